@@ -47,3 +47,23 @@ def french(seed: int) -> pd.DataFrame:
 
 def variables(book: pd.DataFrame) -> list[str]:
     return [name for name in book if name[0] in "fx"]
+
+
+def data_car(seed: int) -> pd.DataFrame:
+    """The 67,856 policies of dataCar, with all its rating variables. The seed is not used."""
+    data = pd.read_csv(_shared("data/insurance/dataCar.csv.gz"))
+    factors = data[["veh_body", "veh_age", "gender", "area", "agecat"]].astype(str).astype("category")
+    book = factors.set_axis([f"f{j}" for j in range(factors.shape[1])], axis=1)
+    return book.assign(x0=data["veh_value"], exposure=data["exposure"], claims=data["numclaims"])
+
+
+def segmented(workload: str, segments: int, rows: int, seed: int) -> pd.DataFrame:
+    book = simulated(workload, segments * rows, seed) if workload != "dataCar" else data_car(seed)
+    book = book.sample(segments * rows, replace=workload == "dataCar", random_state=seed, ignore_index=True)
+    return book.assign(segment=book.index % segments)
+
+
+def write_parquet(folder: Path, files: int, rows: int) -> None:
+    """Motor, with a new seed for each file."""
+    for seed in range(files):
+        simulated("motor", rows, seed).to_parquet(folder / f"{seed:04}.parquet")

@@ -98,7 +98,10 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=", ".join(all_cases(1)))
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--repeats", type=int, default=3, help="how many later fits")
+    parser.add_argument("--device", help="for jaxglm's side, such as gpu")
     arguments = parser.parse_args()
+    if arguments.device:
+        os.environ["JAXGLM_BENCH_DEVICE"] = arguments.device
     cases = all_cases(arguments.rows)
     if unknown := set(arguments.cases) - set(cases):
         parser.error(f"no such case: {', '.join(unknown)}")

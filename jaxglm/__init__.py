@@ -35,6 +35,10 @@ if TYPE_CHECKING:
     from jaxglm.analysis.validation import holdout as holdout
     from jaxglm.analysis.validation import lift as lift
     from jaxglm.analysis.validation import lorenz as lorenz
+    from jaxglm.batches.resampling import bootstrap as bootstrap
+    from jaxglm.batches.resampling import cross_validate as cross_validate
+    from jaxglm.batches.segments import fit_by as fit_by
+    from jaxglm.batches.several import fit_many as fit_many
     from jaxglm.data.simulate import simulate_book as simulate_book
     from jaxglm.errors import ConvergenceError as ConvergenceError
     from jaxglm.errors import DataError as DataError
@@ -68,6 +72,9 @@ _HOMES = {
     "analysis.sandwich": ["robust"],
     "analysis.term_tests": ["type1", "type3"],
     "analysis.validation": ["actual_vs_expected", "double_lift", "gini", "holdout", "lift", "lorenz"],
+    "batches.resampling": ["bootstrap", "cross_validate"],
+    "batches.segments": ["fit_by"],
+    "batches.several": ["fit_many"],
     "data.simulate": ["simulate_book"],
     "errors": ["ConvergenceError", "DataError", "FitWarning", "FormulaError", "JaxglmError"],
     "families.links": ["PowerLink"],

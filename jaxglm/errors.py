@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import re
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -36,8 +39,48 @@ class FitWarning(UserWarning):
     """A result stands, but something about it needs attention."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Gather what `warn` is given instead of issuing it. Unlike `catch_warnings`, this is safe in threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+def warn_of_parts(messages: Sequence[str]) -> None:
+    """Every part of a large file may give the same warning, about its own rows."""
+    kinds: dict[str, list[str]] = {}
+    for message in messages:
+        kinds.setdefault(re.split(r" [\d,]+ rows? ", message)[0], []).append(message)
+    for first, *others in kinds.values():
+        warn(
+            first
+            + f" The same holds for rows in {counted(len(others), 'later part')} of the data." * bool(others)
+        )
+
+
+@contextmanager
+def needing(extra: str, purpose: str) -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise JaxglmError(
+            f"{purpose} needs the {extra!r} extra, as {error.name or error} is not installed. In a checkout "
+            f"of jaxglm, run: pip install '.[{extra}]'"
+        ) from error
+
+
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the user's own line."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     package = str(Path(__file__).parent)
     frame, depth = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

@@ -40,3 +40,23 @@ def same_fit(one, other, rtol=1e-7):
     assert list(one.params.index) == list(other.params.index)
     close(one.params, other.params, rtol, atol=1e-10)
     close(one.stderr, other.stderr, 1e-6)
+
+
+def identical(one, other):
+    """To 1e-9, which is what is promised wherever the rows live."""
+    assert list(one.params.index) == list(other.params.index)
+    close(one.params, other.params, 1e-9, atol=1e-11)
+    close(one.stderr, other.stderr, 1e-9)
+    close([one.loglik, one.deviance, one.nobs], [other.loglik, other.deviance, other.nobs], 1e-9)
+
+
+def scale_book():
+    """Its last rows alone have one level, which sorts first, and its numbers drift from first to last."""
+    import jaxglm
+
+    rows, rng = jaxglm.simulate_book().head(4000), np.random.default_rng(0)
+    return rows.assign(
+        territory=rows["territory"].where(rows.index < 3900, "A last"),
+        value=rng.gamma(2, size=len(rows)) + rows.index / 2000,
+        gaps=pd.Series(rng.choice(["a", "b"], len(rows))).where(rows.index % 11 > 0).where(rows.index > 1100),
+    )

@@ -19,7 +19,7 @@ FIT = ("fit", BOOK, "count ~ a + x", "--family", "poisson", "--exposure", "e")
 @pytest.fixture
 def run(capsys, monkeypatch):
     # The cache is a setting of the whole process, so it is tried in a process of its own, below.
-    monkeypatch.setattr("jaxglm.cli.commands.use_compilation_cache", lambda: None)
+    monkeypatch.setattr("jaxglm.cli.cache.use_compilation_cache", lambda: None)
 
     def run(*arguments):
         try:

@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxglm.analysis.attached import attached, by_likelihood, check_fit, live
+from jaxglm.analysis.attached import attached, by_likelihood, check_fit, live, placement_of
 from jaxglm.analysis.conventions import f_denominator, height, holding_scale
 from jaxglm.analysis.grouping import for_plot
 from jaxglm.analysis.hypotheses import tests_table
@@ -45,7 +44,7 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
     source.check(c for m in models.values() for atom in m._atoms for c in atom.expression.columns)
     for text, model in models.items():
         try:
-            larger = model._fit_encoded(model._encode(source), options)
+            larger = model._fit_encoded(model._encode(source, placement_of(fit)), options)
             if larger.nobs != fit.nobs:
                 raise DataError("It has missing values, so its fit would be on other rows.")
         except (ConvergenceError, DataError) as error:
@@ -113,7 +112,7 @@ def power_profile(fit: Fit, powers: Iterable[float] | None = None, *, data: Any 
             "negative binomial one, or fit with scale='pearson'."
         )
     fit = attached(fit, data, "power_profile")
-    least = float(np.min(live(fit).problem.encoded.columns["y"]))
+    least = live(fit).problem.encoded.census.least["y"]
     continuous = least > 0 and model.counts is None
 
     def with_power(power: float) -> Any:

@@ -15,21 +15,24 @@ from jaxglm.analysis.attached import (
     check_fit,
     keeping_bases,
     live,
-    needs_data,
     with_errors_as,
 )
 from jaxglm.analysis.grouping import Groups, atoms_named, check_count, for_plot
 from jaxglm.analysis.hypotheses import UNSETTLED
+from jaxglm.analysis.outcomes import tally_rows
+from jaxglm.analysis.tally import Tally, keys_of
 from jaxglm.data.chance import generator
 from jaxglm.data.labels import label
-from jaxglm.data.source import open_source
+from jaxglm.data.source import Source
 from jaxglm.design.terms import Term
 from jaxglm.design.variables import Numeric
 from jaxglm.engine.blas import one_blas_thread
+from jaxglm.engine.rows import Values
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.lookup import find_term
 from jaxglm.models.model import FitOptions
+from jaxglm.models.sample import Sample
 from jaxglm.models.table import level_names, quantile
 
 _CURVE_POINTS, _MOST_SUBSETS = 40, 50
@@ -97,13 +100,13 @@ def _with_margins(fit: Fit, predictor: str, term: Term) -> sp.csr_array:
 
 
 def _curve(fit: Fit, variable: Numeric, data: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    if data is None and fit._live is None:
-        raise needs_data("The curve of a numeric term")
-    encoded = live(fit).problem.encoded if data is None else fit.model._encode(open_source(data))
-    x = variable.atom.expression.finite_numbers(encoded.sample.table)
-    weights = np.broadcast_to(
-        encoded.columns["replicate"] * encoded.columns.get(encoded.volume or "", 1.0), len(x)
-    )
+    def count(fit: Fit, source: Source, sample: Sample, values: Values) -> Tally:
+        x = variable.atom.expression.finite_numbers(sample.table)
+        weights = values["replicate"] * values.get(fit.model._volume_column or "", 1.0)
+        return Tally({"x": x}, {"exposure": np.broadcast_to(weights, len(x))})
+
+    found = tally_rows(fit, data, "The curve of a numeric term", "base", [], count)
+    x, weights = np.asarray(found.keys["x"]), found.totals["exposure"]
     low, middle, high = np.quantile(x, [0.001, 0.5, 0.999], weights=weights, method="inverted_cdf")
     points = np.unique(x[(x >= low) & (x <= high)] if low < high else x)
     if len(points) > _CURVE_POINTS:
@@ -133,7 +136,8 @@ def consistency(
     for code in np.unique(groups.codes):
         name = groups.labels[code]
         try:
-            own = with_errors_as(fit, model._fit_encoded(encoded.reweighted(groups.codes == code), options))
+            subset = encoded.taken(np.flatnonzero(groups.codes == code), "another subset")
+            own = with_errors_as(fit, model._fit_encoded(subset, options))
             if any(own._effects[predictor].coding.bases[f] != effects.coding.bases[f] for f in found.factors):
                 raise DataError("The base level has no estimate there.")
         except (ConvergenceError, DataError) as error:
@@ -154,10 +158,11 @@ def consistency(
 
 def _subsets(fit: Fit, by: str | int, seed: int) -> Groups:
     encoded = live(fit).problem.encoded
-    count = len(encoded.sample.table)
+    count = encoded.census.count
     if isinstance(by, str):
         (atom,) = atoms_named(by, encoded.source.names)
-        groups = Groups.of(atom, beside(encoded.source, encoded.sample, [atom.expression]), np.ones(count), 4)
+        ((name, key),) = keys_of([atom], beside(encoded.source, encoded.sample, [atom.expression])).items()
+        groups = Groups.of(name, key, np.ones(count), 4)
     else:
         check_count("by", by, 2)
         check_count("seed", seed, 0)

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from jaxglm.analysis.attached import beside
-from jaxglm.analysis.grouping import Groups, atoms_named, check_count, for_plot, totals_by
-from jaxglm.analysis.outcomes import Outcomes, Predictions
+from jaxglm.analysis.grouping import check_count, for_plot, groups_of, totals_by
+from jaxglm.analysis.outcomes import Predictions, response_of, tally_outcomes
 from jaxglm.data.chance import generator
-from jaxglm.data.source import open_source
+from jaxglm.data.opening import open_source
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.constraint_arguments import is_positive
 
@@ -30,12 +29,17 @@ def experience(
     into `bins` bands of about equal exposure. For severity, give the claim count as `exposure`.
     """
     check_count("bins", bins)
-    found = Outcomes.of(Predictions(data, response, "0", exposure=exposure), None, "experience")
-    columns = {"rows": found.rows, "exposure": found.exposure, "total": found.actual}
-    table = totals_by(_groups(found, by, bins, 2), columns)
+    given = Predictions(data, response, "0", exposure=exposure)
+    found = tally_outcomes(given, None, "experience", by=by or [])
+    columns = {
+        "rows": found.totals["rows"],
+        "exposure": found.totals["exposure"],
+        "total": found.totals["actual"],
+    }
+    table = totals_by(groups_of(found, bins), columns)
     table["rate"] = table["total"] / table["exposure"]
     table["relativity"] = table["rate"] / (table["total"].sum() / table["exposure"].sum() or math.nan)
-    return for_plot(table, "experience", f"{found.response} by {' and '.join(table.index.names)}")
+    return for_plot(table, "experience", f"{response_of(given)} by {' and '.join(table.index.names)}")
 
 
 def associations(
@@ -43,8 +47,9 @@ def associations(
 ) -> pd.DataFrame:
     """Cramér's V between each pair of columns: 0 if they are independent, 1 if one determines the other."""
     check_count("bins", bins)
-    found = Outcomes.of(Predictions(data, "0", "0", exposure=exposure), None, "associations")
-    groups, shares = _groups(found, columns, bins, 1_000), found.exposure / found.exposure.sum()
+    given = Predictions(data, "0", "0", exposure=exposure)
+    found = tally_outcomes(given, None, "associations", by=columns or [], most=1_000)
+    groups, shares = groups_of(found, bins), found.totals["exposure"] / found.totals["exposure"].sum()
     margins, result = [np.bincount(own.codes, shares) for own in groups], np.eye(len(groups))
     for i, j in combinations(range(len(groups)), 2):
         joint = sp.csr_array((shares, (groups[i].codes, groups[j].codes))).tocoo()
@@ -53,12 +58,6 @@ def associations(
         result[i, j] = result[j, i] = math.sqrt(max(excess, 0) / most) if most else math.nan
     names = [own.name for own in groups]
     return for_plot(pd.DataFrame(result, names, names), "associations", "Cramér's V")
-
-
-def _groups(found: Outcomes, by: str | Sequence[str], bins: int, most: int) -> list[Groups]:
-    atoms = atoms_named(by, found.source.names, most)
-    table = beside(found.source, found.sample, [atom.expression for atom in atoms])
-    return [Groups.of(atom, table, found.exposure, bins) for atom in atoms]
 
 
 def split(

@@ -10,10 +10,10 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from jaxglm.data.table import Table
+from jaxglm.analysis.tally import Key, Tally
+from jaxglm.data.labels import MISSING_LEVEL, Labels, factorize, labels_of, with_missing_level
 from jaxglm.design.expression import quote
 from jaxglm.design.formula import Atom
-from jaxglm.design.variables import MISSING_LEVEL, atom_labels, is_factor
 from jaxglm.errors import DataError, FormulaError, suggest
 
 # A number with no more values than this is shown value by value.
@@ -27,17 +27,21 @@ class Groups:
     labels: list[str]
 
     @classmethod
-    def of(cls, atom: Atom, table: Table, exposure: np.ndarray, bins: int, as_factor: bool = False) -> Groups:
+    def of(cls, name: str, key: Key, exposure: np.ndarray, bins: int) -> Groups:
         """A number with many values is cut into `bins` bands of about equal exposure."""
-        name = atom.expression.name
-        if not (as_factor or is_factor(atom, table)):
-            x = atom.expression.finite_numbers(table, allow_absent=True)
-            if len(np.unique(x[:10_000])) > max(bins, _FEW_VALUES) or len(np.unique(x)) > max(
-                bins, _FEW_VALUES
-            ):
-                return _bands(name, x, exposure, bins)
-        found = atom_labels(atom, table)
-        return cls(name, found.codes.astype(np.intp), list(found.levels))
+        if not isinstance(key, Labels):
+            few = max(bins, _FEW_VALUES)
+            if len(np.unique(key[:10_000])) > few or len(np.unique(key)) > few:
+                return _bands(name, key, exposure, bins)
+            with np.errstate(over="ignore"):
+                # A float32 column's 0.1 is to be labelled 0.1.
+                key = narrow if np.array_equal(narrow := key.astype(np.float32), key, equal_nan=True) else key
+            key = with_missing_level(labels_of(name, *factorize(pd.Series(key))))
+        return cls(name, key.codes.astype(np.intp), list(key.levels))
+
+
+def groups_of(tally: Tally, bins: int) -> list[Groups]:
+    return [Groups.of(name, key, tally.totals["exposure"], bins) for name, key in tally.keys.items()]
 
 
 def check_count(argument: str, value: object, least: int = 1) -> None:

@@ -15,8 +15,9 @@ from scipy import special
 from jaxglm.analysis.attached import attached, refitted, with_errors_as
 from jaxglm.analysis.hypotheses import UNSETTLED, restrictions_of, wald
 from jaxglm.analysis.levels import Pairs
+from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.terms import Term
-from jaxglm.design.variables import MISSING_LEVEL, Factor
+from jaxglm.design.variables import Factor
 from jaxglm.engine.blas import one_blas_thread
 from jaxglm.errors import FormulaError, warn
 from jaxglm.models.constraint_arguments import is_number

@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from jaxglm.analysis.attached import live
+from jaxglm.analysis.attached import live, placement_of
 from jaxglm.design.basis import Basis
 from jaxglm.design.layout import Layout
 from jaxglm.design.products import Columns
@@ -18,7 +18,7 @@ from jaxglm.design.terms import Rows
 from jaxglm.engine.linalg import Factorisation
 from jaxglm.engine.objective import column_sums, gram
 from jaxglm.engine.rows import Values
-from jaxglm.engine.store import Store
+from jaxglm.engine.store import LocalStore
 from jaxglm.errors import DataError, FormulaError, first_few
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.coordinates import Coordinates
@@ -151,22 +151,23 @@ def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarr
     pairs = [(problem, own) for problem, own in zip(problems, (inner, outer), strict=True) if own]
     parts = [Rows.of(own.coding.design.variables, problem.encoded.sample.table) for problem, own in pairs]
     rows = Rows(parts[0].count, parts[0].codes | parts[-1].codes, parts[0].columns | parts[-1].columns)
-    layout = Layout.of([own.coding.design for _, own in pairs], rows)
+    layout = Layout.of([own.coding.design for _, own in pairs], lambda function: [function(rows)])
     (x, fixed), (z, own_fixed) = _stored(layout, outer), _stored(layout, inner)
     shift: np.ndarray | float = 0.0
     if isinstance(large.model, GLM) and name == MEAN:
         shift = problems[0].encoded.columns["offset"] - problems[1].encoded.columns["offset"]
     elif inner is None and isinstance(small.model.scale, float):
         z, shift = z[:, :0], problems[0].scalar(DISPERSION)
-    in_use = np.concatenate(problems[1].separation.store.each(lambda b: b.columns["replicate"] > 0))
-    store = Store.encode(layout, rows, {"replicate": in_use[: rows.count] * 1.0, "shift": shift})
+    in_use = problems[1].separation.store.by_row(lambda block: block.columns["replicate"]) > 0
+    columns = {"replicate": in_use * 1.0, "shift": shift}
+    store = LocalStore.encode(layout, [(rows, columns)], [rows.count], placement_of(large))
     both = Columns(layout, sp.hstack([x, z, sp.csr_array((own_fixed - fixed)[:, None])], format="csr"))
     products, size = gram(store, both), x.shape[1]
     # The last column is to be all that the small model fixes: its offsets as well as its fixed levels.
     along = column_sums(store, both, _shift)["shift"] / in_use.sum()
     products[-1] += along
     products[:, -1] += along
-    products[-1, -1] += np.sum(np.square(shift) * in_use[: rows.count]) / in_use.sum()
+    products[-1, -1] += np.sum(np.square(shift) * in_use) / in_use.sum()
     ridge = 1e-13 * products.diagonal()[:size] + 1e-300 if outer.penalty.any() else None
     factorisation = Factorisation.of(products[:size, :size], outer.predictor.diagonal, ridge)
     assert factorisation is not None

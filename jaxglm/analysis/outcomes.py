@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglm.analysis.attached import check_fit, needs_data
-from jaxglm.data.source import Source, open_source
+from jaxglm.analysis.attached import beside, check_fit, live, placement_of, source_of
+from jaxglm.analysis.grouping import atoms_named
+from jaxglm.analysis.tally import Tally, keys_of, tally_of
+from jaxglm.data.opening import open_source
+from jaxglm.data.source import Source
+from jaxglm.design.expression import Expression
 from jaxglm.engine.rows import Values, map_rows
 from jaxglm.errors import DataError, FormulaError, check_choice, counted, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
-from jaxglm.models.glm_data import observe_glm
 from jaxglm.models.glm_rows import GlmRows, glm_rows
 from jaxglm.models.model import check_role
 from jaxglm.models.predict import scalar_values
@@ -49,7 +54,6 @@ class Outcomes:
 
     source: Source
     sample: Sample
-    response: str
     rows: np.ndarray
     exposure: np.ndarray
     actual: np.ndarray
@@ -58,22 +62,15 @@ class Outcomes:
 
     @classmethod
     def of(cls, fit: Fit | Predictions, data: Any, purpose: str, unseen: str = "error") -> Outcomes:
+        _check_subject(fit, data, purpose)
         if isinstance(fit, Predictions):
-            if data is not None:
-                raise FormulaError("Predictions hold their own data, so leave out data=.")
-            return _given(fit)
-        check_fit(fit, purpose)
-        if not isinstance(fit.model, GLM):
-            raise FormulaError(
-                f"{purpose} needs expected values, and a custom likelihood does not say what its mean is. "
-                "Pass jaxglm.Predictions(data, 'claims', fit.predict(data, function)) instead of the fit."
-            )
-        return cls.of_values(fit, *glm_values(fit, data, purpose, unseen))
+            return _given(fit, open_source(fit.data))
+        return cls.of_values(fit, *row_inputs(fit, data, purpose, unseen))
 
     @classmethod
     def of_values(cls, fit: Fit, source: Source, sample: Sample, values: Values) -> Outcomes:
         totals = map_rows(_Totals(glm_rows(fit.model)), values, len(sample.table))
-        return cls(source, sample, fit.model._response.name, **totals)
+        return cls(source, sample, **totals)
 
     def shared_with(self, other: Outcomes) -> Outcomes:
         """Without the rows that the other has left out of the same data."""
@@ -94,36 +91,113 @@ class Outcomes:
         return self.expected / self.exposure
 
 
-def glm_values(fit: Fit, data: Any, purpose: str, unseen: str = "error") -> tuple[Source, Sample, Values]:
-    """What a GLM's row functions take, for the fitted rows or for others."""
+def _check_subject(fit: Fit | Predictions, data: Any, purpose: str) -> None:
+    if isinstance(fit, Predictions):
+        if data is not None:
+            raise FormulaError("Predictions hold their own data, so leave out data=.")
+        return
+    check_fit(fit, purpose)
+    if not isinstance(fit.model, GLM):
+        raise FormulaError(
+            f"{purpose} needs expected values, and a custom likelihood does not say what its mean is. "
+            "Pass jaxglm.Predictions(data, 'claims', fit.predict(data, function)) instead of the fit."
+        )
+
+
+def tally_outcomes(
+    fit: Fit | Predictions,
+    data: Any,
+    purpose: str,
+    unseen: str = "error",
+    by: str | Sequence[str] | None = None,
+    most: int = 2,
+) -> Tally:
+    """The totals of `Outcomes` under the columns `by`, or else under the expected "rate"."""
+    _check_subject(fit, data, purpose)
+    source = open_source(fit.data) if isinstance(fit, Predictions) else source_of(fit, data, purpose)
+    atoms = [] if by is None else atoms_named(by, source.names, most)
+    more = [name for atom in atoms for name in atom.expression.columns]
+    designs = fit._designs.values() if isinstance(fit, Fit) else ()
+    factors = {f.atom.expression for design in designs for f in design.factors if f.atom.function != "cut"}
+
+    def keyed(found: Outcomes) -> Tally:
+        table = beside(found.source, found.sample, [atom.expression for atom in atoms])
+        return Tally(keys_of(atoms, table, factors) or {"rate": tidied(found.expected_rate)}, found.totals)
+
+    if isinstance(fit, Fit):
+        return tally_rows(
+            fit, None if data is None else source, purpose, unseen, more, partial(_of_fit, keyed)
+        )
+    if not isinstance(fit.expected, str):
+        return keyed(_given(fit, source))
+    names, given = [n for own in _named(fit, source).values() for n in own.columns], replace(fit, data=None)
+    return tally_of(source, [*names, *more], None, lambda part: keyed(_given(given, part)))
+
+
+def _of_fit(
+    keyed: Callable[[Outcomes], Tally], fit: Fit, source: Source, sample: Sample, values: Values
+) -> Tally:
+    return keyed(Outcomes.of_values(fit, source, sample, values))
+
+
+def tidied(score: np.ndarray) -> np.ndarray:
+    """Rounding must not tell equal rates apart: it would sort them by their exposure."""
+    mantissa, exponent = np.frexp(score)
+    return np.ldexp(np.round(mantissa, 11), exponent)
+
+
+def tally_rows(
+    fit: Fit,
+    data: Any,
+    purpose: str,
+    unseen: str,
+    more: Sequence[str],
+    count: Callable[[Fit, Source, Sample, Values], Tally],
+) -> Tally:
+    """Apply `count` to what `row_inputs` gives, a part at a time if the rows are not in memory."""
+    source = source_of(fit, data, purpose)
+    if data is None and live(fit).problem.encoded.held:
+        return count(fit, *row_inputs(fit, None, purpose, unseen))
+
+    def of_part(part: Source) -> Tally:
+        return count(fit, *row_inputs(fit, part, None if data is None else purpose, unseen))
+
+    return tally_of(source, [*fit.model._columns(fit._roles), *more], placement_of(fit).limit, of_part)
+
+
+def row_inputs(
+    fit: Fit, data: Any, purpose: str | None, unseen: str = "error"
+) -> tuple[Source, Sample, Values]:
+    """What the model's row functions take, for the fitted rows or for others.
+
+    With a `purpose`, other rows that are left out for missing values draw a warning.
+    """
     check_choice("unseen", unseen, ("error", "base"))
-    if data is not None:
-        source = open_source(data)
-        sample, columns = observe_glm(fit.model, fit._roles, source, unseen)
-        report_missing(sample, purpose)
-    elif fit._live is not None:
-        encoded = fit._live.problem.encoded
-        source, sample, columns = encoded.source, encoded.sample, dict(encoded.columns)
+    source = source_of(fit, data, purpose or "This")
+    if data is None:
+        sample, columns = live(fit).problem.encoded.sample, live(fit).problem.encoded.columns
     else:
-        raise needs_data(purpose)
+        sample, columns = fit.model._observe(fit._roles, source, unseen)
+        if purpose and (dropped := sample.left_out.get("missing values")):
+            warn(
+                f"{purpose} leaves out {counted(dropped, 'row')} with missing values, as missing='drop' says."
+            )
     predictors = Scored.on(fit, sample.table, list(fit._effects), unseen).predictors
     return source, sample, scalar_values(fit)[0] | columns | predictors
 
 
-def report_missing(sample: Sample, purpose: str) -> None:
-    if dropped := sample.left_out.get("missing values"):
-        warn(f"{purpose} leaves out {counted(dropped, 'row')} with missing values, as missing='drop' says.")
-
-
-def _given(given: Predictions) -> Outcomes:
-    source = open_source(given.data)
+def _named(given: Predictions, source: Source) -> dict[str, Expression]:
     check_role("actual", given.actual)
     check_role("exposure", given.exposure)
-    named = {
+    return {
         role: resolve(role, text, source.names)
         for role in ("actual", "expected", "exposure")
         if isinstance(text := getattr(given, role), str)
     }
+
+
+def _given(given: Predictions, source: Source) -> Outcomes:
+    named = _named(given, source)
     sample = Sample.read(source, [], named.values())
     table = sample.table
     for role, expression in named.items():
@@ -141,7 +215,7 @@ def _given(given: Predictions) -> Outcomes:
     sample.leave_out(unexposed, "zero exposure")
     ones = np.ones(len(sample.table))
     totals = (x[~unexposed] for x in (exposure, actual, expected))
-    return Outcomes(source, sample, named["actual"].name, ones, *totals, variance=ones * np.nan)  # type: ignore[misc]
+    return Outcomes(source, sample, ones, *totals, variance=ones * np.nan)  # type: ignore[misc]
 
 
 def _array(values: Any, table: Any) -> np.ndarray:
@@ -170,3 +244,7 @@ class _Totals:
             "expected": exposure * row.mean.value,
             "variance": exposure * jnp.where(row.mean.value == 0, jnp.nan_to_num(spread), spread),
         }
+
+
+def response_of(fit: Fit | Predictions) -> str:
+    return fit.actual.strip("`") if isinstance(fit, Predictions) else fit.model._response.name

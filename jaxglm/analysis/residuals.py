@@ -13,7 +13,7 @@ from scipy import special
 from jaxglm import densities
 from jaxglm.analysis.attached import attached, check_fit, live
 from jaxglm.analysis.grouping import check_count, for_plot
-from jaxglm.analysis.outcomes import Outcomes, glm_values
+from jaxglm.analysis.outcomes import row_inputs, tally_outcomes
 from jaxglm.analysis.validation import by_rank
 from jaxglm.data.chance import generator
 from jaxglm.engine.blas import one_blas_thread
@@ -39,11 +39,11 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
     fit = attached(fit, data, "residuals")
     if np.isinf(fit.loglik):
         raise DataError("Every row is fitted exactly, so all residuals are 0.")
-    (_, sample, values), rows = glm_values(fit, None, "residuals"), glm_rows(fit.model)
+    (_, sample, values), rows = row_inputs(fit, None, "residuals"), glm_rows(fit.model)
     count, certain = len(sample.table), np.isinf(values[MEAN])
     own = map_rows(_Parts(rows), values, count)
     stored = with_leverage(live(fit).problem, rows).separation.store
-    leverage = np.concatenate(stored.each(lambda block: block.columns["leverage"]))[:count]
+    leverage = stored.by_row(lambda block: block.columns["leverage"])
     leverage = np.where(certain, np.nan, leverage)
     table = {"actual": own["y"], "expected": own["exposure"] * own["mean"], "rate": own["mean"]}
     sign = np.sign(table["actual"] - table["expected"])
@@ -70,11 +70,10 @@ def crunched_residuals(fit: Fit, data: Any = None, *, bins: int = 200, unseen: s
     """
     check_fit(fit, "crunched_residuals", glm_only=True)
     check_count("bins", bins)
-    found = Outcomes.of(fit, data, "crunched_residuals", unseen)
-    table = by_rank("group", found.expected_rate, found.exposure, bins, found.totals)
+    table = by_rank("group", tally_outcomes(fit, data, "crunched_residuals", unseen), bins)
     table["rate"] = table["expected"] / table["exposure"]
     table["residual"] = (table["actual"] - table["expected"]) / table.pop("variance") ** 0.5
-    return for_plot(table, "crunched", f"Crunched residuals of {found.response}")
+    return for_plot(table, "crunched", f"Crunched residuals of {fit.model._response.name}")
 
 
 def _quantile_residuals(fit: Fit, row: Values, rng: np.random.Generator) -> np.ndarray:

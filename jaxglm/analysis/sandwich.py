@@ -81,7 +81,7 @@ def _clustered_meat(fit: Fit, cluster: str) -> np.ndarray:
     slopes, replicate = own.objective.by_row(_Scores(own.function, problem.varying), theta)
     parts = []
     for name in problem.varying:
-        score = np.where(replicate > 0, slopes[name], 0)[:count] * replicate[:count]
+        score = np.where(replicate > 0, slopes[name], 0) * replicate
         part = sp.csr_array((score, (codes, np.arange(count))), shape=(clusters, count))
         if effects := fit._effects.get(name):
             parts.append(

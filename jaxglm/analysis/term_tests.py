@@ -83,7 +83,9 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
     results: dict[str, tuple[float, float]] = {}
     if test != "wald":
         peak = Peak.of(fit := ready_for(test, attached(fit, data, "type3")))
-    for predictor, term, name in _all_terms(fit):
+    elif fit._live is None and any(_is_aliased_in_part(fit, *own[:2]) for own in all_terms(fit)):
+        fit = attached(fit, data, "The Wald test of an aliased term")
+    for predictor, term, name in all_terms(fit):
         hypothesis = no_effect(fit, predictor, term)
         if _lacks_average(fit, predictor, term):
             warn(
@@ -92,15 +94,20 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
             )
             results[name] = len(hypothesis.pivots), math.nan
         elif peak is None:
-            settled = not fit._estimates.having(*UNSETTLED)[hypothesis.pivots].any()
-            if settled and _moves(fit, predictor, [term], fit._effects[predictor].blind):
-                fit = attached(fit, None if fit._live else data, "The Wald test of an aliased term")
-                results[name] = _wald(fit, predictor, term, _own_part(fit, predictor, term))
-                continue
+            if _is_aliased_in_part(fit, predictor, term):
+                hypothesis = _own_part(fit, predictor, term)
             results[name] = _wald(fit, predictor, term, hypothesis)
         else:
             results[name] = _likelihood_ratio(peak, predictor, term, hypothesis)
     return tests_table(results, f_denominator(fit), test == "f")
+
+
+def _is_aliased_in_part(fit: Fit, predictor: str, term: Term) -> bool:
+    if not _moves(fit, predictor, [term], fit._effects[predictor].blind) or _lacks_average(
+        fit, predictor, term
+    ):
+        return False
+    return not fit._estimates.having(*UNSETTLED)[no_effect(fit, predictor, term).pivots].any()
 
 
 def _has_one_deviance(fit: Fit) -> bool:
@@ -115,7 +122,7 @@ def _terms(fit: Fit, predictor: str) -> list[Term]:
     return [term for term in fit._effects[predictor].coding.design.terms if term.variables]
 
 
-def _all_terms(fit: Fit) -> Iterator[tuple[str, Term, str]]:
+def all_terms(fit: Fit) -> Iterator[tuple[str, Term, str]]:
     for predictor in fit._effects:
         yield from ((predictor, t, _name(fit, predictor, t)) for t in _terms(fit, predictor))
 
@@ -183,7 +190,7 @@ def _likelihood_ratio(peak: Peak, predictor: str, term: Term, hypothesis: Hypoth
 
 
 def _coefficients(fit: Fit) -> float:
-    return sum(term_df(fit, predictor, term) for predictor, term, _ in _all_terms(fit))
+    return sum(term_df(fit, predictor, term) for predictor, term, _ in all_terms(fit))
 
 
 def _allowed(statistic: float) -> float:

@@ -7,6 +7,11 @@ from typing import Any, NoReturn
 
 from jaxglm import __version__
 
+_MEMORY_LIMIT: dict[str, Any] = {
+    "metavar": "SIZE",
+    "help": "for the rows, such as 2GB (default: half of what is free)",
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -25,6 +30,7 @@ def parser() -> argparse.ArgumentParser:
         ("demo", "fit a simulated motor book and show the estimates beside the truth", _demo_flags),
         ("fit", "fit a GLM to a CSV or Parquet file", _fit_flags),
         ("predict", "score a file with a saved model", _predict_flags),
+        ("run", "carry out a job file: many models on one data set", _run_flags),
     ):
         add_flags(commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."))
     return top
@@ -39,7 +45,7 @@ def _demo_flags(demo: argparse.ArgumentParser) -> None:
 
 def _fit_flags(fit: argparse.ArgumentParser) -> None:
     fit.add_argument(
-        "file", metavar="FILE", help="CSV (also gzipped) or Parquet; a quoted glob reads several"
+        "file", metavar="FILE", help="CSV (also gzipped) or Parquet; a folder or a quoted glob reads several"
     )
     fit.add_argument("formula", metavar="FORMULA", help='such as "claims ~ area + C(agecat) + log(value)"')
     model = fit.add_argument_group(
@@ -67,17 +73,33 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     how("--reml", action="store_true", help="estimate phi and the Tweedie power by REML")
     how("--optimizer", choices=("newton", "lbfgs"), default="newton", help="(default: newton)")
     how("--max-iterations", type=_whole_number, metavar="N", help="when to give up")
-    how(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="a bar on long fits (default: in a terminal)",
-    )
+    _resource_flags(fit)
     output = fit.add_argument_group("the output").add_argument
     output("--out", metavar="MODEL.json", help="save the model")
     output("--report", metavar="REPORT.html", help="write a page of tables, tests and plots")
     output(
         "--format", choices=("text", "csv"), default="text", help="the summary (default), or its table as CSV"
     )
+
+
+def _resource_flags(command: argparse.ArgumentParser) -> None:
+    where = command.add_argument_group("the machines").add_argument
+    where("--memory-limit", **_MEMORY_LIMIT)
+    where(
+        "--device", dest="devices", metavar="DEVICE", help="cpu or gpu for all of that kind, or some: gpu:0,1"
+    )
+    where("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster, whose workers read the files")
+    where(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="a bar on long fits (default: in a terminal)",
+    )
+
+
+def _run_flags(run: argparse.ArgumentParser) -> None:
+    run.add_argument("job", metavar="JOB.toml", help="the data, the models and where the results go")
+    run.add_argument("--force", action="store_true", help="do again what is finished and unchanged")
+    _resource_flags(run)
 
 
 def _predict_flags(predict: argparse.ArgumentParser) -> None:
@@ -98,6 +120,7 @@ def _predict_flags(predict: argparse.ArgumentParser) -> None:
         "--unseen", choices=("error", "base"), default="error", help="for new levels (default: error)"
     )
     predict.add_argument("--column", default="prediction", help="the new column's name (default: prediction)")
+    predict.add_argument("--memory-limit", **_MEMORY_LIMIT)
 
 
 def _number_or_word(text: str) -> float | str:

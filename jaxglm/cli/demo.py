@@ -11,7 +11,7 @@ from jaxglm.models.glm import GLM
 from jaxglm.models.sections import Section, as_text
 
 
-def demo(arguments: Namespace) -> None:
+def main(arguments: Namespace) -> int:
     check_writable(arguments.report)
     book = simulate.simulate_book(arguments.seed)
     terms = [name if book[name].dtype.kind != "i" else f"C({name})" for name in simulate.FREQUENCY]
@@ -46,3 +46,4 @@ def demo(arguments: Namespace) -> None:
     holdout = simulate.simulate_book(arguments.seed + 1)
     write_report(fit, arguments.report, holdout=holdout, title="Claim frequency of a simulated motor book")
     print(f"The report, with tests and plots, is in {arguments.report}.")
+    return 0

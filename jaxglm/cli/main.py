@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
 from jaxglm.cli.arguments import parser
 from jaxglm.errors import ConvergenceError, FitWarning, JaxglmError
@@ -16,18 +18,21 @@ FAILED_FIT, BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
-        from jaxglm.cli import commands
+        from jaxglm.cli.cache import use_compilation_cache
 
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        use_compilation_cache()
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            commands.run(arguments)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            code = import_module(f"jaxglm.cli.{arguments.command}").main(arguments)
         sys.stdout.flush()
     except JaxglmError as error:
-        _say("error", error)
+        say("error", error)
         return FAILED_FIT if isinstance(error, ConvergenceError) else BAD_INPUT
     except MemoryError:
-        _say("error", "Memory ran out. Fit fewer rows or levels, or use a larger machine.")
+        say("error", "Memory ran out. Set a lower --memory-limit, or fit fewer levels.")
         return FAILED_FIT
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -35,8 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Python would otherwise complain again as it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return CLOSED_PIPE
-    return 0
+    return code
 
 
-def _say(kind: str, message: object) -> None:
+def say(kind: str, message: object) -> None:
     print(f"jaxglm: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)

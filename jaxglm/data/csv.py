@@ -5,9 +5,10 @@ from __future__ import annotations
 import codecs
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,6 +17,8 @@ import pyarrow.csv
 from jaxglm.errors import DataError
 
 _HEAD_BYTES = 1 << 20
+# A generous guess, as the true size is known only after reading.
+_COMPRESSED, _COMPRESSION = (".gz", ".bz2", ".zst", ".lz4"), 10
 _DELIMITERS = ",;\t|"
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 # These mean "missing" among numbers only. Among words, NA may be North America.
@@ -29,6 +32,8 @@ class CsvFile:
     encoding: str
     delimiter: str
     quotes_text: bool
+    line_bytes: float
+    rough_count: float
 
     @classmethod
     def open(cls, path: Path) -> CsvFile:
@@ -46,14 +51,29 @@ class CsvFile:
 
         delimiter = max(_DELIMITERS, key=lambda candidate: len(header(candidate)))
         names = [name.strip() for name in header(delimiter)]
-        return cls(path, names, encoding, delimiter, quotes_text=text.startswith('"'))
+        line_bytes = len(head) / max(text.count("\n"), text.count("\r"), 1)
+        size = path.stat().st_size * (_COMPRESSION if path.suffix in _COMPRESSED else 1)
+        count = (size if len(head) == _HEAD_BYTES else len(head)) / line_bytes
+        return cls(path, names, encoding, delimiter, text.startswith('"'), line_bytes, count)
+
+    @property
+    def schema(self) -> pa.Schema:
+        return pa.schema([(name, pa.string()) for name in self.names])
 
     def read(self, names: Sequence[str]) -> pa.Table:
         """The named columns, as the text that the file holds."""
+        table = pyarrow.csv.read_csv(str(self.path), **self._options(names))
+        return table.slice(1).rename_columns(list(names))
+
+    def batches(self, names: Sequence[str], rows: int) -> Iterator[pa.Table]:
+        with pyarrow.csv.open_csv(str(self.path), **self._options(names)) as reader:
+            for index, batch in enumerate(reader):
+                yield pa.Table.from_batches([batch]).slice(int(index == 0)).rename_columns(list(names))
+
+    def _options(self, names: Sequence[str]) -> dict[str, Any]:
         # Positions stand in for names, which may be blank or repeated among the other columns.
         positions = [str(self.names.index(name)) for name in names]
-        table = pyarrow.csv.read_csv(
-            str(self.path),
+        return dict(  # noqa: C408
             read_options=pyarrow.csv.ReadOptions(
                 encoding=self.encoding, column_names=[str(index) for index in range(len(self.names))]
             ),
@@ -71,7 +91,6 @@ class CsvFile:
                 quoted_strings_can_be_null=False,
             ),
         )
-        return table.slice(1).rename_columns(list(names))
 
 
 def typed(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -99,3 +118,28 @@ def _cast(text: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray | None:
 def _cast_truth(text: pa.ChunkedArray) -> pa.ChunkedArray | None:
     digits = pc.any(pc.is_in(text, pa.array(["0", "1"]))).as_py()
     return None if digits else _cast(text, pa.bool_())
+
+
+def types_of(table: pa.Table) -> dict[str, set[pa.DataType]]:
+    found = {name: typed(table[name]) for name in table.column_names}
+    return {name: set() if own.null_count == len(own) else {own.type} for name, own in found.items()}
+
+
+def common_types(parts: Iterable[dict[str, set[pa.DataType]]]) -> dict[str, pa.DataType]:
+    seen: dict[str, set[pa.DataType]] = {}
+    for part in parts:
+        for name, kinds in part.items():
+            seen.setdefault(name, set()).update(kinds)
+    ladder = [{pa.int64()}, {pa.int64(), pa.float64()}, {pa.bool_()}]
+    names = [pa.int64(), pa.float64(), pa.bool_()]
+    return {
+        name: next((kind for kind, own in zip(names, ladder, strict=True) if kinds <= own), pa.string())
+        for name, kinds in seen.items()
+    }
+
+
+def in_types(table: pa.Table, types: Mapping[str, pa.DataType]) -> pa.Table:
+    texts = {name: pc.utf8_trim_whitespace(table[name]) for name in table.column_names}
+    return pa.table(
+        {n: text if types[n] == pa.string() else _cast(text, types[n]) for n, text in texts.items()}
+    )

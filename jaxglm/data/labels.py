@@ -15,17 +15,22 @@ import pandas as pd
 from jaxglm.errors import DataError
 
 MAX_LEVELS = 15_000
+MISSING_LEVEL = "(missing)"
 NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _SAMPLE = 1 << 16
 
 
 @dataclass(frozen=True)
 class Labels:
-    """A column as positions in `levels`, with -1 where the value is missing."""
+    """A column as positions in `levels`, with -1 where the value is missing.
+
+    `order` lists all values that it could have had, if it has an order of its own.
+    """
 
     codes: np.ndarray
     levels: tuple[str, ...]
     from_numbers: bool
+    order: tuple[str, ...] | None = None
 
 
 def label(value: Any) -> str:
@@ -54,15 +59,53 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return recode(codes, np.where(keep, np.cumsum(keep) - 1, -1)), values[keep]
 
 
-def labels_of(name: str, codes: np.ndarray, values: pd.Index, keep_order: bool) -> Labels:
+def labels_of(name: str, codes: np.ndarray, values: pd.Index, categories: pd.Index | None = None) -> Labels:
     if len(values) > MAX_LEVELS:
         raise too_many_levels(name, len(values))
-    # Going through NumPy keeps a float32 0.1 from printing as 0.10000000149.
-    texts = [label(value) for value in (values.to_numpy() if values.dtype.kind == "f" else values)]
-    levels = list(dict.fromkeys(texts if keep_order else in_natural_order(texts)))
+    texts = _texts(values)
+    levels = list(dict.fromkeys(in_natural_order(texts) if categories is None else texts))
     position = {level: index for index, level in enumerate(levels)}
     codes = recode(codes, np.array([position[text] for text in texts], int))
-    return Labels(codes, tuple(levels), values.dtype.kind in "iuf")
+    order = None if categories is None else tuple(_texts(categories))
+    return Labels(codes, tuple(levels), values.dtype.kind in "iuf", order)
+
+
+def _texts(values: pd.Index) -> list[str]:
+    # Going through NumPy keeps a float32 0.1 from printing as 0.10000000149.
+    return [label(value) for value in (values.to_numpy() if values.dtype.kind == "f" else values.tolist())]
+
+
+def with_missing_level(found: Labels) -> Labels:
+    if found.codes.min(initial=0) >= 0:
+        return found
+    levels = tuple(dict.fromkeys([*found.levels, MISSING_LEVEL]))
+    codes = recode(found.codes, np.arange(len(found.levels)), missing=levels.index(MISSING_LEVEL))
+    return Labels(codes, levels, found.from_numbers, found.order)
+
+
+def joint_levels(name: str, parts: Sequence[Labels]) -> Labels:
+    """The levels that a column would have had, had its parts been read as one. There are no codes."""
+    levels, order = parts[0].levels, parts[0].order
+    if len(parts) > 1:
+        present, orders = (
+            {level for part in parts for level in part.levels},
+            {part.order: None for part in parts},
+        )
+        if len(present) > MAX_LEVELS:
+            raise too_many_levels(name, len(present))
+        known = list(dict.fromkeys(level for own in orders for level in own or ()))
+        if None in orders or (
+            len(orders) > 1 and all(list(o or ()) == in_natural_order(o or ()) for o in orders)
+        ):
+            known = in_natural_order({*known, *present} - {MISSING_LEVEL})
+        levels = tuple(level for level in dict.fromkeys([*known, MISSING_LEVEL]) if level in present)
+        order = None if None in orders else tuple(known)
+    return Labels(np.zeros(0, np.int8), levels, any(part.from_numbers for part in parts), order)
+
+
+def codes_among(part: Labels, levels: Sequence[str]) -> np.ndarray:
+    """The part's codes, as positions in a list that has all its levels."""
+    return recode(part.codes, match_levels(part.levels, levels, by_number=False))
 
 
 def in_natural_order(values: Collection[Any]) -> list[Any]:

@@ -1,23 +1,22 @@
-"""Whatever the user passes as data, opened far enough to list its columns and read the ones needed."""
+"""A data set, opened far enough to list its columns and to read those needed, whole or in parts."""
 
 from __future__ import annotations
 
-import csv
-import glob
-import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import TypeVar
 
 import pandas as pd
 import pyarrow as pa
 
-from jaxglm.data.csv import CsvFile, typed
-from jaxglm.data.labels import in_natural_order
+from jaxglm.data.arrow import to_pandas
+from jaxglm.data.memory import check_room, in_force, rows_at_once, working_size
+from jaxglm.data.parts import LocalParts, Parts
 from jaxglm.data.table import Table
-from jaxglm.errors import DataError, first_few, suggest
+from jaxglm.errors import DataError, suggest
+
+Result = TypeVar("Result")
 
 
 class Source(ABC):
@@ -26,168 +25,131 @@ class Source(ABC):
     title = "a table in memory"
 
     def read(self, names: Iterable[str]) -> Table:
-        wanted = list(dict.fromkeys(names))
-        self.check(wanted)
-        return Table(self._frame(wanted))
+        return Table(self._frame(self.check(names)))
 
-    def check(self, names: Iterable[str]) -> None:
-        for name in names:
-            _check_column(name, self.names, "The data")
+    def check(self, names: Iterable[str]) -> list[str]:
+        wanted = list(dict.fromkeys(names))
+        for name in wanted:
+            check_column(name, self.names, "The data")
+        return wanted
+
+    def parts(self, names: Iterable[str], limit: int | None) -> Parts | None:
+        """Sources that hold these columns of some rows each, or None if all rows can be read at once."""
+        wanted = self.check(names)
+        if not self._is_large(len(wanted), limit):
+            return None
+        return LocalParts(partial(self._parts, wanted, rows_at_once(in_force(limit), len(wanted))))
+
+    def read_once(self, names: Iterable[str], limit: int | None) -> Source:
+        """A source of those of the columns that exist, which does not go back to the files."""
+        wanted = [name for name in dict.fromkeys(names) if self.names.count(name) == 1]
+        parts = self.parts(wanted, limit)
+        if parts is None:
+            return _Read(self, Frame(self._frame(wanted)), None)
+        return _Read(self, self, parts.kept(_itself, in_force(limit) / 8), wanted)
+
+    def in_memory(self, names: Iterable[str]) -> Source:
+        """A source that holds these columns, and is never cut into parts."""
+        wanted = self.check(names)
+        if not isinstance(self, Frame):
+            check_room(self.rough_count, len(wanted))
+        return _Read(self, Frame(self._frame(wanted)), None)
+
+    def _is_large(self, columns: int, limit: int | None) -> bool:
+        # What is in memory already is cut up only on request.
+        return limit is not None and working_size(self.rough_count, columns) > limit
+
+    @property
+    @abstractmethod
+    def rough_count(self) -> float:
+        """About how many rows there are."""
 
     @abstractmethod
     def _frame(self, names: list[str]) -> pd.DataFrame: ...
 
-
-def open_source(data: Any) -> Source:
-    if isinstance(data, Source):
-        return data
-    if isinstance(data, (str, os.PathLike)):
-        return Files(data)
-    if isinstance(data, pd.DataFrame):
-        return _Frame(data)
-    if isinstance(data, pd.Series):
-        return _Frame(data.to_frame().T.infer_objects())
-    try:
-        if isinstance(data, Mapping):
-            one_row = all(pd.api.types.is_scalar(value) for value in data.values())
-            return _Frame(pd.DataFrame([data] if one_row else dict(data)))
-        if hasattr(data, "__arrow_c_stream__"):
-            return _Arrow(data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data))
-    except (ValueError, TypeError) as error:
-        raise DataError(f"The data is not a table of columns of equal length: {error}") from error
-    raise DataError(
-        f"A {type(data).__name__} cannot be used as data. Pass the path of a CSV or Parquet file, "
-        "a pandas or polars DataFrame, an Arrow table, or a dict of columns."
-    )
+    @abstractmethod
+    def _parts(self, names: list[str], rows: int) -> Iterator[Source]: ...
 
 
-class _Frame(Source):
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.names = [str(name) for name in frame.columns]
+class Frame(Source):
+    def __init__(self, frame: pd.DataFrame, title: str = Source.title) -> None:
+        self.names, self.title = [str(name) for name in frame.columns], title
         self._whole = frame.copy(deep=False)
         self._whole.columns = pd.Index(self.names)
+
+    @property
+    def rough_count(self) -> float:
+        return len(self._whole)
 
     def _frame(self, names: list[str]) -> pd.DataFrame:
         columns = {name: self._whole[name].array for name in names}
         return pd.DataFrame(columns, index=self._whole.index, copy=False)
 
+    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
+        frame = self._frame(names)
+        for start in range(0, len(frame), rows):
+            yield Frame(frame.iloc[start : start + rows], rows_title(start, min(rows, len(frame) - start)))
 
-class _Arrow(Source):
+
+class ArrowTable(Source):
     def __init__(self, table: pa.Table) -> None:
         self.names, self._table = table.column_names, table
 
-    def _frame(self, names: list[str]) -> pd.DataFrame:
-        return _to_pandas(self._table.select(names), first_row=0)
-
-
-class Files(Source):
-    """One CSV or Parquet file, or all that match a glob, in name order. Rows count from 1."""
-
-    def __init__(self, pattern: str | os.PathLike[str]) -> None:
-        path = Path(pattern).expanduser()
-        paths = [path] if path.exists() else [Path(match) for match in sorted(glob.glob(str(path)))]  # noqa: PTH207
-        if not paths:
-            raise DataError(f"No file is at {pattern}. Check the path and the working folder.")
-        self._stamps = [_stamp(path) for path in paths]
-        self.title = first_few([path.name for path in paths])
-        self.paths, self._files = paths, [_open_file(path) for path in paths]
-        self.names, self.is_text = self._files[0].names, isinstance(self._files[0], CsvFile)
-
-    def whole(self, as_text: bool) -> pa.Table:
-        """Every column. With `as_text`, the cells of a CSV keep their spelling."""
-        table = self._as_stored(self.names)
-        return table if as_text else self._typed(table)
-
-    def _typed(self, table: pa.Table) -> pa.Table:
-        return (
-            pa.table([typed(c) for c in table.columns], names=table.column_names) if self.is_text else table
-        )
-
-    def _as_stored(self, names: Sequence[str]) -> pa.Table:
-        parts = []
-        for file, stamp in zip(self._files, self._stamps, strict=True):
-            if _stamp(file.path) != stamp:
-                raise DataError(f"{file.path} has changed since it was first read. Fit it again.")
-            for name in names:
-                _check_column(name, file.names, str(file.path))
-            with _reading(file.path):
-                parts.append(file.read(names))
-        try:
-            return pa.concat_tables(parts, promote_options="permissive")
-        except pa.ArrowException as error:
-            raise DataError(f"The files do not agree on their column types: {error}") from error
+    @property
+    def rough_count(self) -> float:
+        return self._table.num_rows
 
     def _frame(self, names: list[str]) -> pd.DataFrame:
-        return _to_pandas(self._typed(self._as_stored(names or self.names[:1])), first_row=1)[names]
+        return to_pandas(self._table.select(names), first_row=0)
+
+    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
+        for start in range(0, self._table.num_rows, rows):
+            part = self._table.select(names).slice(start, rows)
+            yield Frame(to_pandas(part, start), rows_title(start, part.num_rows))
 
 
-class _ParquetFile:
-    def __init__(self, path: Path) -> None:
-        import pyarrow.parquet
+class _Read(Source):
+    """Some columns of a source, in a frame or in parts. Any others still come from the source."""
 
-        self.path = path
-        self.names = pyarrow.parquet.read_schema(path).names
+    def __init__(self, origin: Source, whole: Source, parts: Parts | None, kept: Iterable[str] = ()) -> None:
+        self.names, self.title, self.is_text = origin.names, origin.title, origin.is_text
+        self._origin, self._whole, self._kept_parts, self._kept = origin, whole, parts, set(kept)
 
-    def read(self, names: Sequence[str]) -> pa.Table:
-        import pyarrow.parquet
+    @property
+    def rough_count(self) -> float:
+        return self._whole.rough_count
 
-        with pyarrow.parquet.ParquetFile(self.path) as file:
-            return file.read(columns=list(names))
+    def parts(self, names: Iterable[str], limit: int | None) -> Parts | None:
+        wanted = self.check(names)
+        if self._kept_parts is None:
+            return None
+        return self._kept_parts if self._kept.issuperset(wanted) else self._origin.parts(wanted, limit)
 
+    def _frame(self, names: list[str]) -> pd.DataFrame:
+        return (self._whole if set(names) <= set(self._whole.names) else self._origin)._frame(names)
 
-def _stamp(path: Path) -> tuple[int, int]:
-    """An analysis may come back for more columns, and must not match them to other rows."""
-    with _reading(path):
-        return path.stat().st_size, path.stat().st_mtime_ns
-
-
-def _open_file(path: Path) -> CsvFile | _ParquetFile:
-    if path.is_dir():
-        raise DataError(
-            f"{path} is a folder. Name a file, or its files with a glob such as {path / '*.csv'}."
-        )
-    with _reading(path), path.open("rb") as file:
-        return _ParquetFile(path) if file.read(4) == b"PAR1" else CsvFile.open(path)
+    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
+        return self._origin._parts(names, rows)
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _itself(part: Source) -> Source:
+    return part
+
+
+def rows_title(start: int, count: int) -> str:
+    return f"rows {start + 1:,} to {start + count:,}"
+
+
+def in_part(function: Callable[[Source], Result], part: Source) -> Result:
+    """An error says which part it is about, since its count of rows is of that part alone."""
     try:
-        yield
-    except (OSError, UnicodeError, csv.Error, pa.ArrowException) as error:
-        cause = " ".join(str(error).split())[:300]
-        if "UTF8" in cause:
-            remedy = "Save it with the UTF-8 encoding."
-        elif "Expected" in cause:
-            remedy = "The first line must be the header, and every line needs one cell for each column."
-        else:
-            remedy = "Check that it is a whole, readable CSV or Parquet file."
-        raise DataError(f"Cannot read {path}: {cause.rstrip('.')}. {remedy}") from error
+        return function(part)
+    except DataError as error:
+        raise DataError(f"{error} This was found in {part.title}; other parts may have more.") from None
 
 
-def _check_column(name: str, names: list[str], holder: str) -> None:
+def check_column(name: str, names: list[str], holder: str) -> None:
     if name not in names:
         raise DataError(f"{holder} has no column {name!r}. {suggest(name, names)}")
     if names.count(name) > 1:
         raise DataError(f"{holder} has {names.count(name)} columns named {name!r}. Rename all but one.")
-
-
-def _to_pandas(table: pa.Table, first_row: int) -> pd.DataFrame:
-    columns = {name: _to_series(table[name]).array for name in table.column_names}
-    return pd.DataFrame(columns, index=pd.RangeIndex(first_row, first_row + table.num_rows), copy=False)
-
-
-def _to_series(column: pa.ChunkedArray) -> pd.Series:
-    kind = column.type
-    if pa.types.is_dictionary(kind):
-        # Polars uses unsigned indices, which pandas does not take.
-        series = column.cast(pa.dictionary(pa.int32(), kind.value_type, kind.ordered)).to_pandas()
-        if kind.ordered:
-            return series
-        # An unordered dictionary lists values as they happened to come, which is no order of levels.
-        return series.cat.reorder_categories(in_natural_order(series.cat.categories))
-    if pa.types.is_string_view(kind):
-        column, kind = column.cast(pa.large_string()), pa.large_string()
-    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
-        return column.to_pandas(types_mapper=pd.ArrowDtype)
-    return column.to_pandas(date_as_object=False)

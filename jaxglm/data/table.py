@@ -68,8 +68,8 @@ class Table:
         return self._factorized[name]
 
     def labels(self, name: str) -> Labels:
-        declared_order = isinstance(self.frame[name].dtype, pd.CategoricalDtype)
-        return labels_of(name, *self.factorized(name), keep_order=declared_order)
+        categories = getattr(self.frame[name].dtype, "categories", None)
+        return labels_of(name, *self.factorized(name), categories)
 
     def missing(self, name: str) -> np.ndarray:
         return np.isnan(self.numbers(name)) if self.holds_numbers(name) else self.factorized(name)[0] < 0

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -55,25 +55,41 @@ def table_format(path: str | os.PathLike[str]) -> str:
     raise DataError(f"Cannot tell the format of {path}. End its name with .csv, .csv.gz or .parquet.")
 
 
-def write_table(table: pa.Table, path: str | os.PathLike[str]) -> None:
+def write_tables(tables: Iterable[pa.Table], path: str | os.PathLike[str]) -> int:
+    """Write one or more tables with the same columns as one file, and count their rows."""
     import pyarrow as pa
-    import pyarrow.csv
     import pyarrow.parquet
 
-    def write_csv(draft: Path, quoting: str) -> None:
-        options = pyarrow.csv.WriteOptions(quoting_style=quoting, quoting_header=quoting)
-        with pa.output_stream(str(draft), compression="detect") as stream:
-            pyarrow.csv.write_csv(table, stream, options)
+    count, writer = 0, None
+    with replacing(path) as draft, ExitStack() as stack:
+        for table in tables:
+            if table_format(path) == "parquet":
+                writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(draft, table.schema))
+                writer.write_table(table)
+            else:
+                text = _as_csv(table, writer is None, path)
+                writer = writer or stack.enter_context(pa.output_stream(str(draft), compression="detect"))
+                writer.write(text)
+            count += table.num_rows
+    return count
 
-    with replacing(path) as draft:
-        if table_format(path) == "parquet":
-            pyarrow.parquet.write_table(table, draft)
-            return
+
+def _as_csv(table: pa.Table, header: bool, path: str | os.PathLike[str]) -> pa.Buffer:
+    import pyarrow as pa
+    import pyarrow.csv
+
+    def text(quoting: str) -> pa.Buffer:
+        options = pyarrow.csv.WriteOptions(
+            include_header=header, quoting_style=quoting, quoting_header=quoting
+        )
+        pyarrow.csv.write_csv(table, stream := pa.BufferOutputStream(), options)
+        return stream.getvalue()
+
+    try:
+        # Arrow's other styles quote all text, and cells copied from a CSV are all text.
+        return text("none")
+    except pa.ArrowException:
         try:
-            # Arrow's other styles quote all text, and cells copied from a CSV are all text.
-            write_csv(draft, "none")
-        except pa.ArrowInvalid:
-            try:
-                write_csv(draft, "needed")
-            except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-                raise DataError(f"Cannot write {path} as CSV: {error}. Write Parquet instead.") from error
+            return text("needed")
+        except pa.ArrowException as error:
+            raise DataError(f"Cannot write {path} as CSV: {error}. Write Parquet instead.") from error

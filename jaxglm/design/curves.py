@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxglm.errors import DataError
+
+_MOST_VALUES_KEPT = 1 << 10
 
 
 @dataclass(frozen=True)
@@ -18,10 +22,10 @@ class Polynomial:
     norms: list[float]
 
     @classmethod
-    def learn(cls, x: np.ndarray, degree: int) -> Polynomial:
+    def learn(cls, x: np.ndarray, weights: np.ndarray, degree: int) -> Polynomial:
         centres: list[float] = []
-        norms = [float(np.sqrt(len(x)))]
-        previous, current = np.zeros_like(x), np.full_like(x, 1 / norms[0])
+        norms = [float(np.sqrt(weights.sum()))]
+        previous, current = np.zeros_like(x), np.sqrt(weights) / norms[0]
         for _ in range(degree):
             centres.append(float(np.sum(x * current**2)))
             following = (x - centres[-1]) * current - norms[-1] * previous
@@ -71,23 +75,82 @@ class Spline:
         return list(values.T)
 
 
-def learn_curve(name: str, function: str, options: dict[str, Any], x: np.ndarray) -> Polynomial | Spline:
+# Applies a function to each part of a column.
+Each = Callable[[Callable[[np.ndarray], Any]], list[Any]]
+
+
+def learn_curve(name: str, function: str, options: dict[str, Any], each: Each) -> Polynomial | Spline:
     degree = options.get("degree", 3)
-    needed = degree + 1 if function == "poly" else 2
-    if len(np.unique(x[:10_000])) < needed and len(np.unique(x)) < needed:
-        raise DataError(f"{name} needs at least {needed} different values. Lower the degree, or use C().")
     if function == "poly":
-        return Polynomial.learn(x, degree)
-    natural, low, high = function == "ns", float(x.min()), float(x.max())
+        x, weights = map(np.concatenate, zip(*each(partial(_quadrature, degree + 1)), strict=True))
+        _check_varies(name, x, degree + 1)
+        return Polynomial.learn(x, weights, degree)
+    ends = np.array(each(lambda x: (x.min(), x.max())))
+    _check_varies(name, ends, 2)
+    natural, low, high = function == "ns", float(ends.min()), float(ends.max())
     inner = options.get("knots")
     if inner is None:
         count = options.get("df", degree) - (1 if natural else degree)
         if count < 0:
             raise DataError(f"{name} needs df of at least its degree, {degree}.")
-        inner = np.quantile(x, np.linspace(0, 1, count + 2)[1:-1]).tolist()
+        inner = quantiles(each, np.linspace(0, 1, count + 2)[1:-1], len(ends)).tolist()
     if inner and not low < inner[0] <= inner[-1] < high:
         raise DataError(
             f"{name} has knots at {', '.join(f'{knot:g}' for knot in inner)}, which are not all strictly "
             f"inside the range of the data, {low:g} to {high:g}. Give knots=[...] within it."
         )
     return Spline([low, *inner, high], degree, natural)
+
+
+def _check_varies(name: str, x: np.ndarray, needed: int) -> None:
+    if len(np.unique(x)) < needed:
+        raise DataError(f"{name} needs at least {needed} different values. Lower the degree, or use C().")
+
+
+def _quadrature(points: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A few weighted values with the same moments as x, up to 2 × points − 1 (Golub and Welsch, 1969)."""
+    from scipy.linalg import eigh_tridiagonal
+
+    values, counts = np.unique_counts(x)
+    if len(values) <= _MOST_VALUES_KEPT:
+        return values, counts
+    centre = x.mean()
+    own = Polynomial.learn(values - centre, counts, points)
+    nodes, vectors = eigh_tridiagonal(own.centres, own.norms[1:-1])
+    return centre + nodes, len(x) * vectors[0] ** 2
+
+
+def quantiles(each: Each, shares: np.ndarray, parts: int) -> np.ndarray:
+    """Exactly NumPy's. Every so-many-th value of each part brackets them, and a second pass looks inside."""
+    if parts == 1:
+        return each(lambda x: np.quantile(x, shares))[0]
+    sketches = each(_sketch)
+    values, weights = map(np.concatenate, zip(*sketches, strict=True))
+    order, slack = np.argsort(values), sum(own.max() for _, own in sketches) + 1
+    ranks, edges = weights[order].cumsum(), np.concatenate([[-np.inf], values[order], [np.inf]])
+    wanted = shares * (ranks[-1] - 1)
+    lows, highs = (
+        edges[np.searchsorted(ranks, wanted - slack)],
+        edges[np.searchsorted(ranks, wanted + slack + 1) + 1],
+    )
+    found = each(
+        lambda x: [
+            ((x < a).sum(), *np.unique_counts(x[(x >= a) & (x <= b)]))
+            for a, b in zip(lows, highs, strict=True)
+        ]
+    )
+    result = []
+    for rank, inside in zip(wanted, zip(*found, strict=True), strict=True):
+        below, values, counts = map(np.hstack, zip(*inside, strict=True))
+        order = np.argsort(values)
+        places = np.searchsorted(
+            below.sum() + counts[order].cumsum(), [np.floor(rank), np.ceil(rank)], side="right"
+        )
+        lower, upper = values[order][places]
+        result.append(lower + (upper - lower) * (rank % 1))
+    return np.array(result)
+
+
+def _sketch(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    places = np.unique(np.linspace(0, len(x) - 1, _MOST_VALUES_KEPT).astype(int))
+    return np.sort(x)[places], np.diff(places, prepend=-1)

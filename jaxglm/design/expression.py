@@ -159,7 +159,7 @@ class Expression:
         values = pd.Series(self.finite_numbers(table, allow_absent=True))
         if self.is_comparison:
             values = values.astype("boolean")
-        return labels_of(self.name, *factorize(values), keep_order=False)
+        return labels_of(self.name, *factorize(values))
 
 
 def _text(node: ast.expr) -> str | None:

@@ -8,7 +8,7 @@ pack, perhaps multiplied by one numeric row. Every cell of every term is a sum o
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,13 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jaxglm.data.scratch import ALIGNMENT
 from jaxglm.design.terms import Design, Rows, Term
 from jaxglm.design.variables import Factor, Numeric
 
 # A histogram of two such packs fits in the L2 cache.
 PACK_CODES = 256
-_SAMPLE = 1 << 13
-_ALIGNMENT = 64
 
 NumericPart = tuple[tuple[Numeric, int], ...]
 
@@ -57,11 +56,15 @@ class Layout:
     slots: tuple[Slot, ...]
 
     @classmethod
-    def of(cls, designs: Iterable[Design], rows: Rows) -> Layout:
+    def of(cls, designs: Iterable[Design], each: Callable[[Callable[[Rows], Any]], list[Any]]) -> Layout:
+        """`each` applies a function to each part of the rows."""
         terms = [term for design in designs for term in design.terms]
         packs = _pack([term.factors for term in terms if term.factors])
         parts = tuple(dict.fromkeys([(), *(part for term in terms for _, part in term.numeric_parts())]))
-        centres, scales = np.array([_centre_and_scale(rows, part) for part in parts]).T
+        moments = each(lambda rows: [_moments(rows.product(part)) for part in parts[1:]]) if parts[1:] else []
+        centres, scales = np.array(
+            [(0, 1), *(_pooled(*np.array(own).T) for own in zip(*moments, strict=True))], float
+        ).T
         slots = [Slot(pack, 0) for pack in range(len(packs))]
         for term in terms:
             if term.factors:
@@ -87,6 +90,9 @@ class Layout:
     def size(self) -> int:
         return self.width + sum(self.packs[slot.pack].size for slot in self.slots)
 
+    def pack_of(self, term: Term) -> int:
+        return _pack_of(self.packs, term)
+
     def encode(self, rows: Rows, length: int) -> tuple[list[np.ndarray], np.ndarray]:
         """The codes of each pack and the numeric rows, padded with zeros to `length`."""
         codes = []
@@ -111,7 +117,7 @@ class Layout:
         for term, cells in design.cells.items():
             codes, cell = np.zeros(1, int), np.zeros(1, int)
             if term.factors:
-                pack = _pack_of(self.packs, term)
+                pack = self.pack_of(term)
                 joint = Term(self.packs[pack].factors)
                 codes = np.arange(joint.size)
                 cell = sum(joint.positions(factor) * term.strides[factor] for factor in term.factors)  # type: ignore[assignment]
@@ -145,10 +151,9 @@ class CellColumns:
 
 
 def aligned_zeros(shape: tuple[int, ...], kind: type) -> np.ndarray:
-    """On a CPU, JAX takes over memory that is aligned like this without a copy."""
     size = math.prod(shape) * np.dtype(kind).itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
+    memory = np.zeros(size + ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT
     return memory[start : start + size].view(kind).reshape(shape)
 
 
@@ -170,14 +175,19 @@ def _pack_of(packs: Sequence[Pack], term: Term) -> int:
     return next(index for index, pack in enumerate(packs) if set(term.factors) <= set(pack.factors))
 
 
-def _centre_and_scale(rows: Rows, part: NumericPart) -> tuple[float, float]:
-    """Rough values serve, so a sample is tried first. A constant column has the scale 0."""
-    if not part:
-        return 0.0, 1.0
-    for step in (max(1, rows.count // _SAMPLE), 1):
-        x = rows.part(slice(None, None, step)).product(part)
-        largest = float(np.abs(x).max()) or 1.0
-        x = x / largest
-        if (spread := float(x.std())) > 1e-14:
-            return float(x.mean()) * largest, spread * largest
-    return float(x[0]) * largest, 0.0
+def _moments(x: np.ndarray) -> tuple[float, float, float]:
+    """The count, mean and standard deviation. The quick formula serves unless it cancels or overflows."""
+    with np.errstate(all="ignore"):
+        mean, square = x.mean(), x @ x / len(x)
+        if 1e-200 < 1e-6 * square < square - mean**2 < 1e200:
+            return len(x), mean, math.sqrt(square - mean**2)
+    return len(x), *_pooled(np.ones(len(x)), x, np.zeros(1))
+
+
+def _pooled(counts: np.ndarray, means: np.ndarray, spreads: np.ndarray) -> tuple[float, float]:
+    """Of all rows, so that the fit takes one path however they are parted. A constant has the scale 0."""
+    largest, shares = float(max(np.abs(means).max(), spreads.max())) or 1.0, counts / counts.sum()
+    gaps = means / largest - means[0] / largest
+    shift = shares @ gaps
+    spread = math.sqrt(shares @ ((gaps - shift) ** 2 + (spreads / largest) ** 2))
+    return (means[0] + shift * largest, spread * largest) if spread > 1e-14 else (means[0], 0.0)

@@ -24,23 +24,23 @@ Sums = dict[Hashable, Any]
 
 
 class Block(NamedTuple):
-    """Encoded rows. Padding and rows left out have 0 in the column "replicate"."""
+    """Encoded rows, which stand at `rows` among all. Padding and rows left out have 0 in "replicate"."""
 
-    codes: list[Array]
-    numeric: Array
-    columns: dict[str, Array]
+    codes: list[Any]
+    numeric: Any
+    columns: dict[str, Any]
+    rows: range
 
 
 class Weights(NamedTuple):
-    """The b of Zb, cut into its parts and on the device."""
+    """The b of Zb, cut into its parts."""
 
-    numeric: Array
-    slots: dict[Slot, Array]
+    numeric: Any
+    slots: dict[Slot, Any]
 
     @classmethod
     def of(cls, layout: Layout, b: np.ndarray) -> Weights:
-        slots = {slot: jax.device_put(b[span]) for slot, span in layout.spans.items() if b[span].any()}
-        return cls(jax.device_put(b[: layout.width]), slots)
+        return cls(b[: layout.width], {slot: b[span] for slot, span in layout.spans.items() if b[span].any()})
 
 
 @jax.jit
@@ -55,8 +55,12 @@ def _add_lookup(total: Array, codes: Array, table: Array, x: Array | None) -> Ar
 
 
 @jax.jit
-def _row(numeric: Array, index: int) -> Array:
+def _row(numeric: Array, index: Array) -> Array:
     return numeric[index]
+
+
+def numeric_row(block: Block, index: int) -> Array:
+    return _row(block.numeric, jax.device_put(np.int32(index)))
 
 
 @partial(jax.jit, donate_argnums=0)
@@ -64,30 +68,35 @@ def _add_numeric(total: Array, numeric: Array, v: Array) -> Array:
     return total + numeric @ v
 
 
-@partial(jax.jit, donate_argnums=0)
-def _add_histogram(total: Array, codes: Array, v: Array) -> Array:
+def histogram(total: Array, codes: Array, v: Array) -> Array:
     # Twice as fast as `.at[codes].add`, which first widens the codes.
     axes = jax.lax.ScatterDimensionNumbers(tuple(range(1, v.ndim)), (0,), (0,))
     return jax.lax.scatter_add(total, codes[:, None], v, axes, mode="promise_in_bounds")
+
+
+_add_histogram = jax.jit(histogram, donate_argnums=0)
 
 
 @partial(jax.jit, donate_argnums=0)
 def _add_joint_histogram(total: Array, left: Array, right: Array, w: Array) -> Array:
     kind = jnp.uint16 if total.size <= 1 << 16 else jnp.uint32
     cell = left.astype(kind) * kind(total.shape[1]) + right.astype(kind)
-    return _add_histogram(total.ravel(), cell, w).reshape(total.shape)
+    return histogram(total.ravel(), cell, w).reshape(total.shape)
 
 
 @partial(jax.jit, donate_argnums=0)
 def _add_gram(total: Array, numeric: Array, w: Array) -> Array:
-    """In pieces that stay in the cache, and that XLA does not share out among threads."""
+    """On a CPU, in pieces that stay in the cache, and that XLA does not share out among threads."""
     rows = 256 if len(numeric) > 16 else 1024
 
     def add(piece: Array, total: Array) -> Array:
         x = jax.lax.dynamic_slice_in_dim(numeric, piece * rows, rows, axis=1)
         return total + (x * jax.lax.dynamic_slice_in_dim(w, piece * rows, rows)[None]) @ x.T
 
-    return jax.lax.fori_loop(0, len(w) // rows, add, total)
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.fori_loop(0, len(w) // rows, add, total),
+        default=lambda: total + (numeric * w[None]) @ numeric.T,
+    )
 
 
 @jax.jit
@@ -102,14 +111,14 @@ def _add(sums: Sums, key: Hashable, shape: tuple[int, ...], kernel: Any, *argume
 def _scaled(block: Block, v: Array, *slots: Slot) -> Array:
     for slot in slots:
         if slot.numeric:
-            v = v * _row(block.numeric, slot.numeric)
+            v = v * numeric_row(block, slot.numeric)
     return v
 
 
 def times(block: Block, b: Weights) -> Array:
     total = _numeric_times(block.numeric, b.numeric)
     for slot, table in b.slots.items():
-        x = _row(block.numeric, slot.numeric) if slot.numeric else None
+        x = numeric_row(block, slot.numeric) if slot.numeric else None
         total = _add_lookup(total, block.codes[slot.pack], table, x)
     return total
 

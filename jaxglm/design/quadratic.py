@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import partial
 from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,7 @@ from jaxglm.design.layout import Slot
 from jaxglm.design.products import Block, Columns
 
 
-@dataclass(frozen=True)
-class QuadraticForm:
+class QuadraticForm(NamedTuple):
     """C in the columns of Z, cut into parts. A part off the diagonal is doubled, to stand for its mirror."""
 
     numeric: Array
@@ -34,13 +33,12 @@ class QuadraticForm:
             slot: columns.matrix[span] @ sp.diags_array(np.sqrt(diagonal)) for slot, span in spans.items()
         }
 
-        def part(s: Slot | None, t: Slot | None) -> Array:
+        def part(s: Slot | None, t: Slot | None) -> Any:
             if s is not None and t is not None and s.pack == t.pack:
                 table = np.einsum("ij,ij->i", dense[s], dense[t]) + sparse[s].multiply(sparse[t]).sum(axis=1)
             else:
                 table = dense[s] @ dense[t].T + (sparse[s] @ sparse[t].T).toarray()
-            with jax.enable_x64(True):
-                return jax.device_put(table * (1 if s == t else 2))
+            return table * (1 if s == t else 2)
 
         pairs = {(s, t): part(s, t) for s, t in combinations_with_replacement(columns.slots, 2)}
         return cls(part(None, None), {slot: part(slot, None) for slot in columns.slots}, pairs)
@@ -48,10 +46,12 @@ class QuadraticForm:
     def __call__(self, block: Block) -> Array:
         total = _among_numeric(block.numeric, self.numeric)
         for s, table in self.with_numeric.items():
-            total = _add_with_numeric(total, table, block.codes[s.pack], block.numeric, s.numeric)
+            total = _add_with_numeric(
+                total, table, block.codes[s.pack], block.numeric, jax.device_put(s.numeric)
+            )
         for (s, t), table in self.pairs.items():
             codes = (block.codes[s.pack], block.codes[t.pack])[: table.ndim]
-            total = _add_pair(total, table, codes, block.numeric, s.numeric, t.numeric)
+            total = _add_pair(total, table, codes, block.numeric, *jax.device_put((s.numeric, t.numeric)))
         return total
 
 

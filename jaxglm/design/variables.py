@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import re
-from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from jaxglm.data.labels import NUMERAL, Labels, label, match_levels, occurring, recode, too_many_levels
+from jaxglm.data.labels import (
+    Labels,
+    label,
+    match_levels,
+    occurring,
+    recode,
+    with_missing_level,
+)
 from jaxglm.data.table import Table
-from jaxglm.design.curves import Polynomial, Spline, learn_curve
+from jaxglm.design.curves import Polynomial, Spline
 from jaxglm.design.formula import Atom
-from jaxglm.errors import DataError, FormulaError, quoted, suggest
-
-MISSING_LEVEL = "(missing)"
-_AMOUNT = re.compile(r"[-+(]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?\s?[%$€£)]?")
+from jaxglm.errors import FormulaError, quoted, suggest
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,65 +92,11 @@ def is_factor(atom: Atom, table: Table) -> bool:
     return atom.expression.is_comparison if column is None else not table.holds_numbers(column)
 
 
-def learn_variables(atoms: Iterable[Atom], table: Table) -> dict[Atom, Variable]:
-    atoms = list(dict.fromkeys(atoms))
-    short_names = Counter(_short_name(atom) for atom in atoms if is_factor(atom, table))
-    variables: dict[Atom, Variable] = {}
-    for atom in atoms:
-        name = _short_name(atom)
-        if is_factor(atom, table):
-            variables[atom] = _learn_factor(name if short_names[name] == 1 else atom.source, atom, table)
-        elif atom.function is None:
-            variables[atom] = Numeric(name, atom, None)
-        else:
-            x = atom.expression.finite_numbers(table)
-            variables[atom] = Numeric(name, atom, learn_curve(name, atom.function, atom.options, x))
-    return variables
-
-
-def _short_name(atom: Atom) -> str:
-    if atom.function == "cut":
-        return f"cut({atom.expression.name})"
-    return atom.expression.name if atom.function in (None, "C") else atom.source
-
-
-def _learn_factor(name: str, atom: Atom, table: Table) -> Factor:
-    if atom.function is None and atom.expression.column is not None:
-        _check_is_meant_as_factor(atom, atom.expression.column, table)
-    found = atom_labels(atom, table)
-    if len(found.levels) > max(500, 0.9 * len(table)):
-        raise too_many_levels(name, len(found.levels))
-    return Factor(name, atom, found.levels, found.from_numbers)
-
-
-def _check_is_meant_as_factor(atom: Atom, column: str, table: Table) -> None:
-    """Dates, and amounts that were read as text, must not turn into factors unasked."""
-    if table.holds_dates(column):
-        raise DataError(
-            f"Column {column!r} holds dates. Derive a number such as the year, or write C({atom.source})."
-        )
-    if table.frame[column].dtype == "category":
-        return
-    texts = [str(value) for value in table.factorized(column)[1][:2000]]
-    words = [text for text in texts if not NUMERAL.fullmatch(text)]
-    amounts = [text for text in texts if _AMOUNT.fullmatch(text)]
-    # A handful of amounts, as in $500, $1,000, None, is an ordinary factor.
-    continuous = len(amounts) > min(30, max(4, len(table) / 3))
-    if words and continuous and len(texts) - len(amounts) <= 5:
-        raise DataError(
-            f"Column {column!r} looks numeric, but has {quoted(words)}. Write plain numbers with a decimal "
-            f"point and leave missing values empty, or write C({atom.source}) if it is a factor."
-        )
-
-
 def atom_labels(atom: Atom, table: Table) -> Labels:
     """Rows with missing values come here only where those are to have a level of their own."""
-    found = _bands(atom, table) if atom.function == "cut" else atom.expression.labels(table)
-    if found.codes.min(initial=0) >= 0:
-        return found
-    levels = tuple(dict.fromkeys([*found.levels, MISSING_LEVEL]))
-    codes = recode(found.codes, np.arange(len(found.levels)), missing=levels.index(MISSING_LEVEL))
-    return Labels(codes, levels, found.from_numbers)
+    return with_missing_level(
+        _bands(atom, table) if atom.function == "cut" else atom.expression.labels(table)
+    )
 
 
 def _bands(atom: Atom, table: Table) -> Labels:
@@ -158,4 +105,6 @@ def _bands(atom: Atom, table: Table) -> Labels:
     bands = [f"<{texts[0]}", *(f"{low} to <{high}" for low, high in pairwise(texts)), f">={texts[-1]}"]
     codes = np.where(np.isnan(x), -1, np.searchsorted(edges, x, side="right"))
     used = occurring(codes, len(bands))
-    return Labels(recode(codes, np.cumsum(used) - 1), tuple(np.array(bands)[used].tolist()), False)
+    return Labels(
+        recode(codes, np.cumsum(used) - 1), tuple(np.array(bands)[used].tolist()), False, tuple(bands)
+    )

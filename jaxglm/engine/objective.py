@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxglm.design.products import Block, Columns, Cross, Sums, Weights, times
 from jaxglm.engine.constraints import Constraints
+from jaxglm.engine.devices import OnEachDevice
 from jaxglm.engine.linalg import Factorisation
 from jaxglm.engine.rows import RowFunction, Values, row_derivatives, row_totals, row_values
 from jaxglm.engine.store import Store
@@ -110,7 +111,7 @@ class Objective:
     @cached_property
     def curvature_cost(self) -> float:
         """About how many passes for the gradient take as long as one for the Hessian."""
-        rows = sum(block.numeric.shape[1] for block in self.store.blocks)
+        rows = max(self.store.count, 1024)
         gradient = 15 * len(self._varying) ** 2 + sum(p.columns.cost for p in self.predictors.values())
         hessian = sum(cross.cost for cross in self._crosses.values()) + 10 * self.size**2 / rows
         return 1 + hessian / max(gradient, 1)
@@ -124,13 +125,12 @@ class Objective:
     def values(self, theta: np.ndarray) -> Callable[[Block], Values]:
         """What the row function is given in each block, at θ."""
         numbers = {**self.constants, **{name: theta[self.spans[name]][0] for name in self.scalars}}
-        with jax.enable_x64(True):
-            scalars = {name: jax.device_put(np.float64(value)) for name, value in numbers.items()}
-            weights = {
-                name: Weights.of(self.store.layout, p.columns.matrix @ theta[self.spans[name]] + p.fixed)
-                for name, p in self.predictors.items()
-            }
-        return lambda block: block.columns | scalars | {name: times(block, b) for name, b in weights.items()}
+        scalars = {name: np.float64(value) for name, value in numbers.items()}
+        weights = {
+            name: Weights.of(self.store.layout, p.columns.matrix @ theta[self.spans[name]] + p.fixed)
+            for name, p in self.predictors.items()
+        }
+        return partial(_values, OnEachDevice((scalars, weights)))
 
     def evaluate(self, theta: np.ndarray, curvature: bool = True) -> Point:
         """Without `curvature`, the pass is cheaper and the point's `information` is empty.
@@ -153,17 +153,18 @@ class Objective:
         return inside
 
     def _pass(self, theta: np.ndarray, curvature: bool) -> Point:
-        values = self.values(theta)
+        values, function, varying, crosses = self.values(theta), self.function, self._varying, self._crosses
+        columns = {name: predictor.columns for name, predictor in self.predictors.items()}
 
         def add(sums: Sums, block: Block) -> None:
-            totals, gradient, information = row_derivatives(self.function, self._varying, values(block))
+            totals, gradient, information = row_derivatives(function, varying, values(block))
             vectors = {(name,): v for name, v in gradient.items()} | (information if curvature else {})
             small: Sums = {"totals": totals}
             for key, v in vectors.items():
-                if key in self._crosses:
-                    self._crosses[key].add(sums, key, block, v)
-                elif key[0] in self.predictors:
-                    self.predictors[key[0]].columns.add_transposed(sums, key, block, v)
+                if key in crosses:
+                    crosses[key].add(sums, key, block, v)
+                elif key[0] in columns:
+                    columns[key[0]].add_transposed(sums, key, block, v)
                 else:
                     small[key] = v
             _add_on_host(sums, small)
@@ -212,10 +213,9 @@ class Objective:
         return {str(name): float(total) for name, total in sums.items()}
 
     def by_row(self, function: RowFunction, theta: np.ndarray) -> Any:
-        """Another row function's value in each stored row. The padding comes last."""
+        """Another row function's value in each row."""
         values = self.values(theta)
-        parts = self.store.each(lambda block: row_values(function, values(block)))
-        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+        return self.store.by_row(lambda block: row_values(function, values(block)))
 
     def units(self, point: Point, curvature: np.ndarray | None = None) -> np.ndarray:
         """For each coordinate, a change that is neither negligible nor wild, in its own units.
@@ -235,10 +235,15 @@ class Objective:
         return units
 
 
+def _values(shared: OnEachDevice, block: Block) -> Values:
+    scalars, weights = shared.here()
+    return block.columns | scalars | {name: times(block, b) for name, b in weights.items()}
+
+
 def _add_on_host(sums: Sums, more: Mapping) -> None:
     with np.errstate(all="ignore"):
         for key, value in more.items():
-            sums[key] = sums.get(key, 0.0) + np.asarray(value)
+            sums[key] = sums.get(key, 0.0) + jax.device_get(value)
 
 
 def column_sums(store: Store, columns: Columns, function: RowFunction) -> dict[str, np.ndarray]:

@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxglm.engine.store import block_length, side_by_side
+from jaxglm.engine.blocks import block_length
+from jaxglm.engine.devices import Placement
 
 _MOST_NAMES_UNROLLED, _RARE_ROWS_AT_ONCE = 3, 1 << 10
 
@@ -135,28 +136,36 @@ def _mapped(function: RowFunction, names: tuple[str, ...], values: Values) -> Ex
     return value, gradient_of, {pair: curvatures[index] for index, pair in enumerate(pairs)}
 
 
+def row_expansion(function: RowFunction, names: tuple[str, ...], values: Values) -> Expansion:
+    """Each row's value, gradient and negative Hessian, times its replicate."""
+    value, gradient, hessian = second_order(function, names, values)
+    negated = {pair: -x for pair, x in hessian.items()}
+    return jax.tree.map(lambda x: _replicated(x, values["replicate"]), (value, gradient, negated))
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def row_derivatives(function: RowFunction, names: tuple[str, ...], values: Values) -> Expansion:
     """Three sums, then the gradient and the negative Hessian: by row, or summed if among scalars.
 
     The sums are of ℓ, of |ℓ|, and of the curvature along the first name.
     """
-    value, gradient, hessian = second_order(function, names, values)
+    value, gradient, information = row_expansion(function, names, values)
 
     def collected(x: Array, *involved: str) -> Array:
-        x = _replicated(x, values["replicate"])
         return x if any(jnp.ndim(values[name]) for name in involved) else x.sum()
 
+    curvature = information[names[0], names[0]] if names else value
     return (
-        jnp.stack([collected(x) for x in (value, jnp.abs(value), -next(iter(hessian.values()), value))]),
+        jnp.stack([x.sum() for x in (value, jnp.abs(value), curvature)]),
         {name: collected(x, name) for name, x in gradient.items()},
-        {pair: collected(-x, *pair) for pair, x in hessian.items()},
+        {pair: collected(x, *pair) for pair, x in information.items()},
     )
 
 
 def map_rows(function: RowFunction, values: Mapping[str, Any], count: int) -> Any:
     """Apply a row function to NumPy columns and scalars, in blocks of the usual few lengths."""
-    length = block_length(count)
+    placement = Placement.of(None, None)
+    length = block_length(count, 1, placement)
 
     def cut(column: Any, start: int) -> Any:
         if np.ndim(column) == 0:
@@ -165,8 +174,9 @@ def map_rows(function: RowFunction, values: Mapping[str, Any], count: int) -> An
         return np.pad(part, (0, length - len(part)), mode="edge" if len(part) else "constant")
 
     def run(start: int) -> Any:
-        result = row_values(function, {name: cut(column, start) for name, column in values.items()})
+        own = jax.device_put({name: cut(column, start) for name, column in values.items()})
+        result = jax.device_get(row_values(function, own))
         return jax.tree.map(lambda x: np.broadcast_to(x, length), result)
 
-    parts = side_by_side(run, range(0, max(count, 1), length))
+    parts = placement.map(run, range(0, max(count, 1), length))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)

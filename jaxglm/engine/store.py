@@ -2,141 +2,193 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxglm.data.chance import generator
-from jaxglm.design.layout import Layout, aligned_zeros
+from jaxglm.data.memory import in_force, rows_at_once
+from jaxglm.data.scratch import Scratch, Spilled, fetched
+from jaxglm.design.layout import Layout
 from jaxglm.design.products import Block, Sums
 from jaxglm.design.terms import Rows
 from jaxglm.engine import progress
+from jaxglm.engine.blocks import HostColumns, block_length, encode_block, on_device, padded, size_of
+from jaxglm.engine.devices import Placement
 
-# Each length is compiled once. Long blocks spread the cost of loading a histogram into the cache.
-_BLOCK_LENGTHS = (1 << 10, 1 << 13, 1 << 16, 1 << 18)
-_MOST_SHORT_BLOCKS = 4
-_MOST_NUMBERS_IN_BLOCK = 1 << 22
-_MOST_THREADS = 8
-
-Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-def block_length(rows: int, width: int = 1) -> int:
-    lengths = [n for n in _BLOCK_LENGTHS if n * width <= _MOST_NUMBERS_IN_BLOCK] or _BLOCK_LENGTHS[:1]
-    return next((n for n in lengths if rows <= n * _MOST_SHORT_BLOCKS), lengths[-1])
-
-
-def padded(values: np.ndarray, length: int) -> np.ndarray:
-    result = aligned_zeros((length,), np.float64)
-    result[: len(values)] = values
-    return result
-
-
-def _thread_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
-
-
-def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map in threads, in float64. XLA's scatter uses one core, so it is the blocks that run in parallel."""
-
-    def call(item: Item) -> Result:
-        with jax.enable_x64(True):
-            return function(item)
-
-    items = list(items)
-    if len(items) == 1:
-        return [call(items[0])]
-    with ThreadPoolExecutor(_thread_count()) as pool:
-        return list(pool.map(call, items))
+Adder = Callable[[Sums, Block], None]
+NewColumns = Callable[[Block], dict[str, jax.Array]]
 
 
 @dataclass(frozen=True)
-class Store:
-    """Blocks in the memory of the default device."""
+class Store(ABC):
+    """`count` rows, in blocks. The functions that it is given may be pickled, so they must not hold it."""
 
     layout: Layout
-    blocks: list[Block]
+    count: int
+    placement: Placement
 
-    @classmethod
-    def encode(cls, layout: Layout, rows: Rows, columns: Mapping[str, np.ndarray | float]) -> Store:
-        """`columns` must include "replicate". One that is a single number takes no memory per block."""
-        length = block_length(rows.count, layout.width)
-        shared: dict[tuple[float, int], jax.Array] = {}
+    @abstractmethod
+    def sum(self, add: Adder) -> Sums:
+        """Let `add` put each block into running sums. The order is fixed, so the sums repeat."""
 
-        def column(values: np.ndarray | float, part: slice, count: int) -> jax.Array:
-            if isinstance(values, np.ndarray):
-                return jax.device_put(padded(values[part], length))
-            if (values, count) not in shared:
-                shared[values, count] = jax.device_put(padded(np.full(count, values), length))
-            return shared[values, count]
+    @abstractmethod
+    def each(self, function: Callable[[Block], Result]) -> list[Result]: ...
 
-        def block(start: int) -> Block:
-            part = slice(start, start + length)
-            some = rows.part(part)
-            codes, numeric = jax.device_put(layout.encode(some, length))
-            return Block(codes, numeric, {name: column(c, part, some.count) for name, c in columns.items()})
-
-        return cls(layout, side_by_side(block, range(0, rows.count, length)))
-
-    @property
-    def head(self) -> Store:
-        return replace(self, blocks=self.blocks[:1])
-
-    def sum(self, add: Callable[[Sums, Block], None]) -> Sums:
-        """Let `add` put each block into running sums. Threads share blocks in a fixed way, so sums repeat."""
-        advance = progress.start_pass(len(self.blocks))
-
-        def run(blocks: list[Block]) -> Sums:
-            sums: Sums = {}
-            for block in blocks:
-                add(sums, block)
-                # Otherwise JAX queues every block at once, each with its own scratch memory.
-                jax.block_until_ready(list(sums.values()))
-                advance()
-            return {key: np.asarray(value) for key, value in sums.items()}
-
-        threads = min(_thread_count(), len(self.blocks))
-        total, *others = side_by_side(run, [self.blocks[first::threads] for first in range(threads)])
-        return {key: sum((other[key] for other in others), value) for key, value in total.items()}
-
-    def each(self, function: Callable[[Block], Result]) -> list[Result]:
-        return side_by_side(lambda block: jax.device_get(function(block)), self.blocks)
-
-    def with_columns(self, columns: Callable[[Block], dict[str, jax.Array]]) -> Store:
+    @abstractmethod
+    def with_columns(self, columns: NewColumns) -> Store:
         """The same rows, with some columns added or replaced."""
 
-        def update(block: Block) -> Block:
-            return block._replace(columns=block.columns | columns(block))
+    def by_row(self, function: Callable[[Block], Any]) -> Any:
+        """The arrays that the function gives, joined and without the padding."""
+        return _joined(self.each(partial(_unpadded, function)))
 
-        return replace(self, blocks=side_by_side(update, self.blocks))
+    def find(self, flags: Callable[[Block], jax.Array], most: int = 5) -> tuple[int, list[int]]:
+        """How many rows are flagged, and the positions of the first."""
 
-    def with_values(self, name: str, values: np.ndarray) -> Store:
-        """The same rows, with a column that NumPy holds."""
-        length = self.blocks[0].numeric.shape[1]
-        starts = {id(block.numeric): index * length for index, block in enumerate(self.blocks)}
-        return self.with_columns(
-            lambda block: {name: jax.device_put(padded(values[starts[id(block.numeric)] :][:length], length))}
+        def search(block: Block) -> tuple[int, np.ndarray]:
+            found = np.flatnonzero(_unpadded(flags, block))
+            return len(found), block.rows.start + found[:most]
+
+        counts, firsts = zip(*self.each(search), strict=True)
+        return sum(counts), np.concatenate(firsts)[:most].tolist()
+
+    def gathered(self, positions: np.ndarray) -> Block:
+        """The rows at these rising positions, in NumPy."""
+
+        def gather(block: Block) -> Any:
+            low, high = np.searchsorted(positions, [block.rows.start, block.rows.stop])
+            own = positions[low:high] - block.rows.start
+            return jax.tree.map(lambda x: jax.device_get(x).take(own, axis=-1), block[:3])
+
+        return Block(*_joined(self.each(gather)), range(len(positions)))  # type: ignore[call-arg]
+
+    def taken(self, positions: np.ndarray, columns: HostColumns | None = None) -> LocalStore:
+        """The rows at these rising positions, in this process's memory, with some columns replaced."""
+        whole, count = self.gathered(positions), len(positions)
+        arrays = whole.codes, whole.numeric, whole.columns | dict(columns or {})
+        length = block_length(count, self.layout.width, self.placement)
+
+        def block(start: int) -> Block:
+            own = jax.tree.map(lambda x: padded(x[..., start : start + length], length), arrays)
+            return on_device(Block(*own, range(start, min(start + length, count))))  # type: ignore[call-arg]
+
+        return LocalStore(
+            self.layout, count, self.placement, self.placement.map(block, range(0, count, length))
         )
 
     def folds(self, count: int, seed: int) -> list[tuple[Store, Store]]:
         """For each random fold, the rows outside it and the rows in it. Only "replicate" is stored anew."""
-        rng = generator(seed, "folds")
-        labels = {
-            id(block.numeric): rng.integers(count, size=block.numeric.shape[1]) for block in self.blocks
-        }
 
-        def part(fold: int, inside: bool) -> Store:
-            return self.with_columns(
-                lambda block: {
-                    "replicate": block.columns["replicate"] * ((labels[id(block.numeric)] == fold) == inside)
-                }
+        def part(fold: int, inside: bool, block: Block) -> dict[str, jax.Array]:
+            rng, (skipped, odd) = generator(seed, "folds"), divmod(block.rows.start, 2)
+            # One step of the generator gives two labels. So a row's fold follows from its position alone.
+            rng.bit_generator.advance(skipped)  # type: ignore[attr-defined]
+            labels = rng.integers(count, size=odd + block.numeric.shape[1])[odd:]
+            return {
+                "replicate": block.columns["replicate"] * jax.device_put(1.0 * ((labels == fold) == inside))
+            }
+
+        return [
+            (self.with_columns(partial(part, fold, False)), self.with_columns(partial(part, fold, True)))
+            for fold in range(count)
+        ]
+
+
+def _unpadded(function: Callable[[Block], Any], block: Block) -> Any:
+    return jax.tree.map(lambda x: x[: len(block.rows)], jax.device_get(function(block)))
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
+
+
+def summed(add: Adder, blocks: Iterable[Block], advance: Callable[[], object] = lambda: None) -> Sums:
+    sums: Sums = {}
+    for block in blocks:
+        add(sums, block)
+        # Otherwise JAX queues every block at once, each with its own scratch memory.
+        jax.block_until_ready(list(sums.values()))
+        advance()
+    return dict(zip(sums, jax.device_get(list(sums.values())), strict=True))
+
+
+def added(parts: Sequence[Sums]) -> Sums:
+    first, *others = [part for part in parts if part] or [{}]
+    with np.errstate(all="ignore"):
+        return {key: sum((other[key] for other in others), value) for key, value in first.items()}
+
+
+class _OnDisk(NamedTuple):
+    block: Spilled
+    columns: dict[str, Spilled]
+
+
+def _loaded(entry: Block | _OnDisk) -> Block:
+    if isinstance(entry, Block):
+        return entry
+    block = fetched(entry.block)
+    return on_device(
+        block._replace(columns=block.columns | {n: fetched(c) for n, c in entry.columns.items()})
+    )
+
+
+@dataclass(frozen=True)
+class LocalStore(Store):
+    """Blocks on this machine's devices, each always on the same one. Those that do not fit are on disk."""
+
+    blocks: Sequence[Block | _OnDisk]
+
+    @classmethod
+    def encode(
+        cls,
+        layout: Layout,
+        parts: Iterable[tuple[Rows, HostColumns]],
+        counts: Sequence[int],
+        placement: Placement,
+    ) -> LocalStore:
+        """The columns must include "replicate". `counts` are the parts' numbers of rows."""
+        limit, longest, allowance = in_force(placement.limit), np.inf, np.inf
+        if len(counts) > 1:
+            longest, allowance = min(2 * max(counts), rows_at_once(limit, layout.width + 1)), limit / 4
+        memory = placement.device_memory
+        scratch, disk = Scratch(memory / 2 if memory else allowance), Scratch()
+        length, first = block_length(sum(counts), layout.width, placement, longest), 0
+        blocks: list[Block | _OnDisk] = []
+
+        def place(encode: Callable[[int], Block], start: int) -> Block | _OnDisk:
+            block = encode(start)
+            return on_device(block) if scratch.admits(size_of(block)) else _OnDisk(disk.keep(block), {})
+
+        for rows, columns in parts:
+            encode = partial(encode_block, layout, rows, columns, first, length)
+            blocks += placement.map(partial(place, encode), range(0, rows.count, length), len(blocks))
+            first += rows.count
+        return cls(layout, first, placement, blocks)
+
+    def sum(self, add: Adder) -> Sums:
+        advance, lanes = progress.start_pass(len(self.blocks)), min(self.placement.lanes, len(self.blocks))
+        shares = [map(_loaded, self.blocks[first::lanes]) for first in range(lanes)]
+        return added(self.placement.map(partial(summed, add, advance=advance), shares))
+
+    def each(self, function: Callable[[Block], Result]) -> list[Result]:
+        return self.placement.map(lambda entry: jax.device_get(function(_loaded(entry))), self.blocks)
+
+    def with_columns(self, columns: NewColumns) -> Store:
+        disk = Scratch()
+
+        def update(entry: Block | _OnDisk) -> Block | _OnDisk:
+            new = columns(_loaded(entry))
+            if isinstance(entry, Block):
+                return entry._replace(columns=entry.columns | new)
+            return _OnDisk(
+                entry.block, entry.columns | {n: disk.keep(c) for n, c in jax.device_get(new).items()}
             )
 
-        return [(part(fold, False), part(fold, True)) for fold in range(count)]
+        return replace(self, blocks=self.placement.map(update, self.blocks))

@@ -7,11 +7,13 @@ global variables have changed since the last fit is compiled again, not answered
 from __future__ import annotations
 
 import hashlib
+import pickle
 import re
 import traceback
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -36,6 +38,7 @@ class Traced:
     outputs: tuple[str, ...] | None
     program: Any = field(compare=False, repr=False)
     constants: Any = field(compare=False, repr=False)
+    recipe: Callable[[], Traced] = field(compare=False, repr=False)
 
     @classmethod
     def of(cls, function: Callable[..., Any], arguments: Sequence[str]) -> Traced:
@@ -57,7 +60,23 @@ class Traced:
         # A copy, as a NumPy array that the function closes over may be changed in place.
         constants = [np.array(constant) for constant in closed.consts]
         key = function if getattr(function, "__hash__", None) else id(function)
-        return cls(key, digest.hexdigest(), tuple(arguments), None, closed.jaxpr, constants)
+        recipe = partial(cls.of, function, arguments)
+        return cls(key, digest.hexdigest(), tuple(arguments), None, closed.jaxpr, constants, recipe)
+
+    def reading(self, arguments: Sequence[str]) -> Traced:
+        """With its inputs under other names."""
+        return replace(self, arguments=tuple(arguments), recipe=partial(_reading, self.recipe, arguments))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A program does not pickle, so a Dask worker traces the function for itself, once."""
+        import cloudpickle
+
+        return _retraced, (
+            self.fingerprint,
+            self.arguments,
+            self.outputs,
+            _Unhashed(cloudpickle.dumps(self.recipe)),
+        )
 
     def __call__(self, values: Values) -> Any:
         def one_row(_: Any, *inputs: Any) -> list[Any]:
@@ -98,9 +117,50 @@ class Traced:
         )
         key = f"{self.fingerprint} given {sorted(columns)}"
         return (
-            Traced(self.function, key, self.arguments, names, first, self.constants),
-            Traced(self.function, key, self.arguments + names, None, second, self.constants),
+            Traced(
+                self.function,
+                key,
+                self.arguments,
+                names,
+                first,
+                self.constants,
+                partial(_hoisted, self.recipe, list(columns), 0),
+            ),
+            Traced(
+                self.function,
+                key,
+                self.arguments + names,
+                None,
+                second,
+                self.constants,
+                partial(_hoisted, self.recipe, list(columns), 1),
+            ),
         )
+
+
+def _reading(recipe: Callable[[], Traced], arguments: Sequence[str]) -> Traced:
+    return recipe().reading(arguments)
+
+
+def _hoisted(recipe: Callable[[], Traced], columns: list[str], part: int) -> Traced:
+    return recipe().hoisted(columns)[part]
+
+
+@dataclass(frozen=True)
+class _Unhashed:
+    pickled: bytes = field(compare=False)
+
+
+@lru_cache(maxsize=64)
+def _retraced(fingerprint: str, arguments: tuple[str, ...], outputs: Any, recipe: _Unhashed) -> Traced:
+    traced = pickle.loads(recipe.pickled)()
+    if traced.fingerprint != fingerprint:
+        raise FormulaError(
+            f"{name_of(traced.function)} computes something else on a worker than it did here. Install the "
+            "same versions of JAX and of its module everywhere, and do not change the variables that it "
+            "reads."
+        )
+    return traced
 
 
 def _constants(program: Any) -> Iterator[Any]:

@@ -2,37 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxglm.data.labels import look_alikes
 from jaxglm.data.source import Source
-from jaxglm.design.formula import Formula
-from jaxglm.design.layout import CellColumns, Layout
-from jaxglm.design.products import Columns
-from jaxglm.design.terms import Design, Rows
-from jaxglm.design.variables import Factor, learn_variables
+from jaxglm.design.layout import CellColumns
+from jaxglm.design.products import Block, Columns
+from jaxglm.design.terms import Design
+from jaxglm.design.variables import Factor
 from jaxglm.engine.objective import column_sums
 from jaxglm.engine.rows import RowFunction, Values
 from jaxglm.engine.store import Store
-from jaxglm.errors import first_few
+from jaxglm.errors import counted, first_few
+from jaxglm.models.census import Census
 from jaxglm.models.roles import Roles
 from jaxglm.models.sample import Sample
+
+Observed = tuple[Sample, dict[str, Any]]
 
 
 @dataclass(frozen=True)
 class Encoded:
-    """`columns` are the stored columns as NumPy has them. `volume` names the one that measures exposure.
+    """`observe` gives the rows as NumPy and pandas have them. Unless they are `held`, it reads them again.
 
-    `function` is a user's likelihood as it was when these rows were encoded for it.
+    `volume` names the column that measures exposure. `function` is a user's likelihood as it was when these
+    rows were encoded for it.
     """
 
     source: Source
-    sample: Sample
-    columns: Mapping[str, np.ndarray | float]
+    census: Census
+    observe: Callable[[], Observed]
+    held: bool
     volume: str | None
     roles: Roles
     designs: dict[str, Design]
@@ -40,30 +45,41 @@ class Encoded:
     store: Store
     function: RowFunction | None = None
 
-    @classmethod
-    def of(
-        cls,
-        formulas: Mapping[str, Formula],
-        source: Source,
-        sample: Sample,
-        columns: Mapping[str, np.ndarray | float],
-        volume: str | None,
-        roles: Roles,
-    ) -> Encoded:
-        variables = learn_variables((a for formula in formulas.values() for a in formula.atoms), sample.table)
-        designs = {name: Design.of(formula, variables) for name, formula in formulas.items()}
-        rows = Rows.of(list(variables.values()), sample.table)
-        layout = Layout.of(designs.values(), rows)
-        cells = {name: layout.cell_columns(design) for name, design in designs.items()}
-        return cls(
-            source, sample, columns, volume, roles, designs, cells, Store.encode(layout, rows, columns)
+    @cached_property
+    def _observed(self) -> Observed:
+        return self.observe()
+
+    @property
+    def sample(self) -> Sample:
+        return self._observed[0]
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        return self._observed[1]
+
+    def taken(self, positions: np.ndarray, reason: str, replicate: np.ndarray | None = None) -> Encoded:
+        """Some of the rows, perhaps with other replicates. The levels and knots stay those of them all."""
+        new = {} if replicate is None else {"replicate": replicate.astype(float)}
+        columns = {name: x[positions] if np.ndim(x) else x for name, x in self.columns.items()} | new
+        others = self.census.count - len(positions)
+        census = Census.of(
+            self.census.rows_read, self.census.left_out | ({reason: others} if others else {}), columns
         )
 
-    def reweighted(self, multiples: np.ndarray) -> Encoded:
-        """The same rows, each counted so many times more. Nothing else is stored anew."""
-        replicate = self.columns["replicate"] * multiples.astype(float)
-        store = self.store.with_values("replicate", replicate)
-        return replace(self, columns={**self.columns, "replicate": replicate}, store=store)
+        def observe() -> Observed:
+            return self.sample.only(positions, reason), columns
+
+        return replace(
+            self, census=census, observe=observe, held=True, store=self.store.taken(positions, new)
+        )
+
+    def describe(self, flags: Callable[[Block], Any]) -> str:
+        """How many rows are flagged and the first few, or nothing if there are none."""
+        count, first = self.store.find(flags)
+        names = self.sample.table.frame.index[first] if self.held else [position + 1 for position in first]
+        more = f" and {count - len(first):,} more" * (count > len(first))
+        among = ", counting the rows used" * (not self.held)
+        return f"{counted(count, 'row')} ({first_few(names)}{more}{among})" if count else ""
 
     @property
     def factors(self) -> list[Factor]:
@@ -71,10 +87,7 @@ class Encoded:
 
     def total(self, *names: str | None) -> float:
         """The sum over rows of the product of some columns, replicates counted."""
-        result: Any = 1.0
-        for name in filter(None, ("replicate", *names)):
-            result = result * self.columns[name]
-        return float(result.sum() if np.ndim(result) else result * len(self.sample.table))
+        return self.census.totals[tuple(filter(None, names))]
 
     def cell_sums(self, store: Store, design: Design, function: RowFunction) -> dict[str, np.ndarray]:
         """For each named quantity of a row function, its sum over the rows of each cell."""

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from jaxglm.design.expression import Expression
 from jaxglm.design.formula import Formula, parse_formula
+from jaxglm.engine.devices import Placement
 from jaxglm.errors import FormulaError, check_choice
 from jaxglm.families.catalogue import as_family
 from jaxglm.families.family import Family
@@ -21,7 +22,8 @@ from jaxglm.models.offsets import Relativities
 
 if TYPE_CHECKING:
     from jaxglm.data.source import Source
-    from jaxglm.models.encoded import Encoded
+    from jaxglm.models.encoded import Encoded, Observed
+    from jaxglm.models.roles import Roles
 
 MEAN, DISPERSION, POWER = "eta", "log_phi", "power"
 
@@ -176,6 +178,10 @@ class GLM(Model):
     def _volume(self) -> str | None:
         return self.exposure or self.weights
 
+    @property
+    def _volume_column(self) -> str:
+        return "weight" if self.exposure is None else "exposure"
+
     def _description(self) -> list[tuple[str, str]]:
         family = self._family
         power = f", power {family.power or 'estimated'}" if isinstance(family, Tweedie) else ""
@@ -203,24 +209,40 @@ class GLM(Model):
         max_iterations: int | None = None,
         progress: bool = False,
         reml: bool = False,
+        memory_limit: str | int | None = None,
+        devices: Any = None,
     ) -> Fit:
         """Fit the model by maximum likelihood.
 
         Args:
-            data: The path or glob of CSV or Parquet files, a pandas or polars frame, or an Arrow table.
+            data: The path of a file, glob or folder; a pandas, polars or Dask frame; or an Arrow table.
             information: The source of the standard errors: "observed" (as SAS) or "expected" (as R).
             optimizer: "newton", "lbfgs" or an optax transformation.
             start: An earlier fit, or starting values by coefficient name.
             max_iterations: When to give up.
             progress: Whether to show a bar on standard error when the fit takes a while.
             reml: Whether to estimate φ and p by REML, which allows for the coefficients of the mean.
+            memory_limit: How much the rows may take, such as "2GB", before they are kept on disk. By default
+                it is half of the free memory.
+            devices: "cpu" or "gpu" for all of that kind, "gpu:0,2" for some, a number, or JAX devices.
         """
-        return self._fit(data, FitOptions(information, optimizer, start, max_iterations, progress, reml))
+        options = FitOptions(information, optimizer, start, max_iterations, progress, reml)
+        return self._fit(data, options, Placement.of(memory_limit, devices))
 
-    def _encode(self, source: Source) -> Encoded:
-        from jaxglm.models.glm_data import encode_glm
+    def _roles(self, columns: list[str]) -> Roles:
+        from jaxglm.models.glm_data import glm_roles
 
-        return encode_glm(self, source)
+        return glm_roles(self, columns)
+
+    def _observe(self, roles: Roles, source: Source, unseen: str = "error") -> Observed:
+        from jaxglm.models.glm_data import observe_glm
+
+        return observe_glm(self, roles, source, unseen)
+
+    def _encode(self, source: Source, placement: Placement) -> Encoded:
+        from jaxglm.models.encoding import encode
+
+        return encode(self, source, placement)
 
     def _fit_encoded(self, encoded: Encoded, options: FitOptions) -> Fit:
         from jaxglm.models.glm_fitting import fit_glm

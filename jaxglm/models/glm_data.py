@@ -19,31 +19,27 @@ from jaxglm.models.sample import Sample, non_negative
 ROLES = ("exposure", "weights", "replicate", "counts")
 
 
-def encode_glm(model: GLM, source: Source) -> Encoded:
+def glm_roles(model: GLM, columns: list[str]) -> Roles:
     named = {
-        role: resolve(role, text, source.names)
-        for role in ROLES
-        if (text := getattr(model, role)) is not None
+        role: resolve(role, text, columns) for role in ROLES if (text := getattr(model, role)) is not None
     }
-    roles = Roles(named, tuple(settle_offset(offset, source.names) for offset in model._offsets))
-    sample, columns = observe_glm(model, roles, source)
-    y = columns["y"]
-    if model._family.support != "real" and (
-        not y.any() or (model._family.support == "trials" and (y == columns["exposure"]).all())
+    return Roles(named, tuple(settle_offset(offset, columns) for offset in model._offsets))
+
+
+def check_outcomes_vary(model: GLM, encoded: Encoded) -> None:
+    support, some = model._family.support, encoded.census.most["y"] > 0
+    if support != "real" and (
+        not some or (support == "trials" and encoded.total("y") == encoded.total("exposure"))
     ):
-        outcome = "a success" if y.any() else "zero"
         raise DataError(
-            f"The response {model._response.name!r} is {outcome} in every row, so there is nothing to "
-            "estimate."
+            f"The response {model._response.name!r} is {'a success' if some else 'zero'} in every row, so "
+            "there is nothing to estimate."
         )
-    volume = "exposure" if "exposure" in named else "weight"
-    return Encoded.of(model._formulas, source, sample, columns, volume, roles)
 
 
 def observe_glm(
     model: GLM, roles: Roles, source: Source, unseen: str = "error"
 ) -> tuple[Sample, dict[str, Any]]:
-    """The rows that the model can use, and their columns under the names that its row functions read."""
     response, offsets = model._response, roles.offsets_read(unseen)
     sample = Sample.read(source, model._atoms, [response, *roles.named.values(), *offsets])
     exposure, weights, replicate, counts = map(roles.named.get, ROLES)

@@ -14,6 +14,7 @@ from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import DISPERSION, GLM, MEAN, POWER
+from jaxglm.models.glm_data import check_outcomes_vary
 from jaxglm.models.glm_result import glm_result
 from jaxglm.models.glm_rows import glm_rows
 from jaxglm.models.glm_spread import (
@@ -49,6 +50,7 @@ def fit_glm(model: GLM, encoded: Encoded, options: FitOptions) -> Fit:
             "reml=True is a way to estimate φ, so it needs a family that has one, and scale='ml' (the "
             "default)."
         )
+    check_outcomes_vary(model, encoded)
     rows, problem = glm_rows(model), _problem(model, encoded, options)
     start = starting_values(options, problem)
     degrees_of_freedom(problem, model)

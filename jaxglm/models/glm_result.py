@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import jax
 import numpy as np
 
+from jaxglm.design.products import Block
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import DISPERSION, GLM, MEAN, POWER
 from jaxglm.models.glm_rows import glm_rows
@@ -46,8 +48,8 @@ def glm_result(solutions: list[Solution], model: GLM, options: FitOptions, null_
     loglik = math.inf if exact else totals["loglik"]
     scale_counts = model.dispersion is None and family.dispersion != "none" and isinstance(model.scale, str)
     statistics = Statistics(
-        rows_read=encoded.sample.rows_read,
-        left_out=encoded.sample.left_out,
+        rows_read=encoded.census.rows_read,
+        left_out=encoded.census.left_out,
         nobs=encoded.total(),
         exposure=encoded.total(encoded.volume),
         parameters=parameter_count(estimates) + scale_counts - mean.shrinkage,
@@ -93,12 +95,12 @@ def _at_scale(solution: Solution, phi: float) -> Solution:
 
 
 def _notes(problem: Problem, model: GLM) -> list[str]:
-    notes, y = [], np.asarray(problem.encoded.columns["y"])
+    notes = []
     counts = model._family.dispersion != "scale" and model.weights is None and model.scale == "ml"
-    if counts and (fractions := y != np.round(y)).any():
+    if counts and problem.encoded.census.fractions:
         notes.append(
             f"The {model._family} response is not a whole number in "
-            f"{problem.encoded.sample.table.describe(fractions)}, so the errors may be far out. For a rate, "
+            f"{problem.encoded.describe(_is_fraction)}, so the errors may be far out. For a rate, "
             "give the total with exposure=. For an amount, use scale='pearson' or the Tweedie family."
         )
     exposure = problem.encoded.roles.named.get("exposure")
@@ -117,3 +119,7 @@ def _notes(problem: Problem, model: GLM) -> list[str]:
             f"The {nearest} family suits this response."
         )
     return notes
+
+
+def _is_fraction(block: Block) -> np.ndarray:
+    return jax.device_get(block.columns["y"]) % 1 != 0

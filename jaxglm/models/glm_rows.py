@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,6 +22,9 @@ from jaxglm.models.glm import DISPERSION, GLM, MEAN, POWER
 class GlmRows:
     family: Family
     link: Link
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _shared, (self.family.name, self.link)
 
     def row(self, values: Values) -> Row:
         mean = self.link.mean(values[MEAN] + values["offset"])

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.newton import Status, first_point, maximise
 from jaxglm.engine.objective import Objective, Point
 from jaxglm.errors import ConvergenceError, DataError
@@ -24,16 +23,8 @@ def null_model(problem: Problem, rows: GlmRows) -> tuple[float, float]:
 
     As in R, it has an intercept only if the model does.
     """
-    own, held = problem.coordinates[MEAN], problem.only().objective(rows.kernel)
-    scalars = {} if own.constant is None else {MEAN: own.predictor.typical}
-    objective = Objective(
-        problem.encoded.store,
-        rows.kernel,
-        {name: predictor for name, predictor in held.predictors.items() if name != MEAN},
-        scalars,
-        {**held.constants, MEAN: 0.0},
-        Constraints.none(len(scalars)),
-    )
+    scalars = [] if problem.coordinates[MEAN].constant is None else [MEAN]
+    objective = problem.levelled(rows.kernel, [MEAN])
     for intercept in _intercepts(problem, rows):
         point = objective.evaluate(np.full(len(scalars), intercept))
         if (
@@ -78,7 +69,8 @@ def _mean_predictor(problem: Problem, rows: GlmRows) -> float:
     mean = encoded.total("weight", "y") / encoded.total("weight", "exposure")
     if mean <= 0 and str(rows.link) != "identity":
         # Only a normal response gets here. Some rows may still have a positive mean.
-        mean = float(np.abs(np.asarray(encoded.columns["y"]) / encoded.columns["exposure"]).mean())
+        census = encoded.census
+        mean = (census.most["y"] - census.least["y"]) / 4 * encoded.total() / encoded.total("exposure")
     try:
         return rows.link.predictor(mean)
     except (ValueError, OverflowError, ZeroDivisionError):
@@ -88,11 +80,11 @@ def _mean_predictor(problem: Problem, rows: GlmRows) -> float:
 
 
 def _intercepts(problem: Problem, rows: GlmRows) -> Iterator[float]:
-    centre, offset = _mean_predictor(problem, rows), problem.encoded.columns["offset"]
-    yield centre - float(np.mean(offset))
-    if np.ndim(offset):
+    centre, encoded = _mean_predictor(problem, rows), problem.encoded
+    yield centre - encoded.total("offset") / encoded.total()
+    if (least := encoded.census.least["offset"]) < (most := encoded.census.most["offset"]):
         # A link's domain is bounded on one side at most, so one of these keeps every row inside.
-        yield from (centre - float(np.min(offset)), centre - float(np.max(offset)))
+        yield from (centre - least, centre - most)
 
 
 def _nearest_to(problem: Problem, target: float) -> Problem:

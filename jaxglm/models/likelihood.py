@@ -9,6 +9,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 from jaxglm.design.formula import Formula, parse_formula
+from jaxglm.engine.devices import Placement
 from jaxglm.engine.traced import name_of
 from jaxglm.errors import FormulaError, suggest
 from jaxglm.models.constraint_arguments import is_number
@@ -16,8 +17,9 @@ from jaxglm.models.model import FitOptions, Model, check_role, frozen
 
 if TYPE_CHECKING:
     from jaxglm.data.source import Source
-    from jaxglm.models.encoded import Encoded
+    from jaxglm.models.encoded import Encoded, Observed
     from jaxglm.models.fit import Fit
+    from jaxglm.models.roles import Roles
 
 
 @dataclass(frozen=True)
@@ -153,16 +155,29 @@ class Likelihood(Model):
         start: Mapping[str, float] | Fit | None = None,
         max_iterations: int | None = None,
         progress: bool = False,
+        memory_limit: str | int | None = None,
+        devices: Any = None,
     ) -> Fit:
         """Maximise the likelihood. The arguments are as for `GLM.fit`. Coefficients start at 0."""
         if information == "expected":
             raise FormulaError("A custom likelihood has no expected information. Use information='observed'.")
-        return self._fit(data, FitOptions(information, optimizer, start, max_iterations, progress))
+        options = FitOptions(information, optimizer, start, max_iterations, progress)
+        return self._fit(data, options, Placement.of(memory_limit, devices))
 
-    def _encode(self, source: Source) -> Encoded:
+    def _roles(self, columns: list[str]) -> Roles:
+        from jaxglm.models.likelihood_fitting import likelihood_roles
+
+        return likelihood_roles(self, columns)
+
+    def _observe(self, roles: Roles, source: Source, unseen: str = "error") -> Observed:
+        from jaxglm.models.likelihood_fitting import observe_likelihood
+
+        return observe_likelihood(self, roles, source)
+
+    def _encode(self, source: Source, placement: Placement) -> Encoded:
         from jaxglm.models.likelihood_fitting import encode_likelihood
 
-        return encode_likelihood(self, source)
+        return encode_likelihood(self, source, placement)
 
     def _fit_encoded(self, encoded: Encoded, options: FitOptions) -> Fit:
         from jaxglm.models.likelihood_fitting import fit_likelihood

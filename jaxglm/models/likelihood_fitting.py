@@ -12,13 +12,14 @@ import numpy as np
 
 from jaxglm.data.source import Source
 from jaxglm.design.expression import Expression
-from jaxglm.engine.constraints import Constraints
+from jaxglm.engine.devices import Placement
 from jaxglm.engine.newton import Status, first_point, maximise
-from jaxglm.engine.objective import Objective, Point
+from jaxglm.engine.objective import Point
 from jaxglm.engine.rows import RowFunction, Values, row_values, second_order
 from jaxglm.engine.traced import Traced, name_of
 from jaxglm.errors import DataError, FormulaError, first_few, suggest
 from jaxglm.models.encoded import Encoded
+from jaxglm.models.encoding import encode
 from jaxglm.models.fit import Fit
 from jaxglm.models.likelihood import Likelihood, Param, arguments_of
 from jaxglm.models.live import Live
@@ -30,7 +31,7 @@ from jaxglm.models.roles import Roles, resolve
 from jaxglm.models.sample import Sample, non_negative
 from jaxglm.models.solving import Solution, solve, starting_values
 
-_LARGEST_GRID, _INTERCEPT_ITERATIONS = 100_000, 20
+_LARGEST_GRID, _INTERCEPT_ITERATIONS, _SAMPLE = 100_000, 20, 1 << 14
 # An error of this many times a parameter's natural size says that the data does not inform it.
 _LOOSE = 100
 _ADVICE = (
@@ -62,21 +63,25 @@ def argument_columns(
     return found
 
 
-def encode_likelihood(model: Likelihood, source: Source) -> Encoded:
-    given = {name: resolve("columns", text, source.names) for name, text in (model.columns or {}).items()}
-    arguments = argument_columns(model.loglik, [*model._formulas, *model._params], given, source.names)
+def likelihood_roles(model: Likelihood, columns: list[str]) -> Roles:
+    given = {name: resolve("columns", text, columns) for name, text in (model.columns or {}).items()}
+    arguments = argument_columns(model.loglik, [*model._formulas, *model._params], given, columns)
     named = {column_key(name): expression for name, expression in arguments.items()}
     if model.replicate is not None:
-        named["replicate"] = resolve("replicate", model.replicate, source.names)
-    roles = Roles(named)
-    encoded = Encoded.of(model._formulas, source, *observe_likelihood(model, roles, source), None, roles)
-    prepare, function = traced_likelihood(model, roles).hoisted(named)
+        named["replicate"] = resolve("replicate", model.replicate, columns)
+    return Roles(named)
+
+
+def encode_likelihood(model: Likelihood, source: Source, placement: Placement) -> Encoded:
+    roles = likelihood_roles(model, source.names)
+    source.check(model._columns(roles))
+    prepare, function = traced_likelihood(model, roles).hoisted(roles.named)
+    encoded = encode(model, source, placement)
     store = encoded.store.with_columns(lambda block: row_values(prepare, block.columns))
     return replace(encoded, store=store, function=function)
 
 
 def observe_likelihood(model: Likelihood, roles: Roles, source: Source) -> tuple[Sample, dict[str, Any]]:
-    """The rows that the model can use, and the columns that its function reads."""
     named = roles.named
     sample = Sample.read(source, model._atoms, named.values())
     sample.leave_out_zeros("replicate", named.get("replicate"))
@@ -88,7 +93,7 @@ def observe_likelihood(model: Likelihood, roles: Roles, source: Source) -> tuple
 def traced_likelihood(model: Likelihood, roles: Roles) -> Traced:
     columns = [name for name in arguments_of(model.loglik) if column_key(name) in roles.named]
     traced = Traced.of(model.loglik, [*model._formulas, *model._params, *columns])
-    return replace(traced, arguments=tuple(map(column_key, traced.arguments)))
+    return traced.reading([column_key(name) for name in traced.arguments])
 
 
 def fit_likelihood(model: Likelihood, encoded: Encoded, options: FitOptions) -> Fit:
@@ -113,8 +118,8 @@ def fit_likelihood(model: Likelihood, encoded: Encoded, options: FitOptions) -> 
     estimates, effects = name_estimates(problem.only(*whole.varying), [solution])
     parameters, nobs = parameter_count(estimates) - solution.shrinkage, encoded.total()
     statistics = Statistics(
-        rows_read=encoded.sample.rows_read,
-        left_out=encoded.sample.left_out,
+        rows_read=encoded.census.rows_read,
+        left_out=encoded.census.left_out,
         nobs=nobs,
         exposure=nobs,
         parameters=parameters,
@@ -156,19 +161,13 @@ def _start(
 
 
 def _with_intercepts(problem: Problem, function: RowFunction) -> Problem:
-    """With each predictor at the constant that suits the first block best, which is quick to find."""
+    """With each predictor at the constant that suits a sample of the rows best, which is quick to find."""
     names = [name for name, own in problem.coordinates.items() if own.constant is not None]
     if not names:
         return problem
-    held = problem.only().objective(function)
-    objective = Objective(
-        held.store.head,
-        function,
-        {name: predictor for name, predictor in held.predictors.items() if name not in names},
-        dict.fromkeys(names, 1.0),
-        held.constants,
-        Constraints.none(len(names)),
-    )
+    objective = problem.levelled(function, names)
+    if (count := objective.store.count) > _SAMPLE:
+        objective = replace(objective, store=objective.store.taken(np.arange(_SAMPLE) * count // _SAMPLE))
     if not (point := objective.evaluate(np.zeros(len(names)))).finite:
         return problem
     optimum = maximise(objective, point, _INTERCEPT_ITERATIONS)
@@ -179,18 +178,21 @@ def _with_intercepts(problem: Problem, function: RowFunction) -> Problem:
 
 
 def _not_finite(problem: Problem, function: RowFunction, starts: int) -> DataError:
-    table, objective = problem.encoded.sample.table, problem.objective(function)
-    value, smooth = objective.by_row(_Finite(function, problem.varying), problem.theta)
-    what, rows = "The log-likelihood", ~value[: len(table)]
-    if not rows.any():
-        what, rows = "A derivative of the log-likelihood", ~smooth[: len(table)]
+    values, finite = problem.objective(function).values(problem.theta), _Finite(function, problem.varying)
+
+    def failing(part: int) -> str:
+        return problem.encoded.describe(lambda block: ~row_values(finite, values(block))[part])
+
+    what, rows = "The log-likelihood", failing(0)
+    if not rows:
+        what, rows = "A derivative of the log-likelihood", failing(1)
     state = problem.only(*problem.values).state
     shown = [f"{name} = {x:g}" for name, x in reversed(state.items()) if x or name in problem.scalars]
     shown = shown[::-1] + ["other coefficients 0" if shown else "all coefficients 0"] * (
         len(shown) < len(state)
     )
     return DataError(
-        f"{what} is not finite {f'in {table.describe(rows)}' if rows.any() else 'in total'} at the start "
+        f"{what} is not finite {f'in {rows}' if rows else 'in total'} at the start "
         f"({first_few(shown, 12)}){', nor at any other point of the grid' * (starts > 1)}. Change the "
         "starting values, in params= or start=, or check those rows for values that the likelihood cannot "
         "take."

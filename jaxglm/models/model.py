@@ -12,17 +12,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxglm.data.source import Source, open_source
+from jaxglm.data.opening import open_source
+from jaxglm.data.scratch import freed_on_failure
+from jaxglm.data.source import Source
 from jaxglm.design.formula import Atom, Formula
 from jaxglm.engine import progress
 from jaxglm.engine.blas import one_blas_thread
+from jaxglm.engine.devices import Placement
 from jaxglm.engine.first_order import check_optimizer
 from jaxglm.errors import FormulaError, check_choice, first_few, warn
 from jaxglm.models.constraint_arguments import CONSTRAINT_ARGUMENTS, check_constraint
 
 if TYPE_CHECKING:
-    from jaxglm.models.encoded import Encoded
+    from jaxglm.models.encoded import Encoded, Observed
     from jaxglm.models.fit import Fit
+    from jaxglm.models.roles import Roles
 
 
 class FrozenDict(Mapping[Any, Any]):
@@ -127,6 +131,17 @@ class Model(ABC):
         return None
 
     @property
+    def _volume_column(self) -> str | None:
+        """The stored column that measures exposure."""
+        return None
+
+    def _columns(self, roles: Roles) -> list[str]:
+        """All that a fit reads."""
+        expressions = [own.response for own in self._formulas.values() if own.response]
+        expressions += [atom.expression for atom in self._atoms]
+        return list(dict.fromkeys([*(name for own in expressions for name in own.columns), *roles.columns]))
+
+    @property
     def _atoms(self) -> list[Atom]:
         return [atom for formula in self._formulas.values() for atom in formula.atoms]
 
@@ -138,21 +153,31 @@ class Model(ABC):
         ]
 
     @abstractmethod
-    def _encode(self, source: Source) -> Encoded: ...
+    def _roles(self, columns: list[str]) -> Roles:
+        """What the arguments mean in data with these columns."""
+
+    @abstractmethod
+    def _observe(self, roles: Roles, source: Source, unseen: str = "error") -> Observed:
+        """The rows that the model can use, and their columns under the names that its row functions read."""
+
+    @abstractmethod
+    def _encode(self, source: Source, placement: Placement) -> Encoded: ...
 
     @abstractmethod
     def _fit_encoded(self, encoded: Encoded, options: FitOptions) -> Fit:
         """Fit, with any warnings kept in the result and not yet issued."""
 
-    def _fit(self, data: Any, options: FitOptions) -> Fit:
-        with progress.showing(options.progress, "Fitting"), one_blas_thread():
-            encoded = self._encode(open_source(data))
-            if "cv" in (self.shrink or {}).values():
-                from jaxglm.models.tuning import fit_tuned
+    def _fit_whole(self, encoded: Encoded, options: FitOptions) -> Fit:
+        """As `_fit_encoded`, after choosing any strength that is left to cross-validation."""
+        if "cv" not in (self.shrink or {}).values():
+            return self._fit_encoded(encoded, options)
+        from jaxglm.models.tuning import fit_tuned
 
-                fit = fit_tuned(self, encoded, options)
-            else:
-                fit = self._fit_encoded(encoded, options)
+        return fit_tuned(self, encoded, options)
+
+    def _fit(self, data: Any, options: FitOptions, placement: Placement) -> Fit:
+        with progress.showing(options.progress, "Fitting"), one_blas_thread(), freed_on_failure():
+            fit = self._fit_whole(self._encode(open_source(data), placement), options)
         for note in fit.warnings:
             warn(note)
         return fit

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
-from jaxglm.data.source import open_source
+from jaxglm.data.opening import open_source
+from jaxglm.data.source import Frame, Source, in_part
 from jaxglm.design.expression import Expression
 from jaxglm.engine.rows import RowFunction, Slopes, Values, map_rows
 from jaxglm.engine.traced import Traced
-from jaxglm.errors import FormulaError, check_choice, quoted, warn
+from jaxglm.errors import FormulaError, check_choice, collecting_warnings, quoted, warn, warn_of_parts
 from jaxglm.families.links import Link
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import DISPERSION, GLM, MEAN, POWER
@@ -34,8 +37,34 @@ _GLM_ARGUMENTS = {"eta": MEAN, "mu": MEAN, "phi": DISPERSION, "p": POWER}
 
 
 def predict(fit: Fit, data: Any, kind: Any, level: float | None, unseen: str) -> Any:
+    source = open_source(data)
+    limit = None if fit._live is None else fit._live.problem.encoded.store.placement.limit
+    parts = None
+    if not isinstance(source, Frame) and len(names := columns_scored(fit, kind, source.names)):
+        parts = source.parts(names, limit)
+    if parts is None:
+        return _predict(fit, source, kind, level, unseen)
+    results, messages = zip(*parts.each(partial(predict_part, fit, kind, level, unseen)), strict=True)
+    warn_of_parts([message for own in messages for message in own])
+    return np.concatenate(results) if level is None else pd.concat(results)
+
+
+def columns_scored(fit: Fit, kind: Any, columns: list[str]) -> list[str]:
+    """Those of the columns that a prediction may read."""
+    wanted = {*fit.model._columns(fit._roles), *(arguments_of(kind) if callable(kind) else ())}
+    return [name for name in dict.fromkeys(columns) if name in wanted]
+
+
+def predict_part(
+    fit: Fit, kind: Any, level: float | None, unseen: str, part: Source
+) -> tuple[Any, list[str]]:
+    with collecting_warnings() as messages:
+        return in_part(lambda own: _predict(fit, own, kind, level, unseen), part), messages
+
+
+def _predict(fit: Fit, data: Source, kind: Any, level: float | None, unseen: str) -> Any:
     if callable(kind):
-        return _of_function(fit, open_source(data), kind, level, unseen)
+        return _of_function(fit, data, kind, level, unseen)
     if isinstance(fit.model, GLM):
         check_choice("kind", kind, KINDS)
         return (_of_mean if kind in MEAN_KINDS else _implied)(fit, data, kind, level, unseen)
@@ -96,7 +125,7 @@ def _of_function(fit: Fit, source: Any, function: Any, level: float | None, unse
         list(dict.fromkeys(known[name] for name in asked)),
         Traced.of(function, [*asked, *columns]),
     )
-    row_function: RowFunction = replace(traced, arguments=(*asked, *(f"column {name}" for name in columns)))
+    row_function: RowFunction = traced.reading([*asked, *(f"column {name}" for name in columns)])
     offsets = fit._roles.offsets_read(unseen) if MEAN in names else {}
     scored = Scored.of(fit, source, names, offsets | dict.fromkeys(columns.values(), True), unseen)
     values: dict[str, Any] = {

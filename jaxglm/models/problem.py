@@ -160,6 +160,14 @@ class Problem:
             penalty if penalty.any() else None,
         )
 
+    def levelled(self, function: RowFunction, names: Collection[str]) -> Objective:
+        """With each of these predictors one number, or 0 if it has no intercept. All else is held."""
+        held, own = self.only().objective(function), {name: self.coordinates[name] for name in names}
+        scalars = {name: c.predictor.typical for name, c in own.items() if c.constant is not None}
+        predictors = {name: predictor for name, predictor in held.predictors.items() if name not in names}
+        constants = {**held.constants, **dict.fromkeys(names, 0.0)}
+        return Objective(held.store, function, predictors, scalars, constants, Constraints.none(len(scalars)))
+
     def _by_part(self, of_predictor: Callable[[Coordinates], np.ndarray]) -> np.ndarray:
         parts = [
             of_predictor(self.coordinates[name]) if name in self.coordinates else [0.0]

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxglm.design.products import Block
 from jaxglm.design.quadratic import QuadraticForm
+from jaxglm.engine.devices import OnEachDevice
 from jaxglm.engine.rows import Values, row_values
 from jaxglm.errors import ConvergenceError
 from jaxglm.models.glm import MEAN
@@ -46,12 +47,14 @@ def with_leverage(problem: Problem, rows: GlmRows) -> Problem:
     """With the columns "leverage" (of one replicate of the row) and "held mean" in its store."""
     mean = problem.only(MEAN)
     covariance = inverse_information(mean, rows.expected_kernel)
-    form = QuadraticForm.of(mean.coordinates[MEAN].predictor.columns, covariance.diagonal, covariance.factor)
+    form = OnEachDevice(
+        QuadraticForm.of(mean.coordinates[MEAN].predictor.columns, covariance.diagonal, covariance.factor)
+    )
     values = mean.objective(rows.kernel).values(mean.theta)
 
     def columns(block: Block) -> dict[str, jax.Array]:
         own = values(block)
-        return {"leverage": row_values(rows.working_weight, own) * form(block), "held mean": own[MEAN]}
+        return {"leverage": row_values(rows.working_weight, own) * form.here()(block), "held mean": own[MEAN]}
 
     return problem.on_store(problem.separation.store.with_columns(columns))
 

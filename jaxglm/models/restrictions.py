@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.coding import Coding, leading_cells
 from jaxglm.design.terms import Design, Term
-from jaxglm.design.variables import MISSING_LEVEL, Factor
+from jaxglm.design.variables import Factor
 from jaxglm.engine.constraints import Constraints
 from jaxglm.errors import FormulaError
 from jaxglm.models.lookup import find_cell, find_factors, find_term

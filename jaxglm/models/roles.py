@@ -34,6 +34,12 @@ class Roles:
     def offsets_read(self, unseen: str = "error") -> dict[Expression, bool]:
         return merged_reads(*(offset.reads(unseen) for offset in self.offsets))
 
+    @property
+    def columns(self) -> list[str]:
+        return [
+            name for expression in (*self.named.values(), *self.offsets_read()) for name in expression.columns
+        ]
+
     def offset(self, table: Table, unseen: str = "error") -> np.ndarray | float:
         return sum((offset.values(table, unseen) for offset in self.offsets), 0.0)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,20 @@ from jaxglm.design.expression import Expression
 from jaxglm.design.formula import Atom
 from jaxglm.design.variables import is_factor
 from jaxglm.errors import DataError
+
+
+class NoRows(DataError):
+    """In one part of the data, that is no error."""
+
+    def __init__(self, rows_read: int, left_out: dict[str, int]) -> None:
+        super().__init__(rows_read, left_out)
+        self.rows_read, self.left_out = rows_read, left_out
+
+    def __str__(self) -> str:
+        if not self.rows_read:
+            return "The data has no rows. Check the file, or the filter that made the frame."
+        reasons = ", ".join(f"{count:,} with {why}" for why, count in self.left_out.items())
+        return f"No rows are left to fit: {reasons}. Check those columns."
 
 
 @dataclass
@@ -29,7 +43,7 @@ class Sample:
         expressions = [*others, *(atom.expression for atom in atoms)]
         table = source.read(name for expression in expressions for name in expression.columns)
         if not len(table):
-            raise DataError("The data has no rows. Check the file, or the filter that made the frame.")
+            raise NoRows(0, {})
         return cls(table, len(table))
 
     def leave_out(self, rows: np.ndarray, reason: str) -> None:
@@ -39,8 +53,13 @@ class Sample:
         self.used = np.flatnonzero(~rows) if self.used is None else self.used[~rows]
         self.table = self.table.without(rows)
         if not len(self.table):
-            reasons = ", ".join(f"{count:,} with {why}" for why, count in self.left_out.items())
-            raise DataError(f"No rows are left to fit: {reasons}. Check those columns.")
+            raise NoRows(self.rows_read, self.left_out)
+
+    def only(self, positions: np.ndarray, reason: str) -> Sample:
+        sample, others = replace(self, left_out=dict(self.left_out)), np.ones(len(self.table), bool)
+        others[positions] = False
+        sample.leave_out(others, reason)
+        return sample
 
     def leave_out_zeros(self, role: str, expression: Expression | None) -> None:
         if expression is not None:

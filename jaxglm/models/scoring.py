@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.data.source import open_source
+from jaxglm.data.labels import MISSING_LEVEL
+from jaxglm.data.opening import open_source
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
 from jaxglm.design.terms import Rows
-from jaxglm.design.variables import MISSING_LEVEL, Factor, Variable
+from jaxglm.design.variables import Factor, Variable
 from jaxglm.engine.linalg import Covariance
 from jaxglm.errors import check_choice, warn
 from jaxglm.models.fit import Fit

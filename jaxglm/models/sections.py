@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from html import escape
 
+import pandas as pd
+
 _WIDTH = 110
 
 
@@ -81,3 +83,26 @@ def html_body(section: Section) -> str:
     return (f"<table>{head}<tbody>{body}</tbody></table>" if body else "") + (
         f"<ul>{notes}</ul>" if notes else ""
     )
+
+
+def as_section(title: str, table: pd.DataFrame) -> Section:
+    levels = [table.index.get_level_values(level) for level in range(table.index.nlevels)]
+    columns = [[f"{x:.4g}" if isinstance(x, float) else str(x) for x in level] for level in levels]
+    columns += [_cells(str(name), table[name]) for name in table]
+    header = [str(name or " ") for name in table.index.names] + [str(n).replace("_", " ") for n in table]
+    return Section(title, header, [list(row) for row in zip(*columns, strict=True)], left=len(levels))
+
+
+def _cells(name: str, values: pd.Series) -> list[str]:
+    if values.dtype.kind not in "iuf":
+        return [str(value) for value in values]
+    if name.endswith("pvalue"):
+        return ["" if math.isnan(value) else pvalue_text(value) for value in values]
+    if values.dtype.kind != "f" or (values.dropna() % 1 == 0).all() or 1e3 <= values.abs().max() < 1e15:
+        decimals = int((values.dropna() % 1 != 0).any() and values.abs().max() < 1e6)
+        return ["" if math.isnan(value) else f"{value:,.{decimals}f}" for value in values]
+    return list(map(formatter(values), values))
+
+
+def pvalue_text(value: float) -> str:
+    return "<.0001" if value < 1e-4 else f"{value:.4f}"

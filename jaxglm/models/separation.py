@@ -7,8 +7,9 @@ case shows itself as a Newton step that never shrinks, and that step is the dire
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ import numpy as np
 from jaxglm.design.coding import Coding
 from jaxglm.design.products import Block, Weights, times
 from jaxglm.design.terms import Term
+from jaxglm.engine.devices import OnEachDevice
 from jaxglm.engine.rows import Values
 from jaxglm.engine.store import Store
 from jaxglm.errors import ConvergenceError, first_few
@@ -78,8 +80,9 @@ class Separation:
         penalised = np.abs(step[coordinates.penalty > 0]).max(initial=0)
         if not any(ends) or penalised > 1e-6 * np.abs(step).max(initial=0):
             return None
-        moves = _for_blocks(self.store, weights)
-        toward, other = np.max(self.store.each(lambda b: _largest_moves(moves(b), b.columns, ends)), axis=0)
+        toward, other = np.max(
+            self.store.each(_for_blocks(self.store, weights, _largest_moves, ends)), axis=0
+        )
         if not other < 1e-6 * toward:
             return None
         store = _without_moved(self.store, weights, ends, 1e-3 * toward)
@@ -125,9 +128,10 @@ def _outcomes(values: Values) -> Values:
     }
 
 
-def _for_blocks(store: Store, weights: np.ndarray) -> partial[jax.Array]:
-    with jax.enable_x64(True):
-        return partial(times, b=Weights.of(store.layout, weights))
+def _for_blocks(store: Store, weights: np.ndarray, kernel: Any, *arguments: Any) -> Callable[[Block], Any]:
+    """The kernel is given how far the weights move each row, the columns, and the arguments."""
+    shared = OnEachDevice((Weights.of(store.layout, weights), arguments))
+    return lambda block: kernel(times(block, shared.here()[0]), block.columns, *shared.here()[1])
 
 
 def _toward_end(move: jax.Array, columns: Values, ends: Ends) -> jax.Array:
@@ -144,14 +148,9 @@ def _largest_moves(move: jax.Array, columns: Values, ends: Ends) -> jax.Array:
 
 
 @jax.jit
-def _remaining(move: jax.Array, columns: Values, ends: Ends, threshold: float) -> jax.Array:
-    return jnp.where(_toward_end(move, columns, ends) > threshold, 0.0, columns["replicate"])
+def _remaining(move: jax.Array, columns: Values, ends: Ends, threshold: float) -> Values:
+    return {"replicate": jnp.where(_toward_end(move, columns, ends) > threshold, 0.0, columns["replicate"])}
 
 
 def _without_moved(store: Store, weights: np.ndarray, ends: Ends, threshold: float) -> Store:
-    moves = _for_blocks(store, weights)
-
-    def remaining(block: Block) -> Values:
-        return {"replicate": _remaining(moves(block), block.columns, ends, threshold)}
-
-    return store.with_columns(remaining)
+    return store.with_columns(_for_blocks(store, weights, _remaining, ends, float(threshold)))

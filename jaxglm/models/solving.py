@@ -91,7 +91,7 @@ def starting_values(options: FitOptions, problem: Problem) -> dict[str, float]:
 
 
 def iteration_limit(problem: Problem, options: FitOptions) -> int:
-    few = len(problem.encoded.sample.table) <= _FEW_ROWS and not problem.separation.ends
+    few = problem.encoded.census.count <= _FEW_ROWS and not problem.separation.ends
     return options.max_iterations or (NEWTON_ITERATIONS_ON_FEW_ROWS if few else NEWTON_ITERATIONS)
 
 

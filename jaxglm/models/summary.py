@@ -8,7 +8,7 @@ from collections.abc import Callable
 import pandas as pd
 
 from jaxglm.models.fit import Fit
-from jaxglm.models.sections import Section, as_html, as_text, formatter
+from jaxglm.models.sections import Section, as_html, as_text, formatter, pvalue_text
 from jaxglm.models.table import quantile
 
 _REMARKS = {
@@ -58,8 +58,9 @@ def _rows(fit: Fit) -> Section:
     statistics = fit._statistics
     rows = [["Rows read", f"{statistics.rows_read:,}"]]
     rows += [[f"Rows left out: {reason}", f"{count:,}"] for reason, count in statistics.left_out.items()]
-    rows.append(["Rows used", f"{statistics.rows_read - sum(statistics.left_out.values()):,}"])
-    if fit.model.replicate is not None:
+    used = statistics.rows_read - sum(statistics.left_out.values())
+    rows.append(["Rows used", f"{used:,}"])
+    if fit.model.replicate is not None or statistics.nobs != used:
         rows.append(["Sum of replicates", _amount(statistics.nobs)])
     if volume := fit.model._volume:
         rows.append([f"Sum of {volume}", _amount(statistics.exposure)])
@@ -133,10 +134,6 @@ def _parameters(fit: Fit, level: float) -> Section:
     shown = {heading: cells for heading, cells in columns.items() if any(cells)}
     rows = [list(row) for row in zip(*shown.values(), strict=True)]
     return Section("Estimates", list(shown), rows, left=1 + ("Level" in shown))
-
-
-def pvalue_text(value: float) -> str:
-    return "<.0001" if value < 1e-4 else f"{value:.4f}"
 
 
 def _exposure_format(exposure: pd.Series) -> Callable[[float], str]:

@@ -15,16 +15,15 @@ from jaxglm import __version__
 from jaxglm.analysis import validation
 from jaxglm.analysis.attached import attached, check_fit, live
 from jaxglm.analysis.effects import relativities
-from jaxglm.analysis.outcomes import Outcomes
 from jaxglm.analysis.residuals import crunched_residuals, residuals
-from jaxglm.analysis.term_tests import type3
+from jaxglm.analysis.term_tests import all_terms, type3
 from jaxglm.data.writing import check_writable, replacing
 from jaxglm.design.terms import Term
 from jaxglm.errors import FitWarning, JaxglmError
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM, MEAN
-from jaxglm.models.sections import Section
-from jaxglm.report.page import Page, as_section
+from jaxglm.models.sections import Section, as_section
+from jaxglm.report.page import Page
 
 
 def write_report(
@@ -48,11 +47,10 @@ def write_report(
         warnings.simplefilter("always", FitWarning)
         _summary(page, fit)
         _tests(page, fit)
-        found = Outcomes.of(fit, None, "write_report") if is_glm else None
-        _terms(page, fit, found)
-        if found is not None:
+        _terms(page, fit)
+        if is_glm:
             _residuals(page, fit)
-        _validation(page, fit, found, holdout)
+        _validation(page, fit, holdout)
     page.chapter("Sign-off")
     roles = [[role, "", "", ""] for role in ("Prepared by", "Reviewed by")]
     page.section(Section("", [" ", "Name", "Date", "Signature"], roles, left=4), False, "sign")
@@ -89,7 +87,7 @@ def _summary(page: Page, fit: Fit) -> None:
 
 
 def _tests(page: Page, fit: Fit) -> None:
-    if not any(term.variables for design in fit._designs.values() for term in design.terms):
+    if not any(all_terms(fit)):
         return
     page.chapter("Tests")
     with _optional(page):
@@ -100,21 +98,20 @@ def _tests(page: Page, fit: Fit) -> None:
         page.note("Each term is tested with all others in the model.")
 
 
-def _terms(page: Page, fit: Fit, found: Outcomes | None) -> None:
-    terms = [(name, term) for name, design in fit._designs.items() for term in design.terms if term.variables]
-    if not terms:
+def _terms(page: Page, fit: Fit) -> None:
+    if not any(all_terms(fit)):
         return
     page.chapter("Terms")
     page.note(
         "Relativities have 95% Wald limits. A curve is relative to the median of its variable. The "
         "band around an expected rate is where the actual rate falls 95% of the time, if the model is right."
     )
-    for predictor, term in terms:
+    for predictor, term, _ in all_terms(fit):
         with _optional(page):
             page.picture(relativities(fit, fit.model._qualifier(predictor) + term.name))
-        if found is not None and predictor == MEAN and _tells_more(fit, term):
+        if isinstance(fit.model, GLM) and predictor == MEAN and _tells_more(fit, term):
             with _optional(page):
-                page.picture(validation.by_columns(fit, found, _by(term), 10))
+                page.picture(validation.actual_vs_expected(fit, _by(term)))
 
 
 def _tells_more(fit: Fit, term: Term) -> bool:
@@ -139,24 +136,26 @@ def _residuals(page: Page, fit: Fit) -> None:
         "of the crunched residuals lie in the shaded band."
     )
     with _optional(page):
-        page.picture(residuals(fit), with_numbers=False)
+        if live(fit).problem.encoded.held:
+            page.picture(residuals(fit), with_numbers=False)
+        else:
+            page.note("The rows were not held in memory, so only groups of them are shown.")
         page.picture(crunched_residuals(fit, bins=max(min(200, int(fit.nobs) // 20), 10)), with_numbers=False)
 
 
-def _validation(page: Page, fit: Fit, found: Outcomes | None, holdout: Any) -> None:
-    if found is None and holdout is None:
+def _validation(page: Page, fit: Fit, holdout: Any) -> None:
+    if not isinstance(fit.model, GLM) and holdout is None:
         return
     page.chapter("Validation")
     records = {"fitted rows": validation.holdout(fit)}
     if holdout is not None:
         records["holdout"] = validation.holdout(fit, holdout)
     page.section(as_section("Totals", pd.DataFrame(records).T))
-    if found is not None:
-        found = found if holdout is None else Outcomes.of(fit, holdout, "write_report")
+    if isinstance(fit.model, GLM):
         page.note(
             "These plots are of the fitted rows, which flatter a model. No holdout was given."
             if holdout is None
             else "These plots are of the holdout."
         )
-        page.picture(validation.lift_of(found, 10))
-        page.picture(validation.lorenz_of(found), with_numbers=False)
+        page.picture(validation.lift(fit, holdout))
+        page.picture(validation.lorenz(fit, holdout), with_numbers=False)

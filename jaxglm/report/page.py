@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import base64
 import io
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from html import escape
 
 import pandas as pd
 
-from jaxglm.models.sections import Section, formatter, html_body
-from jaxglm.models.summary import pvalue_text
+from jaxglm.models.sections import Section, as_section, html_body
 from jaxglm.report.plots import plot
 
 _STYLE = """
@@ -79,22 +77,3 @@ class Page:
             + "\n".join(body)
             + "\n</body></html>\n"
         )
-
-
-def as_section(title: str, table: pd.DataFrame) -> Section:
-    levels = [table.index.get_level_values(level) for level in range(table.index.nlevels)]
-    columns = [[f"{x:.4g}" if isinstance(x, float) else str(x) for x in level] for level in levels]
-    columns += [_cells(str(name), table[name]) for name in table]
-    header = [str(name or " ") for name in table.index.names] + [str(n).replace("_", " ") for n in table]
-    return Section(title, header, [list(row) for row in zip(*columns, strict=True)], left=len(levels))
-
-
-def _cells(name: str, values: pd.Series) -> list[str]:
-    if values.dtype.kind not in "iuf":
-        return [str(value) for value in values]
-    if name.endswith("pvalue"):
-        return ["" if math.isnan(value) else pvalue_text(value) for value in values]
-    if values.dtype.kind != "f" or (values.dropna() % 1 == 0).all() or 1e3 <= values.abs().max() < 1e15:
-        decimals = int((values.dropna() % 1 != 0).any() and values.abs().max() < 1e6)
-        return ["" if math.isnan(value) else f"{value:,.{decimals}f}" for value in values]
-    return list(map(formatter(values), values))

@@ -1,0 +1,1 @@
+"""Many fits at once: segments, resamples, folds and lists of models."""

@@ -1,0 +1,149 @@
+"""One model on all the rows, from which the members of a batch take their coding and their start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.attached import keeping_bases
+from jaxglm.batches.batch import Outcome
+from jaxglm.batches.together import fit_together
+from jaxglm.data.source import Source
+from jaxglm.engine import progress
+from jaxglm.engine.blas import one_blas_thread
+from jaxglm.engine.devices import Placement
+from jaxglm.engine.lockstep import Weighted
+from jaxglm.errors import ConvergenceError, DataError, FormulaError, JaxglmError, first_few, suggest, warn
+from jaxglm.models.encoded import Encoded
+from jaxglm.models.fit import Fit
+from jaxglm.models.glm import GLM
+from jaxglm.models.model import FitOptions, Model
+
+_OPTIONS = (
+    "information",
+    "optimizer",
+    "start",
+    "max_iterations",
+    "progress",
+    "reml",
+    "memory_limit",
+    "devices",
+)
+
+
+def check_model(model: Any, purpose: str) -> None:
+    if not isinstance(model, Model):
+        hint = " Pass its .model." if isinstance(model, Fit) else ""
+        raise FormulaError(f"{purpose} takes a GLM or a Likelihood, not a {type(model).__name__}.{hint}")
+
+
+def settings(model: Model, options: Mapping[str, Any]) -> tuple[FitOptions, Placement]:
+    """From the keyword arguments of a model's `fit`."""
+    for name in options:
+        if name not in _OPTIONS:
+            raise FormulaError(f"{name}= is not an argument of a fit. {suggest(name, _OPTIONS)}")
+    own = dict(options)
+    if not isinstance(model, GLM) and (own.get("reml") or own.get("information") == "expected"):
+        raise FormulaError(
+            "A custom likelihood has neither REML nor an expected information. Leave those out."
+        )
+    placement = Placement.of(own.pop("memory_limit", None), own.pop("devices", None))
+    return FitOptions(**own), placement
+
+
+@dataclass(frozen=True)
+class Pool:
+    """`fit` is None if the model has no fit to all the rows. The members may still have theirs."""
+
+    model: Model
+    encoded: Encoded
+    options: FitOptions
+    limit: int | None
+    fit: Fit | None
+
+    @classmethod
+    @one_blas_thread()
+    def of(cls, model: Model, source: Source, more: Iterable[str], options: Mapping[str, Any]) -> Pool:
+        """`more` names further columns that the batch will read."""
+        how, placement = settings(model, options)
+        source = source.in_memory([*model._columns(model._roles(source.names)), *more])
+        encoded = model._encode(source, placement)
+        try:
+            fit = model._fit_whole(encoded, how)
+        except ConvergenceError:
+            return cls(model, encoded, how, placement.limit, None)
+        for note in fit.warnings:
+            warn(f"On all the rows: {note}")
+        return cls(keeping_bases(fit), encoded, replace(how, start=fit), placement.limit, fit)
+
+    @property
+    def names(self) -> list[str]:
+        return [] if self.fit is None else list(self.fit.params.index)
+
+    @property
+    def replicate(self) -> np.ndarray:
+        return np.broadcast_to(self.encoded.columns["replicate"], self.encoded.census.count)
+
+
+@dataclass
+class Members:
+    """`sizes` are the numbers of rows, where no two members share any. `reason` is for the rows not used."""
+
+    pool: Pool
+    rows_of: Callable[[int], Weighted]
+    count: int
+    reason: str
+    sizes: Sequence[int] | None = None
+
+    @one_blas_thread()
+    def outcomes(self) -> list[Outcome]:
+        pool = self.pool
+        with progress.showing(pool.options.progress, "Fitting"):
+            self._settled = [None] * self.count
+            if pool.fit is not None:
+                self._settled = fit_together(pool.fit, self.rows_of, self.count, self.sizes, pool.limit)  # type: ignore[assignment]
+            return [own or self._alone(index) for index, own in enumerate(self._settled)]
+
+    @one_blas_thread()
+    def fit(self, index: int) -> Fit:
+        pool, (positions, replicate) = self.pool, self.rows_of(index)
+        if not len(positions):
+            raise DataError("All of its rows were left out, for no exposure, no weight or missing values.")
+        options, settled = pool.options, self._settled[index]
+        if settled is not None and pool.fit is not None:
+            values = pd.Series(settled.values, pool.names)[
+                ~pool.fit._estimates.having("fixed")[: len(pool.names)]
+            ]
+            options = replace(options, start=values[np.isfinite(values)], optimizer="newton")
+        return pool.model._fit_whole(pool.encoded.taken(positions, self.reason, replicate), options)
+
+    def _alone(self, index: int) -> Outcome:
+        try:
+            fit = self.fit(index)
+        except JaxglmError as error:
+            return Outcome.failure(error)
+        outcome = Outcome.of(fit)
+        if self.pool.fit is None or not (moved := _against_other_bases(fit, self.pool.fit)):
+            return outcome
+        assert isinstance(outcome.values, pd.Series)
+        note = (
+            f"So .params has no value for {first_few(moved, 3)}, which the fit itself has against that base."
+        )
+        return Outcome(outcome.values.drop(moved), f"{outcome.note} {note}")
+
+
+def _against_other_bases(fit: Fit, pooled: Fit) -> list[str]:
+    """The coefficients that mean something else, because a common base level has no estimate in the fit."""
+    names = []
+    for predictor, effects in fit._effects.items():
+        coding, common = effects.coding, pooled._effects[predictor].coding.bases
+        moved = {factor for factor, base in coding.bases.items() if base != common[factor]}
+        touched = [set(term.variables) for term in coding.design.terms if moved & set(term.variables)]
+        for term in coding.design.terms:
+            if any(own - moved <= set(term.variables) <= own for own in touched):
+                names += [fit._estimates.names[effects.first + column] for column in coding.columns(term)]
+    return names

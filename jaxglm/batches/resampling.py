@@ -1,0 +1,147 @@
+"""The bootstrap and cross-validation."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.attached import beside
+from jaxglm.analysis.exploration import unit_codes
+from jaxglm.analysis.grouping import check_count
+from jaxglm.analysis.validation import holdout
+from jaxglm.batches.batch import CONVERGED, Batch
+from jaxglm.batches.pool import Members, Pool, check_model
+from jaxglm.data.chance import generator
+from jaxglm.data.opening import open_source
+from jaxglm.data.source import Frame
+from jaxglm.design.expression import Expression
+from jaxglm.errors import DataError, FormulaError
+from jaxglm.models.fit import Fit
+from jaxglm.models.glm import GLM
+from jaxglm.models.model import Model, check_role
+from jaxglm.models.table import quantile
+
+
+def bootstrap(
+    model: Model, data: Any, n: int = 200, seed: int = 0, *, by: str | None = None, **options: Any
+) -> Bootstrap:
+    """Refit the model on `n` resamples, drawn with replacement. `table()` gives errors and limits.
+
+    With `by`, such as the policy number, rows that share a value are drawn together. Otherwise a row with a
+    whole `replicate` stands for that many rows. Resample k depends on `seed` and k alone. The options are
+    those of the model's `fit`.
+    """
+    check_count("n", n)
+    pool, units = _pool_and_units(model, data, by, seed, options, "bootstrap")
+    replicate, count = pool.replicate, int(units.max()) + 1
+    counts_rows = by is None and model.replicate is not None and not (replicate % 1).any()
+
+    def rows_of(index: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = generator(seed, "bootstrap", index)
+        if counts_rows:
+            times = rng.multinomial(int(replicate.sum()), replicate / replicate.sum()).astype(float)
+        else:
+            draws = np.bincount(rng.integers(count, size=count), minlength=count)
+            times = replicate * (draws if by is None else draws[units])
+        return (positions := np.flatnonzero(times > 0)), times[positions]
+
+    members = Members(pool, rows_of, n, "not drawn")
+    batch = Bootstrap(pd.RangeIndex(n, name="resample"), pool.names, members.outcomes(), members.fit)
+    batch._estimates = None if pool.fit is None else pool.fit.params
+    return batch
+
+
+class Bootstrap(Batch):
+    _estimates: pd.Series | None
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """Each parameter's `estimate` on all the rows, and the resamples' `stderr` and percentile limits.
+
+        `resamples` counts those that gave it a value. One infinite value leaves it limits, but no error.
+        """
+        quantile(level)
+        rows = {}
+        for name, column in self.params.items():
+            x, shares = column.dropna().to_numpy(), [(1 - level) / 2, (1 + level) / 2]
+            finite = np.isfinite(x).all()
+            limits = (
+                np.quantile(x, shares, method="linear" if finite else "inverted_cdf")
+                if len(x)
+                else [np.nan] * 2
+            )
+            rows[name] = [x.std(ddof=1) if finite and len(x) > 1 else np.nan, *limits, len(x)]
+        table = pd.DataFrame.from_dict(
+            rows, orient="index", columns=["stderr", "lower", "upper", "resamples"]
+        )
+        table.insert(0, "estimate", np.nan if self._estimates is None else self._estimates)
+        return table.rename_axis("parameter")
+
+
+def cross_validate(
+    model: Model, data: Any, folds: int = 5, seed: int = 0, *, by: str | None = None, **options: Any
+) -> CrossValidation:
+    """Refit the model without each of `folds` random parts of the rows. `table()` judges each on that part.
+
+    With `by`, such as the policy number, rows that share a value stay in one fold. The options are those of
+    the model's `fit`.
+    """
+    check_count("folds", folds, 2)
+    pool, units = _pool_and_units(model, data, by, seed, options, "cross_validate")
+    if (count := int(units.max()) + 1) < folds:
+        raise DataError(
+            f"folds={folds} is more than the {count:,} rows or values of by= that there are to share."
+        )
+    fold = (generator(seed, "cross-validation").permutation(count) % folds)[units]
+
+    def rows_of(index: int) -> tuple[np.ndarray, np.ndarray]:
+        return (positions := np.flatnonzero(fold != index)), pool.replicate[positions]
+
+    members = Members(pool, rows_of, folds, "held out")
+    batch = CrossValidation(pd.RangeIndex(folds, name="fold"), pool.names, members.outcomes(), members.fit)
+    batch._rows, batch._fold = pool.encoded.sample.table.frame, fold
+    return batch
+
+
+class CrossValidation(Batch):
+    _rows: pd.DataFrame
+    _fold: np.ndarray
+
+    def _held_out(self, position: int) -> Frame:
+        return Frame(self._rows[self._fold == position])
+
+    def table(self) -> pd.DataFrame:
+        """`holdout` for each fold, by the fit that did not see it."""
+        return self._by_fit(lambda position, fit: holdout(fit, self._held_out(position)))
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        """Each row's `fold`, and a GLM's `prediction` of its total by the fit that did not see it."""
+        values = np.full(len(self._fold), np.nan)
+        for position in np.flatnonzero(self.status == CONVERGED).tolist():
+            fit: Fit = self._fit(position)
+            if isinstance(fit.model, GLM):
+                values[self._fold == position] = fit.predict(self._held_out(position))
+        return pd.DataFrame({"fold": self._fold, "prediction": values}, self._rows.index)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_rows": None}
+
+
+def _pool_and_units(
+    model: Model, data: Any, by: str | None, seed: int, options: dict[str, Any], purpose: str
+) -> tuple[Pool, np.ndarray]:
+    """With a code for the unit that each row belongs to."""
+    check_model(model, purpose)
+    check_count("seed", seed, 0)
+    check_role("by", by)
+    pool = Pool.of(model, open_source(data), filter(None, [by]), options)
+    encoded = pool.encoded
+    if by is None:
+        return pool, np.arange(encoded.census.count)
+    units = unit_codes(beside(encoded.source, encoded.sample, [Expression.parse(by, [by])]), by)
+    if not units.any():
+        raise FormulaError(f"by={by!r} has one value only. Name a column such as the policy number.")
+    return pool, units

@@ -1,0 +1,74 @@
+"""A fit for each segment of a book."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.grouping import atoms_named
+from jaxglm.batches.batch import Batch
+from jaxglm.batches.pool import Members, Pool, check_model
+from jaxglm.data.labels import MISSING_LEVEL, in_natural_order, too_many_levels
+from jaxglm.data.opening import open_source
+from jaxglm.data.table import Table
+from jaxglm.design.formula import Atom
+from jaxglm.design.variables import atom_labels
+from jaxglm.models.model import Model
+
+_MOST_COLUMNS = 4
+
+
+def fit_by(model: Model, data: Any, by: str | Sequence[str], **options: Any) -> Batch:
+    """Fit the model within each value of a column, of a term such as "cut(age, [25])", or of several.
+
+    Levels, base levels and knots are those of all the rows, so that a column of `params` means the same in
+    every segment. The options are those of the model's `fit`.
+    """
+    check_model(model, "fit_by")
+    source = open_source(data)
+    atoms = atoms_named(by, source.names, _MOST_COLUMNS)
+    names = [name for atom in atoms for name in atom.expression.columns]
+    pool = Pool.of(model, source, names, options)
+    labels, codes = _segments(atoms, pool.encoded.source.read(names), model.missing)
+    used = pool.encoded.sample.used
+    codes = codes if used is None else codes[used]
+    sizes = np.bincount(codes, minlength=len(labels))
+    positions = np.split(
+        np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable"), sizes.cumsum()[:-1]
+    )
+
+    def rows_of(index: int) -> tuple[np.ndarray, np.ndarray]:
+        return positions[index], pool.replicate[positions[index]]
+
+    members = Members(pool, rows_of, len(labels), "another segment", sizes.tolist())
+    return Batch(labels, pool.names, members.outcomes(), members.fit)
+
+
+def _segments(atoms: list[Atom], table: Table, missing: str) -> tuple[pd.Index, np.ndarray]:
+    codes, values = zip(*(_values(atom, table, missing) for atom in atoms), strict=True)
+    shape, names = [len(own) for own in values], [atom.expression.name for atom in atoms]
+    places, cells = pd.factorize(np.ravel_multi_index(codes, shape), sort=True)
+    if len(cells) > max(500, len(table) / 2):
+        raise too_many_levels(" and ".join(names), len(cells))
+    index = pd.MultiIndex.from_arrays(
+        [own[at] for own, at in zip(values, np.unravel_index(cells, shape), strict=True)], names=names
+    )
+    return index if len(atoms) > 1 else index.get_level_values(0), places
+
+
+def _values(atom: Atom, table: Table, missing: str) -> tuple[np.ndarray, pd.Index]:
+    """A column's segments are labelled by its own values, so that 2020 stays a number."""
+    if missing == "error":
+        remedy = "Fill them in, or give the model missing='level' to make them a segment."
+        table.refuse(atom.expression.absent(table), f"by={atom.expression.name!r} is missing", remedy)
+    if atom.function == "cut" or (column := atom.expression.column) is None:
+        found = atom_labels(atom, table)
+        return found.codes, pd.Index(found.levels)
+    codes, own = table.factorized(column)
+    values = own.tolist()
+    ordered = pd.Index(values if table.frame[column].dtype == "category" else in_natural_order(values))
+    codes = np.append(ordered.get_indexer(values), len(values))[codes]
+    return codes, ordered.append(pd.Index([MISSING_LEVEL])) if codes.max() == len(values) else ordered

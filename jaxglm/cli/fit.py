@@ -1,0 +1,61 @@
+"""`jaxglm fit`."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from argparse import Namespace
+
+from jaxglm.cli.options import check_output, glm, opened, shows_progress
+from jaxglm.data.writing import check_writable
+from jaxglm.engine import progress
+from jaxglm.errors import DataError, FitWarning, FormulaError
+from jaxglm.models.fit import Fit
+
+_MODEL_FLAGS = ("formula", "family", "power", "link", "exposure", "weights", "replicate", "offset", "counts")
+_MORE_MODEL_FLAGS = ("dispersion", "scale", "missing")
+_FIT_FLAGS = ("information", "optimizer", "max_iterations", "reml", "memory_limit", "devices")
+
+
+def main(arguments: Namespace) -> int:
+    flags = vars(arguments)
+    model = glm(
+        base=_base(arguments.base or ["largest"]), **{f: flags[f] for f in _MODEL_FLAGS + _MORE_MODEL_FLAGS}
+    )
+    outputs = [path for path in (arguments.out, arguments.report) if path]
+    if len({check_writable(path) for path in outputs}) < len(outputs):
+        raise DataError("--out and --report name the same file. Give each its own.")
+    with opened(arguments.file, arguments.scheduler) as files:
+        for path in outputs:
+            check_output(path, files.paths)
+        with warnings.catch_warnings():
+            if arguments.format == "text" and sys.stdout.isatty():
+                # They end the summary, on the same screen.
+                warnings.simplefilter("ignore", FitWarning)
+            fit = model.fit(
+                files, progress=shows_progress(arguments.progress), **{f: flags[f] for f in _FIT_FLAGS}
+            )
+        _write(fit, arguments)
+    return 0
+
+
+def _write(fit: Fit, arguments: Namespace) -> None:
+    if arguments.out:
+        fit.save(arguments.out)
+    if arguments.format == "csv":
+        fit.table().to_csv(sys.stdout, lineterminator="\n")
+    else:
+        print(fit.summary(), flush=True)
+    if arguments.report:
+        from jaxglm.report.document import write_report
+
+        with progress.showing(shows_progress(arguments.progress), "Writing the report"):
+            write_report(fit, arguments.report)
+
+
+def _base(choices: list[str]) -> str | dict[str, str]:
+    if all("=" in choice for choice in choices):
+        return dict(choice.split("=", 1) for choice in choices)
+    if len(choices) > 1:
+        raise FormulaError("--base takes one rule, or FACTOR=LEVEL for each factor, but not both.")
+    return choices[0]

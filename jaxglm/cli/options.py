@@ -1,0 +1,47 @@
+"""What the commands share: opening the data, guarding the inputs, and a model from plain values."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from jaxglm.data.files import Files
+from jaxglm.data.writing import check_writable
+from jaxglm.errors import DataError, FormulaError
+from jaxglm.families.links import PowerLink
+from jaxglm.families.tweedie import Tweedie
+from jaxglm.models.glm import GLM
+
+
+@contextmanager
+def opened(pattern: str | Path, scheduler: str | None) -> Iterator[Files]:
+    if scheduler is None:
+        yield Files(pattern)
+        return
+    from jaxglm.data.cluster import ClusterFiles, connected
+
+    with connected(scheduler) as client:
+        yield ClusterFiles(Path(pattern).expanduser().absolute(), client)
+
+
+def check_output(path: str | Path, inputs: Sequence[Path]) -> None:
+    target = check_writable(path)
+    if target.exists() and any(target.samefile(own) for own in inputs):
+        raise DataError(f"{path} is also an input, and would be overwritten. Choose another name.")
+
+
+def shows_progress(wish: bool | None) -> bool:
+    return sys.stderr.isatty() if wish is None else wish
+
+
+def glm(formula: str, family: str, power: float | None = None, link: Any = None, **arguments: Any) -> GLM:
+    """Flags and job files give the Tweedie power, and a power link, as plain numbers."""
+    if power is not None and family != "tweedie":
+        raise FormulaError(
+            'The power is the Tweedie power, so it needs --family tweedie (in a job, family = "tweedie").'
+        )
+    link = PowerLink(link) if isinstance(link, (int, float)) else link
+    return GLM(formula, family if power is None else Tweedie(power), link=link, **arguments)

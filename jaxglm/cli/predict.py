@@ -1,0 +1,66 @@
+"""`jaxglm predict`, which reads, scores and writes a part of the rows at a time."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from jaxglm.cli.options import check_output
+from jaxglm.data.arrow import to_pandas
+from jaxglm.data.files import Files
+from jaxglm.data.memory import in_force, parse_size, rows_at_once
+from jaxglm.data.source import Frame, Source, in_part
+from jaxglm.data.writing import table_format, write_tables
+from jaxglm.engine import progress
+from jaxglm.errors import DataError, collecting_warnings, counted, warn_of_parts
+from jaxglm.models.model_file import load
+from jaxglm.models.predict import columns_scored
+
+Scorer = Callable[[Source], Mapping[str, Any]]
+
+
+def main(arguments: Namespace) -> int:
+    fit, files, name = load(arguments.model), Files(arguments.file), arguments.column
+    check_output(arguments.out, [Path(arguments.model), *files.paths])
+
+    def score(rows: Source) -> dict[str, Any]:
+        result = fit.predict(rows, arguments.kind, level=arguments.level, unseen=arguments.unseen)
+        if arguments.level is None:
+            return {name: result}
+        return {name if part == "prediction" else f"{name}_{part}": result[part] for part in result}
+
+    with progress.showing(sys.stderr.isatty(), "Scoring"):
+        names = columns_scored(fit, arguments.kind, files.names)
+        count = write_scored(files, names, score, arguments.out, parse_size(arguments.memory_limit))
+    print(f"Wrote {counted(count, 'row')} to {arguments.out}.")
+    return 0
+
+
+def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path, limit: int | None) -> int:
+    """Copy the files' rows to `out`, with the columns that `score` makes of `names`."""
+    # From CSV to CSV, the cells keep their spelling.
+    rows, as_stored = rows_at_once(in_force(limit), 2 * len(files.names)), table_format(out) == "csv"
+
+    def tables() -> Iterator[pa.Table]:
+        for title, start, table in files.batches(files.names, rows):
+            read = files.typed(table.select(names or files.names[:1]), rows, start)
+            part = Frame(to_pandas(read, start + 1), title)
+            added = score(part) if start == 0 and table.num_rows < rows else in_part(score, part)
+            if taken := [column for column in added if column in files.names]:
+                raise DataError(
+                    f"The data has a column {taken[0]!r} already. Choose another name with --column."
+                )
+            table = table if as_stored else files.typed(table, rows, start)
+            for column, values in added.items():
+                table = table.append_column(column, pa.array(values, from_pandas=True))
+            yield table
+
+    with collecting_warnings() as messages:
+        count = write_tables(tables(), out)
+    warn_of_parts(messages)
+    return count

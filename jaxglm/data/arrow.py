@@ -1,0 +1,48 @@
+"""Arrow tables as pandas frames, and in batches of even length."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import pandas as pd
+import pyarrow as pa
+
+from jaxglm.data.labels import in_natural_order
+
+
+def to_pandas(table: pa.Table, first_row: int) -> pd.DataFrame:
+    columns = {name: _to_series(table[name]).array for name in table.column_names}
+    return pd.DataFrame(columns, index=pd.RangeIndex(first_row, first_row + table.num_rows), copy=False)
+
+
+def _to_series(column: pa.ChunkedArray) -> pd.Series:
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        # Polars uses unsigned indices, which pandas does not take.
+        series = column.cast(pa.dictionary(pa.int32(), kind.value_type, kind.ordered)).to_pandas()
+        if kind.ordered:
+            return series
+        # An unordered dictionary lists values as they happened to come, which is no order of levels.
+        return series.cat.reorder_categories(in_natural_order(series.cat.categories))
+    if pa.types.is_string_view(kind):
+        column, kind = column.cast(pa.large_string()), pa.large_string()
+    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
+        return column.to_pandas(types_mapper=pd.ArrowDtype)
+    return column.to_pandas(date_as_object=False)
+
+
+def evenly(batches: Iterable[tuple[str, pa.Table]], rows: int) -> Iterator[tuple[list[str], pa.Table]]:
+    """Named tables, regrouped to `rows` rows each but for the last, with the names that went into each."""
+    names: list[str] = []
+    waiting: list[pa.Table] = []
+    for name, table in batches:
+        while table.num_rows:
+            room = rows - sum(own.num_rows for own in waiting)
+            names.append(name)
+            waiting.append(table.slice(0, room))
+            if table.num_rows >= room:
+                yield list(dict.fromkeys(names)), pa.concat_tables(waiting)
+                names, waiting = [], []
+            table = table.slice(min(room, table.num_rows))
+    if waiting:
+        yield list(dict.fromkeys(names)), pa.concat_tables(waiting)

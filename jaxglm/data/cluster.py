@@ -1,0 +1,188 @@
+"""A Dask frame, and parts that stay on the workers of the user's cluster.
+
+Dask knows how each part was made, and makes it again if its worker is lost.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from jaxglm.data.arrow import to_pandas
+from jaxglm.data.csv import common_types, in_types, types_of
+from jaxglm.data.files import Files, Piece
+from jaxglm.data.parts import LocalParts, Parts
+from jaxglm.data.source import Frame, Source
+from jaxglm.errors import DataError, JaxglmError, needing
+
+Result = TypeVar("Result")
+_FAN_IN, _SECONDS_TO_CONNECT = 8, 10
+
+
+@dataclass(frozen=True)
+class ClusterParts(Parts):
+    """`items` are Dask's delayed values or futures."""
+
+    client: Any
+    items: list[Any]
+
+    def each(self, function: Callable[[Any], Result]) -> Iterator[Result]:
+        with _plain_errors():
+            return iter(self.client.gather(self.kept(function, 0).items))
+
+    def kept(self, function: Callable[..., Any], allowance: float, *more: Sequence[Any]) -> ClusterParts:
+        """The function is also given its part's entry in each of `more`."""
+        import cloudpickle
+        import dask
+
+        with _plain_errors():
+            # As bytes, the function is pickled once, and Dask does not search it for collections.
+            call = partial(_call, cloudpickle.dumps(function))
+            if self.items and dask.is_dask_collection(self.items[0]):
+                tasks = [
+                    dask.delayed(call, "jaxglm", pure=False)(*own)
+                    for own in zip(self.items, *more, strict=True)
+                ]
+                return ClusterParts(self.client, self.client.compute(tasks))
+            return ClusterParts(
+                self.client, self.client.map(call, self.items, *more, key="jaxglm", pure=False)
+            )
+
+    def reduced(self, combine: Callable[[list[Any]], Result]) -> Result:
+        """Combined on the workers, in a fixed order."""
+        items = self.items
+        with _plain_errors():
+            while len(items) > _FAN_IN:
+                groups = [items[start : start + _FAN_IN] for start in range(0, len(items), _FAN_IN)]
+                items = self.client.map(combine, groups, pure=False)
+            return combine(self.client.gather(items))
+
+
+def _call(function: bytes, *arguments: Any) -> Any:
+    return pickle.loads(function)(*arguments)
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise DataError(
+            f"Workers kept dying on one task ({error.task}), most likely for lack of memory. Use smaller "
+            "partitions."
+        ) from error
+    except (CancelledError, ClosedClientError) as error:
+        raise DataError(
+            "The Dask cluster no longer has the rows: its client was closed, or data that was scattered to "
+            "it was lost. Connect again, and fit again."
+        ) from error
+    except ImportError as error:
+        raise JaxglmError(
+            f"A Dask worker failed: {error}. Install the same packages on every worker."
+        ) from error
+
+
+def _current_client() -> Any:
+    try:
+        from distributed import Client
+
+        return Client.current()
+    except (ImportError, ValueError):
+        return None
+
+
+class DaskFrame(Source):
+    """Without a cluster, its partitions are computed here, one at a time."""
+
+    title = "a Dask frame"
+
+    def __init__(self, frame: Any) -> None:
+        self.names, self._whole = [str(name) for name in frame.columns], frame
+
+    @cached_property
+    def rough_count(self) -> float:
+        return len(self._whole)
+
+    def _select(self, names: list[str]) -> Any:
+        return self._whole[[self._whole.columns[self.names.index(name)] for name in names or self.names[:1]]]
+
+    def parts(self, names: Iterable[str], limit: int | None) -> Parts:
+        wanted, client = self.check(names), _current_client()
+        if client is None:
+            return LocalParts(partial(self._parts, wanted, 0))
+        return ClusterParts(client, self._delayed(wanted))
+
+    def _delayed(self, names: list[str]) -> list[Any]:
+        import dask
+
+        partitions = enumerate(self._select(names).to_delayed())
+        return [dask.delayed(Frame, pure=False)(own, f"partition {index}") for index, own in partitions]
+
+    def _frame(self, names: list[str]) -> pd.DataFrame:
+        return Frame(self._select(names).compute())._frame(names)
+
+    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
+        return (part.compute() for part in self._delayed(names))
+
+
+class ClusterFiles(Files):
+    """Files that the workers read, a file to a task. They must see them under the same paths."""
+
+    def __init__(self, pattern: Any, client: Any) -> None:
+        super().__init__(pattern)
+        self._client = client
+
+    def parts(self, names: Iterable[str], limit: int | None) -> Parts:
+        import dask
+
+        schema = self.stored_schema(self.check(names) or self.names[:1])
+        stored = [
+            dask.delayed(partial(_whole_piece, piece, schema), "read", pure=False)() for piece in self.pieces
+        ]
+        types = self._cluster_types(ClusterParts(self._client, stored), schema.names) if self.is_text else {}
+        parts = [
+            dask.delayed(partial(_as_part, types, str(piece.path)), "convert", pure=False)(table)
+            for piece, table in zip(self.pieces, stored, strict=True)
+        ]
+        return ClusterParts(self._client, parts)
+
+    def _cluster_types(self, stored: Parts, names: list[str]) -> dict[str, Any]:
+        if not set(names) <= set(self._types):
+            self._types |= common_types(stored.each(types_of))
+        return {name: self._types[name] for name in names}
+
+
+def _whole_piece(piece: Piece, schema: Any) -> Any:
+    (table,) = piece.batches(schema, None)
+    return table
+
+
+def _as_part(types: dict[str, Any], title: str, table: Any) -> Source:
+    return Frame(to_pandas(in_types(table, types) if types else table, 1), title)
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Any]:
+    with needing("dask", "--scheduler"):
+        from distributed import Client
+    try:
+        client = Client(address, timeout=_SECONDS_TO_CONNECT)
+    except (OSError, ValueError, TypeError) as error:
+        raise DataError(
+            f"No Dask scheduler answers at {address}: {error}. Check the address, as in tcp://host:8786."
+        ) from error
+    with client:
+        if not client.nthreads():
+            raise DataError(f"The Dask scheduler at {address} has no workers. Start some with 'dask worker'.")
+        yield client

@@ -1,0 +1,34 @@
+"""Data that is worked on a part at a time, wherever the parts are."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from jaxglm.data.scratch import Scratch, fetched
+
+Result = TypeVar("Result")
+
+
+class Parts(ABC):
+    @abstractmethod
+    def each(self, function: Callable[[Any], Result]) -> Iterator[Result]:
+        """The function's results, in order. It runs where the parts are, so it must pickle."""
+
+    @abstractmethod
+    def kept(self, function: Callable[[Any], Any], allowance: float) -> Parts:
+        """The function's results as new parts, which may take this many bytes of this process's memory."""
+
+
+@dataclass(frozen=True)
+class LocalParts(Parts):
+    items: Callable[[], Iterable[Any]]
+
+    def each(self, function: Callable[[Any], Result]) -> Iterator[Result]:
+        return map(function, self.items())
+
+    def kept(self, function: Callable[[Any], Any], allowance: float) -> Parts:
+        items = list(map(Scratch(allowance).keep, self.each(function)))
+        return LocalParts(lambda: map(fetched, items))

@@ -1,0 +1,118 @@
+"""Arrays that are kept on disk until they are wanted.
+
+The file is private and has no name, so the system frees it however the process ends.
+"""
+
+from __future__ import annotations
+
+import mmap
+import pickle
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import IO, Any
+
+from jaxglm.errors import DataError
+
+# On a CPU, JAX takes over memory that is aligned like this without a copy.
+ALIGNMENT = 64
+_opened: ContextVar[weakref.WeakSet[Scratch] | None] = ContextVar("scratch files", default=None)
+
+
+class Scratch:
+    """The first `allowance` bytes are not written, but stay in memory."""
+
+    def __init__(self, allowance: float = 0) -> None:
+        self._allowance, self._lock = allowance, threading.Lock()
+        self._file: IO[bytes] | None = None
+        self._end = 0
+        if (opened := _opened.get()) is not None:
+            opened.add(self)
+
+    def admits(self, size: int) -> bool:
+        with self._lock:
+            self._allowance -= size
+            return self._allowance >= 0
+
+    def keep(self, item: Any) -> Any:
+        """The item itself while the allowance lasts, and a `Spilled` after that."""
+        buffers: list[pickle.PickleBuffer] = []
+        outline = pickle.dumps(item, protocol=5, buffer_callback=buffers.append)
+        if self.admits(len(outline) + sum(buffer.raw().nbytes for buffer in buffers)):
+            return item
+        with self._lock:
+            try:
+                return self._write([memoryview(outline), *(buffer.raw() for buffer in buffers)])
+            except OSError as error:
+                raise DataError(
+                    f"Cannot write scratch data in {tempfile.gettempdir()}: {error.strerror or error}. Free "
+                    "some space there, set TMPDIR to a folder on a larger disk, or raise memory_limit."
+                ) from error
+
+    def _write(self, pieces: list[memoryview]) -> Spilled:
+        if self._file is None:
+            self._file = tempfile.TemporaryFile(prefix="jaxglm-")  # noqa: SIM115
+            weakref.finalize(self, _close, self._file)
+        start, spans = _rounded_up(self._end, mmap.ALLOCATIONGRANULARITY), []
+        self._end = start
+        for piece in pieces:
+            if piece.nbytes:
+                self._end = self._file.seek(_rounded_up(self._end, ALIGNMENT))
+            spans.append(slice(self._end - start, self._end - start + piece.nbytes))
+            self._end += self._file.write(piece)
+        self._file.flush()
+        return Spilled(self, start, self._end - start, spans)
+
+    def read(self, start: int, size: int) -> memoryview:
+        """The pages count as the process's memory only until the last array on them is gone."""
+        assert self._file is not None
+        return memoryview(mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ, offset=start))
+
+    def close(self) -> None:
+        if self._file is not None:
+            _close(self._file)
+
+
+@dataclass(frozen=True)
+class Spilled:
+    scratch: Scratch
+    start: int
+    size: int
+    spans: list[slice]
+
+
+def fetched(item: Any) -> Any:
+    """What `Scratch.keep` was given."""
+    if not isinstance(item, Spilled):
+        return item
+    memory = item.scratch.read(item.start, item.size)
+    outline, *buffers = (memory[span] for span in item.spans)
+    return pickle.loads(outline, buffers=buffers)
+
+
+@contextmanager
+def freed_on_failure() -> Iterator[None]:
+    """A traceback would keep the files, for as long as a notebook remembers the error."""
+    token = _opened.set(opened := weakref.WeakSet[Scratch]())
+    try:
+        yield
+    except BaseException:
+        for scratch in list(opened):
+            scratch.close()
+        raise
+    finally:
+        _opened.reset(token)
+
+
+def _close(file: IO[bytes]) -> None:
+    # On a full disk, closing fails again on what is still buffered.
+    with suppress(OSError):
+        file.close()
+
+
+def _rounded_up(size: int, unit: int) -> int:
+    return -(-size // unit) * unit

@@ -1,0 +1,142 @@
+"""Learning levels and knots from all the rows, which may come in parts."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxglm.data.labels import (
+    MAX_LEVELS,
+    MISSING_LEVEL,
+    NUMERAL,
+    Labels,
+    codes_among,
+    joint_levels,
+    too_many_levels,
+)
+from jaxglm.data.table import Table
+from jaxglm.design.curves import learn_curve
+from jaxglm.design.formula import Atom
+from jaxglm.design.terms import Rows
+from jaxglm.design.variables import Factor, Numeric, Variable, atom_labels, is_factor
+from jaxglm.errors import DataError, quoted
+
+_AMOUNT = re.compile(r"[-+(]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?\s?[%$€£)]?")
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """The atoms of a formula in some rows, before anything has been learned about them."""
+
+    title: str
+    count: int
+    values: dict[Atom, Labels | np.ndarray]
+
+    @classmethod
+    def of(cls, atoms: Iterable[Atom], table: Table, title: str) -> Evaluated:
+        return cls(title, len(table), {atom: _values(atom, table) for atom in dict.fromkeys(atoms)})
+
+    def outline(self) -> Evaluated:
+        """With the levels, but no rows."""
+        empty = np.zeros(0)
+        values = {
+            a: replace(x, codes=empty) if isinstance(x, Labels) else empty for a, x in self.values.items()
+        }
+        return Evaluated(self.title, self.count, values)
+
+    def rows(self, variables: Mapping[Atom, Variable]) -> Rows:
+        rows = Rows(self.count, {}, {})
+        for atom, variable in variables.items():
+            values: Any = self.values[atom]
+            if isinstance(variable, Factor):
+                rows.codes[variable] = codes_among(values, variable.levels)
+            else:
+                rows.columns[variable] = variable.curve.columns(values) if variable.curve else [values]
+        return rows
+
+
+Each = Callable[[Callable[[Evaluated], Any]], list[Any]]
+
+
+def learn_variables(each: Each) -> dict[Atom, Variable]:
+    """`each` applies a function to each part that has rows."""
+    parts = each(Evaluated.outline)
+    count, first = sum(part.count for part in parts), parts[0].values
+    short_names = Counter(_short_name(atom) for atom, own in first.items() if isinstance(own, Labels))
+    variables: dict[Atom, Variable] = {}
+    for atom in first:
+        name = _short_name(atom)
+        if found := _labels_by_part(atom, parts):
+            variables[atom] = _factor(name if short_names[name] == 1 else atom.source, atom, found, count)
+        elif atom.function is None:
+            variables[atom] = Numeric(name, atom, None)
+        else:
+            curve = learn_curve(name, atom.function, atom.options, partial(_each_column, each, atom))
+            variables[atom] = Numeric(name, atom, curve)
+    return variables
+
+
+def _each_column(each: Each, atom: Atom, function: Callable[[Any], Any]) -> list[Any]:
+    return each(lambda part: function(part.values[atom]))
+
+
+def _labels_by_part(atom: Atom, parts: Sequence[Evaluated]) -> list[Labels]:
+    found = [own for part in parts if isinstance(own := part.values[atom], Labels)]
+    if 0 < len(found) < len(parts):
+        titles = {isinstance(part.values[atom], Labels): part.title for part in reversed(parts)}
+        raise DataError(
+            f"{atom.source!r} holds text in {titles[True]}, but numbers in {titles[False]}. Give it one type."
+        )
+    return found
+
+
+def _short_name(atom: Atom) -> str:
+    if atom.function == "cut":
+        return f"cut({atom.expression.name})"
+    return atom.expression.name if atom.function in (None, "C") else atom.source
+
+
+def _is_bare(atom: Atom) -> bool:
+    return atom.function is None and atom.expression.column is not None
+
+
+def _values(atom: Atom, table: Table) -> Labels | np.ndarray:
+    if not is_factor(atom, table):
+        return atom.expression.finite_numbers(table)
+    if _is_bare(atom):
+        if table.holds_dates(column := atom.expression.name):
+            raise DataError(
+                f"Column {column!r} holds dates. Derive a number such as the year, or write C({atom.source})."
+            )
+        if len(values := table.factorized(column)[1]) > MAX_LEVELS:
+            _check_not_amounts(atom, [str(value) for value in values[:MAX_LEVELS]], len(table))
+    return atom_labels(atom, table)
+
+
+def _factor(name: str, atom: Atom, parts: Sequence[Labels], count: int) -> Factor:
+    found = joint_levels(name, parts)
+    if _is_bare(atom) and found.order is None:
+        _check_not_amounts(atom, [level for level in found.levels if level != MISSING_LEVEL], count)
+    if len(found.levels) > max(500, 0.9 * count):
+        raise too_many_levels(name, len(found.levels))
+    return Factor(name, atom, found.levels, found.from_numbers)
+
+
+def _check_not_amounts(atom: Atom, texts: list[str], count: int) -> None:
+    """Amounts that were read as text must not turn into a factor unasked."""
+    words = [text for text in texts if not NUMERAL.fullmatch(text)]
+    amounts = [text for text in texts if _AMOUNT.fullmatch(text)]
+    # A handful of amounts, as in $500, $1,000, None, is an ordinary factor.
+    continuous = len(amounts) > min(30, max(4, count / 3))
+    if words and continuous and len(texts) - len(amounts) <= 5:
+        raise DataError(
+            f"Column {atom.expression.name!r} looks numeric, but has {quoted(words)}. Write plain numbers "
+            f"with a decimal point and leave missing values empty, or write C({atom.source}) if it is a "
+            "factor."
+        )

@@ -1,0 +1,211 @@
+"""Newton's method on many fits at once, each on its own weighted rows.
+
+It settles the ordinary cases. A fit that is singular, drifts or stalls is given up, for the caller to hand to
+the full optimiser. No fit's path depends on the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from jaxglm.data.memory import in_force
+from jaxglm.engine import progress
+from jaxglm.engine.devices import Placement
+from jaxglm.engine.linalg import Factorisation
+from jaxglm.engine.objective import Objective
+from jaxglm.engine.trays import Trays
+
+# Wider than this, a dense factorisation for each fit costs more than the full optimiser does.
+MOST_COORDINATES = 600
+_MOST_LANES, _MOST_GROUPS, _USUAL_ROWS, _FEWEST_ROWS = 32, 64, 1 << 17, 1 << 12
+# The last step is taken too, and leaves an error of about its square.
+_TOLERANCE, _RADIUS, _SMALLEST_PIVOT = 1e-6, 2.0, 1e-9
+_MOST_PASSES, _MOST_SETBACKS = 40, 7
+
+# The positions of a fit's rows, and their replicates.
+Weighted = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass
+class Climber:
+    """One fit. `empty` marks the coordinates that none of its rows has; they stay at 0."""
+
+    objective: Objective
+    units: np.ndarray
+    trial: np.ndarray
+    active: bool = True
+    converged: bool = False
+    empty: np.ndarray = field(init=False)
+    theta: np.ndarray = field(init=False)
+    value: float = -np.inf
+    length: float = np.inf
+    setbacks: int = 0
+
+    def tell(self, totals: np.ndarray, gradient: np.ndarray, half: np.ndarray) -> None:
+        """Take the sums at `trial`, and set the next one."""
+        (value, magnitude), information, penalty = totals, half + half.T, self.objective.penalty
+        if penalty is not None:
+            value, gradient = value - penalty @ self.trial**2 / 2, gradient - penalty * self.trial
+            information[np.diag_indices(len(gradient))] += penalty
+        if self.value == -np.inf:
+            self.empty = (information.diagonal() == 0) & (gradient == 0)
+            self.theta = self.trial = np.where(self.empty, 0.0, self.trial)
+            self.active = not self.empty[self.objective.constraints.matrix.indices].any()
+        if not (
+            np.isfinite(value + gradient.sum() + information.trace())
+            and value >= self.value - 1e-12 * magnitude
+        ):
+            self.trial, self.setbacks = self.theta + (self.trial - self.theta) / 4, self.setbacks + 1
+            self.active &= self.value > -np.inf
+        elif self.active:
+            self.theta, self.value = self.trial, value
+            information[self.empty, self.empty] = 1
+            self._step(gradient, information)
+        self.active &= self.setbacks <= _MOST_SETBACKS
+
+    def _step(self, gradient: np.ndarray, information: np.ndarray) -> None:
+        constraints, diagonal, shift = self.objective.constraints, np.abs(information.diagonal()), 0.0
+        lower, step, failed = lapack.dposv(information, gradient, lower=True)
+        while failed and shift < 1e6:
+            shift = max(8 * shift, 1e-3)
+            lower, step, failed = lapack.dposv(information + np.diag(shift * diagonal), gradient, lower=True)
+        if len(constraints) and not failed and not constraints.hold(self.theta + step):
+            metric = Factorisation.of(information, np.zeros(0, int), shift * diagonal)
+            step = metric and constraints.corrected(self.theta, step, metric)
+        if failed or step is None or (lower.diagonal() ** 2 < _SMALLEST_PIVOT * diagonal).any():
+            self.active = False
+            return
+        length = float(np.abs(step / self.units).max())
+        self.setbacks += bool(shift) or 0.9 * self.length < length < 1.1 * self.length
+        self.converged, self.length = length <= _TOLERANCE and not shift, length
+        self.active = not self.converged
+        if length > _RADIUS:
+            # One thin level that wants a wild step need not hold back the rest.
+            clipped = np.clip(step, -_RADIUS * self.units, _RADIUS * self.units)
+            step = clipped if clipped @ gradient > 0 and not len(constraints) else step * _RADIUS / length
+        self.trial = (
+            constraints.snapped(self.theta + step, self.units) if len(constraints) else self.theta + step
+        )
+
+
+def climb_together(
+    objective: Objective,
+    start: np.ndarray,
+    rows_of: Callable[[int], Weighted | None],
+    count: int,
+    sizes: Sequence[int] | None,
+    limit: int | None,
+) -> list[Climber]:
+    """`sizes` bound the fits' numbers of rows where each has its own. Without them, all draw on every row."""
+    trays, placement = Trays.of(objective), objective.store.placement
+    units, devices = objective.units(objective.evaluate(start)), len(placement.devices)
+    room = in_force(limit) / 2 / placement.lanes
+    shape = _Shape.of(objective, count, sizes, room, devices)
+    shared = trays.rows([np.arange(objective.store.count)] * devices, shape.length) if sizes is None else None
+    climbers = [Climber(objective, units, start) for _ in range(count)]
+    loads = list(shape.loads(count, sizes))
+    slices = [loads[first : first + devices] for first in range(0, len(loads), devices)]
+    advance = progress.start_pass(len(slices))
+
+    def run(loads: list[range]) -> None:
+        _Slice(trays, shape, shared, loads, rows_of, climbers).climb()
+        advance()
+
+    # The arrays carry their own sharding, so the threads need no default device.
+    Placement(threads=placement.lanes // devices).map(run, slices)
+    return climbers
+
+
+@dataclass(frozen=True)
+class _Shape:
+    groups: int
+    lanes: int
+    length: int
+
+    @classmethod
+    def of(
+        cls, objective: Objective, count: int, sizes: Sequence[int] | None, room: float, devices: int
+    ) -> _Shape:
+        """The largest tray within `room` bytes. Sides are powers of two, so that few are compiled."""
+        each, matrices = -(-count // devices), 24 * objective.size**2
+        if sizes is None:
+            length = _at_least(max(objective.store.count, _FEWEST_ROWS))
+            return cls(
+                1,
+                min(_at_least(max(each, 8)), _MOST_LANES, _at_most(room / (16 * length + matrices))),
+                length,
+            )
+        rows = min(_USUAL_ROWS, _at_most(room / 2 / (16 * (objective.store.layout.width + 8))), sum(sizes))
+        groups = min(_at_least(max(each, 8)), _MOST_GROUPS, _at_most(room / 2 / matrices))
+        return cls(groups, 1, _at_least(max(rows, max(sizes), _FEWEST_ROWS)))
+
+    def loads(self, count: int, sizes: Sequence[int] | None) -> Iterator[range]:
+        first, rows = 0, 0
+        for index in range(count):
+            rows += 0 if sizes is None else sizes[index]
+            if (sizes is not None and rows > self.length) or index - first == self.groups * self.lanes:
+                yield range(first, index)
+                first, rows = index, 0 if sizes is None else sizes[index]
+        yield range(first, count)
+
+
+def _at_least(number: float) -> int:
+    return 1 << (int(number) - 1).bit_length()
+
+
+def _at_most(number: float) -> int:
+    return 1 << max(int(number), 1).bit_length() - 1
+
+
+class _Slice:
+    """One tray for each device, loaded."""
+
+    def __init__(
+        self,
+        trays: Trays,
+        shape: _Shape,
+        shared: Any,
+        loads: list[range],
+        rows_of: Callable[[int], Weighted | None],
+        climbers: list[Climber],
+    ) -> None:
+        devices, self.trays = trays.mesh.size, trays
+        weights, positions = np.zeros((devices, shape.lanes, shape.length)), [np.zeros(0, int)] * devices
+        self.starts, self.counts = np.zeros((2, devices, shape.groups), int)
+        self.theta = np.zeros((devices, shape.groups, shape.lanes, trays.objective.size))
+        self.climbers: dict[tuple[int, int, int], Climber] = {}
+        for device, load in enumerate(loads):
+            for place, index in enumerate(load):
+                if (found := rows_of(index)) is None:
+                    climbers[index].active = False
+                elif shared is not None:
+                    weights[device, place, found[0]], self.counts[device] = (
+                        found[1],
+                        trays.objective.store.count,
+                    )
+                    self.climbers[device, 0, place] = climbers[index]
+                else:
+                    start, count = len(positions[device]), len(found[0])
+                    weights[device, 0, start : start + count] = found[1]
+                    positions[device] = np.append(positions[device], found[0])
+                    self.starts[device, place], self.counts[device, place] = start, count
+                    self.climbers[device, place, 0] = climbers[index]
+        self.rows, self.weights = shared or trays.rows(positions, shape.length), trays.sharded(weights)
+
+    def climb(self) -> None:
+        for _ in range(_MOST_PASSES):
+            active = {place: climber for place, climber in self.climbers.items() if climber.active}
+            if not active:
+                return
+            counts = np.zeros_like(self.counts)
+            for place, climber in active.items():
+                self.theta[place], counts[place[:2]] = climber.trial, self.counts[place[:2]]
+            sums = self.trays.sums(self.rows, self.weights, self.starts, counts, self.theta.copy())
+            with np.errstate(all="ignore"):
+                for place, climber in active.items():
+                    climber.tell(*(x[place] for x in sums))

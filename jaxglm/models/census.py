@@ -1,0 +1,70 @@
+"""The counts and totals of a fit's rows, which add up over the parts of the data."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+_PRODUCTS = (("weight", "y"), ("weight", "exposure"))
+
+
+@dataclass(frozen=True)
+class Census:
+    """`totals` are sums of columns and of a few products, replicates counted. `fractions` is of "y"."""
+
+    rows_read: int
+    left_out: dict[str, int]
+    totals: dict[tuple[str, ...], float] = field(default_factory=dict)
+    least: dict[str, float] = field(default_factory=dict)
+    most: dict[str, float] = field(default_factory=dict)
+    fractions: bool = False
+
+    @classmethod
+    def of(cls, rows_read: int, left_out: dict[str, int], columns: Mapping[str, Any]) -> Census:
+        count = rows_read - sum(left_out.values())
+
+        def total(names: tuple[str, ...]) -> float:
+            factors = [columns[name] for name in ("replicate", *names)]
+            arrays = [x for x in factors if np.ndim(x)]
+            with np.errstate(all="ignore"):
+                own = reduce(np.multiply, arrays).sum() if arrays else count
+                return float(own * np.prod([x for x in factors if not np.ndim(x)]))
+
+        products = [
+            (),
+            *((name,) for name in columns),
+            *(own for own in _PRODUCTS if set(own) <= set(columns)),
+        ]
+        y = columns.get("y", 0.0)
+        return cls(
+            rows_read,
+            left_out,
+            {names: total(names) for names in products},
+            {name: float(np.min(x)) for name, x in columns.items()},
+            {name: float(np.max(x)) for name, x in columns.items()},
+            bool((y != np.rint(y)).any()),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Census]) -> Census:
+        left_out = dict(sum((Counter(part.left_out) for part in parts), Counter[str]()))
+        rows_read, used = sum(part.rows_read for part in parts), [part for part in parts if part.count]
+        if not used:
+            return cls(rows_read, left_out)
+        return cls(
+            rows_read,
+            left_out,
+            {key: sum(part.totals[key] for part in used) for key in used[0].totals},
+            {key: min(part.least[key] for part in used) for key in used[0].least},
+            {key: max(part.most[key] for part in used) for key in used[0].most},
+            any(part.fractions for part in used),
+        )
+
+    @property
+    def count(self) -> int:
+        return self.rows_read - sum(self.left_out.values())

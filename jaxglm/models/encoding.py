@@ -1,0 +1,143 @@
+"""From a source to blocks, by one way whether it is read whole, in parts or on a cluster.
+
+The source is read once. Each part is checked, and its columns are kept in a compact form. Levels, knots and
+centres are learned from all of those, and then each is packed into blocks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+from jaxglm.data.memory import check_room, free_memory, in_force, size_text
+from jaxglm.data.parts import LocalParts, Parts
+from jaxglm.data.source import Source, in_part
+from jaxglm.design.formula import Atom
+from jaxglm.design.layout import Layout
+from jaxglm.design.learning import Evaluated, learn_variables
+from jaxglm.design.terms import Design, Rows
+from jaxglm.engine.blocks import HostColumns
+from jaxglm.engine.devices import Placement
+from jaxglm.engine.store import LocalStore, Store
+from jaxglm.errors import DataError, FormulaError, collecting_warnings, warn_of_parts
+from jaxglm.models.census import Census
+from jaxglm.models.encoded import Encoded, Observed
+from jaxglm.models.model import Model
+from jaxglm.models.sample import NoRows
+
+# A fit holds about this many matrices of the Hessian's size at once. A small one is always allowed.
+_HESSIANS, _SMALL_HESSIAN = 5, 128e6
+
+Observe = Callable[[Source], Observed]
+
+
+@dataclass(frozen=True)
+class _Part:
+    """`atoms` is None if none of the part's rows is used."""
+
+    census: Census
+    atoms: Evaluated | None
+    columns: HostColumns
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, atoms: list[Atom], observed: Observed, title: str, warnings: list[str]) -> _Part:
+        sample, columns = observed
+        census = Census.of(sample.rows_read, sample.left_out, columns)
+        return cls(census, Evaluated.of(atoms, sample.table, title), columns, warnings)
+
+
+def encode(model: Model, source: Source, placement: Placement) -> Encoded:
+    roles = model._roles(source.names)
+    names, atoms, observe = model._columns(roles), model._atoms, partial(model._observe, roles)
+    pieces = source.parts(names, placement.limit)
+    if pieces is None:
+        held = observe(source)
+        whole = _Part.of(atoms, held, source.title, [])
+        parts: Parts = LocalParts(lambda: [whole])
+    else:
+        parts = pieces.kept(
+            partial(in_part, partial(_read_part, observe, atoms)), in_force(placement.limit) / 4
+        )
+    found = list(parts.each(attrgetter("census", "warnings")))
+    warn_of_parts([message for _, messages in found for message in messages])
+    census, counts = Census.joined([own for own, _ in found]), [own.count for own, _ in found]
+    if not census.count:
+        raise NoRows(census.rows_read, census.left_out)
+    variables = learn_variables(partial(_each, parts, attrgetter("atoms")))
+    designs = {name: Design.of(formula, variables) for name, formula in model._formulas.items()}
+    _check_width(designs.values(), placement.limit)
+    unpack: Callable[[_Part], Any] = partial(_unpacked, variables)
+    if pieces is None:
+        unpack = partial(_same, unpack(whole))
+    layout = Layout.of(designs.values(), lambda function: _each(parts, unpack, lambda own: function(own[0])))
+    cells = {name: layout.cell_columns(design) for name, design in designs.items()}
+    store = _stored(layout, parts, unpack, counts, placement)
+    rows = (
+        partial(_same, held) if pieces is None else partial(_read_whole, observe, source, census, len(names))
+    )
+    volume = model._volume_column
+    return Encoded(source, census, rows, pieces is None, volume, roles, designs, cells, store)
+
+
+def _read_part(observe: Observe, atoms: list[Atom], source: Source) -> _Part:
+    with collecting_warnings() as warnings:
+        try:
+            return _Part.of(atoms, observe(source), source.title, warnings)
+        except NoRows as empty:
+            return _Part(Census(empty.rows_read, empty.left_out), None, {}, warnings)
+
+
+def _each(parts: Parts, view: Callable[[_Part], Any], function: Callable[[Any], Any]) -> list[Any]:
+    """A function of a view of each part that has rows."""
+    results = parts.each(lambda part: [] if part.atoms is None else [function(view(part))])
+    return [own for result in results for own in result]
+
+
+def _unpacked(variables: Mapping[Atom, Any], part: _Part) -> tuple[Rows, HostColumns] | None:
+    return None if part.atoms is None else (part.atoms.rows(variables), part.columns)
+
+
+def _same(value: Any, *_: Any) -> Any:
+    return value
+
+
+def _stored(layout: Layout, parts: Parts, unpack: Any, counts: list[int], placement: Placement) -> Store:
+    if isinstance(parts, LocalParts):
+        return LocalStore.encode(layout, filter(None, parts.each(unpack)), counts, placement)
+    from jaxglm.engine.cluster import ClusterStore
+
+    if len(placement.devices) > 1 or placement.platform != Placement().platform:
+        raise FormulaError(
+            "On a Dask cluster each worker uses its own default device, so leave out devices=. For several "
+            "GPUs, start a worker on each."
+        )
+    return ClusterStore.encode(layout, parts, unpack, counts, placement)  # type: ignore[arg-type]
+
+
+def _check_width(designs: Iterable[Design], limit: int | None) -> None:
+    terms = [term for design in designs for term in design.terms]
+    size, widest = sum(term.size for term in terms), max(terms, key=lambda term: term.size, default=None)
+    if widest is None or 8 * size**2 <= _SMALL_HESSIAN:
+        return
+    free = free_memory()
+    allowed = max(min(limit or free, free / _HESSIANS), _SMALL_HESSIAN)
+    if 8 * size**2 > allowed:
+        more = (
+            "raise memory_limit" if limit and limit < free / _HESSIANS else "use a machine with more memory"
+        )
+        raise DataError(
+            f"The model has {size:,} levels and columns, {widest.size:,} of them in {widest.name!r}. Its "
+            f"dense Hessian would take {size_text(8 * size**2)}, and the limit here is "
+            f"{int((allowed / 8) ** 0.5):,} columns ({size_text(allowed)}). Group that term's levels, leave "
+            f"it out, or {more}."
+        )
+
+
+def _read_whole(observe: Observe, source: Source, census: Census, columns: int) -> Observed:
+    check_room(census.rows_read, columns)
+    with collecting_warnings():
+        return observe(source)
