@@ -192,3 +192,20 @@ def test_many_models_read_the_data_once(rows, tmp_path, monkeypatch, limit):
 def test_bad_arguments(rows, call, message):
     with pytest.raises((DataError, FormulaError), match=message):
         call(rows)
+
+
+@quietly
+@pytest.mark.parametrize(
+    "model",
+    [
+        GLM("claims ~ territory + C(symbol) + at_fault + value", "poisson", exposure="exposure", base="last"),
+        GLM("minimum(claims, 1) ~ territory + at_fault * coverage", "binomial", base="first"),
+    ],
+    ids=["poisson", "binomial"],
+)
+def test_lockstep_and_the_full_optimiser_agree_on_thin_segments(model, rows, monkeypatch):
+    rows = rows.assign(state=np.random.default_rng(0).integers(40, size=len(rows)))
+    together = jaxglm.fit_by(model, rows, "state")
+    assert np.isinf(together.params).any(axis=None) and together.notes.str.contains("The base level").any()
+    monkeypatch.setattr("jaxglm.batches.together.MOST_COORDINATES", 0)
+    close(together.params, jaxglm.fit_by(model, rows, "state").params, 1e-8, 1e-9)

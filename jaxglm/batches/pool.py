@@ -11,13 +11,12 @@ import pandas as pd
 
 from jaxglm.analysis.attached import keeping_bases
 from jaxglm.batches.batch import Outcome
-from jaxglm.batches.together import fit_together
+from jaxglm.batches.together import Weighted, fit_together, rebased_note
 from jaxglm.data.source import Source
 from jaxglm.engine import progress
 from jaxglm.engine.blas import one_blas_thread
 from jaxglm.engine.devices import Placement
-from jaxglm.engine.lockstep import Weighted
-from jaxglm.errors import ConvergenceError, DataError, FormulaError, JaxglmError, first_few, suggest, warn
+from jaxglm.errors import ConvergenceError, DataError, FormulaError, JaxglmError, suggest, warn
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
@@ -118,7 +117,8 @@ class Members:
             values = pd.Series(settled.values, pool.names)[
                 ~pool.fit._estimates.having("fixed")[: len(pool.names)]
             ]
-            options = replace(options, start=values[np.isfinite(values)], optimizer="newton")
+            if np.isfinite(values).all():
+                options = replace(options, start=values, optimizer="newton")
         return pool.model._fit_whole(pool.encoded.taken(positions, self.reason, replicate), options)
 
     def _alone(self, index: int) -> Outcome:
@@ -130,10 +130,7 @@ class Members:
         if self.pool.fit is None or not (moved := _against_other_bases(fit, self.pool.fit)):
             return outcome
         assert isinstance(outcome.values, pd.Series)
-        note = (
-            f"So .params has no value for {first_few(moved, 3)}, which the fit itself has against that base."
-        )
-        return Outcome(outcome.values.drop(moved), f"{outcome.note} {note}")
+        return Outcome(outcome.values.drop(moved), f"{outcome.note} {rebased_note(moved)}")
 
 
 def _against_other_bases(fit: Fit, pooled: Fit) -> list[str]:

@@ -11,7 +11,8 @@ import pandas as pd
 from jaxglm.analysis.attached import live
 from jaxglm.batches.batch import Outcome
 from jaxglm.design.layout import Slot
-from jaxglm.engine.lockstep import MOST_COORDINATES, Weighted, climb_together
+from jaxglm.design.terms import Term
+from jaxglm.engine.lockstep import MOST_COORDINATES, Task, climb_together
 from jaxglm.engine.rows import RowFunction
 from jaxglm.errors import first_few
 from jaxglm.models.fit import Fit
@@ -19,6 +20,9 @@ from jaxglm.models.glm import GLM, MEAN, POWER
 from jaxglm.models.glm_rows import glm_rows
 from jaxglm.models.glm_spread import estimated_spread
 from jaxglm.models.problem import Problem
+
+# The positions of a member's rows, and their replicates.
+Weighted = tuple[np.ndarray, np.ndarray]
 
 
 def fit_together(
@@ -33,22 +37,27 @@ def fit_together(
     if found is None or not 0 < len(found[0].theta) <= MOST_COORDINATES:
         return [None] * count
     problem, function = found
-    levels, signs = _Levels.of(problem), np.zeros((count, len(problem.theta)), np.int8)
+    levels, marks = _Levels.of(problem), [_Marks(len(problem.theta)) for _ in range(count)]
 
-    def usable_rows(index: int) -> Weighted | None:
+    def task(index: int) -> Task | None:
         positions, replicate = rows_of(index)
         for term in levels:
-            positions, replicate = term.without_pure(positions, replicate, signs[index])
+            positions, replicate = term.without_pure(positions, replicate, marks[index])
         # With so few rows, the full fit is the judge of whether there are degrees of freedom left.
-        return (
-            (positions, replicate) if min(len(positions), replicate.sum()) > len(problem.theta) + 1 else None
-        )
+        enough = min(len(positions), replicate.sum()) > len(problem.theta) + 1
+        return Task(positions, replicate, marks[index].held) if enough else None
 
-    climbers = climb_together(problem.objective(function), problem.theta, usable_rows, count, sizes, limit)
+    climbers = climb_together(problem.objective(function), problem.theta, task, count, sizes, limit)
     naming = _Naming.of(problem, pooled)
     return [
-        naming(c.trial, c.empty, own) if c.converged else None for c, own in zip(climbers, signs, strict=True)
+        naming(c.trial, c.empty, own) if c.converged else None for c, own in zip(climbers, marks, strict=True)
     ]
+
+
+def rebased_note(names: Sequence[str]) -> str:
+    return (
+        f"So .params has no value for {first_few(names, 3)}, which the fit itself has against another base."
+    )
 
 
 def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
@@ -72,15 +81,26 @@ def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
     )
 
 
+class _Marks:
+    """By coordinate: the infinity that it goes to, and whether it stands in for a lost base level."""
+
+    def __init__(self, size: int) -> None:
+        self.signs, self.held = np.zeros(size + 1, np.int8), np.zeros(size, bool)
+        self.lost_bases: dict[str, list[str]] = {}
+
+
 @dataclass(frozen=True)
 class _Levels:
     """One term of factors, as `Separation` treats it: a level whose rows are all at one end goes to infinity.
 
     `coordinate` is by row, and past the end of θ for a base level. `inside` marks the rows not at that end.
+    `against_base` are the parameters measured from the level `base`, if it can give way to another.
     """
 
     coordinate: np.ndarray
     free: np.ndarray
+    base: str
+    against_base: list[str]
     sign: int
     inside: np.ndarray
 
@@ -104,22 +124,46 @@ class _Levels:
                 table[entries.row] = problem.spans[name].start + places[entries.col]
                 free[problem.spans[name].start + places] = own.penalty[places] == 0
                 free[limited] = False
+                base = _movable_base(problem, name, term) if free.sum() == len(places) else ("", [])
+                free[size] = bool(base[1])
                 insides = columns["y"] > 0, columns["y"] != columns["exposure"]
                 found += [
-                    cls(table[codes[pack]], free, *end) for end in zip(ends, insides, strict=True) if end[0]
+                    cls(table[codes[pack]], free, *base, *end)
+                    for end in zip(ends, insides, strict=True)
+                    if end[0]
                 ]
         return found
 
-    def without_pure(self, positions: np.ndarray, replicate: np.ndarray, signs: np.ndarray) -> Weighted:
-        """Also writes the levels that it sets aside into `signs`."""
+    def without_pure(self, positions: np.ndarray, replicate: np.ndarray, marks: _Marks) -> Weighted:
+        """Also marks the levels that it sets aside."""
+        informative = self.coordinate[positions.compress(self.inside.take(positions))]
         pure = self.free.copy()
-        pure[self.coordinate[positions.compress(self.inside.take(positions))]] = False
+        pure[informative] = False
         if not pure.any():
             return positions, replicate
+        if pure[-1] and len(informative) and self.base not in marks.lost_bases:
+            marks.held[np.bincount(informative).argmax()], marks.lost_bases[self.base] = (
+                True,
+                self.against_base,
+            )
         own = self.coordinate[positions]
         aside = pure[own]
-        signs[own[aside]] = self.sign
+        marks.signs[own[aside]] = self.sign
         return positions[~aside], replicate[~aside]
+
+
+def _movable_base(problem: Problem, predictor: str, term: Term) -> tuple[str, list[str]]:
+    """The base level and the parameters measured from it, for a plain factor beside a plain intercept."""
+    own, prefix = problem.coordinates[predictor], problem.model._prefix(predictor)
+    coding, (factor, *others), columns = own.coding, term.factors, own.coding.columns(term)
+    alone = sum(factor in other.variables for other in coding.design.terms) == 1 and not others
+    if not (alone and Term(()) in coding.design.cells and np.isin([0, *columns], own.kept).all()):
+        return "", []
+    if own.strength[0] or 0 in own.limits.matrix.indices:
+        return "", []
+    return prefix + factor.names[coding.bases[factor]], [
+        prefix + coding.names[column] for column in (0, *columns)
+    ]
 
 
 @dataclass(frozen=True)
@@ -144,11 +188,14 @@ class _Naming:
             names.get_indexer(problem.theta_names),
         )
 
-    def __call__(self, theta: np.ndarray, empty: np.ndarray, signs: np.ndarray) -> Outcome:
-        values, notes = self.constant + self.transform @ theta, []
+    def __call__(self, theta: np.ndarray, empty: np.ndarray, marks: _Marks) -> Outcome:
+        values, signs, notes = self.constant + self.transform @ theta, marks.signs[:-1], []
         if len(infinite := self.places[signs != 0]):
             notes.append(f"No finite estimate exists for {first_few(self.names[infinite])}.")
         if len(lacking := self.places[empty & (signs == 0) & (self.places >= 0)]):
             notes.append(f"It has no rows to estimate {first_few(self.names[lacking])}.")
         values[lacking], values[infinite] = np.nan, np.inf * signs[signs != 0]
+        for base, names in marks.lost_bases.items():
+            values[np.isin(self.names, names)] = np.nan
+            notes.append(f"The base level {base} has no finite estimate. {rebased_note(names)}")
         return Outcome(values, " ".join(notes))

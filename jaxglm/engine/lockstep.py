@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -27,8 +27,13 @@ _MOST_LANES, _MOST_GROUPS, _USUAL_ROWS, _FEWEST_ROWS = 32, 64, 1 << 17, 1 << 12
 _TOLERANCE, _RADIUS, _SMALLEST_PIVOT = 1e-6, 2.0, 1e-9
 _MOST_PASSES, _MOST_SETBACKS = 40, 7
 
-# The positions of a fit's rows, and their replicates.
-Weighted = tuple[np.ndarray, np.ndarray]
+
+class Task(NamedTuple):
+    """The positions of a fit's rows, their replicates, and the coordinates that stay where they start."""
+
+    positions: np.ndarray
+    replicate: np.ndarray
+    held: np.ndarray
 
 
 @dataclass
@@ -40,6 +45,7 @@ class Climber:
     trial: np.ndarray
     active: bool = True
     converged: bool = False
+    held: np.ndarray = field(init=False)
     empty: np.ndarray = field(init=False)
     theta: np.ndarray = field(init=False)
     value: float = -np.inf
@@ -64,7 +70,9 @@ class Climber:
             self.active &= self.value > -np.inf
         elif self.active:
             self.theta, self.value = self.trial, value
-            information[self.empty, self.empty] = 1
+            still = np.flatnonzero(self.empty | self.held)
+            information[still], information[:, still], information[still, still] = 0, 0, 1
+            gradient = np.where(self.held, 0.0, gradient)
             self._step(gradient, information)
         self.active &= self.setbacks <= _MOST_SETBACKS
 
@@ -96,7 +104,7 @@ class Climber:
 def climb_together(
     objective: Objective,
     start: np.ndarray,
-    rows_of: Callable[[int], Weighted | None],
+    task_of: Callable[[int], Task | None],
     count: int,
     sizes: Sequence[int] | None,
     limit: int | None,
@@ -113,7 +121,7 @@ def climb_together(
     advance = progress.start_pass(len(slices))
 
     def run(loads: list[range]) -> None:
-        _Slice(trays, shape, shared, loads, rows_of, climbers).climb()
+        _Slice(trays, shape, shared, loads, task_of, climbers).climb()
         advance()
 
     # The arrays carry their own sharding, so the threads need no default device.
@@ -171,7 +179,7 @@ class _Slice:
         shape: _Shape,
         shared: Any,
         loads: list[range],
-        rows_of: Callable[[int], Weighted | None],
+        task_of: Callable[[int], Task | None],
         climbers: list[Climber],
     ) -> None:
         devices, self.trays = trays.mesh.size, trays
@@ -181,18 +189,20 @@ class _Slice:
         self.climbers: dict[tuple[int, int, int], Climber] = {}
         for device, load in enumerate(loads):
             for place, index in enumerate(load):
-                if (found := rows_of(index)) is None:
+                if (found := task_of(index)) is None:
                     climbers[index].active = False
-                elif shared is not None:
-                    weights[device, place, found[0]], self.counts[device] = (
-                        found[1],
+                    continue
+                climbers[index].held = found.held
+                if shared is not None:
+                    weights[device, place, found.positions], self.counts[device] = (
+                        found.replicate,
                         trays.objective.store.count,
                     )
                     self.climbers[device, 0, place] = climbers[index]
                 else:
-                    start, count = len(positions[device]), len(found[0])
-                    weights[device, 0, start : start + count] = found[1]
-                    positions[device] = np.append(positions[device], found[0])
+                    start, count = len(positions[device]), len(found.positions)
+                    weights[device, 0, start : start + count] = found.replicate
+                    positions[device] = np.append(positions[device], found.positions)
                     self.starts[device, place], self.counts[device, place] = start, count
                     self.climbers[device, place, 0] = climbers[index]
         self.rows, self.weights = shared or trays.rows(positions, shape.length), trays.sharded(weights)

@@ -1,0 +1,104 @@
+"""`jaxglm run`."""
+
+import pandas as pd
+import pytest
+from helpers import close
+
+import jaxglm
+from jaxglm.cli.main import main
+
+JOB = """
+data = "rows.csv"
+[defaults]
+family = "poisson"
+exposure = "exposure"
+report = false
+[models.small]
+formula = "claims ~ coverage"
+[models.large]
+formula = "claims ~ coverage + C(credit)"
+fixed = { credit = { 1 = 1.25 } }
+"""
+
+
+@pytest.fixture
+def run(small_book, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("jaxglm.cli.cache.use_compilation_cache", lambda: None)
+    small_book.to_csv(tmp_path / "rows.csv", index=False)
+
+    def run(text=JOB, *flags):
+        (tmp_path / "job.toml").write_text(text)
+        return main(["run", str(tmp_path / "job.toml"), *flags]), *capsys.readouterr()
+
+    return run
+
+
+def fitted(out):
+    return [line.split(":")[0] for line in out.splitlines() if line.endswith(": fitted")]
+
+
+def test_each_model_has_its_files_and_a_row_in_the_comparison(run, small_book, tmp_path):
+    code, out, _ = run(JOB.replace('~ coverage"', '~ coverage"\nreport = true'), "--memory-limit", "50KB")
+    results = tmp_path / "job-results"
+    assert (
+        code == 0 and fitted(out) == ["small", "large"] and "Type 3" in (results / "small.html").read_text()
+    )
+    fit = jaxglm.GLM(
+        "claims ~ coverage + C(credit)", "poisson", exposure="exposure", fixed={"credit": {1: 1.25}}
+    ).fit(small_book)
+    close(jaxglm.load(results / "large.json").params, fit.params, 1e-9)
+    close(pd.read_csv(results / "comparison.csv", index_col=0).loc["large", "aic"], fit.aic, 1e-12)
+
+
+def test_a_second_run_does_only_what_has_changed(run, small_book, tmp_path):
+    run()
+    assert fitted(run("# a comment\n" + JOB)[1]) == []
+    assert fitted(run(JOB.replace("1.25", "1.3"))[1]) == ["large"]
+    (tmp_path / "job-results" / "small.json").write_text("{}")
+    assert fitted(run(JOB.replace("1.25", "1.3"))[1]) == ["small"]
+    assert fitted(run(JOB, "--force")[1]) == ["small", "large"]
+    small_book[::-1].to_csv(tmp_path / "rows.csv", index=False)
+    assert fitted(run()[1]) == ["small", "large"]
+
+
+def test_an_interrupted_run_is_taken_up(run, monkeypatch):
+    real = jaxglm.Fit.save
+
+    def save(fit, path):
+        if path.name == "large.json":
+            raise KeyboardInterrupt
+        real(fit, path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jaxglm.Fit, "save", save)
+        assert run()[0] == 130
+    assert fitted(run()[1]) == ["large"]
+
+
+def test_one_failure_stops_no_other_and_leaves_no_stale_file(run, tmp_path):
+    run()
+    code, out, err = run(JOB.replace('~ coverage"', '~ coverag"').replace("1.25", "1.3"))
+    assert code == 1 and fitted(out) == ["large"] and "small: The data has no column 'coverag'" in err
+    assert pd.read_csv(tmp_path / "job-results" / "comparison.csv")["status"].tolist() == [
+        "failed",
+        "converged",
+    ]
+    assert [path.name for path in tmp_path.glob("job-results/small*")] == ["small.json.outdated"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("exposure =", "exposur =", "[defaults]: The key 'exposur' is not known. Did you mean 'exposure'?"),
+        ('"poisson"', '"poison"', "[models.small]: family='poison'"),
+        ("models.small", 'models."../small"', "becomes a file's"),
+        ("models.small", "models.LARGE", "differ only in case"),
+        ("data =", "version = 2\ndata =", "Upgrade jaxglm"),
+        ('"rows.csv"', "rows.csv", "is not TOML"),
+        ('"rows.csv"', "3", "not of the right type"),
+        ('"rows.csv"', '"."', "would be read as data"),
+    ],
+)
+def test_a_wrong_job_is_refused_before_any_work(run, tmp_path, old, new, message):
+    code, _, err = run(JOB.replace(old, new))
+    assert code == 2 and message in err and not (tmp_path / "job-results").exists()
