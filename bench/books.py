@@ -67,3 +67,21 @@ def write_parquet(folder: Path, files: int, rows: int) -> None:
     """Motor, with a new seed for each file."""
     for seed in range(files):
         simulated("motor", rows, seed).to_parquet(folder / f"{seed:04}.parquet")
+
+
+def renewals(rows: int, seed: int) -> pd.DataFrame:
+    """Motor, with offers at random changes of price, and who took them."""
+    book, rng = simulated("motor", rows, seed), np.random.default_rng([seed, 1])
+    last, change, market = (
+        rng.lognormal(6, 0.4, rows),
+        rng.uniform(0.75, 1.35, rows),
+        rng.lognormal(0, 0.1, rows),
+    )
+    score = 1.5 + 0.2 * book["x0"] - 5 * np.log(change) - 2 * np.log(change / market)
+    prices = {
+        "last": last,
+        "premium": last * change,
+        "market": last * market,
+        "cost": last * rng.uniform(0.6, 0.9, rows),
+    }
+    return book.assign(**prices, renewed=1 * (rng.logistic(size=rows) < score))

@@ -30,6 +30,12 @@ _JAXGLM = (
 )
 DEVICES = os.environ.get("JAXGLM_BENCH_DEVICE")
 BATCH = 500
+_PRICE_TERMS = {
+    "smooth": "log(premium / last)",
+    "splined": "f0 * ns(premium / last, df=4) + log(premium / market)",
+    "banded": "cut(premium / last, [0.9, 0.95, 1, 1.05, 1.1, 1.15, 1.2])",
+    "mixed": "cut(premium / last, [0.9, 0.95, 1, 1.05, 1.1, 1.15, 1.2]) + log(premium / market)",
+}
 _SERIES_DISPERSION = ("f2", "f3", "f4")
 
 
@@ -207,6 +213,16 @@ def glum_segments(book: pd.DataFrame) -> Work:
     return lambda: _glum_loop(book, ((own, 1) for own in book.groupby("segment").indices.values()))
 
 
+def jaxglm_prices(terms: str, book: pd.DataFrame) -> Work:
+    """The volume is to be 5% more than at the most profitable prices."""
+    import jaxglm
+
+    demand = jaxglm.GLM(f"renewed ~ {_terms(book)} + {terms}", "binomial").fit(book[:100_000])
+    limits = {"lower": "0.85 * last", "upper": "1.25 * last", "devices": DEVICES}
+    least = 1.05 * len(book) * jaxglm.optimize_prices(book[:1000], demand, **limits).volume / 1000
+    return lambda: jaxglm.optimize_prices(book, demand, min_volume=least, **limits).table()
+
+
 def _our_name(name: str) -> str:
     """superglm numbers a factor's columns from 0, after its base."""
     name = re.sub(r":(f\d+)$", r":\1[0]", name)
@@ -267,5 +283,11 @@ def all_cases(rows: int) -> dict[str, Case]:
         "segments-car": batch(
             partial(books.segmented, "dataCar", BATCH, 2000), jaxglm_segments, glum_segments
         ),
+        **{
+            f"prices-{name}": Case(
+                Side("jaxglm", partial(books.renewals, rows), partial(jaxglm_prices, terms)), poisson, None
+            )
+            for name, terms in _PRICE_TERMS.items()
+        },
         "motor-x10": Case(Side("jaxglm", workload("motor", 10 * rows), jaxglm_poisson), poisson, None),
     }

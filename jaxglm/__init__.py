@@ -53,6 +53,14 @@ if TYPE_CHECKING:
     from jaxglm.models.likelihood import Param as Param
     from jaxglm.models.model_file import load as load
     from jaxglm.models.offsets import Relativities as Relativities
+    from jaxglm.pricing.curves import demand_curves as demand_curves
+    from jaxglm.pricing.monitoring import monitor as monitor
+    from jaxglm.pricing.optimize import optimize_prices as optimize_prices
+    from jaxglm.pricing.plan import RatingPlan as RatingPlan
+    from jaxglm.pricing.priced import assess_prices as assess_prices
+    from jaxglm.pricing.risk import ClaimType as ClaimType
+    from jaxglm.pricing.risk import RiskPremium as RiskPremium
+    from jaxglm.pricing.risk import large_claims as large_claims
     from jaxglm.report.document import write_report as write_report
     from jaxglm.report.plots import plot as plot
 
@@ -84,6 +92,12 @@ _HOMES = {
     "models.likelihood": ["Likelihood", "Param"],
     "models.model_file": ["load"],
     "models.offsets": ["Relativities"],
+    "pricing.curves": ["demand_curves"],
+    "pricing.monitoring": ["monitor"],
+    "pricing.optimize": ["optimize_prices"],
+    "pricing.plan": ["RatingPlan"],
+    "pricing.priced": ["assess_prices"],
+    "pricing.risk": ["ClaimType", "RiskPremium", "large_claims"],
     "report.document": ["write_report"],
     "report.plots": ["plot"],
 }

@@ -91,3 +91,42 @@ def test_schirmachers_cycle(example, tmp_path):
         "schirmacher_cycle", public_or_simulated("insurance/dataCar.csv.gz", simulated_cars, tmp_path)
     )
     assert results["merged"].groups and len(list((tmp_path / "pictures").iterdir())) == 19
+
+
+def test_dynamic_pricing_gains_under_the_true_demand(example, tmp_path):
+    found, _ = example("dynamic_pricing", "--policies", 4000)
+    truth = found["truth"]
+    assert truth.loc["profit", "new"] > 1.1 * truth.loc["profit", "current"] > 0
+    close(truth.loc["volume", "new"], truth.loc["volume", "current"], 0.02)
+    assert (tmp_path / "frontier.png").exists()
+
+
+def test_french_tariff_on_a_file_of_its_shape(example, tmp_path):
+    rng, count = np.random.default_rng(0), 4000
+    ranges = {
+        "DrivAge": (18, 90),
+        "VehAge": (0, 20),
+        "VehPower": (4, 12),
+        "BonusMalus": (50, 130),
+        "Density": (1, 9000),
+    }
+    policies = pd.DataFrame({name: rng.integers(*ends, count) for name, ends in ranges.items()})
+    policies = policies.assign(
+        **{name: rng.choice(["a", "b"], count) for name in ("VehBrand", "VehGas", "Region")}
+    )
+    policies = policies.assign(IDpol=range(count), Exposure=1.0, ClaimNb=rng.poisson(0.3, count))
+    ids = [*policies["IDpol"].repeat(policies["ClaimNb"] * (policies["IDpol"] > 99)), -1, -2]
+    policies.to_csv(tmp_path / "policies.csv", index=False)
+    pd.DataFrame({"IDpol": ids, "ClaimAmount": rng.lognormal(8, 1.5, len(ids))}).to_csv(
+        tmp_path / "claims.csv", index=False
+    )
+    found, out = example("french_tariff", "policies.csv", "claims.csv")
+    assert "2 amounts" in out and f"{(policies['ClaimNb'][:100] > 0).sum()} policies" in out
+    close(found["impact"].summary()["new"], found["claims"]["ClaimAmount"].sum(), 1e-10)
+
+
+def test_french_tariff_reports_the_unmatched_claims(example):
+    _, out = example(
+        "french_tariff", *(public_path(f"insurance/freMTPL2{name}") for name in ("freq.csv.gz", "sev.csv"))
+    )
+    assert "195 amounts" in out and "9,116 policies" in out

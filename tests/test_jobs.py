@@ -1,5 +1,6 @@
 """`jaxglm run`."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import close
@@ -102,3 +103,65 @@ def test_one_failure_stops_no_other_and_leaves_no_stale_file(run, tmp_path):
 def test_a_wrong_job_is_refused_before_any_work(run, tmp_path, old, new, message):
     code, _, err = run(JOB.replace(old, new))
     assert code == 2 and message in err and not (tmp_path / "job-results").exists()
+
+
+PRICING = """
+[models.size]
+formula = "loss ~ coverage"
+family = "gamma"
+exposure = "claims"
+[models.renewal]
+data = "offers.csv"
+formula = "renewed ~ I(premium / last)"
+family = "binomial"
+exposure = ""
+[plans.risk]
+multiply = ["large", "size", 1.05]
+export = ["xlsx", "sql"]
+[plans.tariff]
+add = ["risk"]
+tables = { multicar = { 0 = 1.0, 1 = 0.9 } }
+round = 2
+balance = "1.4 * loss"
+exposure = "exposure"
+[prices.book]
+plan = "tariff"
+[prices.offers]
+data = "offers.csv"
+demand = "renewal"
+cost = "risk"
+lower = "0.9 * last"
+upper = "1.1 * last"
+min_volume = 2400
+fixed_expenses = 1000
+"""
+
+
+def test_from_a_policy_file_to_the_plan_and_the_priced_book(run, small_book, tmp_path):
+    rng, results = np.random.default_rng(0), tmp_path / "job-results"
+    offers = small_book.assign(last=400.0, premium=rng.uniform(340, 460, len(small_book)))
+    offers.assign(renewed=1 * (rng.random(len(offers)) < 2.2 - offers["premium"] / 250)).to_csv(
+        tmp_path / "offers.csv", index=False
+    )
+    assert run(JOB + PRICING)[0] == 0
+    book, quotes = pd.read_csv(results / "book.csv"), pd.read_csv(results / "offers.csv")
+    close(book["rate"] @ book["exposure"], 1.4 * small_book["loss"].sum(), 1e-10)
+    close(book["rate"], jaxglm.RatingPlan.load(results / "tariff.xlsx").rate(small_book), 1e-12)
+    close(
+        quotes["quote_cost"],
+        1.05
+        * np.prod(
+            [jaxglm.load(results / f"{n}.json").predict(offers, "rate") for n in ("large", "size")], axis=0
+        ),
+        1e-12,
+    )
+    close(quotes["quote_demand"].sum(), 2400, 1e-9)
+    out = run(JOB + PRICING.replace("round = 2", "round = 3"))[1]
+    assert [line for line in out.splitlines() if line.endswith("written")] == [
+        "tariff: written",
+        "book: written",
+    ]
+    code, _, err = run(JOB + PRICING.replace("loss ~ coverage", "loss ~ cover"))
+    assert (
+        code == 1 and "book: It needs 'tariff', which failed." in err and not (results / "book.csv").exists()
+    )

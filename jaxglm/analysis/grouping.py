@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from numbers import Integral
 
 import numpy as np
@@ -14,6 +13,7 @@ from jaxglm.analysis.tally import Key, Tally
 from jaxglm.data.labels import MISSING_LEVEL, Labels, factorize, labels_of, with_missing_level
 from jaxglm.design.expression import quote
 from jaxglm.design.formula import Atom
+from jaxglm.design.variables import band_labels
 from jaxglm.errors import DataError, FormulaError, suggest
 
 # A number with no more values than this is shown value by value.
@@ -81,10 +81,7 @@ def _bands(name: str, x: np.ndarray, exposure: np.ndarray, bins: int) -> Groups:
     digits = next((n for n in range(3, 17) if len({f"{e:.{n}g}" for e in lowest}) == len(lowest)), 17)
     # The bands are cut at the rounded edges, so that the labels are exactly true.
     inner = np.unique([float(f"{edge:.{digits}g}") for edge in edges[1:-1]])
-    texts = [f"{edge:.15g}" for edge in inner]
-    labels = ["all"]
-    if texts:
-        labels = [f"<{texts[0]}", *(f"{low} to <{high}" for low, high in pairwise(texts)), f">={texts[-1]}"]
+    labels = band_labels(inner.tolist()) if len(inner) else ["all"]
     codes = np.where(known, np.searchsorted(inner, x, side="right"), len(labels))
     return Groups(name, codes, [*labels, MISSING_LEVEL])
 

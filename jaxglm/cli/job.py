@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import re
 import tomllib
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from jaxglm.cli.job_checks import check_keys, check_names, located
+from jaxglm.cli.job_pricing import plan_needs, plan_outputs, prices_needs, prices_outputs
 from jaxglm.cli.options import glm
-from jaxglm.errors import DataError, FormulaError, JaxglmError, suggest
+from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.glm import GLM
 from jaxglm.models.model import FitOptions
 
@@ -25,21 +24,36 @@ _JOB_KEYS = {
     "scheduler": str,
     "defaults": dict,
     "models": dict,
+    "plans": dict,
+    "prices": dict,
 }
 _FIT_KEYS = {"information": str, "optimizer": str, "max_iterations": int, "reml": bool}
-_MODEL_KEYS = {field.name: object for field in fields(GLM)} | {"power": float, "report": bool} | _FIT_KEYS
-_NAME = re.compile(r"[^\W_][\w.-]{0,99}")
+_MODEL_KEYS = (
+    {own.name: object for own in fields(GLM)}
+    | {"data": str, "power": (int, float, str), "report": bool}
+    | _FIT_KEYS
+)
+COMPARISON = "comparison.csv"
 
 
 @dataclass(frozen=True)
-class Entry:
-    """One model of a job. `settings` are its keys as the file has them, defaults included."""
+class Step:
+    """One table of a job, with its defaults.
+
+    It writes `outputs`, from `data` and the steps that it `needs`.
+    """
 
     name: str
     settings: dict[str, Any]
+    data: Path
+    outputs: list[str]
+    needs: list[str]
+
+
+@dataclass(frozen=True)
+class Entry(Step):
     model: GLM
     options: FitOptions
-    report: bool
 
 
 @dataclass(frozen=True)
@@ -48,15 +62,20 @@ class Job:
 
     path: Path
     settings: dict[str, Any]
-    entries: list[Entry]
+    entries: list[Entry] = field(default_factory=list)
+    plans: list[Step] = field(default_factory=list)
+    prices: list[Step] = field(default_factory=list)
 
     @property
-    def data(self) -> Path:
-        return self.path.parent / Path(self.settings["data"]).expanduser()
+    def steps(self) -> list[Step]:
+        return [*self.entries, *self.plans, *self.prices]
 
     @property
     def out(self) -> Path:
         return self.path.parent / Path(self.settings.get("out", f"{self.path.stem}-results")).expanduser()
+
+    def data_of(self, settings: dict[str, Any]) -> Path:
+        return self.path.parent / Path(settings.get("data") or self.settings["data"]).expanduser()
 
 
 def read_job(path: Path) -> Job:
@@ -71,15 +90,28 @@ def read_job(path: Path) -> Job:
         check_keys(settings, _JOB_KEYS, required=("data", "models"))
         if not 0 < len(settings["models"]) <= MOST_MODELS:
             raise FormulaError(f"A job has from 1 to {MOST_MODELS:,} tables such as [models.frequency].")
-        check_names(settings["models"])
+        check_names(
+            [
+                "comparison",
+                *(name for kind in ("models", "plans", "prices") for name in settings.get(kind, ())),
+            ]
+        )
     with located(path, "[defaults]"):
         check_keys(defaults := settings.get("defaults", {}), _MODEL_KEYS)
-    entries = []
+    job = Job(path, settings)
     for name, own in settings["models"].items():
         with located(path, f"[models.{name}]"):
             check_keys(own, _MODEL_KEYS)
-            entries.append(_entry(name, defaults | own))
-    return Job(path, settings, entries)
+            job.entries.append(_entry(name, defaults | own, job))
+    for name, own in settings.get("plans", {}).items():
+        with located(path, f"[plans.{name}]"):
+            needs = plan_needs(own, [step.name for step in job.steps])
+            job.plans.append(Step(name, own, job.data_of(own), plan_outputs(name, own), needs))
+    for name, own in settings.get("prices", {}).items():
+        with located(path, f"[prices.{name}]"):
+            needs = prices_needs(own, list(settings["models"]), list(settings.get("plans", ())))
+            job.prices.append(Step(name, own, job.data_of(own), prices_outputs(name, own), needs))
+    return job
 
 
 def _parsed(path: Path) -> dict[str, Any]:
@@ -95,43 +127,10 @@ def _parsed(path: Path) -> dict[str, Any]:
         ) from error
 
 
-@contextmanager
-def located(path: Path, place: str) -> Iterator[None]:
-    try:
-        yield
-    except JaxglmError as error:
-        raise FormulaError(f"In {path.name}, at {place}: {error}") from error
-
-
-def check_keys(table: Any, kinds: Mapping[str, Any], required: Collection[str] = ()) -> None:
-    if not isinstance(table, dict):
-        raise FormulaError(f"A table of keys is needed, not {table!r:.60}.")
-    for key, value in table.items():
-        if key not in kinds:
-            raise FormulaError(f"The key {key!r} is not known. {suggest(key, kinds)}")
-        if not isinstance(value, (int, float) if kinds[key] is float else kinds[key]):
-            raise FormulaError(f"{key} = {value!r:.60} is not of the right type. See docs/jobs.md.")
-    for key in required:
-        if key not in table:
-            raise FormulaError(f"The key {key!r} is missing.")
-
-
-def check_names(names: Collection[str]) -> None:
-    for name in names:
-        if not _NAME.fullmatch(name):
-            raise FormulaError(
-                f"The name {name!r} becomes a file's, so keep it to letters, digits, '-', '_' and '.'."
-            )
-    if len({name.casefold() for name in names}) < len(names):
-        raise FormulaError(
-            "Two names differ only in case, and on some systems would be one file. Rename one."
-        )
-
-
-def _entry(name: str, settings: dict[str, Any]) -> Entry:
+def _entry(name: str, settings: dict[str, Any], job: Job) -> Entry:
     # TOML has no null, so an empty text takes a default away.
-    arguments = {key: value for key, value in settings.items() if value != ""}
+    arguments = {key: value for key, value in settings.items() if value != "" and key != "data"}
     check_keys(arguments, _MODEL_KEYS, required=("formula", "family"))
     options = FitOptions(**{key: arguments.pop(key) for key in _FIT_KEYS if key in arguments})
-    report = arguments.pop("report", True)
-    return Entry(name, settings, glm(**arguments), options, report)
+    outputs = [f"{name}.json", *[f"{name}.html"] * arguments.pop("report", True)]
+    return Entry(name, settings, job.data_of(settings), outputs, [], glm(**arguments), options)

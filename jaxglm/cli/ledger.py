@@ -23,28 +23,44 @@ def fingerprint(*causes: Any) -> str:
 
 
 class Ledger:
-    """For each file in a folder, what it was made from and what it held. One that is unreadable is empty."""
+    """For each file in a folder, its step, what it was made from and what it held.
+
+    One that is unreadable is empty.
+    """
 
     def __init__(self, folder: Path, fresh: bool) -> None:
         self._folder, self._entries = folder, dict[str, Any]()
         with suppress(OSError, ValueError, TypeError):
-            self._entries = dict(json.loads((folder / FILE_NAME).read_bytes()))
+            entries = dict(json.loads((folder / FILE_NAME).read_bytes()))
+            self._entries = {name: [step, cause, digest] for name, (step, cause, digest) in entries.items()}
         self._fresh = fresh
 
     def has(self, names: Sequence[str], cause: str) -> bool:
-        return not self._fresh and all(
-            self._entries.get(name) == [cause, self._digest(name)] for name in names
-        )
+        return not self._fresh and all(self._matches(name, cause) for name in names)
 
-    def record(self, name: str, cause: str) -> None:
-        self._entries[name] = [cause, self._digest(name)]
+    def _matches(self, name: str, cause: str) -> bool:
+        return self._entries.get(name, [])[1:] == [cause, self._digest(name)]
+
+    def record(self, step: str, name: str, cause: str) -> None:
+        (self._folder / f"{name}.outdated").unlink(missing_ok=True)
+        self._entries[name] = [step, cause, self._digest(name)]
         with replacing(self._folder / FILE_NAME) as draft:
             draft.write_text(json.dumps(self._entries, indent=1), encoding="ascii")
 
-    def retire(self, name: str) -> None:
-        """An earlier run's file must not pass for this one's. It is renamed, so nothing is lost."""
-        if name in self._entries and (path := self._folder / name).is_file():
-            path.replace(path.with_name(f"{name}.outdated"))
+    def retire(self, step: str, cause: str) -> None:
+        """A file that is out of date, or was edited, must not pass for this run's.
+
+        It is renamed, not lost.
+        """
+        for name, (own, _, digest) in self._entries.items():
+            path = self._folder / Path(name).name
+            if own == step and path.is_file() and not self._matches(name, cause):
+                edited = self._digest(name) != digest
+                path.replace(
+                    path.with_name(
+                        f"{path.name}.{f'edited-{self._digest(name)!s:.8}' if edited else 'outdated'}"
+                    )
+                )
 
     def _digest(self, name: str) -> str | None:
         try:

@@ -53,7 +53,8 @@ def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path,
             added = score(part) if start == 0 and table.num_rows < rows else in_part(score, part)
             if taken := [column for column in added if column in files.names]:
                 raise DataError(
-                    f"The data has a column {taken[0]!r} already. Choose another name with --column."
+                    f"The data has a column {taken[0]!r} already. Rename it, or with predict choose another "
+                    "name by --column."
                 )
             table = table if as_stored else files.typed(table, rows, start)
             for column, values in added.items():

@@ -1,29 +1,32 @@
-"""`jaxglm run`: carry out a job file."""
+"""`jaxglm run`: carry out a job file. Models come first, then plans, then prices."""
 
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from jaxglm.batches.batch import CONVERGED, FAILED, measures
 from jaxglm.batches.several import fit_in_turn, read_for
-from jaxglm.cli.job import Entry, Job, read_job
+from jaxglm.cli.job import COMPARISON, Entry, Job, Step, read_job
+from jaxglm.cli.job_pricing import make_plan, write_prices
 from jaxglm.cli.ledger import Ledger, fingerprint
 from jaxglm.cli.main import FAILED_FIT, say
 from jaxglm.cli.options import check_output, opened, shows_progress
 from jaxglm.data.files import Files
 from jaxglm.data.writing import replacing
 from jaxglm.engine.devices import Placement
-from jaxglm.errors import DataError, JaxglmError
+from jaxglm.errors import DataError, JaxglmError, collecting_warnings
 from jaxglm.models.fit import Fit
 from jaxglm.models.model_file import load
 from jaxglm.models.sections import as_section, as_text
-
-COMPARISON = "comparison.csv"
+from jaxglm.pricing.plan import RatingPlan
 
 
 def main(arguments: Namespace) -> int:
@@ -33,21 +36,29 @@ def main(arguments: Namespace) -> int:
         for key in ("memory_limit", "devices", "scheduler")
     }
     placement = Placement.of(where["memory_limit"], where["devices"])
-    with opened(job.data, where["scheduler"]) as files:
+    with ExitStack() as stack:
+        files = {
+            path: stack.enter_context(opened(path, where["scheduler"]))
+            for path in dict.fromkeys(s.data for s in job.steps)
+        }
         _prepare_folder(job, files)
-        ledger, data = Ledger(job.out, arguments.force), files.digest()
-        causes = {own.name: fingerprint(data, own.settings | {"report": None}) for own in job.entries}
-        results = dict(_fits(job, files, ledger, causes, placement, shows_progress(arguments.progress)))
-        _compare(job, results)
-    return FAILED_FIT * any(isinstance(own, JaxglmError) for own in results.values())
+        digests = {path: own.digest() for path, own in files.items()}
+        run = _Run(job, files, digests, Ledger(job.out, arguments.force), placement)
+        for path in files:
+            run.fit_models(
+                [entry for entry in job.entries if entry.data == path], shows_progress(arguments.progress)
+            )
+        run.compare()
+        for step in job.plans:
+            run.attempt(step, partial(run.plan, step), RatingPlan.load)
+        for step in job.prices:
+            run.attempt(step, partial(run.prices, step), lambda path: None)
+    print(f"\nThe results are in {job.out}.")
+    return FAILED_FIT * bool(run.failed)
 
 
-def _outputs(entry: Entry) -> list[str]:
-    return [f"{entry.name}.json", *[f"{entry.name}.html"] * entry.report]
-
-
-def _prepare_folder(job: Job, files: Files) -> None:
-    if job.data.is_dir() and job.out.resolve().is_relative_to(job.data.resolve()):
+def _prepare_folder(job: Job, files: dict[Path, Files]) -> None:
+    if any(path.is_dir() and job.out.resolve().is_relative_to(path.resolve()) for path in files):
         raise DataError(
             f"The results in {job.out} would be read as data by the next run. Set out to another folder."
         )
@@ -55,72 +66,107 @@ def _prepare_folder(job: Job, files: Files) -> None:
         job.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise DataError(f"Cannot make the folder {job.out}: {error.strerror}. Set out to another.") from error
-    for name in [COMPARISON, *(name for entry in job.entries for name in _outputs(entry))]:
-        check_output(job.out / name, [job.path, *files.paths])
+    inputs = [job.path, *(path for own in files.values() for path in own.paths)]
+    for name in [COMPARISON, *(name for step in job.steps for name in step.outputs)]:
+        check_output(job.out / name, inputs)
 
 
-def _fits(
-    job: Job, files: Files, ledger: Ledger, causes: dict[str, str], placement: Placement, progress: bool
-) -> Iterator[tuple[str, Fit | JaxglmError]]:
-    """The fits hold no rows, so that those of one model are freed before the next."""
-    waiting = []
-    for entry in job.entries:
-        if ledger.has(_outputs(entry), causes[entry.name]):
-            print(f"{entry.name}: unchanged, so skipped", flush=True)
-            yield entry.name, load(job.out / _outputs(entry)[0])
+@dataclass
+class _Run:
+    """The fits in `made` hold no rows, so that those of one model are freed before the next."""
+
+    job: Job
+    files: dict[Path, Files]
+    digests: dict[Path, str]
+    ledger: Ledger
+    placement: Placement
+    made: dict[str, Any] = field(default_factory=dict)
+    failed: dict[str, JaxglmError] = field(default_factory=dict)
+    causes: dict[str, str] = field(default_factory=dict)
+
+    def cause(self, step: Step) -> str:
+        if step.name not in self.causes:
+            settings = step.settings | dict.fromkeys(("report", "export", "data"))
+            self.causes[step.name] = fingerprint(
+                self.digests[step.data], settings, [self.causes[n] for n in step.needs]
+            )
+        return self.causes[step.name]
+
+    def attempt(
+        self, step: Step, work: Callable[[], Any], reopen: Callable[[Path], Any], verb: str = "written"
+    ) -> None:
+        if self.ledger.has(step.outputs, cause := self.cause(step)):
+            self.made[step.name], verb = reopen(self.job.out / step.outputs[0]), "unchanged, so skipped"
         else:
-            waiting.append(entry)
-    if not waiting:
-        return
-    source = read_for([entry.model for entry in waiting], files, placement.limit)
-    plans = [(entry.model, replace(entry.options, progress=progress), placement) for entry in waiting]
-    for entry, result in zip(waiting, fit_in_turn(plans, source), strict=True):
-        if isinstance(result, Fit):
-            result = _saved(entry, result, job.out, ledger, causes[entry.name])
-        if isinstance(result, JaxglmError):
-            say("error", f"{entry.name}: {result}")
-            for name in _outputs(entry):
-                if not ledger.has([name], causes[entry.name]):
-                    ledger.retire(name)
+            self.ledger.retire(step.name, cause)
+            with collecting_warnings() as notes:
+                try:
+                    if lacking := [name for name in step.needs if name in self.failed]:
+                        raise DataError(f"It needs {lacking[0]!r}, which failed.")
+                    self.made[step.name] = work()
+                except JaxglmError as error:
+                    self.failed[step.name] = error.with_traceback(None)
+            for note in dict.fromkeys(notes):
+                say("warning", f"{step.name}: {note}")
+        if step.name in self.failed:
+            say("error", f"{step.name}: {self.failed[step.name]}")
         else:
-            print(f"{entry.name}: fitted", flush=True)
-        yield entry.name, result
+            print(f"{step.name}: {verb}", flush=True)
 
+    def write(self, step: Step, name: str, save: Callable[[Path], Any]) -> Any:
+        result = save(self.job.out / name)
+        self.ledger.record(step.name, name, self.cause(step))
+        return result
 
-def _saved(entry: Entry, fit: Fit, folder: Path, ledger: Ledger, cause: str) -> Fit | JaxglmError:
-    for note in fit.warnings:
-        say("warning", f"{entry.name}: {note}")
-    model, page = f"{entry.name}.json", f"{entry.name}.html"
-    try:
-        fit.save(folder / model)
-        ledger.record(model, cause)
-        if entry.report:
+    def fit_models(self, entries: list[Entry], progress: bool) -> None:
+        waiting = [entry for entry in entries if not self.ledger.has(entry.outputs, self.cause(entry))]
+        if waiting:
+            source = read_for(
+                [entry.model for entry in waiting], self.files[waiting[0].data], self.placement.limit
+            )
+            plans = [
+                (entry.model, replace(entry.options, progress=progress), self.placement) for entry in waiting
+            ]
+            results = fit_in_turn(plans, source)
+        for entry in entries:
+            self.attempt(entry, lambda entry=entry: self.saved(entry, next(results)), load, "fitted")  # type: ignore[misc]
+
+    def saved(self, entry: Entry, fit: Fit | JaxglmError) -> Fit:
+        if isinstance(fit, JaxglmError):
+            raise fit
+        for note in fit.warnings:
+            say("warning", f"{entry.name}: {note}")
+        self.write(entry, entry.outputs[0], fit.save)
+        for page in entry.outputs[1:]:
             from jaxglm.report.document import write_report
 
-            write_report(fit, folder / page, title=entry.name)
-            ledger.record(page, cause)
-        elif not ledger.has([page], cause):
-            ledger.retire(page)
-    except JaxglmError as error:
-        return error
-    return replace(fit, _live=None)
+            self.write(entry, page, partial(write_report, fit, title=entry.name))
+        return replace(fit, _live=None)
 
+    def plan(self, step: Step) -> RatingPlan:
+        plan = make_plan(step.name, step.settings, self.made, self.files[step.data])
+        for name in step.outputs:
+            self.write(step, name, plan.save)
+        return plan
 
-def _compare(job: Job, results: dict[str, Fit | JaxglmError]) -> None:
-    rows = {}
-    for entry in job.entries:
-        own = results[entry.name]
-        about = {
-            "status": CONVERGED if isinstance(own, Fit) else FAILED,
-            "response": entry.model._response.name,
-        }
-        rows[entry.name] = about | (measures(own) if isinstance(own, Fit) else {})
-        rows[entry.name]["notes"] = " ".join(own.warnings) if isinstance(own, Fit) else str(own)
-    table = pd.DataFrame(rows.values(), pd.Index(rows, name="model"))
-    table["notes"] = table.pop("notes")
-    with replacing(job.out / COMPARISON) as draft:
-        table.to_csv(draft, lineterminator="\n")
-    print(
-        f"\n{as_text([as_section('Comparison', table.drop(columns='notes'))])}\n\nThe results are in "
-        f"{job.out}."
-    )
+    def prices(self, step: Step) -> None:
+        made = {name: self.made[name] for name in step.needs}
+        save = partial(write_prices, step.settings, made, self.files[step.data], placement=self.placement)
+        if (totals := self.write(step, step.outputs[0], save)) is not None:
+            print(f"\n{as_text([as_section(f'Totals of {step.name}', totals)])}\n")
+
+    def compare(self) -> None:
+        rows = {}
+        for entry in self.job.entries:
+            fit, error = self.made.get(entry.name), self.failed.get(entry.name)
+            about = {"status": FAILED if error else CONVERGED, "response": entry.model._response.name}
+            rows[entry.name] = (
+                about
+                | (measures(fit) if fit else {})
+                | {"notes": " ".join(fit.warnings) if fit else str(error)}
+            )
+        table = pd.DataFrame(rows.values(), pd.Index(rows, name="model"))
+        table["notes"] = table.pop("notes")
+        with replacing(self.job.out / COMPARISON) as draft:
+            table.to_csv(draft, lineterminator="\n")
+        print(f"\n{as_text([as_section('Comparison', table.drop(columns='notes'))])}\n")

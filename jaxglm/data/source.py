@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import pandas as pd
 import pyarrow as pa
@@ -44,16 +44,23 @@ class Source(ABC):
         """A source of those of the columns that exist, which does not go back to the files."""
         wanted = [name for name in dict.fromkeys(names) if self.names.count(name) == 1]
         parts = self.parts(wanted, limit)
-        if parts is None:
-            return _Read(self, Frame(self._frame(wanted)), None)
-        return _Read(self, self, parts.kept(_itself, in_force(limit) / 8), wanted)
+        return (
+            self.in_memory(wanted)
+            if parts is None
+            else _Read(self, parts.kept(_itself, in_force(limit) / 8), wanted)
+        )
 
     def in_memory(self, names: Iterable[str]) -> Source:
         """A source that holds these columns, and is never cut into parts."""
         wanted = self.check(names)
         if not isinstance(self, Frame):
             check_room(self.rough_count, len(wanted))
-        return _Read(self, Frame(self._frame(wanted)), None)
+        (source := _Read(self, None))._frame(wanted)
+        return source
+
+    def remembering(self) -> Source:
+        """A source that reads each column whole, and once."""
+        return self if isinstance(self, Frame) else _Read(self, None)
 
     def _is_large(self, columns: int, limit: int | None) -> bool:
         # What is in memory already is cut up only on request.
@@ -109,15 +116,17 @@ class ArrowTable(Source):
 
 
 class _Read(Source):
-    """Some columns of a source, in a frame or in parts. Any others still come from the source."""
+    """A source whose columns are kept once they are read: some in parts, or else each whole."""
 
-    def __init__(self, origin: Source, whole: Source, parts: Parts | None, kept: Iterable[str] = ()) -> None:
+    def __init__(self, origin: Source, parts: Parts | None, kept: Iterable[str] = ()) -> None:
         self.names, self.title, self.is_text = origin.names, origin.title, origin.is_text
-        self._origin, self._whole, self._kept_parts, self._kept = origin, whole, parts, set(kept)
+        self._origin, self._kept_parts, self._kept = origin, parts, set(kept)
+        self._columns: dict[str, Any] = {}
+        self._index: pd.Index | None = None
 
     @property
     def rough_count(self) -> float:
-        return self._whole.rough_count
+        return self._origin.rough_count
 
     def parts(self, names: Iterable[str], limit: int | None) -> Parts | None:
         wanted = self.check(names)
@@ -126,7 +135,13 @@ class _Read(Source):
         return self._kept_parts if self._kept.issuperset(wanted) else self._origin.parts(wanted, limit)
 
     def _frame(self, names: list[str]) -> pd.DataFrame:
-        return (self._whole if set(names) <= set(self._whole.names) else self._origin)._frame(names)
+        if (new := [name for name in names if name not in self._columns]) or self._index is None:
+            frame = self._origin._frame(new)
+            self._columns, self._index = (
+                self._columns | {name: frame[name].array for name in new},
+                frame.index,
+            )
+        return pd.DataFrame({name: self._columns[name] for name in names}, index=self._index, copy=False)
 
     def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
         return self._origin._parts(names, rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,10 @@ import numpy as np
 from jaxglm.errors import DataError
 
 _MOST_VALUES_KEPT = 1 << 10
+
+# A basis as polynomials between edges: the edges, each piece's origin, and coefficients by piece, power and
+# column.
+Pieces = tuple[list[float], np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,15 @@ class Polynomial:
             columns.append(((x - centre) * columns[-1] - norm * columns[-2]) / next_norm)
         return columns[2:]
 
+    def pieces(self) -> Pieces:
+        origin, size = self.centres[0], self.width + 1
+        columns = [np.zeros(size), np.eye(size)[0] / self.norms[0]]
+        for centre, norm, next_norm in zip(self.centres, self.norms, self.norms[1:], strict=False):
+            columns.append(
+                (np.roll(columns[-1], 1) + (origin - centre) * columns[-1] - norm * columns[-2]) / next_norm
+            )
+        return [], np.array([origin]), np.column_stack(columns[2:])[None]
+
 
 @dataclass(frozen=True)
 class Spline:
@@ -59,20 +73,33 @@ class Spline:
     def width(self) -> int:
         return len(self.knots) - 1 if self.natural else len(self.knots) - 2 + self.degree
 
-    def columns(self, x: np.ndarray) -> list[np.ndarray]:
+    def _basis(self) -> Any:
         from scipy.interpolate import BSpline
 
         low, high = self.knots[0], self.knots[-1]
         knots = np.array([low] * self.degree + self.knots + [high] * self.degree)
         weights = np.eye(len(knots) - self.degree - 1)[:, 1:]
+        if self.natural:
+            curvature_at_ends = BSpline(knots, weights, self.degree)([low, high], nu=2)
+            weights = weights @ np.linalg.qr(curvature_at_ends.T, mode="complete").Q[:, 2:]
+        return BSpline(knots, weights, self.degree)
+
+    def columns(self, x: np.ndarray) -> list[np.ndarray]:
+        spline = self._basis()
         if not self.natural:
-            return list(BSpline(knots, weights, self.degree)(x).T)
-        curvature_at_ends = BSpline(knots, weights, self.degree)([low, high], nu=2)
-        straight = np.linalg.qr(curvature_at_ends.T, mode="complete").Q[:, 2:]
-        spline, inside = BSpline(knots, weights @ straight, self.degree), np.clip(x, low, high)
+            return list(spline(x).T)
+        inside = np.clip(x, self.knots[0], self.knots[-1])
         values, beyond = spline(inside), x != inside
         values[beyond] += spline(inside[beyond], nu=1) * (x - inside)[beyond, None]
         return list(values.T)
+
+    def pieces(self) -> Pieces:
+        knots, spline = sorted(set(self.knots)), self._basis()
+        origins = np.array([knots[0], *knots] if self.natural else knots[:-1])
+        taylor = np.stack([spline(origins, nu=n) / math.factorial(n) for n in range(self.degree + 1)], axis=1)
+        if self.natural:
+            taylor[[0, -1], 2:] = 0
+        return knots if self.natural else knots[1:-1], origins, taylor
 
 
 # Applies a function to each part of a column.

@@ -208,6 +208,18 @@ def _check_call(function: str, arguments: int, has_keywords: bool) -> None:
         raise FormulaError(f"{function}() takes {_FUNCTIONS[function][1]} unnamed argument(s).")
 
 
+def operation_of(node: Any) -> tuple[str, list[ast.expr]]:
+    """NumPy's name for what a node of a checked expression does, and its operands."""
+    if isinstance(node, ast.Call):
+        return _FUNCTIONS[ast.unparse(node.func)][0].__name__, node.args
+    if isinstance(node, ast.Compare):
+        return _COMPARISONS[type(node.ops[0])].__name__, [node.left, *node.comparators]
+    return _OPERATORS[type(node.op)].__name__, [node.operand] if isinstance(node, ast.UnaryOp) else [
+        node.left,
+        node.right,
+    ]
+
+
 def _evaluate(node: Any, table: Table) -> Any:
     if isinstance(node, ast.Name):
         return table.numbers(unquote(node.id))

@@ -37,10 +37,15 @@ class Evaluated:
     title: str
     count: int
     values: dict[Atom, Labels | np.ndarray]
+    extents: dict[Atom, tuple[float, float]]
 
     @classmethod
     def of(cls, atoms: Iterable[Atom], table: Table, title: str) -> Evaluated:
-        return cls(title, len(table), {atom: _values(atom, table) for atom in dict.fromkeys(atoms)})
+        values, extents = {atom: _values(atom, table) for atom in dict.fromkeys(atoms)}, {}
+        for atom, own in values.items():
+            if isinstance(x := atom.expression.numbers(table) if atom.function == "cut" else own, np.ndarray):
+                extents[atom] = float(np.fmin.reduce(x)), float(np.fmax.reduce(x))
+        return cls(title, len(table), values, extents)
 
     def outline(self) -> Evaluated:
         """With the levels, but no rows."""
@@ -48,7 +53,7 @@ class Evaluated:
         values = {
             a: replace(x, codes=empty) if isinstance(x, Labels) else empty for a, x in self.values.items()
         }
-        return Evaluated(self.title, self.count, values)
+        return Evaluated(self.title, self.count, values, self.extents)
 
     def rows(self, variables: Mapping[Atom, Variable]) -> Rows:
         rows = Rows(self.count, {}, {})
@@ -79,6 +84,8 @@ def learn_variables(each: Each) -> dict[Atom, Variable]:
         else:
             curve = learn_curve(name, atom.function, atom.options, partial(_each_column, each, atom))
             variables[atom] = Numeric(name, atom, curve)
+        if ends := [end for part in parts for end in part.extents.get(atom, ()) if not np.isnan(end)]:
+            variables[atom] = replace(variables[atom], extent=(min(ends), max(ends)))
     return variables
 
 

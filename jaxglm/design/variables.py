@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -21,6 +22,9 @@ from jaxglm.design.curves import Polynomial, Spline
 from jaxglm.design.formula import Atom
 from jaxglm.errors import FormulaError, quoted, suggest
 
+# The least and the greatest value of a number, banded or not, in the fitted rows.
+Extent = tuple[float, float] | None
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
@@ -28,6 +32,7 @@ class Factor:
     atom: Atom
     levels: tuple[str, ...]
     from_numbers: bool
+    extent: Extent = None
 
     @property
     def size(self) -> int:
@@ -68,6 +73,7 @@ class Numeric:
     name: str
     atom: Atom
     curve: Polynomial | Spline | None
+    extent: Extent = None
 
     @property
     def size(self) -> int:
@@ -101,10 +107,14 @@ def atom_labels(atom: Atom, table: Table) -> Labels:
 
 def _bands(atom: Atom, table: Table) -> Labels:
     x, edges = atom.expression.finite_numbers(table, allow_absent=True), atom.options["edges"]
-    texts = [label(edge) for edge in edges]
-    bands = [f"<{texts[0]}", *(f"{low} to <{high}" for low, high in pairwise(texts)), f">={texts[-1]}"]
+    bands = band_labels(edges)
     codes = np.where(np.isnan(x), -1, np.searchsorted(edges, x, side="right"))
     used = occurring(codes, len(bands))
     return Labels(
         recode(codes, np.cumsum(used) - 1), tuple(np.array(bands)[used].tolist()), False, tuple(bands)
     )
+
+
+def band_labels(edges: Sequence[float]) -> list[str]:
+    texts = [label(edge) for edge in edges]
+    return [f"<{texts[0]}", *(f"{low} to <{high}" for low, high in pairwise(texts)), f">={texts[-1]}"]

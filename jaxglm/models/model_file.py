@@ -86,7 +86,10 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} is not a whole JSON file ({error}). Give a file that Fit.save wrote."
         ) from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise DataError(f"{path} is not a jaxglm model file. Give one that Fit.save or --out wrote.")
+        raise DataError(
+            f"{path} is not a jaxglm model file. Give one that Fit.save or --out wrote. RatingPlan.load "
+            "reads a plan."
+        )
     if document.get("version") != VERSION:
         raise DataError(
             f"{path} has format version {document.get('version')!r}, and this jaxglm reads version "
@@ -126,7 +129,7 @@ def _describe(fit: Fit) -> dict[str, Any]:
 
 
 def _describe_variable(variable: Variable) -> dict[str, Any]:
-    common = {"name": variable.name, "source": variable.atom.source}
+    common = {"name": variable.name, "source": variable.atom.source, "extent": variable.extent}
     if isinstance(variable, Factor):
         return common | {"levels": variable.levels, "from_numbers": variable.from_numbers}
     return common | {"curve": variable.curve}
@@ -175,9 +178,10 @@ def _rebuild(document: dict[str, Any]) -> Fit:
 
 
 def _rebuild_variable(name: str, source: str, **learned: Any) -> Variable:
+    extent = tuple(learned["extent"]) if learned.get("extent") else None
     if "levels" in learned:
-        return Factor(name, Atom.parse(source), tuple(learned["levels"]), learned["from_numbers"])
-    return Numeric(name, Atom.parse(source), learned["curve"])
+        return Factor(name, Atom.parse(source), tuple(learned["levels"]), learned["from_numbers"], extent)
+    return Numeric(name, Atom.parse(source), learned["curve"], extent)
 
 
 def _rebuild_effects(entry: dict[str, Any], variables: list[Variable], first: int) -> Effects:

@@ -23,6 +23,7 @@ from jaxglm.report.axes import (
     legend,
     new_axes,
 )
+from jaxglm.report.pricing_plots import PRICING_PLOTS
 
 _MOST_POINTS, _MOST_BARS = 5_000, 30
 
@@ -72,8 +73,8 @@ def _by_level(table: pd.DataFrame, series: dict[str, pd.Series], measure: str, b
         )
     central = np.concatenate([values.to_numpy(float)[rows] for rows, values in lines.values()])
     fit_range(axes, central, np.zeros(0) if band is None else np.concatenate(band))
-    if measure in ("relativity", "ratio", "effect"):
-        axes.axhline(float(measure != "effect"), color=GREY, linewidth=0.7, zorder=1)
+    if measure in ("relativity", "ratio", "effect", "change"):
+        axes.axhline(float(measure in ("relativity", "ratio")), color=GREY, linewidth=0.7, zorder=1)
     axes.set(xlabel=as_text(name), ylabel=measure)
     if not (is_curve or many):
         label_levels(axes, exposure.index, name)
@@ -224,4 +225,5 @@ _PLOTS: dict[Any, Callable[[pd.DataFrame, str | None], Figure]] = {
     "profile": _profile,
     "candidates": _candidates,
     "associations": _associations,
+    **PRICING_PLOTS,
 }

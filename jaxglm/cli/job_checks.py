@@ -1,0 +1,46 @@
+"""Checks on the tables of a job file."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from jaxglm.errors import FormulaError, JaxglmError, suggest
+
+_NAME = re.compile(r"[^\W_][\w.-]{0,99}")
+
+
+@contextmanager
+def located(path: Path, place: str) -> Iterator[None]:
+    try:
+        yield
+    except JaxglmError as error:
+        raise FormulaError(f"In {path.name}, at {place}: {error}") from error
+
+
+def check_keys(table: Any, kinds: Mapping[str, Any], required: Collection[str] = ()) -> None:
+    if not isinstance(table, dict):
+        raise FormulaError(f"A table of keys is needed, not {table!r:.60}.")
+    for key, value in table.items():
+        if key not in kinds:
+            raise FormulaError(f"The key {key!r} is not known. {suggest(key, kinds)}")
+        if not isinstance(value, (int, float) if kinds[key] is float else kinds[key]):
+            raise FormulaError(f"{key} = {value!r:.60} is not of the right type. See docs/jobs.md.")
+    for key in required:
+        if key not in table:
+            raise FormulaError(f"The key {key!r} is missing.")
+
+
+def check_names(names: Collection[str]) -> None:
+    for name in names:
+        if not _NAME.fullmatch(name):
+            raise FormulaError(
+                f"The name {name!r} becomes a file's, so keep it to letters, digits, '-', '_' and '.'."
+            )
+    if len({name.casefold() for name in names}) < len(names):
+        raise FormulaError(
+            "Two names are the same, differ only in case, or are 'comparison'. Each needs its own files."
+        )

@@ -1,0 +1,1 @@
+"""From fits to prices: rating plans, risk premium, demand and optimisation."""

@@ -1,0 +1,97 @@
+"""The policies to be priced, and amounts by policy in all the forms that a user may give them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.grouping import Groups, atoms_named, check_count, totals_by
+from jaxglm.analysis.tally import keys_of
+from jaxglm.data.opening import open_source
+from jaxglm.data.source import Source
+from jaxglm.data.table import Table
+from jaxglm.errors import DataError, FormulaError
+from jaxglm.models.constraint_arguments import is_number
+from jaxglm.models.fit import Fit
+from jaxglm.models.roles import resolve
+
+
+@dataclass(frozen=True)
+class Book:
+    source: Source
+
+    @classmethod
+    def of(cls, data: Any) -> Book:
+        book = cls(open_source(data).remembering())
+        if not len(book):
+            raise DataError("The book has no rows. Check the file, or the filter that made the frame.")
+        return book
+
+    @cached_property
+    def rows(self) -> Table:
+        """With no columns. It names the rows in messages."""
+        return self.source.read([])
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def amounts(
+        self, argument: str, given: Any, least: float = -np.inf, most: float = np.inf, needed: Any = None
+    ) -> np.ndarray:
+        """From a number, a column or expression, an array, a fit, or anything with a `rate` method.
+
+        A missing value counts as 0 outside the rows where it is `needed`.
+        """
+        if isinstance(given, str):
+            expression = resolve(argument, given, self.source.names)
+            values = expression.numbers(self.source.read(expression.columns))
+        elif isinstance(given, Fit):
+            values = given.predict(self.source, "rate")
+        elif callable(getattr(type(given), "rate", None)):
+            values = given.rate(self.source)
+        else:
+            values = self._array(argument, given)
+        values = values if needed is None else np.where(~needed & np.isnan(values), 0.0, values)
+        self.rows.refuse(
+            ~np.isfinite(values), f"{argument}= is missing or infinite", "Fill it in, or remove them."
+        )
+        allowed = f"at least {least:g}" if most == np.inf else f"between {least:g} and {most:g}"
+        self.rows.refuse(
+            (values < least) | (values > most), f"{argument}= is out of range", f"It must be {allowed}."
+        )
+        return values
+
+    def _array(self, argument: str, given: Any) -> np.ndarray:
+        if is_number(given):
+            return np.broadcast_to(float(given), len(self))
+        index = self.rows.frame.index
+        if (
+            isinstance(given, pd.Series)
+            and not given.index.equals(index)
+            and given.index.sort_values().equals(index.sort_values())
+        ):
+            raise DataError(
+                f"{argument}= is a Series in another order than the book. Make it a column of the book."
+            )
+        try:
+            if (values := np.asarray(given, float)).shape == (len(self),):
+                return values
+        except (TypeError, ValueError):
+            pass
+        raise FormulaError(
+            f"{argument}= takes a column, an expression, a number, a plan, or {len(self):,} numbers: one a "
+            "row."
+        )
+
+    def totals(self, by: Any, bins: int, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        """`by` and `bins` are as for `experience`."""
+        check_count("bins", bins)
+        atoms = atoms_named(by, self.source.names)
+        keys = keys_of(atoms, self.source.read(name for atom in atoms for name in atom.expression.columns))
+        return totals_by(
+            [Groups.of(name, key, np.ones(len(self)), bins) for name, key in keys.items()], columns
+        )

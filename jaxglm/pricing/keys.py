@@ -1,0 +1,120 @@
+"""What a rating table is looked up by."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from jaxglm.data.labels import MISSING_LEVEL, NUMERAL, match_levels, recode, with_missing_level
+from jaxglm.data.table import Table
+from jaxglm.design.expression import Expression
+from jaxglm.design.formula import Atom
+from jaxglm.design.variables import band_labels
+from jaxglm.errors import DataError, check_choice
+
+TEXT, NUMBER, TRUTH, BANDS, POINTS = TYPES = ("text", "number", "truth", "bands", "points")
+_BAND = re.compile(r"<(?P<below>.+)|>=(?P<above>.+)|(?P<low>.+) to <(?P<high>.+)")
+
+
+@dataclass(frozen=True)
+class Key:
+    """Bands are defined by their labels alone, so that editing a label moves an edge.
+
+    Points are those of a curve that is straight between them. `base` is the level that an unseen one may
+    take.
+    """
+
+    expression: Expression
+    type: str
+    levels: tuple[str, ...]
+    base: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("type", self.type, TYPES)
+        plain = [level for level in self.levels if level != MISSING_LEVEL]
+        if self.type == BANDS:
+            ordered = sorted(map(_interval, plain))
+            for (_, high), (low, _) in pairwise(ordered):
+                if low < high:
+                    raise DataError(
+                        f"Two bands of {self.expression.name!r} overlap at {low:g}. Move an edge."
+                    )
+        elif self.type in (NUMBER, POINTS):
+            if words := [level for level in plain if not NUMERAL.fullmatch(level)]:
+                raise DataError(
+                    f"The levels of {self.expression.name!r} are numbers, and {words[0]!r} is not one."
+                )
+        elif self.type == TRUTH and not set(plain) <= {"True", "False"}:
+            raise DataError(f"The levels of {self.expression.name!r} are True and False. Spell them so.")
+
+    @classmethod
+    def of(cls, atom: Atom, levels: tuple[str, ...], from_numbers: bool, base: str | None = None) -> Key:
+        is_truth = set(levels) <= {"True", "False", MISSING_LEVEL}
+        kind = BANDS if atom.function == "cut" else TRUTH if is_truth else NUMBER if from_numbers else TEXT
+        return cls(atom.expression, kind, levels, base)
+
+    @cached_property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        return {level: _interval(level) for level in self.levels if level != MISSING_LEVEL}
+
+    @property
+    def edges(self) -> list[float]:
+        return sorted({end for ends in self.intervals.values() for end in ends if math.isfinite(end)})
+
+    def band_at(self, x: np.ndarray) -> np.ndarray:
+        """The position among the levels of the band that holds each value, or −1."""
+        edges, positions = self.edges, np.full(len(self.edges) + 1, -1)
+        for level, (low, _) in self.intervals.items():
+            positions[np.searchsorted(edges, low, side="right")] = self.levels.index(level)
+        return positions[np.searchsorted(edges, x, side="right")]
+
+    def codes(self, table: Table) -> np.ndarray:
+        """Each row's position among the levels, or −1."""
+        if self.type == BANDS:
+            x = self.expression.finite_numbers(table, allow_absent=True)
+            return np.where(np.isnan(x), self.position(MISSING_LEVEL), self.band_at(x))
+        found = with_missing_level(self.expression.labels(table))
+        return recode(
+            found.codes, match_levels(found.levels, self.levels, self.type == NUMBER or found.from_numbers)
+        )
+
+    def position(self, level: str | None, by_number: bool = False) -> int:
+        return (
+            -1
+            if level is None
+            else int(match_levels([level], self.levels, by_number or self.type == NUMBER)[0])
+        )
+
+    def joined(self, other: Key) -> tuple[Key, np.ndarray, np.ndarray]:
+        """A key with the levels of both, or their bands cut at the edges of both, and its places in each."""
+        if self.type != BANDS:
+            extra = match_levels(other.levels, self.levels, self.type == NUMBER) < 0
+            levels = (*self.levels, *np.array(other.levels, object)[extra])
+            places = [match_levels(levels, key.levels, self.type == NUMBER) for key in (self, other)]
+        else:
+            edges = sorted({*self.edges, *other.edges})
+            levels, starts = (*band_labels(edges), MISSING_LEVEL), np.array([-np.inf, *edges])
+            places = [np.append(key.band_at(starts), key.position(MISSING_LEVEL)) for key in (self, other)]
+        in_base = np.flatnonzero((places[0] == self.position(self.base)) & (places[0] >= 0))
+        return (
+            replace(self, levels=levels, base=levels[in_base[0]] if len(in_base) else None),
+            places[0],
+            places[1],
+        )
+
+
+def _interval(level: str) -> tuple[float, float]:
+    ends = found.groupdict() if (found := _BAND.fullmatch(level)) else {}
+    if ends and all(NUMERAL.fullmatch(end.strip()) for end in ends.values() if end):
+        low, high = (
+            float(ends["low"] or ends["above"] or "-inf"),
+            float(ends["high"] or ends["below"] or "inf"),
+        )
+        if low < high:
+            return low, high
+    raise DataError(f"{level!r} is not a band. Write bands as '<25', '25 to <60' and '>=60'.")

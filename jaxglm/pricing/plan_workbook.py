@@ -1,0 +1,171 @@
+"""A plan's document as an Excel workbook: a sheet that lists the tables, and a sheet for each."""
+
+from __future__ import annotations
+
+import json
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from jaxglm.errors import DataError
+
+_INDEX, _HEAD = "Plan", ("format", "version", "missing", "contents")
+_INDEX_HEADER = ["entry", "component", "table", "value", "definition"]
+_NOTE_ROWS, _LONGEST_NAME = 3, 31
+_ABOUT_PLAN = (
+    "A rate is the base rate times one relativity from each table. With several base rates, add the results."
+)
+_ABOUT_TABLE = "The shaded numbers and the levels can be edited, and rows added or deleted."
+_ABOUT_CURVE = "The relativity is EXP(the sum of coefficient x (variable - origin) ^ power)."
+_ABOUT_POINTS = "The relativity runs straight between these points, and is level beyond the ends."
+
+
+def write(document: dict[str, Any], path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.worksheet.hyperlink import Hyperlink
+
+    book = Workbook()
+    index, rows = book.active, []
+    index.title = _INDEX
+    for own in document["components"]:
+        rows.append(["base rate", own["name"], None, own["base_rate"]])
+        for table in own["tables"]:
+            sheet = book.create_sheet(_sheet_name(table["name"], book.sheetnames))
+            rows.append(["sheet", own["name"], table["name"], sheet.title, json.dumps(table["definition"])])
+            _write_table(sheet, own["name"], table)
+    rows += [["history", None, None, step] for step in document["history"]]
+    rows += [[key, None, None, document[key]] for key in _HEAD]
+    _fill(index, "Rating plan", _ABOUT_PLAN, _INDEX_HEADER, rows)
+    index.column_dimensions["E"].hidden = True
+    for entry, _, _, value, _ in index.iter_rows(min_row=_NOTE_ROWS + 2):
+        if entry.value == "sheet":
+            value.hyperlink, value.style = (
+                Hyperlink(value.coordinate, location=f"'{value.value}'!A1"),
+                "Hyperlink",
+            )
+        elif entry.value == "base rate":
+            _mark_editable(value, "General")
+    book.save(path)
+
+
+def _write_table(sheet: Any, component: str, table: dict[str, Any]) -> None:
+    definition, first = table["definition"], len(table["by"])
+    about = _ABOUT_POINTS if any(key["type"] == "points" for key in definition["keys"]) else _ABOUT_TABLE
+    exposure = any(row["exposure"] is not None for row in table["rows"])
+    rows = [[*row["levels"], *row["values"], *[row["exposure"]] * exposure] for row in table["rows"]]
+    header = [*table["by"], *table["columns"], *["exposure"] * exposure]
+    _fill(
+        sheet,
+        f"{component}: {table['name']}",
+        _ABOUT_CURVE if definition["variables"] else about,
+        header,
+        rows,
+    )
+    for cells in sheet.iter_rows(min_row=_NOTE_ROWS + 2):
+        for cell in cells[first : first + len(table["columns"])]:
+            _mark_editable(cell, "General" if definition["variables"] else "0.0000")
+        if exposure:
+            cells[-1].number_format = "#,##0"
+
+
+def _fill(sheet: Any, title: str, about: str, header: list[str], rows: list[list[Any]]) -> None:
+    from openpyxl.styles import Font
+    from openpyxl.utils import get_column_letter
+    from openpyxl.utils.exceptions import IllegalCharacterError
+
+    for number, values in enumerate([[title], [about], [], header, *rows], 1):
+        for column, value in enumerate(values, 1):
+            try:
+                cell = sheet.cell(number, column, value)
+            except IllegalCharacterError:
+                raise DataError(
+                    f"{value!r} has a control character, which a workbook cannot hold. Rename it."
+                ) from None
+            if isinstance(value, str):
+                # Text stays text, even if it begins with = and even after it is edited.
+                cell.data_type, cell.number_format, cell.quotePrefix = "s", "@", True
+    for cell in (sheet["A1"], *sheet[_NOTE_ROWS + 1]):
+        cell.font = Font(bold=True)
+    for column in range(len(header)):
+        longest = max(
+            len(row[column]) for row in [header, *rows] if column < len(row) and isinstance(row[column], str)
+        )
+        sheet.column_dimensions[get_column_letter(column + 1)].width = min(max(longest + 3, 14), 45)
+    sheet.freeze_panes = f"A{_NOTE_ROWS + 2}"
+
+
+def _mark_editable(cell: Any, number_format: str) -> None:
+    from openpyxl.styles import PatternFill
+
+    cell.fill, cell.number_format = PatternFill("solid", fgColor="FFF8E1"), number_format
+
+
+def _sheet_name(name: str, taken: list[str]) -> str:
+    plain, used = (
+        re.sub(r"[^\w(),. -]", "_", name).strip()[: _LONGEST_NAME - 5].strip(),
+        {own.casefold() for own in [*taken, "history"]},
+    )
+    return next(
+        own for n in range(len(used) + 1) if (own := plain + f" {n + 1}" * (n > 0)).casefold() not in used
+    )
+
+
+def read(path: Path) -> dict[str, Any]:
+    from openpyxl import load_workbook
+
+    try:
+        book = load_workbook(path, data_only=True)
+    except (zipfile.BadZipFile, SyntaxError, EOFError, NotImplementedError) as error:
+        raise DataError(f"It is not a whole workbook: {error}.") from error
+    if _INDEX not in book.sheetnames:
+        return {}
+    document: dict[str, Any] = {"history": [], "components": []}
+    for entry, component, table, value, definition in _rows_under(book[_INDEX], _INDEX_HEADER):
+        if entry == "base rate":
+            document["components"].append({"name": component, "base_rate": value, "tables": []})
+        elif entry == "sheet":
+            if value not in book.sheetnames:
+                raise DataError(f"The sheet {value!r} is gone. Restore it, or its name.")
+            (own,) = [own for own in document["components"] if own["name"] == component]
+            own["tables"].append(
+                {"name": table, "definition": json.loads(definition), "cells": _sheet_cells(book[value])}
+            )
+        else:
+            document[entry] = [*document[entry], value] if entry == "history" else value
+    return document
+
+
+def _rows_under(sheet: Any, header: list[str]) -> list[tuple[Any, ...]]:
+    rows = _sheet_cells(sheet)
+    first = next((n for n, row in enumerate(rows) if list(row[: len(header)]) == header), len(rows))
+    return [row[: len(header)] for row in rows[first + 1 :]]
+
+
+def _sheet_cells(sheet: Any) -> list[tuple[Any, ...]]:
+    return [row for row in sheet.iter_rows(values_only=True) if any(cell is not None for cell in row)]
+
+
+def table_rows(table: dict[str, Any], by: list[str], columns: list[str]) -> list[dict[str, Any]]:
+    """Columns are found by their headings, so a user may add others, and notes above them."""
+    name, cells = table["name"], table["cells"]
+    first = next((n for n, row in enumerate(cells) if {*by, *columns} <= set(row)), None)
+    if first is None:
+        raise DataError(
+            f"The sheet of {name!r} has lost its headings. It needs {', '.join([*by, *columns])}."
+        )
+    header, places = list(cells[first]), []
+    for heading in [*by, *columns, *["exposure"] * (header.count("exposure") > by.count("exposure"))]:
+        places.append(header.index(heading))
+        header[places[-1]] = None
+    if twice := set(header) & set(columns):
+        raise DataError(
+            f"The sheet of {name!r} has two columns headed {twice.pop()!r}. Rename the one not in use."
+        )
+    rows = [[row[place] for place in places] + [None] for row in cells[first + 1 :]]
+    end = len(by) + len(columns)
+    return [
+        {"levels": row[: len(by)], "values": row[len(by) : end], "exposure": row[end]}
+        for row in rows
+        if any(cell is not None for cell in row[:end])
+    ]

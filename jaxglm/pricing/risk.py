@@ -1,0 +1,216 @@
+"""The risk premium: claim types, each adjusted and loaded for large claims, then smoothed into one model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.attached import check_fit
+from jaxglm.data.opening import open_source
+from jaxglm.data.source import Frame, Source
+from jaxglm.design.expression import quote
+from jaxglm.errors import DataError, FormulaError, counted, suggest, warn
+from jaxglm.models.constraint_arguments import is_number, is_positive
+from jaxglm.models.fit import Fit
+from jaxglm.models.glm import GLM
+from jaxglm.models.model import check_role, frozen
+from jaxglm.models.roles import resolve
+from jaxglm.pricing.book import Book
+
+_RESPONSE = "risk_premium"
+
+
+@dataclass(frozen=True, repr=False)
+class LargeClaims:
+    """What a cap takes off the claims, and how it is put back.
+
+    Attributes:
+        capped: The expression of a capped claim, for the response of the severity model.
+        count: The number of claims above the cap.
+        load: All claims over the capped ones: the flat multiple of the severity.
+        excess: The mean amount by which a large claim passes the cap.
+        propensity: The binomial fit of the chance that a claim is large, if there is one.
+    """
+
+    cap: float
+    capped: str
+    count: int
+    load: float
+    excess: float
+    propensity: Fit | None
+
+    def __repr__(self) -> str:
+        above = f"{counted(self.count, 'claim')} above {self.cap:,g}"
+        return f"<{above}, by {self.excess:,.0f} on average: load {self.load:.4f}>"
+
+
+def large_claims(
+    claims: Any, amount: str, cap: float, *, propensity: str | None = None, **arguments: Any
+) -> LargeClaims:
+    """Measure the claims above a `cap`, in data with one row for each claim.
+
+    They are loaded back flat, unless `propensity` gives the terms of a model for the chance that a claim is
+    large. Each claim then bears that chance times the mean excess. Other arguments go to that `GLM`.
+    """
+    check_role("amount", amount)
+    if not is_positive(cap):
+        raise FormulaError(f"cap={cap!r} must be a positive number.")
+    book = Book.of(claims)
+    amounts, source = (
+        book.amounts("amount", amount, least=0),
+        resolve("amount", amount, book.source.names).source,
+    )
+    over = amounts[amounts > cap] - cap
+    if not 0 < len(over) < len(amounts):
+        raise DataError(
+            f"The cap {cap:,g} must lie among the claims, which run from {amounts.min():,g} to "
+            f"{amounts.max():,g}."
+        )
+    if arguments and propensity is None:
+        raise FormulaError(
+            f"{next(iter(arguments))}= is for the propensity model. Give its terms as propensity=."
+        )
+    fit = (
+        GLM(f"I(({source}) > {float(cap)!r}) ~ {propensity}", "binomial", **arguments).fit(book.source)
+        if propensity
+        else None
+    )
+    load = float(amounts.sum() / (amounts.sum() - over.sum()))
+    return LargeClaims(float(cap), f"minimum({source}, {cap:.15g})", len(over), load, float(over.mean()), fit)
+
+
+@dataclass(frozen=True)
+class ClaimType:
+    """One component of a risk premium: frequency × severity × reserving × (1 + trend) ** years.
+
+    Args:
+        frequency: A fit of claims per unit of exposure or, with no `severity`, of their cost.
+        severity: A fit of the cost per claim.
+        large: The `large_claims` to load back on to a capped severity.
+        reserving: The multiple for claims not yet reported or not fully reserved, such as 1.05.
+        trend: The yearly change, such as 0.04, or a list such as the frequency's and the severity's.
+        years: How far the trend is projected.
+        at: Columns held at one value for all rows, such as {"year": 2025}, so that time is no rating factor.
+    """
+
+    frequency: Fit
+    severity: Fit | None = None
+    _: KW_ONLY
+    large: LargeClaims | None = None
+    reserving: float = 1.0
+    trend: float | Sequence[float] = 0.0
+    years: float = 1.0
+    at: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("trend", "at"):
+            object.__setattr__(self, name, frozen(getattr(self, name)))
+        if self.large is not None and (
+            not isinstance(self.large, LargeClaims) or (self.large.propensity and not self.severity)
+        ):
+            raise FormulaError(
+                "large= takes the result of large_claims(), and its propensity needs a severity fit."
+            )
+        for fit in self._fits:
+            check_fit(fit, "ClaimType", glm_only=True)
+        if not (is_positive(self.reserving) and is_number(self.years) and math.isfinite(self.years)):
+            raise FormulaError("reserving= is a positive multiple such as 1.05, and years= a number.")
+        if not all(is_number(own) and -1 < own < 1 for own in self._trends):
+            raise FormulaError(
+                f"trend={self.trend!r} must be a yearly change between -1 and 1, such as 0.04 for 4%."
+            )
+        for name in self.at or ():
+            if name not in self._columns:
+                raise FormulaError(
+                    f"at= holds {name!r}, which none of the fits reads. {suggest(name, self._columns)}"
+                )
+
+    @property
+    def _trends(self) -> tuple[Any, ...]:
+        return self.trend if isinstance(self.trend, tuple) else (self.trend,)
+
+    @property
+    def _fits(self) -> list[Fit]:
+        others = [self.severity, self.large.propensity if self.large else None]
+        return [self.frequency, *(fit for fit in others if fit is not None)]
+
+    @property
+    def _columns(self) -> list[str]:
+        return list(dict.fromkeys(name for fit in self._fits for name in fit.model._columns(fit._roles)))
+
+    def _rate(self, source: Source, unseen: str) -> np.ndarray:
+        if self.at:
+            frame = source.read(
+                name for name in self._columns if name in source.names and name not in self.at
+            ).frame
+            source = Frame(frame.assign(**self.at))
+        frequency, *others = (fit.predict(source, "rate", unseen=unseen) for fit in self._fits)
+        severity = others[0] if others else 1.0
+        if self.large is not None:
+            severity = (
+                severity + others[1] * self.large.excess
+                if self.large.propensity
+                else severity * self.large.load
+            )
+        return (
+            frequency * severity * self.reserving * math.prod((1 + own) ** self.years for own in self._trends)
+        )
+
+
+class RiskPremium:
+    """The sum of claim types, given as a dict from names to `ClaimType`s."""
+
+    def __init__(self, claim_types: Mapping[str, ClaimType]) -> None:
+        if not (
+            isinstance(claim_types, Mapping)
+            and claim_types
+            and all(isinstance(own, ClaimType) for own in claim_types.values())
+        ):
+            raise FormulaError("RiskPremium takes a dict such as {'damage': ClaimType(frequency, severity)}.")
+        self._claim_types = dict(claim_types)
+
+    def table(self, data: Any, *, unseen: str = "error") -> pd.DataFrame:
+        """Each row's expected cost for one unit of exposure, with a column for each claim type."""
+        book = Book.of(data)
+        rates = {name: own._rate(book.source, unseen) for name, own in self._claim_types.items()}
+        return pd.DataFrame(rates, book.rows.frame.index)
+
+    def rate(self, data: Any, *, unseen: str = "error") -> np.ndarray:
+        """The sum over the claim types."""
+        return self.table(data, unseen=unseen).to_numpy().sum(axis=1)
+
+    def smooth(self, terms: str, data: Any, *, exposure: str | None, **arguments: Any) -> Fit:
+        """One multiplicative model of the total, for `RatingPlan.from_fit`. Other arguments go to its `GLM`.
+
+        Hold a scale that cannot change, such as a no-claims discount, with `fixed=` or `offset=`. The default
+        family, quasi-Poisson, keeps the total of every free level. Its errors say nothing of the claims' own.
+        """
+        book, arguments = (
+            Book(open_source(data).remembering()),
+            {"family": "poisson", "scale": "pearson"} | arguments,
+        )
+        model = GLM(f"{quote(_RESPONSE)} ~ {terms}", exposure=exposure, **arguments)
+        roles = model._roles(book.source.names)
+        fits = [fit for own in self._claim_types.values() for fit in own._fits]
+        in_offsets = {name for fit in fits for own in fit._roles.offsets_read() for name in own.columns}
+        if exposure and in_offsets & set(roles.named["exposure"].columns):
+            warn(
+                f"A claim type has {exposure!r} in an offset, so its rate holds it already. Fit it with "
+                "exposure=."
+            )
+        rate = self.rate(book.source)
+        book.rows.refuse(
+            np.isinf(rate), "The risk premium is infinite", "Mend the fit that has no finite estimate."
+        )
+        units = (
+            1.0
+            if exposure is None
+            else roles.named["exposure"].numbers(book.source.read(roles.named["exposure"].columns))
+        )
+        frame = book.source.read(name for name in model._columns(roles) if name != _RESPONSE).frame
+        return model.fit(frame.assign(**{_RESPONSE: rate * units}))
