@@ -99,6 +99,14 @@ def test_a_large_book_starts_from_a_sample(linear, offers, monkeypatch):
     )
 
 
+def test_the_narrowed_search_of_a_large_book_loses_nothing(banded, offers, monkeypatch):
+    monkeypatch.setattr("jaxglm.pricing.exact._MOST_POLICIES", 0)
+    whole = optimize_prices(offers[:1000], banded, **LIMITS, min_volume=800)
+    monkeypatch.setattr("jaxglm.pricing.multipliers.SAMPLE", 200)
+    close(optimize_prices(offers[:1000], banded, **LIMITS, min_volume=800).quotes, whole.quotes, 1e-12)
+    assert whole.multipliers["min_volume"] > 0
+
+
 def test_expenses_and_later_years(linear, book):
     result = optimize_prices(
         book,

@@ -1,4 +1,4 @@
-"""The model file: versioned JSON that holds no rows and no code. `docs/model-file.md` describes it."""
+"""The model file: versioned JSON that holds no rows and no code. `docs/file-formats.md` describes it."""
 
 from __future__ import annotations
 

@@ -99,6 +99,7 @@ class Demand:
     fit: Fit
     price: str
     table: Table
+    positions: np.ndarray
     program: Program
     tables: list[Any]
     inputs: Inputs
@@ -127,11 +128,30 @@ class Demand:
             Inputs(eta, builder.columns, builder.cells),
         )
         return cls(
-            fit, price, table, program, builder.tables, inputs, builder.seams, builder.bends, builder.jumps
+            fit,
+            price,
+            table,
+            np.arange(len(table)),
+            program,
+            builder.tables,
+            inputs,
+            builder.seams,
+            len(builder.bends),
+            builder.jumps,
         )
 
     def on_rows(self, rows: Any) -> Demand:
-        return replace(self, inputs=jax.tree.map(lambda x: x[rows], self.inputs))
+        return replace(
+            self, inputs=jax.tree.map(lambda x: x[rows], self.inputs), positions=self.positions[rows]
+        )
+
+    def check_known(self, chances: np.ndarray) -> None:
+        if not (known := (chances >= 0) & (chances <= 1)).all():
+            self.table.refuse(
+                np.isin(np.arange(len(self.table)), self.positions[~known]),
+                "The demand model gives no chance between 0 and 1",
+                "Keep the prices to bands that it was fitted on, and use a link such as logit.",
+            )
 
     def warn_beyond(self, prices: np.ndarray, which: str) -> None:
         """`prices` has a row for each price that is asked about."""
@@ -183,7 +203,7 @@ class _Builder:
     cells: list[np.ndarray] = field(default_factory=list)
     seams: dict[Tree, list[float]] = field(default_factory=dict)
     places: dict[str, int] = field(default_factory=dict)
-    bends: int = 0
+    bends: set[Any] = field(default_factory=set)
     jumps: bool = False
 
     def add(self, name: str, own: RateTable) -> None:
@@ -211,11 +231,11 @@ class _Builder:
             bands.append((tree := self.tree(key.expression.tree), stride))
             # The pieces of a spline meet smoothly, so they only call for a finer search.
             if key.base is None and own.variables and max(map(max, own.powers)) > 1:
-                self.bends += len(edges[index])
+                self.bends.update((tree, edge) for edge in edges[index])
             elif key.type == BANDS:
                 self._seam(tree, edges[index])
         variables = tuple(self.tree(variable.tree) for variable in own.variables)
-        self.bends += max((sum(powers) - 1 for powers in own.powers), default=0)
+        self.bends.update((variables, n) for n in range(1, max(map(sum, own.powers), default=0)))
         self.terms.append(Term(tuple(bands), variables, own.powers or ((),), is_relativity))
         cuts = [np.array(own) for own, moves in zip(edges, moving, strict=True) if moves]
         self.tables.append(

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.pricing.multipliers import Amount, OutOfReach, Settled, combined, settle
-from jaxglm.pricing.search import Market, demand_at
+from jaxglm.pricing.search import Market, demand_at, rounded
 
 _MOST_POLICIES, _MOST_IN_DOUBT, _MOST_NODES = 20_000, 100, 5_000
 _NEGLIGIBLE = 1e-8
@@ -76,10 +76,7 @@ def _pieces(market: Market) -> tuple[np.ndarray, np.ndarray]:
     starts, stops = (
         np.where(starts <= stops, x, np.nan).reshape(-1, len(market)) for x in (ends[:-1], ends[1:])
     )
-    if market.decimals is None:
-        return starts, stops
-    scale = 10.0**market.decimals
-    return np.ceil(starts * scale * (1 - 1e-14)) / scale, np.floor(stops * scale * (1 + 1e-14)) / scale
+    return rounded(np, starts, market.scale, True), rounded(np, stops, market.scale, False)
 
 
 def _knapsack(policy: np.ndarray, changes: list[np.ndarray], least: list[float]) -> np.ndarray | None:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.pricing.search import Choice, Market
+from jaxglm.pricing.search import Choice, Market, Narrowed
 
 # A larger book has its multipliers estimated on a sample first, and meets its constraints less tightly.
 SAMPLE = 1 << 13
 _TIGHT, _LOOSE = (1e-12, 1e-11), (1e-7, 1e-6)
 _MOST_TRIALS, _TRIALS_BEFORE_DOUBT = 200, 4
+_OVERSHOOT, _CLOSE = 1.3, 0.9
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def combined(aim: Amount, constraints: Sequence[Amount], multipliers: Sequence[f
     return aim
 
 
-def best_for(market: Market, aim: Amount) -> Choice:
+def best_for(market: Market | Narrowed, aim: Amount) -> Choice:
     return market.best(*(np.broadcast_to(np.asarray(x, float), len(market)) for x in (aim.slope, aim.level)))
 
 
@@ -101,7 +102,7 @@ class _Trial:
 
 
 def _settle(
-    market: Market,
+    market: Market | Narrowed,
     aim: Amount,
     constraints: Sequence[Amount],
     hints: dict[str, _Hint],
@@ -113,6 +114,7 @@ def _settle(
     first, *others = constraints
     hint, (slack, width) = hints.get(first.name, _Hint()), tolerances
     multiplier, rate, bound = hint.multiplier, hint.rate, np.inf
+    is_large = len(market) > 4 * SAMPLE
     seen: list[tuple[float, float]] = []
     short: _Trial | None = None
     ample: _Trial | None = None
@@ -133,11 +135,15 @@ def _settle(
             if first.surplus(utmost) < -1e-13 * first.size(utmost):
                 raise OutOfReach(first, utmost, others)
             first = replace(first, target=min(first.target, first.total(utmost) - 1e-13 * first.size(utmost)))
+        if is_large and not others and short and ample and short.multiplier > _CLOSE * ample.multiplier:
+            market, is_large = Narrowed.of(market, short.inner.choice, ample.inner.choice), False  # type: ignore[arg-type]
         if seen and (own := (trial.surplus - seen[-1][1]) / (multiplier - seen[-1][0])) > 0:
             rate = own
         stalls = len(seen) > 1 and abs(trial.surplus) > 0.5 * min(abs(surplus) for _, surplus in seen)
         seen.append((multiplier, trial.surplus))
-        aimed = multiplier - (trial.surplus - enough / 2) / rate if rate else np.nan
+        # On a large book it pays to overshoot, since the search is quick once there is a bracket.
+        reach = _OVERSHOOT if is_large and not (short and ample) else 1.0
+        aimed = multiplier - reach * (trial.surplus - enough / 2) / rate if rate else np.nan
         multiplier = _next(
             aimed, short, ample, stalls, 0.05 * aim.size(inner.choice) / first.size(inner.choice), seen
         )

@@ -21,8 +21,8 @@ from jaxglm.pricing.demand import Demand
 from jaxglm.pricing.economics import Costs, Economics
 from jaxglm.pricing.exact import improved
 from jaxglm.pricing.multipliers import SAMPLE, Amount, OutOfReach, best_for, combined, settle
-from jaxglm.pricing.priced import PricedBook, check_known, positive_prices
-from jaxglm.pricing.search import Choice, Market
+from jaxglm.pricing.priced import PricedBook, positive_prices
+from jaxglm.pricing.search import Choice, Market, rounded
 
 _VOLUME = Amount(0.0, -1.0, name="min_volume")
 _MOST_RATIO_STEPS = 30
@@ -127,6 +127,13 @@ class _Rules:
         book.rows.refuse(
             lower > upper, "lower= is above upper=", "Widen one of them, as with minimum(lower, upper)."
         )
+        if self.decimals is not None:
+            none = rounded(np, lower, 10.0**self.decimals, True) > rounded(
+                np, upper, 10.0**self.decimals, False
+            )
+            book.rows.refuse(
+                none, f"No price with {self.decimals} decimals lies between the limits", "Widen them."
+            )
         return Market.of(demand, lower, upper, self.decimals, placement)
 
     def constraints(self, costs: Costs) -> list[Amount]:
@@ -148,19 +155,13 @@ class _Rules:
             found, gap = [multipliers[own.name] for own in constraints], math.nan
             choice = best_for(market, combined(aim, constraints, found))
         else:
-            if constraints and (
-                len(market.cuts) or self.decimals is not None or not market.demand.fit.model._link.ends[1]
-            ):
-                _check_priced(market, best_for(market, _VOLUME))
             try:
                 settled = settle(market, aim, constraints)
             except OutOfReach as failure:
-                _check_priced(market, failure.best)
                 raise DataError(_out_of_reach(failure, market, costs, self.bounds)) from None
             rises, settled = settled.choice.rises, improved(market, aim, constraints, settled)
             choice, found = settled.choice._replace(rises=rises), list(settled.multipliers)
             gap = max(settled.bound - aim.total(choice), 0.0)
-        _check_priced(market, choice)
         if choice.rises.any():
             warn(
                 "Demand rises with the price somewhere between the limits in "
@@ -172,17 +173,6 @@ class _Rules:
         return OptimalPrices(
             book, market.demand, costs, choice.price, choice.demand, named, gap, self, market
         )
-
-
-def _check_priced(market: Market, choice: Choice) -> None:
-    if market.decimals is not None:
-        none = np.ceil(
-            market.lower * 10.0**market.decimals * (1 - 1e-14)
-        ) > market.upper * 10.0**market.decimals * (1 + 1e-14)
-        market.demand.table.refuse(
-            none, f"No price with {market.decimals} decimals lies between the limits", "Widen them."
-        )
-    check_known(market.demand, choice.demand)
 
 
 def _out_of_reach(failure: OutOfReach, market: Market, costs: Costs, bounds: Mapping[str, float]) -> str:

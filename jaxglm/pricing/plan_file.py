@@ -1,6 +1,6 @@
 """A rating plan's files.
 
-Each format holds the same *document* of plain values, which `docs/files.md` describes.
+Each format holds the same *document* of plain values, which `docs/file-formats.md` describes.
 """
 
 from __future__ import annotations

@@ -41,26 +41,14 @@ def assess_prices(
         rows, "price" if proposed is None else "proposed", price if proposed is None else proposed
     )
     own.warn_beyond(prices, "The prices")
-    return PricedBook(rows, own, costs, prices, known_demand(own, prices))
+    own.check_known(chances := demand_at(own, prices, Placement.of(None, None))[0])
+    return PricedBook(rows, own, costs, prices, chances)
 
 
 def positive_prices(book: Book, argument: str, given: Any) -> np.ndarray:
     prices = book.amounts(argument, given)
     book.rows.refuse(prices <= 0, f"{argument}= is not positive", "Correct them.")
     return prices
-
-
-def known_demand(demand: Demand, prices: np.ndarray) -> np.ndarray:
-    chances = demand_at(demand, prices, Placement.of(None, None))[0]
-    check_known(demand, chances)
-    return chances
-
-
-def check_known(demand: Demand, chances: np.ndarray) -> None:
-    remedy = "Keep the prices to bands that it was fitted on, and use a link such as logit."
-    demand.table.refuse(
-        ~((chances >= 0) & (chances <= 1)), "The demand model gives no chance between 0 and 1", remedy
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

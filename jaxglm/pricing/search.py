@@ -23,9 +23,11 @@ from jaxglm.pricing.demand import Demand, Inputs, Program, Tree, chance, value_o
 # A price stays this share away from a seam, so that rounding cannot put it in the next band.
 MARGIN = 1e-10
 _ROOT_TOLERANCE, _MOST_ROOT_STEPS = 2e-12, 120
-_PLAIN_CELLS, _CELLS_PER_BEND, _FEWEST_CELLS = 8, 3, 3
+_PLAIN_CELLS, _CELLS_PER_BEND, _FEWEST_CELLS = 8, 2, 2
 # An expression that may turn is searched for its seams in this many stretches.
 _STRETCHES = 16
+# A price that moves by less than this share of its range has not gone to another peak.
+_SLIDE = 0.03
 _NUMBERS_IN_BLOCK, _SHORT_BLOCK = 1 << 17, 1 << 8
 
 
@@ -50,6 +52,7 @@ class Market:
     cuts: np.ndarray
     decimals: int | None
     placement: Placement
+    one_peak: bool = False
 
     @classmethod
     def of(
@@ -86,25 +89,77 @@ class Market:
             cuts=self.cuts[:, rows],
         )
 
+    def between(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Market:
+        """Some policies, within limits so narrow that they hold no seam and one peak."""
+        return replace(
+            self,
+            demand=self.demand.on_rows(rows),
+            lower=lower,
+            upper=upper,
+            cuts=np.zeros((0, len(rows))),
+            one_peak=True,
+        )
+
+    @property
+    def scale(self) -> np.float64 | None:
+        return None if self.decimals is None else np.float64(10.0**self.decimals)
+
+    @property
+    def _cells(self) -> int:
+        """In the grid of each segment. A policy may have only a few of the segments."""
+        if self.one_peak or not self.demand.program.is_smooth:
+            return 1
+        sharing = min(len(self.cuts) + 1, 2 if self.demand.bends else 4)
+        return max((_PLAIN_CELLS + _CELLS_PER_BEND * self.demand.bends) // sharing, _FEWEST_CELLS)
+
     def best(self, slope: np.ndarray, level: np.ndarray) -> Choice:
         demand, segments = self.demand, len(self.cuts) + 1
-        cells = (
-            -(-(_PLAIN_CELLS + _CELLS_PER_BEND * demand.bends) // min(segments, 2))
-            if demand.program.is_smooth
-            else 1
-        )
-        cells = max(cells, _FEWEST_CELLS) if demand.program.is_smooth else cells
-        shared = demand.tables, None if self.decimals is None else np.float64(10.0**self.decimals)
+        cells = self._cells
+        shared = demand.tables, self.scale
         rows = demand.inputs, self.lower, self.upper, self.cuts, slope, level
         parts = _in_blocks(
             partial(_best, demand.program, cells), shared, rows, segments * (cells + 1), self.placement
         )
         price, chances, rises = (np.concatenate(own)[: len(self)] for own in zip(*parts, strict=True))
+        self.demand.check_known(chances)
         return Choice(price if self.decimals is None else price.round(self.decimals), chances, rises)
 
     def segments(self) -> tuple[np.ndarray, np.ndarray]:
         """By segment and policy. One that a policy lacks ends before it starts."""
         return _segments(np, self.lower, self.upper, self.cuts)
+
+
+@dataclass(frozen=True)
+class Narrowed:
+    """A market for multipliers between two close ones, whose best prices are known.
+
+    Most prices stay put or slide a little. Only those that jump need the whole search.
+    """
+
+    known: Choice
+    groups: list[tuple[np.ndarray, Market]]
+
+    @classmethod
+    def of(cls, market: Market, one: Choice, other: Choice) -> Narrowed:
+        low, high = np.minimum(one.price, other.price), np.maximum(one.price, other.price)
+        jumps = ((low < market.cuts) & (market.cuts < high)).any(axis=0) | (
+            high - low > _SLIDE * (market.upper - market.lower)
+        )
+        sliding, jumping = np.flatnonzero(~jumps & (low < high)), np.flatnonzero(jumps)
+        groups = [
+            (sliding, market.between(sliding, low[sliding], high[sliding])),
+            (jumping, market.on_rows(jumping)),
+        ]
+        return cls(one, [group for group in groups if len(group[0])])
+
+    def __len__(self) -> int:
+        return len(self.known.price)
+
+    def best(self, slope: np.ndarray, level: np.ndarray) -> Choice:
+        price, demand = self.known.price.copy(), self.known.demand.copy()
+        for rows, market in self.groups:
+            price[rows], demand[rows], _ = market.best(slope[rows], level[rows])
+        return Choice(price, demand, self.known.rises)
 
 
 def demand_at(demand: Demand, prices: np.ndarray, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
@@ -206,6 +261,13 @@ def _cuts(
     return jnp.concatenate(found)
 
 
+def rounded(xp: Any, price: Any, scale: Any, up: bool) -> Any:
+    """To a multiple of 1 / scale, if there is one. A price that is one but for rounding error stays."""
+    if scale is None:
+        return price
+    return (xp.ceil(price * scale * (1 - 1e-14)) if up else xp.floor(price * scale * (1 + 1e-14))) / scale
+
+
 def _segments(xp: Any, lower: Any, upper: Any, cuts: Any) -> tuple[Any, Any]:
     starts = xp.concatenate([lower[None], xp.maximum(cuts * (1 + MARGIN), lower[None])])
     return starts, xp.concatenate([xp.minimum(cuts * (1 - MARGIN), upper[None]), upper[None]])
@@ -230,13 +292,6 @@ def _best(
 ) -> tuple[Array, Array, Array]:
     tables, scale = shared
 
-    def rounded(price: Array, up: bool) -> Array:
-        if scale is None:
-            return price
-        return (
-            jnp.ceil(price * scale * (1 - 1e-14)) if up else jnp.floor(price * scale * (1 + 1e-14))
-        ) / scale
-
     def trend(price: Array) -> tuple[Array, Array]:
         """Demand, and the slope of the gain over demand, which keeps its size where demand is tiny."""
         demand, change = _with_slope(program, tables, inputs, price)
@@ -252,7 +307,7 @@ def _best(
         return better(best, price, chance(program, tables, inputs, price), allowed)
 
     starts, stops = _segments(jnp, lower, upper, cuts)
-    starts, stops = rounded(starts, True), rounded(stops, False)
+    starts, stops = rounded(jnp, starts, scale, True), rounded(jnp, stops, scale, False)
     exists = jnp.repeat(starts <= stops, cells + 1, axis=0)
     shares = jnp.linspace(0, 1, cells + 1)[None, :, None]
     grid = jnp.minimum(starts[:, None] * (1 - shares) + stops[:, None] * shares, stops[:, None])
@@ -271,7 +326,7 @@ def _best(
     (best, _, rises), _ = jax.lax.scan(visit, first, (grid, demand, exists, is_end))
     if len(cuts):
         # A limit that lies on a seam is in no segment.
-        for limit in (rounded(lower, True), rounded(upper, False)):
+        for limit in (rounded(jnp, lower, scale, True), rounded(jnp, upper, scale, False)):
             best = consider(best, limit, (lower <= limit) & (limit <= upper))
     if not program.is_smooth:
         return best[1], best[2], rises
@@ -289,7 +344,7 @@ def _best(
         )
         peak = _root(lambda price: trend(price)[1], a, b, fa, fb, place >= 0)
         for up in (False,) if scale is None else (False, True):
-            best = consider(best, rounded(peak, up), place >= 0)
+            best = consider(best, rounded(jnp, peak, scale, up), place >= 0)
         return best, jnp.where(places < place, places, -1).max(axis=0)
 
     best, _ = jax.lax.while_loop(lambda state: (state[1] >= 0).any(), refine, (best, places.max(axis=0)))
