@@ -93,6 +93,7 @@ def test_schirmachers_cycle(example, tmp_path):
     assert results["merged"].groups and len(list((tmp_path / "pictures").iterdir())) == 19
 
 
+@pytest.mark.filterwarnings("ignore:The .*prices take:jaxglm.FitWarning")
 def test_dynamic_pricing_gains_under_the_true_demand(example, tmp_path):
     found, _ = example("dynamic_pricing", "--policies", 4000)
     truth = found["truth"]

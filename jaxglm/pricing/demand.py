@@ -236,11 +236,26 @@ class _Builder:
                 self._seam(tree, edges[index])
         variables = tuple(self.tree(variable.tree) for variable in own.variables)
         self.bends.update((variables, n) for n in range(1, max(map(sum, own.powers), default=0)))
-        self.terms.append(Term(tuple(bands), variables, own.powers or ((),), is_relativity))
         cuts = [np.array(own) for own, moves in zip(edges, moving, strict=True) if moves]
-        self.tables.append(
-            (cuts, list(np.ascontiguousarray((values if own.variables else np.log(values)).T)))
-        )
+        term = Term(tuple(bands), variables, own.powers or ((),), is_relativity)
+        self._append(term, cuts, values if own.variables else np.log(values), cell)
+
+    def _append(self, term: Term, cuts: list[np.ndarray], values: np.ndarray, cell: np.ndarray) -> None:
+        """A curve and its interaction with a factor become one table, which halves the look-ups."""
+        if term in self.terms and not term.is_relativity and [stride for _, stride in term.bands] == [1]:
+            index, pieces, origins = self.terms.index(term), len(cuts[0]) + 1, len(term.variables)
+            known_cuts, known = self.tables[index][0], np.column_stack(self.tables[index][1])
+            if (
+                len(known) == pieces
+                and np.array_equal(cuts, known_cuts)
+                and (known == values[:pieces])[:, :origins].all()
+            ):
+                values = values + np.tile(
+                    known * (np.arange(known.shape[1]) >= origins), (len(values) // pieces, 1)
+                )
+                del self.terms[index], self.tables[index], self.cells[index]
+        self.terms.append(term)
+        self.tables.append((cuts, list(np.ascontiguousarray(values.T))))
         self.cells.append(cell)
 
     def _edges(self, key: Key) -> list[float]:

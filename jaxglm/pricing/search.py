@@ -28,7 +28,7 @@ _PLAIN_CELLS, _CELLS_PER_BEND, _FEWEST_CELLS = 8, 2, 2
 _STRETCHES = 16
 # A price that moves by less than this share of its range has not gone to another peak.
 _SLIDE = 0.03
-_NUMBERS_IN_BLOCK, _SHORT_BLOCK = 1 << 17, 1 << 8
+_NUMBERS_IN_BLOCK, _SHORT_BLOCK = 1 << 18, 1 << 8
 
 
 class Choice(NamedTuple):
