@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from jaxglm.batches.resampling import cross_validate as cross_validate
     from jaxglm.batches.segments import fit_by as fit_by
     from jaxglm.batches.several import fit_many as fit_many
+    from jaxglm.data.datafile import DataFile as DataFile
     from jaxglm.data.simulate import simulate_book as simulate_book
     from jaxglm.errors import ConvergenceError as ConvergenceError
     from jaxglm.errors import DataError as DataError
@@ -83,6 +84,7 @@ _HOMES = {
     "batches.resampling": ["bootstrap", "cross_validate"],
     "batches.segments": ["fit_by"],
     "batches.several": ["fit_many"],
+    "data.datafile": ["DataFile"],
     "data.simulate": ["simulate_book"],
     "errors": ["ConvergenceError", "DataError", "FitWarning", "FormulaError", "JaxglmError"],
     "families.links": ["PowerLink"],

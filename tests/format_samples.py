@@ -1,4 +1,7 @@
-"""The models whose files are kept in formats/. Run this once for each new format version, never again."""
+"""The models and the plan whose files are kept in formats/.
+
+Running this adds those of a new format version.
+"""
 
 import json
 import warnings
@@ -8,8 +11,9 @@ import pandas as pd
 from helpers import REFERENCE, ROOT
 
 import jaxglm
-from jaxglm import GLM, Likelihood, Param, Relativities
+from jaxglm import GLM, Likelihood, Param, RatingPlan, Relativities
 from jaxglm.models.model_file import VERSION
+from jaxglm.pricing import plan_file
 
 FOLDER = ROOT / "tests" / "formats"
 
@@ -58,11 +62,26 @@ def samples(book):
     }
 
 
+def sample_plan(book):
+    curve = Relativities("age", {30: 1.0, 60: 1.2}, interpolate=True)
+    fit = GLM(
+        "count ~ a * I(x > 1) + cut(x, [0.5]) + ns(age, df=2)", "poisson", exposure="e", offset=[curve, "off"]
+    ).fit(book)
+    return RatingPlan.from_fit(fit) * 100 + RatingPlan(
+        5, [Relativities("trials", {2: 1.5}, default=1)], name="glass"
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxglm.FitWarning)
     book, records = pd.read_csv(REFERENCE / "book.csv"), {}
-    for name, fit in samples(book).items():
-        fit.save(FOLDER / f"model-v{VERSION}-{name}.json")
-        records[f"model-v{VERSION}-{name}.json"] = record(fit, book)
-    with (FOLDER / f"expected-v{VERSION}.json").open("x") as file:
-        json.dump(records, file)
+    if not (expected := FOLDER / f"expected-v{VERSION}.json").exists():
+        for name, fit in samples(book).items():
+            fit.save(FOLDER / f"model-v{VERSION}-{name}.json")
+            records[f"model-v{VERSION}-{name}.json"] = record(fit, book)
+        expected.write_text(json.dumps(records))
+    if not (expected := FOLDER / f"rates-v{plan_file.VERSION}.json").exists():
+        plan = sample_plan(book)
+        for suffix in ("json", "csv", "xlsx"):
+            plan.save(FOLDER / f"plan-v{plan_file.VERSION}.{suffix}")
+        expected.write_text(json.dumps(plan.rate(book.head(20)).tolist()))

@@ -94,7 +94,7 @@ def test_predict_keeps_the_rows_and_adds_columns(run, book, tmp_path, name):
     ("arguments", "code", "message"),
     [
         (("fit", "nowhere.csv", *FIT[2:]), 2, "No file is at"),
-        ((*FIT[:2], "count ~ Age", *FIT[3:]), 2, "Did you mean 'age'"),
+        ((*FIT[:2], "count ~ agge", *FIT[3:]), 2, "Did you mean 'age'"),
         (FIT[:3], 2, "--family"),
         ((*FIT, "--power", 1.5), 2, "--family tweedie"),
         ((*FIT, "--out", "nowhere/model.json"), 2, "no folder"),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import ROOT, close
 
 import jaxglm
 from jaxglm.cli.main import main
@@ -164,4 +164,22 @@ def test_from_a_policy_file_to_the_plan_and_the_priced_book(run, small_book, tmp
     code, _, err = run(JOB + PRICING.replace("loss ~ coverage", "loss ~ cover"))
     assert (
         code == 1 and "book: It needs 'tariff', which failed." in err and not (results / "book.csv").exists()
+    )
+
+
+def test_the_jobs_of_every_release_run(run, tmp_path, book):
+    book.to_csv(tmp_path / "book.csv", index=False, sep=";", decimal=",")
+    for path in (ROOT / "tests" / "formats").glob("job-v*.toml"):
+        assert run(path.read_text())[0] == 0
+        scored = pd.read_parquet(tmp_path / "results" / "rated.parquet")
+        close(scored["rate"] @ book["e"], 5000, 1e-12)
+
+
+def test_the_manuals_job(run, small_book, tmp_path):
+    small_book.to_csv(tmp_path / "policies.csv", index=False)
+    job = (ROOT / "docs" / "jobs.md").read_text().split("```toml")[1].split("```")[0]
+    assert run(job.replace("[defaults]", "[defaults]\nreport = false\n"))[0] == 0
+    close(
+        pd.read_csv(tmp_path / "results" / "book.csv").eval("rate * exposure").sum(),
+        small_book["loss"].sum() / 0.7,
     )

@@ -10,7 +10,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import ROOT, close
 
 import jaxglm
 from jaxglm import GLM, ClaimType, DataError, FitWarning, FormulaError, RatingPlan, Relativities, RiskPremium
@@ -22,6 +22,9 @@ AWKWARD = ["=1+1", "O'Brien", 'say "x"', "007", "7", "'; DROP TABLE book; --", "
 def rows(small_book):
     rng, count = np.random.default_rng(0), len(small_book)
     return small_book.assign(
+        start=(pd.Timestamp("1999-06-01") + pd.to_timedelta(rng.integers(900, size=count), "D")).strftime(
+            "%Y-%m-%d"
+        ),
         age=rng.integers(18, 80, count),
         value=rng.gamma(3, 5000, count),
         owner=rng.random(count) < 0.5,
@@ -88,6 +91,7 @@ TABLES = [
     ("terms", "arguments"),
     [
         ("1", {}),
+        ("C(year(start)) + month(start) + I((days(start) - 18000) / 365.25)", {}),
         ("0 + territory + owner + I(age < 30) + C(age // 20)", {}),
         ('`odd "name"` + gaps + cut(value / 1000, [7.5, 20])', {"missing": "level"}),
         (
@@ -339,3 +343,11 @@ def test_claim_types_are_adjusted_held_in_time_and_smoothed(rows, frequency, sev
     for wrong, message in [({"trend": 1.04}, "0.04 for 4%"), ({"at": {"year": 1}}, "none of the fits reads")]:
         with pytest.raises(FormulaError, match=message):
             ClaimType(timed, **wrong)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests" / "formats").glob("plan-v*")), ids=lambda path: path.name
+)
+def test_the_plans_of_every_release_open(path, book):
+    expected = json.loads(path.with_name(f"{path.stem.replace('plan', 'rates')}.json").read_text())
+    close(RatingPlan.load(path).rate(book.head(20)), expected, 1e-12)

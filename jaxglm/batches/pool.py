@@ -76,7 +76,8 @@ class Pool:
         except ConvergenceError:
             return cls(model, encoded, how, placement.limit, None)
         for note in fit.warnings:
-            warn(f"On all the rows: {note}")
+            if note not in source.guesses:
+                warn(f"On all the rows: {note}")
         return cls(keeping_bases(fit), encoded, replace(how, start=fit), placement.limit, fit)
 
     @property

@@ -28,7 +28,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose, add_flags in (
         ("demo", "fit a simulated motor book and show the estimates beside the truth", _demo_flags),
-        ("fit", "fit a GLM to a CSV or Parquet file", _fit_flags),
+        ("fit", "fit a GLM to a file", _fit_flags),
         ("predict", "score a file with a saved model", _predict_flags),
         ("run", "carry out a job file: many models on one data set", _run_flags),
     ):
@@ -45,7 +45,9 @@ def _demo_flags(demo: argparse.ArgumentParser) -> None:
 
 def _fit_flags(fit: argparse.ArgumentParser) -> None:
     fit.add_argument(
-        "file", metavar="FILE", help="CSV (also gzipped) or Parquet; a folder or a quoted glob reads several"
+        "file",
+        metavar="FILE",
+        help="CSV, xlsx, Parquet, Feather or SAS; a folder or a quoted glob reads several",
     )
     fit.add_argument("formula", metavar="FORMULA", help='such as "claims ~ area + C(agecat) + log(value)"')
     model = fit.add_argument_group(
@@ -73,6 +75,7 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     how("--reml", action="store_true", help="estimate phi and the Tweedie power by REML")
     how("--optimizer", choices=("newton", "lbfgs"), default="newton", help="(default: newton)")
     how("--max-iterations", type=_whole_number, metavar="N", help="when to give up")
+    _reading_flags(fit)
     _resource_flags(fit)
     output = fit.add_argument_group("the output").add_argument
     output("--out", metavar="MODEL.json", help="save the model")
@@ -80,6 +83,23 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     output(
         "--format", choices=("text", "csv"), default="text", help="the summary (default), or its table as CSV"
     )
+
+
+def _reading_flags(command: argparse.ArgumentParser) -> None:
+    read = command.add_argument_group(
+        "reading the file", "What is not given is guessed, and the guess is said."
+    ).add_argument
+    read("--sheet", help="of a workbook, by name or by number from 1")
+    read("--encoding", help="such as utf-8, cp1250 or gbk")
+    read("--delimiter", metavar="CHAR", help="one character, or tab")
+    read("--header-row", type=_whole_number, metavar="N", help="the row with the names of the columns")
+    read(
+        "--footer-rows", type=_whole_number, metavar="N", help="how many rows at the foot are totals or notes"
+    )
+    read("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    read("--dates", choices=("dmy", "mdy"), help="the order in dates such as 01/02/2024")
+    read("--text", action="append", metavar="COLUMN", help="keep this column as text; may be repeated")
+    read("--na", action="append", metavar="TEXT", help="this text means a missing value; may be repeated")
 
 
 def _resource_flags(command: argparse.ArgumentParser) -> None:
@@ -121,6 +141,7 @@ def _predict_flags(predict: argparse.ArgumentParser) -> None:
     )
     predict.add_argument("--column", default="prediction", help="the new column's name (default: prediction)")
     predict.add_argument("--memory-limit", **_MEMORY_LIMIT)
+    _reading_flags(predict)
 
 
 def _number_or_word(text: str) -> float | str:

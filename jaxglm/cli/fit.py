@@ -6,7 +6,7 @@ import sys
 import warnings
 from argparse import Namespace
 
-from jaxglm.cli.options import check_output, glm, opened, shows_progress
+from jaxglm.cli.options import check_output, data_file, glm, opened, shows_progress
 from jaxglm.data.writing import check_writable
 from jaxglm.engine import progress
 from jaxglm.errors import DataError, FitWarning, FormulaError
@@ -25,7 +25,7 @@ def main(arguments: Namespace) -> int:
     outputs = [path for path in (arguments.out, arguments.report) if path]
     if len({check_writable(path) for path in outputs}) < len(outputs):
         raise DataError("--out and --report name the same file. Give each its own.")
-    with opened(arguments.file, arguments.scheduler) as files:
+    with opened(data_file(arguments), arguments.scheduler) as files:
         for path in outputs:
             check_output(path, files.paths)
         with warnings.catch_warnings():

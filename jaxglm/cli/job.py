@@ -9,7 +9,8 @@ from typing import Any
 
 from jaxglm.cli.job_checks import check_keys, check_names, located
 from jaxglm.cli.job_pricing import plan_needs, plan_outputs, prices_needs, prices_outputs
-from jaxglm.cli.options import glm
+from jaxglm.cli.options import READING_OPTIONS, glm
+from jaxglm.data.datafile import DataFile
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.glm import GLM
 from jaxglm.models.model import FitOptions
@@ -17,7 +18,7 @@ from jaxglm.models.model import FitOptions
 VERSION, MOST_BYTES, MOST_MODELS = 1, 10_000_000, 10_000
 _JOB_KEYS = {
     "version": int,
-    "data": str,
+    "data": (str, dict),
     "out": str,
     "memory_limit": (str, int),
     "devices": (str, int),
@@ -30,7 +31,7 @@ _JOB_KEYS = {
 _FIT_KEYS = {"information": str, "optimizer": str, "max_iterations": int, "reml": bool}
 _MODEL_KEYS = (
     {own.name: object for own in fields(GLM)}
-    | {"data": str, "power": (int, float, str), "report": bool}
+    | {"data": (str, dict), "power": (int, float, str), "report": bool}
     | _FIT_KEYS
 )
 COMPARISON = "comparison.csv"
@@ -45,7 +46,7 @@ class Step:
 
     name: str
     settings: dict[str, Any]
-    data: Path
+    data: DataFile
     outputs: list[str]
     needs: list[str]
 
@@ -74,8 +75,12 @@ class Job:
     def out(self) -> Path:
         return self.path.parent / Path(self.settings.get("out", f"{self.path.stem}-results")).expanduser()
 
-    def data_of(self, settings: dict[str, Any]) -> Path:
-        return self.path.parent / Path(settings.get("data") or self.settings["data"]).expanduser()
+    def data_of(self, settings: dict[str, Any]) -> DataFile:
+        """Data is a path, or a table of `path` and the options for reading it."""
+        own = settings.get("data") or self.settings["data"]
+        own = {"path": own} if isinstance(own, str) else own
+        check_keys(own, {"path": str} | dict.fromkeys(READING_OPTIONS, (str, int, list)), required=["path"])
+        return DataFile(**own | {"path": self.path.parent / Path(own["path"]).expanduser()})
 
 
 def read_job(path: Path) -> Job:

@@ -25,7 +25,7 @@ from jaxglm.pricing.priced import assess_prices
 FORMATS = ("json", "csv", "xlsx", "sql")
 _AMOUNT = (str, int, float)
 _PLAN_KEYS = {
-    "data": str,
+    "data": (str, dict),
     "multiply": list,
     "add": list,
     "tables": dict,
@@ -46,7 +46,7 @@ _DEMAND_KEYS: dict[str, Any] = {
     "loading": str,
 }
 _DEMAND_KEYS |= {field.name: _AMOUNT for field in fields(Economics)} | _SEARCH_KEYS
-_PRICES_KEYS = {"data": str, "format": str, "plan": str, "unseen": str}
+_PRICES_KEYS = {"data": (str, dict), "format": str, "plan": str, "unseen": str}
 
 Made = Mapping[str, Fit | RatingPlan]
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import sys
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from jaxglm.data.datafile import DataFile
 from jaxglm.data.files import Files
 from jaxglm.data.writing import check_writable
 from jaxglm.errors import DataError, FormulaError
@@ -15,16 +18,22 @@ from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.glm import GLM
 
+READING_OPTIONS = [field.name for field in fields(DataFile)][1:]
+
+
+def data_file(arguments: Namespace) -> DataFile:
+    return DataFile(arguments.file, **{name: getattr(arguments, name) for name in READING_OPTIONS})
+
 
 @contextmanager
-def opened(pattern: str | Path, scheduler: str | None) -> Iterator[Files]:
+def opened(data: DataFile, scheduler: str | None) -> Iterator[Files]:
     if scheduler is None:
-        yield Files(pattern)
+        yield Files(data)
         return
     from jaxglm.data.cluster import ClusterFiles, connected
 
     with connected(scheduler) as client:
-        yield ClusterFiles(Path(pattern).expanduser().absolute(), client)
+        yield ClusterFiles(replace(data, path=Path(data.path).expanduser().absolute()), client)
 
 
 def check_output(path: str | Path, inputs: Sequence[Path]) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from jaxglm.cli.options import check_output
+from jaxglm.cli.options import check_output, data_file
 from jaxglm.data.arrow import to_pandas
 from jaxglm.data.files import Files
 from jaxglm.data.memory import in_force, parse_size, rows_at_once
@@ -25,7 +25,7 @@ Scorer = Callable[[Source], Mapping[str, Any]]
 
 
 def main(arguments: Namespace) -> int:
-    fit, files, name = load(arguments.model), Files(arguments.file), arguments.column
+    fit, files, name = load(arguments.model), Files(data_file(arguments)), arguments.column
     check_output(arguments.out, [Path(arguments.model), *files.paths])
 
     def score(rows: Source) -> dict[str, Any]:
@@ -48,7 +48,13 @@ def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path,
 
     def tables() -> Iterator[pa.Table]:
         for title, start, table in files.batches(files.names, rows):
-            read = files.typed(table.select(names or files.names[:1]), rows, start)
+            read = files.typed(
+                pa.table({name: table[files.names.spelling(name)] for name in names})
+                if names
+                else table.select([]),
+                rows,
+                start,
+            )
             part = Frame(to_pandas(read, start + 1), title)
             added = score(part) if start == 0 and table.num_rows < rows else in_part(score, part)
             if taken := [column for column in added if column in files.names]:
@@ -56,7 +62,7 @@ def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path,
                     f"The data has a column {taken[0]!r} already. Rename it, or with predict choose another "
                     "name by --column."
                 )
-            table = table if as_stored else files.typed(table, rows, start)
+            table = table if as_stored else files.typed(table, rows, start, plainly=True)
             for column, values in added.items():
                 table = table.append_column(column, pa.array(values, from_pandas=True))
             yield table

@@ -19,6 +19,7 @@ from jaxglm.cli.job_pricing import make_plan, write_prices
 from jaxglm.cli.ledger import Ledger, fingerprint
 from jaxglm.cli.main import FAILED_FIT, say
 from jaxglm.cli.options import check_output, opened, shows_progress
+from jaxglm.data.datafile import DataFile
 from jaxglm.data.files import Files
 from jaxglm.data.writing import replacing
 from jaxglm.engine.devices import Placement
@@ -42,7 +43,7 @@ def main(arguments: Namespace) -> int:
             for path in dict.fromkeys(s.data for s in job.steps)
         }
         _prepare_folder(job, files)
-        digests = {path: own.digest() for path, own in files.items()}
+        digests = {data: own.digest() + repr(replace(data, path="")) for data, own in files.items()}
         run = _Run(job, files, digests, Ledger(job.out, arguments.force), placement)
         for path in files:
             run.fit_models(
@@ -57,8 +58,8 @@ def main(arguments: Namespace) -> int:
     return FAILED_FIT * bool(run.failed)
 
 
-def _prepare_folder(job: Job, files: dict[Path, Files]) -> None:
-    if any(path.is_dir() and job.out.resolve().is_relative_to(path.resolve()) for path in files):
+def _prepare_folder(job: Job, files: dict[DataFile, Files]) -> None:
+    if any(job.out.resolve().is_relative_to(Path(data.path).resolve()) for data in files):
         raise DataError(
             f"The results in {job.out} would be read as data by the next run. Set out to another folder."
         )
@@ -76,8 +77,8 @@ class _Run:
     """The fits in `made` hold no rows, so that those of one model are freed before the next."""
 
     job: Job
-    files: dict[Path, Files]
-    digests: dict[Path, str]
+    files: dict[DataFile, Files]
+    digests: dict[DataFile, str]
     ledger: Ledger
     placement: Placement
     made: dict[str, Any] = field(default_factory=dict)
@@ -135,7 +136,8 @@ class _Run:
         if isinstance(fit, JaxglmError):
             raise fit
         for note in fit.warnings:
-            say("warning", f"{entry.name}: {note}")
+            if note not in self.files[entry.data].guesses:
+                say("warning", f"{entry.name}: {note}")
         self.write(entry, entry.outputs[0], fit.save)
         for page in entry.outputs[1:]:
             from jaxglm.report.document import write_report

@@ -15,7 +15,8 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from jaxglm.data.arrow import to_pandas
-from jaxglm.data.csv import common_types, in_types, types_of
+from jaxglm.data.conversion import cells_of, converted, evidence_of
+from jaxglm.data.datafile import DataFile
 from jaxglm.data.files import Files, Piece
 from jaxglm.data.parts import LocalParts, Parts
 from jaxglm.data.source import Frame, Source
@@ -150,17 +151,16 @@ class ClusterFiles(Files):
         stored = [
             dask.delayed(partial(_whole_piece, piece, schema), "read", pure=False)() for piece in self.pieces
         ]
-        types = self._cluster_types(ClusterParts(self._client, stored), schema.names) if self.is_text else {}
+        conversion, texts = self.conversion, list(self.conversion.cells(schema.empty_table()))
+        if not set(texts) <= set(conversion.evidence):
+            conversion.learn(ClusterParts(self._client, stored).each(partial(_evidence, self.options)))
+        convert = partial(_as_part, self.options, conversion.readings(texts))
+        self.announce()
         parts = [
-            dask.delayed(partial(_as_part, types, str(piece.path)), "convert", pure=False)(table)
+            dask.delayed(partial(convert, str(piece.path)), "convert", pure=False)(table)
             for piece, table in zip(self.pieces, stored, strict=True)
         ]
         return ClusterParts(self._client, parts)
-
-    def _cluster_types(self, stored: Parts, names: list[str]) -> dict[str, Any]:
-        if not set(names) <= set(self._types):
-            self._types |= common_types(stored.each(types_of))
-        return {name: self._types[name] for name in names}
 
 
 def _whole_piece(piece: Piece, schema: Any) -> Any:
@@ -168,8 +168,14 @@ def _whole_piece(piece: Piece, schema: Any) -> Any:
     return table
 
 
-def _as_part(types: dict[str, Any], title: str, table: Any) -> Source:
-    return Frame(to_pandas(in_types(table, types) if types else table, 1), title)
+def _evidence(options: DataFile, table: Any) -> Any:
+    return evidence_of(cells_of(options, table))
+
+
+def _as_part(options: DataFile, readings: dict[str, str], title: str, table: Any) -> Source:
+    return Frame(
+        to_pandas(converted(table, cells_of(options, table.select(list(readings))), readings), 1), title
+    )
 
 
 @contextmanager

@@ -1,145 +1,259 @@
-"""Delimited text: read every cell as text, then give each column the type that all its cells agree on."""
+"""Delimited text. Python looks at both ends of the file, and Arrow reads its body, every cell as text."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import re
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from functools import cached_property, reduce
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from jaxglm.data.characters import UTF8, WESTERN, chunks, compression_of, encoding_of, unpacked
+from jaxglm.data.datafile import DataFile, option
+from jaxglm.data.headers import Headers
+from jaxglm.data.margins import LOOK, column_sums, footer_length, header_position, margin_remarks, names_of
 from jaxglm.errors import DataError
 
-_HEAD_BYTES = 1 << 20
+_END_BYTES, _DELIMITERS = 1 << 20, ",;\t|"
 # A generous guess, as the true size is known only after reading.
-_COMPRESSED, _COMPRESSION = (".gz", ".bz2", ".zst", ".lz4"), 10
-_DELIMITERS = ",;\t|"
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
-# These mean "missing" among numbers only. Among words, NA may be North America.
-_MISSING_NUMBERS = pa.array(["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None"])
+_COMPRESSION = 10
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
 
-@dataclass(frozen=True)
 class CsvFile:
-    path: Path
-    names: list[str]
-    encoding: str
-    delimiter: str
-    quotes_text: bool
-    line_bytes: float
-    rough_count: float
+    is_text = True
 
-    @classmethod
-    def open(cls, path: Path) -> CsvFile:
-        with pa.input_stream(str(path), compression="detect") as stream:
-            head = stream.read(_HEAD_BYTES)
-        encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf8")
-        text = head.decode(encoding, errors="replace").lstrip("\ufeff\r\n")
-        if not text.strip():
+    def __init__(self, path: Path, options: DataFile) -> None:
+        self.path, self._options, self._reads_all = path, options, False
+        self.encoding = options.encoding or encoding_of(path, whole=False)
+        with unpacked(path, self.encoding) as stream:
+            start = stream.read(_END_BYTES)
+        self._is_short, text = len(start) < _END_BYTES, start.decode(errors="surrogateescape")
+        mark = "\ufeff" * text.startswith("\ufeff")
+        lines = [
+            match.group()
+            for match in islice(_LINE.finditer(text, len(mark)), 2 * LOOK + (options.header_row or 0))
+        ]
+        declared = re.fullmatch(r'"?sep=([ -~\t])"?[,;\t]*\s*', lines[0], re.IGNORECASE) if lines else None
+        self.delimiter = options.delimiter or (declared[1] if declared else _likeliest_delimiter(lines))
+        rows, ends = _parsed(lines, self.delimiter)
+        rows[: bool(declared)] = [[]] * bool(declared)
+        if not any(map(any, rows)):
             raise DataError(f"{path} is empty. It needs a header line and then a line for each row.")
-        if "\0" in text:
-            raise DataError(f"{path} is not a CSV or Parquet file. Save it as one of those, CSV in UTF-8.")
+        at = self._header_at = options.header_row - 1 if options.header_row else header_position(rows)
+        if at >= len(rows):
+            raise DataError(f"header_row={at + 1} is past the end of {path}.")
+        self._has_title, self.head = any(map(any, rows[:at])), rows[at + 1 :][:LOOK]
+        self._skipped = len((mark + "".join(lines[: ends[at]])).encode(errors="surrogateescape"))
+        self._quotes_text = lines[ends[at - 1] if at else 0].startswith('"')
+        self._columns = self._named(rows[at])
+        self.names = Headers(self._columns.values())
+        size = (
+            len(start)
+            if self._is_short
+            else path.stat().st_size * (_COMPRESSION if compression_of(path) else 1)
+        )
+        self.rough_count = size * len(lines) / len("".join(lines))
 
-        def header(delimiter: str) -> list[str]:
-            return next(csv.reader(io.StringIO(text, newline=None), delimiter=delimiter))
-
-        delimiter = max(_DELIMITERS, key=lambda candidate: len(header(candidate)))
-        names = [name.strip() for name in header(delimiter)]
-        line_bytes = len(head) / max(text.count("\n"), text.count("\r"), 1)
-        size = path.stat().st_size * (_COMPRESSION if path.suffix in _COMPRESSED else 1)
-        count = (size if len(head) == _HEAD_BYTES else len(head)) / line_bytes
-        return cls(path, names, encoding, delimiter, text.startswith('"'), line_bytes, count)
+    def _named(self, header: list[str]) -> dict[int, str]:
+        widths = Counter(len(row) for row in self.head if any(row))
+        self._width = max(
+            widths, key=lambda width: (widths[width], width == len(header)), default=len(header)
+        )
+        used = max(
+            (
+                index + 1
+                for row in self.head
+                if len(row) == self._width
+                for index, cell in enumerate(row)
+                if cell
+            ),
+            default=0,
+        )
+        firsts = [row[0] for row in self.head if any(row)]
+        if self._quotes_text and self._width == used == len(header) + 1 and len(set(firsts)) == len(firsts):
+            header = ["", *header]  # R gives its row names no heading.
+        if used > len(header) or any(header[self._width :]):
+            raise DataError(
+                f"The header of {self.path} has {len(header)} cells and most lines have {self._width}. Every "
+                f"line needs one cell for each column. Check the delimiter ({option('delimiter', ';')}), and "
+                "that numbers with a comma in them are quoted."
+            )
+        return names_of(header, self.head, self._width)
 
     @property
-    def schema(self) -> pa.Schema:
-        return pa.schema([(name, pa.string()) for name in self.names])
+    def expects_points(self) -> bool:
+        return self.delimiter != ";"
+
+    def type_of(self, name: str) -> pa.DataType:
+        return pa.string()
+
+    def first_cells(self) -> list[pa.ChunkedArray]:
+        rows = [row for row in self.head if len(row) == self._width][: -len(self._footer) or None]
+        texts = ([row[index].encode(errors="replace").decode() for row in rows] for index in self._columns)
+        return [pa.chunked_array([own], pa.string()) for own in texts]
+
+    @property
+    def remarks(self) -> list[str]:
+        options, footer = self._options, len(self._footer) * (self._options.footer_rows is None)
+        remarks = [f"the encoding is {WESTERN} (encoding)"] * (
+            self.encoding == WESTERN and not options.encoding
+        )
+        return remarks + margin_remarks(
+            self._header_at, bool(options.header_row) or not self._has_title, footer
+        )
+
+    @cached_property
+    def _footer(self) -> list[list[str]]:
+        if (count := self._options.footer_rows) == 0:
+            return []
+        tail = self._tail()
+        if count is None:
+            self.__dict__["_footer"] = []
+            notes = [row for row in tail[-LOOK:] if len(row) != self._width]
+            count = footer_length(str(self.path), self.head, tail, lambda places: self._sums(places, notes))
+        return [row for row in tail if any(row)][-count:] if count else []
+
+    def _tail(self) -> list[list[str]]:
+        if self._is_short:
+            data = b"".join(chunks(self.path, self.encoding))[self._skipped :]
+        elif compression_of(self.path) or self.encoding != UTF8:
+            data = b"".join(deque(chunks(self.path, self.encoding), 2))[-_END_BYTES // 4 :]
+        else:
+            with self.path.open("rb") as file:
+                file.seek(-_END_BYTES // 4, io.SEEK_END)
+                data = file.read()
+        lines = data.splitlines(keepends=True)[not self._is_short :][
+            -LOOK - (self._options.footer_rows or 0) :
+        ]
+        return _parsed([line.decode(errors="surrogateescape") for line in lines], self.delimiter)[0]
+
+    def _sums(self, places: list[int], notes: list[list[str]]) -> np.ndarray:
+        return sum((column_sums(table.columns) for table in self._body(places, True, notes)), np.zeros(1))
 
     def read(self, names: Sequence[str]) -> pa.Table:
-        """The named columns, as the text that the file holds."""
-        table = pyarrow.csv.read_csv(str(self.path), **self._options(names))
-        return table.slice(1).rename_columns(list(names))
+        return pa.concat_tables(self.batches(names, None))
 
-    def batches(self, names: Sequence[str], rows: int) -> Iterator[pa.Table]:
-        with pyarrow.csv.open_csv(str(self.path), **self._options(names)) as reader:
-            for index, batch in enumerate(reader):
-                yield pa.Table.from_batches([batch]).slice(int(index == 0)).rename_columns(list(names))
+    def batches(self, names: Sequence[str], rows: int | None) -> Iterator[pa.Table]:
+        """The named columns, as the text that the file holds.
 
-    def _options(self, names: Sequence[str]) -> dict[str, Any]:
+        Rows are held back until they cannot be the footer.
+        """
+        positions, footer = list(self._columns), self._footer
+        places, held = (
+            [positions[self.names.index(name)] for name in names],
+            sum(len(row) == self._width for row in footer),
+        )
+        waiting = pa.schema([(name, pa.string()) for name in names]).empty_table()
+        yield waiting
+        for table in self._body(places, bool(rows), footer):
+            waiting = pa.concat_tables([waiting, table.rename_columns(list(names))])
+            ready = max(waiting.num_rows - held, 0)
+            yield waiting.slice(0, ready)
+            waiting = waiting.slice(ready)
+
+    def _body(self, places: list[int], streams: bool, footer: list[list[str]]) -> Iterator[pa.Table]:
+        """Without blank rows.
+
+        The quick way is tried first, and taken up again where it proves not to serve.
+        """
+        done = 0
+        while True:
+            passed = 0
+            try:
+                for table in self._tables(places, streams, footer):
+                    yield table.slice(min(max(done - passed, 0), table.num_rows))
+                    passed += table.num_rows
+                return
+            except _BlankCells:
+                self._reads_all = True
+            except pa.ArrowInvalid as error:
+                if "Empty CSV" in str(error):
+                    return
+                if "UTF8" not in str(error) or self._options.encoding or self.encoding != UTF8:
+                    raise
+                self.encoding = encoding_of(self.path, whole=True)
+                if self.encoding == UTF8:
+                    raise
+            done = max(done, passed)
+
+    def _tables(self, places: list[int], streams: bool, footer: list[list[str]]) -> Iterator[pa.Table]:
+        def is_ignored(row: Any) -> str:
+            cells = next(iter(_parsed([row.text], self.delimiter)[0]), [])
+            return "skip" if not any(cells) or cells in footer else "error"
+
         # Positions stand in for names, which may be blank or repeated among the other columns.
-        positions = [str(self.names.index(name)) for name in names]
-        return dict(  # noqa: C408
-            read_options=pyarrow.csv.ReadOptions(
-                encoding=self.encoding, column_names=[str(index) for index in range(len(self.names))]
+        every, wanted = [str(index) for index in range(self._width)], [str(place) for place in places]
+        read = every if self._reads_all else list(dict.fromkeys(wanted))
+        options = {
+            "read_options": pyarrow.csv.ReadOptions(column_names=every),
+            "parse_options": pyarrow.csv.ParseOptions(
+                delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=is_ignored
             ),
-            parse_options=pyarrow.csv.ParseOptions(
-                delimiter=self.delimiter,
-                newlines_in_values=True,
-                invalid_row_handler=lambda row: "error" if row.text.strip() else "skip",
-            ),
-            convert_options=pyarrow.csv.ConvertOptions(
-                include_columns=positions,
-                column_types=dict.fromkeys(positions, pa.string()),
+            "convert_options": pyarrow.csv.ConvertOptions(
+                include_columns=read,
+                column_types=dict.fromkeys(read, pa.string()),
                 # R quotes all text, and writes a missing value as a bare NA.
-                strings_can_be_null=self.quotes_text,
+                strings_can_be_null=self._quotes_text,
                 null_values=["NA"],
                 quoted_strings_can_be_null=False,
             ),
-        )
+        }
+        with unpacked(self.path, self.encoding) as stream:
+            stream.read(self._skipped)
+            batches = (
+                pyarrow.csv.open_csv(stream, **options)
+                if streams
+                else [pyarrow.csv.read_csv(stream, **options)]
+            )
+            for table in map(pa.table, batches):
+                if (blank := _blank_rows(table)) is not None:
+                    if len(read) < self._width:
+                        raise _BlankCells
+                    table = table.filter(pc.invert(blank))
+                yield table.select(wanted)
 
 
-def typed(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Numbers or booleans if every cell is one, else trimmed text. Codes such as 007 stay text."""
-    text = pc.utf8_trim_whitespace(column)
-    distinct = pc.unique(text.slice(0, 1000))
-    if _cast(distinct, pa.float64()) is None and _cast_truth(distinct) is None:
-        return text
-    if pc.any(pc.match_substring_regex(text, r"^0\d+$")).as_py():
-        return text
-    for kind in (pa.int64(), pa.float64()):
-        if _cast(distinct, kind) is not None and (numbers := _cast(text, kind)) is not None:
-            return numbers
-    truth = _cast_truth(text)
-    return text if truth is None else truth
+class _BlankCells(Exception):
+    """Only the other columns can tell a blank row from a row with missing values."""
 
 
-def _cast(text: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray | None:
-    try:
-        return pc.if_else(pc.is_in(text, _MISSING_NUMBERS), None, text).cast(kind)
-    except pa.ArrowInvalid:
-        return None
+def _blank_rows(table: pa.Table) -> Any:
+    def narrowed(blank: Any, column: pa.ChunkedArray) -> Any:
+        if blank is None:
+            return None
+        own = pc.and_(pc.fill_null(pc.or_(pc.equal(column, ""), pc.utf8_is_space(column)), False), blank)
+        return own if pc.any(own).as_py() else None
+
+    return reduce(narrowed, table.columns, True)
 
 
-def _cast_truth(text: pa.ChunkedArray) -> pa.ChunkedArray | None:
-    digits = pc.any(pc.is_in(text, pa.array(["0", "1"]))).as_py()
-    return None if digits else _cast(text, pa.bool_())
+def _parsed(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """Rows of trimmed cells, and the number of lines up to the end of each."""
+    reader, rows, ends = csv.reader(lines, delimiter=delimiter), [], []
+    for row in reader:
+        rows.append([cell.strip() for cell in row])
+        ends.append(reader.line_num)
+    return rows, ends
 
 
-def types_of(table: pa.Table) -> dict[str, set[pa.DataType]]:
-    found = {name: typed(table[name]) for name in table.column_names}
-    return {name: set() if own.null_count == len(own) else {own.type} for name, own in found.items()}
+def _likeliest_delimiter(lines: Sequence[str]) -> str:
+    """The one that cuts the most lines into the same number of cells.
 
+    Decimal commas are not in the header.
+    """
 
-def common_types(parts: Iterable[dict[str, set[pa.DataType]]]) -> dict[str, pa.DataType]:
-    seen: dict[str, set[pa.DataType]] = {}
-    for part in parts:
-        for name, kinds in part.items():
-            seen.setdefault(name, set()).update(kinds)
-    ladder = [{pa.int64()}, {pa.int64(), pa.float64()}, {pa.bool_()}]
-    names = [pa.int64(), pa.float64(), pa.bool_()]
-    return {
-        name: next((kind for kind, own in zip(names, ladder, strict=True) if kinds <= own), pa.string())
-        for name, kinds in seen.items()
-    }
+    def score(delimiter: str) -> tuple[int, int]:
+        widths = Counter(len(row) for row in _parsed(lines[:50], delimiter)[0] if len(row) > 1)
+        return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
-
-def in_types(table: pa.Table, types: Mapping[str, pa.DataType]) -> pa.Table:
-    texts = {name: pc.utf8_trim_whitespace(table[name]) for name in table.column_names}
-    return pa.table(
-        {n: text if types[n] == pa.string() else _cast(text, types[n]) for n, text in texts.items()}
-    )
+    return max(_DELIMITERS, key=score)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxglm.errors import DataError
 MAX_LEVELS = 15_000
 MISSING_LEVEL = "(missing)"
 NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+AMOUNT = re.compile(r"[-+(]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?\s?[%$€£)]?")
 _SAMPLE = 1 << 16
 
 
@@ -24,13 +25,15 @@ _SAMPLE = 1 << 16
 class Labels:
     """A column as positions in `levels`, with -1 where the value is missing.
 
-    `order` lists all values that it could have had, if it has an order of its own.
+    `order` lists all values that it could have had, if it has an order of its own. `spellings` has the
+    file's own text of a level, where that was put into a standard form.
     """
 
     codes: np.ndarray
     levels: tuple[str, ...]
     from_numbers: bool
     order: tuple[str, ...] | None = None
+    spellings: Mapping[str, str] = field(default_factory=dict)
 
 
 def label(value: Any) -> str:
@@ -42,6 +45,17 @@ def label(value: Any) -> str:
     if isinstance(value, pd.Timestamp) and value == value.normalize():
         return value.date().isoformat()
     return str(value)
+
+
+def written_label(text: str, value: float) -> str:
+    """The text of a level that was read as a number. Codes such as 1.10, 1E5 and $500 stay as they are."""
+    is_plain = NUMERAL.fullmatch(text) and not re.search(r"[eE][-+]|\.0*$", text) and float(text) == value
+    return text if is_plain or re.search(r"[^\d\s.,'’eE+−-]", text) else label(value)
+
+
+def folded(text: str) -> str:
+    """Without what a reader would overlook: letter case, spacing, and the composition of letters."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -80,7 +94,7 @@ def with_missing_level(found: Labels) -> Labels:
         return found
     levels = tuple(dict.fromkeys([*found.levels, MISSING_LEVEL]))
     codes = recode(found.codes, np.arange(len(found.levels)), missing=levels.index(MISSING_LEVEL))
-    return Labels(codes, levels, found.from_numbers, found.order)
+    return replace(found, codes=codes, levels=levels)
 
 
 def joint_levels(name: str, parts: Sequence[Labels]) -> Labels:
@@ -118,7 +132,7 @@ def look_alikes(levels: Sequence[str]) -> list[list[str]]:
     """The sets of labels that a reader would take for one."""
     found: dict[str, list[str]] = {}
     for level in levels:
-        key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).removesuffix(".")
+        key = folded(level).removesuffix(".")
         found.setdefault(key, []).append(level)
     return [twins for twins in found.values() if len(twins) > 1]
 
@@ -156,7 +170,9 @@ def match_levels(found: Sequence[str], known: Sequence[str], by_number: bool) ->
 
     def key(text: str) -> object:
         if not NUMERAL.fullmatch(text.strip()):
-            return text.capitalize() if text.lower() in ("true", "false") else text
+            return (
+                text.capitalize() if text.lower() in ("true", "false") else unicodedata.normalize("NFC", text)
+            )
         return Decimal(text) if by_number else re.sub(r"\.0*$", "", text)
 
     exact = {level: index for index, level in enumerate(known)}

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from jaxglm.data.datafile import DataFile
 from jaxglm.data.files import Files
 from jaxglm.data.source import ArrowTable, Frame, Source
 from jaxglm.errors import DataError
@@ -17,7 +18,7 @@ from jaxglm.errors import DataError
 def open_source(data: Any) -> Source:
     if isinstance(data, Source):
         return data
-    if isinstance(data, (str, os.PathLike)):
+    if isinstance(data, (str, os.PathLike, DataFile)):
         return Files(data)
     if isinstance(data, pd.DataFrame):
         return Frame(data)
@@ -31,6 +32,8 @@ def open_source(data: Any) -> Source:
         if isinstance(data, Mapping):
             one_row = all(pd.api.types.is_scalar(value) for value in data.values())
             return Frame(pd.DataFrame([data] if one_row else dict(data)))
+        if hasattr(data, "collect_schema") and hasattr(data, "collect"):
+            data = data.collect()  # A lazy polars frame.
         if hasattr(data, "__arrow_c_stream__"):
             return ArrowTable(data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data))
     except (ValueError, TypeError) as error:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from jaxglm.data.arrow import to_pandas
 from jaxglm.data.memory import check_room, in_force, rows_at_once, working_size
 from jaxglm.data.parts import LocalParts, Parts
-from jaxglm.data.table import Table
+from jaxglm.data.table import Table, with_spellings
 from jaxglm.errors import DataError, suggest
 
 Result = TypeVar("Result")
@@ -23,6 +23,11 @@ class Source(ABC):
     names: list[str]
     is_text = False
     title = "a table in memory"
+
+    @property
+    def guesses(self) -> list[str]:
+        """What has been said of how the files were read."""
+        return []
 
     def read(self, names: Iterable[str]) -> Table:
         return Table(self._frame(self.check(names)))
@@ -89,7 +94,7 @@ class Frame(Source):
         return len(self._whole)
 
     def _frame(self, names: list[str]) -> pd.DataFrame:
-        columns = {name: self._whole[name].array for name in names}
+        columns = {name: self._whole[name].array for name in with_spellings(names, self._whole)}
         return pd.DataFrame(columns, index=self._whole.index, copy=False)
 
     def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
@@ -128,6 +133,10 @@ class _Read(Source):
     def rough_count(self) -> float:
         return self._origin.rough_count
 
+    @property
+    def guesses(self) -> list[str]:
+        return self._origin.guesses
+
     def parts(self, names: Iterable[str], limit: int | None) -> Parts | None:
         wanted = self.check(names)
         if self._kept_parts is None:
@@ -138,10 +147,14 @@ class _Read(Source):
         if (new := [name for name in names if name not in self._columns]) or self._index is None:
             frame = self._origin._frame(new)
             self._columns, self._index = (
-                self._columns | {name: frame[name].array for name in new},
+                self._columns | {name: frame[name].array for name in frame},
                 frame.index,
             )
-        return pd.DataFrame({name: self._columns[name] for name in names}, index=self._index, copy=False)
+        return pd.DataFrame(
+            {name: self._columns[name] for name in with_spellings(names, self._columns)},
+            index=self._index,
+            copy=False,
+        )
 
     def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
         return self._origin._parts(names, rows)

@@ -2,14 +2,42 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from jaxglm.data.labels import NUMERAL, Labels, factorize, labels_of
+from jaxglm.data.datafile import option
+from jaxglm.data.dates import iso_date
+from jaxglm.data.labels import (
+    AMOUNT,
+    MAX_LEVELS,
+    NUMERAL,
+    Labels,
+    factorize,
+    labels_of,
+    too_many_levels,
+    written_label,
+)
 from jaxglm.errors import DataError, counted, first_few, quoted
 
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
-_TRUTH = {"true": 1.0, "false": 0.0}
+_YES, _NO = (
+    ("true", "yes", "y", "ja", "oui", "si", "sí", "sì"),
+    ("false", "no", "n", "nein", "nej", "nei", "nee", "non"),
+)
+_TRUTH = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
+
+
+def spelling_of(name: str) -> str:
+    """The name under which a frame may keep a converted column's text."""
+    return name + "\0"
+
+
+def with_spellings(names: Iterable[str], present: Collection[str]) -> list[str]:
+    return [own for name in names for own in (name, spelling_of(name)) if own == name or own in present]
 
 
 class Table:
@@ -48,11 +76,14 @@ class Table:
             [float(t) if NUMERAL.fullmatch(t) else _TRUTH.get(t.lower(), np.nan) for t in texts]
         )
         words = np.flatnonzero(np.isnan(parsed))
+        # Amounts such as 1,5 would have been read but for the true strays, so those are the ones to show.
+        words = np.array([word for word in words if not AMOUNT.fullmatch(texts[word])] or words, int)
         if len(words):
             raise DataError(
                 f"Column {name!r} must hold numbers, but has {quoted(texts[word] for word in words)} in "
-                f"{self.describe(np.isin(codes, words))}. Write plain numbers, with a decimal point and "
-                "no units or thousands marks, and leave missing values empty."
+                f"{self.describe(np.isin(codes, words))}. Correct those cells, and write the "
+                "numbers in one way. Leave a missing value empty, or name its text with a DataFile's na= or "
+                "--na."
             )
         return np.append(parsed, np.nan)[codes]
 
@@ -68,8 +99,43 @@ class Table:
         return self._factorized[name]
 
     def labels(self, name: str) -> Labels:
-        categories = getattr(self.frame[name].dtype, "categories", None)
-        return labels_of(name, *self.factorized(name), categories)
+        if spelling_of(name) in self.frame:
+            return self._spelled_labels(name)
+        return labels_of(name, *self.factorized(name), getattr(self.frame[name].dtype, "categories", None))
+
+    def _spelled_labels(self, name: str) -> Labels:
+        codes, texts = self.factorized(spelling_of(name))
+        if len(texts) > MAX_LEVELS:
+            raise too_many_levels(name, len(texts))
+        rows, is_number = np.zeros(len(texts) + 1, int), self.holds_numbers(name)
+        rows[codes] = np.arange(len(codes))
+        labels = self.frame[name].iloc[rows[:-1]].tolist()
+        labels = list(map(written_label, texts, labels)) if is_number else labels
+        found, spellings = (
+            labels_of(name, codes, pd.Index(labels, dtype=object)),
+            dict(zip(labels, texts, strict=True)),
+        )
+        return replace(found, from_numbers=is_number, spellings=spellings)
+
+    def dates(self, name: str) -> np.ndarray:
+        """The column as days, with NaT where it is missing."""
+        if self.holds_numbers(name) and not self.missing(name).all():
+            raise DataError(
+                f"Column {name!r} holds numbers, not dates. If they are a spreadsheet's, format them as "
+                "dates."
+            )
+        codes, values = self.factorized(name)
+        days = [
+            (iso_date(text, "dmy") or "") if re.match(r"\d{4}", text) else ""
+            for text in (str(x)[:10] for x in values)
+        ]
+        if wrong := [index for index, day in enumerate(days) if not day]:
+            raise DataError(
+                f"Column {name!r} must hold dates, but has {quoted(values[wrong])} in "
+                f"{self.describe(np.isin(codes, wrong))}. Write them as 2024-01-31 or, for a file, name "
+                f"their order: {option('dates', 'dmy')}."
+            )
+        return np.array([*days, "NaT"], "datetime64[D]")[codes]
 
     def missing(self, name: str) -> np.ndarray:
         return np.isnan(self.numbers(name)) if self.holds_numbers(name) else self.factorized(name)[0] < 0

@@ -6,6 +6,7 @@ import ast
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxglm.data.labels import Labels, factorize, labels_of, match_levels
 from jaxglm.data.table import Table
 from jaxglm.errors import FormulaError, suggest
 
-MAX_DEPTH = 100
+MAX_LENGTH, MAX_DEPTH = 100_000, 100
 NAME = r"[^\W\d][\w.]*"
 TOKEN = re.compile(
     rf"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>(?:[^`]|``)+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)
@@ -34,6 +35,8 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "maximum": (np.maximum, 2),
     "clip": (np.clip, 3),
 }
+# Each takes one column of dates, and counts in this unit from 1970.
+DATE_FUNCTIONS = {"year": "Y", "month": "M", "days": "D"}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -64,8 +67,19 @@ def unquote(written: str) -> str:
     return written[1:-1].replace("``", "`") if written.startswith("`") else written
 
 
+def check_size(text: str) -> None:
+    if len(text) > MAX_LENGTH:
+        raise FormulaError(
+            f"A formula of {len(text):,} characters is past the limit of {MAX_LENGTH:,}. Shorten it."
+        )
+    steps = ({"(": 1, "[": 1, ")": -1, "]": -1}.get(token.group(), 0) for token in TOKEN.finditer(text))
+    if max(accumulate(steps), default=0) > MAX_DEPTH:
+        raise FormulaError(f"{text[:60]!r}... is over {MAX_DEPTH} brackets deep. Compute it as a column.")
+
+
 def parse_tree(text: str) -> ast.expr:
     """Python's parser reads the text, with stand-ins for the columns: `class` is no name to Python."""
+    check_size(text)
     columns: list[str] = []
 
     def stand_in(token: re.Match[str]) -> str:
@@ -184,6 +198,11 @@ def _checked_columns(node: ast.expr) -> list[str]:
             operands = [left]
         case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _COMPARISONS for op in ops):
             operands = [left, *rest]
+        case ast.Call(func=ast.Name(id=function), args=operands, keywords=keywords) if (
+            function in DATE_FUNCTIONS
+        ):
+            if keywords or len(operands) != 1 or not isinstance(operands[0], ast.Name):
+                raise FormulaError(f"{function}() takes one column of dates, as in {function}(start).")
         case ast.Call(func=ast.Name(id=function), args=operands, keywords=keywords):
             _check_call(function, len(operands), bool(keywords))
         case _:
@@ -200,7 +219,7 @@ def _check_call(function: str, arguments: int, has_keywords: bool) -> None:
     if function == "offset":
         raise FormulaError("An offset is not part of the formula. Give it as offset=, or use exposure=.")
     if function not in _FUNCTIONS:
-        known = suggest(function.rpartition(".")[2], [*_FUNCTIONS, *TERM_FUNCTIONS])
+        known = suggest(function.rpartition(".")[2], [*_FUNCTIONS, *DATE_FUNCTIONS, *TERM_FUNCTIONS])
         raise FormulaError(
             f"{function}() is not a formula function. {known} A column name with brackets needs backticks."
         )
@@ -232,6 +251,14 @@ def _evaluate(node: Any, table: Table) -> Any:
         return _OPERATORS[type(node.op)](left, right)
     if isinstance(node, ast.Compare):
         return _compare(node, table)
+    if node.func.id in DATE_FUNCTIONS:
+        dates = table.dates(unquote(node.args[0].id))
+        count = np.where(
+            np.isnat(dates),
+            np.nan,
+            dates.astype(f"datetime64[{DATE_FUNCTIONS[node.func.id]}]").astype(np.int64),
+        )
+        return {"year": count + 1970, "month": count % 12 + 1, "days": count}[node.func.id]
     return _FUNCTIONS[node.func.id][0](*(_evaluate(argument, table) for argument in node.args))
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import ast
+import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from jaxglm.design.expression import TERM_FUNCTIONS, TOKEN, Expression, parse_tree
+from jaxglm.design.expression import TERM_FUNCTIONS, TOKEN, Expression, check_size, parse_tree
 from jaxglm.errors import FormulaError
 
 # The arguments that follow the column, in order, and an example for messages.
@@ -19,7 +21,7 @@ _SIGNATURES = {
     "bs": (("df", "knots", "degree"), "bs(age, df=5) or bs(age, knots=[30, 50], degree=2)"),
     "ns": (("df", "knots"), "ns(age, df=4) or ns(age, knots=[30, 50])"),
 }
-_MAX_BASIS = 100
+_MAX_BASIS, MAX_TERMS, _PRODUCTS_PER_TERM = 100, 2_000, 50
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Formula:
 def parse_formula(text: str, with_response: bool) -> Formula:
     if not isinstance(text, str):
         raise FormulaError(f"A formula is text, such as 'claims ~ area + C(agecat)', not {text!r}.")
+    check_size(text)
     formula = _parse(text)
     if with_response and formula.response is None:
         raise FormulaError(f"The formula {text!r} has no response. Write it as 'claims ~ area + age'.")
@@ -76,6 +79,11 @@ def _terms(text: str) -> tuple[tuple[Atom, ...], ...]:
     import formulaic
 
     algebra, atoms = _with_stand_ins(text)
+    if _most_terms(iter(algebra.split())) > MAX_TERMS:
+        raise FormulaError(
+            f"The formula {text.strip()[:60]!r}... may expand to over {MAX_TERMS:,} terms, which is the "
+            "limit. Write out the interactions that you want."
+        )
     try:
         terms = [[factor.expr for factor in term.factors] for term in formulaic.Formula(algebra)]
         return tuple(() if term == ["1"] else tuple(atoms[name] for name in term) for term in terms)
@@ -84,6 +92,31 @@ def _terms(text: str) -> tuple[tuple[Atom, ...], ...]:
             f"Cannot read the terms {text.strip()[:200]!r}. Join them with + - : * or /, put arithmetic "
             "inside I(), and put backticks around a column name that has spaces or signs: `Sum Insured`."
         ) from None
+
+
+def _most_terms(tokens: Iterator[str]) -> float:
+    """A bound on the terms up to the closing bracket, found without expanding them."""
+    total, product, last, sign = 0.0, 0.0, 0.0, "+"
+    for token in tokens:
+        if token == ")":
+            break
+        if token in ("+", "-", ":", "*", "/", "^", "**"):
+            sign = token
+        elif sign in ("^", "**"):
+            power = int(token) if token.isdecimal() else 9
+            raised: float = sum(math.comb(int(last), n) for n in range(1, power + 1))
+            # formulaic forms every ordered product on the way.
+            raised = max(raised, last**power / _PRODUCTS_PER_TERM)
+            product, last = product * max(raised / max(last, 1), 1), raised
+        else:
+            last = _most_terms(tokens) if token == "(" else 1.0
+            total += product * (sign in "+-")
+            product = {":": product * last, "*": product * last + product + last, "/": product + last}.get(
+                sign, last
+            )
+        if total + product > MAX_TERMS:
+            break
+    return min(total + product, MAX_TERMS + 1)
 
 
 def _with_stand_ins(text: str) -> tuple[str, dict[str, Atom]]:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxglm.data.labels import (
+    AMOUNT,
     MAX_LEVELS,
     MISSING_LEVEL,
     NUMERAL,
@@ -27,7 +28,7 @@ from jaxglm.design.terms import Rows
 from jaxglm.design.variables import Factor, Numeric, Variable, atom_labels, is_factor
 from jaxglm.errors import DataError, quoted
 
-_AMOUNT = re.compile(r"[-+(]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?\s?[%$€£)]?")
+_FEWEST_NUMBERS = 5
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,8 @@ def _values(atom: Atom, table: Table) -> Labels | np.ndarray:
     if _is_bare(atom):
         if table.holds_dates(column := atom.expression.name):
             raise DataError(
-                f"Column {column!r} holds dates. Derive a number such as the year, or write C({atom.source})."
+                f"Column {column!r} holds dates. Write year({atom.source}), month() or days(), or "
+                f"C({atom.source})."
             )
         if len(values := table.factorized(column)[1]) > MAX_LEVELS:
             _check_not_amounts(atom, [str(value) for value in values[:MAX_LEVELS]], len(table))
@@ -138,12 +140,25 @@ def _factor(name: str, atom: Atom, parts: Sequence[Labels], count: int) -> Facto
 def _check_not_amounts(atom: Atom, texts: list[str], count: int) -> None:
     """Amounts that were read as text must not turn into a factor unasked."""
     words = [text for text in texts if not NUMERAL.fullmatch(text)]
-    amounts = [text for text in texts if _AMOUNT.fullmatch(text)]
+    amounts = [text for text in texts if AMOUNT.fullmatch(text)]
     # A handful of amounts, as in $500, $1,000, None, is an ordinary factor.
     continuous = len(amounts) > min(30, max(4, count / 3))
-    if words and continuous and len(texts) - len(amounts) <= 5:
+    strays = [text for text in texts if not AMOUNT.fullmatch(text)]
+    if words and continuous and len(strays) <= max(5, len(amounts) / 20):
         raise DataError(
-            f"Column {atom.expression.name!r} looks numeric, but has {quoted(words)}. Write plain numbers "
-            f"with a decimal point and leave missing values empty, or write C({atom.source}) if it is a "
-            "factor."
+            f"Column {atom.expression.name!r} looks numeric, but has {quoted(strays or words)}. Correct "
+            "those cells and write the numbers in one way, or name a missing value's text with a DataFile's "
+            f"na= or --na. If it is a factor, write C({atom.source})."
         )
+
+
+def stray_words(factor: Factor) -> list[str]:
+    """The few words that alone keep a column of several numbers from being numeric. "5+" is no stray."""
+    levels = [level for level in factor.levels if level != MISSING_LEVEL]
+    words = [level for level in levels if not NUMERAL.fullmatch(level)]
+    is_mostly_numbers = (
+        _is_bare(factor.atom) and len(words) <= 2 and len(levels) - len(words) >= _FEWEST_NUMBERS
+    )
+    return [
+        word for word in words if not re.fullmatch(r"[<>=≤≥ ]*[\d.]+ ?(\+|or more)?", word)
+    ] * is_mostly_numbers

@@ -57,6 +57,9 @@ class Factor:
         """Each row's position in `levels`. A new level gets the code -1, or is an error."""
         found = atom_labels(self.atom, table)
         positions = match_levels(found.levels, self.levels, self.from_numbers or found.from_numbers)
+        if found.spellings and (positions < 0).any():
+            written = [found.spellings.get(level, level) for level in found.levels]
+            positions = np.where(positions < 0, match_levels(written, self.levels, False), positions)
         new = [level for level, position in zip(found.levels, positions, strict=True) if position < 0]
         codes = recode(found.codes, positions)
         if new and not allow_unseen:

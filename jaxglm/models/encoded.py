@@ -12,13 +12,14 @@ import numpy as np
 from jaxglm.data.labels import look_alikes
 from jaxglm.data.source import Source
 from jaxglm.design.layout import CellColumns
+from jaxglm.design.learning import stray_words
 from jaxglm.design.products import Block, Columns
 from jaxglm.design.terms import Design
 from jaxglm.design.variables import Factor
 from jaxglm.engine.objective import column_sums
 from jaxglm.engine.rows import RowFunction, Values
 from jaxglm.engine.store import Store
-from jaxglm.errors import counted, first_few
+from jaxglm.errors import counted, first_few, quoted
 from jaxglm.models.census import Census
 from jaxglm.models.roles import Roles
 from jaxglm.models.sample import Sample
@@ -99,8 +100,14 @@ class Encoded:
         return self.cell_sums(store, design, _Exposure(self.volume))["exposure"]
 
     def notes(self) -> list[str]:
-        notes = []
+        notes = list(self.source.guesses)
         for factor in self.factors:
+            if self.source.is_text and (words := stray_words(factor)):
+                notes.append(
+                    f"{factor.name!r} is fitted as a factor, since it has {quoted(words)} among its numbers. "
+                    f"If that is meant, write C({factor.atom.source}). If not, correct the cells, or name "
+                    "them as missing with na."
+                )
             if self.source.is_text and "NA" in factor.levels:
                 notes.append(
                     f"{factor.name!r} has the text 'NA', which was fitted as a level. If it means a missing "

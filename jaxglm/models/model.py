@@ -177,9 +177,10 @@ class Model(ABC):
 
     def _fit(self, data: Any, options: FitOptions, placement: Placement) -> Fit:
         with progress.showing(options.progress, "Fitting"), one_blas_thread(), freed_on_failure():
-            fit = self._fit_whole(self._encode(open_source(data), placement), options)
+            fit = self._fit_whole(self._encode(source := open_source(data), placement), options)
         for note in fit.warnings:
-            warn(note)
+            if note not in source.guesses:
+                warn(note)
         return fit
 
     def __repr__(self) -> str:

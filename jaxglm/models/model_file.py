@@ -35,6 +35,8 @@ from jaxglm.models.results import Effects, Estimates, Statistics
 from jaxglm.models.roles import Roles
 
 FORMAT, VERSION = "jaxglm-model", 1
+# Above the dense covariance of the widest model.
+MAX_BYTES = 8_000_000_000
 # The only classes that a file can name.
 _TYPES: dict[str, type] = {
     kind.__name__: kind
@@ -62,7 +64,7 @@ def load(path: str | os.PathLike[str], loglik: Callable[..., Any] | None = None)
         _check_function(model.get("loglik"), loglik, path)
     try:
         return _rebuild(_decode(document, loglik))
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         raise DataError(f"{path} does not describe a whole model ({error!r}). Save the fit again.") from error
 
 
@@ -78,6 +80,11 @@ def _check_function(saved: dict[str, Any] | None, given: Any, path: str | os.Pat
 
 def _read(path: Path) -> dict[str, Any]:
     try:
+        with path.open("rb") as file:
+            if b"{" not in file.read(1000):
+                raise ValueError("it does not begin as one")
+        if path.stat().st_size > MAX_BYTES:
+            raise OSError(0, f"it is larger than a model file may be, {MAX_BYTES:,} bytes")
         document = json.loads(path.read_bytes())
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error

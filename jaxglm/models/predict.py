@@ -51,8 +51,15 @@ def predict(fit: Fit, data: Any, kind: Any, level: float | None, unseen: str) ->
 
 def columns_scored(fit: Fit, kind: Any, columns: list[str]) -> list[str]:
     """Those of the columns that a prediction may read."""
-    wanted = {*fit.model._columns(fit._roles), *(arguments_of(kind) if callable(kind) else ())}
-    return [name for name in dict.fromkeys(columns) if name in wanted]
+    wanted = [*fit.model._columns(fit._roles), *(arguments_of(kind) if callable(kind) else ())]
+    unread = set() if callable(kind) or not isinstance(fit.model, GLM) else _outcome_columns(fit)
+    return [name for name in dict.fromkeys(wanted) if name in columns and name not in unread]
+
+
+def _outcome_columns(fit: Fit) -> set[str]:
+    """Those that only the response reads. In rows to be scored they may hold anything."""
+    others = {*fit._roles.columns, *(name for atom in fit.model._atoms for name in atom.expression.columns)}
+    return set(fit.model._response.columns) - others
 
 
 def predict_part(

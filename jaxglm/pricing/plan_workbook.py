@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -116,7 +117,7 @@ def read(path: Path) -> dict[str, Any]:
 
     try:
         book = load_workbook(path, data_only=True)
-    except (zipfile.BadZipFile, SyntaxError, EOFError, NotImplementedError) as error:
+    except (zipfile.BadZipFile, SyntaxError, EOFError, RuntimeError, zlib.error) as error:
         raise DataError(f"It is not a whole workbook: {error}.") from error
     if _INDEX not in book.sheetnames:
         return {}

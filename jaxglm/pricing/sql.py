@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxglm.data.labels import MISSING_LEVEL
-from jaxglm.design.expression import unquote
+from jaxglm.design.expression import DATE_FUNCTIONS, unquote
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.pricing.keys import BANDS, NUMBER, TEXT, TRUTH, Key
 from jaxglm.pricing.product import Product
@@ -65,6 +65,19 @@ def _number(value: float) -> str:
     return f"({text})" if text.startswith("-") else text
 
 
+def _of_date(function: str, column: str) -> str:
+    """Through its ISO text, as the databases share no functions of dates. Years are counted from March."""
+    year, month, day = (
+        f"CAST(SUBSTR(CAST({column} AS VARCHAR(40)), {at}) AS DOUBLE PRECISION)"
+        for at in ("1, 4", "6, 2", "9, 2")
+    )
+    early = f"FLOOR((14 - {month}) / 12)"
+    y, m = f"({year} - {early})", f"({month} + 12 * {early} - 3)"
+    leap_days = f"FLOOR({y} / 4) - FLOOR({y} / 100) + FLOOR({y} / 400)"
+    days = f"(365 * {y} + {leap_days} + FLOOR((153 * {m} + 2) / 5) + {day} - 719469)"
+    return {"year": year, "month": month, "days": days}[function]
+
+
 def _indicator(condition: str) -> str:
     return f"CASE WHEN {condition} THEN 1e0 WHEN NOT ({condition}) THEN 0e0 END"
 
@@ -83,6 +96,8 @@ class _Writer:
             return _number(node.value)  # type: ignore[arg-type]
         if isinstance(node, ast.Compare):
             text = self.comparison(node)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in DATE_FUNCTIONS:
+            text = _of_date(ast.unparse(node.func), self.column(unquote(ast.unparse(node.args[0]))))
         elif isinstance(node, ast.Call):
             text = _FORMS[ast.unparse(node.func)].format(*map(self.expression, node.args))
         else:

@@ -1,0 +1,139 @@
+"""A scikit-learn estimator, for `Pipeline`, `cross_val_score` and `GridSearchCV`.
+
+It needs the sklearn extra.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.validation import holdout
+from jaxglm.data.opening import open_source
+from jaxglm.design.expression import quote
+from jaxglm.errors import DataError, FormulaError, needing
+from jaxglm.families.tweedie import Tweedie
+from jaxglm.models.glm import GLM
+
+with needing("sklearn", "jaxglm.sklearn"):
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+
+__all__ = ["GLMRegressor"]
+
+_RESPONSE, _WEIGHT = "(y)", "(sample weight)"
+
+
+class GLMRegressor(RegressorMixin, BaseEstimator):
+    """A GLM of y on the columns of X. After `fit`, `result_` is the `jaxglm.Fit`.
+
+    Args:
+        terms: The right-hand side of the formula. By default it is all columns but those of the exposure and
+            the offset. An array's columns are x0, x1 and so on.
+        power: Holds the power of the family "tweedie".
+        alpha: A ridge strength for every term that `shrink` does not name.
+        unseen: As for `Fit.predict`. "base" lets a fold be scored that holds all rows of a rare level.
+
+    The other arguments are those of `jaxglm.GLM`, and name columns of X. `sample_weight` is the prior weight.
+    """
+
+    def __init__(
+        self,
+        terms: str | None = None,
+        family: Any = "poisson",
+        *,
+        power: float | None = None,
+        link: Any = None,
+        exposure: str | None = None,
+        offset: Any = None,
+        dispersion: str | None = None,
+        scale: str | float = "ml",
+        base: str | Mapping[str, Any] = "largest",
+        groups: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        bounds: Mapping[str, Any] | None = None,
+        monotone: Mapping[str, Any] | None = None,
+        shrink: Mapping[str, Any] | None = None,
+        alpha: float = 0.0,
+        missing: str = "error",
+        unseen: str = "error",
+    ) -> None:
+        self.terms, self.family, self.power, self.link = terms, family, power, link
+        self.exposure, self.offset, self.dispersion, self.scale = exposure, offset, dispersion, scale
+        self.base, self.groups, self.fixed, self.bounds = base, groups, fixed, bounds
+        self.monotone, self.shrink, self.alpha = monotone, shrink, alpha
+        self.missing, self.unseen = missing, unseen
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> GLMRegressor:
+        frame = self._with_outcomes(self._frame(X, reset=True), y, sample_weight)
+        model = self._model([name for name in frame if name not in (_RESPONSE, _WEIGHT)])
+        self.result_ = replace(model.fit(frame), _live=None)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Expected totals over each row's exposure, as y is."""
+        check_is_fitted(self)
+        return self.result_.predict(self._frame(X, reset=False), unseen=self.unseen)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """D², the share of the deviance of one rate for all that the model explains."""
+        check_is_fitted(self)
+        fit, frame = self.result_, self._with_outcomes(self._frame(X, reset=False), y, sample_weight)
+        family = Tweedie(fit.power) if fit.model._family.name == "tweedie" else fit.model.family
+        scale = (fit.dispersion if fit.dispersion > 0 else 1.0) if fit.model.dispersion is None else 1.0
+        roles = {name: getattr(fit.model, name) for name in ("link", "exposure", "weights", "missing")}
+        null = GLM(f"{quote(_RESPONSE)} ~ 1", family, scale=scale, **roles).fit(frame)
+        return float(1 - holdout(fit, frame, unseen=self.unseen)["deviance"] / null.deviance)
+
+    def _model(self, columns: list[str]) -> GLM:
+        own = self.get_params(deep=False)
+        terms, family, power, alpha, _ = map(own.pop, ("terms", "family", "power", "alpha", "unseen"))
+        if power is not None and family != "tweedie":
+            raise FormulaError("power= is the Tweedie power, so it needs family='tweedie'.")
+        model = GLM(
+            f"{quote(_RESPONSE)} ~ 1", family if power is None else Tweedie(power), weights=_WEIGHT, **own
+        )
+        if terms is None:
+            taken = model._roles([*columns, _WEIGHT]).columns
+            terms = " + ".join(quote(name) for name in columns if name not in taken) or "1"
+        model = replace(model, formula=f"{quote(_RESPONSE)} ~ {terms}")
+        every = [
+            ":".join(atom.source for atom in term)
+            for term in next(iter(model._formulas.values())).terms
+            if term
+        ]
+        return (
+            replace(model, shrink=dict.fromkeys(every, alpha) | dict(model.shrink or {})) if alpha else model
+        )
+
+    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
+        if not hasattr(X, "columns"):
+            X = check_array(X, accept_sparse=True, ensure_all_finite=self.missing == "error", dtype=None)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        if not hasattr(X, "columns"):
+            frame = pd.DataFrame(X.toarray() if hasattr(X, "toarray") else X).infer_objects()
+        else:
+            frame = (source := open_source(X)).read(source.names).frame
+        names = getattr(self, "feature_names_in_", [f"x{index}" for index in range(frame.shape[1])])
+        return frame.set_axis(list(names), axis=1)
+
+    def _with_outcomes(self, frame: pd.DataFrame, y: Any, weights: Any) -> pd.DataFrame:
+        if y is None:
+            raise DataError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        y, weights = (
+            column_or_1d(y, warn=True),
+            np.ones(len(frame)) if weights is None else np.asarray(weights),
+        )
+        if y.shape != (len(frame),) or weights.shape not in ((), y.shape):
+            raise DataError(f"y and sample_weight need one value for each of the {len(frame):,} rows of X.")
+        return frame.assign(**{_RESPONSE: y, _WEIGHT: np.broadcast_to(weights, len(frame))})
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.string = True
+        tags.target_tags.positive_only = self.family != "normal"
+        return tags
