@@ -116,6 +116,14 @@ def own_poisson(book: pd.DataFrame) -> Work:
     return lambda: _answer(model.fit(book, devices=DEVICES))
 
 
+def jaxglm_tweedie(book: pd.DataFrame) -> Work:
+    import jaxglm
+
+    roles = {"exposure": "exposure", "scale": "pearson", "base": "first"}
+    model = jaxglm.GLM(f"loss ~ {_terms(book)}", jaxglm.Tweedie(1.5), **roles)
+    return lambda: _answer(model.fit(book, information="expected", devices=DEVICES))
+
+
 def jaxglm_joint(book: pd.DataFrame) -> Work:
     import jaxglm
 
@@ -139,14 +147,14 @@ def jaxglm_type3(book: pd.DataFrame) -> Work:
     return lambda: jaxglm.type3(fit)
 
 
-def _glum(family: str, x: pd.DataFrame, rate: pd.Series, weight: pd.Series) -> pd.DataFrame:
+def _glum(family: Any, x: pd.DataFrame, rate: pd.Series, weight: pd.Series, scale: Any = 1.0) -> pd.DataFrame:
     from glum import GeneralizedLinearRegressor
 
     model = GeneralizedLinearRegressor(family=family, link="log", alpha=0, gradient_tol=1e-6, drop_first=True)
     model.fit(x, rate, sample_weight=weight)
     # These options give the plain inverse information, which is also glum's quickest.
     stderr = model.std_errors(
-        x, rate, sample_weight=weight, dispersion=1.0, robust=False, expected_information=True
+        x, rate, sample_weight=weight, dispersion=scale, robust=False, expected_information=True
     )
     estimates = np.append(model.intercept_, model.coef_)
     return pd.DataFrame({"estimate": estimates, "stderr": stderr}, index=["Intercept", *model.feature_names_])
@@ -155,6 +163,13 @@ def _glum(family: str, x: pd.DataFrame, rate: pd.Series, weight: pd.Series) -> p
 def glum_poisson(book: pd.DataFrame) -> Work:
     x, rate = book[books.variables(book)], book["claims"] / book["exposure"]
     return lambda: _glum("poisson", x, rate, book["exposure"])
+
+
+def glum_tweedie(book: pd.DataFrame) -> Work:
+    from glum import TweedieDistribution
+
+    x, rate = book[books.variables(book)], book["loss"] / book["exposure"]
+    return lambda: _glum(TweedieDistribution(1.5), x, rate, book["exposure"], None)
 
 
 def glum_poisson_and_gamma(book: pd.DataFrame) -> Work:
@@ -267,6 +282,13 @@ def all_cases(rows: int) -> dict[str, Case]:
     poisson = Side("jaxglm, motor", workload("motor"), jaxglm_poisson)
     return {
         **{name: against_glum(workload(name)) for name in ("motor", "tariff", "territory", "dense")},
+        **{
+            f"{name}-tweedie": Case(
+                Side("jaxglm", workload(name), jaxglm_tweedie),
+                Side("glum", workload(name), glum_tweedie, ("glum",)),
+            )
+            for name in ("motor", "tariff", "territory")
+        },
         "french": against_glum(books.french),
         "own-poisson": Case(Side("jaxglm", workload("motor"), own_poisson), poisson),
         "joint": Case(
