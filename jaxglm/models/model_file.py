@@ -81,11 +81,11 @@ def _check_function(saved: dict[str, Any] | None, given: Any, path: str | os.Pat
 def _read(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
-            if b"{" not in file.read(1000):
-                raise ValueError("it does not begin as one")
-        if path.stat().st_size > MAX_BYTES:
+            # A data file given by mistake is not read whole.
+            is_object = b"{" in file.read(1000)
+        if is_object and path.stat().st_size > MAX_BYTES:
             raise OSError(0, f"it is larger than a model file may be, {MAX_BYTES:,} bytes")
-        document = json.loads(path.read_bytes())
+        document = json.loads(path.read_bytes()) if is_object else None
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except (ValueError, RecursionError) as error:
