@@ -12,20 +12,20 @@ import pandas as pd
 SHARED = Path(os.environ.get("JAXGLM_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 
 
-def _shared(name: str) -> Path:
+def shared(name: str) -> Path:
     if not (SHARED / name).exists():
         raise SystemExit(f"{SHARED / name} is missing. Set JAXGLM_SHARED to the folder that holds {name}.")
     return SHARED / name
 
 
 def simulated(workload: str, rows: int, seed: int) -> pd.DataFrame:
-    portfolios = runpy.run_path(str(_shared("portfolios.py")))
+    portfolios = runpy.run_path(str(shared("portfolios.py")))
     return portfolios["portfolio"](*portfolios["WORKLOADS"][workload], rows, seed)
 
 
 def french(seed: int) -> pd.DataFrame:
     """All 678,013 policies of freMTPL2freq, shuffled, with the variables of Noll et al.'s GLM1."""
-    data = pd.read_csv(_shared("data/insurance/freMTPL2freq.csv.gz")).sample(frac=1, random_state=seed)
+    data = pd.read_csv(shared("data/insurance/freMTPL2freq.csv.gz")).sample(frac=1, random_state=seed)
     factors = [
         data["VehPower"].clip(upper=9),
         np.digitize(data["VehAge"], [1, 11]),
@@ -51,7 +51,7 @@ def variables(book: pd.DataFrame) -> list[str]:
 
 def data_car(seed: int) -> pd.DataFrame:
     """The 67,856 policies of dataCar, with all its rating variables. The seed is not used."""
-    data = pd.read_csv(_shared("data/insurance/dataCar.csv.gz"))
+    data = pd.read_csv(shared("data/insurance/dataCar.csv.gz"))
     factors = data[["veh_body", "veh_age", "gender", "area", "agecat"]].astype(str).astype("category")
     book = factors.set_axis([f"f{j}" for j in range(factors.shape[1])], axis=1)
     return book.assign(x0=data["veh_value"], exposure=data["exposure"], claims=data["numclaims"])

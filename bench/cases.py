@@ -121,7 +121,7 @@ def jaxglm_tweedie(book: pd.DataFrame) -> Work:
 
     roles = {"exposure": "exposure", "scale": "pearson", "base": "first"}
     model = jaxglm.GLM(f"loss ~ {_terms(book)}", jaxglm.Tweedie(1.5), **roles)
-    return lambda: _answer(model.fit(book, information="expected", devices=DEVICES))
+    return lambda: _answer(model.fit(book, devices=DEVICES))
 
 
 def jaxglm_joint(book: pd.DataFrame) -> Work:
@@ -147,6 +147,37 @@ def jaxglm_type3(book: pd.DataFrame) -> Work:
     return lambda: jaxglm.type3(fit)
 
 
+def jaxglm_pass(book: pd.DataFrame) -> Work:
+    """Xβ, the likelihood and its gradient, once. No fit can take less."""
+    import jax
+
+    live = _poisson(book).fit(book, devices=DEVICES)._live
+    objective = live.problem.objective(live.function)
+
+    def work() -> None:
+        with jax.enable_x64(True):
+            objective.evaluate(live.problem.theta, curvature=False)
+
+    return work
+
+
+def statsmodels_poisson(book: pd.DataFrame) -> Work:
+    """Newton's method on the count model is quicker than its GLM."""
+    from statsmodels.discrete.discrete_model import Poisson
+
+    def work() -> Answer:
+        x = pd.get_dummies(book[books.variables(book)], drop_first=True, dtype=float).assign(Intercept=1.0)
+        model = Poisson(
+            book["claims"].to_numpy(), x.to_numpy(), exposure=book["exposure"].to_numpy(), check_rank=False
+        )
+        start = np.log(book["claims"].sum() / book["exposure"].sum()) * (x.columns == "Intercept")
+        fit = model.fit(start, tol=1e-6, disp=False)
+        names = [re.sub(r"_(.*)", r"[\1]", name) for name in x]
+        return pd.DataFrame({"estimate": fit.params, "stderr": fit.bse}, names)
+
+    return work
+
+
 def _glum(family: Any, x: pd.DataFrame, rate: pd.Series, weight: pd.Series, scale: Any = 1.0) -> pd.DataFrame:
     from glum import GeneralizedLinearRegressor
 
@@ -169,7 +200,8 @@ def glum_tweedie(book: pd.DataFrame) -> Work:
     from glum import TweedieDistribution
 
     x, rate = book[books.variables(book)], book["loss"] / book["exposure"]
-    return lambda: _glum(TweedieDistribution(1.5), x, rate, book["exposure"], None)
+    # glum divides Pearson's statistic by the sum of the weights, not the rows, so its errors are others.
+    return lambda: _glum(TweedieDistribution(1.5), x, rate, book["exposure"], None)[["estimate"]]
 
 
 def glum_poisson_and_gamma(book: pd.DataFrame) -> Work:
@@ -290,6 +322,12 @@ def all_cases(rows: int) -> dict[str, Case]:
             for name in ("motor", "tariff", "territory")
         },
         "french": against_glum(books.french),
+        "motor-statsmodels": Case(
+            poisson, Side("statsmodels", workload("motor"), statsmodels_poisson, ("statsmodels.api",))
+        ),
+        "one-pass": Case(
+            Side("jaxglm", workload("motor"), jaxglm_pass), against_glum(workload("motor")).peer, None
+        ),
         "own-poisson": Case(Side("jaxglm", workload("motor"), own_poisson), poisson),
         "joint": Case(
             Side("jaxglm", workload("motor"), jaxglm_joint),

@@ -3,9 +3,9 @@
     python bench/run.py                 every case
     python bench/run.py motor dense     some of them
 
-Each side runs in a fresh process with no compilation cache. It fits one book (the first fit), then further
-books of the same shape (the later fits, of which the median is shown). A case is reported only if the two
-sides agree on the first book.
+Each side runs in a process of its own, with no compilation cache, and the two take turns. A process fits one
+book (the first fit), then further books of the same shape (the later fits). Medians are shown. A case is
+reported only if the two sides agree on the first book.
 """
 
 from __future__ import annotations
@@ -31,8 +31,7 @@ from cases import Answer, Case, Side, all_cases
 @dataclass
 class Measurement:
     answer: Answer
-    first: float
-    later: float
+    seconds: float
     megabytes: float
 
 
@@ -54,39 +53,41 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float, int]:
         watcher.join()
 
 
-def measure(side: Side, repeats: int) -> Measurement:
+def measure(side: Side, seed: int) -> Measurement:
     side.warm_imports()
-    book = side.book(0)
+    book = side.book(seed)
     gc.collect()
     resident = psutil.Process().memory_info().rss
-    answer, first, peak = timed(side.prepared(book))
-    later = []
-    for seed in range(1, repeats + 1):
-        book = side.book(seed)
-        gc.collect()
-        later.append(timed(side.prepared(book))[1])
-    return Measurement(answer, first, statistics.median(later), max(peak - resident, 0) / 1e6)
+    answer, seconds, peak = timed(side.prepared(book))
+    return Measurement(answer, seconds, max(peak - resident, 0) / 1e6)
 
 
-def in_fresh_process(side: Side, repeats: int) -> Measurement:
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, side, repeats).result()
+def in_turns(case: Case, books: int) -> list[list[Measurement]]:
+    """For each book, ours and the peer's. Taking turns, both meet the same load from other machines."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context) as ours, ProcessPoolExecutor(1, context) as theirs:
+        sides = (ours, case.ours), (theirs, case.peer)
+        return [[pool.submit(measure, side, seed).result() for pool, side in sides] for seed in range(books)]
 
 
-def report(name: str, case: Case, repeats: int) -> str:
+def time_cells(pairs: list[list[Measurement]]) -> list[str]:
+    ours, theirs = (statistics.median(own.seconds for own in side) for side in zip(*pairs, strict=True))
+    return [f"{ours:.{2 + (ours < 0.1)}f} / {theirs:.2f}", f"{theirs / ours:.3g}"]
+
+
+def report(name: str, case: Case, repeats: int, processes: int) -> str:
     if missing := [package for package in case.peer.packages if not util.find_spec(package.split(".")[0])]:
         return f"| {name} | skipped: {missing[0]} is not installed |"
-    ours, theirs = (in_fresh_process(side, repeats) for side in (case.ours, case.peer))
+    first, *later = in_turns(case, 1 + repeats)
+    ours, theirs = first
     gap = case.disagreement(ours.answer, theirs.answer)
     if gap is not None and not gap <= case.tolerance:
         raise SystemExit(f"{name}: the answers differ by {gap:.2g} standard errors, so no time is reported.")
     cells = [
         name,
         case.peer.name,
-        f"{ours.later:.2f} / {theirs.later:.2f}",
-        f"{theirs.later / ours.later:.3g}",
-        f"{ours.first:.2f} / {theirs.first:.2f}",
-        f"{theirs.first / ours.first:.3g}",
+        *time_cells(later),
+        *time_cells([first, *(in_turns(case, 1)[0] for _ in range(processes - 1))]),
         f"{ours.megabytes:,.0f} / {theirs.megabytes:,.0f}",
         "" if gap is None else f"{gap:.0e}",
     ]
@@ -98,6 +99,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=", ".join(all_cases(1)))
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--repeats", type=int, default=3, help="how many later fits")
+    parser.add_argument("--processes", type=int, default=1, help="how many first fits")
     parser.add_argument("--device", help="for jaxglm's side, such as gpu")
     arguments = parser.parse_args()
     if arguments.device:
@@ -106,7 +108,7 @@ def main() -> None:
     if unknown := set(arguments.cases) - set(cases):
         parser.error(f"no such case: {', '.join(unknown)}")
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    packages = [name for name in ("jaxglm", "jax", "glum", "superglm") if util.find_spec(name)]
+    packages = [name for name in ("jaxglm", "jax", "glum", "superglm", "statsmodels") if util.find_spec(name)]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     print(
         f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores; {arguments.rows:,} rows\n"
@@ -114,7 +116,7 @@ def main() -> None:
     print("| case | peer | later fit, s | ratio | first fit, s | ratio | peak MB | gap |")
     print("|---|---|--:|--:|--:|--:|--:|--:|")
     for name in arguments.cases or cases:
-        print(report(name, cases[name], arguments.repeats), flush=True)
+        print(report(name, cases[name], arguments.repeats, arguments.processes), flush=True)
     print(
         "\nPairs are jaxglm / peer. A ratio is the peer's time over jaxglm's. The gap is in standard errors."
     )

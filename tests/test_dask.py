@@ -104,11 +104,11 @@ def test_a_worker_is_killed_part_way(cluster, rows, folder, monkeypatch):
 
     def killing(store, add):
         passes.append(add)
-        if len(passes) == 7:
+        if len(passes) == 4:
             holder = cluster.who_has(store.parts.items[:1])[store.parts.items[0].key][0]
             os.kill(cluster.run(os.getpid)[holder], signal.SIGKILL)
         return real(store, add)
 
     monkeypatch.setattr(ClusterStore, "sum", killing)
     identical(MODEL.fit(dd.read_parquet(folder)), MODEL.fit(rows))
-    assert len(passes) > 8
+    assert len(passes) > 5

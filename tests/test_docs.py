@@ -5,6 +5,8 @@ import re
 import pytest
 from helpers import ROOT
 
+import jaxglm
+
 PAGES = {str(path.relative_to(ROOT)): path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
@@ -16,3 +18,8 @@ def test_page(name, small_book, tmp_path, monkeypatch):
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text):
         assert (PAGES[name].parent / target).exists()
+
+
+def test_the_reference_lists_every_public_name():
+    text = PAGES["docs/reference.md"].read_text(encoding="utf-8")
+    assert [name for name in jaxglm.__all__ if not re.search(rf"`{name}[`(]", text)] == []

@@ -126,7 +126,8 @@ def test_text_as_it_is_saved(way, clean, tmp_path, monkeypatch):
     check(path, clean, said, memory_limit=1000)
     monkeypatch.setattr("jaxglm.cli.cache.use_compilation_cache", lambda: None)
     assert main(["predict", str(clean[1]), str(path), "--out", str(tmp_path / "out.csv")]) == 0
-    scored = pd.read_csv(tmp_path / "out.csv", dtype=str).rename(columns=str.strip)
+    marks = {"sep": ";", "decimal": ","} if "decimal comma" in way else {}
+    scored = pd.read_csv(tmp_path / "out.csv", converters={0: str}, **marks).rename(columns=str.strip)
     assert scored["policy"].str.strip().tolist() == ROWS["policy"].tolist()
     close(scored["prediction"], clean[0].predict(ROWS), 1e-12)
 
@@ -340,3 +341,23 @@ def test_a_last_row_that_is_only_large_is_a_policy(tmp_path):
         + "99999,Total,1000000\n"
     )
     assert len(DataFile(saved(tmp_path, text)).read()) == 30
+
+
+@pytest.mark.filterwarnings("ignore:Guessed in reading")
+@pytest.mark.parametrize("out", ["scored.csv", "scored.parquet"])
+def test_a_scored_file_with_decimal_commas_scores_the_same_again(tmp_path, monkeypatch, out):
+    monkeypatch.chdir(tmp_path)
+    rows = ROWS.assign(value=np.arange(COUNT) * 101.0 + 1001)
+    model = GLM("claims ~ log(value)", "poisson", exposure="exposure").fit(rows)
+    model.save("model.json")
+    grouped = rows.assign(value=[f"{x:,.0f}".replace(",", ".") for x in rows["value"]])
+    grouped.to_csv("book.csv", sep=";", decimal=",", index=False)
+    assert main(["predict", "model.json", "book.csv", "--out", out]) == 0
+    close(model.predict(out), model.predict(rows), 1e-12)
+    close(DataFile(out).read(["prediction"])["prediction"], model.predict(rows), 1e-12)
+
+
+def test_columns_that_disagree_on_the_decimal_mark_settle_nothing(tmp_path):
+    (tmp_path / "mixed.csv").write_text('a,b,c\n"0,25",9.036,0.5\n"0,5",1.200,0.25\n')
+    with pytest.raises(DataError, match="'9.036' may have decimals or grouped thousands"):
+        DataFile(tmp_path / "mixed.csv").read(["b"])

@@ -14,6 +14,7 @@ from helpers import ROOT, close
 
 import jaxglm
 from jaxglm import GLM, ClaimType, DataError, FitWarning, FormulaError, RatingPlan, Relativities, RiskPremium
+from jaxglm.cli.main import main
 
 AWKWARD = ["=1+1", "O'Brien", 'say "x"', "007", "7", "'; DROP TABLE book; --", "-2", "@a", " Å,;\n", "1-2"]
 
@@ -253,6 +254,7 @@ def test_edits_to_the_workbook_are_read(plan, rows, tmp_path):
         ("Plan", "A6", "note", "added or lost"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*added sheet")
 def test_wrong_edits_are_refused(plan, tmp_path, sheet, cell, value, message):
     with pytest.raises(DataError, match=message):
         edited_workbook(plan, tmp_path / "plan.xlsx", lambda book: book[sheet].__setitem__(cell, value))
@@ -351,3 +353,59 @@ def test_claim_types_are_adjusted_held_in_time_and_smoothed(rows, frequency, sev
 def test_the_plans_of_every_release_open(path, book):
     expected = json.loads(path.with_name(f"{path.stem.replace('plan', 'rates')}.json").read_text())
     close(RatingPlan.load(path).rate(book.head(20)), expected, 1e-12)
+
+
+def test_a_rebased_interaction_leaves_the_base_rate_as_that_of_the_named_risk(rows):
+    plan, risk = RatingPlan.from_fit(poisson("territory * owner", rows)), {"territory": "T3", "owner": True}
+    for own in (plan.rebase(risk), plan.rebase(risk | {"owner": False}).rebase(risk)):
+        close(own.base_rate, plan.rate(pd.DataFrame([risk]))[0], 1e-12)
+        close(own.rate(rows), plan.rate(rows), 1e-12)
+    close((plan / 0.8).rate(rows), 1.25 * plan.rate(rows), 1e-12)
+
+
+def test_exposure_in_both_the_rate_and_the_premium_warns(rows):
+    plan = RatingPlan.from_fit(GLM("claims ~ territory", "poisson", offset="log(exposure)").fit(rows))
+    with pytest.warns(FitWarning, match="counts twice"):
+        plan.balance(rows, 100, exposure="exposure")
+
+
+def test_parts_of_a_claim_type_that_do_not_match(rows, frequency):
+    claims = rows[rows["claims"] == 1]
+    large = jaxglm.large_claims(claims, "loss", cap := claims["loss"].median().round())
+    whole = GLM("loss ~ 1", "gamma").fit(claims)
+    with pytest.warns(FitWarning, match="may not stop there"):
+        ClaimType(frequency, whole, large=large)
+    ClaimType(frequency, whole.model.fit(claims.assign(loss=claims["loss"].clip(upper=cap))), large=large)
+    with pytest.warns(FitWarning, match="looks like an amount"):
+        ClaimType(whole, frequency)
+    with pytest.raises(DataError, match="'loss' is zero"):
+        jaxglm.large_claims(rows, "loss", cap, propensity="coverage")
+
+
+def test_edits_that_would_be_misread_or_ignored(tmp_path):
+    plan = RatingPlan(1250, {"area": {"A": 1.5, "B": 2.25}})
+    plan.save(tmp_path / "plan.csv")
+    lines = list(csv.reader((tmp_path / "plan.csv").read_text("utf-8-sig").splitlines()))
+    changes = {"1250.0": "1.250", "1.5": "1,5"}
+    with (tmp_path / "plan.csv").open("w", newline="") as file:
+        csv.writer(file, delimiter=";").writerows([changes.get(c, c) for c in line] for line in lines)
+    with pytest.raises(DataError, match="grouped thousands"):
+        RatingPlan.load(tmp_path / "plan.csv")
+
+    plan.save(tmp_path / "plan.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "plan.xlsx")
+    book["area"].append(["A ", 3.0])
+    book.create_sheet("ncd")
+    book.save(tmp_path / "plan.xlsx")
+    with pytest.warns(FitWarning, match="look alike"), pytest.warns(FitWarning, match="added sheet 'ncd'"):
+        RatingPlan.load(tmp_path / "plan.xlsx")
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "xlsx"])
+def test_the_command_line_rates_a_file_with_a_plan(tmp_path, monkeypatch, suffix):
+    monkeypatch.chdir(tmp_path)
+    RatingPlan(100, {"area": {"A": 1.5, "B": 2.25}}).save(f"plan.{suffix}")
+    (tmp_path / "book.csv").write_text("area\nB\nA\n")
+    assert main(["predict", f"plan.{suffix}", "book.csv", "--out", "rated.csv"]) == 0
+    assert pd.read_csv("rated.csv")["rate"].tolist() == [225, 150]
+    assert main(["predict", f"plan.{suffix}", "book.csv", "--out", "rated.csv", "--kind", "total"]) == 2

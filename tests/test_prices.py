@@ -319,3 +319,33 @@ def test_warnings(linear, offers, book, tmp_path):
 def test_bad_arguments(linear, book, arguments, message):
     with pytest.raises((DataError, FormulaError), match=message):
         optimize_prices(book, linear, **(LIMITS | arguments))
+
+
+def test_monitoring_counts_the_expenses_that_the_quotes_did(offers):
+    demand = GLM("renewed ~ log(premium / last)", "binomial").fit(offers)
+    priced = jaxglm.assess_prices(offers, demand, cost="0.7 * last", expenses=15, commission=0.1)
+    table = jaxglm.monitor(offers[["renewed"]].join(priced.quotes), "renewed", "renewed")
+    close([table["planned_profit"].sum(), priced.value], [priced.profit] * 2, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        ({"expenses": "0.1 * premium"}, "use commission="),
+        ({"min_volume": 0.8}, "not a share"),
+        ({"max_loss_ratio": 65}, "not a percentage"),
+    ],
+)
+def test_likely_slips_warn(offers, slip, message):
+    demand = GLM("renewed ~ log(premium / last)", "binomial").fit(offers)
+    with pytest.warns(FitWarning, match=message):
+        optimize_prices(offers[:50], demand, cost="0.7 * last", **LIMITS, **slip)
+
+
+def test_the_price_in_a_file_matches_in_any_case_but_has_one_spelling(offers, tmp_path):
+    offers.to_csv(path := tmp_path / "offers.csv", index=False)
+    demand = GLM("renewed ~ log(Premium / last)", "binomial").fit(path)
+    close(jaxglm.assess_prices(path, demand, cost=1).volume, offers["renewed"].sum(), 1e-9)
+    twice = GLM("renewed ~ log(Premium / last) + log(premium)", "binomial").fit(path)
+    with pytest.raises(FormulaError, match="one spelling"):
+        jaxglm.assess_prices(path, twice, cost=1)

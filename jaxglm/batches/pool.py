@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -99,13 +100,17 @@ class Members:
     reason: str
     sizes: Sequence[int] | None = None
 
+    @cached_property
+    def _settled(self) -> Sequence[Outcome | None]:
+        """Of the members that could be fitted in lockstep."""
+        pool = self.pool
+        if pool.fit is None:
+            return [None] * self.count
+        return fit_together(pool.fit, self.rows_of, self.count, self.sizes, pool.limit)
+
     @one_blas_thread()
     def outcomes(self) -> list[Outcome]:
-        pool = self.pool
-        with progress.showing(pool.options.progress, "Fitting"):
-            self._settled = [None] * self.count
-            if pool.fit is not None:
-                self._settled = fit_together(pool.fit, self.rows_of, self.count, self.sizes, pool.limit)  # type: ignore[assignment]
+        with progress.showing(self.pool.options.progress, "Fitting"):
             return [own or self._alone(index) for index, own in enumerate(self._settled)]
 
     @one_blas_thread()

@@ -29,8 +29,8 @@ def parser() -> argparse.ArgumentParser:
     for name, purpose, add_flags in (
         ("demo", "fit a simulated motor book and show the estimates beside the truth", _demo_flags),
         ("fit", "fit a GLM to a file", _fit_flags),
-        ("predict", "score a file with a saved model", _predict_flags),
-        ("run", "carry out a job file: many models on one data set", _run_flags),
+        ("predict", "score a file with a saved model or plan", _predict_flags),
+        ("run", "carry out a job file: models, plans and prices", _run_flags),
     ):
         add_flags(commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."))
     return top
@@ -123,14 +123,15 @@ def _run_flags(run: argparse.ArgumentParser) -> None:
 
 
 def _predict_flags(predict: argparse.ArgumentParser) -> None:
-    predict.add_argument("model", metavar="MODEL", help="a model file")
+    predict.add_argument(
+        "model", metavar="MODEL", help="a model file, or a rating plan in .json, .csv or .xlsx"
+    )
     predict.add_argument("file", metavar="FILE", help="the rows to score")
     predict.add_argument(
         "--out", required=True, help="a .csv, .csv.gz or .parquet file: the rows and their predictions"
     )
     predict.add_argument(
         "--kind",
-        default="total",
         help="total (default), rate, link, dispersion, variance; for Tweedie, frequency, severity, no_claim",
     )
     predict.add_argument(
@@ -139,7 +140,7 @@ def _predict_flags(predict: argparse.ArgumentParser) -> None:
     predict.add_argument(
         "--unseen", choices=("error", "base"), default="error", help="for new levels (default: error)"
     )
-    predict.add_argument("--column", default="prediction", help="the new column's name (default: prediction)")
+    predict.add_argument("--column", help="the new column's name (default: prediction, or rate for a plan)")
     predict.add_argument("--memory-limit", **_MEMORY_LIMIT)
     _reading_flags(predict)
 

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from jaxglm.cli.job_checks import check_keys
-from jaxglm.cli.predict import write_scored
+from jaxglm.cli.predict import plan_scorer, write_scored
 from jaxglm.data.files import Files
 from jaxglm.engine.devices import Placement
 from jaxglm.errors import FormulaError, check_choice, suggest
@@ -128,14 +128,7 @@ def write_prices(
     """Write the book with its new columns. With a demand model, give the totals."""
     unseen, source = settings.get("unseen", "error"), files.remembering()
     if "demand" not in settings:
-        plan: Any = made[settings["plan"]]
-        write_scored(
-            files,
-            files.check(plan._columns),
-            lambda rows: {"rate": plan.rate(rows, unseen=unseen)},
-            out,
-            placement.limit,
-        )
+        write_scored(files, *plan_scorer(made[settings["plan"]], files, unseen), out, placement.limit)
         return None
     arguments: dict[str, Any] = {
         key: made.get(value, value) if key in ("demand", "cost", "proposed", "lower", "upper") else value
@@ -152,7 +145,7 @@ def write_prices(
     else:
         priced = assess_prices(source, unseen=unseen, **arguments)
     quotes = priced.quotes.join(
-        priced.components(**loads).drop(columns=["price", "risk_premium"])
+        priced.components(**loads).drop(columns=["price", "risk_premium", "direct_expenses"])
     ).add_prefix("quote_")
     write_scored(
         files, [], lambda rows: dict(quotes.loc[rows.read([]).frame.index].items()), out, placement.limit

@@ -11,6 +11,7 @@ from typing import Any
 
 from jaxglm import __version__
 from jaxglm.data.writing import replacing
+from jaxglm.errors import warn
 
 FILE_NAME = ".finished"
 
@@ -55,12 +56,11 @@ class Ledger:
         for name, (own, _, digest) in self._entries.items():
             path = self._folder / Path(name).name
             if own == step and path.is_file() and not self._matches(name, cause):
-                edited = self._digest(name) != digest
-                path.replace(
-                    path.with_name(
-                        f"{path.name}.{f'edited-{self._digest(name)!s:.8}' if edited else 'outdated'}"
-                    )
-                )
+                now = self._digest(name)
+                kept = f"{path.name}.{'outdated' if now == digest else f'edited-{now!s:.8}'}"
+                path.replace(path.with_name(kept))
+                if now != digest:
+                    warn(f"{path.name} was edited, so it is kept as {kept}.")
 
     def _digest(self, name: str) -> str | None:
         try:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,7 @@ from jaxglm.data.memory import in_force, parse_size, rows_at_once
 from jaxglm.data.source import Frame, Source, in_part
 from jaxglm.data.writing import table_format, write_tables
 from jaxglm.engine import progress
-from jaxglm.errors import DataError, collecting_warnings, counted, warn_of_parts
+from jaxglm.errors import DataError, FormulaError, collecting_warnings, counted, warn_of_parts
 from jaxglm.models.model_file import load
 from jaxglm.models.predict import columns_scored
 
@@ -25,20 +27,48 @@ Scorer = Callable[[Source], Mapping[str, Any]]
 
 
 def main(arguments: Namespace) -> int:
-    fit, files, name = load(arguments.model), Files(data_file(arguments)), arguments.column
-    check_output(arguments.out, [Path(arguments.model), *files.paths])
+    path = Path(arguments.model)
+    with_model = _with_plan if _is_plan(path) else _with_fit
+    files = Files(data_file(arguments))
+    names, score = with_model(arguments, files)
+    check_output(arguments.out, [path, *files.paths])
+    with progress.showing(sys.stderr.isatty(), "Scoring"):
+        count = write_scored(files, names, score, arguments.out, parse_size(arguments.memory_limit))
+    print(f"Wrote {counted(count, 'row')} to {arguments.out}.")
+    return 0
+
+
+def _is_plan(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        start = file.read(1000)
+        return b"jaxglm-plan" in start or (path.suffix.lower() == ".xlsx" and start.startswith(b"PK"))
+    return False
+
+
+def _with_fit(arguments: Namespace, files: Files) -> tuple[list[str], Scorer]:
+    fit, kind, name = load(arguments.model), arguments.kind or "total", arguments.column or "prediction"
 
     def score(rows: Source) -> dict[str, Any]:
-        result = fit.predict(rows, arguments.kind, level=arguments.level, unseen=arguments.unseen)
+        result = fit.predict(rows, kind, level=arguments.level, unseen=arguments.unseen)
         if arguments.level is None:
             return {name: result}
         return {name if part == "prediction" else f"{name}_{part}": result[part] for part in result}
 
-    with progress.showing(sys.stderr.isatty(), "Scoring"):
-        names = columns_scored(fit, arguments.kind, files.names)
-        count = write_scored(files, names, score, arguments.out, parse_size(arguments.memory_limit))
-    print(f"Wrote {counted(count, 'row')} to {arguments.out}.")
-    return 0
+    return columns_scored(fit, kind, files.names), score
+
+
+def _with_plan(arguments: Namespace, files: Files) -> tuple[list[str], Scorer]:
+    from jaxglm.pricing.plan import RatingPlan
+
+    if arguments.kind not in (None, "rate") or arguments.level is not None:
+        raise FormulaError(
+            "A plan gives only the rate for one unit of exposure. Leave out --kind and --level."
+        )
+    return plan_scorer(RatingPlan.load(arguments.model), files, arguments.unseen, arguments.column or "rate")
+
+
+def plan_scorer(plan: Any, files: Files, unseen: str, column: str = "rate") -> tuple[list[str], Scorer]:
+    return files.check(plan._columns), lambda rows: {column: plan.rate(rows, unseen=unseen)}
 
 
 def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path, limit: int | None) -> int:
@@ -68,6 +98,8 @@ def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path,
             yield table
 
     with collecting_warnings() as messages:
-        count = write_tables(tables(), out)
+        # The first part is read before the mark is asked for, as its columns are evidence of it.
+        first = next(parts := tables())
+        count = write_tables(chain([first], parts), out, files.conversion.has_decimal_commas)
     warn_of_parts(messages)
     return count

@@ -205,10 +205,10 @@ def choose_reading(
         return TEXT, ""
     if len(marks) > 1 and found.example:
         marks = list(marks_in_file())
-        if len(marks) != 1 and not (FLOAT in readings and expects_points):
+        if len(marks) > 1 or not (marks or (FLOAT in readings and expects_points)):
             raise DataError(
-                f"In column {name!r}, {found.example!r} may have decimals or grouped thousands, and no other "
-                f"column tells which. Name the decimal mark: {option('decimal', ',')}, or '.'."
+                f"In column {name!r}, {found.example!r} may have decimals or grouped thousands, and the "
+                f"other columns do not settle it. Name the decimal mark: {option('decimal', ',')}, or '.'."
             )
     if (mark := marks[0] if len(marks) == 1 else POINT) == POINT and FLOAT in readings:
         return FLOAT, ""

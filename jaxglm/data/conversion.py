@@ -8,6 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from jaxglm.data.amounts import COMMA
 from jaxglm.data.cells import INTEGER, PLAIN, TEXT, TRUTH, Cells, Evidence, choose_reading, sure_mark
 from jaxglm.data.datafile import DataFile
 from jaxglm.data.table import spelling_of
@@ -49,7 +50,8 @@ class Conversion:
                 return TEXT
             raise
         if plainly:
-            return reading if reading in PLAIN else TEXT
+            # Left as text, 9.036 would later be read as nine.
+            return reading if reading in (*PLAIN, COMMA) else TEXT
         if remark:
             self._guessed.setdefault(remark, {})[name] = None
         return reading
@@ -58,6 +60,12 @@ class Conversion:
         """The decimal marks that the columns show beyond doubt."""
         first = [Cells(column, self.options).evidence() for column in self.file.first_cells()]
         return sorted(set(filter(None, map(sure_mark, [*first, *self.evidence.values()]))))
+
+    @property
+    def has_decimal_commas(self) -> bool:
+        return self.file.is_text and ([self.options.decimal] if self.options.decimal else self._marks()) == [
+            COMMA
+        ]
 
     @property
     def remarks(self) -> list[str]:

@@ -163,7 +163,7 @@ class Files(Source):
     ) -> pa.Table:
         """A batch in the types of the whole data: one word in the last line makes a column text.
 
-        Read `plainly`, a column is converted only if no guess is needed.
+        Read `plainly`, only plain numbers, those with a decimal comma, and truth values are converted.
         """
         conversion = self.conversion
         cells = conversion.cells(table)

@@ -147,9 +147,10 @@ def too_many_levels(name: str, count: int) -> DataError:
 def occurring(codes: np.ndarray, size: int) -> np.ndarray:
     """Which of the codes 0..size-1 occur. A sample nearly always settles it."""
     seen = np.zeros(size + 1, bool)
-    seen[codes[:: max(1, len(codes) // _SAMPLE)]] = True
-    if not seen[:size].all():
-        seen[codes] = True
+    for sample in (64 * size + 1, _SAMPLE, len(codes) + 1):
+        seen[codes[:: max(1, len(codes) // sample)]] = True
+        if seen[:size].all():
+            break
     return seen[:size]
 
 

@@ -40,12 +40,17 @@ def with_spellings(names: Iterable[str], present: Collection[str]) -> list[str]:
     return [own for name in names for own in (name, spelling_of(name)) if own == name or own in present]
 
 
+def extent_of(x: np.ndarray) -> tuple[float, float]:
+    return float(x.min(initial=np.inf)), float(x.max(initial=-np.inf))
+
+
 class Table:
     """The columns that a model uses. The frame's index names the rows in messages."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame
         self._numbers: dict[str, np.ndarray] = {}
+        self._extents: dict[str, tuple[float, float]] = {}
         self._factorized: dict[str, tuple[np.ndarray, pd.Index]] = {}
 
     def __len__(self) -> int:
@@ -68,6 +73,12 @@ class Table:
             else:
                 self._numbers[name] = self._parse_numbers(name)
         return self._numbers[name]
+
+    def extent(self, name: str) -> tuple[float, float]:
+        """The least and greatest number, or NaN if any is missing. One look then serves several checks."""
+        if name not in self._extents:
+            self._extents[name] = extent_of(self.numbers(name))
+        return self._extents[name]
 
     def _parse_numbers(self, name: str) -> np.ndarray:
         codes, values = self.factorized(name)
@@ -136,6 +147,11 @@ class Table:
                 f"their order: {option('dates', 'dmy')}."
             )
         return np.array([*days, "NaT"], "datetime64[D]")[codes]
+
+    def is_complete(self, name: str) -> bool:
+        if self.holds_numbers(name):
+            return not np.isnan(self.extent(name)[0])
+        return bool(self.factorized(name)[0].min(initial=0) >= 0)
 
     def missing(self, name: str) -> np.ndarray:
         return np.isnan(self.numbers(name)) if self.holds_numbers(name) else self.factorized(name)[0] < 0

@@ -55,8 +55,13 @@ def table_format(path: str | os.PathLike[str]) -> str:
     raise DataError(f"Cannot tell the format of {path}. End its name with .csv, .csv.gz or .parquet.")
 
 
-def write_tables(tables: Iterable[pa.Table], path: str | os.PathLike[str]) -> int:
-    """Write one or more tables with the same columns as one file, and count their rows."""
+def write_tables(
+    tables: Iterable[pa.Table], path: str | os.PathLike[str], decimal_commas: bool = False
+) -> int:
+    """Write one or more tables with the same columns as one file, and count their rows.
+
+    A CSV file with `decimal_commas` has semicolons between its cells.
+    """
     import pyarrow as pa
     import pyarrow.parquet
 
@@ -67,20 +72,29 @@ def write_tables(tables: Iterable[pa.Table], path: str | os.PathLike[str]) -> in
                 writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(draft, table.schema))
                 writer.write_table(table)
             else:
-                text = _as_csv(table, writer is None, path)
+                text = _as_csv(table, writer is None, path, decimal_commas)
                 writer = writer or stack.enter_context(pa.output_stream(str(draft), compression="detect"))
                 writer.write(text)
             count += table.num_rows
     return count
 
 
-def _as_csv(table: pa.Table, header: bool, path: str | os.PathLike[str]) -> pa.Buffer:
+def _as_csv(table: pa.Table, header: bool, path: str | os.PathLike[str], decimal_commas: bool) -> pa.Buffer:
     import pyarrow as pa
+    import pyarrow.compute as pc
     import pyarrow.csv
+
+    for index, field in enumerate(table.schema if decimal_commas else ()):
+        if pa.types.is_floating(field.type):
+            column = pc.replace_substring(table[index].cast(pa.string()), ".", ",")
+            table = table.set_column(index, field.name, column)
 
     def text(quoting: str) -> pa.Buffer:
         options = pyarrow.csv.WriteOptions(
-            include_header=header, quoting_style=quoting, quoting_header=quoting
+            delimiter=";" if decimal_commas else ",",
+            include_header=header,
+            quoting_style=quoting,
+            quoting_header=quoting,
         )
         pyarrow.csv.write_csv(table, stream := pa.BufferOutputStream(), options)
         return stream.getvalue()

@@ -158,7 +158,7 @@ class Expression:
 
     def finite_numbers(self, table: Table, allow_absent: bool = False) -> np.ndarray:
         values = self.numbers(table)
-        if not np.isfinite(values).all():
+        if not np.isfinite(values if self.column is None else table.extent(self.column)).all():
             wrong = ~np.isfinite(values)
             table.refuse(
                 wrong & ~self.absent(table) if allow_absent else wrong,

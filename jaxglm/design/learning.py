@@ -21,7 +21,7 @@ from jaxglm.data.labels import (
     joint_levels,
     too_many_levels,
 )
-from jaxglm.data.table import Table
+from jaxglm.data.table import Table, extent_of
 from jaxglm.design.curves import learn_curve
 from jaxglm.design.formula import Atom
 from jaxglm.design.terms import Rows
@@ -44,8 +44,12 @@ class Evaluated:
     def of(cls, atoms: Iterable[Atom], table: Table, title: str) -> Evaluated:
         values, extents = {atom: _values(atom, table) for atom in dict.fromkeys(atoms)}, {}
         for atom, own in values.items():
-            if isinstance(x := atom.expression.numbers(table) if atom.function == "cut" else own, np.ndarray):
+            if atom.function == "cut":
+                x = atom.expression.numbers(table)
                 extents[atom] = float(np.fmin.reduce(x)), float(np.fmax.reduce(x))
+            elif isinstance(own, np.ndarray):
+                column = atom.expression.column
+                extents[atom] = extent_of(own) if column is None else table.extent(column)
         return cls(title, len(table), values, extents)
 
     def outline(self) -> Evaluated:

@@ -21,6 +21,8 @@ from jax import Array
 from jaxglm.design.layout import Layout, Slot
 
 Sums = dict[Hashable, Any]
+# With this few numeric rows, one plain product beats the loop of `_add_gram`.
+_NARROW = 8
 
 
 class Block(NamedTuple):
@@ -108,6 +110,10 @@ def _add(sums: Sums, key: Hashable, shape: tuple[int, ...], kernel: Any, *argume
     sums[key] = kernel(sums[key] if key in sums else jax.device_put(np.zeros(shape)), *arguments)
 
 
+def add_by_code(sums: Sums, key: Hashable, size: int, codes: Array, v: Array) -> None:
+    _add(sums, key, (size, *v.shape[1:]), _add_histogram, codes, v)
+
+
 def _scaled(block: Block, v: Array, *slots: Slot) -> Array:
     for slot in slots:
         if slot.numeric:
@@ -157,8 +163,8 @@ class Columns:
     def add_transposed(self, sums: Sums, key: Hashable, block: Block, v: Array) -> None:
         _add(sums, (key, None), (self.layout.width,), _add_numeric, block.numeric, v)
         for slot in self.slots:
-            shape = (self.layout.packs[slot.pack].size,)
-            _add(sums, (key, slot), shape, _add_histogram, block.codes[slot.pack], _scaled(block, v, slot))
+            size = self.layout.packs[slot.pack].size
+            add_by_code(sums, (key, slot), size, block.codes[slot.pack], _scaled(block, v, slot))
 
     def transposed(self, sums: Sums, key: Hashable) -> np.ndarray:
         """Xᵀv."""
@@ -196,15 +202,17 @@ class Cross:
 
     def add(self, sums: Sums, key: Hashable, block: Block, w: Array) -> None:
         layout = self.left.layout
-        _add(sums, (key, None, None), (layout.width,) * 2, _add_gram, block.numeric, w)
         weighted: dict[int, Array] = {}
+        if self.slots and layout.width <= _NARROW:
+            weighted[0] = _weighted_rows(block.numeric, w)
+            _add(sums, (key, None, None), (layout.width,) * 2, _add_numeric, block.numeric, weighted[0])
+        else:
+            _add(sums, (key, None, None), (layout.width,) * 2, _add_gram, block.numeric, w)
         for slot in sorted(self.slots, key=lambda slot: slot.numeric):
             if slot.numeric not in weighted:
                 weighted = {slot.numeric: _weighted_rows(block.numeric, _scaled(block, w, slot))}
-            shape = (layout.packs[slot.pack].size, layout.width)
-            _add(
-                sums, (key, slot, None), shape, _add_histogram, block.codes[slot.pack], weighted[slot.numeric]
-            )
+            size = layout.packs[slot.pack].size
+            add_by_code(sums, (key, slot, None), size, block.codes[slot.pack], weighted[slot.numeric])
         for s, t in self.pairs:
             shape = (layout.packs[s.pack].size, layout.packs[t.pack].size)
             codes = block.codes[s.pack], block.codes[t.pack]

@@ -28,7 +28,6 @@ class Placement:
 
     limit: int | None = None
     devices: tuple[Any, ...] = (None,)
-    threads: int | None = None
 
     @classmethod
     def of(cls, memory_limit: str | float | None, devices: Any) -> Placement:
@@ -50,7 +49,7 @@ class Placement:
         """How many threads share the work. XLA's scatter uses one core, so a CPU is given several."""
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         per_device = min(cores or 1, _MOST_THREADS) // len(self.devices) if self.platform == "cpu" else 1
-        return self.threads or len(self.devices) * max(per_device, 1)
+        return len(self.devices) * max(per_device, 1)
 
     @property
     def device_memory(self) -> int | None:
@@ -71,15 +70,24 @@ class Placement:
     def map(self, function: Callable[[Item], Result], items: Iterable[Item], first: int = 0) -> list[Result]:
         """In threads and in float64. The items are dealt to the devices in turn, from number `first`."""
 
-        def call(index: int, item: Item) -> Result:
-            with jax.enable_x64(True), jax.default_device(self.devices[index % len(self.devices)]):
-                return function(item)
+        def call(numbered: tuple[int, Item]) -> Result:
+            with jax.default_device(self.devices[numbered[0] % len(self.devices)]):
+                return function(numbered[1])
 
-        items = list(items)
-        if len(items) == 1:
-            return [call(first, items[0])]
-        with ThreadPoolExecutor(self.lanes) as pool:
-            return list(pool.map(call, range(first, first + len(items)), items))
+        return in_threads(call, list(enumerate(items, first)), self.lanes)
+
+
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
+    """In float64, which JAX turns on for one thread at a time."""
+
+    def call(item: Item) -> Result:
+        with jax.enable_x64(True):
+            return function(item)
+
+    if len(items) == 1:
+        return [call(items[0])]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(call, items))
 
 
 def current_device() -> Any:

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from jaxglm.data.memory import in_force
 from jaxglm.engine import progress
-from jaxglm.engine.devices import Placement
+from jaxglm.engine.devices import in_threads
 from jaxglm.engine.linalg import Factorisation
 from jaxglm.engine.objective import Objective
 from jaxglm.engine.trays import Trays
@@ -125,7 +125,7 @@ def climb_together(
         advance()
 
     # The arrays carry their own sharding, so the threads need no default device.
-    Placement(threads=placement.lanes // devices).map(run, slices)
+    in_threads(run, slices, placement.lanes // devices)
     return climbers
 
 

@@ -28,7 +28,7 @@ _WARY_RADIUS = 0.25
 # Gains, as shares of the magnitude. Slow steps on a surface that is not concave may be nearing a saddle.
 _SLOW_PROGRESS, _NO_PROGRESS, _SADDLE_INTERVAL = 1e-6, 1e-12, 4
 # Secant steps pay where a Hessian costs this many gradients.
-_DEAR_HESSIAN = 2.0
+_DEAR_HESSIAN = 1.8
 
 
 class Status(Enum):

@@ -6,7 +6,7 @@ columns; the parameter vector θ is the predictors' coordinates and then the sca
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
@@ -257,17 +257,39 @@ def column_sums(store: Store, columns: Columns, function: RowFunction) -> dict[s
     return {name: columns.transposed(sums, name) for name in {key[0] for key in sums}}  # type: ignore[index]
 
 
-def gram(store: Store, columns: Columns) -> np.ndarray:
-    """XᵀX over the rows in use, divided by their number.
+def gram(store: Store, columns: Columns, head: int | None = None) -> np.ndarray:
+    """XᵀX over the rows in use, or over those among the first `head`, divided by their number.
 
     Weights play no part, so a light row still tells two columns apart.
     """
-    cross, result = Cross(columns, columns), np.zeros((columns.size,) * 2)
-    sums = store.sum(lambda sums, block: cross.add(sums, "gram", block, row_values(_in_use, block.columns)))
+    cross, result, stop = Cross(columns, columns), np.zeros((columns.size,) * 2), head or store.count
+
+    def add(sums: Sums, block: Block) -> None:
+        if block.rows.start < stop:
+            own = jax.device_put(np.int64(stop - block.rows.start))
+            cross.add(sums, "gram", block, _in_use(block.columns["replicate"], own))
+
+    sums = store.sum(add)
     cross.write(sums, "gram", result)
     result /= max(sums["gram", None, None][0, 0], 1)
     return result
 
 
-def _in_use(values: Values) -> jax.Array:
-    return (values["replicate"] > 0).astype(float)
+@jax.jit
+def _in_use(replicate: jax.Array, stop: jax.Array) -> jax.Array:
+    return ((replicate > 0) & (jax.lax.iota(int, len(replicate)) < stop)).astype(float)
+
+
+def compile_ahead(
+    store: Store, function: RowFunction, predictors: Iterable[str], scalars: Iterable[str]
+) -> None:
+    """Have another core compile what `Objective.totals` will need, while this one compiles the rest."""
+    numbers = dict.fromkeys(scalars, np.float64(0))
+
+    def compile_for(block: Block) -> None:
+        values = (
+            block.columns | jax.device_put(numbers) | dict.fromkeys(predictors, block.columns["replicate"])
+        )
+        row_totals.lower(function, values).compile()
+
+    store.meanwhile(compile_for)

@@ -21,6 +21,7 @@ from jax import Array
 
 from jaxglm.engine.blocks import block_length
 from jaxglm.engine.devices import Placement
+from jaxglm.families.elementwise import along, positions
 
 _MOST_NAMES_UNROLLED, _RARE_ROWS_AT_ONCE = 3, 1 << 10
 
@@ -52,11 +53,7 @@ class Slopes:
     names: tuple[str, ...]
 
     def __call__(self, values: Values) -> tuple[Array, Values]:
-        def slope(name: str) -> Array:
-            point = jnp.asarray(values[name])
-            return jax.jvp(lambda x: self.function(values | {name: x}), (point,), (jnp.ones_like(point),))[1]
-
-        return self.function(values), {name: slope(name) for name in self.names}
+        return self.function(values), {name: along(self.function, name)(values)[1] for name in self.names}
 
 
 @dataclass(frozen=True)
@@ -78,12 +75,9 @@ def second_order(function: RowFunction, names: tuple[str, ...], values: Values) 
     if len(names) > _MOST_NAMES_UNROLLED or (len(names) > 1 and _has_loop(function, values)):
         return _mapped(function, names, values)
 
-    def slope(inner: RowFunction, name: str) -> Callable[[Values], tuple[Any, Any]]:
-        return lambda at: jax.jvp(lambda x: inner(at | {name: x}), (at[name],), (jnp.ones_like(at[name]),))
-
     value, gradient, hessian = None, {}, {}
     for a, b in combinations_with_replacement(names, 2):
-        (value, gradient[a]), (_, hessian[a, b]) = slope(slope(function, a), b)(values)
+        (value, gradient[a]), (_, hessian[a, b]) = along(along(function, a), b)(values)
     return function(values) if value is None else value, gradient, hessian
 
 
@@ -93,10 +87,7 @@ def _has_loop(function: RowFunction, values: Values) -> bool:
 
 def _with_rare_rows(function: Mostly, names: tuple[str, ...], values: Values) -> Expansion:
     rare = function.is_rare(values) & (values["replicate"] > 0)
-    step, (rows,) = (
-        min(_RARE_ROWS_AT_ONCE, len(rare) // 4),
-        jnp.nonzero(rare, size=len(rare), fill_value=len(rare)),
-    )
+    step, rows = min(_RARE_ROWS_AT_ONCE, len(rare) // 4), positions(rare, len(rare))
 
     def replace_some(index: Array, result: Expansion) -> Expansion:
         some = jax.lax.dynamic_slice_in_dim(rows, index * step, step)
@@ -118,7 +109,7 @@ def _mapped(function: RowFunction, names: tuple[str, ...], values: Values) -> Ex
     def moved(*points: Array) -> Array:
         return function(values | dict(zip(names, points, strict=True)))
 
-    def along(first: Any, second: Any) -> tuple[Array, Array, Array]:
+    def for_pair(first: Any, second: Any) -> tuple[Array, Array, Array]:
         def direction(weights: Array) -> tuple[Array, ...]:
             return tuple(jnp.full_like(values[name], weights[i]) for i, name in enumerate(names))
 
@@ -131,7 +122,7 @@ def _mapped(function: RowFunction, names: tuple[str, ...], values: Values) -> Ex
     firsts, seconds = (
         np.array([[float(pair[side] == n) for n in names] for pair in pairs]) for side in (0, 1)
     )
-    value, gradients, curvatures = jax.vmap(along, out_axes=(None, 0, 0))(firsts, seconds)
+    value, gradients, curvatures = jax.vmap(for_pair, out_axes=(None, 0, 0))(firsts, seconds)
     gradient_of = {name: gradients[pairs.index((name, name))] for name in names}
     return value, gradient_of, {pair: curvatures[index] for index, pair in enumerate(pairs)}
 

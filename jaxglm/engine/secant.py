@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -58,7 +59,7 @@ def hasten(
         lengths.append(length := float(np.abs(step / units).max(initial=0)))
         if len(lengths) > most or math.isnan(length):
             break
-        if len(lengths) > 1 and (length <= tolerance or _is_slow(lengths, tolerance, surface.curvature_cost)):
+        if _is_last(lengths, tolerance) or _is_slow(lengths, tolerance, surface.curvature_cost):
             return last.theta + step * (length <= _NEAR), len(lengths) - 1
     return last.theta, len(lengths) - 1
 
@@ -75,6 +76,14 @@ def _direction(
     for (step, fall), weight in zip(history, reversed(weights), strict=True):
         direction += (weight - fall @ direction / (step @ fall)) * step
     return direction
+
+
+def _is_last(lengths: list[float], tolerance: float) -> bool:
+    """Whether this step is within the tolerance or, at the recent rate, the next would be well within it."""
+    if len(lengths) < 2 or lengths[-1] <= tolerance:
+        return len(lengths) > 1
+    rate = max(after / before for before, after in pairwise(lengths[-3:]))
+    return lengths[-1] * rate <= tolerance / 2
 
 
 def _is_slow(lengths: list[float], tolerance: float, curvature_cost: float) -> bool:

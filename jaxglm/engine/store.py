@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from threading import Thread
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -44,6 +46,9 @@ class Store(ABC):
     @abstractmethod
     def with_columns(self, columns: NewColumns) -> Store:
         """The same rows, with some columns added or replaced."""
+
+    def meanwhile(self, task: Callable[[Block], object]) -> None:  # noqa: B027
+        """Perhaps run a task on one block, in the background. Nothing may depend on it."""
 
     def by_row(self, function: Callable[[Block], Any]) -> Any:
         """The arrays that the function gives, joined and without the padding."""
@@ -179,6 +184,15 @@ class LocalStore(Store):
 
     def each(self, function: Callable[[Block], Result]) -> list[Result]:
         return self.placement.map(lambda entry: jax.device_get(function(_loaded(entry))), self.blocks)
+
+    def meanwhile(self, task: Callable[[Block], object]) -> None:
+        def run(entry: Block | _OnDisk) -> None:
+            # Any fault will be met again, and reported, where the result is wanted.
+            with suppress(Exception):
+                task(_loaded(entry))
+
+        if self.placement.lanes > 1:
+            Thread(target=self.placement.map, args=(run, self.blocks[:1]), name="jaxglm-compile").start()
 
     def with_columns(self, columns: NewColumns) -> Store:
         disk = Scratch()

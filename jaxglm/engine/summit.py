@@ -73,6 +73,7 @@ class _Climb:
     separates: Callable[[np.ndarray], bool] | None
     may_drift: bool
     held: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    cornered: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     far: Point | None = None
 
     def whole(self, directions: np.ndarray) -> np.ndarray:
@@ -95,7 +96,7 @@ class _Climb:
     def carry_on(self, optimum: Optimum) -> Point | None:
         point, status = optimum.point, optimum.status
         if status is Status.CONVERGED:
-            return _if_unsteady(self.surface, optimum)
+            return _if_unsteady(self.surface, optimum) or self._off_bounds(point)
         if status is Status.DRIFTING and self.far is not None:
             far = self.surface.evaluate(self.far.theta)
             moved = far.theta - point.theta
@@ -125,18 +126,39 @@ class _Climb:
         if (higher := _off_ridge(self.surface, point, directions)) is not None:
             return higher
         self.flat = np.hstack([self.flat, self.whole(directions)])
+        self.cornered = np.union1d(self.cornered, self._free[resting])
         return self._hold(np.union1d(inside[aliased], resting), point)
 
+    @property
+    def _free(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(self.objective.size), self.held)
+
+    def _off_bounds(self, point: Point) -> Point | None:
+        """Let go of coordinates that were held on a bound, if the others' moves have left a way up from it."""
+        if not len(self.cornered):
+            return None
+        whole = self.objective.evaluate(self.position(point.theta))
+        moves = np.sign(whole.gradient) * self.objective.units(whole)
+        rising = [
+            index
+            for index in self.cornered
+            if moves[index] * whole.gradient[index] > 1e-6 * whole.magnitude
+            and self.objective.constraints.hold(whole.theta + 1e-6 * moves * (np.arange(len(moves)) == index))
+        ]
+        if not rising:
+            return None
+        self.held, self.cornered = np.setdiff1d(self.held, rising), np.setdiff1d(self.cornered, rising)
+        return self._hold(self.held[:0], point)
+
     def _hold(self, coordinates: np.ndarray, point: Point) -> Point:
-        theta, free = self.position(point.theta), np.setdiff1d(np.arange(self.objective.size), self.held)
-        self.held = np.union1d(self.held, free[coordinates])
+        theta, self.held = self.position(point.theta), np.union1d(self.held, self._free[coordinates])
         self.surface = Restricted.holding(self.objective, self.held, theta)
         return self.surface.evaluate(theta[self.surface.free])
 
     def summit(self, optimum: Optimum, iterations: int) -> Summit:
         point, status, covariance = optimum.point, optimum.status, None
         theta, gradient = self.position(optimum.theta), np.zeros(self.objective.size)
-        gradient[np.setdiff1d(np.arange(len(gradient)), self.held)] = point.gradient
+        gradient[self._free] = point.gradient
         if status is Status.CONVERGED and optimum.factorisation is not None:
             own = self.surface.constraints.restricted(optimum.factorisation.inverse(), optimum.theta)
             covariance = Covariance(self.whole(own.diagonal), self.whole(own.factor))

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxglm.families.elementwise import along, positions
 from jaxglm.families.special import exp_excess, stirling_error
 
 # The sum ends where terms have fallen this far below the largest, in log space: e^-40 is 4e-18.
@@ -89,20 +90,13 @@ def _expansion(order: int, log_m: Array, alpha: Array) -> Array:
     """
     pairs = [(0, 0), (0, 1), (1, 1)] if order == 2 else []
 
-    def slope(function: Callable[[list[Array]], Array], index: int) -> Callable[[list[Array]], Array]:
-        return lambda point: jax.jvp(
-            lambda x: function([*point[:index], x, *point[index + 1 :]]),
-            (point[index],),
-            (jnp.ones_like(point[index]),),
-        )[1]
-
     def term(centre: Array, offset: Array) -> list[Array]:
-        def value(point: list[Array]) -> Array:
-            return _term_near(centre, offset, *point)
+        def value(point: dict[int, Array]) -> Array:
+            return _term_near(centre, offset, point[0], point[1])
 
-        point = [log_m[None], alpha[None]]
-        gradient = [slope(value, index)(point) for index in range(2 * (order > 0))]
-        squares = [slope(slope(value, i), j)(point) + gradient[i] * gradient[j] for i, j in pairs]
+        point = {0: log_m[None], 1: alpha[None]}
+        gradient = [along(value, index)(point)[1] for index in range(2 * (order > 0))]
+        squares = [along(along(value, i), j)(point)[1][1] + gradient[i] * gradient[j] for i, j in pairs]
         return [value(point), *gradient, *squares]
 
     total, *means = sum_around(term, jnp.exp(log_m), alpha)
@@ -119,7 +113,7 @@ def _where_needed(order: int, log_m: Array, alpha: Array) -> Array:
         needed = jnp.isfinite(log_m) & (alpha > 0)
         step = min(_CHUNK, max(needed.size, 1))
         size = -(-needed.size // step) * step
-        (rows,) = jnp.nonzero(needed, size=size, fill_value=needed.size)
+        rows = positions(needed, size)
 
         def chunk(index: Array, result: Array) -> Array:
             some = lax.dynamic_slice_in_dim(rows, index * step, step)

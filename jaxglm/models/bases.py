@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxglm.design.terms import Design, Term, find_factor
 from jaxglm.design.variables import Factor
-from jaxglm.engine.store import Store
 from jaxglm.errors import FormulaError
+from jaxglm.models.code_sums import CodeSums
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.restrictions import Restrictions
 
@@ -20,7 +20,7 @@ Bases = dict[str, dict[Factor, int]]
 
 
 def choose_bases(
-    base: str | Mapping[str, Any], encoded: Encoded, store: Store, restrictions: Mapping[str, Restrictions]
+    base: str | Mapping[str, Any], encoded: Encoded, sums: CodeSums, restrictions: Mapping[str, Restrictions]
 ) -> tuple[Bases, list[str]]:
     """The bases in each predictor, and a note for each that is not the one that `base` would give."""
     factors = encoded.factors
@@ -32,7 +32,7 @@ def choose_bases(
     if not factors:
         return bases, []
     design = Design(tuple(Term((factor,)) for factor in factors))
-    exposures, notes = encoded.exposure_by_cell(store, design), []
+    exposures, notes = sums.by_cell(encoded.store.layout.cell_columns(design)), []
     for name, own in restrictions.items():
         for factor in own.design.factors:
             levels = _Levels.of(factor, own, exposures[design.cells[Term((factor,))]])

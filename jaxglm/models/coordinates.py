@@ -21,6 +21,7 @@ from jaxglm.models.restrictions import Restrictions
 
 # Below this, eliminating a factor's diagonal block saves nothing.
 _FEWEST_DIAGONAL = 48
+_HEAD_ROWS, _CLEAR_PIVOT = 1 << 18, 1e-5
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,7 @@ class Coordinates:
         basis = Basis.of(coding, cells, is_held, strength > 0)
         blocks = [coding.columns(term) for term in coding.design.terms if not term.numerics]
         diagonal = max((b for b in blocks if len(b) >= _FEWEST_DIAGONAL), key=len, default=np.zeros(0, int))
-        products = gram(store, Columns(layout, basis.to_stored))
-        # A penalty identifies its coefficients, whatever the rows say.
-        products[np.diag_indices(coding.size)] += strength > 0
-        products[is_held], products[:, is_held] = 0, 0
+        products = _products(store, Columns(layout, basis.to_stored), strength > 0, is_held, diagonal)
         aliased, null = find_aliased(products, diagonal)
         kept = np.setdiff1d(np.arange(coding.size), aliased)
         aliased, null = aliased[~is_held[aliased]], null[:, ~is_held[aliased]]
@@ -128,3 +126,22 @@ class Coordinates:
         direction = transform @ (self.null @ weights)
         size = abs(transform) @ (abs(self.null) @ np.abs(weights))
         return np.where(np.abs(direction) > 1e-8 * size, direction, 0.0)
+
+
+def _products(
+    store: Store, columns: Columns, penalised: np.ndarray, held: np.ndarray, diagonal: np.ndarray
+) -> np.ndarray:
+    """XᵀX, to find aliased columns. If the first rows alone tell all columns clearly apart, theirs serves."""
+
+    def over(head: int | None) -> np.ndarray:
+        products = gram(store, columns, head)
+        # A penalty identifies its coefficients, whatever the rows say.
+        products[np.diag_indices(columns.size)] += penalised
+        products[held], products[:, held] = 0, 0
+        return products
+
+    if store.count > max(2 * _HEAD_ROWS, columns.size**2):
+        factorisation = Factorisation.of(products := over(_HEAD_ROWS), diagonal, shift=1.0 * held)
+        if factorisation is not None and factorisation.smallest_pivot > _CLEAR_PIVOT:
+            return products
+    return over(None)

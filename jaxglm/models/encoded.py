@@ -13,11 +13,10 @@ from jaxglm.data.labels import look_alikes
 from jaxglm.data.source import Source
 from jaxglm.design.layout import CellColumns
 from jaxglm.design.learning import stray_words
-from jaxglm.design.products import Block, Columns
+from jaxglm.design.products import Block
 from jaxglm.design.terms import Design
 from jaxglm.design.variables import Factor
-from jaxglm.engine.objective import column_sums
-from jaxglm.engine.rows import RowFunction, Values
+from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.store import Store
 from jaxglm.errors import counted, first_few, quoted
 from jaxglm.models.census import Census
@@ -90,15 +89,6 @@ class Encoded:
         """The sum over rows of the product of some columns, replicates counted."""
         return self.census.totals[tuple(filter(None, names))]
 
-    def cell_sums(self, store: Store, design: Design, function: RowFunction) -> dict[str, np.ndarray]:
-        """For each named quantity of a row function, its sum over the rows of each cell."""
-        known = [self.cells[name] for name, own in self.designs.items() if own is design]
-        cells = known[0] if known else store.layout.cell_columns(design)
-        return column_sums(store, Columns(store.layout, cells.indicator), function)
-
-    def exposure_by_cell(self, store: Store, design: Design) -> np.ndarray:
-        return self.cell_sums(store, design, _Exposure(self.volume))["exposure"]
-
     def notes(self) -> list[str]:
         notes = list(self.source.guesses)
         for factor in self.factors:
@@ -121,11 +111,3 @@ class Encoded:
                     "spell them alike."
                 )
         return notes
-
-
-@dataclass(frozen=True)
-class _Exposure:
-    volume: str | None
-
-    def __call__(self, values: Values) -> Values:
-        return {"exposure": values["replicate"] * (values[self.volume] if self.volume else 1.0)}

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from jaxglm.engine.objective import compile_ahead
 from jaxglm.errors import ConvergenceError, DataError, FormulaError
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.encoded import Encoded
@@ -51,12 +52,13 @@ def fit_glm(model: GLM, encoded: Encoded, options: FitOptions) -> Fit:
             "default)."
         )
     check_outcomes_vary(model, encoded)
-    rows, problem = glm_rows(model), _problem(model, encoded, options)
+    rows, scalars = glm_rows(model), {DISPERSION, POWER} - encoded.designs.keys()
+    compile_ahead(encoded.store, rows.statistics, encoded.designs, scalars)
+    problem = _problem(model, encoded, options)
     start = starting_values(options, problem)
     degrees_of_freedom(problem, model)
     problem = problem.only(MEAN)
-    intercept, null_kernel = null_model(problem, rows)
-    problem, first = start_mean(problem, rows, intercept, start)
+    problem, first, null_kernel = start_mean(problem, rows, start)
     if problem.penalty.any():
         mean = _penalised_mean(problem, model, options)
     else:

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
+from jax.lax import optimization_barrier, stop_gradient
 
 from jaxglm.engine.rows import Mostly, RowFunction, Values, second_order
 from jaxglm.families.catalogue import FAMILIES
@@ -82,19 +82,22 @@ class GlmRows:
         size = row.volume * row.rate**2 / self.family.variance(row)
         return {"deviance": self.family.deviance(row), "pearson": self.family.pearson(row), "size": size}
 
+    def pearson(self, values: Values) -> Values:
+        return {"pearson": self.family.pearson(self.row(values))}
+
     def statistics(self, values: Values) -> Values:
         row = self.row(values)
-        raw = {"deviance": self.family.deviance(row), "pearson": self.family.pearson(row)}
-        scaled = {f"scaled_{name}": x / self.scale(row) for name, x in raw.items()}
-        return (
-            raw
-            | scaled
-            | {
-                "kernel": self.family.kernel(row),
-                "loglik": self.log_density(values),
-                "factorials": self.family.combinatorial_term(row),
-            }
-        )
+        # Without the barrier, XLA compiles and computes them again for each sum that they enter.
+        deviance, pearson = optimization_barrier((self.family.deviance(row), self.family.pearson(row)))
+        return {
+            "deviance": deviance,
+            "pearson": pearson,
+            "scaled_deviance": deviance / self.scale(row),
+            "scaled_pearson": pearson / self.scale(row),
+            "kernel": self.family.kernel(row),
+            "loglik": self.log_density(values),
+            "factorials": self.family.combinatorial_term(row),
+        }
 
     def overdispersion(self, values: Values) -> Values:
         """Their ratio estimates the negative binomial's φ. At a Poisson fit, `excess` is its score."""

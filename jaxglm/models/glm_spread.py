@@ -68,5 +68,9 @@ def reported_scale(problem: Problem, model: GLM, df_resid: float) -> float:
     if isinstance(model.scale, float):
         return model.scale
     if model.scale != "ml":
-        return problem.totals(glm_rows(model).deviance)[model.scale] / df_resid
+        rows = glm_rows(model)
+        return (
+            problem.totals(rows.pearson if model.scale == "pearson" else rows.deviance)[model.scale]
+            / df_resid
+        )
     return math.exp(problem.scalar(DISPERSION)) if model.dispersion is None else math.nan

@@ -35,20 +35,35 @@ def null_model(problem: Problem, rows: GlmRows) -> tuple[float, float]:
     return math.nan, math.nan
 
 
-def start_mean(
-    problem: Problem, rows: GlmRows, intercept: float, start: dict[str, float]
-) -> tuple[Problem, Point]:
-    """The first start that puts every row's mean inside the family's domain, evaluated."""
+def start_mean(problem: Problem, rows: GlmRows, start: dict[str, float]) -> tuple[Problem, Point, float]:
+    """The first start that gives every row a valid mean, evaluated; and the null model's kernel."""
+    if not start and (found := _at_mean_response(problem, rows)):
+        return *found, found[1].value
+    intercept, null_kernel = null_model(problem, rows)
     for candidate in _candidates(problem, rows, intercept, start):
         point = first_point(candidate.objective(rows.kernel), candidate.theta)
         if point.finite:
-            return candidate, point
+            return candidate, point, null_kernel
     raise ConvergenceError(
         f"No starting values were found that give every row a valid {rows.family} mean under the {rows.link} "
         "link. Check that the offset is on the link scale, use the log link, or give start=.",
         "no valid start",
         problem.state,
     )
+
+
+def _at_mean_response(problem: Problem, rows: GlmRows) -> tuple[Problem, Point] | None:
+    """Without offsets, the null model mostly has the mean response. One pass then serves it and the start."""
+    own, census = problem.coordinates[MEAN], problem.encoded.census
+    varied = census.least["offset"] < census.most["offset"] or own.predictor.fixed.any()
+    if varied or own.constant is None or len(own.constraints) or problem.separation.limits:
+        return None
+    flat = problem.having({MEAN: own.level_at(next(_intercepts(problem, rows)))})
+    point = first_point(flat.objective(rows.kernel), flat.theta)
+    is_top = (
+        point.finite and (own.level_at(1.0) @ point.gradient) ** 2 < 1e-16 * point.curvature * point.magnitude
+    )
+    return (flat, point) if is_top else None
 
 
 def _candidates(problem: Problem, rows: GlmRows, null: float, start: dict[str, float]) -> Iterator[Problem]:

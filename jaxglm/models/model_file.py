@@ -82,7 +82,7 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             # A data file given by mistake is not read whole.
-            is_object = b"{" in file.read(1000)
+            is_object = file.read(1000).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
         if is_object and path.stat().st_size > MAX_BYTES:
             raise OSError(0, f"it is larger than a model file may be, {MAX_BYTES:,} bytes")
         document = json.loads(path.read_bytes()) if is_object else None

@@ -86,7 +86,7 @@ def _effects(problem: Problem, name: str, first: int) -> Effects:
         # Unrelated weights, so that no row's moves along two null vectors cancel.
         weights = np.random.default_rng(0).uniform(1, 2, len(coordinates.aliased))
         blind = coding.matrix @ coordinates.null_direction(weights)
-    exposure = encoded.exposure_by_cell(encoded.store, coding.design)
+    exposure = problem.separation.all_rows.by_cell(encoded.cells[name])
     limits = problem.separation.settled(name, coordinates).limits.get(name, [])
     strength = problem.separation.restrictions[name].strength
     shrunk = tuple(index for index, cells in enumerate(coding.design.cells.values()) if strength[cells].any())

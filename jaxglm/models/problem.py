@@ -63,8 +63,8 @@ class Problem:
     ) -> Problem:
         """Everything varies, and starts at 0 or as near as the constraints allow."""
         restrictions = resolve_restrictions(model, encoded.designs, held)
-        separation = Separation(encoded, ends, restrictions, encoded.store).without_pure_cells()
-        bases, notes = choose_bases(model.base, encoded, separation.store, restrictions)
+        separation = Separation.of(encoded, ends, restrictions)
+        bases, notes = choose_bases(model.base, encoded, separation.kept_rows, restrictions)
         codings = {name: own.coding(bases[name]) for name, own in restrictions.items()}
         for name, coding in codings.items():
             restrictions[name].check(coding)

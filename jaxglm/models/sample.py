@@ -77,8 +77,9 @@ def missing_rows(table: Table, expressions: Iterable[Expression], missing: str) 
     """The rows that lack a value which the expressions need. Unless those are to be dropped, an error."""
     absent = np.zeros(len(table), bool)
     for name in dict.fromkeys(name for expression in expressions for name in expression.columns):
-        if not (rows := table.missing(name)).any():
+        if table.is_complete(name):
             continue
+        rows = table.missing(name)
         if missing != "drop":
             level = (
                 "" if missing == "level" else ", or with missing='level' to give a factor a level for them"

@@ -100,7 +100,9 @@ def _cells(name: str, values: pd.Series) -> list[str]:
         return ["" if math.isnan(value) else pvalue_text(value) for value in values]
     if values.dtype.kind != "f" or (values.dropna() % 1 == 0).all() or 1e3 <= values.abs().max() < 1e15:
         decimals = int((values.dropna() % 1 != 0).any() and values.abs().max() < 1e6)
-        return ["" if math.isnan(value) else f"{value:,.{decimals}f}" for value in values]
+        # A ratio among totals keeps its digits.
+        digits = [4 if abs(value) < 10 and value % 1 else decimals for value in values]
+        return ["" if math.isnan(x) else f"{x:,.{own}f}" for x, own in zip(values, digits, strict=True)]
     return list(map(formatter(values), values))
 
 

@@ -22,17 +22,20 @@ from jaxglm.engine.devices import OnEachDevice
 from jaxglm.engine.rows import Values
 from jaxglm.engine.store import Store
 from jaxglm.errors import ConvergenceError, first_few
+from jaxglm.models.code_sums import CodeSums
 from jaxglm.models.coordinates import Coordinates
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.restrictions import Restrictions
 
 Ends = tuple[int, int]
+_OUTCOMES = ("above_zero", "below_full")
 
 
 @dataclass(frozen=True)
 class Separation:
     """`ends` gives, by predictor, the sign of the infinity that fits a zero, and a full count of successes.
 
+    `all_rows` and `kept_rows` have the sums by code before and after whole cells were set aside.
     `limits` are directions as values by cell, earliest first. `drifts` are directions in the coordinates
     of a predictor, which become limits once the fit is over.
     """
@@ -41,8 +44,15 @@ class Separation:
     ends: dict[str, Ends]
     restrictions: dict[str, Restrictions]
     store: Store
+    all_rows: CodeSums
+    kept_rows: CodeSums
     limits: dict[str, list[np.ndarray]] = field(default_factory=dict)
     drifts: tuple[np.ndarray, ...] = ()
+
+    @classmethod
+    def of(cls, encoded: Encoded, ends: dict[str, Ends], restrictions: dict[str, Restrictions]) -> Separation:
+        sums = _code_sums(encoded.store, encoded, ends)
+        return cls(encoded, ends, restrictions, encoded.store, sums, sums).without_pure_cells()
 
     def without_pure_cells(self, codings: dict[str, Coding] | None = None) -> Separation:
         """Set aside the levels whose rows are all at one end; given codings, cells of interactions too."""
@@ -51,14 +61,14 @@ class Separation:
             terms = [t for t in design.terms if t.is_one_factor or (codings and t.factors and not t.numerics)]
             if not terms or not any(ends) or (codings and all(term.is_one_factor for term in terms)):
                 continue
-            own, sums = self.restrictions[name], self.encoded.cell_sums(self.store, design, _outcomes)
-            above, below = (
-                np.bincount(own.leading, sums[key], design.size)[own.leading]
-                for key in ("above_zero", "below_full")
-            )
-            signs = own.allowed_infinities(
-                (above + below > 0) * (ends[0] * (above == 0) + ends[1] * (below == 0))
-            )
+            own, cells = self.restrictions[name], self.encoded.cells[name]
+            some = {
+                key: np.bincount(own.leading, self.kept_rows.by_cell(cells, key), design.size)[own.leading]
+                > 0
+                for key in self.kept_rows.sums
+            }
+            pure = sum(end * ~some[key] for end, key in zip(ends, _OUTCOMES, strict=True) if end)
+            signs = own.allowed_infinities(some["exposure"] * pure)
             if codings:
                 signs *= codings[name].column >= 0
             for term in terms:
@@ -70,9 +80,8 @@ class Separation:
         direction, cells = np.zeros(len(signs)), self.encoded.designs[name].cells[term]
         direction[cells] = signs[cells]
         store = _without_moved(self.store, self.encoded.cells[name].weights(direction), self.ends[name], 0.5)
-        return replace(
-            self, store=store, limits=self.limits | {name: [*self.limits.get(name, []), direction]}
-        )
+        limits = self.limits | {name: [*self.limits.get(name, []), direction]}
+        return replace(self, store=store, kept_rows=_code_sums(store, self.encoded, self.ends), limits=limits)
 
     def along(self, name: str, coordinates: Coordinates, step: np.ndarray) -> Separation | None:
         """Set aside the rows that `step` moves, if it moves every one of them towards its own end."""
@@ -120,12 +129,9 @@ def replicates(store: Store) -> float:
     return float(sum(store.each(lambda block: block.columns["replicate"].sum())))
 
 
-def _outcomes(values: Values) -> Values:
-    used, y = values["replicate"] > 0, values["y"]
-    return {
-        "above_zero": (used & (y > 0)).astype(float),
-        "below_full": (used & (y != values["exposure"])).astype(float),
-    }
+def _code_sums(store: Store, encoded: Encoded, ends: dict[str, Ends]) -> CodeSums:
+    outcomes = (key for side, key in enumerate(_OUTCOMES) if any(own[side] for own in ends.values()))
+    return CodeSums.of(store, encoded.volume, tuple(outcomes))
 
 
 def _for_blocks(store: Store, weights: np.ndarray, kernel: Any, *arguments: Any) -> Callable[[Block], Any]:

@@ -14,7 +14,7 @@ from jaxglm.analysis.tally import keys_of
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
-from jaxglm.errors import DataError, FormulaError
+from jaxglm.errors import DataError, FormulaError, warn
 from jaxglm.models.constraint_arguments import is_number
 from jaxglm.models.fit import Fit
 from jaxglm.models.roles import resolve
@@ -64,6 +64,26 @@ class Book:
             (values < least) | (values > most), f"{argument}= is out of range", f"It must be {allowed}."
         )
         return values
+
+    def columns_in(self, argument: str, given: Any) -> set[str]:
+        """The columns that an expression or a plan reads, as the book spells them."""
+        names = self.source.names
+        own = (
+            resolve(argument, given, names).columns
+            if isinstance(given, str)
+            else getattr(given, "_columns", ())
+        )
+        return {names[names.index(name)] for name in own if name in names}
+
+    def units(self, exposure: Any, *plans: Any) -> np.ndarray:
+        """The exposure that multiplies the rates of these plans. None is one unit a row."""
+        for plan in plans:
+            if both := self.columns_in("exposure", exposure) & self.columns_in("new", plan):
+                warn(
+                    f"The rate depends on {both.pop()!r} and is also multiplied by it. If its fit had that "
+                    "in an offset, it counts twice: fit it with exposure=."
+                )
+        return self.amounts("exposure", 1.0 if exposure is None else exposure, least=0)
 
     def _array(self, argument: str, given: Any) -> np.ndarray:
         if is_number(given):

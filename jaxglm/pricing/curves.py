@@ -64,7 +64,9 @@ def demand_curves(
         )
     columns = {"price": prices, "demand": chances, "elasticity": elasticity}
     if cost is not None or economics:
-        columns["profit"] = Economics.of(cost, economics).on(rows).profit.by_policy(prices, chances)
+        columns["profit"] = (
+            Economics.of(cost, economics).on(rows, demand, price).profit.by_policy(prices, chances)
+        )
     labels = rows.rows.frame.index.to_flat_index()
     index = pd.MultiIndex.from_product([labels, changes], names=[labels.name or "row", "change"])
     return for_plot(

@@ -16,10 +16,11 @@ import numpy as np
 from jax import Array
 
 from jaxglm.analysis.attached import check_fit
+from jaxglm.data.headers import Headers
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression, operation_of
 from jaxglm.design.variables import Variable
-from jaxglm.errors import FormulaError, check_choice, suggest, warn
+from jaxglm.errors import FormulaError, check_choice, quoted, suggest, warn
 from jaxglm.families.links import Link
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import MEAN
@@ -110,7 +111,7 @@ class Demand:
     @classmethod
     def of(cls, fit: Fit, price: str, book: Book, unseen: str = "error") -> Demand:
         check_choice("unseen", unseen, ("error", "base"))
-        constant, named = _checked_tables(fit, price)
+        price, constant, named = _checked_tables(fit, price, book.source.names)
         reads = merged_reads(*(own.reads for _, own in named))
         others = {
             name: needed for e, needed in reads.items() for name in e.columns if name != price and needed
@@ -173,7 +174,8 @@ def _price_variables(fit: Fit, price: str) -> list[Variable]:
     return list({v.atom.expression: v for v in variables if price in v.atom.expression.columns}.values())
 
 
-def _checked_tables(fit: Fit, price: str) -> tuple[float, list[tuple[str, RateTable]]]:
+def _checked_tables(fit: Fit, price: str, names: list[str]) -> tuple[str, float, list[tuple[str, RateTable]]]:
+    """With the price as the formula spells it, since a file's headings match in any case."""
     check_fit(fit, "demand=", glm_only=True)
     if fit.model._family.name != "binomial":
         raise FormulaError(
@@ -183,13 +185,20 @@ def _checked_tables(fit: Fit, price: str) -> tuple[float, list[tuple[str, RateTa
         raise FormulaError("price= names the column that the demand model reads the price from.")
     constant, named = tabulate(fit)
     columns = [name for _, own in named for expression in own.reads for name in expression.columns]
+    if isinstance(names, Headers) and price in names:
+        same = list(dict.fromkeys(n for n in columns if n in names and names.index(n) == names.index(price)))
+        if len(same) > 1:
+            raise FormulaError(
+                f"The demand model spells the price as {quoted(same)}. Fit it with one spelling."
+            )
+        price = same[0] if same else price
     if price not in columns:
         raise FormulaError(
             f"No term of the demand model reads the price, {price!r}, so it cannot say what another price "
             f"would do. Write the price into its formula, as in log({price} / last_year), not a ratio made "
             f"beforehand. Or set price= to another column. {suggest(price, columns)}"
         )
-    return constant, named
+    return price, constant, named
 
 
 @dataclass

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxglm.analysis.grouping import check_count
-from jaxglm.errors import FormulaError, suggest
+from jaxglm.errors import FormulaError, suggest, warn
+from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.multipliers import Amount
 
@@ -42,7 +43,11 @@ class Economics:
             )
         return own
 
-    def on(self, book: Book) -> Costs:
+    def on(self, book: Book, demand: Fit, price: str) -> Costs:
+        if self.cost is demand:
+            raise FormulaError("cost= is the demand model. Give the expected claims of each policy.")
+        if book.columns_in("expenses", self.expenses) & book.columns_in("price", price):
+            warn(f"expenses= stays at today's {price!r}. For a share of the new price, use commission=.")
         cost, expenses = book.amounts("cost", self.cost, least=0), book.amounts("expenses", self.expenses)
         commission = book.amounts("commission", self.commission, 0, 0.99)
         profit = Amount(1 - commission, cost + expenses, name="min_profit")

@@ -33,7 +33,7 @@ class Impact:
         changes = pd.DataFrame(
             {"old": before, "new": after, "change": after / before - 1}, book.rows.frame.index
         )
-        return cls(changes, book, book.amounts("exposure", 1.0 if exposure is None else exposure, least=0))
+        return cls(changes, book, book.units(exposure, old, new))
 
     @property
     def _columns(self) -> dict[str, np.ndarray]:

@@ -21,7 +21,7 @@ def monitor(
     demand: Any = "demand",
     price: Any = "price",
     cost: Any = "cost",
-    expenses: Any = 0.0,
+    expenses: Any = None,
     earned: Any = 1.0,
     bins: int = 24,
 ) -> pd.DataFrame:
@@ -32,12 +32,14 @@ def monitor(
         by: The period, or any one or two columns.
         written: The column that is 1 where the quote was taken up, and 0 elsewhere.
         claims: The column of claims so far. It may be missing where the policy was not written.
-        expenses: Direct expenses of a policy written.
+        expenses: Direct expenses of a policy written; by default the quotes' `direct_expenses`, or else 0.
         earned: The share of each policy's expected claims that should have come in by now.
     """
     book = Book.of(quotes)
     sold, chance = book.amounts("written", written, 0, 1), book.amounts("demand", demand, 0, 1)
     prices, costs = book.amounts("price", price, least=0), book.amounts("cost", cost, least=0)
+    if expenses is None:
+        expenses = "direct_expenses" if "direct_expenses" in book.source.names else 0.0
     margin = prices - costs - book.amounts("expenses", expenses)
     columns = {
         "rows": np.ones(len(book)),

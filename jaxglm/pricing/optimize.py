@@ -85,7 +85,8 @@ def optimize_prices(
         )
     if multipliers is not None and set(multipliers) != set(bounds):
         raise FormulaError(
-            f"multipliers= needs one for each constraint that is given: {', '.join(bounds) or 'none'}."
+            f"multipliers= has {', '.join(multipliers) or 'none'}, and the constraints given are "
+            f"{', '.join(bounds) or 'none'}. Repeat the constraints of the result that they came from."
         )
     if decimals is not None:
         check_count("decimals", decimals, 0)
@@ -101,7 +102,14 @@ def optimize_prices(
         decimals,
         unseen,
     )
-    return rules.applied(Book.of(book), multipliers, Placement.of(None, devices))
+    rows = Book.of(book)
+    if multipliers is None and 0 < (min_volume or 0) < 1 < len(rows) / 10:
+        warn(
+            f"min_volume={min_volume:g} is a number of policies, not a share. Multiply it by the book's size."
+        )
+    if (max_loss_ratio or 0) > 10:
+        warn(f"max_loss_ratio={max_loss_ratio:g} is a ratio, not a percentage. Divide it by 100.")
+    return rules.applied(rows, multipliers, Placement.of(None, devices))
 
 
 @dataclass(frozen=True)
@@ -148,7 +156,7 @@ class _Rules:
     def applied(
         self, book: Book, multipliers: Mapping[str, float] | None, placement: Placement
     ) -> OptimalPrices:
-        market, costs = self.market(book, placement), self.economics.on(book)
+        market, costs = self.market(book, placement), self.economics.on(book, self.demand, self.price)
         aim = _VOLUME if self.objective == "volume" else costs.value.plus(self.volume_value, _VOLUME)
         constraints = self.constraints(costs)
         if multipliers is not None:

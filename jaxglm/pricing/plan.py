@@ -24,6 +24,7 @@ from jaxglm.models.sample import missing_rows
 from jaxglm.models.sections import Section, as_html, as_section, as_text
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.product import Product, unused_name
+from jaxglm.pricing.tables import RateTable
 from jaxglm.pricing.tabulate import nested_fits, of_relativities, tabulate
 
 if TYPE_CHECKING:
@@ -165,6 +166,9 @@ class RatingPlan:
         ]
         return self._combined(other, parts, "multiplied")
 
+    def __truediv__(self, divisor: float) -> RatingPlan:
+        return self * (1 / divisor if divisor else 0.0) if is_number(divisor) else NotImplemented
+
     __rmul__ = __mul__
     # So that a NumPy number on the left gives way to `__rmul__`.
     __array_ufunc__ = None
@@ -184,25 +188,29 @@ class RatingPlan:
     def rebase(self, levels: Mapping[str, Any] | None = None) -> RatingPlan:
         """The same rates, with the relativity 1 at other levels: {"area": "C", "age": 40}.
 
-        A key is a table, or the one variable of tables. By default each table of one factor takes its largest
-        level.
+        A key is a table, or a variable. An interaction moves if all its factors are named. By default each
+        table of one factor takes its largest level.
         """
         if levels is not None and not isinstance(levels, Mapping):
             raise FormulaError("rebase takes a dict from tables to levels, such as {'area': 'C'}.")
-        known = {
-            n for part in self._parts.values() for name, own in part.tables.items() for n in _names(name, own)
-        }
+        tables = [own for part in self._parts.values() for own in part.tables.items()]
+        known = {key for own in tables for names in _ways_to_name(*own) for key in names}
+        used = {key for own in tables for key in _named_by(*own, levels or {})}
         if unknown := [key for key in levels or () if key not in known]:
             raise FormulaError(f"The plan has no table {unknown[0]!r}. {suggest(unknown[0], sorted(known))}")
+        if idle := [key for key in levels or () if key not in used]:
+            raise FormulaError(
+                f"{idle[0]!r} is only in an interaction. Name a level for each of its factors."
+            )
 
         def change(part: Product) -> Product:
             rate, tables = part.base_rate, dict(part.tables)
             for name, table in part.tables.items():
-                wanted = [levels[key] for key in _names(name, table) if key in levels] if levels else []
+                wanted = [levels[key] for key in _named_by(name, table, levels)] if levels else []
                 if levels is None and len(table.keys) == 1 and not np.isnan(table.exposure).all():
                     wanted = [table.keys[0].levels[np.nanargmax(table.exposure)]]
                 if wanted:
-                    tables[name], taken = table.rebased(name, wanted[0])
+                    tables[name], taken = table.rebased(name, wanted if len(wanted) > 1 else wanted[0])
                     rate *= taken
             return replace(part, base_rate=rate, tables=tables)
 
@@ -222,26 +230,26 @@ class RatingPlan:
 
         return self._changed(change, f"rounded to {decimals} decimals")
 
-    def balance(self, data: Any, total: float | str, *, exposure: str | None) -> RatingPlan:
-        """With the base rate at which a book's premiums add up to `total`, a number or the sum of a column.
+    def balance(self, data: Any, total: Any, *, exposure: str | None) -> RatingPlan:
+        """With the base rate at which a book's premiums add up to `total`, a number or a column's sum.
 
         A row's premium is its rate times its `exposure`. Give None if each row is one unit.
         """
         book = Book.of(data)
-        premium = float(
-            book.amounts("plan", self)
-            @ book.amounts("exposure", 1.0 if exposure is None else exposure, least=0)
-        )
-        target = float(book.amounts("total", total).sum()) if isinstance(total, str) else total
+        premium = float(book.amounts("plan", self) @ book.units(exposure, self))
+        target = total if is_number(total) else float(book.amounts("total", total).sum())
         if not (is_positive(target) and is_positive(premium)):
             raise DataError(
-                f"Premiums of {premium:g} cannot be balanced to {target!r:.40}. Both must be positive."
+                f"Premiums of {premium:g} cannot be balanced to {target:g}. Both must be positive."
             )
         step = f"balanced to {target:,.2f}, by the factor {target / premium:.10g}"
         return self._changed(lambda part: part.times(target / premium), step)
 
-    def compare(self, new: RatingPlan | str, data: Any, *, exposure: str | None = None) -> Impact:
-        """What moving from this plan to a `new` one, or to a column of rates, does to a book."""
+    def compare(self, new: RatingPlan | str, data: Any, *, exposure: str | None) -> Impact:
+        """What moving from this plan to a `new` one, or to a column of rates, does to a book.
+
+        `exposure` is as for `balance`.
+        """
         from jaxglm.pricing.impact import Impact
 
         return Impact.of(self, new, Book.of(data), exposure)
@@ -284,5 +292,10 @@ class RatingPlan:
         return f"<RatingPlan of {' + '.join(self._parts)}: base rate {self.base_rate:.6g}, {count} tables>"
 
 
-def _names(name: str, table: Any) -> list[str]:
-    return [name, *([next(iter(table.reads)).name] if len(table.reads) == 1 else [])]
+def _ways_to_name(name: str, table: RateTable) -> list[list[str]]:
+    variables = [expression.name for expression in table.reads]
+    return [[name], *[variables] * (len(variables) == 1 or not table.variables)]
+
+
+def _named_by(name: str, table: RateTable, levels: Mapping[str, Any]) -> list[str]:
+    return next((keys for keys in _ways_to_name(name, table) if all(key in levels for key in keys)), [])

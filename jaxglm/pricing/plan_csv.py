@@ -71,6 +71,7 @@ def read(path: Path) -> dict[str, Any]:
     if header[:2] != ["component", "table"]:
         return {}
     document: dict[str, Any] = {"history": []}
+    _check_one_mark([cell for line in lines for cell in line[header.index("entry") + 1 :]], delimiter)
     components: dict[str, dict[str, Any]] = {}
     tables: dict[tuple[str, str], dict[str, Any]] = {}
     at = header.index("entry")
@@ -111,6 +112,14 @@ def table_rows(table: dict[str, Any], by: list[str], columns: list[str]) -> list
             entry
         ] = value
     return [row | {"values": [row["values"].get(column) for column in columns]} for row in rows.values()]
+
+
+def _check_one_mark(cells: list[str], delimiter: str) -> None:
+    if delimiter != "," and any(re.fullmatch(r"-?\d+,\d+", cell) for cell in cells):
+        for cell in filter(re.compile(r"-?[1-9]\d{0,2}\.\d{3}").fullmatch, cells):
+            raise DataError(
+                f"It has decimal commas, so {cell!r} may have grouped thousands. Write it without the point."
+            )
 
 
 def _number(text: str, delimiter: str) -> Any:

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.data.labels import label
+from jaxglm.data.labels import label, look_alikes
 from jaxglm.data.writing import replacing
 from jaxglm.design.expression import Expression
 from jaxglm.design.terms import MAX_CELLS
-from jaxglm.errors import DataError, JaxglmError
+from jaxglm.errors import DataError, JaxglmError, quoted, warn
 from jaxglm.models.constraint_arguments import is_number, is_positive
 from jaxglm.pricing import plan_csv, plan_workbook
 from jaxglm.pricing.keys import NUMBER, POINTS, TRUTH, Key
@@ -148,6 +148,10 @@ def _rebuilt_table(table: Document, rows_of: Any) -> RateTable:
     for index, own in enumerate(definition["keys"]):
         texts = [_level(name, row["levels"][index], own["type"]) for row in rows]
         levels = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+        if rows_of is not None and (twins := look_alikes(list(levels))):
+            warn(
+                f"The table {name!r} has the levels {quoted(twins[0])}, which look alike but are rated apart."
+            )
         keys.append(Key(Expression.parse(own["expression"]), own["type"], tuple(levels), own["base"]))
         codes.append([levels[text] for text in texts])
     shape, width = [len(key.levels) for key in keys], len(variables) + len(powers) or 1

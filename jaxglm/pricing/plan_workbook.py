@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from jaxglm.errors import DataError
+from jaxglm.errors import DataError, quoted, warn
 
 _INDEX, _HEAD = "Plan", ("format", "version", "missing", "contents")
 _INDEX_HEADER = ["entry", "component", "table", "value", "definition"]
@@ -134,6 +134,12 @@ def read(path: Path) -> dict[str, Any]:
             )
         else:
             document[entry] = [*document[entry], value] if entry == "history" else value
+    listed = {_INDEX, *(row[3] for row in _rows_under(book[_INDEX], _INDEX_HEADER) if row[0] == "sheet")}
+    if others := [name for name in book.sheetnames if name not in listed]:
+        warn(
+            f"The plan in {path.name} does not use the added sheet {quoted(others)}. Multiply a new table "
+            "on to it."
+        )
     return document
 
 

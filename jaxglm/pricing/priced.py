@@ -36,7 +36,7 @@ def assess_prices(
     value. The other arguments are those of `optimize_prices`.
     """
     rows = Book.of(book)
-    own, costs = Demand.of(demand, price, rows, unseen), Economics.of(cost, economics).on(rows)
+    own, costs = Demand.of(demand, price, rows, unseen), Economics.of(cost, economics).on(rows, demand, price)
     prices = positive_prices(
         rows, "price" if proposed is None else "proposed", price if proposed is None else proposed
     )
@@ -63,10 +63,12 @@ class PricedBook:
 
     @cached_property
     def quotes(self) -> pd.DataFrame:
-        """By policy: the `price`, the `demand` at it, the `cost` of claims, and the expected `profit` and
-        `value`.
+        """By policy: the `price`, the `demand` at it, the `cost` of claims and the `direct_expenses` if it is
+        written, and the expected `profit` and `value`.
         """
-        columns = {"price": self._prices, "demand": self._chances, "cost": self._costs.claims}
+        costs = self._costs
+        columns = {"price": self._prices, "demand": self._chances, "cost": costs.claims}
+        columns["direct_expenses"] = costs.expenses + costs.commission * self._prices
         own = self._by_policy(self._prices, self._chances)
         return pd.DataFrame(
             columns | {name: own[name] for name in ("profit", "value")}, self._book.rows.frame.index
@@ -81,6 +83,11 @@ class PricedBook:
     def profit(self) -> float:
         """This year's expected premium, less claims and direct expenses."""
         return float(self._costs.profit.by_policy(self._prices, self._chances).sum())
+
+    @property
+    def value(self) -> float:
+        """The profit, with that of later years and the cross-sell credit."""
+        return float(self._costs.value.by_policy(self._prices, self._chances).sum())
 
     def _by_policy(self, prices: np.ndarray, chances: np.ndarray) -> dict[str, np.ndarray]:
         costs = self._costs
@@ -142,7 +149,7 @@ class PricedBook:
         self._book.rows.refuse(
             payers == 0, "There is no chance of a sale to load expenses on", "Lower those prices."
         )
-        direct, fixed = costs.expenses + costs.commission * self._prices, fixed_expenses / payers
+        direct, fixed = self.quotes["direct_expenses"].to_numpy(), fixed_expenses / payers
         columns = {"risk_premium": costs.claims, "direct_expenses": direct, "fixed_expenses": fixed}
         columns |= {"profit_load": self._prices - costs.claims - direct - fixed, "price": self._prices}
         return pd.DataFrame(columns, self.quotes.index)

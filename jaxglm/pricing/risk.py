@@ -13,7 +13,7 @@ import pandas as pd
 from jaxglm.analysis.attached import check_fit
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Frame, Source
-from jaxglm.design.expression import quote
+from jaxglm.design.expression import Expression, quote
 from jaxglm.errors import DataError, FormulaError, counted, suggest, warn
 from jaxglm.models.constraint_arguments import is_number, is_positive
 from jaxglm.models.fit import Fit
@@ -75,6 +75,9 @@ def large_claims(
         raise FormulaError(
             f"{next(iter(arguments))}= is for the propensity model. Give its terms as propensity=."
         )
+    if propensity:
+        remedy = "The chance is that of a claim which cost something, so give only those."
+        book.rows.refuse(amounts == 0, f"The amount {amount!r} is zero", remedy)
     fit = (
         GLM(f"I(({source}) > {float(cap)!r}) ~ {propensity}", "binomial", **arguments).fit(book.source)
         if propensity
@@ -129,6 +132,23 @@ class ClaimType:
                 raise FormulaError(
                     f"at= holds {name!r}, which none of the fits reads. {suggest(name, self._columns)}"
                 )
+        self._warn_of_mismatches()
+
+    def _warn_of_mismatches(self) -> None:
+        if self.severity is None:
+            return
+        if self.frequency.model._family.dispersion == "scale":
+            warn(
+                f"The frequency is a {self.frequency.model._family} fit of "
+                f"{self.frequency.model._response.name!r}, which looks like an amount. Give the counts' fit "
+                "first and the severity second, or a pure premium alone."
+            )
+        if self.large is not None and not _is_capped(self.severity, self.large):
+            warn(
+                f"large= puts back all that is above {self.large.cap:,g}, but the severity is of "
+                f"{self.severity.model._response.name!r}, which may not stop there. Fit it to "
+                f"{self.large.capped}."
+            )
 
     @property
     def _trends(self) -> tuple[Any, ...]:
@@ -160,6 +180,16 @@ class ClaimType:
         return (
             frequency * severity * self.reserving * math.prod((1 + own) ** self.years for own in self._trends)
         )
+
+
+def _is_capped(severity: Fit, large: LargeClaims) -> bool:
+    """By its formula or, for a column that was capped beforehand, by its largest cost per claim."""
+    if severity.model._response.source == Expression.parse(large.capped).source:
+        return True
+    if severity._live is None:
+        return False
+    columns = severity._live.problem.encoded.columns
+    return math.isclose(np.max(columns["y"] / columns["exposure"]), large.cap, rel_tol=1e-6)
 
 
 class RiskPremium:

@@ -1,0 +1,51 @@
+"""Exposure and outcomes by packed code, from one pass. The sums for any term's cells follow from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import numpy as np
+
+from jaxglm.design.layout import CellColumns, Slot
+from jaxglm.design.products import Block, Sums, add_by_code
+from jaxglm.engine.rows import Values
+from jaxglm.engine.store import Store
+
+
+@dataclass(frozen=True)
+class CodeSums:
+    """Zᵀv in Z's indicator columns, for "exposure" and for any of "above_zero" and "below_full"."""
+
+    sums: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, store: Store, volume: str | None, outcomes: tuple[str, ...]) -> CodeSums:
+        layout = store.layout
+
+        def add(sums: Sums, block: Block) -> None:
+            for name, (v, total) in _quantities(volume, outcomes, block.columns).items():
+                sums[name] = sums.get(name, 0.0) + jax.device_get(total)
+                for pack, own in enumerate(layout.packs):
+                    add_by_code(sums, (name, pack), own.size, block.codes[pack], v)
+
+        found, sums = store.sum(add), {name: np.zeros(layout.size) for name in ("exposure", *outcomes)}
+        for name, z in sums.items():
+            z[0] = found[name]
+            for pack in range(len(layout.packs)):
+                z[layout.spans[Slot(pack, 0)]] = found[name, pack]
+        return cls(sums)
+
+    def by_cell(self, cells: CellColumns, name: str = "exposure") -> np.ndarray:
+        return cells.indicator.T @ self.sums[name]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _quantities(volume: str | None, outcomes: tuple[str, ...], values: Values) -> Values:
+    replicate = values["replicate"]
+    found = {"exposure": replicate * values[volume] if volume else replicate}
+    for name in outcomes:
+        inside = values["y"] > 0 if name == "above_zero" else values["y"] != values["exposure"]
+        found[name] = (inside & (replicate > 0)).astype(float)
+    return {name: (v, v.sum()) for name, v in found.items()}
