@@ -65,7 +65,7 @@ def test_segments_match_statsmodels(rows, lockstep_only):
             "poisson",
             offset="log(exposure)",
             base="first",
-            fixed={"coverage": {"PD": 0.6}},
+            fixed={"coverage": {"PD": 0.6, "COMP": 1.0}},
             shrink={"credit": 20.0},
             monotone={"symbol": "increasing"},
         ),

@@ -100,7 +100,7 @@ def test_predict_keeps_the_rows_and_adds_columns(run, book, tmp_path, name):
         ((*FIT, "--out", "nowhere/model.json"), 2, "no folder"),
         ((*FIT, "--out", BOOK), 2, "also an input"),
         ((*FIT, "--max-iterations", 1), 1, "did not converge"),
-        (("predict", BOOK, BOOK, "--out", "scored.csv"), 2, "not a jaxglm model file"),
+        (("predict", BOOK, BOOK, "--out", "scored.csv"), 2, "not a whole JSON file"),
     ],
 )
 def test_an_error_is_one_line_and_an_exit_code(run, arguments, code, message):

@@ -212,3 +212,25 @@ def test_an_interaction_that_can_undo_a_constraint_draws_a_warning(book, constra
 def test_exposure_that_comes_again_with_an_earlier_fit_draws_a_warning(book):
     with pytest.warns(FitWarning, match="counts twice"):
         poisson("b", offset=GLM("count ~ a", "poisson", offset="log(e)").fit(book)).fit(book)
+
+
+def test_one_fixed_level_binds_only_against_a_base(book):
+    with pytest.warns(FitWarning, match=r"Fixing a\[C\] alone changes no rate"):
+        alone = poisson(fixed={"a": {"C": 1.5}}).fit(book)
+    close(alone.loglik, poisson().fit(book).loglik)
+    assert poisson(fixed={"a": {"C": 1.5}}, base={"a": "A"}).fit(book).loglik < alone.loglik
+
+
+def test_an_order_by_text_that_the_numbers_contradict_warns(book):
+    rows = book.assign(a=book["a"].map({"A": "8 km", "B": "12 km", "C": "16 km"}).fillna("20 km"))
+    with pytest.warns(FitWarning, match="order of their text: '12 km', '16 km', '20 km'"):
+        fit = poisson(monotone={"a": "increasing"}).fit(rows)
+    with pytest.warns(FitWarning, match="order of their text"):
+        jaxglm.merge_levels(poisson().fit(rows), terms=["a"], ordered=True)
+    listed = poisson(monotone={"a": ["12 km", "16 km", "20 km", "8 km"]}).fit(rows)
+    close(fit.loglik, listed.loglik)
+
+
+def test_exposure_that_is_also_the_offset_warns(book):
+    with pytest.warns(FitWarning, match="counts twice"):
+        GLM("count ~ a", "poisson", exposure="e", offset="log(e)").fit(book)

@@ -211,3 +211,8 @@ def test_double_lift_uses_the_rows_that_both_fits_have(book):
     book.loc[:9, "x"] = np.nan
     fits = [GLM(f"count ~ {terms}", "poisson", missing="drop").fit(book) for terms in ("x", "a")]
     close(jaxglm.double_lift(*fits), jaxglm.double_lift(*fits, book[10:]))
+
+
+def test_predictions_in_another_order_than_their_rows_warn(book):
+    with pytest.warns(jaxglm.FitWarning, match="another order"):
+        jaxglm.gini(jaxglm.Predictions(book, "count", book["e"].sort_values()))

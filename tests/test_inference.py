@@ -1,5 +1,7 @@
 """Tests, limits, sandwich errors and merging. The R calls are in reference/analysis.json."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -309,3 +311,11 @@ def test_likelihoods_of_different_outcomes_are_not_compared(book):
     fits = (GLM("loss ~ a", jaxglm.Tweedie(1.5), counts=counts).fit(book) for counts in (None, "claims"))
     with pytest.raises(DataError, match="different outcomes"):
         compare(*fits, assume_nested=True)
+
+
+def test_wald_tests_of_a_loaded_fit_with_an_aliased_term(book, tmp_path):
+    with pytest.warns(FitWarning, match="Aliased"):
+        fit = poisson("b + zone + x + I(2 * x)").fit(book)
+    fit.save(tmp_path / "model.json")
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        close(type3(jaxglm.load(tmp_path / "model.json"), "wald", data=book), type3(fit, "wald"))

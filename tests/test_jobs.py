@@ -18,7 +18,7 @@ report = false
 formula = "claims ~ coverage"
 [models.large]
 formula = "claims ~ coverage + C(credit)"
-fixed = { credit = { 1 = 1.25 } }
+fixed = { credit = { 1 = 1.25, 2 = 1 } }
 """
 
 
@@ -45,7 +45,7 @@ def test_each_model_has_its_files_and_a_row_in_the_comparison(run, small_book, t
         code == 0 and fitted(out) == ["small", "large"] and "Type 3" in (results / "small.html").read_text()
     )
     fit = jaxglm.GLM(
-        "claims ~ coverage + C(credit)", "poisson", exposure="exposure", fixed={"credit": {1: 1.25}}
+        "claims ~ coverage + C(credit)", "poisson", exposure="exposure", fixed={"credit": {1: 1.25, 2: 1}}
     ).fit(small_book)
     close(jaxglm.load(results / "large.json").params, fit.params, 1e-9)
     close(pd.read_csv(results / "comparison.csv", index_col=0).loc["large", "aic"], fit.aic, 1e-12)

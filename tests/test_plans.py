@@ -97,7 +97,11 @@ TABLES = [
         ('`odd "name"` + gaps + cut(value / 1000, [7.5, 20])', {"missing": "level"}),
         (
             "C(driver_age) + C(credit) + C(symbol)",
-            {"fixed": {"driver_age": {3: 1.05}}, "groups": {"credit": [[0, 2]]}, "shrink": {"symbol": 30.0}},
+            {
+                "fixed": {"driver_age": {3: 1.05, 4: 1.25}},
+                "groups": {"credit": [[0, 2]]},
+                "shrink": {"symbol": 30.0},
+            },
         ),
         ("coverage * territory + owner * age + age:sqrt(value)", {}),
         ("ns(age, df=3) * coverage + bs(value, df=5) + poly(policy_age, 4)", {}),

@@ -25,9 +25,10 @@ from jaxglm.models.sample import Sample
 
 def check_fit(fit: Any, purpose: str, glm_only: bool = False) -> None:
     if not isinstance(fit, Fit):
-        raise FormulaError(
-            f"{purpose} takes a fit, not a {type(fit).__name__}. Call the model's fit() first."
-        )
+        remedy = "Call the model's fit() first."
+        if hasattr(fit, "rate"):
+            remedy = "Plans have their own compare(), and Predictions takes any rates into a diagnostic."
+        raise FormulaError(f"{purpose} takes a fit, not a {type(fit).__name__}. {remedy}")
     if glm_only and not isinstance(fit.model, GLM):
         raise FormulaError(f"{purpose} needs a GLM: a custom likelihood does not say what its mean is.")
 

@@ -81,6 +81,9 @@ def merge_levels(
             and own.leaders.get(factor, np.arange(factor.size)).any()
         ):
             warn(f"No levels of {factor.name} can merge: they are fixed, shrunk, or have different bounds.")
+    for predictor, factor in (target for target in targets if target in in_order):
+        if factor.doubtful_order and Term((factor,)) not in restrictions_of(fit)[predictor].chains:
+            warn(f"ordered= {factor.doubtful_order} Make the column categorical, in its true order.")
     while True:
         restrictions = restrictions_of(fit)
         found = {t: _least_different(fit, t, restrictions[t[0]], t in in_order) for t in targets}

@@ -219,6 +219,11 @@ def _given(given: Predictions, source: Source) -> Outcomes:
 
 
 def _array(values: Any, table: Any) -> np.ndarray:
+    if table.is_reordered_in(values):
+        warn(
+            "The expected values are taken by position, but their index is in another order. Make them a "
+            "column."
+        )
     try:
         array = np.asarray(values, float)
     except (TypeError, ValueError):

@@ -106,7 +106,11 @@ def _resource_flags(command: argparse.ArgumentParser) -> None:
     where = command.add_argument_group("the machines").add_argument
     where("--memory-limit", **_MEMORY_LIMIT)
     where(
-        "--device", dest="devices", metavar="DEVICE", help="cpu or gpu for all of that kind, or some: gpu:0,1"
+        "--device",
+        "--devices",
+        dest="devices",
+        metavar="DEVICE",
+        help="cpu or gpu for all of that kind, or some: gpu:0,1",
     )
     where("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster, whose workers read the files")
     where(

@@ -28,9 +28,7 @@ Scorer = Callable[[Source], Mapping[str, Any]]
 
 def main(arguments: Namespace) -> int:
     path = Path(arguments.model)
-    with_model = _with_plan if _is_plan(path) else _with_fit
-    files = Files(data_file(arguments))
-    names, score = with_model(arguments, files)
+    files, names, score = (_with_plan if _is_plan(path) else _with_fit)(arguments)
     check_output(arguments.out, [path, *files.paths])
     with progress.showing(sys.stderr.isatty(), "Scoring"):
         count = write_scored(files, names, score, arguments.out, parse_size(arguments.memory_limit))
@@ -45,7 +43,7 @@ def _is_plan(path: Path) -> bool:
     return False
 
 
-def _with_fit(arguments: Namespace, files: Files) -> tuple[list[str], Scorer]:
+def _with_fit(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
     fit, kind, name = load(arguments.model), arguments.kind or "total", arguments.column or "prediction"
 
     def score(rows: Source) -> dict[str, Any]:
@@ -54,17 +52,19 @@ def _with_fit(arguments: Namespace, files: Files) -> tuple[list[str], Scorer]:
             return {name: result}
         return {name if part == "prediction" else f"{name}_{part}": result[part] for part in result}
 
-    return columns_scored(fit, kind, files.names), score
+    files = Files(data_file(arguments))
+    return files, columns_scored(fit, kind, files.names), score
 
 
-def _with_plan(arguments: Namespace, files: Files) -> tuple[list[str], Scorer]:
+def _with_plan(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
     from jaxglm.pricing.plan import RatingPlan
 
     if arguments.kind not in (None, "rate") or arguments.level is not None:
         raise FormulaError(
             "A plan gives only the rate for one unit of exposure. Leave out --kind and --level."
         )
-    return plan_scorer(RatingPlan.load(arguments.model), files, arguments.unseen, arguments.column or "rate")
+    plan, files = RatingPlan.load(arguments.model), Files(data_file(arguments))
+    return files, *plan_scorer(plan, files, arguments.unseen, arguments.column or "rate")
 
 
 def plan_scorer(plan: Any, files: Files, unseen: str, column: str = "rate") -> tuple[list[str], Scorer]:

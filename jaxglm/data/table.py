@@ -156,6 +156,13 @@ class Table:
     def missing(self, name: str) -> np.ndarray:
         return np.isnan(self.numbers(name)) if self.holds_numbers(name) else self.factorized(name)[0] < 0
 
+    def is_reordered_in(self, given: object) -> bool:
+        """Whether it is a Series with these rows' labels in another order."""
+        index = self.frame.index
+        if not isinstance(given, pd.Series) or given.index.equals(index):
+            return False
+        return len(given) == len(index) and bool(given.index.isin(index).all())
+
     def without(self, rows: np.ndarray) -> Table:
         return Table(self.frame[~rows]) if rows.any() else self
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from jaxglm.data.labels import (
+    MISSING_LEVEL,
+    NUMERAL,
     Labels,
     label,
     match_levels,
@@ -41,6 +44,22 @@ class Factor:
     @property
     def names(self) -> list[str]:
         return [f"{self.name}[{level}]" for level in self.levels]
+
+    @property
+    def doubtful_order(self) -> str:
+        """What is to be said if the levels were sorted as text, against the numbers in them."""
+
+        def key(level: str) -> list[Any]:
+            return [
+                int(own) if index % 2 else own for index, own in enumerate(re.split(r"(\d{1,18})", level))
+            ]
+
+        levels = [level for level in self.levels if level != MISSING_LEVEL]
+        if self.from_numbers or self.atom.function == "cut" or levels != sorted(levels):
+            return ""
+        if all(map(NUMERAL.fullmatch, levels)) or levels == sorted(levels, key=key):
+            return ""
+        return f"takes the levels of {self.name!r} in the order of their text: {quoted(levels, 8)}."
 
     def position(self, level: Any, argument: str) -> int:
         """Where a level that the user names stands in `levels`."""

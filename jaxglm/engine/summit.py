@@ -134,7 +134,7 @@ class _Climb:
         return np.setdiff1d(np.arange(self.objective.size), self.held)
 
     def _off_bounds(self, point: Point) -> Point | None:
-        """Let go of coordinates that were held on a bound, if the others' moves have left a way up from it."""
+        """Let go of coordinates held on a bound, if the others' moves have left a way up from it."""
         if not len(self.cornered):
             return None
         whole = self.objective.evaluate(self.position(point.theta))

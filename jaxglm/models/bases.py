@@ -38,6 +38,8 @@ def choose_bases(
             levels = _Levels.of(factor, own, exposures[design.cells[Term((factor,))]])
             bases[name][factor], note = levels.base(base if isinstance(base, str) else "largest", named)
             notes.append(note)
+            if factor not in named and Term(()) in own.design.cells:
+                notes.append(levels.lone_anchor_note())
     return bases, list(dict.fromkeys(filter(None, notes)))
 
 
@@ -87,6 +89,18 @@ class _Levels:
         levels = np.flatnonzero(self.exposure > 0)
         chosen = self._largest() if rule == "largest" else int(levels[-1 if rule == "last" else 0])
         return chosen, f"{lost} {names[chosen]} is the base instead."
+
+    def lone_anchor_note(self) -> str:
+        """One fixed level and no base leave the intercept free to undo it."""
+        fixed = np.unique(self.leaders[~np.isnan(self.given)])
+        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        if len(fixed) != 1 or self.given[fixed[0]] == 0 or bounded.any():
+            return ""
+        return (
+            f"Fixing {self.factor.names[fixed[0]]} alone changes no rate: its factor has no base, so the "
+            "other levels move with it. Name the level that it is measured against in base=, or fix that "
+            "at 1."
+        )
 
     def _largest(self, *preferences: np.ndarray) -> int:
         """The largest level of the first of these sets that is not empty."""

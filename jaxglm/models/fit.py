@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxglm.errors import warn
 from jaxglm.models.results import Effects, Estimates, Statistics
 
 if TYPE_CHECKING:
@@ -153,6 +154,8 @@ class Fit:
         """Write the model as JSON, without any rows of data. `jaxglm.load` reads it."""
         from jaxglm.models.model_file import save
 
+        if os.fspath(path).lower().endswith((".xlsx", ".csv", ".sql")):
+            warn(f"{path} will hold JSON. For tables, save RatingPlan.from_fit(fit), or write fit.table().")
         save(self, path)
 
     def __getstate__(self) -> dict[str, Any]:

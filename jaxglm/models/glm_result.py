@@ -104,6 +104,14 @@ def _notes(problem: Problem, model: GLM) -> list[str]:
             "give the total with exposure=. For an amount, use scale='pearson' or the Tweedie family."
         )
     exposure = problem.encoded.roles.named.get("exposure")
+    if exposure and any(
+        offset.replace(" ", "") == f"log({exposure.source})".replace(" ", "")
+        for offset in model._offsets
+        if isinstance(offset, str)
+    ):
+        notes.append(
+            f"{exposure.name!r} is both the exposure and in the offset, so it counts twice. Keep exposure=."
+        )
     for earlier in (offset for offset in model._offsets if isinstance(offset, Fit)):
         if exposure and any(
             set(own.columns) & set(exposure.columns) for own in earlier._roles.offsets_read()

@@ -82,15 +82,17 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             # A data file given by mistake is not read whole.
-            is_object = file.read(1000).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
-        if is_object and path.stat().st_size > MAX_BYTES:
+            if file.read(1000).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] not in b"{[":
+                raise ValueError("it does not begin as one")
+        if path.stat().st_size > MAX_BYTES:
             raise OSError(0, f"it is larger than a model file may be, {MAX_BYTES:,} bytes")
-        document = json.loads(path.read_bytes()) if is_object else None
+        document = json.loads(path.read_bytes())
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except (ValueError, RecursionError) as error:
         raise DataError(
-            f"{path} is not a whole JSON file ({error}). Give a file that Fit.save wrote."
+            f"{path} is not a whole JSON file ({error}). Give a file that Fit.save wrote. RatingPlan.load "
+            "reads a plan."
         ) from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(

@@ -37,6 +37,7 @@ class Restrictions:
     tested: np.ndarray
     leaders: dict[Factor, np.ndarray] = field(default_factory=dict)
     chains: dict[Term, np.ndarray] = field(default_factory=dict)
+    order_notes: list[str] = field(default_factory=list)
 
     @classmethod
     def none(cls, design: Design) -> Restrictions:
@@ -93,7 +94,7 @@ class Restrictions:
         """A constraint on a main effect does not reach into an interaction, which is easily overlooked."""
         design = self.design
         limited = [t for t, cells in design.cells.items() if (self.is_fixed | self.is_bounded)[cells].any()]
-        return [
+        return self.order_notes + [
             f"The constraints on {prefix}{term.name} hold only where the rest of {other.name} is at its base "
             "level or 0: elsewhere that interaction can undo them. Drop it, or constrain its cells too."
             for term in dict.fromkeys([*limited, *self.chains])
@@ -161,6 +162,8 @@ def resolve_restrictions(
             own.upper[cells] = np.minimum(own.upper[cells], np.inf if high is None else math.log(high))
     for own, term, order in entries("monotone"):
         own.chains[term] = own.design.cells[term].start + _rising_levels(term, order)
+        if isinstance(order, str) and (doubt := term.factors[0].doubtful_order):
+            own.order_notes.append(f"monotone= {doubt} List the levels in it instead, lowest first.")
     for own, term, strength in entries("shrink"):
         own.strength[own.design.cells[term]] = strength
     for name, cells, value in held:

@@ -88,12 +88,7 @@ class Book:
     def _array(self, argument: str, given: Any) -> np.ndarray:
         if is_number(given):
             return np.broadcast_to(float(given), len(self))
-        index = self.rows.frame.index
-        if (
-            isinstance(given, pd.Series)
-            and not given.index.equals(index)
-            and given.index.sort_values().equals(index.sort_values())
-        ):
+        if self.rows.is_reordered_in(given):
             raise DataError(
                 f"{argument}= is a Series in another order than the book. Make it a column of the book."
             )

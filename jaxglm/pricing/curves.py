@@ -19,7 +19,7 @@ from jaxglm.pricing.economics import Economics
 from jaxglm.pricing.priced import positive_prices
 from jaxglm.pricing.search import demand_at
 
-_CHANGES, _BANDED_STEP = tuple(np.arange(-20, 21) / 100), 0.05
+_CHANGES, _BANDED_STEP = tuple(step / 100 for step in range(-20, 21)), 0.05
 
 
 def demand_curves(

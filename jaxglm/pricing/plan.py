@@ -153,6 +153,8 @@ class RatingPlan:
             if not is_positive(factor := float(other)):  # type: ignore[arg-type]
                 raise FormulaError(f"A plan can be multiplied by a positive number, not by {other}.")
             return self._changed(lambda part: part.times(factor), f"times {factor:.10g}")
+        if isinstance(other, Fit):
+            raise FormulaError("A plan cannot be multiplied by a fit. Write RatingPlan.from_fit(fit).")
         if not isinstance(other, RatingPlan):
             return NotImplemented
         pairs = [(a, one, b, two) for a, one in self._parts.items() for b, two in other._parts.items()]
