@@ -8,10 +8,17 @@ from helpers import REFERENCE
 gc.set_threshold(200_000, 20, 20)
 
 
-# The command line would otherwise write its compilation cache to the home folder.
 @pytest.fixture(autouse=True, scope="session")
-def private_cache(tmp_path_factory):
+def private_caches(tmp_path_factory):
+    """Compiling is most of the tests' time, so the workers share it. Nothing goes to the home folder."""
+    import jax
+
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        jax.config.update(
+            "jax_compilation_cache_dir", str(tmp_path_factory.getbasetemp().parent / "compiled")
+        )
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture

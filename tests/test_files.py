@@ -126,10 +126,11 @@ def test_text_as_it_is_saved(way, clean, tmp_path, monkeypatch):
     check(path, clean, said, memory_limit=1000)
     monkeypatch.setattr("jaxglm.cli.cache.use_compilation_cache", lambda: None)
     assert main(["predict", str(clean[1]), str(path), "--out", str(tmp_path / "out.csv")]) == 0
-    marks = {"sep": ";", "decimal": ","} if "decimal comma" in way else {}
-    scored = pd.read_csv(tmp_path / "out.csv", converters={0: str}, **marks).rename(columns=str.strip)
+    delimiter, mark = ";," if "decimal comma" in way else ",."
+    scored = pd.read_csv(tmp_path / "out.csv", dtype=str, sep=delimiter).rename(columns=str.strip)
     assert scored["policy"].str.strip().tolist() == ROWS["policy"].tolist()
-    close(scored["prediction"], clean[0].predict(ROWS), 1e-12)
+    assert scored["prediction"].str.contains(mark, regex=False).all()
+    close(scored["prediction"].str.replace(mark, "."), clean[0].predict(ROWS), 1e-12)
 
 
 @pytest.mark.filterwarnings("ignore:Guessed:jaxglm.FitWarning")

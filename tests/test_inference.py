@@ -315,7 +315,7 @@ def test_likelihoods_of_different_outcomes_are_not_compared(book):
 
 def test_wald_tests_of_a_loaded_fit_with_an_aliased_term(book, tmp_path):
     with pytest.warns(FitWarning, match="Aliased"):
-        fit = poisson("b + zone + x + I(2 * x)").fit(book)
+        fit = poisson("a + b + x + I(2 * x)").fit(book)
     fit.save(tmp_path / "model.json")
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         close(type3(jaxglm.load(tmp_path / "model.json"), "wald", data=book), type3(fit, "wald"))
