@@ -75,3 +75,6 @@ class Costs:
     commission: np.ndarray
     profit: Amount
     value: Amount
+
+    def direct_expenses(self, prices: np.ndarray) -> np.ndarray:
+        return self.expenses + self.commission * prices

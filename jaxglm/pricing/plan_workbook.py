@@ -122,7 +122,8 @@ def read(path: Path) -> dict[str, Any]:
     if _INDEX not in book.sheetnames:
         return {}
     document: dict[str, Any] = {"history": [], "components": []}
-    for entry, component, table, value, definition in _rows_under(book[_INDEX], _INDEX_HEADER):
+    entries = _rows_under(book[_INDEX], _INDEX_HEADER)
+    for entry, component, table, value, definition in entries:
         if entry == "base rate":
             document["components"].append({"name": component, "base_rate": value, "tables": []})
         elif entry == "sheet":
@@ -134,7 +135,7 @@ def read(path: Path) -> dict[str, Any]:
             )
         else:
             document[entry] = [*document[entry], value] if entry == "history" else value
-    listed = {_INDEX, *(row[3] for row in _rows_under(book[_INDEX], _INDEX_HEADER) if row[0] == "sheet")}
+    listed = {_INDEX, *(value for entry, _, _, value, _ in entries if entry == "sheet")}
     if others := [name for name in book.sheetnames if name not in listed]:
         warn(
             f"The plan in {path.name} does not use the added sheet {quoted(others)}. Multiply a new table "

@@ -68,7 +68,7 @@ class PricedBook:
         """
         costs = self._costs
         columns = {"price": self._prices, "demand": self._chances, "cost": costs.claims}
-        columns["direct_expenses"] = costs.expenses + costs.commission * self._prices
+        columns["direct_expenses"] = costs.direct_expenses(self._prices)
         own = self._by_policy(self._prices, self._chances)
         return pd.DataFrame(
             columns | {name: own[name] for name in ("profit", "value")}, self._book.rows.frame.index
@@ -95,7 +95,7 @@ class PricedBook:
             "volume": chances,
             "premium": chances * prices,
             "claims": chances * costs.claims,
-            "expenses": chances * (costs.expenses + costs.commission * prices),
+            "expenses": chances * costs.direct_expenses(prices),
             "profit": costs.profit.by_policy(prices, chances),
             "value": costs.value.by_policy(prices, chances),
         }
@@ -149,7 +149,7 @@ class PricedBook:
         self._book.rows.refuse(
             payers == 0, "There is no chance of a sale to load expenses on", "Lower those prices."
         )
-        direct, fixed = self.quotes["direct_expenses"].to_numpy(), fixed_expenses / payers
+        direct, fixed = costs.direct_expenses(self._prices), fixed_expenses / payers
         columns = {"risk_premium": costs.claims, "direct_expenses": direct, "fixed_expenses": fixed}
         columns |= {"profit_load": self._prices - costs.claims - direct - fixed, "price": self._prices}
         return pd.DataFrame(columns, self.quotes.index)
