@@ -1,13 +1,17 @@
 PYTHON ?= python3
 VENV ?= .venv
+PYTEST = $(VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 5
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo test test-slow lint wheel minimums bench
 
 demo: $(VENV)/.base
 	$(VENV)/bin/jaxglm demo
 
 test: $(VENV)/.dev
-	$(VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 5
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .
@@ -17,6 +21,9 @@ lint: $(VENV)/.dev
 
 wheel:
 	PYTHON=$(PYTHON) .ci/wheel
+
+minimums:
+	PYTHON=$(PYTHON) .ci/minimums
 
 bench: $(VENV)/.bench
 	$(VENV)/bin/python bench/run.py

@@ -41,7 +41,7 @@ terms = f"{age} + cut(VehAge, [1, 11]) + cut(VehPower, [5, 7, 9]) + cut(BonusMal
 terms += " + VehBrand + VehGas + Region + log(Density)"
 frequency = GLM(f"paid ~ {terms}", "poisson", exposure="Exposure", shrink={"Region": 100.0}).fit(policies)
 large = jaxglm.large_claims(claims, "ClaimAmount", arguments.cap)
-severity = GLM(f"{large.capped} ~ {age} + cut(VehAge, [1, 11])", "gamma").fit(claims)
+severity = GLM(f"{large.capped} ~ {age} + cut(VehAge, [1, 11])", "gamma", scale="pearson").fit(claims)
 print(f"\nLarge claims: {large}")
 
 risk = RiskPremium({"liability": ClaimType(frequency, severity, large=large)})

@@ -6,6 +6,8 @@ Each name is imported on first use, so that `import jaxglm` costs nothing and do
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxglm import forks as _forks  # noqa: F401  (It must be watching before any fork.)
+
 if TYPE_CHECKING:
     from jaxglm import densities as densities
     from jaxglm.analysis.alternatives import link_profile as link_profile

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglm.engine.settings import jax_settings, usual_promotion
 from jaxglm.errors import DataError
 from jaxglm.families import tails
 from jaxglm.families.catalogue import FAMILIES
@@ -49,9 +50,10 @@ def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
         bound = signature.bind(*arguments, **named)
         bound.apply_defaults()
         if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(bound.args)):
-            return function(*jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in bound.args)))
+            with usual_promotion():
+                return function(*jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in bound.args)))
         arrays = np.broadcast_arrays(*(np.asarray(x, np.float64) for x in bound.args))
-        with jax.enable_x64(True), jax.core.eval_context():
+        with jax_settings(), jax.core.eval_context():
             return np.array(compiled(*arrays))[()]
 
     return call
@@ -81,8 +83,7 @@ def normal(y: Any, mu: Any, phi: Any) -> Any:
 @_elementwise
 def poisson(y: Any, mu: Any) -> Any:
     """The log-probability of the count y."""
-    row, family = _row(y, mu), FAMILIES["poisson"]
-    return _guarded(family.kernel(row) + family.combinatorial_term(row), y < 0, mu >= 0)
+    return _guarded(FAMILIES["poisson"].log_density(_row(y, mu)), y < 0, mu >= 0)
 
 
 @_elementwise

@@ -35,6 +35,10 @@ class ConvergenceError(JaxglmError, RuntimeError):
         self.state = dict(state or {})
 
 
+class OutOfMemory(JaxglmError, MemoryError):
+    """The machine, or a device, has too little memory for the work."""
+
+
 class FitWarning(UserWarning):
     """A result stands, but something about it needs attention."""
 
@@ -73,6 +77,22 @@ def needing(extra: str, purpose: str) -> Iterator[None]:
         raise JaxglmError(
             f"{purpose} needs the {extra!r} extra, as {error.name or error} is not installed. In a checkout "
             f"of jaxglm, run: pip install '.[{extra}]'"
+        ) from error
+
+
+@contextmanager
+def plain_memory_errors() -> Iterator[None]:
+    try:
+        yield
+    except JaxglmError:
+        raise
+    except (MemoryError, RuntimeError, ValueError) as error:
+        # JAX has one class for all its failures, which only the text tells apart.
+        if not (isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", str(error))):
+            raise
+        raise OutOfMemory(
+            "Memory ran out. Set a lower memory_limit (--memory-limit), or use fewer levels or rows. On a "
+            "GPU, close whatever else is using it, or use devices='cpu'."
         ) from error
 
 

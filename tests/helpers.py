@@ -10,6 +10,9 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 PUBLIC_DATA = ROOT.parent / "shared" / "data"
 
+# For tests that fit a wrong model on purpose, to check arithmetic.
+misspecified = pytest.mark.filterwarnings("ignore:The rows vary more than the model allows")
+
 
 def public_path(name):
     if not (PUBLIC_DATA / name).exists():

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import close, from_r
+from helpers import close, from_r, misspecified
 
 import jaxglm
 
@@ -41,6 +41,7 @@ def test_family_link_weights_and_offset(book, case):
 
 
 @pytest.mark.parametrize("terms", FORMULAS)
+@misspecified
 def test_formula(book, terms):
     r = FORMULAS[terms]
     model = jaxglm.GLM(

@@ -57,7 +57,7 @@ def test_without_a_cluster_the_partitions_are_streamed(rows):
 
 
 def test_a_fit_and_its_analyses_leave_the_rows_on_the_workers(cluster, rows, folder, monkeypatch):
-    monkeypatch.setattr("jaxglm.data.cluster.DaskFrame._frame", None)
+    monkeypatch.setattr("jaxglm.data.dask_frame.DaskFrame._frame", None)
     fit, local = MODEL.fit(dd.read_parquet(folder)), MODEL.fit(rows)
     assert isinstance(fit._live.problem.encoded.store, ClusterStore)
     identical(fit, local)
@@ -66,6 +66,7 @@ def test_a_fit_and_its_analyses_leave_the_rows_on_the_workers(cluster, rows, fol
     close(fit.predict(dd.read_parquet(folder)), local.predict(rows), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_custom_likelihood_with_empty_partitions(cluster, rows):
     def loglik(eta, claims, exposure):
         return jaxglm.densities.poisson(claims, exposure * jnp.exp(eta))

@@ -18,6 +18,7 @@ from jaxglm.engine.devices import Placement
 
 
 @pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+@pytest.mark.slow
 def test_three_devices_under_the_transfer_guard():
     settings = {"JAX_NUM_CPU_DEVICES": "3", "JAX_TRANSFER_GUARD": "disallow"}
     run = subprocess.run(
@@ -62,6 +63,8 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     jaxglm.GLM("claims ~ marked", "poisson").fit(rows)
     jaxglm.GLM("loss ~ coverage", "tweedie", exposure="exposure", dispersion="coverage").fit(rows)
     jaxglm.Likelihood(lambda eta, claims: claims * eta - jnp.exp(eta), {"eta": "value"}).fit(rows)
+    jaxglm.GLM("claims ~ value + I(2 * value)", "poisson").fit(rows)
+    jaxglm.GLM("y ~ g", "poisson", link=jaxglm.PowerLink(2)).fit({"g": list("AABB"), "y": [1, 2, 0, 0]})
     jaxglm.bootstrap(on_devices.MODEL, rows, 20)
     assert kernels <= {kernel for kernel, _ in calls}
     with jax.enable_x64(True):

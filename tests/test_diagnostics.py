@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, from_r
+from helpers import close, from_r, misspecified
 from scipy import stats
 
 import jaxglm
@@ -207,6 +207,7 @@ def test_a_file_that_has_changed_is_not_matched_to_the_fitted_rows(book, tmp_pat
         jaxglm.actual_vs_expected(fit, "age")
 
 
+@misspecified
 def test_double_lift_uses_the_rows_that_both_fits_have(book):
     book.loc[:9, "x"] = np.nan
     fits = [GLM(f"count ~ {terms}", "poisson", missing="drop").fit(book) for terms in ("x", "a")]

@@ -109,6 +109,7 @@ def test_the_joint_model_is_poisson_times_gamma(book):
     close(joint.predict(book, "frequency", level=0.9), frequency.predict(book, "rate", level=0.9), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_dispersion_and_its_power_are_recovered():
     rng = np.random.default_rng(3)
     x = rng.normal(size=30_000)

@@ -86,6 +86,8 @@ def test_grevskott_and_sture(example, tmp_path):
     close(results["records"]["holdout"]["ratio"], 1, 0.1)
 
 
+@pytest.mark.filterwarnings("ignore:'veh_value' was fitted from")
+@pytest.mark.slow
 def test_schirmachers_cycle(example, tmp_path):
     results, _ = example(
         "schirmacher_cycle", public_or_simulated("insurance/dataCar.csv.gz", simulated_cars, tmp_path)
@@ -94,6 +96,7 @@ def test_schirmachers_cycle(example, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The .*prices take:jaxglm.FitWarning")
+@pytest.mark.slow
 def test_dynamic_pricing_gains_under_the_true_demand(example, tmp_path):
     found, _ = example("dynamic_pricing", "--policies", 4000)
     truth = found["truth"]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from helpers import close, same_fit
+from helpers import close, misspecified, same_fit
 
 from jaxglm import GLM, Tweedie
 
@@ -24,6 +24,7 @@ def rows(book, request):
     return book.sample(300, random_state=request.param, replace=True).reset_index(drop=True)
 
 
+@misspecified
 def test_poisson_exposure_is_an_offset_is_a_weight(rows):
     def fit(response, **arguments):
         return GLM(f"{response} ~ a + x", "poisson", base="first", **arguments).fit(rows)
@@ -39,6 +40,7 @@ def test_poisson_exposure_is_an_offset_is_a_weight(rows):
 
 
 @pytest.mark.parametrize("p", [1.2, 1.7])
+@misspecified
 def test_a_tweedie_offset_moves_into_the_response_with_the_weight_k_to_the_2_minus_p(rows, p):
     offset = GLM("loss ~ a + x", Tweedie(p), offset="log(w)", base="first").fit(rows)
     moved = GLM("I(loss / w) ~ a + x", Tweedie(p), weights=f"w ** {2 - p}", base="first").fit(rows)
@@ -64,6 +66,7 @@ def test_a_whole_replicate_is_repeated_rows(rows, response, family):
 
 
 @pytest.mark.parametrize(("response", "family"), FAMILIES)
+@misspecified
 def test_the_null_deviance_is_that_of_an_intercept_with_the_same_offset_and_weights(rows, response, family):
     arguments = {"offset": "off * 20", "weights": "w", "scale": 0.3}
     null = GLM(f"{response} ~ 1", family, **arguments).fit(rows)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import as_printed, close, from_r
+from helpers import as_printed, close, from_r, misspecified
 from public_models import FRENCH_GLM1, french_motor
 
 import jaxglm
@@ -145,6 +145,7 @@ def test_compare(book):
         (GLM("amount ~ a", "gamma", scale=0.2), GLM("amount ~ a", "gamma"), 1),
     ],
 )
+@misspecified
 def test_models_that_are_nested_however_they_are_written(book, small, large, df):
     fits = small.fit(book), large.fit(book)
     close(compare(*fits)[["df", "statistic"]], [[df, 2 * (fits[1].loglik - fits[0].loglik)]])
@@ -152,6 +153,7 @@ def test_models_that_are_nested_however_they_are_written(book, small, large, df)
         assert compare(*fits, "wald")["df"].item() == df
 
 
+@misspecified
 def test_compare_refuses(book):
     large = POISSON.fit(book)
     for other, message in [

@@ -124,7 +124,8 @@ def test_splines_go_on_beyond_their_ends_as_the_fit_does(rows):
         poisson("ns(age, df=3) + bs(policy_age, knots=[3], degree=2)", rows),
         {"age": [5, 18, 79, 99], "policy_age": [-2, 0, 15, 20]},
     )
-    close(RatingPlan.from_fit(fit).rate(new), fit.predict(new, "rate"), 1e-10)
+    with pytest.warns(FitWarning, match="was fitted from"):
+        close(RatingPlan.from_fit(fit).rate(new), fit.predict(new, "rate"), 1e-10)
 
 
 def test_plans_multiply_into_one_table_for_each_variable(plan, frequency, severity, rows, tmp_path):
@@ -368,7 +369,8 @@ def test_a_rebased_interaction_leaves_the_base_rate_as_that_of_the_named_risk(ro
 
 
 def test_exposure_in_both_the_rate_and_the_premium_warns(rows):
-    plan = RatingPlan.from_fit(GLM("claims ~ territory", "poisson", offset="log(exposure)").fit(rows))
+    with pytest.warns(FitWarning, match="rate is not for one unit"):
+        plan = RatingPlan.from_fit(GLM("claims ~ territory", "poisson", offset="log(exposure)").fit(rows))
     with pytest.warns(FitWarning, match="counts twice"):
         plan.balance(rows, 100, exposure="exposure")
 

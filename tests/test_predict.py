@@ -59,7 +59,10 @@ def test_limits_keep_their_order_under_a_falling_link(book):
     assert (limits["lower"] < limits["prediction"]).all()
     assert (limits["prediction"] < limits["upper"]).all()
     assert limits["upper"].iloc[-1] == np.inf
-    with pytest.warns(FitWarning, match="cannot have in 1 row"):
+    with (
+        pytest.warns(FitWarning, match="cannot have in 1 row"),
+        pytest.warns(FitWarning, match="was fitted from"),
+    ):
         fit.predict({"x": [1, 1000]})
 
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from jaxglm.analysis.attached import attached, by_likelihood, check_fit, live, placement_of
+from jaxglm.analysis.attached import attached, by_likelihood, check_fit, live
 from jaxglm.analysis.conventions import f_denominator, height, holding_scale
 from jaxglm.analysis.grouping import for_plot
 from jaxglm.analysis.hypotheses import tests_table
 from jaxglm.design.expression import quote
-from jaxglm.engine.blas import one_blas_thread
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
@@ -27,7 +27,7 @@ _TWEEDIE_POWERS = (1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7, 1.8, 1.9)
 _FAMILIES = {0.0: "normal", 2.0: "gamma", 3.0: "inverse_gaussian"}
 
 
-@one_blas_thread()
+@fitting()
 def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any = None) -> pd.DataFrame:
     """Add each candidate to the fit by itself, and list the LR tests with the best `aic_change` first.
 
@@ -44,7 +44,7 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
     source.check(c for m in models.values() for atom in m._atoms for c in atom.expression.columns)
     for text, model in models.items():
         try:
-            larger = model._fit_encoded(model._encode(source, placement_of(fit)), options)
+            larger = model._fit_encoded(model._encode(source, fit._placement), options)
             if larger.nobs != fit.nobs:
                 raise DataError("It has missing values, so its fit would be on other rows.")
         except (ConvergenceError, DataError) as error:
@@ -81,7 +81,7 @@ def _split(fit: Fit, text: str, columns: list[str]) -> tuple[str, str]:
     return name or next(iter(prefixes)), quote(text) if text in columns else text
 
 
-@one_blas_thread()
+@fitting()
 def link_profile(fit: Fit, powers: Iterable[float] = _LINK_POWERS, *, data: Any = None) -> pd.DataFrame:
     """The `deviance` and `loglik` of a GLM under each link μ ** power, where 0 stands for the log link."""
     check_fit(fit, "link_profile", glm_only=True)
@@ -98,7 +98,7 @@ def link_profile(fit: Fit, powers: Iterable[float] = _LINK_POWERS, *, data: Any 
     )
 
 
-@one_blas_thread()
+@fitting()
 def power_profile(fit: Fit, powers: Iterable[float] | None = None, *, data: Any = None) -> pd.DataFrame:
     """The maximised `loglik` and the `dispersion` of a GLM of amounts, under each variance φ μ ** power.
 

@@ -13,7 +13,6 @@ from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
-from jaxglm.engine.devices import Placement
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
@@ -46,7 +45,7 @@ def attached(fit: Fit, data: Any, purpose: str) -> Fit:
         return fit
     statistics, model = fit._statistics, fit.model
     options = FitOptions(statistics.information, start=fit, reml=statistics.reml)
-    again = model._fit_encoded(model._encode(open_source(data), placement_of(fit)), options)
+    again = model._fit_encoded(model._encode(open_source(data), fit._placement), options)
     if again.nobs != fit.nobs or not math.isclose(again.loglik, fit.loglik, rel_tol=1e-9, abs_tol=1e-9):
         raise DataError(
             f"{purpose} needs the data that was fitted, and this is other data: {again.nobs:,} rows with the "
@@ -59,10 +58,6 @@ def attached(fit: Fit, data: Any, purpose: str) -> Fit:
 def live(fit: Fit) -> Live:
     assert fit._live is not None
     return fit._live
-
-
-def placement_of(fit: Fit) -> Placement:
-    return Placement.of(None, None) if fit._live is None else fit._live.problem.encoded.store.placement
 
 
 def source_of(fit: Fit, data: Any, purpose: str) -> Source:

@@ -12,13 +12,13 @@ from jaxglm.analysis.attached import attached, by_likelihood, check_fit, refitte
 from jaxglm.analysis.conventions import chosen_test, f_denominator, height, holding_scale, ready_for
 from jaxglm.analysis.hypotheses import tests_table, wald
 from jaxglm.analysis.nesting import Nesting, check_same_rows
-from jaxglm.engine.blas import one_blas_thread
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
 
 
-@one_blas_thread()
+@fitting()
 def compare(
     small: Fit, large: Fit, test: str | None = None, *, data: Any = None, assume_nested: bool = False
 ) -> pd.DataFrame:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from scipy import special
 
 from jaxglm.analysis.attached import (
@@ -17,107 +16,103 @@ from jaxglm.analysis.attached import (
     live,
     with_errors_as,
 )
+from jaxglm.analysis.effect_axes import moves
+from jaxglm.analysis.effect_grid import EffectGrid
 from jaxglm.analysis.grouping import Groups, atoms_named, check_count, for_plot
 from jaxglm.analysis.hypotheses import UNSETTLED
-from jaxglm.analysis.outcomes import tally_rows
-from jaxglm.analysis.tally import Tally, keys_of
+from jaxglm.analysis.tally import keys_of
 from jaxglm.data.chance import generator
 from jaxglm.data.labels import label
-from jaxglm.data.source import Source
-from jaxglm.design.terms import Term
-from jaxglm.design.variables import Numeric
-from jaxglm.engine.blas import one_blas_thread
-from jaxglm.engine.rows import Values
+from jaxglm.design.terms import Design, Term
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
 from jaxglm.models.fit import Fit
-from jaxglm.models.lookup import find_term
+from jaxglm.models.glm import GLM, MEAN
 from jaxglm.models.model import FitOptions
-from jaxglm.models.sample import Sample
-from jaxglm.models.table import level_names, quantile
+from jaxglm.models.table import quantile
 
 _CURVE_POINTS, _MOST_SUBSETS = 40, 50
 
 
 def relativities(fit: Fit, term: str, level: float = 0.95, *, data: Any = None) -> pd.DataFrame:
-    """A term's `exposure`, `relativity` and Wald limits `lower` and `upper`, level by level.
+    """What the model charges along a variable: `exposure`, `relativity` and Wald limits `lower` and `upper`.
 
-    An interaction of factors includes their main effects. A number, polynomial or spline is a curve over the
-    range of the rows, relative to their median; for that a loaded fit needs its `data`. Where the link gives
-    no relativities, the column is the `effect` on the link scale.
+    Each relativity is the ratio of two predictions, over every term that reads the variable. A number is a
+    curve over the range of the rows, relative to their median. Two variables give a curve for each level, a
+    table of cells or a surface. Where the link gives no relativities, the column is the `effect` on the link
+    scale.
+
+    Args:
+        fit: A fitted model.
+        term: A column, a term, or several joined by a colon: "age", "log(value)" or "age:gender".
+        level: The confidence of the limits. Those of a shrunk level are against the average of the levels.
+        data: The rows that set a curve's range and exposure, which a loaded fit needs.
+
+    Returns:
+        A row for each level or value. Variables that interact with these are held at their base level or
+        median, which `attrs["held"]` and the title of the plot give.
     """
     check_fit(fit, "relativities")
-    predictor, found = find_term(fit.model, fit._designs, term, "relativities")
-    effects = fit._effects[predictor]
-    design = effects.coding.design
-    if len(found.variables) == len(found.numerics) == 1:
-        index, exposure, own = _curve(fit, found.numerics[0], data)
-        cells = sp.csr_array(own) @ sp.eye_array(found.size, design.size, k=design.cells[found].start)
-    else:
-        index, exposure, cells = (
-            _index(found),
-            effects.exposure[design.cells[found]],
-            _with_margins(fit, predictor, found),
-        )
-    rows, estimates, span = sp.csr_array(cells @ effects.coding.matrix), fit._estimates, effects.span
-    covariance = estimates.covariance
-    variance = rows**2 @ covariance.diagonal[span] + ((rows @ covariance.factor[span]) ** 2).sum(axis=1)
-    lacking = abs(rows) @ (1.0 * estimates.having(*UNSETTLED, *["aliased"] * (not found.numerics))[span]) > 0
-    reach = quantile(level, fit._test_df) * np.where(lacking, np.nan, np.sqrt(variance))
-    value, name = rows @ estimates.reported[span], "relativity" if fit.model._is_log(predictor) else "effect"
-    if len(found.factors) > 1:
+    grid = EffectGrid.of(fit, term, data, "relativities")
+    return for_plot(_effect_table(grid, level), "relativities", grid.caption, **_plot_details(grid))
+
+
+def _effect_table(grid: EffectGrid, level: float) -> pd.DataFrame:
+    fit, contrasts, exposure = grid.fit, grid.contrasts, grid.exposure
+    effects, estimates = fit._effects[grid.predictor], fit._estimates
+    all_levels = not any(axis.is_numeric for axis in grid.axes)
+    shares = np.nan_to_num(exposure / exposure.sum()) if all_levels else np.zeros(len(exposure))
+    variances = effects.variances(contrasts, estimates.covariance, shares)
+    unsettled = estimates.having(*UNSETTLED, *["aliased"] * all_levels)[effects.span]
+    reach = quantile(level, fit._test_df) * np.where(
+        abs(contrasts) @ (1.0 * unsettled) > 0, np.nan, np.sqrt(variances)
+    )
+    value = np.where(grid.has_unseen_level, np.nan, contrasts @ estimates.reported[effects.span])
+    if all_levels and len(grid.axes) > 1:
         value = np.where(exposure > 0, value, np.nan)
+    is_log = fit.model._is_log(grid.predictor)
+    back = np.exp if is_log else np.asarray
     with np.errstate(over="ignore"):
-        back = np.exp if name == "relativity" else np.asarray
         columns = {
             "exposure": exposure,
-            name: back(value),
+            "relativity" if is_log else "effect": back(value),
             "lower": back(value - reach),
             "upper": back(value + reach),
         }
-    return for_plot(pd.DataFrame(columns, index), "relativities", fit.model._prefix(predictor) + found.name)
+    return pd.DataFrame(columns, _index(grid))
 
 
-def _index(term: Term) -> pd.Index:
-    if len(term.variables) == len(term.factors) == 2:
-        levels, codes = [f.levels for f in term.factors], [term.positions(f) for f in term.factors]
-        return pd.MultiIndex(levels, codes, names=[f.name for f in term.factors])
-    return pd.Index(level_names(term), name=term.name)
+def _index(grid: EffectGrid) -> pd.Index:
+    """Numbers come first. Several factors are joined into one label, unless there are just two."""
+    parts = [(axis.shown(axis.points), at) for axis, at in zip(grid.axes, grid.positions, strict=True)]
+    numbers = [part for axis, part in zip(grid.axes, parts, strict=True) if axis.is_numeric]
+    factors = [part for axis, part in zip(grid.axes, parts, strict=True) if not axis.is_numeric]
+    if len(factors) > (1 if numbers else 2):
+        places, labels = pd.factorize(_joined([levels[at] for levels, at in factors]))
+        factors = [(labels.rename(":".join(levels.name for levels, _ in factors)), places)]
+    levels, places = zip(*numbers, *factors, strict=True)
+    if len(levels) == 1:
+        return levels[0][places[0]]
+    return pd.MultiIndex(levels, places, names=[own.name for own in levels])
 
 
-def _with_margins(fit: Fit, predictor: str, term: Term) -> sp.csr_array:
-    """From all cells to the term's own, each with the lower terms that it is made of."""
-    design = fit._designs[predictor]
-    total = sp.csr_array((term.size, design.size))
-    for other, cells in design.cells.items():
-        if (
-            other.variables
-            and set(other.factors) <= set(term.factors)
-            and set(other.numerics) == set(term.numerics)
-        ):
-            own = cells.start + sum(term.positions(v) * stride for v, stride in other.strides.items())
-            total += sp.csr_array((np.ones(term.size), (np.arange(term.size), own)), shape=total.shape)
-    return total
+def _joined(parts: list[pd.Index]) -> pd.Index:
+    labels = [":".join(map(label, row)) for row in zip(*parts, strict=True)]
+    return pd.Index(labels, name=":".join(part.name for part in parts))
 
 
-def _curve(fit: Fit, variable: Numeric, data: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    def count(fit: Fit, source: Source, sample: Sample, values: Values) -> Tally:
-        x = variable.atom.expression.finite_numbers(sample.table)
-        weights = values["replicate"] * values.get(fit.model._volume_column or "", 1.0)
-        return Tally({"x": x}, {"exposure": np.broadcast_to(weights, len(x))})
-
-    found = tally_rows(fit, data, "The curve of a numeric term", "base", [], count)
-    x, weights = np.asarray(found.keys["x"]), found.totals["exposure"]
-    low, middle, high = np.quantile(x, [0.001, 0.5, 0.999], weights=weights, method="inverted_cdf")
-    points = np.unique(x[(x >= low) & (x <= high)] if low < high else x)
-    if len(points) > _CURVE_POINTS:
-        points = np.linspace(points[0], points[-1], _CURVE_POINTS)
-    exposure = np.bincount(np.searchsorted((points[1:] + points[:-1]) / 2, x), weights, len(points))
-    grid = np.append(points, middle)
-    columns = np.column_stack(variable.curve.columns(grid) if variable.curve else [grid])
-    return pd.Index(points, name=variable.atom.expression.name), exposure, columns[:-1] - columns[-1]
+def _plot_details(grid: EffectGrid) -> dict[str, Any]:
+    model = grid.fit.model
+    is_odds = isinstance(model, GLM) and grid.predictor == MEAN and str(model._link) == "logit"
+    return {
+        "held": grid.held,
+        "ordered": getattr(grid.axes[0].variable, "ordered", False),
+        "log_axes": [axis.name for axis in grid.axes if axis.is_skewed],
+        "measure": "odds ratio" if is_odds else None,
+    }
 
 
-@one_blas_thread()
+@fitting()
 def consistency(
     fit: Fit, term: str, by: str | int = 4, level: float = 0.95, *, seed: int = 0, data: Any = None
 ) -> pd.DataFrame:
@@ -127,7 +122,8 @@ def consistency(
     coefficients are the same in all of them. A loaded fit needs its `data`.
     """
     fit = attached(fit, data, "consistency")
-    predictor, found = find_term(fit.model, fit._designs, term, "consistency")
+    grid = EffectGrid.of(fit, term, None, "consistency")
+    predictor, factors = grid.predictor, Design(tuple(grid.terms)).factors
     encoded, effects = live(fit).problem.encoded, fit._effects[predictor]
     groups = _subsets(fit, by, seed)
     model = keeping_bases(fit)
@@ -138,22 +134,37 @@ def consistency(
         try:
             subset = encoded.taken(np.flatnonzero(groups.codes == code), "another subset")
             own = with_errors_as(fit, model._fit_encoded(subset, options))
-            if any(own._effects[predictor].coding.bases[f] != effects.coding.bases[f] for f in found.factors):
+            if any(own._effects[predictor].coding.bases[f] != effects.coding.bases[f] for f in factors):
                 raise DataError("The base level has no estimate there.")
         except (ConvergenceError, DataError) as error:
             warn(f"The subset {name!r} of {groups.name} is left out. {error}")
             continue
-        table = relativities(own, fit.model._qualifier(predictor) + found.name, level)
-        if found.factors:
-            table = table.set_axis(pd.Index(level_names(found), name=found.name))
+        table = _effect_table(grid.for_subset(own), level)
+        if table.index.nlevels > 1:
+            table.index = _joined([table.index.get_level_values(n) for n in range(table.index.nlevels)])
+        if not any(axis.is_numeric for axis in grid.axes):
             table.iloc[(table["exposure"] == 0).to_numpy(), 1:] = np.nan
         tables[name] = table
         parts.append(own)
     if len(parts) < 2:
         raise DataError(f"Fewer than two subsets of {groups.name} could be fitted. Use larger ones.")
-    table, pvalue = pd.concat(tables, names=[groups.name]).swaplevel(), _same_in_all(parts, predictor, found)
-    title = f"{fit.model._prefix(predictor)}{found.name} by {groups.name}: p = {pvalue:.3g} for no difference"
-    return for_plot(table, "relativities", title, pvalue=pvalue)
+    table = pd.concat(tables, names=[groups.name]).swaplevel()
+    pvalue = _same_in_all(parts, predictor, _tested_terms(grid))
+    title = f"{grid.caption} by {groups.name}: p = {pvalue:.3g} for no difference"
+    return for_plot(table, "relativities", title, pvalue=pvalue, **_plot_details(grid))
+
+
+def _tested_terms(grid: EffectGrid) -> list[Term]:
+    """The terms of just these variables: all of them together, and no others."""
+    design = grid.fit._designs[grid.predictor]
+
+    def is_of_axes(term: Term) -> bool:
+        alone = [Term((variable,)) for variable in term.variables]
+        return all(moves(axis, term) for axis in grid.axes) and all(
+            any(moves(axis, one) for axis in grid.axes) for one in alone
+        )
+
+    return [term for term in design.terms if is_of_axes(term)] or grid.terms
 
 
 def _subsets(fit: Fit, by: str | int, seed: int) -> Groups:
@@ -176,9 +187,12 @@ def _subsets(fit: Fit, by: str | int, seed: int) -> Groups:
     return groups
 
 
-def _same_in_all(parts: list[Fit], predictor: str, term: Term) -> float:
+def _same_in_all(parts: list[Fit], predictor: str, terms: list[Term]) -> float:
     """Over the coefficients that every subset estimates. The subsets are taken as independent."""
-    places = [own._effects[predictor].first + own._effects[predictor].coding.columns(term) for own in parts]
+    fitted = [own._effects[predictor] for own in parts]
+    places = [
+        effects.first + np.concatenate([effects.coding.columns(term) for term in terms]) for effects in fitted
+    ]
     usable = np.all([own._estimates.having("")[at] for own, at in zip(parts, places, strict=True)], axis=0)
     if not usable.any():
         return np.nan

@@ -73,7 +73,7 @@ def split(
         raise FormulaError(f"shares={shares!r} must be positive and add up to 1, as (0.7, 0.3) does.")
     check_count("seed", seed, 0)
     source = open_source(data)
-    frame = data if isinstance(data, pd.DataFrame) else source.read(source.names).frame[list(source.names)]
+    frame = data if isinstance(data, pd.DataFrame) else source.whole()
     units = np.arange(len(frame)) if by is None else unit_codes(source.read([by]), by)
     sizes = np.bincount(units)
     order = generator(seed, "split").permutation(len(sizes))

@@ -15,7 +15,8 @@ from jaxglm.analysis.attached import check_fit
 from jaxglm.analysis.conventions import f_denominator
 from jaxglm.analysis.hypotheses import tests_table, wald
 from jaxglm.engine.linalg import Covariance
-from jaxglm.engine.traced import plain_errors
+from jaxglm.engine.settings import jax_settings
+from jaxglm.engine.traced import differentiating, plain_errors
 from jaxglm.errors import FormulaError, suggest, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.table import wald_columns
@@ -116,10 +117,11 @@ def _linearised(fit: Fit, function: Function) -> tuple[list[Any], np.ndarray, np
         parameters.read = dict(zip(read, point, strict=True))
         return as_vector(function(parameters))
 
-    with jax.enable_x64(True), plain_errors(function):
+    with jax_settings(), plain_errors(function):
         result = function(parameters)
         values, read = np.array(as_vector(result)), list(parameters.read)
         slopes = np.zeros((len(values), len(fit._estimates.names)))
         if read:
-            slopes[:, read] = jax.jacfwd(at)(jnp.asarray(fit._estimates.reported[read]))
+            with differentiating(function):
+                slopes[:, read] = jax.jacfwd(at)(jnp.asarray(fit._estimates.reported[read]))
     return list(result) if isinstance(result, Mapping) else list(range(len(values))), values, slopes

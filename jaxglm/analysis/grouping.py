@@ -25,6 +25,7 @@ class Groups:
     name: str
     codes: np.ndarray
     labels: list[str]
+    ordered: bool = False
 
     @classmethod
     def of(cls, name: str, key: Key, exposure: np.ndarray, bins: int) -> Groups:
@@ -37,7 +38,7 @@ class Groups:
                 # A float32 column's 0.1 is to be labelled 0.1.
                 key = narrow if np.array_equal(narrow := key.astype(np.float32), key, equal_nan=True) else key
             key = with_missing_level(labels_of(name, *factorize(pd.Series(key))))
-        return cls(name, key.codes.astype(np.intp), list(key.levels))
+        return cls(name, key.codes.astype(np.intp), list(key.levels), key.ordered)
 
 
 def groups_of(tally: Tally, bins: int) -> list[Groups]:
@@ -93,6 +94,7 @@ def totals_by(groups: Sequence[Groups], columns: Mapping[str, np.ndarray]) -> pd
     codes = np.unravel_index(cells, sizes)
     index = pd.MultiIndex([own.labels for own in groups], codes, names=[own.name for own in groups])
     table = pd.DataFrame({name: np.bincount(places, x) for name, x in columns.items()}, index)
+    table.attrs["ordered"] = groups[0].ordered
     if "rows" in table and (table["rows"] % 1 == 0).all():
         table["rows"] = table["rows"].astype(int)
     return table if len(groups) > 1 else table.set_axis(index.get_level_values(0))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,17 +16,23 @@ from scipy import special
 from jaxglm.analysis.attached import attached, refitted, with_errors_as
 from jaxglm.analysis.hypotheses import UNSETTLED, restrictions_of, wald
 from jaxglm.analysis.levels import Pairs
+from jaxglm.analysis.merge_ahead import FAR, GroupEstimates
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.terms import Term
 from jaxglm.design.variables import Factor
-from jaxglm.engine.blas import one_blas_thread
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import FormulaError, warn
 from jaxglm.models.constraint_arguments import is_number
 from jaxglm.models.fit import Fit
+from jaxglm.models.glm import GLM
 from jaxglm.models.lookup import find_factors
 from jaxglm.models.restrictions import Restrictions
 
 Target = tuple[str, Factor]
+# A factor with no more groups than this is refitted after every merge, and a larger one after this share.
+_FEW_GROUPS, _SHARE_BETWEEN_REFITS = 50, 0.3
+# Above every p-value, so that a level with no finite estimate merges first.
+_NO_TEST = 2.0
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,7 @@ class _Merge(NamedTuple):
     second: int
 
 
-@one_blas_thread()
+@fitting()
 def merge_levels(
     fit: Fit,
     alpha: float = 0.05,
@@ -60,7 +67,8 @@ def merge_levels(
 
     Pairs are judged by Wald tests, across all the terms that the factor is in. A level with no claims is
     merged first, with the nearest. Fixed and shrunk levels are left alone, and bounded ones merge only
-    with others that have the same bounds.
+    with others that have the same bounds. While a factor has over 50 groups, up to 30% of them merge between
+    refits. The tests and `loglik` of those steps come from the last fit's quadratic approximation.
 
     The data has chosen the groups, so the p-values of the merged fit are optimistic. Check it on a holdout.
 
@@ -91,19 +99,78 @@ def merge_levels(
         if not merges:
             break
         target = max(merges, key=lambda target: merges[target].pvalue)
-        merge, (predictor, factor) = merges[target], target
+        predictor, factor = target
+        many = {key: _plain_groups(fit, key, restrictions[key[0]], key in in_order) for key in merges}
+        rival = max([alpha, *(merges[key].pvalue for key in merges if len(many[key]) <= _FEW_GROUPS)])
+        run = _run_of_merges(fit, target, many[target], target in in_order, rival)
+        if not run or run[0].pvalue < merges[target].pvalue - 1e-9:
+            run = [merges[target]]
         leaders = restrictions[predictor].leaders.setdefault(factor, np.arange(factor.size))
-        labels = [" + ".join(np.array(factor.levels)[leaders == own]) for own in (merge.first, merge.second)]
-        leaders[leaders == max(merge.first, merge.second)] = min(merge.first, merge.second)
+        name, levels = fit.model._prefix(predictor) + factor.name, np.array(factor.levels)
+        loglik, aic = fit.loglik, fit.aic
+        for merge in run:
+            labels = [" + ".join(levels[leaders == leader]) for leader in (merge.first, merge.second)]
+            leaders[leaders == max(merge.first, merge.second)] = min(merge.first, merge.second)
+            pvalue = math.nan if math.isnan(merge.statistic) else merge.pvalue
+            fall = merge.statistic * _likelihood_scale(fit)
+            loglik, aic = loglik - fall / 2, aic + fall - 2
+            steps.append([name, *labels, merge.df, merge.statistic, pvalue, loglik, aic])
         fit = with_errors_as(fit, refitted(fit, fit.model._with(groups=_groups(fit, restrictions))))
-        pvalue = math.nan if math.isnan(merge.statistic) else merge.pvalue
-        name = fit.model._prefix(predictor) + factor.name
-        steps.append([name, *labels, merge.df, merge.statistic, pvalue, fit.loglik, fit.aic])
+        steps[-1][-2:] = fit.loglik, fit.aic
     for note in fit.warnings if steps else ():
         warn(note)
     columns = ["term", "first", "second", "df", "statistic", "pvalue", "loglik", "aic"]
     table = pd.DataFrame(steps, pd.RangeIndex(1, len(steps) + 1, name="step"), columns)
     return Merged(fit, _groups(fit, restrictions), table)
+
+
+def _plain_groups(fit: Fit, target: Target, restrictions: Restrictions, ordered: bool) -> np.ndarray:
+    """The leaders of the groups of a factor that is in no interaction and has no constraint. Else none."""
+    predictor, factor = target
+    term, design, effects = Term((factor,)), restrictions.design, fit._effects[predictor]
+    if [other for other in design.terms if factor in other.factors] != [term] or term in restrictions.chains:
+        return np.zeros(0, int)
+    cells = design.cells[term]
+    constrained = restrictions.is_fixed | restrictions.is_bounded | (restrictions.strength > 0)
+    undetermined = effects.by_cell(1.0 * fit._estimates.having("aliased", "unidentified", "bound")) > 0
+    if (constrained | undetermined)[cells].any() or (
+        effects.blind is not None and effects.blind[cells].any()
+    ):
+        return np.zeros(0, int)
+    leaders = np.unique(restrictions.leaders.get(factor, np.arange(factor.size)))
+    return leaders[np.array(factor.levels)[leaders] != MISSING_LEVEL] if ordered else leaders
+
+
+def _run_of_merges(
+    fit: Fit, target: Target, leaders: np.ndarray, ordered: bool, least: float
+) -> list[_Merge]:
+    """The merges among many groups that can be made before the next refit. Their p-values pass `least`."""
+    most = min(len(leaders) - _FEW_GROUPS, int(len(leaders) * _SHARE_BETWEEN_REFITS))
+    run: list[_Merge] = []
+    if most <= 0:
+        return run
+    for first, second, statistic in islice(GroupEstimates.of(fit, *target, leaders).merges(ordered), most):
+        untested = math.isnan(statistic)
+        pvalue = _NO_TEST if untested else float(_pvalues(fit, 1, statistic))
+        # A level with no claims moves its new group far, so no test follows without a refit.
+        if pvalue <= least or (run and untested != math.isnan(run[0].statistic)):
+            break
+        run.append(_Merge(pvalue, 1, statistic, first, second))
+    return run
+
+
+def _likelihood_scale(fit: Fit) -> float:
+    """What turns a chi-square into twice a fall in `loglik`, which for counts is at a scale of 1."""
+    if fit._statistics.robust:
+        return math.nan
+    return fit.dispersion if isinstance(fit.model, GLM) and fit.model._family.dispersion == "none" else 1.0
+
+
+def _pvalues(fit: Fit, df: Any, statistics: Any) -> np.ndarray:
+    df = np.maximum(df, 1)
+    if math.isinf(fit._test_df):
+        return special.chdtrc(df, statistics)
+    return special.fdtrc(df, fit._test_df, statistics / df)
 
 
 def _targets(fit: Fit, keys: bool | str | Sequence[str], argument: str) -> list[Target]:
@@ -133,7 +200,8 @@ def _least_different(fit: Fit, target: Target, restrictions: Restrictions, order
     if not len(first):
         return None
     if Term((factor,)) in terms:
-        pairs = Pairs.of(fit, predictor, Term((factor,)), first, second)
+        cells = restrictions.design.cells[Term((factor,))]
+        pairs = Pairs.of(fit, predictor, fit._effects[predictor].coding.matrix[cells], first, second)
         if np.isinf(pairs.difference).any():
             return _with_nearest(fit, target, pairs)
     if terms == [Term((factor,))]:
@@ -147,10 +215,7 @@ def _least_different(fit: Fit, target: Target, restrictions: Restrictions, order
         df, statistics = np.array(
             [_joint(fit, target, terms, *pair) for pair in zip(first, second, strict=True)]
         ).T
-    if math.isinf(fit._test_df):
-        pvalues = special.chdtrc(np.maximum(df, 1), statistics)
-    else:
-        pvalues = special.fdtrc(np.maximum(df, 1), fit._test_df, statistics / np.maximum(df, 1))
+    pvalues = _pvalues(fit, df, statistics)
     best = int(np.argmax(np.nan_to_num(pvalues)))
     return _Merge(np.nan_to_num(pvalues[best]), int(df[best]), statistics[best], first[best], second[best])
 
@@ -182,10 +247,10 @@ def _candidates(restrictions: Restrictions, factor: Factor, ordered: bool) -> tu
 def _with_nearest(fit: Fit, target: Target, pairs: Pairs) -> _Merge:
     effects = fit._effects[target[0]]
     values = effects.by_cell(fit._estimates.reported)[effects.coding.design.cells[Term((target[1],))]]
-    values = np.clip(values, -1e6, 1e6)
+    values = np.clip(values, -FAR, FAR)
     gaps = np.where(np.isinf(pairs.difference), np.abs(values[pairs.first] - values[pairs.second]), np.inf)
     best = int(np.argmin(gaps))
-    return _Merge(2.0, 1, math.nan, pairs.first[best], pairs.second[best])
+    return _Merge(_NO_TEST, 1, math.nan, pairs.first[best], pairs.second[best])
 
 
 def _joint(fit: Fit, target: Target, terms: list[Term], first: int, second: int) -> tuple[int, float]:

@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from jaxglm.analysis.attached import live, placement_of
+from jaxglm.analysis.attached import live
 from jaxglm.design.basis import Basis
 from jaxglm.design.layout import Layout
 from jaxglm.design.products import Columns
@@ -160,7 +160,7 @@ def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarr
         z, shift = z[:, :0], problems[0].scalar(DISPERSION)
     in_use = problems[1].separation.store.by_row(lambda block: block.columns["replicate"]) > 0
     columns = {"replicate": in_use * 1.0, "shift": shift}
-    store = LocalStore.encode(layout, [(rows, columns)], [rows.count], placement_of(large))
+    store = LocalStore.encode(layout, [(rows, columns)], [rows.count], large._placement)
     both = Columns(layout, sp.hstack([x, z, sp.csr_array((own_fixed - fixed)[:, None])], format="csr"))
     products, size = gram(store, both), x.shape[1]
     # The last column is to be all that the small model fixes: its offsets as well as its fixed levels.

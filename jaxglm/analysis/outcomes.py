@@ -10,14 +10,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglm.analysis.attached import beside, check_fit, live, placement_of, source_of
+from jaxglm.analysis.attached import beside, check_fit, live, source_of
 from jaxglm.analysis.grouping import atoms_named
 from jaxglm.analysis.tally import Tally, keys_of, tally_of
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
+from jaxglm.design.comparisons import warn_of_near_misses
 from jaxglm.design.expression import Expression
 from jaxglm.engine.rows import Values, map_rows
-from jaxglm.errors import DataError, FormulaError, check_choice, counted, warn
+from jaxglm.errors import DataError, FormulaError, check_choice, counted, plain_memory_errors, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
 from jaxglm.models.glm_rows import GlmRows, glm_rows
@@ -69,7 +70,7 @@ class Outcomes:
 
     @classmethod
     def of_values(cls, fit: Fit, source: Source, sample: Sample, values: Values) -> Outcomes:
-        totals = map_rows(_Totals(glm_rows(fit.model)), values, len(sample.table))
+        totals = map_rows(_Totals(glm_rows(fit.model)), values, len(sample.table), fit._placement)
         return cls(source, sample, **totals)
 
     def shared_with(self, other: Outcomes) -> Outcomes:
@@ -104,6 +105,7 @@ def _check_subject(fit: Fit | Predictions, data: Any, purpose: str) -> None:
         )
 
 
+@plain_memory_errors()
 def tally_outcomes(
     fit: Fit | Predictions,
     data: Any,
@@ -146,6 +148,7 @@ def tidied(score: np.ndarray) -> np.ndarray:
     return np.ldexp(np.round(mantissa, 11), exponent)
 
 
+@plain_memory_errors()
 def tally_rows(
     fit: Fit,
     data: Any,
@@ -162,7 +165,7 @@ def tally_rows(
     def of_part(part: Source) -> Tally:
         return count(fit, *row_inputs(fit, part, None if data is None else purpose, unseen))
 
-    return tally_of(source, [*fit.model._columns(fit._roles), *more], placement_of(fit).limit, of_part)
+    return tally_of(source, [*fit.model._columns(fit._roles), *more], fit._placement.limit, of_part)
 
 
 def row_inputs(
@@ -198,10 +201,13 @@ def _named(given: Predictions, source: Source) -> dict[str, Expression]:
 
 def _given(given: Predictions, source: Source) -> Outcomes:
     named = _named(given, source)
+    if "expected" not in named:
+        source.check_pairs_with("The expected values")
     sample = Sample.read(source, [], named.values())
     table = sample.table
     for role, expression in named.items():
         table.refuse(expression.absent(table), f"The {role} {expression.name!r} is missing", "Remove them.")
+        warn_of_near_misses(expression, table)
     actual = named["actual"].finite_numbers(table)
     exposure = np.broadcast_to(non_negative(table, "exposure", named.get("exposure")), len(table))
     expected = (

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import inv, splu
 
@@ -18,11 +19,13 @@ from jaxglm.engine.restricted import Restricted
 from jaxglm.engine.secant import secant_steps
 from jaxglm.engine.summit import climb
 from jaxglm.errors import ConvergenceError, DataError
+from jaxglm.models.edges import has_rows_held_on_edges
 from jaxglm.models.fit import Fit
 from jaxglm.models.solving import iteration_limit
 
 # A refit ends when what is left to gain is this share of the fall. That rest is then added, as foretold.
 _PRECISION, _MOST_SECANT_STEPS = 1e-8, 16
+_STEEPEST_EQUATION = 1e3
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Peak:
         """Twice the fall, and the θ where it is least. It is infinite if the constraints rule it out."""
         if not len(hypothesis.pivots):
             return 0.0, self.top.theta
+        if has_rows_held_on_edges(live(self.fit).problem):
+            raise ConvergenceError("Some means are held on the edge of their range.")
         surface = self._surface(hypothesis)
         origin = surface.expanded(self.top.theta[surface.free])
         slope = self.top.gradient - self.top.information @ (origin - self.top.theta)
@@ -88,5 +93,11 @@ class Peak:
             return Restricted.holding(own.objective, pivots, theta)
         if block.count_nonzero() > len(pivots):
             untangle = sp.csr_array(inv(sp.csc_array(block)))
+            rows, targets = sp.csr_array(untangle @ rows), untangle @ targets
+        if abs(rows).max() > _STEEPEST_EQUATION * np.abs(rows[:, pivots].data).min():
+            # As among the powers of a year. Solved for a coordinate that they barely involve, they lose
+            # digits.
+            pivots = scipy.linalg.qr(rows.toarray(), mode="r", pivoting=True)[1][: len(pivots)]
+            untangle = np.linalg.inv(rows[:, pivots].toarray())
             rows, targets = sp.csr_array(untangle @ rows), untangle @ targets
         return Restricted.solving(own.objective, pivots, rows, targets)

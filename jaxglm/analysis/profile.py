@@ -15,7 +15,7 @@ from jaxglm.analysis.attached import attached, by_likelihood, keeping_bases, liv
 from jaxglm.analysis.conventions import has_moment_scale, height, holding_scale
 from jaxglm.analysis.hypotheses import Hypothesis
 from jaxglm.analysis.peak import Peak
-from jaxglm.engine.blas import one_blas_thread
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, suggest, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.model import Held
@@ -24,7 +24,7 @@ from jaxglm.models.table import quantile
 _MOST_DOUBLINGS = 16
 
 
-@one_blas_thread()
+@fitting()
 def profile_limits(
     fit: Fit, names: str | Sequence[str] | None = None, level: float = 0.95, *, data: Any = None
 ) -> pd.DataFrame:

@@ -16,8 +16,8 @@ from jaxglm.analysis.grouping import check_count, for_plot
 from jaxglm.analysis.outcomes import row_inputs, tally_outcomes
 from jaxglm.analysis.validation import by_rank
 from jaxglm.data.chance import generator
-from jaxglm.engine.blas import one_blas_thread
 from jaxglm.engine.rows import Values, map_rows
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import DataError
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import DISPERSION, MEAN
@@ -25,7 +25,7 @@ from jaxglm.models.glm_rows import GlmRows, glm_rows
 from jaxglm.models.reml import with_leverage
 
 
-@one_blas_thread()
+@fitting()
 def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
     """A row for each fitted row of a GLM, under the data's own index.
 
@@ -41,7 +41,7 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
         raise DataError("Every row is fitted exactly, so all residuals are 0.")
     (_, sample, values), rows = row_inputs(fit, None, "residuals"), glm_rows(fit.model)
     count, certain = len(sample.table), np.isinf(values[MEAN])
-    own = map_rows(_Parts(rows), values, count)
+    own = map_rows(_Parts(rows), values, count, fit._placement)
     stored = with_leverage(live(fit).problem, rows).separation.store
     leverage = stored.by_row(lambda block: block.columns["leverage"])
     leverage = np.where(certain, np.nan, leverage)

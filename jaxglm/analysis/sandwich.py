@@ -13,19 +13,20 @@ from scipy.sparse.linalg import splu
 
 from jaxglm.analysis.attached import attached, beside, live, refitted, varying_positions
 from jaxglm.design.terms import Rows
-from jaxglm.engine.blas import one_blas_thread
 from jaxglm.engine.linalg import Covariance
 from jaxglm.engine.rows import RowFunction, Slopes, Values
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import DataError, warn
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.fit import Fit
+from jaxglm.models.glm_notes import OVERDISPERSED
 from jaxglm.models.model import check_role
 from jaxglm.models.roles import resolve
 
 _FEW_CLUSTERS = 30
 
 
-@one_blas_thread()
+@fitting()
 def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
     """The same fit with sandwich errors: HC0 or, by a `cluster` column with G values, times G / (G − 1).
 
@@ -51,10 +52,11 @@ def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
     if root.size:
         scores[positions[kept]] = splu(sp.csc_array(problem.transform[kept].T)).solve(root)
     factor = bread.diagonal[:, None] * scores + bread.factor @ (bread.factor.T @ scores)
+    notes = [note for note in fit.warnings if not note.startswith(OVERDISPERSED)]
     return replace(
         fit,
         _estimates=replace(fit._estimates, covariance=Covariance(np.zeros(len(factor)), factor)),
-        _statistics=replace(fit._statistics, robust=True, cluster=cluster),
+        _statistics=replace(fit._statistics, robust=True, cluster=cluster, warnings=notes),
     )
 
 

@@ -26,7 +26,7 @@ from jaxglm.analysis.hypotheses import (
 )
 from jaxglm.analysis.peak import Peak
 from jaxglm.design.terms import Term
-from jaxglm.engine.blas import one_blas_thread
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import DISPERSION, GLM, POWER
@@ -34,7 +34,7 @@ from jaxglm.models.glm_rows import glm_rows
 from jaxglm.models.model import Held
 
 
-@one_blas_thread()
+@fitting()
 def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFrame:
     """Test each term as it is added to those before it, while any other predictor keeps all its terms.
 
@@ -66,7 +66,7 @@ def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
     return table
 
 
-@one_blas_thread()
+@fitting()
 def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFrame:
     """Test each term with all others in the model, in a table of `df`, `statistic` and `pvalue`.
 

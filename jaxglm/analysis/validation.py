@@ -24,9 +24,11 @@ from jaxglm.analysis.grouping import (
 )
 from jaxglm.analysis.outcomes import Outcomes, Predictions, response_of, tally_outcomes, tally_rows, tidied
 from jaxglm.analysis.tally import Tally
+from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.engine.rows import Values, map_rows
 from jaxglm.errors import DataError, warn
+from jaxglm.models.exposure import warn_if_rate_holds_exposure
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM, MEAN
 from jaxglm.models.glm_rows import glm_rows
@@ -66,6 +68,11 @@ def with_rates(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def _check_ranking(fit: Fit | Predictions) -> None:
+    if isinstance(fit, Fit):
+        warn_if_rate_holds_exposure(fit, "the Gini and the lift give the model credit for it")
+
+
 def by_rank(name: str, found: Tally, bins: int) -> pd.DataFrame:
     codes = quantile_codes(np.asarray(found.keys["rate"]), found.totals["exposure"], bins)
     table = totals_by([Groups(name, codes, [str(code) for code in range(codes.max() + 1)])], found.totals)
@@ -75,6 +82,7 @@ def by_rank(name: str, found: Tally, bins: int) -> pd.DataFrame:
 def lift(fit: Fit | Predictions, data: Any = None, *, bins: int = 10, unseen: str = "error") -> pd.DataFrame:
     """`actual_vs_expected` by bands of the expected rate, lowest first, with about equal exposure in each."""
     check_count("bins", bins)
+    _check_ranking(fit)
     table = by_rank("band of the expected rate", tally_outcomes(fit, data, "lift", unseen), bins)
     return for_plot(with_rates(table), "actual_vs_expected", f"Lift: {response_of(fit)}")
 
@@ -92,6 +100,8 @@ def double_lift(
     The end bands are where the models disagree most, and the one nearer to the actual rate there wins.
     """
     check_count("bins", bins)
+    # Opened once, so that a frame which is computed for each gives both the same order.
+    data = None if data is None else open_source(data)
     one, other = (
         Outcomes.of(fit, None if isinstance(fit, Predictions) else data, "double_lift", unseen)
         for fit in (first, second)
@@ -129,11 +139,13 @@ def _gini(found: Tally) -> float:
 
 def gini(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> float:
     """Twice the area between the `lorenz` curve and the diagonal. It is 0 if the ranking tells nothing."""
+    _check_ranking(fit)
     return _gini(tally_outcomes(fit, data, "gini", unseen))
 
 
 def lorenz(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> pd.DataFrame:
     """The share of the actual total against the share of exposure, from the lowest expected rate up."""
+    _check_ranking(fit)
     found = tally_outcomes(fit, data, "lorenz", unseen)
     exposure, actual = _curve(found)
     points = np.unique(np.searchsorted(exposure, np.linspace(0, 1, _CURVE_POINTS + 1)))
@@ -150,6 +162,7 @@ def holdout(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") 
     if isinstance(fit, Predictions):
         return _record(tally_outcomes(fit, data, "holdout"))
     check_fit(fit, "holdout")
+    _check_ranking(fit)
     if isinstance(fit.model, GLM):
         return _record(tally_rows(fit, data, "holdout", unseen, [], _glm_fitness))
     if data is None and fit._live is not None:
@@ -159,7 +172,7 @@ def holdout(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") 
 
 def _glm_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> Tally:
     found = Outcomes.of_values(fit, source, sample, values)
-    by_row = map_rows(glm_rows(fit.model).statistics, values, len(sample.table))
+    by_row = map_rows(glm_rows(fit.model).statistics, values, len(sample.table), fit._placement)
     certain = np.isinf(values[MEAN])
     wrong = certain & ~np.isclose(found.actual, found.expected, rtol=1e-12, atol=0)
     if wrong.any():
@@ -175,7 +188,7 @@ def _glm_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> Ta
 
 
 def _custom_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> Tally:
-    loglik = map_rows(traced_likelihood(fit.model, fit._roles), values, len(sample.table))
+    loglik = map_rows(traced_likelihood(fit.model, fit._roles), values, len(sample.table), fit._placement)
     sample.table.refuse(np.isnan(loglik), "The log-likelihood is undefined", "Check those rows.")
     rows = np.broadcast_to(values["replicate"], len(loglik))
     return Tally({}, {"rows": rows, "loglik": loglik * rows})

@@ -15,8 +15,8 @@ from jaxglm.batches.batch import Outcome
 from jaxglm.batches.together import Weighted, fit_together, rebased_note
 from jaxglm.data.source import Source
 from jaxglm.engine import progress
-from jaxglm.engine.blas import one_blas_thread
 from jaxglm.engine.devices import Placement
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, JaxglmError, suggest, warn
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.fit import Fit
@@ -66,7 +66,7 @@ class Pool:
     fit: Fit | None
 
     @classmethod
-    @one_blas_thread()
+    @fitting()
     def of(cls, model: Model, source: Source, more: Iterable[str], options: Mapping[str, Any]) -> Pool:
         """`more` names further columns that the batch will read."""
         how, placement = settings(model, options)
@@ -108,12 +108,12 @@ class Members:
             return [None] * self.count
         return fit_together(pool.fit, self.rows_of, self.count, self.sizes, pool.limit)
 
-    @one_blas_thread()
+    @fitting()
     def outcomes(self) -> list[Outcome]:
         with progress.showing(self.pool.options.progress, "Fitting"):
             return [own or self._alone(index) for index, own in enumerate(self._settled)]
 
-    @one_blas_thread()
+    @fitting()
     def fit(self, index: int) -> Fit:
         pool, (positions, replicate) = self.pool, self.rows_of(index)
         if not len(positions):

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from jaxglm.batches.batch import Batch, Outcome
+from jaxglm.batches.comparable import COLUMN, aic_groups, group_note
 from jaxglm.batches.pool import check_model, settings
 from jaxglm.data.opening import open_source
 from jaxglm.data.scratch import freed_on_failure
 from jaxglm.data.source import Source
 from jaxglm.engine import progress
-from jaxglm.engine.blas import one_blas_thread
 from jaxglm.engine.devices import Placement
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import FormulaError, JaxglmError
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.fit import Fit
@@ -38,7 +40,24 @@ def fit_many(models: Mapping[Hashable, Model] | Sequence[Model], data: Any, **op
     source = read_for([model for model, _, _ in plans], open_source(data), plans[0][2].limit)
     fits: list[Any] = list(fit_in_turn(plans, source))
     outcomes = [Outcome.of(own) if isinstance(own, Fit) else Outcome.failure(own) for own in fits]
-    return Batch(pd.Index(list(named), name="model", tupleize_cols=False), [], outcomes, fits.__getitem__)
+    groups = aic_groups({place: fit for place, fit in enumerate(fits) if isinstance(fit, Fit)})
+    for place, group in groups.items():
+        outcomes[place] = replace(outcomes[place], note=f"{outcomes[place].note} {group_note(group)}".strip())
+    batch = Models(pd.Index(list(named), name="model", tupleize_cols=False), [], outcomes, fits.__getitem__)
+    batch._groups = groups
+    return batch
+
+
+class Models(Batch):
+    _groups: dict[int, int]
+
+    def table(self) -> pd.DataFrame:
+        """Each fit's size and measures of fit. `aic_group` marks likelihoods of different data."""
+        table = super().table()
+        if self._groups:
+            groups = pd.array([self._groups.get(place) for place in range(len(self))], "Int64")
+            table.insert(table.columns.get_loc("loglik"), COLUMN, groups)
+        return table
 
 
 def read_for(models: Sequence[Model], source: Source, limit: int | None, more: Sequence[str] = ()) -> Source:
@@ -47,7 +66,7 @@ def read_for(models: Sequence[Model], source: Source, limit: int | None, more: S
     for model in models:
         with suppress(JaxglmError):
             names += model._columns(model._roles(source.names))
-    return source.read_once(names, limit)
+    return source.detached().read_once(names, limit)
 
 
 def fit_in_turn(
@@ -58,7 +77,7 @@ def fit_in_turn(
     for index, ((model, options, placement), key) in enumerate(zip(plans, keys, strict=True)):
         result: Fit | JaxglmError
         try:
-            with progress.showing(options.progress, "Fitting"), one_blas_thread():
+            with progress.showing(options.progress, "Fitting"), fitting():
                 if key not in shared:
                     with freed_on_failure():
                         shared[key] = model._encode(source, placement)

@@ -63,6 +63,8 @@ def rebased_note(names: Sequence[str]) -> str:
 def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
     """With all rows back in, and varying whatever bears on the listed parameters."""
     problem, function, model = live(pooled).problem, live(pooled).function, pooled.model
+    if any(len(coordinates.edges) for coordinates in problem.coordinates.values()):
+        return None  # Those constraints come from rows that a member may not have.
     if problem.separation.store is not problem.encoded.store:
         problem = problem.on_rows(replace(problem.separation, store=problem.encoded.store))
     if not isinstance(model, GLM):

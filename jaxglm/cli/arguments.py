@@ -11,6 +11,11 @@ _MEMORY_LIMIT: dict[str, Any] = {
     "metavar": "SIZE",
     "help": "for the rows, such as 2GB (default: half of what is free)",
 }
+_DEVICES: dict[str, Any] = {
+    "dest": "devices",
+    "metavar": "DEVICE",
+    "help": "cpu or gpu for all of that kind, or some: gpu:0,1",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -105,13 +110,7 @@ def _reading_flags(command: argparse.ArgumentParser) -> None:
 def _resource_flags(command: argparse.ArgumentParser) -> None:
     where = command.add_argument_group("the machines").add_argument
     where("--memory-limit", **_MEMORY_LIMIT)
-    where(
-        "--device",
-        "--devices",
-        dest="devices",
-        metavar="DEVICE",
-        help="cpu or gpu for all of that kind, or some: gpu:0,1",
-    )
+    where("--device", "--devices", **_DEVICES)
     where("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster, whose workers read the files")
     where(
         "--progress",
@@ -146,6 +145,7 @@ def _predict_flags(predict: argparse.ArgumentParser) -> None:
     )
     predict.add_argument("--column", help="the new column's name (default: prediction, or rate for a plan)")
     predict.add_argument("--memory-limit", **_MEMORY_LIMIT)
+    predict.add_argument("--device", "--devices", **_DEVICES)
     _reading_flags(predict)
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import sys
 import warnings
 from argparse import Namespace
 
 from jaxglm.cli.options import check_output, data_file, glm, opened, shows_progress
+from jaxglm.data.spreadsheet import table_as_csv
 from jaxglm.data.writing import check_writable
 from jaxglm.engine import progress
 from jaxglm.errors import DataError, FitWarning, FormulaError
@@ -27,7 +29,7 @@ def main(arguments: Namespace) -> int:
         raise DataError("--out and --report name the same file. Give each its own.")
     with opened(data_file(arguments), arguments.scheduler) as files:
         for path in outputs:
-            check_output(path, files.paths)
+            check_output(path, [files])
         with warnings.catch_warnings():
             if arguments.format == "text" and sys.stdout.isatty():
                 # They end the summary, on the same screen.
@@ -43,7 +45,10 @@ def _write(fit: Fit, arguments: Namespace) -> None:
     if arguments.out:
         fit.save(arguments.out)
     if arguments.format == "csv":
-        fit.table().to_csv(sys.stdout, lineterminator="\n")
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            # Windows would write a redirected table in its code page, which lacks most letters.
+            sys.stdout.reconfigure(encoding="utf-8")
+        sys.stdout.write(table_as_csv(fit.table()))
     else:
         print(fit.summary(), flush=True)
     if arguments.report:

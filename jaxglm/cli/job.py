@@ -10,7 +10,9 @@ from typing import Any
 from jaxglm.cli.job_checks import check_keys, check_names, located
 from jaxglm.cli.job_pricing import plan_needs, plan_outputs, prices_needs, prices_outputs
 from jaxglm.cli.options import READING_OPTIONS, glm
+from jaxglm.data.characters import whole_text
 from jaxglm.data.datafile import DataFile
+from jaxglm.data.formats import reading
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.glm import GLM
 from jaxglm.models.model import FitOptions
@@ -123,12 +125,15 @@ def _parsed(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MOST_BYTES:
             raise DataError(f"{path} is larger than a job file may be, {MOST_BYTES:,} bytes. Is it the data?")
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        with reading(path):
+            text = whole_text(path)[0]
+        # Python's parser takes no bare carriage return as the end of a line.
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise DataError(
-            f"{path} is not TOML in UTF-8: {error}. Put text in quotes, and a Windows path in single quotes."
+            f"{path} is not TOML: {error}. Put text in quotes, and a Windows path in single quotes."
         ) from error
 
 

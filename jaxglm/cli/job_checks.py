@@ -11,6 +11,8 @@ from typing import Any
 from jaxglm.errors import FormulaError, JaxglmError, suggest
 
 _NAME = re.compile(r"[^\W_][\w.-]{0,99}")
+# In bytes. A file's name has at most 255, and this one gets endings.
+_LONGEST_NAME = 220
 
 
 @contextmanager
@@ -40,6 +42,8 @@ def check_names(names: Collection[str]) -> None:
             raise FormulaError(
                 f"The name {name!r} becomes a file's, so keep it to letters, digits, '-', '_' and '.'."
             )
+        if len(name.encode()) > _LONGEST_NAME:
+            raise FormulaError(f"The name {name!r} is too long for a file. Shorten it.")
     if len({name.casefold() for name in names}) < len(names):
         raise FormulaError(
             "Two names are the same, differ only in case, or are 'comparison'. Each needs its own files."

@@ -34,6 +34,7 @@ _PLAN_KEYS = {
     "balance": _AMOUNT,
     "exposure": str,
     "export": list,
+    "dialect": str,
 }
 _SEARCH_KEYS = {"lower": _AMOUNT, "upper": _AMOUNT, "objective": str, "decimals": int} | dict.fromkeys(
     ("min_volume", "max_loss_ratio", "min_profit", "volume_value"), float
@@ -62,6 +63,9 @@ def plan_needs(settings: Any, known: Collection[str]) -> list[str]:
         raise FormulaError('balance needs exposure. If each row is one unit, write exposure = "1".')
     for suffix in settings.get("export", ()):
         check_choice("export", suffix, FORMATS)
+    if "dialect" in settings and "sql" not in settings.get("export", ()):
+        raise FormulaError('dialect is that of the SQL, so it needs export = ["sql"].')
+    RatingPlan(1.0).to_sql(dialect=settings.get("dialect"))
     RatingPlan(1.0, settings.get("tables", {}))
     parts = settings.get("multiply") or settings.get("add") or ()
     names = [own for own in parts if "add" in settings or not isinstance(own, (int, float))]

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxglm import __version__
-from jaxglm.data.writing import replacing
-from jaxglm.errors import warn
+from jaxglm.data.writing import check_writable, plain_write_errors, replacing
+from jaxglm.errors import DataError, warn
 
-FILE_NAME = ".finished"
+FILE_NAME, LOCK_NAME = ".finished", ".lock"
 
 
 def fingerprint(*causes: Any) -> str:
@@ -23,44 +23,91 @@ def fingerprint(*causes: Any) -> str:
     ).hexdigest()
 
 
+class Record(NamedTuple):
+    """Of one file: the step and job that wrote it, what it was made from, and a digest of it."""
+
+    step: str
+    cause: str
+    digest: str
+    job: str | None = None
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system lifts the lock however the process ends."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / LOCK_NAME, timeout=0)
+    with plain_write_errors(folder):
+        try:
+            lock.acquire()
+        except Timeout:
+            raise DataError(
+                f"Another job is writing in {folder}. Wait for it to end, or set out to another folder."
+            ) from None
+        except NotImplementedError:
+            warn(f"The file system of {folder} has no locks, so run only one job there at a time.")
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 class Ledger:
-    """For each file in a folder, its step, what it was made from and what it held.
+    """A `Record` for each file that a job has written in a folder. One that is unreadable is empty."""
 
-    One that is unreadable is empty.
-    """
-
-    def __init__(self, folder: Path, fresh: bool) -> None:
-        self._folder, self._entries = folder, dict[str, Any]()
+    def __init__(self, folder: Path, job: str, fresh: bool) -> None:
+        self._folder, self._job, self._fresh = folder, job, fresh
+        self._records: dict[str, Record] = {}
         with suppress(OSError, ValueError, TypeError):
             entries = dict(json.loads((folder / FILE_NAME).read_bytes()))
-            self._entries = {name: [step, cause, digest] for name, (step, cause, digest) in entries.items()}
-        self._fresh = fresh
+            self._records = {Path(name).name: Record(*entry) for name, entry in entries.items()}
 
     def has(self, names: Sequence[str], cause: str) -> bool:
         return not self._fresh and all(self._matches(name, cause) for name in names)
 
     def _matches(self, name: str, cause: str) -> bool:
-        return self._entries.get(name, [])[1:] == [cause, self._digest(name)]
+        record = self._records.get(name)
+        return record is not None and record.cause == cause and record.digest == self._digest(name)
 
     def record(self, step: str, name: str, cause: str) -> None:
-        (self._folder / f"{name}.outdated").unlink(missing_ok=True)
-        self._entries[name] = [step, cause, self._digest(name)]
+        with plain_write_errors(self._folder / name):
+            (self._folder / f"{name}.outdated").unlink(missing_ok=True)
+        self._records[name] = Record(step, cause, str(self._digest(name)), self._job)
         with replacing(self._folder / FILE_NAME) as draft:
-            draft.write_text(json.dumps(self._entries, indent=1), encoding="ascii")
+            draft.write_text(json.dumps(self._records, indent=1), encoding="ascii")
 
-    def retire(self, step: str, cause: str) -> None:
-        """A file that is out of date, or was edited, must not pass for this run's.
+    def retire(self, causes: Mapping[str, str]) -> None:
+        """Rename every file that could pass for this run's and is not. Nothing is lost.
 
-        It is renamed, not lost.
+        Args:
+            causes: What each file that this run gives is to be made from.
         """
-        for name, (own, _, digest) in self._entries.items():
-            path = self._folder / Path(name).name
-            if own == step and path.is_file() and not self._matches(name, cause):
-                now = self._digest(name)
-                kept = f"{path.name}.{'outdated' if now == digest else f'edited-{now!s:.8}'}"
-                path.replace(path.with_name(kept))
-                if now != digest:
-                    warn(f"{path.name} was edited, so it is kept as {kept}.")
+        stale = [name for name, cause in causes.items() if not self._matches(name, cause)]
+        # Another job's files stand, unless this one replaces some that they were made with.
+        replaced = {
+            self._records[name].job for name in stale if name in self._records and self._records[name].step
+        }
+        for name, record in self._records.items():
+            is_ours = record.job in (None, self._job, *replaced)
+            if name not in causes and is_ours and causes.get(f"{record.step}.json") != record.cause:
+                stale.append(name)
+        stale = [name for name in stale if (self._folder / name).exists()]
+        for name in stale:
+            check_writable(self._folder / name)
+        for name in stale:
+            self._rename(name, is_replaced=name in causes)
+
+    def _rename(self, name: str, is_replaced: bool) -> None:
+        path, record, digest = self._folder / name, self._records.get(name), self._digest(name)
+        is_untouched = record is not None and record.digest == digest
+        kept = f"{name}.outdated" if is_untouched else f"{name}.edited-{digest!s:.8}"
+        with plain_write_errors(path):
+            path.replace(path.with_name(kept))
+        if not is_untouched:
+            warn(f"{name} was {'edited' if record else 'not written by a job'}, so it is kept as {kept}.")
+        elif not is_replaced:
+            warn(f"No step gives {name} any more, so it is kept as {kept}.")
 
     def _digest(self, name: str) -> str | None:
         try:

@@ -5,16 +5,18 @@ from __future__ import annotations
 import gc
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from importlib import import_module
 
 from jaxglm.cli.arguments import parser
-from jaxglm.errors import ConvergenceError, FitWarning, JaxglmError
+from jaxglm.errors import ConvergenceError, FitWarning, JaxglmError, plain_memory_errors
 
-FAILED_FIT, BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
+FAILED_FIT, BAD_INPUT, INTERRUPTED, CLOSED_PIPE, TERMINATED = 1, 2, 130, 141, 143
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,24 +29,46 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
         use_compilation_cache()
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), plain_memory_errors(), _clearing_up_if_ended():
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             code = command.main(arguments)
         sys.stdout.flush()
     except JaxglmError as error:
         say("error", error)
-        return FAILED_FIT if isinstance(error, ConvergenceError) else BAD_INPUT
-    except MemoryError:
-        say("error", "Memory ran out. Set a lower --memory-limit, or fit fewer levels.")
-        return FAILED_FIT
+        return FAILED_FIT if isinstance(error, (ConvergenceError, MemoryError)) else BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
-        # Python would otherwise complain again as it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         return CLOSED_PIPE
+    except OSError as error:
+        where = f"use {error.filename}" if error.filename else "write the output"
+        say("error", f"Cannot {where}: {error.strerror or error}. Check the permissions and the free space.")
+        _discard_output()
+        return BAD_INPUT
     return code
+
+
+def _discard_output() -> None:
+    """Python would otherwise complain again as it flushes at exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@contextmanager
+def _clearing_up_if_ended() -> Iterator[None]:
+    """A scheduler ends a job by SIGTERM. As an exception, that removes drafts on its way out."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier or signal.SIG_DFL)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import Any
 
 from jaxglm.data.datafile import DataFile
 from jaxglm.data.files import Files
-from jaxglm.data.writing import check_writable
+from jaxglm.data.writing import plain_write_errors
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
@@ -36,10 +36,12 @@ def opened(data: DataFile, scheduler: str | None) -> Iterator[Files]:
         yield ClusterFiles(replace(data, path=Path(data.path).expanduser().absolute()), client)
 
 
-def check_output(path: str | Path, inputs: Sequence[Path]) -> None:
-    target = check_writable(path)
-    if target.exists() and any(target.samefile(own) for own in inputs):
-        raise DataError(f"{path} is also an input, and would be overwritten. Choose another name.")
+def check_output(path: str | Path, data: Iterable[Files], other_inputs: Iterable[Path] = ()) -> None:
+    for files in data:
+        files.check_not_read(path)
+    with plain_write_errors(path):
+        if (target := Path(path).expanduser()).exists() and any(map(target.samefile, other_inputs)):
+            raise DataError(f"{path} is also an input, and would be overwritten. Choose another name.")
 
 
 def shows_progress(wish: bool | None) -> bool:

@@ -17,7 +17,7 @@ from jaxglm.data.arrow import to_pandas
 from jaxglm.data.files import Files
 from jaxglm.data.memory import in_force, parse_size, rows_at_once
 from jaxglm.data.source import Frame, Source, in_part
-from jaxglm.data.writing import table_format, write_tables
+from jaxglm.data.writing import check_writable, table_format, write_tables
 from jaxglm.engine import progress
 from jaxglm.errors import DataError, FormulaError, collecting_warnings, counted, warn_of_parts
 from jaxglm.models.model_file import load
@@ -29,7 +29,8 @@ Scorer = Callable[[Source], Mapping[str, Any]]
 def main(arguments: Namespace) -> int:
     path = Path(arguments.model)
     files, names, score = (_with_plan if _is_plan(path) else _with_fit)(arguments)
-    check_output(arguments.out, [path, *files.paths])
+    check_writable(arguments.out, is_data=True)
+    check_output(arguments.out, [files], [path.expanduser()])
     with progress.showing(sys.stderr.isatty(), "Scoring"):
         count = write_scored(files, names, score, arguments.out, parse_size(arguments.memory_limit))
     print(f"Wrote {counted(count, 'row')} to {arguments.out}.")
@@ -37,9 +38,19 @@ def main(arguments: Namespace) -> int:
 
 
 def _is_plan(path: Path) -> bool:
-    with suppress(OSError), path.open("rb") as file:
-        start = file.read(1000)
-        return b"jaxglm-plan" in start or (path.suffix.lower() == ".xlsx" and start.startswith(b"PK"))
+    with suppress(OSError), path.expanduser().open("rb") as file:
+        # Without the zeros, UTF-16 reads as ASCII.
+        start = file.read(1000).replace(b"\0", b"")
+        # The lines of a plan's CSV file may have been sorted, but its headings stay at the top.
+        is_table = (
+            all(heading in start.lower() for heading in (b"component", b"entry"))
+            and b"jaxglm-model" not in start
+        )
+        return (
+            b"jaxglm-plan" in start
+            or is_table
+            or (path.suffix.lower() == ".xlsx" and start.startswith(b"PK"))
+        )
     return False
 
 
@@ -47,7 +58,9 @@ def _with_fit(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
     fit, kind, name = load(arguments.model), arguments.kind or "total", arguments.column or "prediction"
 
     def score(rows: Source) -> dict[str, Any]:
-        result = fit.predict(rows, kind, level=arguments.level, unseen=arguments.unseen)
+        result = fit.predict(
+            rows, kind, level=arguments.level, unseen=arguments.unseen, devices=arguments.devices
+        )
         if arguments.level is None:
             return {name: result}
         return {name if part == "prediction" else f"{name}_{part}": result[part] for part in result}

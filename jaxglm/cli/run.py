@@ -13,15 +13,17 @@ from typing import Any
 import pandas as pd
 
 from jaxglm.batches.batch import CONVERGED, FAILED, measures
+from jaxglm.batches.comparable import COLUMN, aic_groups, group_note
 from jaxglm.batches.several import fit_in_turn, read_for
 from jaxglm.cli.job import COMPARISON, Entry, Job, Step, read_job
 from jaxglm.cli.job_pricing import make_plan, write_prices
-from jaxglm.cli.ledger import Ledger, fingerprint
+from jaxglm.cli.ledger import Ledger, fingerprint, locked
 from jaxglm.cli.main import FAILED_FIT, say
 from jaxglm.cli.options import check_output, opened, shows_progress
 from jaxglm.data.datafile import DataFile
 from jaxglm.data.files import Files
-from jaxglm.data.writing import replacing
+from jaxglm.data.spreadsheet import table_as_csv
+from jaxglm.data.writing import remove_abandoned_drafts, replacing
 from jaxglm.engine.devices import Placement
 from jaxglm.errors import DataError, JaxglmError, collecting_warnings
 from jaxglm.models.fit import Fit
@@ -43,8 +45,11 @@ def main(arguments: Namespace) -> int:
             for path in dict.fromkeys(s.data for s in job.steps)
         }
         _prepare_folder(job, files)
+        stack.enter_context(locked(job.out))
+        remove_abandoned_drafts(job.out)
         digests = {data: own.digest() + repr(replace(data, path="")) for data, own in files.items()}
-        run = _Run(job, files, digests, Ledger(job.out, arguments.force), placement)
+        run = _Run(job, files, digests, Ledger(job.out, job.path.name, arguments.force), placement)
+        run.retire_outdated()
         for path in files:
             run.fit_models(
                 [entry for entry in job.entries if entry.data == path], shows_progress(arguments.progress)
@@ -67,9 +72,8 @@ def _prepare_folder(job: Job, files: dict[DataFile, Files]) -> None:
         job.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise DataError(f"Cannot make the folder {job.out}: {error.strerror}. Set out to another.") from error
-    inputs = [job.path, *(path for own in files.values() for path in own.paths)]
     for name in [COMPARISON, *(name for step in job.steps for name in step.outputs)]:
-        check_output(job.out / name, inputs)
+        check_output(job.out / name, files.values(), [job.path])
 
 
 @dataclass
@@ -93,13 +97,21 @@ class _Run:
             )
         return self.causes[step.name]
 
+    @property
+    def comparison_cause(self) -> str:
+        return fingerprint([(entry.name, self.cause(entry)) for entry in self.job.entries])
+
+    def retire_outdated(self) -> None:
+        """Before any work, so that a run which is cut short leaves nothing old beside something new."""
+        causes = {name: self.cause(step) for step in self.job.steps for name in step.outputs}
+        self.ledger.retire(causes | {COMPARISON: self.comparison_cause})
+
     def attempt(
         self, step: Step, work: Callable[[], Any], reopen: Callable[[Path], Any], verb: str = "written"
     ) -> None:
-        if self.ledger.has(step.outputs, cause := self.cause(step)):
+        if self.ledger.has(step.outputs, self.cause(step)):
             self.made[step.name], verb = reopen(self.job.out / step.outputs[0]), "unchanged, so skipped"
         else:
-            self.ledger.retire(step.name, cause)
             with collecting_warnings() as notes:
                 try:
                     if lacking := [name for name in step.needs if name in self.failed]:
@@ -148,7 +160,8 @@ class _Run:
     def plan(self, step: Step) -> RatingPlan:
         plan = make_plan(step.name, step.settings, self.made, self.files[step.data])
         for name in step.outputs:
-            self.write(step, name, plan.save)
+            dialect = step.settings.get("dialect") if name.endswith(".sql") else None
+            self.write(step, name, partial(plan.save, dialect=dialect))
         return plan
 
     def prices(self, step: Step) -> None:
@@ -159,16 +172,19 @@ class _Run:
 
     def compare(self) -> None:
         rows = {}
+        fits = {entry.name: self.made[entry.name] for entry in self.job.entries if entry.name in self.made}
+        groups = aic_groups(fits, {entry.name: self.digests[entry.data] for entry in self.job.entries})
         for entry in self.job.entries:
             fit, error = self.made.get(entry.name), self.failed.get(entry.name)
             about = {"status": FAILED if error else CONVERGED, "response": entry.model._response.name}
-            rows[entry.name] = (
-                about
-                | (measures(fit) if fit else {})
-                | {"notes": " ".join(fit.warnings) if fit else str(error)}
-            )
+            notes = fit.warnings if fit else [str(error)]
+            if entry.name in groups:
+                about[COLUMN] = str(groups[entry.name])
+                notes.append(group_note(groups[entry.name]))
+            rows[entry.name] = about | (measures(fit) if fit else {}) | {"notes": " ".join(notes)}
         table = pd.DataFrame(rows.values(), pd.Index(rows, name="model"))
         table["notes"] = table.pop("notes")
         with replacing(self.job.out / COMPARISON) as draft:
-            table.to_csv(draft, lineterminator="\n")
+            draft.write_text(table_as_csv(table), encoding="utf-8", newline="")
+        self.ledger.record("", COMPARISON, self.comparison_cause)
         print(f"\n{as_text([as_section('Comparison', table.drop(columns='notes'))])}\n")

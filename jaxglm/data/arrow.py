@@ -15,17 +15,33 @@ def to_pandas(table: pa.Table, first_row: int) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(first_row, first_row + table.num_rows), copy=False)
 
 
-def _to_series(column: pa.ChunkedArray) -> pd.Series:
-    kind = column.type
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    """Without polars' string views and unsigned indices, which pandas and Arrow's writers do not take."""
     if pa.types.is_dictionary(kind):
-        # Polars uses unsigned indices, which pandas does not take.
-        series = column.cast(pa.dictionary(pa.int32(), kind.value_type, kind.ordered)).to_pandas()
+        return pa.dictionary(pa.int32(), plain_type(kind.value_type), kind.ordered)
+    return pa.large_string() if pa.types.is_string_view(kind) else kind
+
+
+def cast(column: pa.ChunkedArray | pa.Array, kind: pa.DataType) -> pa.ChunkedArray | pa.Array:
+    """To a type that holds it. A short float or a decimal keeps its digits, so that 0.1 stays one level."""
+    if column.type == kind:
+        return column
+    column = column.cast(plain_type(column.type))
+    if pa.types.is_dictionary(column.type) and not pa.types.is_dictionary(kind):
+        column = column.cast(column.type.value_type)
+    if kind == pa.float64() and (column.type == pa.float32() or pa.types.is_decimal(column.type)):
+        column = column.cast(pa.string())
+    return column.cast(kind, safe=not pa.types.is_timestamp(kind))
+
+
+def _to_series(column: pa.ChunkedArray) -> pd.Series:
+    column = cast(column, kind := plain_type(column.type))
+    if pa.types.is_dictionary(kind):
+        series = column.to_pandas()
         if kind.ordered:
             return series
         # An unordered dictionary lists values as they happened to come, which is no order of levels.
         return series.cat.reorder_categories(in_natural_order(series.cat.categories))
-    if pa.types.is_string_view(kind):
-        column, kind = column.cast(pa.large_string()), pa.large_string()
     if pa.types.is_string(kind) or pa.types.is_large_string(kind):
         return column.to_pandas(types_mapper=pd.ArrowDtype)
     return column.to_pandas(date_as_object=False)

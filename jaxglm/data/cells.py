@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -19,6 +19,7 @@ import pyarrow.compute as pc
 from jaxglm.data.amounts import COMMA, POINT, amounts_or_null, units_of
 from jaxglm.data.datafile import DataFile, option
 from jaxglm.data.dates import ORDERS, iso_date
+from jaxglm.data.decimal_marks import FileMarks, Strength
 from jaxglm.errors import DataError
 
 INTEGER, FLOAT, TRUTH, TEXT = "integer", "float", "truth", "text"
@@ -47,17 +48,45 @@ _FIRST_LOOK = 50
 
 @dataclass(frozen=True)
 class Evidence:
-    """`readings` is None while no cell has a value. `example` is a cell that two of them read differently."""
+    """`readings` is None while no cell has a value. `example` is a cell that two of them read differently.
+
+    `strength` is that of the column as evidence of its decimal mark.
+    """
 
     readings: frozenset[str] | None = None
     units: frozenset[str] = frozenset()
     example: str | None = None
+    strength: Strength = Strength.LIST
 
     def __and__(self, other: Evidence) -> Evidence:
         both = [own.readings for own in (self, other) if own.readings is not None]
         return Evidence(
-            both[0] & both[-1] if both else None, self.units | other.units, self.example or other.example
+            both[0] & both[-1] if both else None,
+            self.units | other.units,
+            self.example or other.example,
+            max(self.strength, other.strength),
         )
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How the numbers of a column are written: their numbers of decimals, and any oddities."""
+
+    decimals: frozenset[int] = frozenset()
+    has_final_zero: bool = False
+    has_bare_exponent: bool = False
+
+    def __and__(self, other: Spelling) -> Spelling:
+        return Spelling(
+            self.decimals | other.decimals,
+            self.has_final_zero or other.has_final_zero,
+            self.has_bare_exponent or other.has_bare_exponent,
+        )
+
+    @property
+    def is_of_codes(self) -> bool:
+        """No program writes both 1.1 and 1.10, or 1E5, for numbers."""
+        return self.has_bare_exponent or (self.has_final_zero and len(self.decimals) > 1)
 
 
 class Cells:
@@ -131,6 +160,9 @@ class Cells:
             frozenset(marks + [FLOAT] * is_plain),
             units,
             self._matching(r"\d[.,]\d") if len(marks) > 1 else None,
+            Strength.of((self._first if is_plain else self._distinct[:1000]).to_pylist(), marks[0])
+            if len(marks) == 1
+            else Strength.LIST,
         )
 
     def _iso(self, texts: pa.Array, order: str) -> list[str | None]:
@@ -146,6 +178,22 @@ class Cells:
         texts, dates = self._distinct.to_pylist(), [self._iso(self._distinct, order) for order in orders]
         example = next((text for text, *own in zip(texts, *dates, strict=True) if len(set(own)) > 1), None)
         return Evidence(frozenset(orders), frozenset(["respelled"] * (texts != dates[0])), example)
+
+    @property
+    def missing_words(self) -> pa.ChunkedArray | None:
+        """The words that were taken to mean a missing number, in their rows."""
+        if not self.values.null_count:
+            return None
+        words = _without(pc.if_else(self.values.is_null(), self.text, None), pa.array([""]))
+        return words if words.null_count < len(words) else None
+
+    @property
+    def spelling(self) -> Spelling:
+        fractions = pc.replace_substring_regex(self._distinct, r"^[^.,]*[.,]?0*$|^[^.,]*[.,]", "")
+        lengths = frozenset(pc.unique(pc.utf8_length(fractions)).to_pylist()) - {0}
+        return Spelling(
+            lengths, bool(self._matching(r"[.,]\d*[1-9]0+$")), bool(self._matching(r"^\d+[eE]\d+$"))
+        )
 
     def converted(self, reading: str) -> pa.ChunkedArray:
         if reading in PLAIN:
@@ -184,8 +232,7 @@ def choose_reading(
     name: str,
     found: Evidence,
     options: DataFile,
-    marks_in_file: Callable[[], Sequence[str]],
-    expects_points: bool,
+    file_marks: Callable[[], FileMarks],
 ) -> tuple[str, str]:
     """The reading, and what is to be said of it if it was a guess."""
     readings = frozenset([FLOAT]) if found.readings is None else found.readings
@@ -204,12 +251,14 @@ def choose_reading(
     if not marks or len(signs) > 1 or found.units == {"%", ""}:
         return TEXT, ""
     if len(marks) > 1 and found.example:
-        marks = list(marks_in_file())
-        if len(marks) > 1 or not (marks or (FLOAT in readings and expects_points)):
+        marks = list(filter(None, [file_marks().mark_for(found.example)]))
+        if not marks:
             raise DataError(
                 f"In column {name!r}, {found.example!r} may have decimals or grouped thousands, and the "
                 f"other columns do not settle it. Name the decimal mark: {option('decimal', ',')}, or '.'."
             )
+    if marks == [COMMA] and not (options.decimal or found.example) and COMMA not in file_marks().possible:
+        return TEXT, "labels, not numbers with a decimal comma (decimal)"
     if (mark := marks[0] if len(marks) == 1 else POINT) == POINT and FLOAT in readings:
         return FLOAT, ""
     how = [] if options.decimal else ["a decimal comma" if mark == COMMA else "grouped or marked digits"]
@@ -217,7 +266,35 @@ def choose_reading(
     return mark, f"numbers with {' and '.join(how)} (decimal, text)" * bool(how)
 
 
-def sure_mark(found: Evidence) -> str | None:
-    """The decimal mark, if a column allows only one."""
-    marks = {POINT, COMMA} & (found.readings or set())
-    return marks.pop() if len(marks) == 1 else None
+def marks_of(delimiter: str | None, columns: Iterable[Evidence]) -> FileMarks:
+    """From the columns that allow one decimal mark only."""
+    allowed = [({POINT, COMMA} & (found.readings or set()), found.strength) for found in columns]
+    return FileMarks.of(
+        delimiter, [(marks.pop(), strength) for marks, strength in allowed if len(marks) == 1]
+    )
+
+
+def read_numbers(texts: Sequence[str], delimiter: str | None) -> dict[str, float]:
+    """The value of each text that is a number, by the one decimal mark that they all agree on."""
+    distinct = pa.array(sorted(set(texts)), pa.string())
+    values = {mark: amounts_or_null(distinct, mark).to_pylist() for mark in (POINT, COMMA)}
+    rows = list(zip(distinct.to_pylist(), values[POINT], values[COMMA], strict=True))
+    only = {
+        POINT: [t for t, p, c in rows if c is None and p is not None],
+        COMMA: [t for t, p, c in rows if p is None and c is not None],
+    }
+    marks = FileMarks.of(delimiter, [(mark, Strength.of(own, mark)) for mark, own in only.items() if own])
+    numbers = {}
+    for text, by_point, by_comma in rows:
+        if None not in (by_point, by_comma) and by_point != by_comma:
+            # These are rates, each edited by hand. Nothing else in the file may multiply one by a thousand.
+            mark = marks.mark_for(text)
+            if mark is None or mark not in text:
+                raise DataError(
+                    f"{text!r} may have decimals or grouped thousands. Write it with more or fewer "
+                    "decimals, or without the mark."
+                )
+            numbers[text] = by_point if mark == POINT else by_comma
+        elif by_point is not None or by_comma is not None:
+            numbers[text] = by_comma if by_point is None else by_point
+    return numbers

@@ -66,6 +66,12 @@ def chunks(path: Path, encoding: str = UTF8) -> Iterator[bytes]:
         yield from iter(lambda: stream.read(_CHUNK), b"")
 
 
+def whole_text(path: Path) -> tuple[str, str]:
+    """A small file's text without any byte-order mark, and its encoding."""
+    encoding = encoding_of(path, whole=True)
+    return b"".join(chunks(path, encoding)).decode().removeprefix("\ufeff"), encoding
+
+
 def encoding_of(path: Path, whole: bool) -> str:
     """From the start of the file or, once that has proved wrong, from the `whole` of it."""
     decoder, lines, sequences = codecs.getincrementaldecoder(UTF8)("surrogateescape"), 1, 0

@@ -1,4 +1,4 @@
-"""A Dask frame, and parts that stay on the workers of the user's cluster.
+"""Parts that stay on the workers of the user's Dask cluster.
 
 Dask knows how each part was made, and makes it again if its worker is lost.
 """
@@ -9,16 +9,14 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
-
-import pandas as pd
 
 from jaxglm.data.arrow import to_pandas
 from jaxglm.data.conversion import cells_of, converted, evidence_of
 from jaxglm.data.datafile import DataFile
 from jaxglm.data.files import Files, Piece
-from jaxglm.data.parts import LocalParts, Parts
+from jaxglm.data.parts import Parts
 from jaxglm.data.source import Frame, Source
 from jaxglm.errors import DataError, JaxglmError, needing
 
@@ -92,49 +90,6 @@ def _plain_errors() -> Iterator[None]:
         raise JaxglmError(
             f"A Dask worker failed: {error}. Install the same packages on every worker."
         ) from error
-
-
-def _current_client() -> Any:
-    try:
-        from distributed import Client
-
-        return Client.current()
-    except (ImportError, ValueError):
-        return None
-
-
-class DaskFrame(Source):
-    """Without a cluster, its partitions are computed here, one at a time."""
-
-    title = "a Dask frame"
-
-    def __init__(self, frame: Any) -> None:
-        self.names, self._whole = [str(name) for name in frame.columns], frame
-
-    @cached_property
-    def rough_count(self) -> float:
-        return len(self._whole)
-
-    def _select(self, names: list[str]) -> Any:
-        return self._whole[[self._whole.columns[self.names.index(name)] for name in names or self.names[:1]]]
-
-    def parts(self, names: Iterable[str], limit: int | None) -> Parts:
-        wanted, client = self.check(names), _current_client()
-        if client is None:
-            return LocalParts(partial(self._parts, wanted, 0))
-        return ClusterParts(client, self._delayed(wanted))
-
-    def _delayed(self, names: list[str]) -> list[Any]:
-        import dask
-
-        partitions = enumerate(self._select(names).to_delayed())
-        return [dask.delayed(Frame, pure=False)(own, f"partition {index}") for index, own in partitions]
-
-    def _frame(self, names: list[str]) -> pd.DataFrame:
-        return Frame(self._select(names).compute())._frame(names)
-
-    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
-        return (part.compute() for part in self._delayed(names))
 
 
 class ClusterFiles(Files):

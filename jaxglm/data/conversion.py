@@ -9,24 +9,43 @@ from typing import Any
 import pyarrow as pa
 
 from jaxglm.data.amounts import COMMA
-from jaxglm.data.cells import INTEGER, PLAIN, TEXT, TRUTH, Cells, Evidence, choose_reading, sure_mark
+from jaxglm.data.cells import (
+    INTEGER,
+    PLAIN,
+    TEXT,
+    TRUTH,
+    Cells,
+    Evidence,
+    Spelling,
+    choose_reading,
+    marks_of,
+)
 from jaxglm.data.datafile import DataFile
-from jaxglm.data.table import spelling_of
+from jaxglm.data.decimal_marks import FileMarks
+from jaxglm.data.headers import Headers
+from jaxglm.data.table import missing_words_of, spelling_of
 from jaxglm.errors import DataError, quoted
 
 
 @dataclass
 class Conversion:
-    """`file` is the first of the data set, and `as_text` are the columns that the user wants left alone."""
+    """`file` is the first of the data set, and `as_text` are the columns that the user wants left alone.
+
+    `folders` are the columns that the names of folders give. They are text, whatever the files are.
+    """
 
     options: DataFile
     file: Any
     as_text: set[str]
+    folders: Headers
     evidence: dict[str, Evidence] = field(default_factory=dict)
+    spellings: dict[str, Spelling] = field(default_factory=dict)
+    _first_evidence: list[Evidence] | None = None
     _guessed: dict[str, dict[str, None]] = field(default_factory=dict)
 
     def cells(self, table: pa.Table) -> dict[str, Cells]:
-        return cells_of(self.options, table) if self.file.is_text else {}
+        names = [name for name in table.column_names if self.file.is_text or name in self.folders]
+        return cells_of(self.options, table.select(names))
 
     def learn(self, parts: Iterable[Mapping[str, Evidence]]) -> None:
         found: dict[str, Evidence] = {}
@@ -38,34 +57,38 @@ class Conversion:
         return {name: self._reading(name, plainly) for name in names}
 
     def _reading(self, name: str, plainly: bool) -> str:
-        spelled = self.file.names.spelling(name) if name in self.file.names else name
-        if spelled in self.as_text:
+        known = self.file.names if name in self.file.names else self.folders
+        if (known.spelling(name) if name in known else name) in self.as_text:
             return TEXT
+        if plainly and self.spellings.get(name, Spelling()).is_of_codes:
+            return TEXT
+        if not self.file.is_text:
+            return next((own for own in PLAIN if own in (self.evidence[name].readings or ())), TEXT)
         try:
-            reading, remark = choose_reading(
-                name, self.evidence[name], self.options, self._marks, self.file.expects_points
-            )
+            reading, remark = choose_reading(name, self.evidence[name], self.options, self._marks)
         except DataError:
             if plainly:
                 return TEXT
             raise
         if plainly:
             # Left as text, 9.036 would later be read as nine.
-            return reading if reading in (*PLAIN, COMMA) else TEXT
+            return reading if reading in PLAIN or (reading == COMMA and self.has_decimal_commas) else TEXT
         if remark:
             self._guessed.setdefault(remark, {})[name] = None
         return reading
 
-    def _marks(self) -> list[str]:
-        """The decimal marks that the columns show beyond doubt."""
-        first = [Cells(column, self.options).evidence() for column in self.file.first_cells()]
-        return sorted(set(filter(None, map(sure_mark, [*first, *self.evidence.values()]))))
+    def _marks(self) -> FileMarks:
+        if self._first_evidence is None:
+            self._first_evidence = [
+                Cells(column, self.options).evidence() for column in self.file.first_cells()
+            ]
+        return marks_of(self.file.delimiter, [*self._first_evidence, *self.evidence.values()])
 
     @property
     def has_decimal_commas(self) -> bool:
-        return self.file.is_text and ([self.options.decimal] if self.options.decimal else self._marks()) == [
-            COMMA
-        ]
+        if not self.file.is_text:
+            return False
+        return self.options.decimal == COMMA if self.options.decimal else self._marks().has_decimal_commas
 
     @property
     def remarks(self) -> list[str]:
@@ -90,4 +113,6 @@ def converted(
         table = table.set_column(table.column_names.index(name), name, own.converted(readings[name]))
         if with_spellings and readings[name] not in (INTEGER, TRUTH, TEXT):
             table = table.append_column(spelling_of(name), own.values)
+        if with_spellings and readings[name] != TEXT and (words := own.missing_words) is not None:
+            table = table.append_column(missing_words_of(name), words)
     return table

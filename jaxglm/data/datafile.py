@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
-from jaxglm.errors import FormulaError, check_choice
+from jaxglm.errors import FormulaError, check_choice, plain_memory_errors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,8 +76,8 @@ class DataFile:
         from jaxglm.data.files import Files
 
         files = Files(self)
-        names = list(files.names if columns is None else columns)
-        return files.read(names).frame[names]
+        with plain_memory_errors():
+            return files.whole() if columns is None else files.read(names := list(columns)).frame[names]
 
 
 def option(name: str, value: object) -> str:

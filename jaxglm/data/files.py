@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import hashlib
 import math
 import os
@@ -10,22 +9,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
 
-from jaxglm.data.arrow import evenly, to_pandas
-from jaxglm.data.cells import PLAIN, TEXT, Cells
+from jaxglm.data.amounts import COMMA
+from jaxglm.data.arrow import cast, evenly, plain_type, to_pandas
+from jaxglm.data.cells import FLOAT, Spelling
 from jaxglm.data.conversion import Conversion, converted, evidence_of
 from jaxglm.data.datafile import DataFile, option
+from jaxglm.data.folders import Listing
 from jaxglm.data.formats import open_file, reading
 from jaxglm.data.headers import Headers
 from jaxglm.data.memory import in_force, working_size
 from jaxglm.data.source import Frame, Source, check_column, rows_title
+from jaxglm.data.writing import plain_write_errors, protect
 from jaxglm.errors import DataError, first_few, warn
-
-_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
@@ -40,17 +39,24 @@ class Piece:
     def path(self) -> Path:
         return self.file.path
 
+    @property
+    def names(self) -> Headers:
+        return Headers([*self.file.names, *self.keys])
+
     def type_of(self, name: str) -> pa.DataType:
-        check_column(name, Headers([*self.file.names, *self.keys]), str(self.path))
-        return self.file.type_of(name) if name in self.file.names else self._key(name).type
+        if name not in self.names:
+            return pa.null()
+        check_column(name, self.names, str(self.path))
+        return plain_type(self.file.type_of(name)) if name in self.file.names else pa.string()
 
     def _key(self, name: str) -> pa.Scalar:
-        return self.keys[Headers(self.keys).spelling(name)]
+        """The value in every row of a column that the file itself lacks."""
+        keys = Headers(self.keys)
+        return self.keys[keys.spelling(name)] if name in keys else pa.scalar(None)
 
     def batches(self, schema: pa.Schema, rows: int | None) -> Iterator[pa.Table]:
         """All rows at once, unless `rows` says about how many."""
-        if _stamp(self.path) != self.stamp:
-            raise DataError(f"{self.path} has changed since it was first read. Fit it again.")
+        self._check_unchanged()
         spellings = {name: self.file.names.spelling(name) for name in schema.names if name in self.file.names}
         own = list(dict.fromkeys(spellings.values())) or self.file.names[:1]
         with reading(self.path):
@@ -62,8 +68,13 @@ class Piece:
                     for name in schema.names
                 ]
                 yield pa.table(
-                    [c.cast(kind) for c, kind in zip(columns, schema.types, strict=True)], schema=schema
+                    [cast(c, kind) for c, kind in zip(columns, schema.types, strict=True)], schema=schema
                 )
+        self._check_unchanged()
+
+    def _check_unchanged(self) -> None:
+        if _stamp(self.path) != self.stamp:
+            raise DataError(f"{self.path} has changed since it was first read. Fit it again.")
 
 
 class Files(Source):
@@ -71,7 +82,9 @@ class Files(Source):
 
     def __init__(self, data: str | os.PathLike[str] | DataFile) -> None:
         self.options = data if isinstance(data, DataFile) else DataFile(data)
-        self._root, self.paths = _find(self.options.path)
+        self.listing = Listing.of(self.options.path)
+        self._root, self.paths = self.listing.root, self.listing.paths
+        protect(self.paths)
         files = [open_file(path, self.options) for path in self.paths]
         self.is_text = files[0].is_text
         if odd := [file.path for file in files if file.is_text != self.is_text]:
@@ -80,14 +93,22 @@ class Files(Source):
                 "no part of the data, move it, or name the others with a glob."
             )
         relative = [path.relative_to(self._root) for path in self.paths]
-        keys = _folder_columns(relative, files[0].names, self.is_text, self.options)
+        keys = {
+            name: pa.array(values, pa.string())
+            for name, values in self.listing.folder_columns(files[0].names).items()
+        }
         self.pieces = [
             Piece(file, {name: column[index] for name, column in keys.items()}, _stamp(file.path))
             for index, file in enumerate(files)
         ]
         self.names, self.title = Headers([*files[0].names, *keys]), first_few(relative)
+        for file in files[1:]:
+            self.names = Headers([*self.names, *(name for name in file.names if name not in self.names)])
         self.conversion = Conversion(
-            self.options, files[0], {self.names.spelling(n) for n in self.check(self.options.text)}
+            self.options,
+            files[0],
+            {self.names.spelling(n) for n in super().check(self.options.text)},
+            Headers(keys),
         )
         self._said: dict[str, None] = {}
 
@@ -101,17 +122,36 @@ class Files(Source):
 
     def check(self, names: Iterable[str]) -> list[str]:
         try:
-            return super().check(names)
+            wanted = super().check(names)
         except DataError as error:
             if "Did you mean" in str(error) or not self.is_text:
                 raise
             raise DataError(
                 f"{error} If those are not the headings, name their row: {option('header_row', 3)}."
             ) from None
+        for piece in self.pieces if len(self.pieces) > 1 else ():
+            known = piece.names
+            for name in wanted:
+                check_column(name, known, str(piece.path))
+        return wanted
+
+    def check_not_read(self, path: str | os.PathLike[str]) -> None:
+        target = Path(path).expanduser()
+        with plain_write_errors(path):
+            if target.exists() and any(map(target.samefile, self.paths)):
+                raise DataError(f"{path} is also an input, and would be overwritten. Choose another name.")
+            if self.listing.would_include(target):
+                raise DataError(
+                    f"{path} would be read as data the next time that {self.options.path} is. Write it "
+                    "somewhere else."
+                )
+
+    def whole(self) -> pd.DataFrame:
+        return self._frame(list(self.names))[list(self.names)]
 
     def announce(self) -> None:
         """Say in one line what has been guessed since the last one."""
-        remarks = []
+        remarks = list(self.listing.remarks)
         for piece in self.pieces:
             with reading(piece.path):
                 remarks += piece.file.remarks
@@ -175,10 +215,20 @@ class Files(Source):
                 else (conversion.cells(own) for _, _, own in self.batches(unknown, int(rows)))
             )
             conversion.learn(evidence_of({name: part[name] for name in unknown}) for part in parts)
+        if plainly and (unspelled := [name for name in cells if name not in conversion.spellings]):
+            self._learn_spellings(unspelled, int(rows))
         readings = conversion.readings(list(cells), plainly)
         if start == 0:
             self.announce()
         return converted(table, cells, readings, with_spellings=not plainly)
+
+    def _learn_spellings(self, names: list[str], rows: int) -> None:
+        conversion = self.conversion
+        conversion.spellings |= dict.fromkeys(names, Spelling())
+        fractional = [name for name in names if conversion.readings([name], True)[name] in (FLOAT, COMMA)]
+        for _, _, table in self.batches(fractional, rows) if fractional else ():
+            for name, cells in conversion.cells(table).items():
+                conversion.spellings[name] &= cells.spelling
 
     def _is_large(self, columns: int, limit: int | None) -> bool:
         return working_size(self.rough_count, columns) > in_force(limit)
@@ -193,56 +243,15 @@ class Files(Source):
             yield Frame(to_pandas(self.typed(table.select(names), rows, start), start + 1), title)
 
 
-def _find(pattern: str | os.PathLike[str]) -> tuple[Path, list[Path]]:
-    """The folder that the files are under, and the files."""
-    path = Path(pattern).expanduser()
-    found = [] if path.exists() else glob.glob(str(path), recursive=True)  # noqa: PTH207
-    matches = [path] if path.exists() else map(Path, sorted(found))
-    paths = list(dict.fromkeys(own for match in matches for own in _files_under(match)))
-    if not paths:
-        raise DataError(f"No file is at {pattern}. Check the path and the working folder.")
-    if path.exists():
-        return path if path.is_dir() else path.parent, paths
-    return next(folder for folder in path.parents if not glob.has_magic(str(folder))), paths
-
-
-def _files_under(path: Path) -> list[Path]:
-    """Spark and Dask leave markers and checksums beside the data, under names that start with _ or a dot."""
-    if not path.is_dir():
-        return [path]
-    with reading(path):
-        inside = [
-            own
-            for own in sorted(path.iterdir())
-            if own.name[0] not in "_." or ("=" in own.name[1:] and own.is_dir())
-        ]
-    return [file for own in inside for file in _files_under(own)]
-
-
-def _folder_columns(
-    paths: list[Path], taken: list[str], as_text: bool, options: DataFile
-) -> dict[str, pa.ChunkedArray]:
-    folders = [[folder.partition("=") for folder in path.parts[:-1]] for path in paths]
-    keys = [{unquote(name): unquote(value) for name, sign, value in own if sign} for own in folders]
-    for path, own in zip(paths, keys, strict=True):
-        if set(own) != set(keys[0]):
-            raise DataError(f"{path} is not partitioned by the same columns as {paths[0]}. Move one of them.")
-    texts = {
-        name: pa.chunked_array([[None if own[name] == _NO_VALUE else own[name] for own in keys]], pa.string())
-        for name in keys[0]
-        if name not in taken
-    }
-    for name, column in () if as_text else list(texts.items()):
-        possible = (cells := Cells(column, options)).evidence().readings or ()
-        texts[name] = cells.converted(next((own for own in PLAIN if own in possible), TEXT))
-    return texts
-
-
 def _widened(one: pa.DataType, other: pa.DataType, is_text: bool) -> pa.DataType | None:
+    if pa.null() in (one, other):
+        return other if one == pa.null() else one
     if is_text and pa.string() in (one, other):
         return pa.string()
     if pa.types.is_dictionary(one) != pa.types.is_dictionary(other):
         one, other = (kind.value_type if pa.types.is_dictionary(kind) else kind for kind in (one, other))
+    if one != other and pa.types.is_timestamp(one) and pa.types.is_timestamp(other) and one.tz == other.tz:
+        return pa.timestamp("us", one.tz)  # Nanoseconds end in the year 2262.
     try:
         schemas = [pa.schema([("", kind)]) for kind in (one, other)]
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]

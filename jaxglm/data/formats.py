@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -82,12 +83,15 @@ def reading(path: Path) -> Iterator[None]:
     )
     try:
         yield
+    except JaxglmError:
+        raise
     except (*faults, pa.ArrowException) as error:
+        # A damaged file may claim a size that no machine has.
+        if isinstance(error, MemoryError) and not re.search(r"\d{14}", str(error)):
+            raise
         cause = "".join(c if c.isprintable() else " " for c in " ".join(str(error).split())[:300])
         if "UTF8" in cause or isinstance(error, UnicodeError):
             remedy = f"Name its encoding, as in {option('encoding', 'cp1250')}, or save it as UTF-8."
-        elif "Expected" in cause and "columns" in cause:
-            remedy = f"Every line needs one cell for each column. For a footer: {option('footer_rows', 2)}."
         else:
             remedy = "Check that it is whole and readable."
         raise DataError(f"Cannot read {path}: {cause.rstrip('.')}. {remedy}") from error

@@ -26,7 +26,8 @@ class Labels:
     """A column as positions in `levels`, with -1 where the value is missing.
 
     `order` lists all values that it could have had, if it has an order of its own. `spellings` has the
-    file's own text of a level, where that was put into a standard form.
+    file's own text of a level, where that was put into a standard form. `ordered` marks an ordered
+    categorical.
     """
 
     codes: np.ndarray
@@ -34,6 +35,7 @@ class Labels:
     from_numbers: bool
     order: tuple[str, ...] | None = None
     spellings: Mapping[str, str] = field(default_factory=dict)
+    ordered: bool = False
 
 
 def label(value: Any) -> str:
@@ -49,6 +51,8 @@ def label(value: Any) -> str:
 
 def written_label(text: str, value: float) -> str:
     """The text of a level that was read as a number. Codes such as 1.10, 1E5 and $500 stay as they are."""
+    if re.fullmatch(r"\d+,\d+", text) and float(text.replace(",", ".")) == value:
+        text = text.replace(",", ".")
     is_plain = NUMERAL.fullmatch(text) and not re.search(r"[eE][-+]|\.0*$", text) and float(text) == value
     return text if is_plain or re.search(r"[^\d\s.,'’eE+−-]", text) else label(value)
 
@@ -114,7 +118,13 @@ def joint_levels(name: str, parts: Sequence[Labels]) -> Labels:
             known = in_natural_order({*known, *present} - {MISSING_LEVEL})
         levels = tuple(level for level in dict.fromkeys([*known, MISSING_LEVEL]) if level in present)
         order = None if None in orders else tuple(known)
-    return Labels(np.zeros(0, np.int8), levels, any(part.from_numbers for part in parts), order)
+    return Labels(
+        np.zeros(0, np.int8),
+        levels,
+        any(part.from_numbers for part in parts),
+        order,
+        ordered=parts[0].ordered,
+    )
 
 
 def codes_among(part: Labels, levels: Sequence[str]) -> np.ndarray:

@@ -25,6 +25,14 @@ _FIGURE = re.compile(r"\W{0,3}\d[\d\W]*([eE][-+]?\d+)?")
 Row = Sequence[str]
 
 
+def is_figure(cell: str) -> bool:
+    return bool(_FIGURE.fullmatch(cell))
+
+
+def is_total_word(cell: str) -> bool:
+    return bool(_TOTAL.fullmatch(cell))
+
+
 def _filled(row: Row) -> set[int]:
     return {index for index, cell in enumerate(row) if cell}
 
@@ -70,12 +78,12 @@ def header_position(rows: Sequence[Row]) -> int:
 
 
 def footer_length(
-    title: str, head: Sequence[Row], tail: Sequence[Row], sums: Callable[[list[int]], np.ndarray]
+    title: str, head: Sequence[Row], tail: Sequence[Row], sums: Callable[[list[int]], np.ndarray] | None
 ) -> int:
     """How many rows at the foot, blank ones aside, are no policies.
 
     `head` and `tail` are the first and the last rows under the header. `sums` adds up whole columns, by each
-    decimal mark, and is asked only if a row looks like their total.
+    decimal mark, and is asked only if a row looks like their total. It is None if the totals are known.
     """
     usual, present = _usual(head), [index for index, row in enumerate(tail) if any(row)]
     notes = 0
@@ -85,6 +93,8 @@ def footer_length(
         and _is_note(tail[present[-1 - notes]])
     ):
         notes += 1
+    if sums is None:
+        return notes
     body = [tail[index] for index in present[: len(present) - notes]]
     if len(body) > 2 and _is_total(title, head, body, usual, sums):
         return notes + 1
@@ -98,10 +108,10 @@ def _is_note(row: Row) -> bool:
 
 def column_sums(columns: Sequence[pa.Array | pa.ChunkedArray]) -> np.ndarray:
     """By decimal mark and column."""
-    return np.array([[np.nansum(_numbers(column, mark)) for column in columns] for mark in (POINT, COMMA)])
+    return np.array([[np.nansum(numbers_of(column, mark)) for column in columns] for mark in (POINT, COMMA)])
 
 
-def _numbers(texts: Sequence[str] | pa.Array | pa.ChunkedArray, mark: str) -> np.ndarray:
+def numbers_of(texts: Sequence[str] | pa.Array | pa.ChunkedArray, mark: str) -> np.ndarray:
     texts = pa.array(texts, pa.string()) if isinstance(texts, (list, tuple)) else texts
     return np.asarray(amounts_or_null(texts, mark).to_numpy(zero_copy_only=False), float)
 
@@ -134,7 +144,7 @@ def _is_total(
     ]
     matches = 0
     if large:
-        own = np.array([_numbers([last[index] for index in large], mark) for mark in (POINT, COMMA)])
+        own = np.array([numbers_of([last[index] for index in large], mark) for mark in (POINT, COMMA)])
         matches = int(
             (
                 np.abs(sums(large) - 2 * own)
@@ -156,7 +166,7 @@ def _is_total(
 def _may_be_total(before: list[str], last: str) -> bool:
     """A quick test in plain Python, as it is made of every file."""
     for thousands, mark in (",.", ".,"):
-        *values, total = (_rough_number(cell, thousands, mark) for cell in (*before, last))
+        *values, total = (rough_number(cell, thousands, mark) for cell in (*before, last))
         if (
             sum(value != 0 for value in values) >= _FEWEST_SUMMED - 1
             and abs(total) >= 0.99 * abs(math.fsum(values)) > 0
@@ -165,7 +175,7 @@ def _may_be_total(before: list[str], last: str) -> bool:
     return False
 
 
-def _rough_number(cell: str, thousands: str, mark: str) -> float:
+def rough_number(cell: str, thousands: str, mark: str) -> float:
     try:
         return float(re.sub(r"[^\d.eE+-]|^\D*[eE]", "", cell.replace(thousands, "").replace(mark, ".")))
     except ValueError:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from jaxglm.data.datafile import DataFile
 from jaxglm.data.files import Files
+from jaxglm.data.lazy import LazyPolars
 from jaxglm.data.source import ArrowTable, Frame, Source
 from jaxglm.errors import DataError
 
@@ -25,7 +26,7 @@ def open_source(data: Any) -> Source:
     if isinstance(data, pd.Series):
         return Frame(data.to_frame().T.infer_objects())
     if hasattr(type(data), "__dask_graph__") and hasattr(type(data), "columns"):
-        from jaxglm.data.cluster import DaskFrame
+        from jaxglm.data.dask_frame import DaskFrame
 
         return DaskFrame(data)
     try:
@@ -33,7 +34,7 @@ def open_source(data: Any) -> Source:
             one_row = all(pd.api.types.is_scalar(value) for value in data.values())
             return Frame(pd.DataFrame([data] if one_row else dict(data)))
         if hasattr(data, "collect_schema") and hasattr(data, "collect"):
-            data = data.collect()  # A lazy polars frame.
+            return LazyPolars(data)
         if hasattr(data, "__arrow_c_stream__"):
             return ArrowTable(data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data))
     except (ValueError, TypeError) as error:

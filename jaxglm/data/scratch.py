@@ -20,6 +20,10 @@ from jaxglm.errors import DataError
 
 # On a CPU, JAX takes over memory that is aligned like this without a copy.
 ALIGNMENT = 64
+# Each mapping holds a file descriptor, and a process may have as few as 256. Past this many, bytes are
+# copied.
+_MOST_MAPPINGS = 48
+_mappings: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 _opened: ContextVar[weakref.WeakSet[Scratch] | None] = ContextVar("scratch files", default=None)
 
 
@@ -70,7 +74,12 @@ class Scratch:
     def read(self, start: int, size: int) -> memoryview:
         """The pages count as the process's memory only until the last array on them is gone."""
         assert self._file is not None
-        return memoryview(mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ, offset=start))
+        mapping = mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ, offset=start)
+        if len(_mappings) < _MOST_MAPPINGS:
+            _mappings.add(mapping)
+            return memoryview(mapping)
+        with mapping:
+            return memoryview(mapping[:])
 
     def close(self) -> None:
         if self._file is not None:

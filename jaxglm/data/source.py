@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -14,7 +15,7 @@ from jaxglm.data.arrow import to_pandas
 from jaxglm.data.memory import check_room, in_force, rows_at_once, working_size
 from jaxglm.data.parts import LocalParts, Parts
 from jaxglm.data.table import Table, with_spellings
-from jaxglm.errors import DataError, suggest
+from jaxglm.errors import DataError, suggest, warn
 
 Result = TypeVar("Result")
 
@@ -23,6 +24,8 @@ class Source(ABC):
     names: list[str]
     is_text = False
     title = "a table in memory"
+    # False where each computation may give the rows in another order.
+    has_fixed_order = True
 
     @property
     def guesses(self) -> list[str]:
@@ -31,6 +34,33 @@ class Source(ABC):
 
     def read(self, names: Iterable[str]) -> Table:
         return Table(self._frame(self.check(names)))
+
+    def whole(self) -> pd.DataFrame:
+        """Every column. One that some files lack is missing in their rows."""
+        return self.read(self.names).frame[list(self.names)]
+
+    def check_not_read(self, path: str | os.PathLike[str]) -> None:  # noqa: B027
+        """Refuse an output that would be taken for part of this data the next time it is read."""
+
+    def check_pairs_with(self, values: str) -> None:
+        """Refuse to match other values to these rows by position, if the rows have no fixed order."""
+        if not self.has_fixed_order:
+            raise DataError(
+                f"{values} cannot be matched to the rows of {self.title}, which is shuffled and so has no "
+                "fixed order. Make them a column of it, or compute it first."
+            )
+
+    def warn_if_unordered(self) -> None:
+        if not self.has_fixed_order:
+            warn(
+                f"The rows of {self.title} are shuffled, so its next computation may give them in another "
+                "order than these results. Compute it first, or score it with map_partitions or "
+                "map_batches."
+            )
+
+    def detached(self) -> Source:
+        """The same rows, safe from whatever the user does to the data afterwards."""
+        return self
 
     def check(self, names: Iterable[str]) -> list[str]:
         wanted = list(dict.fromkeys(names))
@@ -47,13 +77,19 @@ class Source(ABC):
 
     def read_once(self, names: Iterable[str], limit: int | None) -> Source:
         """A source of those of the columns that exist, which does not go back to the files."""
-        wanted = [name for name in dict.fromkeys(names) if self.names.count(name) == 1]
+        wanted = [name for name in dict.fromkeys(names) if self._has(name)]
         parts = self.parts(wanted, limit)
         return (
             self.in_memory(wanted)
             if parts is None
             else _Read(self, parts.kept(_itself, in_force(limit) / 8), wanted)
         )
+
+    def _has(self, name: str) -> bool:
+        try:
+            return bool(self.check([name]))
+        except DataError:
+            return False
 
     def in_memory(self, names: Iterable[str]) -> Source:
         """A source that holds these columns, and is never cut into parts."""
@@ -65,7 +101,7 @@ class Source(ABC):
 
     def remembering(self) -> Source:
         """A source that reads each column whole, and once."""
-        return self if isinstance(self, Frame) else _Read(self, None)
+        return self.detached() if isinstance(self, Frame) else _Read(self, None)
 
     def _is_large(self, columns: int, limit: int | None) -> bool:
         # What is in memory already is cut up only on request.
@@ -88,6 +124,14 @@ class Frame(Source):
         self.names, self.title = [str(name) for name in frame.columns], title
         self._whole = frame.copy(deep=False)
         self._whole.columns = pd.Index(self.names)
+        self._is_shared = not _copies_on_write()
+
+    def detached(self) -> Source:
+        if not self._is_shared:
+            return self
+        copy = Frame(self._whole.copy(), self.title)
+        copy._is_shared = False
+        return copy
 
     @property
     def rough_count(self) -> float:
@@ -125,7 +169,7 @@ class _Read(Source):
 
     def __init__(self, origin: Source, parts: Parts | None, kept: Iterable[str] = ()) -> None:
         self.names, self.title, self.is_text = origin.names, origin.title, origin.is_text
-        self._origin, self._kept_parts, self._kept = origin, parts, set(kept)
+        self._origin, self._kept_parts, self._kept = origin.detached(), parts, set(kept)
         self._columns: dict[str, Any] = {}
         self._index: pd.Index | None = None
 
@@ -136,6 +180,15 @@ class _Read(Source):
     @property
     def guesses(self) -> list[str]:
         return self._origin.guesses
+
+    def check_not_read(self, path: str | os.PathLike[str]) -> None:
+        self._origin.check_not_read(path)
+
+    def check_pairs_with(self, values: str) -> None:
+        self._origin.check_pairs_with(values)
+
+    def check(self, names: Iterable[str]) -> list[str]:
+        return self._origin.check(names)
 
     def parts(self, names: Iterable[str], limit: int | None) -> Parts | None:
         wanted = self.check(names)
@@ -158,6 +211,11 @@ class _Read(Source):
 
     def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
         return self._origin._parts(names, rows)
+
+
+def _copies_on_write() -> bool:
+    """Before pandas 3, editing a frame also edits its shallow copies."""
+    return int(pd.__version__.split(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
 
 
 def _itself(part: Source) -> Source:

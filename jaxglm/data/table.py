@@ -24,11 +24,11 @@ from jaxglm.data.labels import (
 from jaxglm.errors import DataError, counted, first_few, quoted
 
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
-_YES, _NO = (
+YES_WORDS, NO_WORDS = (
     ("true", "yes", "y", "ja", "oui", "si", "sí", "sì"),
     ("false", "no", "n", "nein", "nej", "nei", "nee", "non"),
 )
-_TRUTH = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
+_TRUTH = dict.fromkeys(YES_WORDS, 1.0) | dict.fromkeys(NO_WORDS, 0.0)
 
 
 def spelling_of(name: str) -> str:
@@ -36,8 +36,14 @@ def spelling_of(name: str) -> str:
     return name + "\0"
 
 
+def missing_words_of(name: str) -> str:
+    """The name under which a frame may keep the words, such as NA, that were read as a missing value."""
+    return name + "\0missing"
+
+
 def with_spellings(names: Iterable[str], present: Collection[str]) -> list[str]:
-    return [own for name in names for own in (name, spelling_of(name)) if own == name or own in present]
+    forms = ((name, spelling_of(name), missing_words_of(name)) for name in names)
+    return [own for name, *others in forms for own in (name, *filter(present.__contains__, others))]
 
 
 def extent_of(x: np.ndarray) -> tuple[float, float]:
@@ -112,7 +118,9 @@ class Table:
     def labels(self, name: str) -> Labels:
         if spelling_of(name) in self.frame:
             return self._spelled_labels(name)
-        return labels_of(name, *self.factorized(name), getattr(self.frame[name].dtype, "categories", None))
+        kind = self.frame[name].dtype
+        found = labels_of(name, *self.factorized(name), getattr(kind, "categories", None))
+        return replace(found, ordered=bool(getattr(kind, "ordered", False)))
 
     def _spelled_labels(self, name: str) -> Labels:
         codes, texts = self.factorized(spelling_of(name))
@@ -155,6 +163,11 @@ class Table:
 
     def missing(self, name: str) -> np.ndarray:
         return np.isnan(self.numbers(name)) if self.holds_numbers(name) else self.factorized(name)[0] < 0
+
+    def missing_words(self, name: str) -> list[str]:
+        """The words in a file's column that were read as a missing value."""
+        key = missing_words_of(name)
+        return sorted(self.frame[key].dropna().unique()) if key in self.frame else []
 
     def is_reordered_in(self, given: object) -> bool:
         """Whether it is a Series with these rows' labels in another order."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,16 +20,21 @@ _BUFFER_BYTES, _XPORT_RECORD = 1 << 18, 80
 _FEWEST_SAS_ROWS = 1 << 16
 # The formats of datetimes and of dates, with the seconds in their units. SAS counts from 1960.
 _SAS_DATES = {
-    r"DATETIME|DATEAMPM|MDYAMPM|NLDATM|DT|(E|B|IS)8601D[TNXZ]": 1,
-    r"(NL)?DATE|(DDMM|MMDD|MM|MON)YY|YY(MM|MON|Q)|(WEEK|WORD)DAT|JULIAN|EURDFD[DE]|(E|B|IS)8601DA": 86400,
+    r"DATETIME|DATEAMPM|MDYAMPM|NLDATM(AP|DT|L|M|MD|MN|S|TM|TZ|W|WN|WZ|YM|YQ|YR|YW|Z)?"
+    r"|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|(E|B|IS)8601[DL][TNXZ]|EURDFDT": 1,
+    r"DATE|NLDATE(L|M|MD|MN|S|W|WN|YM|YQ|YR|YW)?|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY|YYMON"
+    r"|(WEEK|WORD)DAT[EX]|JULIAN|EURDFD[DE]|(E|B|IS)8601DA": 86400,
 }
+# The names by which the C library knows some of Python's encodings.
+_ICONV_NAMES = {"utf-8-sig": "UTF-8", "mac-roman": "MACINTOSH", "shift_jis": "SHIFT_JIS"}
 _SAS_EPOCH = 3653 * 86400
 
 
 class TypedFile:
     """What `Files` asks of any file. `read` and `batches` are given names as the file spells them."""
 
-    is_text, expects_points = False, True
+    is_text = False
+    delimiter: str | None = None
     remarks: Sequence[str] = ()
 
     def __init__(self, path: Path, schema: pa.Schema, rough_count: float) -> None:
@@ -72,7 +78,10 @@ class ParquetFile(TypedFile):
     def _open(self, **options: Any) -> Any:
         import pyarrow.parquet
 
-        return pyarrow.parquet.ParquetFile(self.path, page_checksum_verification=True, **options)
+        # In nanoseconds, Spark's dates beyond 2262 would wrap round.
+        return pyarrow.parquet.ParquetFile(
+            self.path, page_checksum_verification=True, coerce_int96_timestamp_unit="us", **options
+        )
 
     def read(self, names: Sequence[str]) -> pa.Table:
         with self._open() as file:
@@ -150,11 +159,15 @@ def _read_sas(kind: str, path: Path, encoding: str | None, **options: Any) -> tu
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{kind}")
+    faults = (pyreadstat.ReadstatError, getattr(pyreadstat, "PyreadstatError", UnicodeError), UnicodeError)
+    if encoding is not None:
+        name = codecs.lookup(encoding).name
+        encoding = _ICONV_NAMES.get(name, name.upper().replace("ISO8859", "ISO-8859").replace("_", "-"))
     try:
         columns, about = read(
             str(path), encoding=encoding, output_format="dict", disable_datetime_conversion=True, **options
         )
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+    except faults as error:
         raise DataError(
             f"Cannot read {path}: {error}. Check that it is whole. If its text is at fault, give its "
             "encoding."
@@ -167,7 +180,12 @@ def _read_sas(kind: str, path: Path, encoding: str | None, **options: Any) -> tu
         )
         arrays[name] = pa.array(values, pa.string() if is_text else pa.float64(), from_pandas=True)
         if unit := next(
-            (seconds for pattern, seconds in _SAS_DATES.items() if re.match(pattern, form.upper())), None
+            (
+                seconds
+                for pattern, seconds in _SAS_DATES.items()
+                if re.fullmatch(rf"({pattern})\d*\.?\d*", form.upper())
+            ),
+            None,
         ):
             moments = pc.floor(pc.subtract(pc.multiply(arrays[name], unit), _SAS_EPOCH)).cast(pa.int64())
             arrays[name] = pc.replace_substring(

@@ -15,6 +15,7 @@ from jaxglm.data.datafile import DataFile, option
 from jaxglm.data.headers import Headers
 from jaxglm.data.labels import label
 from jaxglm.data.margins import LOOK, column_sums, footer_length, header_position, margin_remarks, names_of
+from jaxglm.data.subtotals import Subtotals
 from jaxglm.data.typed_files import HeldFile
 from jaxglm.errors import DataError, quoted, suggest
 
@@ -44,6 +45,11 @@ class Workbook(HeldFile):
         rows = [row + [None] * (width - len(row)) for row in rows[at + 1 :]]
         body = [row for row in rows if any(cell is not None for cell in row)]
         head, footer = [_texts(row) for row in body[:LOOK]], options.footer_rows
+        above = body[: max(len(body) - (footer or 0), 0)]
+        subtotals = Subtotals()
+        if footer != 0:
+            sample = above if len(above) <= 2 * LOOK else above[:LOOK] + above[-LOOK:]
+            subtotals = Subtotals.of(list(map(_texts, sample)), lambda: [_text_table(above)])
         if footer is None:
             last = max((index for index, row in enumerate(rows) if body and row is body[-1]), default=0) + 1
             tail = [_texts(row) for row in rows[max(last - LOOK, 0) : last]]
@@ -51,14 +57,21 @@ class Workbook(HeldFile):
                 str(path),
                 head,
                 tail,
-                lambda places: column_sums([_as_text([r[i] for r in body]) for i in places]),
+                None
+                if subtotals.count
+                else lambda places: column_sums([_as_text([r[i] for r in body]) for i in places]),
             )
         names, body = names_of(top[at], head, width), body[: max(len(body) - footer, 0)]
+        if subtotals.count:
+            numbered = _text_table(body).append_column("row", pa.array(range(len(body))))
+            body = [body[index] for index in subtotals.removed_from(numbered)["row"].to_pylist()]
         columns = [_column([row[index] for row in body]) for index in names]
         super().__init__(path, pa.table(columns, names=list(names.values())))
         self.names = Headers(names.values())
         is_first = bool(options.header_row) or not any(map(any, top[:at]))
-        self.remarks = remarks + margin_remarks(at, is_first, footer * (options.footer_rows is None))
+        self.remarks = (
+            remarks + subtotals.remarks + margin_remarks(at, is_first, footer * (options.footer_rows is None))
+        )
 
 
 def _chosen(path: Path, sheets: dict[str, Any], wanted: str | int | None) -> tuple[Any, list[str]]:
@@ -103,7 +116,12 @@ def _value(cell: Any) -> Any:
     value = cell.value
     if type(value) is int and (form := cell.number_format) != "General" and re.fullmatch("00+", form or ""):
         return f"{value:0{len(form)}}"  # It shows as a code, such as 007.
-    return None if isinstance(value, str) and not value.strip() else value
+    return (unescaped(value) if value.strip() else None) if isinstance(value, str) else value
+
+
+def unescaped(text: str) -> str:
+    """Excel stores a carriage return under this name, which openpyxl leaves as it is."""
+    return text.replace("_x000D_", "\r")
 
 
 def _text(value: Any) -> str:
@@ -118,6 +136,12 @@ def _texts(row: list[Any]) -> list[str]:
 
 def _as_text(values: list[Any]) -> pa.Array:
     return pa.array(map(_text, values), pa.string())
+
+
+def _text_table(rows: list[list[Any]]) -> pa.Table:
+    return pa.table(
+        {str(place): _as_text(list(cells)) for place, cells in enumerate(zip(*rows, strict=True))}
+    )
 
 
 def _column(values: list[Any]) -> pa.Array:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import os
+import platform
+import re
 import shutil
+import stat
 import uuid
+import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,34 +20,93 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 
-def check_writable(path: str | os.PathLike[str]) -> Path:
-    """Refuse a path that cannot be written, so that long work does not end in that news."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise DataError(f"Cannot write {path}: there is no folder {target.parent}. Create it first.")
-    if target.exists() and not target.is_file():
+_DRAFT = re.compile(r"\.jaxglm-(?P<host>[0-9a-f]{8})-(?P<process>\d+)-[0-9a-f]{8}(\.\w+)?")
+# The files that this process has read as data, each with its size and time.
+_data_files: dict[tuple[int, int], tuple[int, int]] = {}
+
+
+def protect(paths: Iterable[Path]) -> None:
+    """Note files of data, so that no model, plan or report is ever saved over one by a slip."""
+    for path in paths:
+        with suppress(OSError):
+            status = path.stat()
+            _data_files[status.st_dev, status.st_ino] = status.st_size, status.st_mtime_ns
+
+
+def check_writable(path: str | os.PathLike[str], is_data: bool = False) -> Path:
+    """Refuse a path that cannot or must not be written, so that long work does not end in that news."""
+    with plain_write_errors(path):
+        target = Path(path).expanduser().resolve()
+        if not target.parent.is_dir():
+            raise DataError(f"Cannot write {path}: there is no folder {target.parent}. Create it first.")
+        if not _may_write(target.parent):
+            raise DataError(f"Cannot write {path}: its folder is write-protected. Choose another.")
+        if not target.exists():
+            return target
+        status = target.stat()
+    if not stat.S_ISREG(status.st_mode):
         raise DataError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
+    # A rename would get round the protection, and so would an administrator's rights.
+    if not (status.st_mode & 0o222 and _may_write(target)):
+        raise DataError(f"Cannot write {path}: it is write-protected. Choose another name, or lift that.")
+    if not is_data and _data_files.get((status.st_dev, status.st_ino)) == (
+        status.st_size,
+        status.st_mtime_ns,
+    ):
+        raise DataError(f"{path} is also an input, and would be overwritten. Choose another name.")
     return target
 
 
+def _may_write(path: Path) -> bool:
+    return os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
+
+
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary file that takes the place of `path` if the block ends without an error."""
-    target = check_writable(path)
-    draft = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+def plain_write_errors(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+        yield
     except OSError as error:
-        raise DataError(
-            f"Cannot write {path}: {error.strerror or error}. Check the permissions and the free space."
-        ) from error
+        remedy = "Check the name, the permissions and the free space."
+        if isinstance(error, PermissionError):
+            remedy = "If it is open in Excel or another program, close it. Else check the permissions."
+        raise DataError(f"Cannot write {path}: {error.strerror or error}. {remedy}") from error
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str], is_data: bool = False) -> Iterator[Path]:
+    """A temporary file that takes the place of `path` if the block ends without an error."""
+    target = check_writable(path, is_data)
+    remove_abandoned_drafts(target.parent)
+    suffix = target.suffix if re.fullmatch(r"\.\w{1,10}", target.suffix) else ""
+    draft = target.with_name(f".jaxglm-{_host()}-{os.getpid()}-{uuid.uuid4().hex[:8]}{suffix}")
+    try:
+        with plain_write_errors(path):
+            if target.exists():
+                # Before anything is in it, as the file may be private.
+                draft.touch(0o600)
+                shutil.copymode(target, draft)
+            yield draft
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            draft.replace(target)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def remove_abandoned_drafts(folder: Path) -> None:
+    """Those of this machine's processes that were killed before they could clear up."""
+    with suppress(OSError):
+        for draft in folder.glob(".jaxglm-*"):
+            if (found := _DRAFT.fullmatch(draft.name)) and found["host"] == _host():
+                import psutil
+
+                if not psutil.pid_exists(int(found["process"])):
+                    draft.unlink()
+
+
+def _host() -> str:
+    return f"{zlib.crc32(platform.node().encode()):08x}"
 
 
 def table_format(path: str | os.PathLike[str]) -> str:
@@ -66,7 +129,7 @@ def write_tables(
     import pyarrow.parquet
 
     count, writer = 0, None
-    with replacing(path) as draft, ExitStack() as stack:
+    with replacing(path, is_data=True) as draft, ExitStack() as stack:
         for table in tables:
             if table_format(path) == "parquet":
                 writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(draft, table.schema))

@@ -37,13 +37,53 @@ class Basis:
             shifts[column] = 0
         # A column whose centre nothing can carry gets it back.
         to_stored = cells.stored @ coding.matrix + cells.indicator @ coding.matrix @ sp.diags_array(shifts)
+        if cells.remainders:
+            change = _to_remainders(coding, cells, held, penalised)
+            to_stored, transform = to_stored @ change, transform @ change
         return cls(sp.csr_array(to_stored), sp.csr_array(transform))
 
     def coordinates(self, coefficients: np.ndarray) -> np.ndarray:
-        # Only indicator columns carry centres, and nothing is carried for them: one substitution is exact.
-        diagonal = self.to_coefficients.diagonal()
-        rough = coefficients / diagonal
-        return rough + (coefficients - self.to_coefficients @ rough) / diagonal
+        return _solved(self.to_coefficients, coefficients)
+
+    def coefficient_gradient(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient along the coordinates, as one along the coefficients."""
+        return _solved(self.to_coefficients.T, gradient)
+
+
+def _solved(triangular: sp.sparray, vector: np.ndarray) -> np.ndarray:
+    """Each round of substitution settles one more link in the chains of columns, which are short."""
+    diagonal = triangular.diagonal()
+    others = triangular - sp.diags_array(diagonal, shape=triangular.shape)
+    solution = vector / diagonal
+    for _ in range(len(vector)):
+        previous, solution = solution, (vector - others @ solution) / diagonal
+        if np.array_equal(previous, solution, equal_nan=True):
+            break
+    return solution
+
+
+def _to_remainders(
+    coding: Coding, cells: CellColumns, held: np.ndarray, penalised: np.ndarray
+) -> sp.csr_array:
+    """The change of coordinates that leaves a column its remainder, if earlier ones carry the rest."""
+    levels_of_cells = [
+        frozenset((factor, position) for factor, position in zip(term.factors, positions, strict=True))
+        for term in coding.design.terms
+        for _, *positions in zip(range(term.size), *map(term.positions, term.factors), strict=True)
+    ]
+    column_of = dict(zip(zip(levels_of_cells, cells.numeric_rows, strict=True), coding.column, strict=True))
+    change = sp.lil_array(sp.eye_array(coding.size))
+    for column, cell in enumerate(coding.first_cells):
+        remainder = cells.remainders.get(cells.numeric_rows[cell])
+        if remainder is None or held[column]:
+            continue
+        weights = remainder.weights
+        carriers = np.array([column_of.get((levels_of_cells[cell], row), -1) for row in weights], int)
+        if not ((carriers >= 0) & (carriers < column) & ~held[carriers] & ~penalised[carriers]).all():
+            continue
+        change[carriers, column] = -np.array(list(weights.values()))[:, None] / remainder.size
+        change[column, column] = 1 / remainder.size
+    return sp.csr_array(change)
 
 
 def _centre_carriers(coding: Coding, usable: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

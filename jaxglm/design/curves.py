@@ -120,13 +120,31 @@ def learn_curve(name: str, function: str, options: dict[str, Any], each: Each) -
         count = options.get("df", degree) - (1 if natural else degree)
         if count < 0:
             raise DataError(f"{name} needs df of at least its degree, {degree}.")
-        inner = quantiles(each, np.linspace(0, 1, count + 2)[1:-1], len(ends)).tolist()
+        inner = _distinct_knots(each, count, low, high, len(ends))
     if inner and not low < inner[0] <= inner[-1] < high:
         raise DataError(
             f"{name} has knots at {', '.join(f'{knot:g}' for knot in inner)}, which are not all strictly "
             f"inside the range of the data, {low:g} to {high:g}. Give knots=[...] within it."
         )
     return Spline([low, *inner, high], degree, natural)
+
+
+def _distinct_knots(each: Each, count: int, low: float, high: float, parts: int) -> list[float]:
+    """At even quantiles, as in R. Where many rows share a value and knots would too, of the other rows."""
+    shares = np.linspace(0, 1, count + 2)[1:-1]
+    knots, heaps = quantiles(each, shares, parts), np.zeros(0)
+    while len(tied := knots[(np.diff([low, *knots]) <= 0) | (knots >= high)]):
+        heaps = np.union1d(heaps, [low, *tied, high])
+        of_others = partial(_each_without, each, heaps)
+        parts = len(of_others(len))
+        knots = quantiles(of_others, shares, parts) if parts else np.quantile(heaps, shares)
+    return knots.tolist()
+
+
+def _each_without(each: Each, values: np.ndarray, function: Callable[[np.ndarray], Any]) -> list[Any]:
+    """Apply a function to the parts that have other values than these."""
+    results = each(lambda x: [function(others)] if len(others := x[~np.isin(x, values)]) else [])
+    return [result for part in results for result in part]
 
 
 def _check_varies(name: str, x: np.ndarray, needed: int) -> None:

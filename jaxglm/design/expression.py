@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxglm.data.labels import Labels, factorize, labels_of, match_levels
 from jaxglm.data.table import Table
+from jaxglm.design.spellings import FUNCTION_ADVICE, SAME_FUNCTIONS
 from jaxglm.errors import FormulaError, suggest
 
 MAX_LENGTH, MAX_DEPTH = 100_000, 100
@@ -86,6 +87,8 @@ def parse_tree(text: str) -> ast.expr:
         if token.lastgroup in ("quoted", "name"):
             columns.append(quote(unquote(token.group())))
             return f" _{len(columns) - 1} "
+        if token.lastgroup == "call" and token.group() in SAME_FUNCTIONS:
+            return SAME_FUNCTIONS[token.group()]
         if token.lastgroup == "call" and "." in token.group():
             _check_call(token.group(), 0, False)
         if token.group() == "#":
@@ -94,6 +97,8 @@ def parse_tree(text: str) -> ast.expr:
 
     try:
         tree = ast.parse(f"({TOKEN.sub(stand_in, text)})", mode="eval").body
+    except FormulaError:
+        raise
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(
             f"Cannot read {text[:200]!r}. Check its brackets and operators, and put backticks around a "
@@ -144,6 +149,14 @@ class Expression:
             tree = tree.args[0]
         return isinstance(tree, ast.Compare)
 
+    @property
+    def date_columns(self) -> set[str]:
+        """The columns that it reads as dates."""
+        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return {
+            unquote(ast.unparse(call.args[0])) for call in calls if ast.unparse(call.func) in DATE_FUNCTIONS
+        }
+
     def numbers(self, table: Table) -> np.ndarray:
         """The value in each row. NaN and infinity are passed on, for the caller to judge."""
         with np.errstate(all="ignore"):
@@ -165,6 +178,12 @@ class Expression:
                 f"{self.name!r} is infinite or undefined",
                 "Correct or remove them." if self.column else "Remove them, or keep it in range with clip().",
             )
+        return values
+
+    def defined_numbers(self, table: Table) -> np.ndarray:
+        """The value in each row, which may be infinite, as a policy limit is where there is none."""
+        values = self.numbers(table)
+        table.refuse(np.isnan(values), f"{self.name!r} is undefined", "Correct or remove them.")
         return values
 
     def labels(self, table: Table) -> Labels:
@@ -216,8 +235,8 @@ def _checked_columns(node: ast.expr) -> list[str]:
 def _check_call(function: str, arguments: int, has_keywords: bool) -> None:
     if function in TERM_FUNCTIONS:
         raise FormulaError(f"{function}() makes a term of the formula. It cannot stand inside an expression.")
-    if function == "offset":
-        raise FormulaError("An offset is not part of the formula. Give it as offset=, or use exposure=.")
+    if advice := FUNCTION_ADVICE.get(function.rpartition(".")[2]):
+        raise FormulaError(f"{function}() cannot be used here. {advice}")
     if function not in _FUNCTIONS:
         known = suggest(function.rpartition(".")[2], [*_FUNCTIONS, *DATE_FUNCTIONS, *TERM_FUNCTIONS])
         raise FormulaError(

@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Any
 
 from jaxglm.design.expression import TERM_FUNCTIONS, TOKEN, Expression, check_size, parse_tree
+from jaxglm.design.idle import idle_part
 from jaxglm.errors import FormulaError
 
 # The arguments that follow the column, in order, and an example for messages.
@@ -20,6 +21,10 @@ _SIGNATURES = {
     "poly": (("degree",), "poly(age, 3)"),
     "bs": (("df", "knots", "degree"), "bs(age, df=5) or bs(age, knots=[30, 50], degree=2)"),
     "ns": (("df", "knots"), "ns(age, df=4) or ns(age, knots=[30, 50])"),
+}
+_SIGN_ADVICE = {
+    "|": " For a random effect, give the factor credibility with shrink=.",
+    "%": " For b %in% a, write a:b.",
 }
 _MAX_BASIS, MAX_TERMS, _PRODUCTS_PER_TERM = 100, 2_000, 50
 
@@ -32,6 +37,7 @@ class Atom:
     expression: Expression = field(compare=False)
     function: str | None = field(compare=False, default=None)
     options: dict[str, Any] = field(compare=False, default_factory=dict)
+    repeats_option: bool = field(compare=False, default=False)
 
     @classmethod
     def parse(cls, text: str) -> Atom:
@@ -40,10 +46,17 @@ class Atom:
 
 @dataclass(frozen=True)
 class Formula:
-    """`terms` are ordered by degree, then as written. The intercept is the term with no atoms."""
+    """`terms` are ordered by degree, then as written. The intercept is the term with no atoms.
+
+    `offsets` are those written as offset(...), and `trials` is the sum of a cbind() response. `idle` says why
+    a part of the formula would have no effect. Such a formula is refused, unless it comes from a saved model.
+    """
 
     response: Expression | None
     terms: tuple[tuple[Atom, ...], ...]
+    offsets: tuple[Expression, ...] = ()
+    trials: Expression | None = None
+    idle: str | None = None
 
     @property
     def atoms(self) -> list[Atom]:
@@ -59,6 +72,11 @@ def parse_formula(text: str, with_response: bool) -> Formula:
         raise FormulaError(f"The formula {text!r} has no response. Write it as 'claims ~ area + age'.")
     if formula.response is not None and not with_response:
         raise FormulaError(f"{text!r} must have no response. Give only the terms, such as 'area + age'.")
+    if formula.offsets and not with_response:
+        raise FormulaError(
+            f"offset() in {text!r} belongs to a GLM's mean. In a custom likelihood, add the column to the "
+            "predictor inside the function."
+        )
     return formula
 
 
@@ -68,14 +86,44 @@ def _parse(text: str) -> Formula:
     if len(tildes) > 1:
         raise FormulaError(f"The formula {text!r} has more than one '~'. Keep the one after the response.")
     left, right = (text[: tildes[0]], text[tildes[0] + 1 :]) if tildes else ("", text)
-    terms = _terms(right) if right.strip() else ()
+    right, offsets = _without_offsets(right)
+    terms, idle = _terms(right) if right.strip() else ((), None)
     if not terms:
         raise FormulaError(f"The formula {text!r} has no terms. For an intercept alone, write 1.")
-    return Formula(Expression.parse(left.strip()) if left.strip() else None, terms)
+    response, trials = _response(left.strip()) if left.strip() else (None, None)
+    return Formula(response, terms, offsets, trials, idle and f"In {text.strip()[:200]!r}, {idle}")
 
 
-def _terms(text: str) -> tuple[tuple[Atom, ...], ...]:
-    """formulaic does the algebra, on stand-ins: it never sees an expression that it might run."""
+def _response(text: str) -> tuple[Expression, Expression | None]:
+    """With the trials, if it is written as R's cbind(successes, failures)."""
+    match tree := parse_tree(text):
+        case ast.Call(func=ast.Name(id="cbind"), args=[successes, failures], keywords=[]):
+            return Expression.of(successes), Expression.of(ast.BinOp(successes, ast.Add(), failures))
+    return Expression.of(tree), None
+
+
+def _without_offsets(text: str) -> tuple[str, tuple[Expression, ...]]:
+    """Take out each offset(...) that is simply added. Any other is left, to be refused as a term."""
+    tokens, offsets, depth = list(TOKEN.finditer(text)), [], 0
+    for index, token in reversed(list(enumerate(tokens))):
+        depth += {"(": -1, ")": 1}.get(token.group(), 0)
+        if depth or token.lastgroup != "call" or token.group() != "offset":
+            continue
+        end = _closing_bracket(tokens, index + 1, text)
+        before = tokens[index - 1].group() if index else "+"
+        after = tokens[end + 1].group() if end + 1 < len(tokens) else "+"
+        if before == "+" and after in ("+", "-"):
+            offsets.append(Expression.parse(text[tokens[index + 1].end() : tokens[end].start()]))
+            start = tokens[index - 1].start() if index else 0
+            text = text[:start] + ("" if index else "1") + text[tokens[end].end() :]
+    return text, tuple(dict.fromkeys(reversed(offsets)))
+
+
+def _terms(text: str) -> tuple[tuple[tuple[Atom, ...], ...], str | None]:
+    """With why a part has no effect, if one has none.
+
+    formulaic does the algebra, on stand-ins: it never sees an expression that it might run.
+    """
     import formulaic
 
     algebra, atoms = _with_stand_ins(text)
@@ -85,13 +133,17 @@ def _terms(text: str) -> tuple[tuple[Atom, ...], ...]:
             "limit. Write out the interactions that you want."
         )
     try:
-        terms = [[factor.expr for factor in term.factors] for term in formulaic.Formula(algebra)]
-        return tuple(() if term == ["1"] else tuple(atoms[name] for name in term) for term in terms)
+        names = [[factor.expr for factor in term.factors] for term in formulaic.Formula(algebra)]
+        terms = tuple(() if term == ["1"] else tuple(atoms[name] for name in term) for term in names)
+        idle = idle_part(algebra, {name: atom.source for name, atom in atoms.items()}, () in terms)
     except (formulaic.errors.FormulaicError, KeyError, ValueError, TypeError, RecursionError, StopIteration):
         raise FormulaError(
             f"Cannot read the terms {text.strip()[:200]!r}. Join them with + - : * or /, put arithmetic "
             "inside I(), and put backticks around a column name that has spaces or signs: `Sum Insured`."
         ) from None
+    if repeating := [atom.source for atom in atoms.values() if atom.repeats_option]:
+        idle = f"{repeating[0]} gives one argument twice. Keep one."
+    return terms, idle
 
 
 def _most_terms(tokens: Iterator[str]) -> float:
@@ -135,9 +187,11 @@ def _with_stand_ins(text: str) -> tuple[str, dict[str, Atom]]:
         elif re.fullmatch(r"\d|\*\*|[-+:*/^()]", token.group()):
             pieces.append(token.group())
         else:
+            advice = _SIGN_ADVICE.get(token.group(), "")
             raise FormulaError(
                 f"{token.group()!r} cannot stand among the terms {text.strip()[:200]!r}. List each column by "
-                "name, put arithmetic and comparisons inside I(), and backticks around unusual names."
+                "name, put arithmetic and comparisons inside I(), and backticks around unusual "
+                f"names.{advice}"
             )
         index += 1
     return " ".join(pieces), {name: atom for atom, name in stand_ins.items()}
@@ -170,7 +224,9 @@ def _atom(tree: ast.expr) -> Atom:
         raise FormulaError(f"The arguments of {source} are not right. Write it like {example}.") from None
     if function == "C" and ast.unparse(inner).startswith("cut("):
         return _atom(inner)
-    return Atom(source, Expression.of(inner), function, options)
+    return Atom(
+        source, Expression.of(inner), function, options, len(options) < len(rest) + len(tree.keywords)
+    )
 
 
 def _option(name: str, value: Any) -> Any:

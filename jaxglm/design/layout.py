@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.data.scratch import ALIGNMENT
+from jaxglm.design.collinear import SAMPLE_ROWS, Remainder, find_remainders
 from jaxglm.design.terms import Design, Rows, Term
 from jaxglm.design.variables import Factor, Numeric
 
@@ -54,6 +55,7 @@ class Layout:
     centres: np.ndarray
     scales: np.ndarray
     slots: tuple[Slot, ...]
+    remainders: dict[int, Remainder]
 
     @classmethod
     def of(cls, designs: Iterable[Design], each: Callable[[Callable[[Rows], Any]], list[Any]]) -> Layout:
@@ -65,12 +67,14 @@ class Layout:
         centres, scales = np.array(
             [(0, 1), *(_pooled(*np.array(own).T) for own in zip(*moments, strict=True))], float
         ).T
+        remainders = _remainders(parts, centres, scales, each)
         slots = [Slot(pack, 0) for pack in range(len(packs))]
         for term in terms:
             if term.factors:
                 pack = _pack_of(packs, term)
-                slots += [Slot(pack, parts.index(part)) for _, part in term.numeric_parts()]
-        return cls(packs, parts, centres, scales, tuple(dict.fromkeys(slots)))
+                for _, part in term.numeric_parts():
+                    slots += [Slot(pack, row) for row in _stored_rows(parts.index(part), remainders)]
+        return cls(packs, parts, centres, scales, tuple(dict.fromkeys(slots)), remainders)
 
     @property
     def width(self) -> int:
@@ -109,11 +113,17 @@ class Layout:
             if self.scales[index] > 0:
                 row = np.subtract(rows.product(part), self.centres[index], out=numeric[index, : rows.count])
                 row *= 1 / self.scales[index]
+        # The last first, as each is measured against columns that are still whole.
+        for index, remainder in reversed(self.remainders.items()):
+            for earlier, weight in remainder.weights.items():
+                numeric[index, : rows.count] -= weight * numeric[earlier, : rows.count]
+            numeric[index] /= remainder.size
         return codes, numeric
 
     def cell_columns(self, design: Design) -> CellColumns:
         stored, indicator = [], []
         centres, scales = np.zeros(design.size), np.ones(design.size)
+        numeric_rows = np.zeros(design.size, int)
         for term, cells in design.cells.items():
             codes, cell = np.zeros(1, int), np.zeros(1, int)
             if term.factors:
@@ -123,27 +133,37 @@ class Layout:
                 cell = sum(joint.positions(factor) * term.strides[factor] for factor in term.factors)  # type: ignore[assignment]
             for first, part in term.numeric_parts():
                 index, target = self.parts.index(part), cells.start + first + cell
-                starts = [self.spans[Slot(pack, i)].start if term.factors else i for i in (index, 0)]
-                stored.append((starts[0] + codes, target))
-                indicator.append((starts[1] + codes, target))
+                for row, weight in _stored_rows(index, self.remainders).items():
+                    start = self.spans[Slot(pack, row)].start if term.factors else row
+                    stored.append((start + codes, target, np.full(len(codes), weight)))
+                start = self.spans[Slot(pack, 0)].start if term.factors else 0
+                indicator.append((start + codes, target, np.ones(len(codes))))
+                numeric_rows[target] = index
                 centres[target] = self.centres[index]
                 scales[target] = self.scales[index] or abs(self.centres[index]) or 1.0
 
-        def ones_at(entries: list[tuple[np.ndarray, np.ndarray]]) -> sp.csr_array:
-            rows, columns = (np.concatenate(axis) for axis in zip(*entries, strict=True))
-            return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(self.size, design.size))
+        def matrix_of(entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> sp.csr_array:
+            rows, columns, values = (np.concatenate(axis) for axis in zip(*entries, strict=True))
+            return sp.csr_array((values, (rows, columns)), shape=(self.size, design.size))
 
-        return CellColumns(ones_at(stored), ones_at(indicator), centres, scales)
+        return CellColumns(
+            matrix_of(stored), matrix_of(indicator), centres, scales, numeric_rows, self.remainders
+        )
 
 
 @dataclass(frozen=True)
 class CellColumns:
-    """A cell's column, in the data's units, is Z @ (stored * scale + indicator * centre)."""
+    """A cell's column, in the data's units, is Z @ (stored * scale + indicator * centre).
+
+    `numeric_rows` has each cell's numeric row, and `remainders` are the layout's.
+    """
 
     stored: sp.csr_array
     indicator: sp.csr_array
     centres: np.ndarray
     scales: np.ndarray
+    numeric_rows: np.ndarray
+    remainders: dict[int, Remainder]
 
     def weights(self, values: np.ndarray) -> np.ndarray:
         """The weights of Z's columns that give each cell its value."""
@@ -155,6 +175,36 @@ def aligned_zeros(shape: tuple[int, ...], kind: type) -> np.ndarray:
     memory = np.zeros(size + ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % ALIGNMENT
     return memory[start : start + size].view(kind).reshape(shape)
+
+
+def _remainders(
+    parts: Sequence[NumericPart],
+    centres: np.ndarray,
+    scales: np.ndarray,
+    each: Callable[[Callable[[Rows], Any]], list[Any]],
+) -> dict[int, Remainder]:
+    if len(parts) < 3:
+        return {}
+
+    def sample_of(rows: Rows) -> np.ndarray:
+        some = rows.part(slice(None, None, rows.count // SAMPLE_ROWS | 1))
+        return np.column_stack([np.ones(some.count), *(some.product(part) for part in parts[1:])])
+
+    values = np.vstack(each(sample_of))
+    values = values[:: len(values) // SAMPLE_ROWS | 1]
+    units = np.where(scales > 0, scales, np.inf)
+    return find_remainders((values - centres) / units, np.abs(values).max(axis=0) / units)
+
+
+def _stored_rows(index: int, remainders: dict[int, Remainder]) -> dict[int, float]:
+    """The weights of the stored numeric rows that add up to one standardised column."""
+    if index not in remainders:
+        return {index: 1.0}
+    total = {index: remainders[index].size}
+    for earlier, weight in remainders[index].weights.items():
+        for row, share in _stored_rows(earlier, remainders).items():
+            total[row] = total.get(row, 0.0) + weight * share
+    return total
 
 
 def _pack(groups: Sequence[tuple[Factor, ...]]) -> tuple[Pack, ...]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -22,7 +22,7 @@ from jaxglm.data.labels import (
     too_many_levels,
 )
 from jaxglm.data.table import Table, extent_of
-from jaxglm.design.curves import learn_curve
+from jaxglm.design.curves import learn_curve, quantiles
 from jaxglm.design.formula import Atom
 from jaxglm.design.terms import Rows
 from jaxglm.design.variables import Factor, Numeric, Variable, atom_labels, is_factor
@@ -33,15 +33,21 @@ _FEWEST_NUMBERS = 5
 
 @dataclass(frozen=True)
 class Evaluated:
-    """The atoms of a formula in some rows, before anything has been learned about them."""
+    """The atoms of a formula in some rows, before anything has been learned about them.
+
+    `columns` has the plain column behind each number in an interaction, or else that number itself.
+    """
 
     title: str
     count: int
     values: dict[Atom, Labels | np.ndarray]
     extents: dict[Atom, tuple[float, float]]
+    columns: dict[Atom, tuple[str, np.ndarray]]
 
     @classmethod
-    def of(cls, atoms: Iterable[Atom], table: Table, title: str) -> Evaluated:
+    def of(
+        cls, atoms: Iterable[Atom], table: Table, title: str, interacting: Collection[Atom] = ()
+    ) -> Evaluated:
         values, extents = {atom: _values(atom, table) for atom in dict.fromkeys(atoms)}, {}
         for atom, own in values.items():
             if atom.function == "cut":
@@ -50,7 +56,9 @@ class Evaluated:
             elif isinstance(own, np.ndarray):
                 column = atom.expression.column
                 extents[atom] = extent_of(own) if column is None else table.extent(column)
-        return cls(title, len(table), values, extents)
+        numbers = {atom: x for atom, x in values.items() if atom in interacting and isinstance(x, np.ndarray)}
+        columns = {atom: _behind(atom, x, table) for atom, x in numbers.items()}
+        return cls(title, len(table), values, extents, columns)
 
     def outline(self) -> Evaluated:
         """With the levels, but no rows."""
@@ -58,7 +66,8 @@ class Evaluated:
         values = {
             a: replace(x, codes=empty) if isinstance(x, Labels) else empty for a, x in self.values.items()
         }
-        return Evaluated(self.title, self.count, values, self.extents)
+        columns = {atom: (name, empty) for atom, (name, _) in self.columns.items()}
+        return Evaluated(self.title, self.count, values, self.extents, columns)
 
     def rows(self, variables: Mapping[Atom, Variable]) -> Rows:
         rows = Rows(self.count, {}, {})
@@ -67,7 +76,7 @@ class Evaluated:
             if isinstance(variable, Factor):
                 rows.codes[variable] = codes_among(values, variable.levels)
             else:
-                rows.columns[variable] = variable.curve.columns(values) if variable.curve else [values]
+                rows.columns[variable] = variable.columns_at(values)
         return rows
 
 
@@ -84,14 +93,30 @@ def learn_variables(each: Each) -> dict[Atom, Variable]:
         name = _short_name(atom)
         if found := _labels_by_part(atom, parts):
             variables[atom] = _factor(name if short_names[name] == 1 else atom.source, atom, found, count)
-        elif atom.function is None:
-            variables[atom] = Numeric(name, atom, None)
         else:
-            curve = learn_curve(name, atom.function, atom.options, partial(_each_column, each, atom))
-            variables[atom] = Numeric(name, atom, curve)
+            each_column = partial(_each_column, each, atom)
+            curve = learn_curve(name, atom.function, atom.options, each_column) if atom.function else None
+            variables[atom] = Numeric(name, atom, curve, median=_median(atom, each, parts))
         if ends := [end for part in parts for end in part.extents.get(atom, ()) if not np.isnan(end)]:
             variables[atom] = replace(variables[atom], extent=(min(ends), max(ends)))
     return variables
+
+
+def _behind(atom: Atom, values: np.ndarray, table: Table) -> tuple[str, np.ndarray]:
+    names = atom.expression.columns
+    if len(names) == 1 and table.holds_numbers(names[0]):
+        return names[0], table.numbers(names[0])
+    return atom.expression.name, values
+
+
+def _median(atom: Atom, each: Each, parts: Sequence[Evaluated]) -> tuple[str, float] | None:
+    if atom not in parts[0].columns:
+        return None
+
+    def each_column(function: Callable[[Any], Any]) -> list[Any]:
+        return each(lambda part: function(part.columns[atom][1]))
+
+    return parts[0].columns[atom][0], quantiles(each_column, np.array([0.5]), len(parts)).item()
 
 
 def _each_column(each: Each, atom: Atom, function: Callable[[Any], Any]) -> list[Any]:
@@ -138,7 +163,7 @@ def _factor(name: str, atom: Atom, parts: Sequence[Labels], count: int) -> Facto
         _check_not_amounts(atom, [level for level in found.levels if level != MISSING_LEVEL], count)
     if len(found.levels) > max(500, 0.9 * count):
         raise too_many_levels(name, len(found.levels))
-    return Factor(name, atom, found.levels, found.from_numbers)
+    return Factor(name, atom, found.levels, found.from_numbers, ordered=found.ordered)
 
 
 def _check_not_amounts(atom: Atom, texts: list[str], count: int) -> None:

@@ -129,6 +129,16 @@ def times(block: Block, b: Weights) -> Array:
     return total
 
 
+def stored_rows(layout: Layout, block: Block) -> sp.csr_array:
+    """Z itself, for a few rows in NumPy."""
+    count = block.numeric.shape[1]
+    parts = [sp.csr_array(block.numeric.T)]
+    for slot in layout.slots:
+        entries = block.numeric[slot.numeric], (np.arange(count), block.codes[slot.pack].astype(int))
+        parts.append(sp.csr_array(entries, shape=(count, layout.packs[slot.pack].size)))
+    return sp.csr_array(sp.hstack(parts))
+
+
 @dataclass(frozen=True, eq=False)
 class Columns:
     """The design matrix X = Z @ matrix. Its methods add a block to running sums, or read the sums."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -36,6 +37,8 @@ class Factor:
     levels: tuple[str, ...]
     from_numbers: bool
     extent: Extent = None
+    # Whether the column was an ordered categorical.
+    ordered: bool = False
 
     @property
     def size(self) -> int:
@@ -63,6 +66,8 @@ class Factor:
 
     def position(self, level: Any, argument: str) -> int:
         """Where a level that the user names stands in `levels`."""
+        if isinstance(level, str) and level in self._positions:
+            return self._positions[level]
         by_number = self.from_numbers or not isinstance(level, str)
         position = int(match_levels([label(level)], self.levels, by_number)[0])
         if position < 0:
@@ -71,6 +76,10 @@ class Factor:
                 + suggest(level, self.levels)
             )
         return position
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {level: position for position, level in enumerate(self.levels)}
 
     def codes(self, table: Table, allow_unseen: bool = False) -> np.ndarray:
         """Each row's position in `levels`. A new level gets the code -1, or is an error."""
@@ -96,6 +105,9 @@ class Numeric:
     atom: Atom
     curve: Polynomial | Spline | None
     extent: Extent = None
+    # A number in an interaction is held here while the others are shown: its column or expression, and a
+    # value.
+    median: tuple[str, float] | None = None
 
     @property
     def size(self) -> int:
@@ -106,7 +118,9 @@ class Numeric:
         return [f"{self.name}[{index + 1}]" for index in range(self.size)] if self.curve else [self.name]
 
     def columns(self, table: Table) -> list[np.ndarray]:
-        x = self.atom.expression.finite_numbers(table)
+        return self.columns_at(self.atom.expression.finite_numbers(table))
+
+    def columns_at(self, x: np.ndarray) -> list[np.ndarray]:
         return self.curve.columns(x) if self.curve else [x]
 
 

@@ -17,6 +17,7 @@ from jaxglm.design.terms import Rows
 from jaxglm.engine import progress
 from jaxglm.engine.blocks import HostColumns, block_length, encode_block, on_device
 from jaxglm.engine.devices import Placement
+from jaxglm.engine.settings import jax_settings
 from jaxglm.engine.store import Adder, NewColumns, Store, added, summed
 
 Result = TypeVar("Result")
@@ -62,7 +63,7 @@ def _encoded(layout: Layout, unpack: Unpack, typical: int, part: Any, first: int
 
 
 def _in_float64(task: Callable[..., Any], function: Any, blocks: list[Block]) -> Any:
-    with jax.enable_x64(True):
+    with jax_settings():
         return task(function, blocks)
 
 

@@ -35,6 +35,13 @@ class Constraints:
     def __len__(self) -> int:
         return len(self.lower)
 
+    def also(self, other: Constraints) -> Constraints:
+        """With further constraints on the same θ."""
+        if not len(other):
+            return self
+        matrix = sp.csr_array(sp.vstack([self.matrix, other.matrix]))
+        return Constraints(matrix, np.append(self.lower, other.lower), np.append(self.upper, other.upper))
+
     def through(self, transform: sp.csr_array, origin: np.ndarray) -> Constraints:
         """The constraints on θ', where θ = origin + transform @ θ'. Those that θ' cannot affect are gone."""
         matrix, shift = sp.csr_array(self.matrix @ transform), self.matrix @ origin

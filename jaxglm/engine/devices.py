@@ -13,6 +13,7 @@ from typing import Any, Generic, TypeVar
 import jax
 
 from jaxglm.data.memory import parse_size
+from jaxglm.engine.settings import jax_settings
 from jaxglm.errors import FormulaError, JaxglmError, counted
 
 _MOST_THREADS = 8
@@ -81,7 +82,7 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item], thread
     """In float64, which JAX turns on for one thread at a time."""
 
     def call(item: Item) -> Result:
-        with jax.enable_x64(True):
+        with jax_settings():
             return function(item)
 
     if len(items) == 1:

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxglm.engine.linalg import Factorisation
 from jaxglm.engine.objective import Objective, Point
+from jaxglm.engine.settings import jax_settings
 from jaxglm.errors import FormulaError
 
 GRADIENT_TOLERANCE = 1e-6
@@ -51,7 +52,7 @@ def approach(
         with jax.disable_jit():
             return update(*arguments)
 
-    with jax.enable_x64(True):
+    with jax_settings():
         position, advance = np.zeros(loss.size), jax.jit(update)
         state = transformation.init(jnp.asarray(position))
         for steps in range(max_steps):

@@ -29,6 +29,8 @@ _WARY_RADIUS = 0.25
 _SLOW_PROGRESS, _NO_PROGRESS, _SADDLE_INTERVAL = 1e-6, 1e-12, 4
 # Secant steps pay where a Hessian costs this many gradients.
 _DEAR_HESSIAN = 1.8
+# An ordinary fit is over long before this many iterations.
+_LONG_CLIMB = 50
 
 
 class Status(Enum):
@@ -59,14 +61,17 @@ def maximise(
     point: Point,
     max_iterations: int,
     is_drift: Callable[[Point, np.ndarray], bool] = lambda point, step: False,
+    levels_off: Callable[[Point], bool] = lambda point: False,
 ) -> Optimum:
     """Climb from a finite point, which need not have its information yet.
 
-    `is_drift` is asked about steps that gain little but do not shrink.
+    `is_drift` is asked about steps that gain little but do not shrink, and `levels_off` now and then about
+    a climb that is long and slow.
     """
     radius, widest, previous, first_magnitude = _FIRST_RADIUS, np.inf, np.inf, point.magnitude
     point, iterations = _first_exact_point(objective, point, max_iterations)
     progress = np.inf
+    next_look = _LONG_CLIMB
     while True:
         units = objective.units(point)
         factorisation = factorise(objective, point, units)
@@ -86,6 +91,10 @@ def maximise(
             if (short and (flat or steady)) or (flat and steady and length <= _LONGEST_NOISE):
                 return Optimum(Status.CONVERGED, point, step, factorisation, iterations)
             if steady and gain <= 1e-7 * first_magnitude and is_drift(point, step):
+                return Optimum(Status.DRIFTING, point, step, factorisation, iterations)
+        if iterations >= next_look and progress < _SLOW_PROGRESS:
+            next_look = 2 * iterations
+            if levels_off(point):
                 return Optimum(Status.DRIFTING, point, step, factorisation, iterations)
         if iterations >= max_iterations:
             return Optimum(Status.EXHAUSTED, point, step, factorisation, iterations)

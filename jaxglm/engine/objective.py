@@ -280,6 +280,19 @@ def _in_use(replicate: jax.Array, stop: jax.Array) -> jax.Array:
     return ((replicate > 0) & (jax.lax.iota(int, len(replicate)) < stop)).astype(float)
 
 
+def largest_move(store: Store, weights: np.ndarray) -> float:
+    """The largest |Z @ weights| among the rows in use."""
+    shared = OnEachDevice(Weights.of(store.layout, weights))
+    return float(
+        max(store.each(lambda block: _largest(times(block, shared.here()), block.columns["replicate"])))
+    )
+
+
+@jax.jit
+def _largest(x: jax.Array, replicate: jax.Array) -> jax.Array:
+    return (abs(x) * (replicate > 0)).max()
+
+
 def compile_ahead(
     store: Store, function: RowFunction, predictors: Iterable[str], scalars: Iterable[str]
 ) -> None:

@@ -153,9 +153,8 @@ def row_derivatives(function: RowFunction, names: tuple[str, ...], values: Value
     )
 
 
-def map_rows(function: RowFunction, values: Mapping[str, Any], count: int) -> Any:
+def map_rows(function: RowFunction, values: Mapping[str, Any], count: int, placement: Placement) -> Any:
     """Apply a row function to NumPy columns and scalars, in blocks of the usual few lengths."""
-    placement = Placement.of(None, None)
     length = block_length(count, 1, placement)
 
     def cut(column: Any, start: int) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxglm.engine.asymptote import Asymptote, find_asymptote
 from jaxglm.engine.linalg import Covariance, Factorisation, find_aliased
 from jaxglm.engine.newton import Optimum, Status, maximise, off_saddle
 from jaxglm.engine.objective import Point
@@ -52,11 +53,17 @@ def climb(
 ) -> Summit:
     """`separates` is asked about drifts, and ends the climb if it says yes. Others need `may_drift`."""
     state = _Climb(
-        objective, objective, np.zeros(objective.size), np.zeros((objective.size, 0)), separates, may_drift
+        objective,
+        objective,
+        point.theta,
+        np.zeros(objective.size),
+        np.zeros((objective.size, 0)),
+        separates,
+        may_drift,
     )
     iterations = 0
     for _ in range(_MOST_ROUNDS):
-        optimum = maximise(state.surface, point, most - iterations, state.is_drift)
+        optimum = maximise(state.surface, point, most - iterations, state.is_drift, state.levels_off)
         iterations += optimum.iterations
         if (following := state.carry_on(optimum)) is None:
             return state.summit(optimum, iterations)
@@ -68,6 +75,7 @@ def climb(
 class _Climb:
     objective: Surface
     surface: Any
+    start: np.ndarray
     drift: np.ndarray
     flat: np.ndarray
     separates: Callable[[np.ndarray], bool] | None
@@ -75,6 +83,7 @@ class _Climb:
     held: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     cornered: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     far: Point | None = None
+    asymptote: Asymptote | None = None
 
     def whole(self, directions: np.ndarray) -> np.ndarray:
         return directions if self.surface is self.objective else self.surface.basis @ directions
@@ -93,8 +102,20 @@ class _Climb:
         self.far = _far_out(self.surface, point, main) if self.may_drift else None
         return self.far is not None
 
+    def levels_off(self, point: Point) -> bool:
+        self.asymptote = (
+            find_asymptote(self.surface, self.start[self._free], point) if self.may_drift else None
+        )
+        return self.asymptote is not None
+
     def carry_on(self, optimum: Optimum) -> Point | None:
         point, status = optimum.point, optimum.status
+        if status in (Status.STALLED, Status.FLAT, Status.EXHAUSTED):
+            self.levels_off(point)
+        if (limit := self.asymptote) is not None:
+            self.asymptote = None
+            self.drift += self.whole(limit.drift)
+            return self._hold(np.array([limit.coordinate]), replace(point, theta=limit.theta))
         if status is Status.CONVERGED:
             return _if_unsteady(self.surface, optimum) or self._off_bounds(point)
         if status is Status.DRIFTING and self.far is not None:

@@ -22,7 +22,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxglm.engine.rows import Values
-from jaxglm.errors import FormulaError
+from jaxglm.engine.settings import jax_settings
+from jaxglm.errors import FormulaError, JaxglmError
 
 _COSTLY = re.compile(r"\b(lgamma|digamma|log|log1p|exp|expm1|pow|erfc?|igammac?|sin|cos|tanh)\b")
 _LIBRARIES = re.compile(r"[\\/](jax|jaxglm|numpy|scipy|contextlib\.py)([\\/](?!tests|examples)|$)")
@@ -52,7 +53,7 @@ class Traced:
                 )
             return jnp.asarray(result, float).reshape(())
 
-        with jax.enable_x64(True), plain_errors(function):
+        with jax_settings(), plain_errors(function):
             closed = jax.make_jaxpr(one_row)(*[np.float64(1)] * len(arguments))
         digest = hashlib.sha256(str(closed).encode())
         for constant in _constants(closed):
@@ -84,7 +85,8 @@ class Traced:
 
         inputs = [jnp.asarray(values.get(name, 1.0), float) for name in ("replicate", *self.arguments)]
         axes = [0 if x.ndim else None for x in inputs]
-        results = jax.vmap(one_row, axes)(*inputs) if 0 in axes else one_row(*inputs)
+        with differentiating(self.function):
+            results = jax.vmap(one_row, axes)(*inputs) if 0 in axes else one_row(*inputs)
         return results[0] if self.outputs is None else dict(zip(self.outputs, results, strict=True))
 
     def hoisted(self, columns: Collection[str]) -> tuple[Traced, Traced]:
@@ -176,6 +178,23 @@ def _constants(program: Any) -> Iterator[Any]:
 def name_of(function: Any) -> str:
     name = getattr(getattr(function, "func", function), "__name__", "<lambda>")
     return "The function" if name == "<lambda>" else f"{name}()"
+
+
+@contextmanager
+def differentiating(function: Any) -> Iterator[None]:
+    """Explain the failure of a function that has run already: it can only be JAX's, to take a derivative."""
+    try:
+        yield
+    except (NotImplementedError, ValueError, TypeError) as error:
+        if isinstance(error, (JaxglmError, jax.errors.JAXTypeError)):
+            raise
+        cause = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
+        raise FormulaError(
+            f"JAX cannot differentiate {name_of(function).replace('The ', 'the ')} twice: {cause}. For "
+            "Gamma and Tweedie tail probabilities, use those of jaxglm.densities. Write the tail of a "
+            "count as 1 less the sum of the probabilities below it, and anything else in plain jax.numpy "
+            "arithmetic."
+        ) from error
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxglm.design.products import Block, histogram
 from jaxglm.engine.objective import Objective
 from jaxglm.engine.rows import RowFunction, row_expansion
+from jaxglm.engine.settings import jax_settings
 
 # The values in one step of the loop over a tray's rows: few enough for a CPU's cache, or enough for a GPU.
 _CPU_PIECE, _GPU_PIECE, _MOST_CPU_ROWS = 1 << 14, 1 << 20, 1 << 12
@@ -94,7 +95,7 @@ class Trays:
         return cls(objective, *_entries(objective), store.gathered(np.arange(store.count)), mesh)
 
     def sharded(self, stacked: Any) -> Any:
-        with jax.enable_x64(True):
+        with jax_settings():
             return jax.device_put(stacked, NamedSharding(self.mesh, _SHARDED))
 
     def rows(self, positions: Sequence[np.ndarray], length: int) -> Any:
@@ -120,7 +121,7 @@ class Trays:
         lanes, length = weights.shape[1:]
         on_cpu = self.objective.store.placement.platform == "cpu"
         piece = min(min(_CPU_PIECE // lanes, _MOST_CPU_ROWS) if on_cpu else _GPU_PIECE // lanes, length)
-        with jax.enable_x64(True):
+        with jax_settings():
             kernel = tray_kernel(self.mesh, self.objective.function, self.spans, piece)
             results = jax.device_get(kernel(rows, weights, *self.sharded((starts, counts, theta))))
         return [np.moveaxis(x, -1, 2) for x in results]

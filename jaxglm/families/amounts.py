@@ -36,13 +36,16 @@ class Gamma(Family):
     support = "positive"
 
     def kernel(self, row: Row) -> Array:
-        return -row.volume * (row.rate / row.mean.value + row.mean.log)
+        return -row.volume * (row.rate * jnp.exp(-row.mean.log) + row.mean.log)
 
     def deviance(self, row: Row) -> Array:
         return 2 * row.volume * exp_excess(jnp.log(row.rate) - row.mean.log)
 
     def variance(self, row: Row) -> Array:
         return row.mean.value**2
+
+    def pearson(self, row: Row) -> Array:
+        return row.volume * (row.rate * jnp.exp(-row.mean.log) - 1) ** 2
 
     def log_density(self, row: Row) -> Array:
         shape = row.volume / row.phi
@@ -64,6 +67,9 @@ class InverseGaussian(Family):
 
     def variance(self, row: Row) -> Array:
         return row.mean.value**3
+
+    def pearson(self, row: Row) -> Array:
+        return self.deviance(row) * row.rate * jnp.exp(-row.mean.log)
 
     def log_density(self, row: Row) -> Array:
         log_spread = jnp.log(row.phi * row.rate / row.volume) + 2 * jnp.log(row.y)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jaxglm.errors import check_choice
+from jaxglm.errors import FormulaError, check_choice
 from jaxglm.families.amounts import Gamma, InverseGaussian, Normal
 from jaxglm.families.counts import Binomial, NegativeBinomial, Poisson
 from jaxglm.families.family import Family
@@ -13,9 +13,30 @@ FAMILIES: dict[str, Family] = {
     for family in (Normal(), Poisson(), Gamma(), InverseGaussian(), Binomial(), NegativeBinomial(), Tweedie())
 }
 
+# R's names that can mean only one thing here. A quasi family also takes a Pearson scale.
+SAME_FAMILIES = {"gaussian": "normal", "quasipoisson": "poisson", "quasibinomial": "binomial"}
+_LOGNORMAL = "Fit 'log(amount) ~ ...' with the normal family. For a model of the mean, use 'gamma'."
+_NEGATIVE_BINOMIAL = "Write 'negative_binomial'."
+_ADVICE = {
+    "lognormal": _LOGNORMAL,
+    "log_normal": _LOGNORMAL,
+    "log-normal": _LOGNORMAL,
+    "exponential": "Write 'gamma' with scale=1.",
+    "logistic": "Write 'binomial', whose default link is the logit.",
+    "bernoulli": "Write 'binomial'.",
+    "quasi": "Name the family with that variance, and give it scale='pearson'.",
+    "quasi_poisson": "Write 'poisson' with scale='pearson'.",
+    "quasi-poisson": "Write 'poisson' with scale='pearson'.",
+    "nb": _NEGATIVE_BINOMIAL,
+    "negbin": _NEGATIVE_BINOMIAL,
+    "nbinom2": _NEGATIVE_BINOMIAL,
+}
+
 
 def as_family(family: str | Family) -> Family:
     if isinstance(family, Family):
         return family
+    if isinstance(family, str) and (advice := _ADVICE.get(family.lower().replace(".", "_"))):
+        raise FormulaError(f"family={family!r} is not known. {advice}")
     check_choice("family", family, FAMILIES)
     return FAMILIES[family]

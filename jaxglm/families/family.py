@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import ClassVar, Literal, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxglm.families.links import Mean
@@ -58,7 +59,9 @@ class Family(ABC):
         return 0 * row.y
 
     def pearson(self, row: Row) -> Array:
-        return row.volume * (row.rate - row.mean.value) ** 2 / self.variance(row)
+        """The row's part of Pearson's chi-square, which is 0 where a mean of 0 has come true."""
+        residual = row.rate - row.mean.value
+        return row.volume * jnp.where(residual == 0, 0.0, residual / self.variance(row) * residual)
 
     def __str__(self) -> str:
         return self.name

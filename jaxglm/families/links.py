@@ -9,11 +9,11 @@ from numbers import Real
 from statistics import NormalDist
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxglm.errors import FormulaError, check_choice
+from jaxglm.families.special import log_complement, log_normal_cdf, log_with_zero
 
 
 class Mean(NamedTuple):
@@ -25,7 +25,9 @@ class Mean(NamedTuple):
 
     @classmethod
     def of(cls, mu: Array) -> Mean:
-        return cls(mu, jnp.log(mu), jnp.log1p(-mu))
+        certain = mu == 1
+        complement = jnp.where(certain, -jnp.inf, jnp.log1p(-jnp.where(certain, 0.0, mu)))
+        return cls(mu, log_with_zero(mu), complement)
 
 
 class Link(ABC):
@@ -53,7 +55,7 @@ class Log(Link):
     name = "log"
 
     def mean(self, eta: Array) -> Mean:
-        return Mean(jnp.exp(eta), eta, jnp.log(-jnp.expm1(eta)))
+        return Mean(jnp.exp(eta), eta, log_complement(eta))
 
     def predictor(self, mu: float) -> float:
         return math.log(mu)
@@ -70,10 +72,10 @@ class Logit(Link):
     def mean(self, eta: Array) -> Mean:
         # Written with `where`, since the derivatives of abs and maximum are not these at eta = 0.
         below = eta < 0
-        shared = jnp.log1p(jnp.exp(jnp.where(below, eta, -eta)))
-        return Mean(
-            jax.nn.sigmoid(eta), jnp.where(below, eta, 0) - shared, jnp.where(below, 0, -eta) - shared
-        )
+        odds = jnp.exp(jnp.where(below, eta, -eta))
+        shared = jnp.log1p(odds)
+        value = jnp.where(below, odds, 1.0) / (1 + odds)
+        return Mean(value, jnp.where(below, eta, 0) - shared, jnp.where(below, 0, -eta) - shared)
 
     def predictor(self, mu: float) -> float:
         return math.log(mu / (1 - mu))
@@ -84,9 +86,8 @@ class Probit(Link):
     name = "probit"
 
     def mean(self, eta: Array) -> Mean:
-        from jax.scipy.special import log_ndtr, ndtr
-
-        return Mean(ndtr(eta), log_ndtr(eta), log_ndtr(-eta))
+        value = lax.erfc(-eta / math.sqrt(2)) / 2
+        return Mean(value, log_normal_cdf(eta), log_normal_cdf(-eta))
 
     def predictor(self, mu: float) -> float:
         return NormalDist().inv_cdf(mu)
@@ -97,10 +98,15 @@ class CLogLog(Link):
     name = "cloglog"
 
     def mean(self, eta: Array) -> Mean:
-        hazard = jnp.exp(eta)
-        mu = -jnp.expm1(-hazard)
-        log_mu = jnp.where(eta < 0, jnp.log(mu), jnp.log1p(-jnp.exp(-hazard)))
-        return Mean(mu, jnp.where(eta < -40, eta, log_mu), -hazard)
+        # μ is 1 to the last digit from η = 7. The cap keeps an infinite hazard out of its slopes.
+        hazard = jnp.exp(jnp.where(eta > 10, 10.0, eta))
+        mu = jnp.where(eta < 0, -jnp.expm1(-hazard), 1 - jnp.exp(-hazard))
+        # For a small hazard h, the series of log(μ / h) keeps the curvature, which is only −h / 2.
+        rare = eta < -3
+        square = hazard**2
+        series = eta - hazard / 2 + square * (1 / 24 - square * (1 / 2880 - square / 181440))
+        log_mu = jnp.where(rare, series, log_complement(-jnp.where(rare, 1.0, hazard)))
+        return Mean(mu, log_mu, -jnp.exp(eta))
 
     def predictor(self, mu: float) -> float:
         return math.log(-math.log1p(-mu))
@@ -123,7 +129,7 @@ class PowerLink(Link):
         if abs(self.power) == 1:
             return Mean.of(eta if self.power == 1 else 1 / eta)
         log_mu = jnp.log(eta) / self.power
-        return Mean(jnp.exp(log_mu), log_mu, jnp.log(-jnp.expm1(log_mu)))
+        return Mean(jnp.exp(log_mu), log_mu, log_complement(log_mu))
 
     def predictor(self, mu: float) -> float:
         return math.pow(mu, self.power)
@@ -139,10 +145,13 @@ class PowerLink(Link):
 LINKS: dict[str, Link] = {
     str(link): link for link in (Log(), PowerLink(1), PowerLink(-1), Logit(), Probit(), CLogLog())
 }
+_R_POWERS = {"sqrt": 0.5, "1/mu^2": -2.0}
 
 
 def as_link(link: str | Link) -> Link:
     if isinstance(link, Link):
         return Log() if link == PowerLink(0) else link
+    if isinstance(link, str) and link in _R_POWERS:
+        return PowerLink(_R_POWERS[link])
     check_choice("link", link, LINKS)
     return LINKS[link]

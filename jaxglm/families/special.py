@@ -10,11 +10,14 @@ from __future__ import annotations
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 LOG_2PI = math.log(2 * math.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
 _SHIFT = 8
+# Below this the normal tail comes from its asymptotic series, whose ten terms then give every digit.
+_FAR_NORMAL_TAIL = -20.0
+_NORMAL_TAIL = tuple((-1.0) ** n * math.prod(range(1, 2 * n, 2)) for n in range(1, 11))
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
@@ -36,6 +39,14 @@ def stirling_error(x: Array) -> Array:
     shifted = low + _SHIFT
     correction = (low + 0.5) * jnp.log(shifted / low) - jnp.log(rising * shifted**-7) - _SHIFT
     return series + jnp.where(small, correction, 0.0)
+
+
+def stirling_error_of_reciprocal(u: Array) -> Array:
+    """`stirling_error(1 / u)`, which is smooth at u = 0."""
+    small = u < 1 / _SHIFT
+    near = jnp.where(small, u, 0.0)
+    series = near * _polynomial(_STIRLING, near * near)
+    return jnp.where(small, series, stirling_error(1 / jnp.where(small, 1.0, u)))
 
 
 def log_poisson_peak(x: Array) -> Array:
@@ -64,14 +75,51 @@ def log1p_ratio(z: Array) -> Array:
     return jnp.where(small, series, jnp.log1p(far) / far)
 
 
-def times(weight: Array, log_value: Array) -> Array:
-    """weight × log_value, where 0 × −∞ is 0. A NaN stays one: it marks a mean outside its domain."""
-    return weight * jnp.where((weight == 0) & jnp.isinf(log_value), 0.0, log_value)
+def log1p_shortfall(z: Array) -> Array:
+    """(z − log(1 + z)) / z², which is ½ at z = 0."""
+    small = jnp.abs(z) < 0.05
+    near = jnp.where(small, z, 0.0)
+    far = jnp.where(small, 1.0, z)
+    series = _polynomial(tuple((-1) ** n / (n + 2) for n in range(14)), near)
+    return jnp.where(small, series, (1 - jnp.log1p(far) / far) / far)
+
+
+def log_complement(log_p: Array) -> Array:
+    """log(1 − p), from log p."""
+    near_one = log_p > -0.7
+    high = jnp.where(near_one, log_p, -1.0)
+    low = jnp.where(near_one, -1.0, log_p)
+    return jnp.where(near_one, jnp.log(-jnp.expm1(high)), jnp.log1p(-jnp.exp(low)))
+
+
+def log_with_zero(x: Array) -> Array:
+    """log x. At 0 its slope counts as 0, so that a term which is left out there cannot make a NaN."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1.0, x)))
+
+
+def log_normal_cdf(x: Array) -> Array:
+    """log Φ(x). JAX's own loses digits beyond 5, and its second derivative fails below −20."""
+    far = x < _FAR_NORMAL_TAIL
+    negative = x < 0
+    near = jnp.where(far, 0.0, x)
+    tail = lax.erfc(jnp.where(negative, -near, near) / math.sqrt(2)) / 2
+    central = jnp.where(negative, jnp.log(jnp.where(negative, tail, 1.0)), jnp.log1p(-tail))
+    distance = jnp.where(far, -x, 1.0)
+    step = jnp.where(far, distance**-2, 0.0)
+    correction = jnp.log1p(step * _polynomial(_NORMAL_TAIL, step))
+    return jnp.where(far, correction - jnp.log(distance) - (distance**2 + LOG_2PI) / 2, central)
+
+
+def times(weight: Array, value: Array) -> Array:
+    """weight × value, where 0 × ∞ is 0. A NaN stays one: it marks a mean outside its domain."""
+    return weight * jnp.where((weight == 0) & ~jnp.isnan(value), 0.0, value)
 
 
 def count_deviance(y: Array, mu: Array, log_mu: Array) -> Array:
     """y log(y / μ) − (y − μ): half the Poisson deviance."""
     safe = jnp.where(y == 0, 1.0, y)
-    return jnp.where(
-        y == 0, mu - times(y, log_mu), safe * exp_excess(jnp.where(y == 0, 0.0, log_mu) - jnp.log(safe))
-    )
+    # Near y, the difference of two logarithms would lose the digits of a large count.
+    near = jnp.abs(mu - y) < 0.5 * y
+    gap = jnp.where(near, mu - y, 0.0) / safe
+    log_ratio = jnp.where(y == 0, times(y, log_mu), log_mu - jnp.log(safe))
+    return jnp.where(near, y * gap**2 * log1p_shortfall(gap), mu - y - y * log_ratio)

@@ -10,15 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxglm.families.series import sum_around
-from jaxglm.families.special import exp_excess, log_poisson_peak
+from jaxglm.families.special import exp_excess, log_complement, log_poisson_peak
 
 _MOST_TERMS = 1e6
-
-
-def log_complement(log_p: Array) -> Array:
-    """log(1 − p)."""
-    near_one = log_p > -0.7
-    return jnp.where(near_one, jnp.log(-jnp.expm1(log_p)), jnp.log1p(-jnp.exp(log_p)))
 
 
 def _log_poisson(count: Array, log_mean: Array) -> Array:

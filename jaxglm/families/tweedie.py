@@ -11,7 +11,7 @@ from jax import Array
 from jaxglm.errors import FormulaError
 from jaxglm.families import series
 from jaxglm.families.family import Family, Row
-from jaxglm.families.special import LOG_2PI, exp_excess
+from jaxglm.families.special import LOG_2PI, exp_excess, times
 
 
 @dataclass(frozen=True)
@@ -33,15 +33,20 @@ class Tweedie(Family):
         object.__setattr__(self, "power", float(self.power))
 
     def kernel(self, row: Row) -> Array:
-        p, ratio = row.power, jnp.exp((1 - row.power) * row.mean.log)
-        return row.volume * ratio * (row.rate / (1 - p) - row.mean.value / (2 - p))
+        p, log_mu = row.power, row.mean.log
+        claims = times(row.rate, jnp.exp((1 - p) * log_mu)) / (1 - p)
+        return row.volume * (claims - jnp.exp((2 - p) * log_mu) / (2 - p))
 
     def deviance(self, row: Row) -> Array:
         p, log_rate = row.power, _log_rate(row)
-        gap = row.mean.log - log_rate
+        gap = jnp.where(row.y == 0, 0.0, row.mean.log - log_rate)
         with_claims = exp_excess((2 - p) * gap) / (2 - p) + exp_excess((1 - p) * gap) / (p - 1)
         level = jnp.exp((2 - p) * jnp.where(row.y == 0, row.mean.log, log_rate))
         return 2 * row.volume * level * jnp.where(row.y == 0, 1 / (2 - p), with_claims)
+
+    def pearson(self, row: Row) -> Array:
+        without_claims = row.volume * jnp.exp((2 - row.power) * row.mean.log)
+        return jnp.where(row.y == 0, without_claims, super().pearson(row))
 
     def variance(self, row: Row) -> Array:
         return jnp.exp(row.power * row.mean.log)

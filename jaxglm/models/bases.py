@@ -38,9 +38,19 @@ def choose_bases(
             levels = _Levels.of(factor, own, exposures[design.cells[Term((factor,))]])
             bases[name][factor], note = levels.base(base if isinstance(base, str) else "largest", named)
             notes.append(note)
-            if factor not in named and Term(()) in own.design.cells:
+            if factor not in named and _intercept_can_undo(own, factor):
                 notes.append(levels.lone_anchor_note())
     return bases, list(dict.fromkeys(filter(None, notes)))
+
+
+def _intercept_can_undo(restrictions: Restrictions, factor: Factor) -> bool:
+    """Whether all of a factor's levels can move together at no cost, with the intercept making up for it."""
+    cells = restrictions.design.cells
+    if Term(()) not in cells or Term((factor,)) not in cells:
+        return False
+    is_shrunk = restrictions.strength > 0
+    is_restricted = is_shrunk | restrictions.is_fixed | restrictions.is_bounded
+    return not (is_shrunk[cells[Term((factor,))]].any() or is_restricted[cells[Term(())]].any())
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from jaxglm.design.layout import CellColumns
 from jaxglm.design.products import Columns
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.linalg import Factorisation, find_aliased
-from jaxglm.engine.objective import Predictor, gram
+from jaxglm.engine.objective import Predictor, gram, largest_move
 from jaxglm.engine.store import Store
 from jaxglm.errors import FormulaError, first_few
 from jaxglm.models.restrictions import Restrictions
@@ -22,6 +22,8 @@ from jaxglm.models.restrictions import Restrictions
 # Below this, eliminating a factor's diagonal block saves nothing.
 _FEWEST_DIAGONAL = 48
 _HEAD_ROWS, _CLEAR_PIVOT = 1 << 18, 1e-5
+# What rounding can leave of a standardised column that others explain exactly.
+_EXACT_ALIAS = 1e-9
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Coordinates:
     """`null` has a column for each of `aliased`: a change of all coordinates that moves no row in use.
 
     `held` is by coefficient, and NaN where that is free. `limits` are the constraints on the coefficients.
+    `edges` are those on the kept coordinates that keep a mean within its range.
     """
 
     coding: Coding
@@ -40,6 +43,7 @@ class Coordinates:
     null: sp.csc_array
     limits: Constraints
     predictor: Predictor
+    edges: Constraints
 
     @classmethod
     def of(
@@ -69,7 +73,9 @@ class Coordinates:
         )
         fixed = basis.to_stored @ basis.coordinates(np.nan_to_num(held))
         predictor = Predictor(columns, fixed, diagonal, typical, guess)
-        return cls(coding, basis, held, strength, kept, aliased, null, limits, predictor)
+        return cls(
+            coding, basis, held, strength, kept, aliased, null, limits, predictor, Constraints.none(len(kept))
+        )
 
     @property
     def constant(self) -> np.ndarray | None:
@@ -77,7 +83,7 @@ class Coordinates:
 
     @cached_property
     def constraints(self) -> Constraints:
-        return self.limits.through(self.to_coefficients, np.nan_to_num(self.held))
+        return self.limits.through(self.to_coefficients, np.nan_to_num(self.held)).also(self.edges)
 
     @cached_property
     def penalty(self) -> np.ndarray:
@@ -116,9 +122,7 @@ class Coordinates:
 
     def coefficient_gradient(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient along the kept coordinates, as one along the coefficients."""
-        transform, full = self.basis.to_coefficients, self.to_all(gradient)
-        rough = full / transform.diagonal()
-        return rough + (full - transform.T @ rough) / transform.diagonal()
+        return self.basis.coefficient_gradient(self.to_all(gradient))
 
     def null_direction(self, weights: np.ndarray) -> np.ndarray:
         """A combination of the null vectors, as coefficients, with rounding error set to 0."""
@@ -126,6 +130,24 @@ class Coordinates:
         direction = transform @ (self.null @ weights)
         size = abs(transform) @ (abs(self.null) @ np.abs(weights))
         return np.where(np.abs(direction) > 1e-8 * size, direction, 0.0)
+
+
+def inexact_aliases(store: Store, coordinates: Coordinates, cells: CellColumns) -> np.ndarray:
+    """The aliased columns that only nearly repeat earlier ones, so that leaving them out changes the fit."""
+    numeric_rows = cells.numeric_rows[coordinates.coding.first_cells]
+    is_remainder = np.isin(numeric_rows, list(cells.remainders))
+    inexact = []
+    for place, column in enumerate(coordinates.aliased):
+        entries = slice(*coordinates.null.indptr[place : place + 2])
+        involved = coordinates.null.indices[entries]
+        # Indicators are whole numbers, and a column with no rows involves no other.
+        if len(involved) == 1 or not numeric_rows[involved].any():
+            continue
+        weights = coordinates.basis.to_stored[:, involved] @ coordinates.null.data[entries]
+        size = np.abs(coordinates.null.data[entries]).max()
+        if is_remainder[involved].any() or largest_move(store, weights) > _EXACT_ALIAS * size:
+            inexact.append(column)
+    return np.array(inexact, int)
 
 
 def _products(

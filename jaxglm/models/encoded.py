@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxglm.data.labels import look_alikes
 from jaxglm.data.source import Source
+from jaxglm.design.comparisons import unmatched_notes
 from jaxglm.design.layout import CellColumns
 from jaxglm.design.learning import stray_words
 from jaxglm.design.products import Block
@@ -90,8 +91,17 @@ class Encoded:
         return self.census.totals[tuple(filter(None, names))]
 
     def notes(self) -> list[str]:
-        notes = list(self.source.guesses)
+        notes = [*self.source.guesses, *unmatched_notes(self.census.unmatched)]
+        explained = {column for column, _ in self.census.unmatched}
         for factor in self.factors:
+            # A plain column with one value is a segment of the book. A comparison or bands were meant to
+            # divide.
+            is_split = factor.atom.function == "cut" or factor.atom.expression.is_comparison
+            if is_split and factor.size == 1 and explained.isdisjoint(factor.atom.expression.columns):
+                notes.append(
+                    f"{factor.atom.source} is {factor.levels[0]!r} in every row, so it has no effect. Check "
+                    "its values against the column's."
+                )
             if self.source.is_text and (words := stray_words(factor)):
                 notes.append(
                     f"{factor.name!r} is fitted as a factor, since it has {quoted(words)} among its numbers. "

@@ -15,7 +15,7 @@ from typing import Any
 from jaxglm.data.memory import check_room, free_memory, in_force, size_text
 from jaxglm.data.parts import LocalParts, Parts
 from jaxglm.data.source import Source, in_part
-from jaxglm.design.formula import Atom
+from jaxglm.design.formula import Atom, Formula
 from jaxglm.design.layout import Layout
 from jaxglm.design.learning import Evaluated, learn_variables
 from jaxglm.design.terms import Design, Rows
@@ -44,23 +44,32 @@ class _Part:
     warnings: list[str]
 
     @classmethod
-    def of(cls, atoms: list[Atom], observed: Observed, title: str, warnings: list[str]) -> _Part:
+    def of(cls, formulas: list[Formula], observed: Observed, title: str, warnings: list[str]) -> _Part:
         sample, columns = observed
-        census = Census.of(sample.rows_read, sample.left_out, columns)
-        return cls(census, Evaluated.of(atoms, sample.table, title), columns, warnings)
+        census = Census.of_sample(sample, columns)
+        atoms = [atom for formula in formulas for atom in formula.atoms]
+        interacting = {
+            atom for formula in formulas for term in formula.terms if len(term) > 1 for atom in term
+        }
+        return cls(census, Evaluated.of(atoms, sample.table, title, interacting), columns, warnings)
 
 
 def encode(model: Model, source: Source, placement: Placement) -> Encoded:
+    source = source.detached()
     roles = model._roles(source.names)
-    names, atoms, observe = model._columns(roles), model._atoms, partial(model._observe, roles)
+    names, formulas, observe = (
+        model._columns(roles),
+        list(model._formulas.values()),
+        partial(model._observe, roles),
+    )
     pieces = source.parts(names, placement.limit)
     if pieces is None:
         held = observe(source)
-        whole = _Part.of(atoms, held, source.title, [])
+        whole = _Part.of(formulas, held, source.title, [])
         parts: Parts = LocalParts(lambda: [whole])
     else:
         parts = pieces.kept(
-            partial(in_part, partial(_read_part, observe, atoms)), in_force(placement.limit) / 4
+            partial(in_part, partial(_read_part, observe, formulas)), in_force(placement.limit) / 4
         )
     found = list(parts.each(attrgetter("census", "warnings")))
     warn_of_parts([message for _, messages in found for message in messages])
@@ -83,12 +92,12 @@ def encode(model: Model, source: Source, placement: Placement) -> Encoded:
     return Encoded(source, census, rows, pieces is None, volume, roles, designs, cells, store)
 
 
-def _read_part(observe: Observe, atoms: list[Atom], source: Source) -> _Part:
+def _read_part(observe: Observe, formulas: list[Formula], source: Source) -> _Part:
     with collecting_warnings() as warnings:
         try:
-            return _Part.of(atoms, observe(source), source.title, warnings)
+            return _Part.of(formulas, observe(source), source.title, warnings)
         except NoRows as empty:
-            return _Part(Census(empty.rows_read, empty.left_out), None, {}, warnings)
+            return _Part(Census.of_no_rows(empty), None, {}, warnings)
 
 
 def _each(parts: Parts, view: Callable[[_Part], Any], function: Callable[[Any], Any]) -> list[Any]:

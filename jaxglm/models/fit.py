@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxglm.engine.devices import Placement
 from jaxglm.errors import warn
 from jaxglm.models.results import Effects, Estimates, Statistics
 
@@ -119,6 +120,10 @@ class Fit:
     def _test_df(self) -> float:
         return self.model._test_df(self._statistics.nobs)
 
+    @property
+    def _placement(self) -> Placement:
+        return Placement.of(None, None) if self._live is None else self._live.problem.encoded.store.placement
+
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each level and parameter, base levels included, with Wald limits at this confidence."""
         from jaxglm.models.table import parameter_table
@@ -132,7 +137,13 @@ class Fit:
         return Summary.of(self, level)
 
     def predict(
-        self, data: Any, kind: Any = "total", *, level: float | None = None, unseen: str = "error"
+        self,
+        data: Any,
+        kind: Any = "total",
+        *,
+        level: float | None = None,
+        unseen: str = "error",
+        devices: Any = None,
     ) -> Any:
         """A prediction for each row of `data`, in order, as an array.
 
@@ -145,10 +156,11 @@ class Fit:
             level: A confidence level such as 0.95. The result is then a frame with `prediction`, `stderr`,
                 `lower` and `upper`. These are limits of the expectation, not of an outcome.
             unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+            devices: As for `fit`. By default they are those that the model was fitted on.
         """
         from jaxglm.models.predict import predict
 
-        return predict(self, data, kind, level, unseen)
+        return predict(self, data, kind, level, unseen, devices)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, without any rows of data. `jaxglm.load` reads it."""
@@ -156,6 +168,8 @@ class Fit:
 
         if os.fspath(path).lower().endswith((".xlsx", ".csv", ".sql")):
             warn(f"{path} will hold JSON. For tables, save RatingPlan.from_fit(fit), or write fit.table().")
+        if self._live is not None:
+            self._live.problem.encoded.source.check_not_read(path)
         save(self, path)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from jaxglm.design.expression import Expression
 from jaxglm.design.formula import Formula, parse_formula
 from jaxglm.engine.devices import Placement
 from jaxglm.errors import FormulaError, check_choice
-from jaxglm.families.catalogue import as_family
+from jaxglm.families.catalogue import SAME_FAMILIES, as_family
 from jaxglm.families.family import Family
 from jaxglm.families.links import Link, as_link
 from jaxglm.families.tweedie import Tweedie
@@ -77,12 +77,21 @@ class GLM(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.family, str) and self.family in SAME_FAMILIES:
+            if self.family.startswith("quasi") and self.scale == "ml":
+                object.__setattr__(self, "scale", "pearson")
+            object.__setattr__(self, "family", SAME_FAMILIES[self.family])
         object.__setattr__(self, "offset", frozen(self.offset))
         for role in ("exposure", "weights", "counts"):
             check_role(role, getattr(self, role))
         for offset in self._offsets:
             self._check_offset(offset)
         self._check_scale()
+        if self._formulas[MEAN].trials and (self._family.support != "trials" or self.exposure is not None):
+            raise FormulaError(
+                "cbind(successes, failures) gives the trials of a binomial model. Use that family, and leave "
+                "out exposure=."
+            )
         if self._family.name != "binomial" and self._link.ends[1]:
             raise FormulaError(
                 f"The {self._link} link gives a mean between 0 and 1, so it goes with the binomial family. "
@@ -139,9 +148,15 @@ class GLM(Model):
 
     @property
     def _offsets(self) -> tuple[Any, ...]:
+        written = tuple(offset.source for offset in self._formulas[MEAN].offsets)
         if self.offset is None:
-            return ()
-        return self.offset if isinstance(self.offset, tuple) else (self.offset,)
+            return written
+        return written + (self.offset if isinstance(self.offset, tuple) else (self.offset,))
+
+    @property
+    def _exposure(self) -> str | None:
+        trials = self._formulas[MEAN].trials
+        return self.exposure if trials is None else trials.source
 
     @property
     def _formulas(self) -> dict[str, Formula]:
@@ -176,11 +191,11 @@ class GLM(Model):
 
     @property
     def _volume(self) -> str | None:
-        return self.exposure or self.weights
+        return self._exposure or self.weights
 
     @property
     def _volume_column(self) -> str:
-        return "weight" if self.exposure is None else "exposure"
+        return "weight" if self._exposure is None else "exposure"
 
     def _description(self) -> list[tuple[str, str]]:
         family = self._family
@@ -189,7 +204,7 @@ class GLM(Model):
             "Formula": self.formula,
             "Family": f"{family}{power}, {self._link} link",
             "Dispersion": self.dispersion,
-            "Exposure": self.exposure,
+            "Exposure": self._exposure,
             "Weights": self.weights,
             "Replicate": self.replicate,
             "Offset": " + ".join(

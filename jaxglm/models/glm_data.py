@@ -20,9 +20,8 @@ ROLES = ("exposure", "weights", "replicate", "counts")
 
 
 def glm_roles(model: GLM, columns: list[str]) -> Roles:
-    named = {
-        role: resolve(role, text, columns) for role in ROLES if (text := getattr(model, role)) is not None
-    }
+    texts = {role: getattr(model, role) for role in ROLES} | {"exposure": model._exposure}
+    named = {role: resolve(role, text, columns) for role, text in texts.items() if text is not None}
     return Roles(named, tuple(settle_offset(offset, columns) for offset in model._offsets))
 
 
@@ -100,8 +99,14 @@ def _check_support(model: GLM, table: Table, name: str, y: np.ndarray, exposure:
             "claim count as exposure= to leave out rows without claims, or use the Tweedie family.",
         )
     if family.support == "trials":
-        trials = f"its trials {model.exposure!r}" if model.exposure else "1"
-        table.refuse(y > exposure, f"The response {name!r} exceeds {trials}", "Give the trials as exposure=.")
+        trials = f"its trials {model._exposure!r}" if model._exposure else "1"
+        remedy = "Give the trials as exposure=."
+        if np.any(exposure % 1):
+            remedy = (
+                "A binomial model's exposure= is a number of trials. For time at risk, use link='cloglog' "
+                f"with offset='log({model._exposure})'."
+            )
+        table.refuse(y > exposure, f"The response {name!r} exceeds {trials}", remedy)
 
 
 def _check_counts(table: Table, name: str, count: np.ndarray, cost_name: str, cost: np.ndarray) -> None:

@@ -11,7 +11,9 @@ from dataclasses import replace
 
 from jaxglm.engine.objective import compile_ahead
 from jaxglm.errors import ConvergenceError, DataError, FormulaError
+from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
+from jaxglm.models.edges import Edges
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import DISPERSION, GLM, MEAN, POWER
@@ -27,7 +29,7 @@ from jaxglm.models.glm_spread import (
     reported_scale,
     with_scale,
 )
-from jaxglm.models.glm_start import null_model, start_mean
+from jaxglm.models.glm_start import mean_predictor, null_model, start_mean
 from jaxglm.models.model import FitOptions
 from jaxglm.models.problem import Problem, Scalar
 from jaxglm.models.reml import restricted_likelihood
@@ -35,10 +37,7 @@ from jaxglm.models.solving import Solution, solve, starting_values
 
 _VARIANCE_POWERS = {"normal": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
 _MOST_SCALE_ROUNDS = 100
-_MEAN_ADVICE = (
-    "A mean may be pressed against the edge of its range, which the log link (logit for proportions) "
-    "prevents. Otherwise look for extreme values in those columns, or give start=."
-)
+_MEAN_ADVICE = "Look for extreme values in those columns, or give start=."
 _SPREAD_ADVICE = (
     "The dispersion has no estimate where its rows are fitted exactly or show no extra variation. "
     "Simplify dispersion=, or group thin levels."
@@ -85,11 +84,30 @@ def _problem(model: GLM, encoded: Encoded, options: FitOptions) -> Problem:
     power = _VARIANCE_POWERS.get(family.name, math.nan)
     if isinstance(family, Tweedie):
         power = family.power or FIRST_POWER
-    problem = problem.having({POWER: power})
+    problem = replace(problem.having({POWER: power}), edges=_edges(model, problem))
     if family.dispersion == "shape":
         # With k at 0 the negative binomial is the Poisson, whose fit is the start.
         problem = with_scale(problem, model.scale if isinstance(model.scale, float) else 1e-300)
     return problem.only(MEAN, *estimated_spread(model))
+
+
+def _edges(model: GLM, problem: Problem) -> Edges | None:
+    family, link = model._family, model._link
+    power = link.power if isinstance(link, PowerLink) else 0.0
+    # A normal mean may pass through 0, but only the identity link can follow it.
+    reaches_zero = power > 0 and family.support != "positive" and (family.support, power) != ("real", 1)
+    reaches_one = family.support == "trials" and not link.ends[1]
+    if not (reaches_zero or reaches_one):
+        return None
+    return Edges(
+        predictor=MEAN,
+        zero=0.0 if reaches_zero else math.nan,
+        full=link.predictor(1.0) if reaches_one else math.nan,
+        power=power,
+        all_rows=family.support == "real",
+        steep=family.support != "real" and (power > 1 or isinstance(family, Tweedie)),
+        typical=1.0 if link.unitless else abs(mean_predictor(problem, glm_rows(model))),
+    )
 
 
 def _penalised_mean(problem: Problem, model: GLM, options: FitOptions) -> Solution:

@@ -5,27 +5,29 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import jax
 import numpy as np
 
-from jaxglm.design.products import Block
+from jaxglm.models.encoded import Encoded
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import DISPERSION, GLM, MEAN, POWER
+from jaxglm.models.glm_notes import glm_notes
 from jaxglm.models.glm_rows import glm_rows
 from jaxglm.models.glm_spread import (
-    FIRST_POWER,
-    POWER_LIMITS,
     degrees_of_freedom,
     estimated_spread,
     reported_scale,
     with_scale,
 )
+from jaxglm.models.glm_start import null_model
 from jaxglm.models.live import Live
 from jaxglm.models.model import FitOptions
 from jaxglm.models.naming import estimate_notes, name_estimates, parameter_count
 from jaxglm.models.problem import Problem
-from jaxglm.models.results import Statistics
+from jaxglm.models.results import LikelihoodData, Statistics
 from jaxglm.models.solving import Solution
+
+# A difference of two kernels that are this many times the deviance would have under nine digits.
+_HUGE_KERNEL = 1e7
 
 
 def glm_result(solutions: list[Solution], model: GLM, options: FitOptions, null_kernel: float) -> Fit:
@@ -46,6 +48,11 @@ def glm_result(solutions: list[Solution], model: GLM, options: FitOptions, null_
     in_use = problem if model.dispersion is not None else with_scale(problem, phi)
     totals = in_use.totals(rows.statistics)
     loglik = math.inf if exact else totals["loglik"]
+    null_deviance = totals["deviance"] + 2 * (totals["kernel"] - null_kernel)
+    centred = family.dispersion != "scale" and abs(totals["kernel"]) > _HUGE_KERNEL * (totals["deviance"] + 1)
+    if centred:
+        at_unit_scale = problem if family.dispersion == "shape" else with_scale(problem, 1.0)
+        null_deviance = -2 * null_model(at_unit_scale, rows, centred)[1]
     scale_counts = model.dispersion is None and family.dispersion != "none" and isinstance(model.scale, str)
     statistics = Statistics(
         rows_read=encoded.census.rows_read,
@@ -64,20 +71,39 @@ def glm_result(solutions: list[Solution], model: GLM, options: FitOptions, null_
         scaled_deviance=totals["scaled_deviance"],
         pearson=totals["pearson"],
         scaled_pearson=totals["scaled_pearson"],
-        null_deviance=totals["deviance"] + 2 * (totals["kernel"] - null_kernel),
+        null_deviance=null_deviance,
         dispersion=phi,
         power=problem.scalar(POWER),
         reml=options.reml,
-        warnings=estimate_notes(problem, estimates) + _notes(problem, model),
+        warnings=estimate_notes(problem, estimates)
+        + glm_notes(in_use, model, totals["scaled_pearson"], df_resid),
+        likelihood_data=_likelihood_data(encoded, model),
     )
-    return Fit(model, estimates, effects, statistics, encoded.roles, _live(in_use, model, estimated, options))
+    live = _live(in_use, model, estimated, options, centred)
+    return Fit(model, estimates, effects, statistics, encoded.roles, live)
 
 
-def _live(problem: Problem, model: GLM, estimated: list[str], options: FitOptions) -> Live:
+def _likelihood_data(encoded: Encoded, model: GLM) -> LikelihoodData:
+    census, family = encoded.census, model._family
+    if family.dispersion != "scale":
+        # A count's weight multiplies its log-likelihood, where an amount's only sets its variance.
+        return LikelihoodData("counts", census.row_sum, [encoded.total(key) for key in ("y", "weight")])
+    if model.counts is not None:
+        return LikelihoodData(
+            "amounts and counts", census.row_sum, [encoded.total("y"), encoded.total("count")]
+        )
+    has_mass_at_zero = family.support == "non-negative" and census.least["y"] == 0
+    return LikelihoodData(
+        "amounts or nil" if has_mass_at_zero else "amounts", census.row_sum, [encoded.total("y")]
+    )
+
+
+def _live(problem: Problem, model: GLM, estimated: list[str], options: FitOptions, centred: bool) -> Live:
     """Refits estimate an ML scale afresh, and hold a Pearson or deviance scale along with its power."""
     rows, held = glm_rows(model), model.scale in ("pearson", "deviance")
     spread = bool(estimated_spread(model)) and not held
-    function = rows.log_density if spread else rows.kernel
+    kernel = rows.centred_kernel if centred else rows.kernel
+    function = rows.log_density if spread else kernel
     expected = rows.expected_density if spread else rows.expected_kernel
     informative = expected if options.information == "expected" else function
     return Live(problem.only(*([MEAN] if held else estimated)), function, informative, options)
@@ -92,42 +118,3 @@ def _at_scale(solution: Solution, phi: float) -> Solution:
         multiple = np.ones(len(problem.theta))
         multiple[problem.spans[MEAN]] = phi / math.exp(problem.scalar(DISPERSION))
     return replace(solution, covariance=solution.covariance.scaled(multiple))
-
-
-def _notes(problem: Problem, model: GLM) -> list[str]:
-    notes = []
-    counts = model._family.dispersion != "scale" and model.weights is None and model.scale == "ml"
-    if counts and problem.encoded.census.fractions:
-        notes.append(
-            f"The {model._family} response is not a whole number in "
-            f"{problem.encoded.describe(_is_fraction)}, so the errors may be far out. For a rate, "
-            "give the total with exposure=. For an amount, use scale='pearson' or the Tweedie family."
-        )
-    exposure = problem.encoded.roles.named.get("exposure")
-    if exposure and any(
-        offset.replace(" ", "") == f"log({exposure.source})".replace(" ", "")
-        for offset in model._offsets
-        if isinstance(offset, str)
-    ):
-        notes.append(
-            f"{exposure.name!r} is both the exposure and in the offset, so it counts twice. Keep exposure=."
-        )
-    for earlier in (offset for offset in model._offsets if isinstance(offset, Fit)):
-        if exposure and any(
-            set(own.columns) & set(exposure.columns) for own in earlier._roles.offsets_read()
-        ):
-            notes.append(
-                f"The fit in offset= has {exposure.name!r} in an offset of its own, which comes with it, so "
-                "exposure counts twice. Fit it with exposure= instead, or leave exposure= out here."
-            )
-    if POWER in estimated_spread(model) and problem.scalar(POWER) in POWER_LIMITS:
-        nearest = "Poisson" if problem.scalar(POWER) < FIRST_POWER else "Gamma"
-        notes.append(
-            f"The Tweedie power rests on its limit, {problem.scalar(POWER)}, and has no standard error. "
-            f"The {nearest} family suits this response."
-        )
-    return notes
-
-
-def _is_fraction(block: Block) -> np.ndarray:
-    return jax.device_get(block.columns["y"]) % 1 != 0

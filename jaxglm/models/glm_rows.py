@@ -12,10 +12,13 @@ from jax.lax import optimization_barrier, stop_gradient
 
 from jaxglm.engine.rows import Mostly, RowFunction, Values, second_order
 from jaxglm.families.catalogue import FAMILIES
+from jaxglm.families.elementwise import along
 from jaxglm.families.family import Family, Row
-from jaxglm.families.links import Link
+from jaxglm.families.links import Link, Mean
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.glm import DISPERSION, GLM, MEAN, POWER
+
+_RAREST = 1e4
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,11 @@ class GlmRows:
     def kernel(self, values: Values) -> Array:
         row = self.row(values)
         return self.family.kernel(row) / self.scale(row)
+
+    def centred_kernel(self, values: Values) -> Array:
+        """`kernel` less its value at the response. It costs more, and keeps its digits for huge counts."""
+        row = self.row(values)
+        return -self.family.deviance(row) / (2 * self.scale(row))
 
     @property
     def log_density(self) -> RowFunction:
@@ -84,6 +92,24 @@ class GlmRows:
 
     def pearson(self, values: Values) -> Values:
         return {"pearson": self.family.pearson(self.row(values))}
+
+    def pearson_checks(self, values: Values) -> Values:
+        """The scaled Pearson statistic's `variance` under the model, and its mean by working weight."""
+        row = self.row(values)
+
+        def variance_at(point: Values) -> Array:
+            return self.family.variance(row._replace(mean=Mean.of(point["mu"])))
+
+        (variance, slope), (_, curvature) = along(along(variance_at, "mu"), "mu")({"mu": row.mean.value})
+        kurtosis = self.scale(row) / row.volume * (curvature + slope**2 / variance)
+        weight = self.working_weight(values)
+        checks = {
+            "variance": 2 + kurtosis,
+            "weighted": weight * self.family.pearson(row) / self.scale(row),
+            "weights": weight,
+        }
+        # Rows that are all but certain would swamp the variance with events that never happen.
+        return {name: jnp.where(kurtosis < _RAREST, x, 0.0) for name, x in checks.items()}
 
     def statistics(self, values: Values) -> Values:
         row = self.row(values)

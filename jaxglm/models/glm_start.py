@@ -18,13 +18,13 @@ from jaxglm.models.problem import Problem
 _NULL_ITERATIONS = 100
 
 
-def null_model(problem: Problem, rows: GlmRows) -> tuple[float, float]:
+def null_model(problem: Problem, rows: GlmRows, centred: bool = False) -> tuple[float, float]:
     """The intercept and the kernel of the model with no terms but the offsets, or NaN if it has no maximum.
 
     As in R, it has an intercept only if the model does.
     """
     scalars = [] if problem.coordinates[MEAN].constant is None else [MEAN]
-    objective = problem.levelled(rows.kernel, [MEAN])
+    objective = problem.levelled(rows.centred_kernel if centred else rows.kernel, [MEAN])
     for intercept in _intercepts(problem, rows):
         point = objective.evaluate(np.full(len(scalars), intercept))
         if (
@@ -70,16 +70,16 @@ def _candidates(problem: Problem, rows: GlmRows, null: float, start: dict[str, f
     coordinates = problem.coordinates[MEAN]
     for intercept in filter(math.isfinite, [null, *_intercepts(problem, rows)]):
         if coordinates.constant is None:
-            flat = _nearest_to(problem, _mean_predictor(problem, rows))
+            flat = _nearest_to(problem, mean_predictor(problem, rows))
         else:
             flat = problem.having({MEAN: coordinates.level_at(intercept)}).allowed()
         if start:
             yield flat.started_at(start)
         yield flat
-    yield _nearest_to(problem, _mean_predictor(problem, rows))
+    yield _nearest_to(problem, mean_predictor(problem, rows))
 
 
-def _mean_predictor(problem: Problem, rows: GlmRows) -> float:
+def mean_predictor(problem: Problem, rows: GlmRows) -> float:
     encoded = problem.encoded
     mean = encoded.total("weight", "y") / encoded.total("weight", "exposure")
     if mean <= 0 and str(rows.link) != "identity":
@@ -95,7 +95,7 @@ def _mean_predictor(problem: Problem, rows: GlmRows) -> float:
 
 
 def _intercepts(problem: Problem, rows: GlmRows) -> Iterator[float]:
-    centre, encoded = _mean_predictor(problem, rows), problem.encoded
+    centre, encoded = mean_predictor(problem, rows), problem.encoded
     yield centre - encoded.total("offset") / encoded.total()
     if (least := encoded.census.least["offset"]) < (most := encoded.census.most["offset"]):
         # A link's domain is bounded on one side at most, so one of these keeps every row inside.

@@ -17,7 +17,7 @@ from jaxglm.engine.newton import Status, first_point, maximise
 from jaxglm.engine.objective import Point
 from jaxglm.engine.rows import RowFunction, Values, row_values, second_order
 from jaxglm.engine.traced import Traced, name_of
-from jaxglm.errors import DataError, FormulaError, first_few, suggest
+from jaxglm.errors import DataError, FormulaError, first_few, quoted, suggest
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.encoding import encode
 from jaxglm.models.fit import Fit
@@ -26,7 +26,7 @@ from jaxglm.models.live import Live
 from jaxglm.models.model import FitOptions
 from jaxglm.models.naming import estimate_notes, name_estimates, parameter_count
 from jaxglm.models.problem import Problem, Scalar
-from jaxglm.models.results import Statistics
+from jaxglm.models.results import LikelihoodData, Statistics
 from jaxglm.models.roles import Roles, resolve
 from jaxglm.models.sample import Sample, non_negative
 from jaxglm.models.solving import Solution, solve, starting_values
@@ -86,7 +86,7 @@ def observe_likelihood(model: Likelihood, roles: Roles, source: Source) -> tuple
     sample = Sample.read(source, model._atoms, named.values())
     sample.leave_out_zeros("replicate", named.get("replicate"))
     sample.handle_missing(model._atoms, named.values(), model.missing)
-    columns: dict[str, Any] = {key: own.finite_numbers(sample.table) for key, own in named.items()}
+    columns: dict[str, Any] = {key: own.defined_numbers(sample.table) for key, own in named.items()}
     return sample, columns | {"replicate": non_negative(sample.table, "replicate", named.get("replicate"))}
 
 
@@ -103,20 +103,15 @@ def fit_likelihood(model: Likelihood, encoded: Encoded, options: FitOptions) -> 
     whole = Problem.of(model, encoded, scalars, {}, {}, options.held)
     whole = whole.having({name: param._grid[0] for name, param in params.items()})
     problem = whole.only(*model._formulas, *(name for name, param in params.items() if not param.fixed))
-    try:
-        problem, first = _start(problem, function, params, starting_values(options, whole))
-        solution = solve(problem, function, options, _ADVICE, first)
-    except NotImplementedError as error:
-        raise FormulaError(
-            f"JAX cannot differentiate {name_of(model.loglik).lower()} twice: {str(error).splitlines()[0]}. "
-            "For Gamma and Tweedie tail probabilities, use those of jaxglm.densities."
-        ) from error
+    problem, first = _start(problem, function, params, starting_values(options, whole))
+    solution = solve(problem, function, options, _ADVICE, first)
     problem = solution.problem
     # The table shows the gradient, so it is taken at the estimates themselves.
     if (final := problem.objective(function).evaluate(problem.theta, curvature=False)).finite:
         solution = replace(solution, value=final.value, gradient=final.gradient)
     estimates, effects = name_estimates(problem.only(*whole.varying), [solution])
     parameters, nobs = parameter_count(estimates) - solution.shrinkage, encoded.total()
+    read = sorted(set(encoded.roles.columns))
     statistics = Statistics(
         rows_read=encoded.census.rows_read,
         left_out=encoded.census.left_out,
@@ -129,6 +124,7 @@ def fit_likelihood(model: Likelihood, encoded: Encoded, options: FitOptions) -> 
         information=options.information,
         optimizer=options.optimizer_name,
         warnings=estimate_notes(problem, estimates) + _bound_notes(solution, function),
+        likelihood_data=LikelihoodData(f"custom, of {', '.join(read)}", encoded.census.row_sum, []),
     )
     return Fit(
         model, estimates, effects, statistics, encoded.roles, Live(problem, function, function, options)
@@ -191,11 +187,18 @@ def _not_finite(problem: Problem, function: RowFunction, starts: int) -> DataErr
     shown = shown[::-1] + ["other coefficients 0" if shown else "all coefficients 0"] * (
         len(shown) < len(state)
     )
+    census = problem.encoded.census
+    infinite = [
+        expression.name
+        for key, expression in problem.encoded.roles.named.items()
+        if math.isinf(census.least[key]) or math.isinf(census.most[key])
+    ]
+    hint = f" {quoted(infinite)} is infinite in some rows." if infinite else ""
     return DataError(
         f"{what} is not finite {f'in {rows}' if rows else 'in total'} at the start "
         f"({first_few(shown, 12)}){', nor at any other point of the grid' * (starts > 1)}. Change the "
         "starting values, in params= or start=, or check those rows for values that the likelihood cannot "
-        "take."
+        f"take.{hint}"
     )
 
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
+from jaxglm.design.expression import unquote
+from jaxglm.design.formula import Atom
 from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor, Variable
 from jaxglm.errors import FormulaError, quoted, suggest
@@ -53,15 +56,29 @@ def _find(
     return found
 
 
+def spellings(variable: Variable) -> set[str]:
+    """The names that a variable answers to, without spaces."""
+    columns = variable.atom.expression.columns if isinstance(variable, Factor) else ()
+    texts = [variable.name, variable.atom.source, *(columns if len(columns) == 1 else ())]
+    return {"".join(text.split()) for text in texts}
+
+
+def key_parts(key: str) -> list[str]:
+    """The variables in the name of a term, without spaces, and each function in our own spelling."""
+
+    def standard(part: str) -> str:
+        try:
+            return Atom.parse(part).source if re.match(r"\s*[\w.]+\(", part) else unquote(part.strip())
+        except FormulaError:
+            return part
+
+    return ["".join(standard(part).split()) for part in key.split(":")]
+
+
 def _match(terms: tuple[Term, ...], key: str) -> Term | None:
     """By its name; else by its variables in any order, as the formula writes them or by their columns."""
 
-    def spellings(variable: Variable) -> set[str]:
-        columns = variable.atom.expression.columns if isinstance(variable, Factor) else ()
-        texts = [variable.name, variable.atom.source, *(columns if len(columns) == 1 else ())]
-        return {"".join(text.split()) for text in texts}
-
-    parts = set("".join(key.split()).split(":"))
+    parts = set(key_parts(key))
     loose = [
         term
         for term in terms

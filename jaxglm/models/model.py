@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import MISSING, dataclass, fields, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -17,9 +19,9 @@ from jaxglm.data.scratch import freed_on_failure
 from jaxglm.data.source import Source
 from jaxglm.design.formula import Atom, Formula
 from jaxglm.engine import progress
-from jaxglm.engine.blas import one_blas_thread
 from jaxglm.engine.devices import Placement
 from jaxglm.engine.first_order import check_optimizer
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import FormulaError, check_choice, first_few, warn
 from jaxglm.models.constraint_arguments import CONSTRAINT_ARGUMENTS, check_constraint
 
@@ -27,6 +29,19 @@ if TYPE_CHECKING:
     from jaxglm.models.encoded import Encoded, Observed
     from jaxglm.models.fit import Fit
     from jaxglm.models.roles import Roles
+
+
+_is_restoring = ContextVar("restoring a saved model", default=False)
+
+
+@contextmanager
+def restoring() -> Iterator[None]:
+    """A saved model must open as it was fitted, even if its formula would be refused today."""
+    token = _is_restoring.set(True)
+    try:
+        yield
+    finally:
+        _is_restoring.reset(token)
 
 
 class FrozenDict(Mapping[Any, Any]):
@@ -91,10 +106,14 @@ class Model(ABC):
         for argument in CONSTRAINT_ARGUMENTS:
             object.__setattr__(self, argument, frozen(getattr(self, argument)))
             check_constraint(argument, getattr(self, argument))
-        _ = self._formulas
+        for formula in self._formulas.values():
+            if formula.idle and not _is_restoring.get():
+                raise FormulaError(formula.idle)
 
     def _with(self, **arguments: Any) -> Self:
-        return replace(self, **arguments)  # type: ignore[type-var]
+        is_new_formula = arguments.keys() & {"formula", "dispersion", "predictors"}
+        with nullcontext() if is_new_formula else restoring():
+            return replace(self, **arguments)  # type: ignore[type-var]
 
     @property
     @abstractmethod
@@ -176,7 +195,7 @@ class Model(ABC):
         return fit_tuned(self, encoded, options)
 
     def _fit(self, data: Any, options: FitOptions, placement: Placement) -> Fit:
-        with progress.showing(options.progress, "Fitting"), one_blas_thread(), freed_on_failure():
+        with progress.showing(options.progress, "Fitting"), fitting(), freed_on_failure():
             fit = self._fit_whole(self._encode(source := open_source(data), placement), options)
         for note in fit.warnings:
             if note not in source.guesses:

@@ -7,7 +7,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -29,9 +29,9 @@ from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
 from jaxglm.models.likelihood import Likelihood, Param, arguments_of
-from jaxglm.models.model import frozen
+from jaxglm.models.model import frozen, restoring
 from jaxglm.models.offsets import Relativities, restore_offset
-from jaxglm.models.results import Effects, Estimates, Statistics
+from jaxglm.models.results import Effects, Estimates, LikelihoodData, Statistics
 from jaxglm.models.roles import Roles
 
 FORMAT, VERSION = "jaxglm-model", 1
@@ -63,7 +63,8 @@ def load(path: str | os.PathLike[str], loglik: Callable[..., Any] | None = None)
     if isinstance(model := document.get("model"), dict):
         _check_function(model.get("loglik"), loglik, path)
     try:
-        return _rebuild(_decode(document, loglik))
+        with restoring():
+            return _rebuild(_decode(document, loglik))
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         raise DataError(f"{path} does not describe a whole model ({error!r}). Save the fit again.") from error
 
@@ -140,8 +141,12 @@ def _describe(fit: Fit) -> dict[str, Any]:
 def _describe_variable(variable: Variable) -> dict[str, Any]:
     common = {"name": variable.name, "source": variable.atom.source, "extent": variable.extent}
     if isinstance(variable, Factor):
-        return common | {"levels": variable.levels, "from_numbers": variable.from_numbers}
-    return common | {"curve": variable.curve}
+        return common | {
+            "levels": variable.levels,
+            "from_numbers": variable.from_numbers,
+            "ordered": variable.ordered,
+        }
+    return common | {"curve": variable.curve, "median": variable.median}
 
 
 def _describe_effects(name: str, effects: Effects, variables: list[Variable]) -> dict[str, Any]:
@@ -183,14 +188,26 @@ def _rebuild(document: dict[str, Any]) -> Fit:
     named = {role: Expression.parse(source) for role, source in document["roles"]["named"].items()}
     offsets = zip(getattr(document["model"], "_offsets", ()), document["roles"]["offsets"], strict=True)
     roles = Roles(named, tuple(restore_offset(offset, sources) for offset, sources in offsets))
-    return Fit(document["model"], estimates, effects, Statistics(**document["statistics"]), roles)
+    statistics = Statistics(**document["statistics"])
+    if statistics.likelihood_data is not None:
+        statistics = replace(statistics, likelihood_data=LikelihoodData(*statistics.likelihood_data))
+    return Fit(document["model"], estimates, effects, statistics, roles)
 
 
 def _rebuild_variable(name: str, source: str, **learned: Any) -> Variable:
     extent = tuple(learned["extent"]) if learned.get("extent") else None
     if "levels" in learned:
-        return Factor(name, Atom.parse(source), tuple(learned["levels"]), learned["from_numbers"], extent)
-    return Numeric(name, Atom.parse(source), learned["curve"], extent)
+        return Factor(
+            name,
+            Atom.parse(source),
+            tuple(learned["levels"]),
+            learned["from_numbers"],
+            extent,
+            learned.get("ordered", False),
+        )
+    return Numeric(
+        name, Atom.parse(source), learned["curve"], extent, tuple(learned.get("median") or ()) or None
+    )
 
 
 def _rebuild_effects(entry: dict[str, Any], variables: list[Variable], first: int) -> Effects:

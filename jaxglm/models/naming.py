@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxglm.engine.linalg import Covariance
 from jaxglm.errors import FormulaError, counted, first_few
+from jaxglm.models.coordinates import inexact_aliases
+from jaxglm.models.edges import edge_notes, on_edges
 from jaxglm.models.problem import Problem
 from jaxglm.models.results import Effects, Estimates
 from jaxglm.models.separation import replicates
@@ -97,6 +99,7 @@ def _statuses(problem: Problem, name: str, effects: Effects, variances: np.ndarr
     coding, own = effects.coding, problem.coordinates[name]
     aliased, held = np.isin(np.arange(coding.size), own.aliased), ~np.isnan(own.held)
     pinned = np.isin(np.arange(coding.size), own.limits.matrix.indices) & (variances == 0)
+    pinned[on_edges(problem, name)] = True
     status = np.select([held, aliased, pinned], ["fixed", "aliased", "bound"], "")
     for direction in reversed(effects.limits):
         signs = direction[coding.first_cells]
@@ -133,9 +136,27 @@ def estimate_notes(problem: Problem, estimates: Estimates) -> list[str]:
             "The values shown are one choice of many, and have no errors. Fix or remove a parameter or, if "
             "the likelihood is flat only here, try other starting values."
         )
-    if aliased := names("aliased"):
+    return notes + _alias_notes(problem, estimates) + edge_notes(problem)
+
+
+def _alias_notes(problem: Problem, estimates: Estimates) -> list[str]:
+    inexact = [
+        problem.labels(name)[column]
+        for name, coordinates in problem.coordinates.items()
+        for column in inexact_aliases(problem.separation.store, coordinates, problem.encoded.cells[name])
+    ]
+    aliased = np.array(estimates.names, str)[estimates.having("aliased")]
+    notes = []
+    if exact := [name for name in aliased if name not in inexact]:
         notes.append(
-            f"Aliased, and so held at 0 with df 0: {aliased}. Each has no rows, or repeats earlier columns. "
-            "Fitted values are not affected; drop a term or group levels to be rid of this."
+            f"Aliased, and so held at 0 with df 0: {first_few(exact, 10)}. Each has no rows, or repeats "
+            "earlier columns. Fitted values are not affected; drop a term or group levels to be rid of "
+            "this."
+        )
+    if inexact := [name for name in aliased if name in inexact]:
+        notes.append(
+            f"Aliased, and so held at 0 with df 0: {first_few(inexact, 10)}. Each is too close to earlier "
+            "columns to be told from them, so this is the fit without it, which may be a worse one. Centre "
+            "the variable, as in I(year - 2020), or use poly()."
         )
     return notes

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxglm.data.labels import label, match_levels
 from jaxglm.data.table import Table
+from jaxglm.design.comparisons import warn_of_look_alikes
 from jaxglm.design.expression import Expression, quote
 from jaxglm.design.formula import Atom
 from jaxglm.design.variables import atom_labels
@@ -97,6 +98,10 @@ class _FromExpression:
     def reads(self, unseen: str) -> dict[Expression, bool]:
         return {self.expression: True}
 
+    @property
+    def expressions(self) -> list[Expression]:
+        return [self.expression]
+
     def values(self, table: Table, unseen: str) -> np.ndarray:
         return self.expression.finite_numbers(table)
 
@@ -113,6 +118,10 @@ class _FromTable:
     def reads(self, unseen: str) -> dict[Expression, bool]:
         return {atom.expression: True for atom in self.atoms}
 
+    @property
+    def expressions(self) -> list[Expression]:
+        return []
+
     def values(self, table: Table, unseen: str) -> np.ndarray:
         own = self.relativities
         if own.interpolate:
@@ -123,7 +132,10 @@ class _FromTable:
         for labels, keys in zip(found, zip(*own._keys, strict=True), strict=True):
             levels = {level: index for index, level in enumerate(dict.fromkeys(map(label, keys)))}
             by_number = labels.from_numbers or not all(isinstance(key, str) for key in keys)
-            of_rows.append(match_levels(labels.levels, list(levels), by_number)[labels.codes])
+            places = match_levels(labels.levels, list(levels), by_number)
+            if own.default:
+                warn_of_look_alikes(str(own), levels, np.array(labels.levels, object)[places < 0])
+            of_rows.append(places[labels.codes])
             of_keys.append([levels[label(key)] for key in keys])
             sizes.append(len(levels) + 1)
         # The last place along each axis is for the levels that the table lacks.
@@ -147,6 +159,10 @@ class _FromFit:
     @property
     def sources(self) -> list[str]:
         return []
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return self.fit._roles.offset_expressions
 
     @property
     def _mean(self) -> list[str]:

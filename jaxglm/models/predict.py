@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +14,21 @@ import pandas as pd
 from jax import Array
 
 from jaxglm.data.opening import open_source
+from jaxglm.data.parts import LocalParts
 from jaxglm.data.source import Frame, Source, in_part
 from jaxglm.design.expression import Expression
+from jaxglm.engine.devices import Placement
 from jaxglm.engine.rows import RowFunction, Slopes, Values, map_rows
 from jaxglm.engine.traced import Traced
-from jaxglm.errors import FormulaError, check_choice, collecting_warnings, quoted, warn, warn_of_parts
+from jaxglm.errors import (
+    FormulaError,
+    check_choice,
+    collecting_warnings,
+    plain_memory_errors,
+    quoted,
+    warn,
+    warn_of_parts,
+)
 from jaxglm.families.links import Link
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import DISPERSION, GLM, MEAN, POWER
@@ -36,15 +46,36 @@ KINDS = (*MEAN_KINDS, "dispersion", "variance", *TWEEDIE_KINDS)
 _GLM_ARGUMENTS = {"eta": MEAN, "mu": MEAN, "phi": DISPERSION, "p": POWER}
 
 
-def predict(fit: Fit, data: Any, kind: Any, level: float | None, unseen: str) -> Any:
-    source = open_source(data)
-    limit = None if fit._live is None else fit._live.problem.encoded.store.placement.limit
+class Request(NamedTuple):
+    """What is asked of `Fit.predict`, besides the data."""
+
+    fit: Fit
+    kind: Any
+    level: float | None
+    unseen: str
+    devices: Any
+
+    @property
+    def placement(self) -> Placement:
+        return Placement.of(None, self.devices)
+
+
+@plain_memory_errors()
+def predict(fit: Fit, data: Any, kind: Any, level: float | None, unseen: str, devices: Any) -> Any:
+    source, placement = open_source(data), fit._placement
+    if devices is not None:
+        placement = Placement.of(placement.limit, devices)
+    source.warn_if_unordered()
     parts = None
     if not isinstance(source, Frame) and len(names := columns_scored(fit, kind, source.names)):
-        parts = source.parts(names, limit)
+        parts = source.parts(names, placement.limit)
+    is_on_workers = parts is not None and not isinstance(parts, LocalParts)
+    request = Request(
+        fit, kind, level, unseen, None if is_on_workers or placement.devices == (None,) else placement.actual
+    )
     if parts is None:
-        return _predict(fit, source, kind, level, unseen)
-    results, messages = zip(*parts.each(partial(predict_part, fit, kind, level, unseen)), strict=True)
+        return _predict(request, source)
+    results, messages = zip(*parts.each(partial(_predict_part, request)), strict=True)
     warn_of_parts([message for own in messages for message in own])
     return np.concatenate(results) if level is None else pd.concat(results)
 
@@ -62,26 +93,25 @@ def _outcome_columns(fit: Fit) -> set[str]:
     return set(fit.model._response.columns) - others
 
 
-def predict_part(
-    fit: Fit, kind: Any, level: float | None, unseen: str, part: Source
-) -> tuple[Any, list[str]]:
+def _predict_part(request: Request, part: Source) -> tuple[Any, list[str]]:
     with collecting_warnings() as messages:
-        return in_part(lambda own: _predict(fit, own, kind, level, unseen), part), messages
+        return in_part(partial(_predict, request), part), messages
 
 
-def _predict(fit: Fit, data: Source, kind: Any, level: float | None, unseen: str) -> Any:
+def _predict(request: Request, data: Source) -> Any:
+    fit, kind = request.fit, request.kind
     if callable(kind):
-        return _of_function(fit, data, kind, level, unseen)
+        return _of_function(request, data)
     if isinstance(fit.model, GLM):
         check_choice("kind", kind, KINDS)
-        return (_of_mean if kind in MEAN_KINDS else _implied)(fit, data, kind, level, unseen)
+        return (_of_mean if kind in MEAN_KINDS else _implied)(request, data)
     if not isinstance(kind, str) or kind not in fit._effects:
         raise FormulaError(
             "A custom likelihood does not say what its mean is. Pass a function of its predictors, "
             "parameters and columns, as in fit.predict(data, lambda eta, exposure: exposure * jnp.exp(eta))"
             + (f", or one of {quoted(fit._effects)}." if fit._effects else ".")
         )
-    return _delta(Scored.of(fit, data, [kind], {}, unseen), _Itself(kind), [kind], {}, level)
+    return _delta(Scored.of(fit, data, [kind], {}, request.unseen), _Itself(kind), [kind], {}, request)
 
 
 def scalar_values(fit: Fit) -> tuple[dict[str, float], dict[str, int]]:
@@ -105,24 +135,26 @@ def _delta(
     function: RowFunction,
     names: list[str],
     columns: Mapping[str, Any],
-    level: float | None,
+    request: Request,
     back: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | float]] = lambda x: (x, 1.0),
 ) -> Any:
     """Limits are set on the scale of `function`. `back` gives the prediction from that, and its slope."""
+    level, placement = request.level, request.placement
     scalars, positions = scalar_values(scored.fit)
     values, count = {**scalars, **scored.predictors, **columns, "replicate": 1.0}, scored.rows.count
     with np.errstate(all="ignore"):
         if level is None:
-            return scored.in_all_rows(back(map_rows(function, values, count))[0])
+            return scored.in_all_rows(back(map_rows(function, values, count, placement))[0])
         moving = tuple(name for name in names if name in positions or name in scored.predictors)
-        value, slopes = map_rows(Slopes(function, moving), values, count)
+        value, slopes = map_rows(Slopes(function, moving), values, count, placement)
         stderr, (prediction, slope) = scored.stderr(slopes, positions), back(value)
         reach = quantile(level, scored.fit._test_df) * stderr
         lower, upper = np.sort([back(value - reach)[0], back(value + reach)[0]], axis=0)
         return scored.frame(prediction=prediction, stderr=stderr * np.abs(slope), lower=lower, upper=upper)
 
 
-def _of_function(fit: Fit, source: Any, function: Any, level: float | None, unseen: str) -> Any:
+def _of_function(request: Request, source: Source) -> Any:
+    fit, function, _, unseen, _ = request
     is_glm = isinstance(fit.model, GLM)
     known = _GLM_ARGUMENTS if is_glm else {name: name for name in (*fit._effects, *fit.model._params)}
     given = {} if is_glm else {name: fit._roles.named[column_key(name)] for name in fit.model.columns or ()}
@@ -136,15 +168,16 @@ def _of_function(fit: Fit, source: Any, function: Any, level: float | None, unse
     offsets = fit._roles.offsets_read(unseen) if MEAN in names else {}
     scored = Scored.of(fit, source, names, offsets | dict.fromkeys(columns.values(), True), unseen)
     values: dict[str, Any] = {
-        f"column {name}": own.finite_numbers(scored.table) for name, own in columns.items()
+        f"column {name}": own.defined_numbers(scored.table) for name, own in columns.items()
     }
     if is_glm:
         row_function = _InGlmTerms(fit.model._link, row_function)
         values["offset"] = fit._roles.offset(scored.table, unseen) if MEAN in names else 0.0
-    return _delta(scored, row_function, names, values, level)
+    return _delta(scored, row_function, names, values, request)
 
 
-def _implied(fit: Fit, data: Any, kind: str, level: float | None, unseen: str) -> Any:
+def _implied(request: Request, data: Source) -> Any:
+    fit, kind, _, unseen, _ = request
     model, roles = fit.model, fit._roles
     if kind in TWEEDIE_KINDS and model._family.name != "tweedie":
         raise FormulaError(f"kind={kind!r} is implied by a Tweedie model, not by the {model._family} family.")
@@ -165,12 +198,14 @@ def _implied(fit: Fit, data: Any, kind: str, level: float | None, unseen: str) -
         getattr(glm_rows(model), f"log_{kind.replace('no_claim', 'claims')}"),
         names,
         columns,
-        level,
+        request,
         back,
     )
 
 
-def _of_mean(fit: Fit, data: Any, kind: str, level: float | None, unseen: str) -> Any:
+def _of_mean(request: Request, data: Source) -> Any:
+    fit, kind, level, unseen, _ = request
+    placement = request.placement
     link, roles = fit.model._link, fit._roles
     exposure = roles.named.get("exposure") if kind == "total" else None
     scored = Scored.of(
@@ -180,10 +215,10 @@ def _of_mean(fit: Fit, data: Any, kind: str, level: float | None, unseen: str) -
     units = non_negative(scored.table, "exposure", exposure)
 
     def on_scale(eta: np.ndarray) -> np.ndarray:
-        return eta if kind == "link" else units * mean_of(link, eta)
+        return eta if kind == "link" else units * mean_of(link, eta, placement)
 
     if kind != "link":
-        _check_range(scored, eta)
+        _check_range(scored, eta, placement)
     if level is None:
         return scored.in_all_rows(on_scale(eta))
     z, stderr = quantile(level), scored.stderr({MEAN: np.ones(len(eta))}, {})
@@ -193,21 +228,23 @@ def _of_mean(fit: Fit, data: Any, kind: str, level: float | None, unseen: str) -
             # The mean has a pole or an edge at 0, which a limit must not pass.
             ends = [np.where(end * eta < 0, np.copysign(0.0, eta), end) for end in ends]
         stderr = (
-            stderr * units * np.abs(map_rows(Slopes(_Mean(link), (MEAN,)), {MEAN: eta}, len(eta))[1][MEAN])
+            stderr
+            * units
+            * np.abs(map_rows(Slopes(_Mean(link), (MEAN,)), {MEAN: eta}, len(eta), placement)[1][MEAN])
         )
     lower, upper = np.sort([on_scale(end) for end in ends], axis=0)
     return scored.frame(prediction=on_scale(eta), stderr=stderr, lower=lower, upper=upper)
 
 
-def mean_of(link: Link, eta: np.ndarray) -> np.ndarray:
-    return map_rows(_Mean(link), {MEAN: eta}, len(eta))
+def mean_of(link: Link, eta: np.ndarray, placement: Placement) -> np.ndarray:
+    return map_rows(_Mean(link), {MEAN: eta}, len(eta), placement)
 
 
-def _check_range(scored: Scored, eta: np.ndarray) -> None:
+def _check_range(scored: Scored, eta: np.ndarray, placement: Placement) -> None:
     family, link = scored.fit.model._family, scored.fit.model._link
     if link.unitless and (link.ends[1] or family.support != "trials"):
         return
-    mean = mean_of(link, eta)
+    mean = mean_of(link, eta, placement)
     lowest, highest = -np.inf if family.support == "real" else 0, 1 if family.support == "trials" else np.inf
     if (outside := ~((mean >= lowest) & (mean <= highest))).any():
         warn(

@@ -17,6 +17,7 @@ from jaxglm.engine.store import Store
 from jaxglm.errors import FormulaError
 from jaxglm.models.bases import choose_bases
 from jaxglm.models.coordinates import Coordinates
+from jaxglm.models.edges import Edges
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.model import Held, Model
 from jaxglm.models.restrictions import resolve_restrictions
@@ -50,6 +51,7 @@ class Problem:
     values: Mapping[str, np.ndarray]
     varying: tuple[str, ...]
     notes: tuple[str, ...] = ()
+    edges: Edges | None = None
 
     @classmethod
     def of(

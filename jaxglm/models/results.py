@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -112,6 +113,21 @@ class Effects:
             @ self.coding.matrix
         )
 
+    def variances(self, contrasts: sp.csr_array, covariance: Covariance, shares: np.ndarray) -> np.ndarray:
+        """Of contrasts of the coefficients, a row for each level. `shares` are of the exposure.
+
+        A shrunk term has no base level, so the data cannot tell its common level from the intercept. Its part
+        is measured from its average by exposure, which leaves that doubt out.
+        """
+        terms = self.coding.design.terms
+        is_shrunk = np.zeros(self.coding.size, bool)
+        for index in self.shrunk:
+            is_shrunk[self.coding.columns(terms[index])] = not terms[index].numerics
+        average = (shares @ contrasts) * is_shrunk
+        diagonal, factor = covariance.diagonal[self.span], covariance.factor[self.span]
+        separate = contrasts**2 @ diagonal - 2 * (contrasts @ (average * diagonal)) + average**2 @ diagonal
+        return np.maximum(separate, 0) + ((contrasts @ factor - average @ factor) ** 2).sum(axis=1)
+
     def evaluate(self, rows: Rows, estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
         """Each row's predictor, and whether it rests on an aliased coefficient."""
         eta = self.times(rows, self.by_cell(estimates.values))
@@ -154,6 +170,14 @@ def row_variances(
     return result
 
 
+class LikelihoodData(NamedTuple):
+    """What a likelihood is the likelihood of: the kind of outcome, the rows, and the outcomes' totals."""
+
+    kind: str
+    row_sum: int
+    totals: list[float]
+
+
 @dataclass(frozen=True)
 class Statistics:
     """`parameters` is the count behind AIC. Whatever does not apply to a model is NaN.
@@ -184,3 +208,4 @@ class Statistics:
     cluster: str | None = None
     tuned: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    likelihood_data: LikelihoodData | None = None

@@ -21,6 +21,10 @@ class Offset(Protocol):
     def reads(self, unseen: str) -> dict[Expression, bool]:
         """The expressions that it evaluates, each with whether it must have a value in every row."""
 
+    @property
+    def expressions(self) -> list[Expression]:
+        """Those whose values it adds as they stand, its own or an earlier fit's."""
+
     def values(self, table: Table, unseen: str) -> np.ndarray: ...
 
 
@@ -33,6 +37,10 @@ class Roles:
 
     def offsets_read(self, unseen: str = "error") -> dict[Expression, bool]:
         return merged_reads(*(offset.reads(unseen) for offset in self.offsets))
+
+    @property
+    def offset_expressions(self) -> list[Expression]:
+        return [expression for offset in self.offsets for expression in offset.expressions]
 
     @property
     def columns(self) -> list[str]:

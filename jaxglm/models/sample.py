@@ -7,20 +7,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jaxglm.data.datafile import option
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
+from jaxglm.design.comparisons import Unmatched, find_unmatched
 from jaxglm.design.expression import Expression
 from jaxglm.design.formula import Atom
 from jaxglm.design.variables import is_factor
-from jaxglm.errors import DataError
+from jaxglm.errors import DataError, quoted, warn
 
 
 class NoRows(DataError):
     """In one part of the data, that is no error."""
 
-    def __init__(self, rows_read: int, left_out: dict[str, int]) -> None:
-        super().__init__(rows_read, left_out)
-        self.rows_read, self.left_out = rows_read, left_out
+    def __init__(self, rows_read: int, left_out: dict[str, int], unmatched: Unmatched | None = None) -> None:
+        super().__init__(rows_read, left_out, unmatched)
+        self.rows_read, self.left_out, self.unmatched = rows_read, left_out, unmatched or {}
 
     def __str__(self) -> str:
         if not self.rows_read:
@@ -37,6 +39,7 @@ class Sample:
     rows_read: int
     left_out: dict[str, int] = field(default_factory=dict)
     used: np.ndarray | None = None
+    unmatched: Unmatched = field(default_factory=dict)
 
     @classmethod
     def read(cls, source: Source, atoms: Iterable[Atom], others: Iterable[Expression]) -> Sample:
@@ -44,7 +47,7 @@ class Sample:
         table = source.read(name for expression in expressions for name in expression.columns)
         if not len(table):
             raise NoRows(0, {})
-        return cls(table, len(table))
+        return cls(table, len(table), unmatched=find_unmatched(expressions, table))
 
     def leave_out(self, rows: np.ndarray, reason: str) -> None:
         if not rows.any():
@@ -53,7 +56,7 @@ class Sample:
         self.used = np.flatnonzero(~rows) if self.used is None else self.used[~rows]
         self.table = self.table.without(rows)
         if not len(self.table):
-            raise NoRows(self.rows_read, self.left_out)
+            raise NoRows(self.rows_read, self.left_out, self.unmatched)
 
     def only(self, positions: np.ndarray, reason: str) -> Sample:
         sample, others = replace(self, left_out=dict(self.left_out)), np.ones(len(self.table), bool)
@@ -67,6 +70,11 @@ class Sample:
 
     def handle_missing(self, atoms: Iterable[Atom], others: Iterable[Expression], missing: str) -> None:
         for atom in atoms:
+            column = atom.expression.column
+            is_level = missing != "error" and column and is_factor(atom, self.table)
+            # Unlike NA, this word is more often a level, as of an excess, than a missing value.
+            if is_level and "None" in self.table.missing_words(str(column)):
+                warn(f"In {column!r}: {_words_note(str(column), ['None'])}")
             if not (missing == "level" and is_factor(atom, self.table)):
                 others = [*others, atom.expression]
         absent = missing_rows(self.table, others, missing)
@@ -85,9 +93,15 @@ def missing_rows(table: Table, expressions: Iterable[Expression], missing: str) 
                 "" if missing == "level" else ", or with missing='level' to give a factor a level for them"
             )
             remedy = f"Fill them in, or fit with missing='drop' to leave such rows out{level}."
+            if words := table.missing_words(name):
+                remedy += f" {_words_note(name, words)}"
             table.refuse(rows, f"Column {name!r} is missing", remedy)
         absent |= rows
     return absent
+
+
+def _words_note(column: str, words: list[str]) -> str:
+    return f"The text {quoted(words)} was read as missing. If it is a level, use {option('text', column)}."
 
 
 def non_negative(table: Table, role: str, expression: Expression | None) -> np.ndarray | float:

@@ -13,6 +13,7 @@ from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.data.opening import open_source
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
+from jaxglm.design.fitted_range import fitted_ranges, warn_past_ranges
 from jaxglm.design.terms import Rows
 from jaxglm.design.variables import Factor, Variable
 from jaxglm.engine.linalg import Covariance
@@ -70,6 +71,8 @@ class Scored:
             if name in predictors:
                 values[name], blind = own.evaluate(rows, fit._estimates)
                 undetermined |= blind
+        ranges = [fitted_ranges(_variables(fit, [name])).items() for name in values]
+        warn_past_ranges([(v.atom.expression, fitted) for own in ranges for v, fitted in own], table)
         if undetermined.any():
             warn(
                 f"The fitted data does not determine the prediction in {table.describe(undetermined)}: it "

@@ -13,6 +13,7 @@ from jaxglm.engine.objective import Objective, Point
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.summit import Summit, climb
 from jaxglm.errors import ConvergenceError, FormulaError, first_few, suggest
+from jaxglm.models.edges import with_nearest_edges, without_steep_rows
 from jaxglm.models.model import FitOptions
 from jaxglm.models.problem import Problem
 from jaxglm.models.separation import Separation
@@ -100,7 +101,8 @@ def solve(
 ) -> Solution:
     """Maximise from the problem's values, where `first` may have been evaluated already.
 
-    Rows that turn out to be separated are set aside on the way. Any other failure is a `ConvergenceError`.
+    Rows that turn out to be separated are set aside on the way, and means that reach the edge of their
+    range are kept within it. Any other failure is a `ConvergenceError`.
     """
     iterations = 0
     while True:
@@ -117,6 +119,8 @@ def solve(
         problem, iterations = problem.at(summit.theta), iterations + summit.iterations
         if summit.status is Status.DRIFTING and drifts.found is not None:
             problem = problem.on_rows(drifts.found)
+        elif (narrower := with_nearest_edges(problem) or without_steep_rows(problem)) is not None:
+            problem = narrower
         elif summit.covariance is not None:
             found = summit.value, summit.gradient, summit.covariance, summit.drift, summit.flat
             return Solution(problem, *found, iterations)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from jaxglm.errors import first_few
 from jaxglm.models.fit import Fit
 from jaxglm.models.sections import Section, as_html, as_text, formatter, pvalue_text
 from jaxglm.models.table import quantile
@@ -133,7 +134,28 @@ def _parameters(fit: Fit, level: float) -> Section:
     columns[""] = [_REMARKS.get(status, status) for status in table["status"]]
     shown = {heading: cells for heading, cells in columns.items() if any(cells)}
     rows = [list(row) for row in zip(*shown.values(), strict=True)]
-    return Section("Estimates", list(shown), rows, left=1 + ("Level" in shown))
+    return Section("Estimates", list(shown), rows, _reading_notes(fit), left=1 + ("Level" in shown))
+
+
+def _reading_notes(fit: Fit) -> list[str]:
+    """What a reader must know, not to take a coefficient for the whole of an effect."""
+    interacting, shrunk = [], []
+    for predictor, effects in fit._effects.items():
+        terms, prefix = effects.coding.design.terms, fit.model._prefix(predictor)
+        for index, term in enumerate(terms):
+            if term.variables and any(set(other.variables) > set(term.variables) for other in terms):
+                interacting.append(prefix + term.name)
+            if index in effects.shrunk and term.factors and not term.numerics:
+                shrunk.append(prefix + term.name)
+    notes = []
+    if interacting:
+        notes.append(
+            f"The rows of {first_few(interacting)} hold only where the rest of their interactions is at its "
+            "base level or 0, or at the start of a spline. relativities() gives a variable's whole effect."
+        )
+    if shrunk:
+        notes.append(f"The limits of {first_few(shrunk)} are against the average of the levels, by exposure.")
+    return notes
 
 
 def _exposure_format(exposure: pd.Series) -> Callable[[float], str]:

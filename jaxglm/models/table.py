@@ -44,7 +44,14 @@ def parameter_table(fit: Fit, level: float) -> pd.DataFrame:
     parts = [_cells(fit, name) for name in fit._effects]
     if len(scalars):
         names = [estimates.names[position] for position in scalars]
-        columns = {"term": names, "level": "", "exposure": np.nan, "position": scalars, "is_log": False}
+        columns = {
+            "term": names,
+            "level": "",
+            "exposure": np.nan,
+            "position": scalars,
+            "is_log": False,
+            "shrunk_stderr": np.nan,
+        }
         parts.append(pd.DataFrame(columns, index=names))
     table = pd.concat(parts).rename_axis("parameter")
     position, is_log = table.pop("position").to_numpy(), table.pop("is_log").to_numpy(bool)
@@ -54,6 +61,11 @@ def parameter_table(fit: Fit, level: float) -> pd.DataFrame:
 
     status = pick(np.array(estimates.status, str), "base")
     wald = wald_columns(pick(estimates.reported, 0.0), pick(estimates.stderr, np.nan), level, fit._test_df)
+    against_average = table.pop("shrunk_stderr").to_numpy(float)
+    is_shrunk = ~np.isnan(against_average + wald["stderr"])
+    for limit, sign in (("lower", -1), ("upper", 1)):
+        reach = sign * quantile(level, fit._test_df) * against_average
+        wald[limit] = np.where(is_shrunk, wald["estimate"] + reach, wald[limit])
     with np.errstate(over="ignore"):
         relativities = {
             name: np.where(is_log, np.exp(wald[source]), np.nan)
@@ -88,8 +100,24 @@ def _cells(fit: Fit, predictor: str) -> pd.DataFrame:
         "exposure": np.where(has_levels, effects.exposure, np.nan),
         "position": np.where(coding.column < 0, -1, effects.first + coding.column),
         "is_log": fit.model._is_log(predictor) & ~is_curve,
+        "shrunk_stderr": _against_average(fit, predictor),
     }
     return pd.DataFrame(columns, index=[prefix + name for name in coding.cell_names])
+
+
+def _against_average(fit: Fit, predictor: str) -> np.ndarray:
+    """By cell, the error of a shrunk level against the average of its term's levels. NaN for any other."""
+    effects = fit._effects[predictor]
+    design = effects.coding.design
+    errors = np.full(design.size, np.nan)
+    for term in (design.terms[index] for index in effects.shrunk):
+        if term.factors and not term.numerics:
+            cells = design.cells[term]
+            shares = effects.exposure[cells] / effects.exposure[cells].sum()
+            errors[cells] = np.sqrt(
+                effects.variances(effects.coding.matrix[cells], fit._estimates.covariance, shares)
+            )
+    return errors
 
 
 def level_names(term: Term) -> list[str]:

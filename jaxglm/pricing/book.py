@@ -14,8 +14,10 @@ from jaxglm.analysis.tally import keys_of
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
+from jaxglm.design.comparisons import warn_of_near_misses
 from jaxglm.errors import DataError, FormulaError, warn
 from jaxglm.models.constraint_arguments import is_number
+from jaxglm.models.exposure import counted_twice, warn_if_rate_holds_exposure
 from jaxglm.models.fit import Fit
 from jaxglm.models.roles import resolve
 
@@ -48,8 +50,11 @@ class Book:
         """
         if isinstance(given, str):
             expression = resolve(argument, given, self.source.names)
-            values = expression.numbers(self.source.read(expression.columns))
+            table = self.source.read(expression.columns)
+            warn_of_near_misses(expression, table)
+            values = expression.numbers(table)
         elif isinstance(given, Fit):
+            warn_if_rate_holds_exposure(given, f"{argument}= is not for one unit")
             values = given.predict(self.source, "rate")
         elif callable(getattr(type(given), "rate", None)):
             values = given.rate(self.source)
@@ -77,17 +82,22 @@ class Book:
 
     def units(self, exposure: Any, *plans: Any) -> np.ndarray:
         """The exposure that multiplies the rates of these plans. None is one unit a row."""
+        expression = resolve("exposure", exposure, self.source.names) if isinstance(exposure, str) else None
         for plan in plans:
-            if both := self.columns_in("exposure", exposure) & self.columns_in("new", plan):
-                warn(
-                    f"The rate depends on {both.pop()!r} and is also multiplied by it. If its fit had that "
-                    "in an offset, it counts twice: fit it with exposure=."
+            if isinstance(plan, str):
+                in_rate = [resolve("new", plan, self.source.names)]
+            else:
+                in_rate = (
+                    plan._roles.offset_expressions if isinstance(plan, Fit) else getattr(plan, "_reads", [])
                 )
+            for note in counted_twice(expression, in_rate):
+                warn(note)
         return self.amounts("exposure", 1.0 if exposure is None else exposure, least=0)
 
     def _array(self, argument: str, given: Any) -> np.ndarray:
         if is_number(given):
             return np.broadcast_to(float(given), len(self))
+        self.source.check_pairs_with(f"The values of {argument}=")
         if self.rows.is_reordered_in(given):
             raise DataError(
                 f"{argument}= is a Series in another order than the book. Make it a column of the book."

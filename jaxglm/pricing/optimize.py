@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.analysis.grouping import check_count, for_plot
-from jaxglm.engine.blas import one_blas_thread
 from jaxglm.engine.devices import Placement
-from jaxglm.errors import DataError, FormulaError, check_choice, warn
+from jaxglm.engine.settings import fitting
+from jaxglm.errors import DataError, FormulaError, check_choice, plain_memory_errors, warn
 from jaxglm.models.constraint_arguments import is_number
 from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
@@ -28,7 +28,8 @@ _VOLUME = Amount(0.0, -1.0, name="min_volume")
 _MOST_RATIO_STEPS = 30
 
 
-@one_blas_thread()
+@fitting()
+@plain_memory_errors()
 def optimize_prices(
     book: Any,
     demand: Fit,
@@ -220,7 +221,7 @@ class OptimalPrices(PricedBook):
     _rules: _Rules
     _market: Market
 
-    @one_blas_thread()
+    @fitting()
     def quote(self, policies: Any) -> pd.DataFrame:
         """The `quotes` for new policies, by the same rules and multipliers."""
         given = {"lower": self._rules.lower, "upper": self._rules.upper, **vars(self._rules.economics)}
@@ -232,7 +233,7 @@ class OptimalPrices(PricedBook):
             )
         return self._rules.applied(Book.of(policies), self.multipliers, self._market.placement).quotes
 
-    @one_blas_thread()
+    @fitting()
     def frontier(self, points: int = 11) -> pd.DataFrame:
         """The most `profit` at each `volume`, from the most profitable prices to those that sell most.
 

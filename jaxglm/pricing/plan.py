@@ -15,8 +15,10 @@ from jaxglm.analysis.attached import check_fit
 from jaxglm.analysis.grouping import check_count
 from jaxglm.data.opening import open_source
 from jaxglm.design.expression import Expression
-from jaxglm.errors import DataError, FormulaError, check_choice, first_few, suggest, warn
+from jaxglm.design.fitted_range import warn_past_ranges
+from jaxglm.errors import DataError, FormulaError, check_choice, first_few, plain_memory_errors, suggest, warn
 from jaxglm.models.constraint_arguments import is_number, is_positive
+from jaxglm.models.exposure import warn_if_rate_holds_exposure
 from jaxglm.models.fit import Fit
 from jaxglm.models.offsets import Relativities
 from jaxglm.models.roles import merged_reads
@@ -85,6 +87,8 @@ class RatingPlan:
                 "link='log'."
             )
         constant, tables = tabulate(fit, offsets)
+        if offsets:
+            warn_if_rate_holds_exposure(fit, "the plan's rate is not for one unit")
         fits, name = list(nested_fits(fit)) if offsets else [fit], name or fit.model._response.name
         if aliased := [
             own for f in fits for own in f.params.index[f._estimates.having("aliased")[: len(f.params)]]
@@ -135,15 +139,21 @@ class RatingPlan:
     def _columns(self) -> list[str]:
         return list(dict.fromkeys(name for expression in self._reads for name in expression.columns))
 
+    @plain_memory_errors()
     def rate(self, data: Any, *, unseen: str = "error") -> np.ndarray:
         """Each row's rate for one unit of exposure. `data` and `unseen` are as for `Fit.predict`."""
         check_choice("unseen", unseen, ("error", "base"))
-        whole, reads = open_source(data).read(self._columns), self._reads
+        source = open_source(data)
+        source.warn_if_unordered()
+        whole, reads = source.read(self._columns), self._reads
         absent = missing_rows(whole, filter(reads.get, reads), self._missing)
         if absent.any():
             warn(f"A missing value makes the rate NaN in {whole.describe(absent)}.")
         rates, table = np.full(len(whole), np.nan), whole.without(absent)
         rates[~absent] = sum(part.rate(table, unseen) for part in self._parts.values())
+        curves = [curve for part in self._parts.values() for curve in part.tables.values()]
+        pairs = (pair for curve in curves for pair in zip(curve.variables, curve.ranges, strict=False))
+        warn_past_ranges([(variable, fitted) for variable, fitted in pairs if fitted], table)
         return rates
 
     def __mul__(self, other: RatingPlan | Relativities | float) -> RatingPlan:
@@ -256,20 +266,27 @@ class RatingPlan:
 
         return Impact.of(self, new, Book.of(data), exposure)
 
-    def to_sql(self, table: str | None = None) -> str:
-        """The rate as a standard SQL expression, which is NULL where `rate` would refuse the row.
+    def to_sql(self, table: str | None = None, *, dialect: str | None = None) -> str:
+        """The rate as one SQL expression, which is NULL where `rate` would refuse the row.
 
-        Name the `table` or its alias to qualify the columns. SQLite reads a bare name that it lacks as text.
+        Args:
+            table: The table or its alias, to qualify the columns. SQLite reads a bare name that it lacks as
+                text.
+            dialect: The database, by sqlglot's name for it: "postgres", "duckdb", "sqlite", "tsql", "spark",
+                "bigquery", "snowflake", "mysql" and others. Without one it is standard SQL.
         """
         from jaxglm.pricing.sql import plan_sql
 
-        return plan_sql(self._parts.values(), table)
+        return plan_sql(list(self._parts.values()), table, dialect)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .json, .csv, .xlsx or .sql file. `load` reads all but the last, with any edits."""
+    def save(self, path: str | os.PathLike[str], *, dialect: str | None = None) -> None:
+        """Write a .json, .csv, .xlsx or .sql file. `load` reads all but the last, with any edits.
+
+        `dialect` is as for `to_sql`.
+        """
         from jaxglm.pricing.plan_file import save_plan
 
-        save_plan(self, path)
+        save_plan(self, path, dialect)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> RatingPlan:

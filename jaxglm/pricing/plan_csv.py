@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 import csv
-import io
 import json
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxglm.data.labels import NUMERAL
-from jaxglm.errors import DataError
+from jaxglm.data.cells import read_numbers
+from jaxglm.data.labels import folded
+from jaxglm.data.lines import all_rows
+from jaxglm.data.spreadsheet import as_text
+from jaxglm.errors import DataError, suggest
 
 _HEAD = ("format", "version", "missing", "contents")
-# What a spreadsheet would run as a formula, or turn into another number or a date. An apostrophe goes before
-# it.
-_ACTIVE = re.compile(r"""\s*[=+\-@]|['\s]|(?!(0|[1-9]\d{0,14})$)[\d.,]+([-/:.eE]+\w+)*%?$""")
-
-
-def _as_text(text: str) -> str:
-    return "'" + text if _ACTIVE.match(text) else text
 
 
 def write(document: dict[str, Any], path: Path) -> None:
@@ -32,10 +27,10 @@ def write(document: dict[str, Any], path: Path) -> None:
         padding = [""] * (2 + depth - len(names))
         lines.append(
             [
-                *map(_as_text, names),
+                *map(as_text, names),
                 *padding,
                 entry,
-                _as_text(value) if isinstance(value, str) else value,
+                as_text(value) if isinstance(value, str) else value,
                 exposure,
             ]
         )
@@ -57,44 +52,85 @@ def write(document: dict[str, Any], path: Path) -> None:
         csv.writer(file).writerows(lines)
 
 
+class _Line(NamedTuple):
+    component: str
+    table: str
+    levels: tuple[str, ...]
+    entry: str
+    value: str
+    exposure: str
+
+
+def _lines(path: Path) -> tuple[list[_Line], str]:
+    """With the delimiter. Columns are found by their headings, below any titles."""
+    rows, delimiter = all_rows(path)
+    needed = {"component", "table", "entry", "value"}
+    at = next((index for index, row in enumerate(rows) if needed <= set(map(folded, row))), None)
+    if at is None:
+        raise DataError(
+            "No line has the headings component, table, entry and value. Give a file that RatingPlan.save "
+            "wrote."
+        )
+    headings = list(map(folded, rows[at]))
+    levels = sorted(
+        (name for name in headings if re.fullmatch(r"level \d+", name)), key=lambda name: int(name[6:])
+    )
+    # A level may truly end in a space. It is padding only if the headings have it too.
+    is_padded = any(cell != cell.rstrip() for cell in rows[at])
+    lines = []
+    for row in rows[at + 1 :]:
+        if any(cell.strip() for cell in row[len(headings) :]):
+            raise DataError(
+                f"The line {delimiter.join(row)!r:.120} has more cells than there are headings. Put a "
+                "number with a comma in quotes."
+            )
+        cells = dict(zip(headings, row, strict=False))
+        component, table, entry, value, exposure = (
+            _text(cells.get(name, ""), True) for name in ("component", "table", "entry", "value", "exposure")
+        )
+        if entry or value:
+            labels = tuple(_text(cells.get(name, ""), is_padded) for name in levels)
+            lines.append(_Line(component, table, labels, entry, value, exposure))
+    return lines, delimiter
+
+
+def _text(cell: str, trimmed: bool) -> str:
+    cell = cell.strip() if trimmed else cell.lstrip()
+    return cell.removeprefix("'")
+
+
 def read(path: Path) -> dict[str, Any]:
-    data = path.read_bytes()
-    try:
-        text = data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252")
-    delimiter = next((own for own in ";\t" if own in text.partition("\n")[0]), ",")
-    try:
-        header, *lines = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
-    except csv.Error as error:
-        raise DataError(f"It is not whole CSV: {error}.") from error
-    if header[:2] != ["component", "table"]:
-        return {}
+    lines, delimiter = _lines(path)
+    texts = [text for line in lines if line.entry not in ("history", "definition") for text in line[-2:]]
+    numbers = read_numbers(texts, delimiter)
     document: dict[str, Any] = {"history": []}
-    _check_one_mark([cell for line in lines for cell in line[header.index("entry") + 1 :]], delimiter)
     components: dict[str, dict[str, Any]] = {}
     tables: dict[tuple[str, str], dict[str, Any]] = {}
-    at = header.index("entry")
-    for line in filter(any, lines):
-        cells = [cell.removeprefix("'") for cell in line] + [""] * len(header)
-        (component, table, *levels), entry, (value, exposure) = cells[:at], cells[at], cells[at + 1 : at + 3]
+    for component, table, levels, entry, text, exposure in lines:
+        value = numbers.get(text, text or None)
         if not component and not table:
-            document[entry] = [*document[entry], value] if entry == "history" else _number(value, delimiter)
+            document[entry] = [*document[entry], text] if entry == "history" else value
         elif not table:
             if component in components:
                 raise DataError(f"{component!r} has two base rates. Keep one.")
-            components[component] = {"name": component, "base_rate": _number(value, delimiter), "tables": []}
+            components[component] = {"name": component, "base_rate": value, "tables": []}
         else:
             own = tables.setdefault((component, table), {"name": table, "lines": []})
             if entry == "definition":
-                own["definition"] = json.loads(value)
+                own["definition"] = json.loads(text)
             else:
-                own["lines"].append(
-                    (tuple(levels), entry, _number(value, delimiter), _number(exposure, delimiter))
-                )
+                own["lines"].append((levels, entry, value, numbers.get(exposure)))
     if "end" not in document:
         raise DataError("Its last line is missing, so it may have been cut short.")
-    for (component, _), own in tables.items():
+    for (component, name), own in tables.items():
+        if component not in components:
+            raise DataError(
+                f"The table {name!r} is of {component!r}, which has no base rate. "
+                f"{suggest(component, components)}"
+            )
+        if "definition" not in own:
+            defined = [other["name"] for other in tables.values() if "definition" in other]
+            raise DataError(f"The table {name!r} has no definition. {suggest(name, defined)}")
         components[component]["tables"].append(own)
     return document | {"components": list(components.values())}
 
@@ -112,17 +148,3 @@ def table_rows(table: dict[str, Any], by: list[str], columns: list[str]) -> list
             entry
         ] = value
     return [row | {"values": [row["values"].get(column) for column in columns]} for row in rows.values()]
-
-
-def _check_one_mark(cells: list[str], delimiter: str) -> None:
-    if delimiter != "," and any(re.fullmatch(r"-?\d+,\d+", cell) for cell in cells):
-        for cell in filter(re.compile(r"-?[1-9]\d{0,2}\.\d{3}").fullmatch, cells):
-            raise DataError(
-                f"It has decimal commas, so {cell!r} may have grouped thousands. Write it without the point."
-            )
-
-
-def _number(text: str, delimiter: str) -> Any:
-    """A spreadsheet that separates by semicolons writes decimal commas."""
-    plain = text.strip().replace(",", "." if delimiter != "," else ",")
-    return float(plain) if NUMERAL.fullmatch(plain) else text or None

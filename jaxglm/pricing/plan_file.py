@@ -8,14 +8,18 @@ from __future__ import annotations
 import json
 import math
 import os
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxglm.data.characters import whole_text
+from jaxglm.data.formats import reading
 from jaxglm.data.labels import label, look_alikes
 from jaxglm.data.writing import replacing
 from jaxglm.design.expression import Expression
+from jaxglm.design.fitted_range import FittedRange
 from jaxglm.design.terms import MAX_CELLS
 from jaxglm.errors import DataError, JaxglmError, quoted, warn
 from jaxglm.models.constraint_arguments import is_number, is_positive
@@ -32,11 +36,13 @@ _MOST_BYTES, _MOST_CELLS = 500_000_000, 100 * MAX_CELLS
 Document = dict[str, Any]
 
 
-def save_plan(plan: RatingPlan, path: str | os.PathLike[str]) -> None:
+def save_plan(plan: RatingPlan, path: str | os.PathLike[str], dialect: str | None) -> None:
     suffix, document = _suffix(path, SUFFIXES), _described(plan)
+    if dialect is not None and suffix != ".sql":
+        raise DataError(f"dialect= is that of SQL, and {path} is no .sql file. Leave it out.")
     with replacing(path) as draft:
         if suffix == ".sql":
-            draft.write_text(plan.to_sql() + "\n", encoding="utf-8", newline="")
+            draft.write_text(plan.to_sql(dialect=dialect) + "\n", encoding="utf-8", newline="")
         elif suffix == ".json":
             draft.write_text(json.dumps(document, indent=1, allow_nan=False) + "\n", encoding="ascii")
         else:
@@ -49,7 +55,8 @@ def load_plan(path: str | os.PathLike[str]) -> RatingPlan:
         if file.stat().st_size > _MOST_BYTES:
             raise DataError(f"It is larger than a plan may be, {_MOST_BYTES:,} bytes.")
         reader = plan_csv if suffix == ".csv" else plan_workbook
-        document = json.loads(file.read_bytes()) if suffix == ".json" else reader.read(file)
+        with reading(file):
+            document = json.loads(whole_text(file)[0]) if suffix == ".json" else reader.read(file)
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise DataError("It is not a jaxglm plan. Give a file that RatingPlan.save wrote.")
         if document["version"] != VERSION:
@@ -62,9 +69,17 @@ def load_plan(path: str | os.PathLike[str]) -> RatingPlan:
         raise DataError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
     except JaxglmError as error:
         raise DataError(f"Cannot read the plan in {path}. {error}") from error
+    except json.JSONDecodeError as error:
+        raise DataError(
+            f"{path} is not a whole plan: its JSON is broken ({error}). Mend that, or export it again."
+        ) from error
+    except KeyError as error:
+        raise DataError(
+            f"{path} is not a whole plan: it lacks {error}. Export it again, and edit only its tables."
+        ) from error
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         raise DataError(
-            f"{path} is not a whole plan ({error!r:.200}). Export it again, and edit only its tables."
+            f"{path} is not a whole plan ({error!s:.200}). Export it again, and edit only its tables."
         ) from error
 
 
@@ -99,6 +114,8 @@ def _table(name: str, table: RateTable) -> Document:
         "default": table.default,
         "unseen": table.unseen,
     }
+    if any(table.ranges):
+        definition["ranges"] = [fitted and asdict(fitted) for fitted in table.ranges]
     levels = zip(*table.levels_of(cells), strict=True) if table.keys else [()]
     rows = [
         {
@@ -171,7 +188,11 @@ def _rebuilt_table(table: Document, rows_of: Any) -> RateTable:
             row["values"],
             row["exposure"] if is_number(row["exposure"]) else np.nan,
         )
-    return RateTable(tuple(keys), values, exposure, variables, powers, *others)
+    ranges = tuple(
+        fitted and FittedRange(float(fitted["low"]), float(fitted["high"]), bool(fitted["is_curve"]))
+        for fitted in definition.get("ranges", ())
+    )
+    return RateTable(tuple(keys), values, exposure, variables, powers, *others, ranges)
 
 
 def _level(name: str, level: Any, kind: str) -> str:

@@ -9,11 +9,14 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from jaxglm.data.cells import read_numbers
+from jaxglm.data.headers import Headers
+from jaxglm.data.workbook import unescaped
 from jaxglm.errors import DataError, quoted, warn
 
 _INDEX, _HEAD = "Plan", ("format", "version", "missing", "contents")
 _INDEX_HEADER = ["entry", "component", "table", "value", "definition"]
-_NOTE_ROWS, _LONGEST_NAME = 3, 31
+_NOTE_ROWS, _LONGEST_NAME, _LONGEST_CELL = 3, 31, 32_767
 _ABOUT_PLAN = (
     "A rate is the base rate times one relativity from each table. With several base rates, add the results."
 )
@@ -48,6 +51,18 @@ def write(document: dict[str, Any], path: Path) -> None:
         elif entry.value == "base rate":
             _mark_editable(value, "General")
     book.save(path)
+    if "\\r" in json.dumps(document):
+        _keep_carriage_returns(path)
+
+
+def _keep_carriage_returns(path: Path) -> None:
+    """XML reads a bare one as a line feed."""
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in parts.items():
+            has_cells = name.startswith(("xl/worksheets/", "xl/sharedStrings"))
+            archive.writestr(name, content.replace(b"\r", b"&#13;") if has_cells else content)
 
 
 def _write_table(sheet: Any, component: str, table: dict[str, Any]) -> None:
@@ -77,6 +92,8 @@ def _fill(sheet: Any, title: str, about: str, header: list[str], rows: list[list
 
     for number, values in enumerate([[title], [about], [], header, *rows], 1):
         for column, value in enumerate(values, 1):
+            if isinstance(value, str) and len(value) > _LONGEST_CELL:
+                raise DataError(f"{value!r:.60}... is too long for a workbook's cell. Save the plan as JSON.")
             try:
                 cell = sheet.cell(number, column, value)
             except IllegalCharacterError:
@@ -120,12 +137,17 @@ def read(path: Path) -> dict[str, Any]:
     except (zipfile.BadZipFile, SyntaxError, EOFError, RuntimeError, zlib.error) as error:
         raise DataError(f"It is not a whole workbook: {error}.") from error
     if _INDEX not in book.sheetnames:
-        return {}
+        raise DataError(
+            f"It is not a jaxglm plan, or its sheet {_INDEX!r} is gone. Restore that, or its name."
+        )
     document: dict[str, Any] = {"history": [], "components": []}
     entries = _rows_under(book[_INDEX], _INDEX_HEADER)
     for entry, component, table, value, definition in entries:
+        entry = entry and str(entry).strip()
         if entry == "base rate":
-            document["components"].append({"name": component, "base_rate": value, "tables": []})
+            document["components"].append(
+                {"name": component, "base_rate": _numbers([value])[0], "tables": []}
+            )
         elif entry == "sheet":
             if value not in book.sheetnames:
                 raise DataError(f"The sheet {value!r} is gone. Restore it, or its name.")
@@ -134,7 +156,7 @@ def read(path: Path) -> dict[str, Any]:
                 {"name": table, "definition": json.loads(definition), "cells": _sheet_cells(book[value])}
             )
         else:
-            document[entry] = [*document[entry], value] if entry == "history" else value
+            document[entry] = [*document[entry], value] if entry == "history" else _numbers([value])[0]
     listed = {_INDEX, *(value for entry, _, _, value, _ in entries if entry == "sheet")}
     if others := [name for name in book.sheetnames if name not in listed]:
         warn(
@@ -146,34 +168,54 @@ def read(path: Path) -> dict[str, Any]:
 
 def _rows_under(sheet: Any, header: list[str]) -> list[tuple[Any, ...]]:
     rows = _sheet_cells(sheet)
-    first = next((n for n, row in enumerate(rows) if list(row[: len(header)]) == header), len(rows))
-    return [row[: len(header)] for row in rows[first + 1 :]]
+    first = _heading_row(sheet.title, rows, header)
+    places = list(map(_headings(rows[first]).index, header))
+    return [tuple(row[place] for place in places) for row in rows[first + 1 :]]
+
+
+def _headings(row: tuple[Any, ...]) -> Headers:
+    return Headers("" if cell is None else str(cell) for cell in row)
+
+
+def _heading_row(name: str, rows: list[tuple[Any, ...]], headings: list[str]) -> int:
+    for index, row in enumerate(rows):
+        if all(map(_headings(row).__contains__, headings)):
+            return index
+    raise DataError(f"The sheet of {name!r} has lost its headings. It needs {', '.join(headings)}.")
 
 
 def _sheet_cells(sheet: Any) -> list[tuple[Any, ...]]:
-    return [row for row in sheet.iter_rows(values_only=True) if any(cell is not None for cell in row)]
+    rows = (
+        tuple(unescaped(x) if isinstance(x, str) else x for x in row)
+        for row in sheet.iter_rows(values_only=True)
+    )
+    return [row for row in rows if any(cell is not None and str(cell).strip() for cell in row)]
+
+
+def _numbers(cells: list[Any]) -> list[Any]:
+    """With the numbers that were stored as text."""
+    numbers = read_numbers([cell for cell in cells if isinstance(cell, str)], None)
+    return [numbers.get(cell, cell) for cell in cells]
 
 
 def table_rows(table: dict[str, Any], by: list[str], columns: list[str]) -> list[dict[str, Any]]:
     """Columns are found by their headings, so a user may add others, and notes above them."""
     name, cells = table["name"], table["cells"]
-    first = next((n for n, row in enumerate(cells) if {*by, *columns} <= set(row)), None)
-    if first is None:
-        raise DataError(
-            f"The sheet of {name!r} has lost its headings. It needs {', '.join([*by, *columns])}."
-        )
+    first = _heading_row(name, cells, [*by, *columns])
     header, places = list(cells[first]), []
-    for heading in [*by, *columns, *["exposure"] * (header.count("exposure") > by.count("exposure"))]:
-        places.append(header.index(heading))
-        header[places[-1]] = None
-    if twice := set(header) & set(columns):
+    for heading in [*by, *columns, "exposure"]:
+        if heading in (left := _headings(tuple(header))):
+            places.append(left.index(heading))
+            header[places[-1]] = None
+    if twice := [column for column in columns if column in _headings(tuple(header))]:
         raise DataError(
-            f"The sheet of {name!r} has two columns headed {twice.pop()!r}. Rename the one not in use."
+            f"The sheet of {name!r} has two columns headed {twice[0]!r}. Rename the one not in use."
         )
-    rows = [[row[place] for place in places] + [None] for row in cells[first + 1 :]]
     end = len(by) + len(columns)
+    rows = [[row[place] for place in places] + [None] for row in cells[first + 1 :]]
+    rows = [row for row in rows if any(cell is not None for cell in row[:end])]
+    values = iter(_numbers([cell for row in rows for cell in row[len(by) : end]]))
     return [
-        {"levels": row[: len(by)], "values": row[len(by) : end], "exposure": row[end]}
+        {"levels": row[: len(by)], "values": [next(values) for _ in columns], "exposure": row[end]}
         for row in rows
-        if any(cell is not None for cell in row[:end])
     ]

@@ -16,6 +16,7 @@ from jaxglm.data.source import Frame, Source
 from jaxglm.design.expression import Expression, quote
 from jaxglm.errors import DataError, FormulaError, counted, suggest, warn
 from jaxglm.models.constraint_arguments import is_number, is_positive
+from jaxglm.models.exposure import counted_twice, warn_if_rate_holds_exposure
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
 from jaxglm.models.model import check_role, frozen
@@ -135,6 +136,7 @@ class ClaimType:
         self._warn_of_mismatches()
 
     def _warn_of_mismatches(self) -> None:
+        warn_if_rate_holds_exposure(self.frequency, "the risk premium is not for one unit")
         if self.severity is None:
             return
         if self.frequency.model._family.dispersion == "scale":
@@ -227,12 +229,9 @@ class RiskPremium:
         model = GLM(f"{quote(_RESPONSE)} ~ {terms}", exposure=exposure, **arguments)
         roles = model._roles(book.source.names)
         fits = [fit for own in self._claim_types.values() for fit in own._fits]
-        in_offsets = {name for fit in fits for own in fit._roles.offsets_read() for name in own.columns}
-        if exposure and in_offsets & set(roles.named["exposure"].columns):
-            warn(
-                f"A claim type has {exposure!r} in an offset, so its rate holds it already. Fit it with "
-                "exposure=."
-            )
+        offsets = [offset for fit in fits for offset in fit._roles.offset_expressions]
+        for note in counted_twice(roles.named.get("exposure"), offsets):
+            warn(note)
         rate = self.rate(book.source)
         book.rows.refuse(
             np.isinf(rate), "The risk premium is infinite", "Mend the fit that has no finite estimate."

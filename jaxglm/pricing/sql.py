@@ -3,195 +3,170 @@
 from __future__ import annotations
 
 import ast
-import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from jaxglm.data.labels import MISSING_LEVEL
-from jaxglm.design.expression import DATE_FUNCTIONS, unquote
-from jaxglm.errors import DataError, FormulaError
-from jaxglm.pricing.keys import BANDS, NUMBER, TEXT, TRUTH, Key
+from jaxglm.design.expression import Expression, unquote
+from jaxglm.models.roles import merged_reads
+from jaxglm.pricing.keys import BANDS, NUMBER, POINTS, Key
 from jaxglm.pricing.product import Product
+from jaxglm.pricing.sql_dialects import Dialect
+from jaxglm.pricing.sql_expressions import (
+    INFINITY,
+    Expressions,
+    exponential,
+    is_number,
+    may_be_stored_otherwise,
+    number,
+    quoted,
+)
 from jaxglm.pricing.tables import RateTable
 
-_LEAST, _GREATEST = (
-    f"CASE WHEN {{0}} {a} {{1}} THEN {{0}} WHEN {{0}} {b} {{1}} THEN {{1}} END"
-    for a, b in (("<=", ">"), (">=", "<"))
-)
-_FORMS: dict[Any, str] = {
-    ast.Add: "({0} + {1})",
-    ast.Sub: "({0} - {1})",
-    ast.Mult: "({0} * {1})",
-    ast.Div: "({0} / NULLIF({1}, 0))",
-    ast.FloorDiv: "FLOOR({0} / NULLIF({1}, 0))",
-    ast.Mod: "({0} - {1} * FLOOR({0} / NULLIF({1}, 0)))",
-    ast.Pow: "POWER({0}, {1})",
-    ast.USub: "(- {0})",
-    ast.UAdd: "{0}",
-    "I": "{0}",
-    "log": "LN({0})",
-    "exp": "EXP({0})",
-    "sqrt": "SQRT({0})",
-    "abs": "ABS({0})",
-    "minimum": _LEAST,
-    "maximum": _GREATEST,
-    "clip": _LEAST.format(_GREATEST, "{2}"),
-}
-_SIGNS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=", ast.NotEq: "<>"}
-_LONGEST_TERM = 100_000
+# Up to this, a float holds every whole number.
+_LARGEST_EXACT = 2**53
 
 
-def plan_sql(parts: Iterable[Product], table: str | None) -> str:
-    writer = _Writer("" if table is None else _quoted(str(table), '"') + ".")
+def plan_sql(parts: Sequence[Product], table: str | None, dialect: str | None) -> str:
+    tables = [own for part in parts for own in part.tables.values()]
+    prefix = "" if table is None else quoted(str(table), '"') + "."
+    writer = Expressions(prefix, Dialect.of(dialect), _amounts(tables))
     products = [
-        "\n* ".join([_number(part.base_rate), *map(writer.table, part.tables.values())]) for part in parts
+        "\n* ".join([number(part.base_rate), *(_table(writer, own) for own in part.tables.values())])
+        for part in parts
     ]
-    return "(" + "\n+ ".join(products) + ")"
+    rate = "(" + "\n+ ".join(products) + ")"
+    reads = merged_reads(*(own.reads for own in tables))
+    needed = {name for expression in filter(reads.get, reads) for name in expression.columns}
+    checks = [writer.is_readable(name) for name in writer.read_as_numbers if name in needed]
+    if checks:
+        rate = "(CASE WHEN " + "\nAND ".join(checks) + f"\nTHEN {rate} END)"
+    return writer.dialect.translated(rate)
 
 
-def _quoted(text: str, mark: str = "'") -> str:
-    if "\0" in text:
-        raise DataError(f"{text!r} has a null character, which SQL cannot hold. Rename it.")
-    return mark + text.replace(mark, 2 * mark) + mark
+def _amounts(tables: Sequence[RateTable]) -> set[str]:
+    """The columns that the plan shows to hold numbers other than 0 and 1."""
+    amounts = set()
+    for table in tables:
+        for variable, fitted in zip(table.variables, table.ranges, strict=False):
+            if fitted and (fitted.low, fitted.high) != (0, 1):
+                amounts.add(variable.column)
+        for key in table.keys:
+            if key.type in (NUMBER, POINTS) or (key.type == BANDS and any(not 0 < x <= 1 for x in key.edges)):
+                amounts.add(key.expression.column)
+        for node in (node for expression in table.reads for node in ast.walk(expression.tree)):
+            match node:
+                case ast.Call(func=ast.Name(id="log"), args=[ast.Name(id=name)]):
+                    amounts.add(unquote(name))
+                case ast.Compare(
+                    left=ast.Name(id=name), comparators=[ast.Constant(value=int() | float() as x)]
+                ) if x > 1:
+                    amounts.add(unquote(name))
+    return {name for name in amounts if name is not None}
 
 
-def _number(value: float) -> str:
-    """With an exponent, as some databases would otherwise compute in short decimals."""
-    text = repr(float(value)) + "e0" * ("e" not in repr(float(value)))
-    return f"({text})" if text.startswith("-") else text
-
-
-def _of_date(function: str, column: str) -> str:
-    """Through its ISO text, as the databases share no functions of dates. Years are counted from March."""
-    year, month, day = (
-        f"CAST(SUBSTR(CAST({column} AS VARCHAR(40)), {at}) AS DOUBLE PRECISION)"
-        for at in ("1, 4", "6, 2", "9, 2")
+def _is_missing(writer: Expressions, key: Key) -> str:
+    names = key.expression.columns
+    return (
+        " OR ".join(
+            writer.is_missing(name, key.type in (NUMBER, BANDS) or name in writer.read_as_numbers)
+            for name in names
+        )
+        or "1 = 0"
     )
-    early = f"FLOOR((14 - {month}) / 12)"
-    y, m = f"({year} - {early})", f"({month} + 12 * {early} - 3)"
-    leap_days = f"FLOOR({y} / 4) - FLOOR({y} / 100) + FLOOR({y} / 400)"
-    days = f"(365 * {y} + {leap_days} + FLOOR((153 * {m} + 2) / 5) + {day} - 719469)"
-    return {"year": year, "month": month, "days": days}[function]
 
 
-def _indicator(condition: str) -> str:
-    return f"CASE WHEN {condition} THEN 1e0 WHEN NOT ({condition}) THEN 0e0 END"
+def _conditions(writer: Expressions, key: Key) -> dict[str, str]:
+    """When a row has each level, other than the missing one."""
+    levels, column = [level for level in key.levels if level != MISSING_LEVEL], key.expression.column
+    if key.type == BANDS:
+        value = writer.value(key.expression.tree)
+        ends = {level: np.clip(key.intervals[level], -float(INFINITY), float(INFINITY)) for level in levels}
+        return {
+            level: f"{value} >= {number(low)} AND {value} < {number(high)}"
+            for level, (low, high) in ends.items()
+        }
+    if column is None:
+        value = writer.value(key.expression.tree)
+        return {
+            level: f"{value} = {number(float({'True': 1, 'False': 0}.get(level, level)))}" for level in levels
+        }
+    # Codes such as 1.1 and 1.10, or very long ones, are told apart only by their text.
+    numbers = set(map(float, levels)) if key.type == NUMBER else set()
+    if len(numbers) == len(levels) and all(abs(x) < _LARGEST_EXACT for x in numbers):
+        value = writer.value(key.expression.tree)
+        return {level: is_number(value, level, numbers) for level in levels}
+    through_text = any(map(may_be_stored_otherwise, levels))
+    return {level: writer.is_label(column, level, through_text) for level in levels}
 
 
-@dataclass(frozen=True)
-class _Writer:
-    prefix: str
+def _table(writer: Expressions, table: RateTable) -> str:
+    if table.is_interpolated:
+        return _interpolated(writer, table)
+    conditions = [_conditions(writer, key) for key in table.keys]
 
-    def column(self, name: str) -> str:
-        return self.prefix + _quoted(name, '"')
+    def case(depth: int, cells: np.ndarray) -> str:
+        if depth == len(table.keys):
+            return _entry(writer, table, table.values[cells])
+        key, line = table.keys[depth], "\n" + "  " * (depth + 1)
+        rated = {
+            level: case(depth + 1, at)
+            for level, at in zip(key.levels, cells, strict=True)
+            if not np.isnan(table.values[at, 0]).all()
+        }
+        whens = [(conditions[depth][level], rate) for level, rate in rated.items() if level != MISSING_LEVEL]
+        if MISSING_LEVEL in key.levels:
+            whens.insert(0, (_is_missing(writer, key), rated.get(MISSING_LEVEL, otherwise)))
+        text = "".join(f"{line}WHEN {condition} THEN {rate}" for condition, rate in whens)
+        return f"CASE{text} ELSE {otherwise} END" if table.default else f"CASE{text} END"
 
-    def expression(self, node: Any) -> str:
-        if isinstance(node, ast.Name):
-            return f"CAST({self.column(unquote(node.id))} AS DOUBLE PRECISION)"
-        if isinstance(node, ast.Constant):
-            return _number(node.value)  # type: ignore[arg-type]
-        if isinstance(node, ast.Compare):
-            text = self.comparison(node)
-        elif isinstance(node, ast.Call) and ast.unparse(node.func) in DATE_FUNCTIONS:
-            text = _of_date(ast.unparse(node.func), self.column(unquote(ast.unparse(node.args[0]))))
-        elif isinstance(node, ast.Call):
-            text = _FORMS[ast.unparse(node.func)].format(*map(self.expression, node.args))
-        else:
-            operands = [node.operand] if isinstance(node, ast.UnaryOp) else [node.left, node.right]
-            text = _FORMS[type(node.op)].format(*map(self.expression, operands))
-        if len(text) > _LONGEST_TERM:
-            raise FormulaError(
-                "An expression of the plan is nested too deeply for SQL. Compute it as a column."
-            )
-        return text
-
-    def comparison(self, node: Any) -> str:
-        if isinstance(text := getattr(node.comparators[0], "value", None), str):
-            column, is_truth = self.column(unquote(node.left.id)), text.lower() in ("true", "false")
-            equal = self.is_level(column, TRUTH if is_truth else TEXT, text)
-            return _indicator(equal if isinstance(node.ops[0], ast.Eq) else f"NOT ({equal})")
-        operands = pairwise(map(self.expression, [node.left, *node.comparators]))
-        parts = [
-            _indicator(f"{a} {_SIGNS[type(op)]} {b}") for op, (a, b) in zip(node.ops, operands, strict=True)
-        ]
-        return f"({' * '.join(parts)})"
-
-    def is_level(self, value: str, kind: str, level: str) -> str:
-        if kind == TRUTH:
-            spellings = "'true', '1', '1.0'" if level.lower() == "true" else "'false', '0', '0.0'"
-            return f"LOWER(CAST({value} AS VARCHAR(5))) IN ({spellings})"
-        if kind == NUMBER:
-            return f"{value} = {level if level.isdecimal() else _number(float(level))}"
-        return f"{value} = {_quoted(level)}"
-
-    def conditions(self, key: Key) -> dict[str, str]:
-        """By level, and for a missing value whether or not that is a level."""
-        column = key.expression.column if key.type != BANDS else None
-        value = self.column(column) if column else self.expression(key.expression.tree)
-        blank = f" OR TRIM(CAST({value} AS VARCHAR(255))) = ''" * (key.type == TEXT)
-        found = {MISSING_LEVEL: f"{value} IS NULL{blank}"}
-        for level in (level for level in key.levels if level != MISSING_LEVEL):
-            if key.type == BANDS:
-                ends = zip((">=", "<"), key.intervals[level], strict=True)
-                found[level] = " AND ".join(
-                    f"{value} {sign} {_number(x)}" for sign, x in ends if math.isfinite(x)
-                )
-            else:
-                found[level] = self.is_level(
-                    value, key.type if column else NUMBER, level if column else _as_number(level)
-                )
-        return found
-
-    def table(self, table: RateTable) -> str:
-        if table.is_interpolated:
-            return self.interpolated(table)
-        conditions = [self.conditions(key) for key in table.keys]
-        otherwise = f" ELSE {_number(table.default)}" if table.default else ""
-
-        def case(depth: int, cells: np.ndarray) -> str:
-            if depth == len(table.keys):
-                return self.entry(table, table.values[cells])
-            own, levels, line = conditions[depth], table.keys[depth].levels, "\n" + "  " * (depth + 1)
-            rated = {
-                n: case(depth + 1, at)
-                for n, at in zip(levels, cells, strict=True)
-                if not np.isnan(table.values[at, 0]).all()
-            }
-            rated = {MISSING_LEVEL: "NULL"} | rated if otherwise else rated
-            whens = "".join(f"{line}WHEN {own[level]} THEN {x}" for level, x in rated.items())
-            return f"CASE{whens}{otherwise} END"
-
-        return case(0, np.arange(len(table.values)).reshape(table.shape))
-
-    def entry(self, table: RateTable, row: np.ndarray) -> str:
-        if not table.variables:
-            return _number(row[0])
-        xs = [self.expression(variable.tree) for variable in table.variables]
-        gaps = [f"({x} - {_number(origin)})" if origin else x for x, origin in zip(xs, row, strict=False)]
-        terms = [
-            " * ".join(
-                [
-                    _number(c),
-                    *(x if n == 1 else f"POWER({x}, {n})" for x, n in zip(gaps, powers, strict=True) if n),
-                ]
-            )
-            for c, powers in zip(row[len(xs) :], table.powers, strict=True)
-        ]
-        return f"EXP({' + '.join(terms)})"
-
-    def interpolated(self, table: RateTable) -> str:
-        x, points = self.expression(table.keys[0].expression.tree), table.points.T
-        whens = [f"{x} < {_number(points[0, 0])} THEN {_number(points[0, 1])}"]
-        for (low, first), (high, second) in pairwise(points):
-            slope = _number((second - first) / (high - low))
-            whens.append(f"{x} < {_number(high)} THEN {_number(first)} + {slope} * ({x} - {_number(low)})")
-        whens.append(f"{x} IS NOT NULL THEN {_number(points[-1, 1])}")
-        return "CASE" + "".join(f"\n  WHEN {when}" for when in whens) + " END"
+    otherwise = number(table.default) if table.default else "NULL"
+    rate = case(0, np.arange(len(table.values)).reshape(table.shape))
+    if not table.default:
+        return rate
+    # The default is for levels that the table lacks, not for rows that have none.
+    return f"CASE WHEN {' AND '.join(_has_level(writer, key) for key in table.keys)} THEN {rate} END"
 
 
-def _as_number(level: str) -> str:
-    return {"True": "1", "False": "0"}.get(level, level)
+def _has_level(writer: Expressions, key: Key) -> str:
+    missing = _is_missing(writer, key)
+    present = f"NOT ({missing})"
+    if key.type == BANDS or key.expression.column is None:
+        present += f" AND {_is_finite(writer, key.expression)}"
+    return f"({missing} OR ({present}))" if MISSING_LEVEL in key.levels else present
+
+
+def _is_finite(writer: Expressions, expression: Expression) -> str:
+    return f"ABS({writer.value(expression.tree)}) < {INFINITY}"
+
+
+def _entry(writer: Expressions, table: RateTable, row: np.ndarray) -> str:
+    if not table.variables:
+        return number(row[0])
+    xs = [writer.value(variable.tree) for variable in table.variables]
+    gaps = [f"({x} - {number(origin)})" if origin else x for x, origin in zip(xs, row, strict=False)]
+    terms = []
+    for coefficient, powers in zip(row[len(xs) :], table.powers, strict=True):
+        factors = [x if n == 1 else f"POWER({x}, {n})" for x, n in zip(gaps, powers, strict=True) if n]
+        terms.append(" * ".join([number(coefficient), *factors]))
+    total = f"({' + '.join(terms)})"
+    relativity = exponential(total) if writer.dialect.stops_on_overflow else f"EXP{total}"
+    banded = {key.expression for key in table.keys if key.type == BANDS}
+    checks = [_is_finite(writer, variable) for variable in table.variables if variable not in banded]
+    return f"CASE WHEN {' AND '.join(checks)} THEN {relativity} END" if checks else relativity
+
+
+def _interpolated(writer: Expressions, table: RateTable) -> str:
+    expression, points = table.keys[0].expression, table.points.T
+    x = writer.value(expression.tree)
+    whens = [
+        f"NOT {_is_finite(writer, expression)} THEN NULL",
+        f"{x} < {number(points[0, 0])} THEN {number(points[0, 1])}",
+    ]
+    for (low, first), (high, second) in pairwise(points):
+        slope = number((second - first) / (high - low))
+        whens.append(f"{x} < {number(high)} THEN {number(first)} + {slope} * ({x} - {number(low)})")
+    whens.append(f"{x} IS NOT NULL THEN {number(points[-1, 1])}")
+    return "CASE" + "".join(f"\n  WHEN {when}" for when in whens) + " END"

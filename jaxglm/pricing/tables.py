@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ import pandas as pd
 
 from jaxglm.data.labels import MISSING_LEVEL, label
 from jaxglm.data.table import Table
+from jaxglm.design.comparisons import warn_of_look_alikes
 from jaxglm.design.expression import Expression
+from jaxglm.design.fitted_range import FittedRange
 from jaxglm.design.variables import band_labels
 from jaxglm.errors import FormulaError, quoted, suggest, warn
 from jaxglm.models.constraint_arguments import is_number
-from jaxglm.pricing.keys import BANDS, POINTS, Key
+from jaxglm.pricing.keys import BANDS, POINTS, TEXT, Key
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,7 @@ class RateTable:
     Without `variables` a row is one relativity. With them it is an origin for each variable and then the
     coefficients of a polynomial in their distances from it, whose exponential is the relativity.
     `default` is the relativity of any other level. `unseen` is that under unseen="base", if not the base's.
+    `ranges` are those that the variables were fitted on, where they are known.
     """
 
     keys: tuple[Key, ...]
@@ -35,6 +39,7 @@ class RateTable:
     powers: tuple[tuple[int, ...], ...] = ()
     default: float | None = None
     unseen: float | None = None
+    ranges: tuple[FittedRange | None, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -94,6 +99,10 @@ class RateTable:
             otherwise = self.default or (self.unseen if unseen == "base" else None)
             if otherwise is None:
                 self._refuse(name, table, lacking)
+            for key in self.keys if self.default else ():
+                if key.type == TEXT:
+                    defaulted = key.expression.labels(table.without(~lacking)).levels
+                    warn_of_look_alikes(f"the table {name!r}", key.levels, defaulted)
             values[lacking] = otherwise
         return values
 
@@ -198,7 +207,10 @@ class RateTable:
     def merged(self, name: str, other: RateTable) -> RateTable:
         """The product of two tables over the same variables."""
         if self.variables:
-            return replace(self, values=self.values + other.values)
+            # Both were fitted only where their ranges meet.
+            known = [fitted for fitted in (*self.ranges, *other.ranges) if fitted]
+            ranges = (reduce(FittedRange.shared_with, known),) if known else ()
+            return replace(self, values=self.values + other.values, ranges=ranges)
         keys, *places = zip(*(a.joined(b) for a, b in zip(self.keys, other.keys, strict=True)), strict=True)
         (first, exposure), (second, more) = (
             own._on(at) for own, at in zip((self, other), places, strict=True)

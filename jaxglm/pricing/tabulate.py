@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
 from jaxglm.data.labels import label
 from jaxglm.design.expression import Expression, quote
+from jaxglm.design.fitted_range import fitted_ranges
 from jaxglm.design.formula import Atom
 from jaxglm.design.terms import Term
 from jaxglm.design.variables import band_labels
@@ -18,6 +20,7 @@ from jaxglm.models.constraint_arguments import is_number
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import MEAN
 from jaxglm.models.offsets import Relativities
+from jaxglm.pricing.centring import centred, is_out_of_reach
 from jaxglm.pricing.keys import BANDS, POINTS, Key
 from jaxglm.pricing.tables import RateTable
 
@@ -36,18 +39,23 @@ def tabulate(fit: Fit, offsets: bool = True) -> tuple[float, list[Named]]:
             "fit cannot set a price. Merge such levels with groups=, or penalise the term with shrink=, and "
             "fit again."
         )
-    values, constant, tables = effects.by_cell(estimates.values), 0.0, []
-    for index, (term, cells) in enumerate(effects.coding.design.cells.items()):
-        if term.variables:
-            bases = [factor.levels[effects.coding.bases[factor]] for factor in term.factors]
-            tables.append(
-                (
-                    term.name,
-                    _of_term(term, values[cells], effects.exposure[cells], bases, index in effects.shrunk),
-                )
-            )
-        else:
-            constant = float(values[cells][0])
+    design, by_cell = effects.coding.design, effects.by_cell(estimates.values)
+    values = {term: by_cell[cells] for term, cells in design.cells.items()}
+    ranges = fitted_ranges(design.variables)
+    if is_out_of_reach(values):
+        values, ranges = centred(values, ranges)
+    constant, tables = 0.0, []
+    shrunk = {design.terms[index] for index in effects.shrunk}
+    for term, coefficients in values.items():
+        if not term.variables:
+            constant = float(coefficients[0])
+            continue
+        bases = [factor.levels[effects.coding.bases[factor]] for factor in term.factors]
+        exposure = (
+            effects.exposure[design.cells[term]] if term in design.cells else np.full(term.size, np.nan)
+        )
+        table = _of_term(term, coefficients, exposure, bases, term in shrunk)
+        tables.append((term.name, replace(table, ranges=tuple(map(ranges.get, term.numerics)))))
     for offset, settled in zip(fit.model._offsets, fit._roles.offsets, strict=True) if offsets else ():
         if isinstance(offset, Fit):
             more, others = tabulate(offset)

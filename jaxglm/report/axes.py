@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import io
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, NullFormatter, StrMethodFormatter
 
 COLOURS = ("#1f5fa8", "#d1581c", "#2a8a5b", "#8a4fa8", "#b8860b", "#17a2b8", "#c2185b", "#5d6d7e")
 GREY, PALE = "#666666", "#d5d9de"
 MOST_LABELS = 60
-_LONGEST_LABEL = 22
+_LONGEST_LABEL, _MOST_BARS_UNDER_CURVE = 22, 25
 
 
 class Picture(Figure):
@@ -33,7 +34,7 @@ def as_text(value: Any, longest: int = 100) -> str:
 
 def new_axes(title: str, panels: int = 1, height: float = 4.2) -> tuple[Picture, list[Axes]]:
     figure = Picture(figsize=(8.5, height), layout="constrained")
-    figure.suptitle(as_text(title, 85), x=0.01, ha="left", fontsize=12)
+    figure.suptitle(textwrap.fill(as_text(title, 170), 85), x=0.01, ha="left", fontsize=12)
     all_axes = list(figure.subplots(1, panels, squeeze=False)[0])
     for axes in all_axes:
         axes.spines[["top", "right"]].set_visible(False)
@@ -43,7 +44,8 @@ def new_axes(title: str, panels: int = 1, height: float = 4.2) -> tuple[Picture,
 
 
 def label_levels(axes: Axes, labels: Sequence[Any], name: str) -> None:
-    shown = np.arange(len(labels))[:: -(-len(labels) // MOST_LABELS)]
+    step = 1 if len(labels) <= MOST_LABELS else -(-len(labels) // (MOST_LABELS // 5))
+    shown = np.arange(len(labels))[::step]
     texts = [as_text(labels[index], _LONGEST_LABEL) for index in shown]
     crowded = len(texts) * (max(map(len, texts)) + 1) > 55
     style: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
@@ -53,10 +55,23 @@ def label_levels(axes: Axes, labels: Sequence[Any], name: str) -> None:
     axes.set_xlabel(as_text(name))
 
 
-def exposure_bars(axes: Axes, x: np.ndarray, exposure: np.ndarray) -> None:
+def positions_on(axis: Any, values: Any) -> np.ndarray:
+    """Numbers or dates, as coordinates along an axis."""
+    axis.update_units(values.to_numpy())
+    return np.asarray(axis.convert_units(values.to_numpy()), float)
+
+
+def by_ratios(axis: Any) -> None:
+    """A logarithmic axis, labelled in plain numbers."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def exposure_bars(axes: Axes, x: np.ndarray, exposure: np.ndarray, is_curve: bool) -> None:
     """Along the foot of the plot, behind its lines."""
     bars = axes.twinx()
-    if len(x) > MOST_LABELS:
+    if len(x) > (_MOST_BARS_UNDER_CURVE if is_curve else MOST_LABELS):
         bars.fill_between(x, exposure, step="mid", color=PALE, linewidth=0)
     else:
         bars.bar(x, exposure, 0.8 * (np.diff(x).min() if len(x) > 1 else 1), color=PALE)

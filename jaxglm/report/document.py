@@ -18,14 +18,15 @@ from jaxglm.analysis.effects import relativities
 from jaxglm.analysis.residuals import crunched_residuals, residuals
 from jaxglm.analysis.term_tests import all_terms, type3
 from jaxglm.data.writing import check_writable, replacing
-from jaxglm.design.terms import Term
-from jaxglm.errors import FitWarning, JaxglmError
+from jaxglm.design.terms import Design, Term
+from jaxglm.errors import FitWarning, JaxglmError, plain_memory_errors
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM, MEAN
 from jaxglm.models.sections import Section, as_section
 from jaxglm.report.page import Page
 
 
+@plain_memory_errors()
 def write_report(
     fit: Fit, path: str | os.PathLike[str], *, data: Any = None, holdout: Any = None, title: str | None = None
 ) -> None:
@@ -38,6 +39,7 @@ def write_report(
     check_fit(fit, "write_report")
     check_writable(path)
     fit = attached(fit, data, "write_report")
+    live(fit).problem.encoded.source.check_not_read(path)
     is_glm = isinstance(fit.model, GLM)
     page = Page(
         title or (f"Model of {fit.model._response.name}" if is_glm else "Custom likelihood"),
@@ -95,7 +97,10 @@ def _tests(page: Page, fit: Fit) -> None:
         page.section(
             as_section(f"Type 3 {kind} tests", type3(fit).rename(columns={"statistic": "chi-square"}))
         )
-        page.note("Each term is tested with all others in the model.")
+        page.note(
+            "Each term is tested with all others in the model. One that interacts with a number is tested "
+            "where that is 0, or at the start of its spline."
+        )
 
 
 def _terms(page: Page, fit: Fit) -> None:
@@ -103,30 +108,53 @@ def _terms(page: Page, fit: Fit) -> None:
         return
     page.chapter("Terms")
     page.note(
-        "Relativities have 95% Wald limits. A curve is relative to the median of its variable. The "
-        "band around an expected rate is where the actual rate falls 95% of the time, if the model is right."
+        "Each variable's effect is shown whole, over all the terms that read it, with 95% Wald limits. A "
+        "curve is relative to the median of its variable. The band around an expected rate is where the "
+        "actual rate falls 95% of the time, if the model is right."
     )
-    for predictor, term, _ in all_terms(fit):
-        with _optional(page):
-            page.picture(relativities(fit, fit.model._qualifier(predictor) + term.name))
-        if isinstance(fit.model, GLM) and predictor == MEAN and _tells_more(fit, term):
+    for predictor, design in fit._designs.items():
+        for names, terms in _by_variables(design).items():
             with _optional(page):
-                page.picture(validation.actual_vs_expected(fit, _by(term)))
+                page.picture(relativities(fit, fit.model._qualifier(predictor) + ":".join(names)))
+            if (
+                isinstance(fit.model, GLM)
+                and predictor == MEAN
+                and len(names) == 1
+                and _tells_more(fit, terms)
+            ):
+                with _optional(page):
+                    page.picture(validation.actual_vs_expected(fit, _by(terms, names[0])))
 
 
-def _tells_more(fit: Fit, term: Term) -> bool:
+def _by_variables(design: Design) -> dict[tuple[str, ...], list[Term]]:
+    """The terms under the columns that they read. An expression of several columns stands for itself."""
+    groups: dict[frozenset[str], tuple[tuple[str, ...], list[Term]]] = {}
+    for term in filter(lambda term: term.variables, design.terms):
+        expressions = [(variable.name, variable.atom.expression) for variable in term.variables]
+        names = tuple({own.columns[0] if len(own.columns) == 1 else name: None for name, own in expressions})
+        groups.setdefault(frozenset(names), (names, []))[1].append(term)
+    return dict(groups.values())
+
+
+def _tells_more(fit: Fit, terms: list[Term]) -> bool:
     """Under a canonical link, actual equals expected in every level of a free factor."""
     model = fit.model
     canonical = {"poisson": "log", "binomial": "logit", "normal": "identity"}.get(model._family.name)
     free = not (
         model.groups or model.fixed or model.bounds or model.monotone or model.shrink or model.dispersion
     )
-    return len(term.variables) == 1 and not (term.factors and free and canonical == str(model._link))
+    return not (all(term.is_one_factor for term in terms) and free and canonical == str(model._link))
 
 
-def _by(term: Term) -> str:
-    atom = term.variables[0].atom
-    return atom.source if term.factors else atom.expression.source
+def _by(terms: list[Term], name: str) -> str:
+    atom = terms[0].variables[0].atom
+    if len(terms) == 1 and terms[0].factors:
+        return atom.source
+    return (
+        name
+        if name in atom.expression.columns and not atom.expression.date_columns
+        else atom.expression.source
+    )
 
 
 def _residuals(page: Page, fit: Fit) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,19 +12,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
+from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.errors import FormulaError, suggest
 from jaxglm.report.axes import (
     COLOURS,
     GREY,
     MOST_LABELS,
     as_text,
+    by_ratios,
     exposure_bars,
     fit_range,
     label_levels,
     legend,
     new_axes,
+    positions_on,
 )
 from jaxglm.report.pricing_plots import PRICING_PLOTS
+from jaxglm.report.surfaces import surface
 
 _MOST_POINTS, _MOST_BARS = 5_000, 30
 
@@ -48,18 +53,20 @@ def _by_level(table: pd.DataFrame, series: dict[str, pd.Series], measure: str, b
     """Lines over exposure bars. A second level of the index gives a line for each of its values."""
     figure, (axes,) = new_axes(table.attrs["title"])
     outer = table.index.get_level_values(0)
-    exposure = table["exposure"].groupby(outer, sort=False).sum()
-    if table.index.nlevels > 1 and outer.dtype.kind != "f":
+    is_curve, name = outer.dtype.kind in "fM", str(outer.name)
+    exposure = table["exposure"].groupby(outer, sort=is_curve).sum()
+    if table.index.nlevels > 1 and not is_curve:
         exposure = exposure[[own for own in table.index.levels[0] if own in exposure.index]]
-    is_curve, name = outer.dtype.kind == "f", str(outer.name)
     many = len(exposure) > MOST_LABELS and not is_curve
-    if many:
-        exposure, name = (
-            exposure.sort_values(ascending=False),
-            f"{len(exposure):,} levels of {name}, largest first",
-        )
-    exposure = exposure.sort_index() if is_curve else exposure
-    places = pd.Series(exposure.index if is_curve else np.arange(len(exposure)), exposure.index)
+    by_size = many and not (table.attrs.get("ordered") or _have_an_order(exposure.index))
+    if by_size:
+        exposure = exposure.sort_values(ascending=False)
+        name = f"{len(exposure):,} levels of {name}, largest first"
+    places = pd.Series(
+        positions_on(axes.xaxis, exposure.index) if is_curve else np.arange(len(exposure)), exposure.index
+    )
+    if outer.name in table.attrs.get("log_axes", ()):
+        by_ratios(axes.xaxis)
     x, lines = places[outer].to_numpy(float), _lines(table, series)
     handles = []
     for index, (rows, values) in enumerate(lines.values()):
@@ -75,16 +82,22 @@ def _by_level(table: pd.DataFrame, series: dict[str, pd.Series], measure: str, b
     fit_range(axes, central, np.zeros(0) if band is None else np.concatenate(band))
     if measure in ("relativity", "ratio", "effect", "change"):
         axes.axhline(float(measure in ("relativity", "ratio")), color=GREY, linewidth=0.7, zorder=1)
-    axes.set(xlabel=as_text(name), ylabel=measure)
-    if not (is_curve or many):
+    axes.set(xlabel=as_text(name), ylabel=table.attrs.get("measure") or measure)
+    if not (is_curve or by_size):
         label_levels(axes, exposure.index, name)
-    if table.index.nlevels == 1 or not is_curve:
-        exposure_bars(axes, places.to_numpy(float), exposure.to_numpy())
+    if exposure.any():
+        exposure_bars(axes, places.to_numpy(float), exposure.to_numpy(), is_curve)
     if len(lines) > 1:
         title = table.index.names[1] if table.index.nlevels > 1 else None
         hidden = title and table.index.get_level_values(1).nunique() > len(lines)
         legend(axes, handles, list(lines), f"largest {len(lines)} {title}" if hidden else title)
     return figure
+
+
+def _have_an_order(levels: pd.Index) -> bool:
+    """Numbers and bands have one, as does any list that someone has put out of alphabetical order."""
+    labels = [str(level) for level in levels if level != MISSING_LEVEL]
+    return labels != sorted(labels) or all(re.match(r"[<>=(\[ ]*-?\.?\d", label) for label in labels)
 
 
 def _lines(table: pd.DataFrame, series: dict[str, pd.Series]) -> dict[Any, tuple[np.ndarray, pd.Series]]:
@@ -109,6 +122,8 @@ def _draw(axes: Axes, x: np.ndarray, y: np.ndarray, limits: Any, colour: str, st
 
 def _relativities(table: pd.DataFrame, _: str | None) -> Figure:
     measure = "relativity" if "relativity" in table else "effect"
+    if table.index.nlevels > 1 and table.index.levels[1].dtype.kind in "fM":
+        return surface(table, measure)
     return _by_level(table, {measure: table[measure]}, measure, (table["lower"], table["upper"]))
 
 

@@ -1,0 +1,283 @@
+"""A variable's effect, as the difference between the model's predictors for two rows that differ only in it.
+
+Relativities, differences of levels, their plots and the report all come from here.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from jaxglm.analysis.attached import needs_data
+from jaxglm.analysis.effect_axes import Axis, find_axes, moves
+from jaxglm.analysis.outcomes import tally_rows
+from jaxglm.analysis.tally import Key, Tally
+from jaxglm.data.labels import MISSING_LEVEL, label
+from jaxglm.data.source import Source
+from jaxglm.data.table import Table
+from jaxglm.design.coding import Coding
+from jaxglm.design.terms import Design, Rows, Term
+from jaxglm.design.variables import Factor, Numeric, Variable, atom_labels, is_factor
+from jaxglm.engine.rows import Values
+from jaxglm.models.fit import Fit
+from jaxglm.models.results import Effects
+from jaxglm.models.sample import Sample
+
+_PURPOSE = "The curve of a numeric term"
+_POINTS_WITHOUT_ROWS = 30
+
+
+@dataclass(frozen=True)
+class EffectGrid:
+    """Every combination of the axes' points, the first changing fastest.
+
+    Attributes:
+        held_columns: The value of each other column that bears on the effect, where one is known.
+        exposure: At each point of the grid.
+    """
+
+    fit: Fit
+    predictor: str
+    title: str
+    axes: list[Axis]
+    held_columns: dict[str, Any]
+    exposure: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit, key: str, data: Any, purpose: str) -> EffectGrid:
+        predictor, title, axes = find_axes(fit, key, purpose)
+        bases = fit._effects[predictor].coding.bases
+        for place, axis in enumerate(axes):
+            if isinstance(factor := axis.variable, Factor):
+                axes[place] = replace(axis, points=factor.levels, reference=factor.levels[bases[factor]])
+        grid = cls(fit, predictor, fit.model._prefix(predictor) + title, axes, {}, np.zeros(0))
+        grid = replace(grid, held_columns=grid._known_columns())
+        if not grid._unknown_columns() and (exposure := grid._stored_exposure(fit)) is not None:
+            return replace(grid, exposure=exposure)
+        if data is None and fit._live is None:
+            return grid._without_rows()
+        return grid._over_rows(data)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """Those that the axes move."""
+        design = self.fit._designs[self.predictor]
+        return [term for term in design.terms if any(moves(axis, term) for axis in self.axes)]
+
+    @cached_property
+    def _others(self) -> list[Variable]:
+        """The variables of those terms that are no axis themselves."""
+        variables = Design(tuple(self.terms)).variables
+        return [own for own in variables if all(own is not axis.variable for axis in self.axes)]
+
+    def _follows_axes(self, variable: Variable) -> bool:
+        return any(axis.column in variable.atom.expression.columns for axis in self.axes)
+
+    def _held_at(self, variable: Variable) -> tuple[str, Any]:
+        """A factor's base level, or a number's median, under its column's name or else its own."""
+        expression = variable.atom.expression
+        if isinstance(variable, Factor):
+            base = variable.levels[self.fit._effects[self.predictor].coding.bases[variable]]
+            return Axis.of_variable(variable).column or variable.name, base
+        if variable.median is not None:
+            return variable.median
+        if variable.extent is None:
+            raise needs_data(_PURPOSE)
+        # An older model file has only the range.
+        return expression.name, sum(variable.extent) / 2
+
+    def _known_columns(self) -> dict[str, Any]:
+        """A factor comes last, and so wins, as its column must be held at one of its levels."""
+        others = sorted(self._others, key=lambda variable: isinstance(variable, Factor))
+        held = [(own, *self._held_at(own)) for own in others if not self._follows_axes(own)]
+        return {name: value for own, name, value in held if name in own.atom.expression.columns}
+
+    def _unknown_columns(self) -> list[str]:
+        """Those in one expression with an axis, as `weight` is in I(power / weight)."""
+        mixed = [own for own in self._others if self._follows_axes(own)]
+        names = {name: None for own in mixed for name in own.atom.expression.columns}
+        return [
+            n for n in names if n not in self.held_columns and all(n != axis.column for axis in self.axes)
+        ]
+
+    def _stored_exposure(self, fit: Fit) -> np.ndarray | None:
+        """From the fit itself, if the axes are all factors of one term."""
+        effects, factors = fit._effects[self.predictor], [axis.variable for axis in self.axes]
+        for term in self.terms:
+            if all(factor in term.factors for factor in factors):
+                shown = Term(tuple(factors))  # type: ignore[arg-type]
+                places = sum(term.positions(factor) * stride for factor, stride in shown.strides.items())
+                exposure = np.bincount(
+                    places, effects.exposure[effects.coding.design.cells[term]], shown.size
+                )
+                return exposure / math.prod(numeric.size for numeric in term.numerics)
+        return None
+
+    def _without_rows(self) -> EffectGrid:
+        """An interaction of a loaded fit, over the range that the fit remembers."""
+        axes = []
+        for axis in self.axes:
+            if isinstance(numeric := axis.variable, Numeric) and numeric.extent and len(self.axes) > 1:
+                points = np.linspace(*numeric.extent, _POINTS_WITHOUT_ROWS)
+                name, value = self._held_at(numeric)
+                axis = replace(axis, points=points, reference=value if name == axis.name else points.mean())
+            axes.append(axis)
+        if self._unknown_columns() or any(axis.reference is None for axis in axes):
+            raise needs_data(_PURPOSE)
+        return replace(self, axes=axes, exposure=np.full(math.prod(len(own.points) for own in axes), np.nan))
+
+    def _over_rows(self, data: Any) -> EffectGrid:
+        design = self.fit._designs[self.predictor]
+        unknown = [Axis.of_values(name, design) for name in self._unknown_columns()]
+        keys, exposure = _tallied(self.fit, data, [*self.axes, *unknown])
+        numeric_axes = sum(isinstance(key, np.ndarray) for key in keys[: len(self.axes)])
+        axes = [
+            axis if axis.reference is not None else axis.over(key, exposure, numeric_axes)
+            for axis, key in zip([*self.axes, *unknown], keys, strict=True)
+        ]
+        held = {str(axis.column): axis.as_column()[-1] for axis in axes[len(self.axes) :]}
+        grid = replace(self, axes=axes[: len(self.axes)], held_columns=self.held_columns | held)
+        return replace(grid, exposure=grid._summed(keys, exposure))
+
+    def _summed(self, keys: list[Key], exposure: np.ndarray) -> np.ndarray:
+        places = np.array([axis.places(key) for axis, key in zip(self.axes, keys, strict=False)])
+        shown = (places >= 0).all(axis=0)
+        cells = np.ravel_multi_index(tuple(places[:, shown]), self.shape, order="F")
+        return np.bincount(cells, exposure[shown], math.prod(self.shape))
+
+    def for_subset(self, fit: Fit) -> EffectGrid:
+        """The same points and references, for a fit of the same model to some of the rows."""
+        exposure = self._stored_exposure(fit)
+        if exposure is None:
+            exposure = self._summed(*_tallied(fit, None, self.axes))
+        return replace(self, fit=fit, exposure=exposure)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.points) for axis in self.axes)
+
+    @cached_property
+    def positions(self) -> tuple[np.ndarray, ...]:
+        """For each axis, its point in each row of the grid."""
+        return np.unravel_index(np.arange(math.prod(self.shape)), self.shape, order="F")
+
+    @cached_property
+    def _rows(self) -> tuple[Rows, dict[str, Any]]:
+        """The grid and then the reference, with where the other variables are held."""
+        count = math.prod(self.shape) + 1
+        rows = Rows(count, {}, {})
+        held: dict[str, Any] = {}
+        frame = pd.DataFrame(
+            {name: None if value == MISSING_LEVEL else value for name, value in self.held_columns.items()},
+            range(count),
+        )
+        for axis, positions in zip(self.axes, self.positions, strict=True):
+            if axis.column:
+                frame[axis.column] = axis.as_column()[np.append(positions, -1)]
+            if isinstance(axis.variable, Factor):
+                rows.codes[axis.variable] = np.append(positions, axis.points.index(axis.reference))
+            elif axis.variable is not None:
+                rows.columns[axis.variable] = axis.variable.columns_at(
+                    np.append(axis.points[positions], axis.reference)
+                )
+        table = Table(frame)
+        for variable in self._others:
+            expression = variable.atom.expression
+            if set(expression.columns) <= set(frame.columns):
+                held |= {
+                    name: self.held_columns[name] for name in expression.columns if name in self.held_columns
+                }
+                if isinstance(variable, Factor):
+                    rows.codes[variable] = variable.codes(table, allow_unseen=True)
+                else:
+                    rows.columns[variable] = variable.columns_at(expression.numbers(table))
+            elif isinstance(variable, Factor):
+                held[variable.name] = self._held_at(variable)[1]
+                rows.codes[variable] = np.full(count, variable.levels.index(held[variable.name]))
+            else:
+                held[expression.name] = self._held_at(variable)[1]
+                rows.columns[variable] = variable.columns_at(np.full(count, held[expression.name]))
+        return rows, held
+
+    @property
+    def held(self) -> dict[str, Any]:
+        """Where the variables that interact with the axes are held."""
+        return self._rows[1]
+
+    @property
+    def has_unseen_level(self) -> np.ndarray:
+        """The points at which a factor takes a level that the fit has never seen."""
+        unseen = [codes[:-1] < 0 for codes in self._rows[0].codes.values()]
+        return np.any([np.zeros(math.prod(self.shape), bool), *unseen], axis=0)
+
+    @cached_property
+    def contrasts(self) -> sp.csr_array:
+        """From the predictor's coefficients to the effect at each point.
+
+        Terms of the axes' own factors count as they stand, since a fixed or shrunk factor has no level at 0.
+        """
+        coding, (rows, _) = self.fit._effects[self.predictor].coding, self._rows
+        design = Design(tuple(self.terms))
+        cells = np.concatenate(
+            [np.arange(coding.design.size)[coding.design.cells[term]] for term in self.terms]
+        )
+        by_cell = Effects(Coding(design, coding.bases, np.arange(design.size)), 0, cells, [], None).matrix(
+            rows
+        )
+        shown = {axis.variable for axis in self.axes}
+        is_measured = [not set(term.variables) <= shown or bool(term.numerics) for term in self.terms]
+        reference = by_cell[[-1]].multiply(np.repeat(is_measured, [term.size for term in self.terms]))
+        differences = by_cell[:-1] - sp.csr_array(reference)[np.zeros(rows.count - 1, int)]
+        contrasts = sp.csr_array(differences @ coding.matrix[cells])
+        contrasts.eliminate_zeros()
+        return contrasts
+
+    @property
+    def caption(self) -> str:
+        """The title, with all that the effect is conditional on."""
+        parts = [self.title]
+        if self.held:
+            values = (f"{x:.6g}" if isinstance(x, float) else label(x) for x in self.held.values())
+            parts.append(
+                "at " + " and ".join(f"{name} = {x}" for name, x in zip(self.held, values, strict=True))
+            )
+        columns = {name for axis in self.axes for name in axis.atom.expression.columns}
+        design = self.fit._designs[self.predictor]
+        others = [own for term in design.terms if term not in self.terms for own in term.variables]
+        left_out = [own.name for own in others if columns & set(own.atom.expression.columns)]
+        is_mean = not self.fit.model._prefix(self.predictor)
+        if is_mean and any(columns & set(offset.columns) for offset in self.fit._roles.offsets_read()):
+            left_out.append("the offset")
+        if left_out:
+            parts.append(f"without {' and '.join(dict.fromkeys(left_out))}")
+        return ", ".join(parts)
+
+
+def _tallied(fit: Fit, data: Any, axes: list[Axis]) -> tuple[list[Key], np.ndarray]:
+    """Each axis's value in the rows, and their exposure."""
+    found = tally_rows(fit, data, _PURPOSE, "base", [], partial(_tally, axes))
+    keys = list(found.keys.values())
+    for place, axis in enumerate(axes):
+        if found.digits and data is None and isinstance(axis.variable, Numeric) and axis.variable.extent:
+            # The values of a large file were rounded down, but the fit knows where they end.
+            low, high = axis.variable.extent
+            x = np.asarray(keys[place])
+            keys[place] = np.where(x == x.max(), high, x.clip(low))
+    return keys, found.totals["exposure"]
+
+
+def _tally(axes: list[Axis], fit: Fit, source: Source, sample: Sample, values: Values) -> Tally:
+    table, keys = sample.table, dict[str, Key]()
+    for place, axis in enumerate(axes):
+        has_levels = not isinstance(axis.variable, Numeric) and is_factor(axis.atom, table)
+        keys[str(place)] = (
+            atom_labels(axis.atom, table) if has_levels else axis.atom.expression.numbers(table)
+        )
+    weights = values["replicate"] * values.get(fit.model._volume_column or "", 1.0)
+    return Tally(keys, {"exposure": np.broadcast_to(weights, len(table))})

@@ -1,0 +1,57 @@
+"""Which fits' likelihoods are of the same data, so that AIC and BIC can rank them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import TypeVar
+
+import numpy as np
+
+from jaxglm.models.fit import Fit
+
+Name = TypeVar("Name", bound=Hashable)
+COLUMN = "aic_group"
+
+
+def aic_groups(fits: Mapping[Name, Fit], sources: Mapping[Name, Hashable] | None = None) -> dict[Name, int]:
+    """A number for each fit, shared by those that can be compared. Empty if all can.
+
+    Args:
+        fits: The fits by name.
+        sources: What each was fitted to, unless that is the same for all.
+    """
+    leaders: list[Name] = []
+    groups: dict[Name, int] = {}
+    for name, fit in fits.items():
+        for number, leader in enumerate(leaders, 1):
+            if (sources is None or sources[name] == sources[leader]) and _same_data(fit, fits[leader]):
+                groups[name] = number
+                break
+        else:
+            leaders.append(name)
+            groups[name] = len(leaders)
+    return groups if len(leaders) > 1 else {}
+
+
+def group_note(group: int) -> str:
+    return (
+        f"Its likelihood, AIC and BIC compare only with those of {COLUMN} {group}: the others are of other "
+        "rows or outcomes, or may be."
+    )
+
+
+def _same_data(one: Fit, other: Fit) -> bool:
+    first, second = one._statistics.likelihood_data, other._statistics.likelihood_data
+    if first is None or second is None:
+        # An older model file does not say, so only the very same description will do.
+        return _description(one) == _description(other)
+    if (first.kind, first.row_sum) != (second.kind, second.row_sum):
+        return False
+    return np.allclose([one.nobs, *first.totals], [other.nobs, *second.totals], rtol=1e-10, atol=0)
+
+
+def _description(fit: Fit) -> tuple[object, ...]:
+    outcomes = [
+        getattr(fit.model, name, None) for name in ("_response", "_family", "counts", "weights", "loglik")
+    ]
+    return fit.nobs, fit._statistics.left_out, *outcomes

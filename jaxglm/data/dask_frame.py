@@ -1,0 +1,118 @@
+"""A Dask frame as a source, with or without a cluster."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.data.cluster import ClusterParts
+from jaxglm.data.lazy import LazySource, changed, checksum, in_order_of, row_keys
+from jaxglm.data.memory import in_force
+from jaxglm.data.parts import LocalParts, Parts
+from jaxglm.data.scratch import Scratch, fetched
+from jaxglm.data.source import Frame, Source
+from jaxglm.errors import DataError
+
+_ONE_THREAD = ("sync", "synchronous", "single-threaded")
+
+
+class DaskFrame(LazySource):
+    title = "a Dask frame"
+
+    def __init__(self, frame: Any) -> None:
+        self.names, self._whole = [str(name) for name in frame.columns], frame
+
+    @cached_property
+    def rough_count(self) -> float:
+        return len(self._whole)
+
+    @cached_property
+    def has_fixed_order(self) -> bool:  # type: ignore[override]
+        steps = (type(step).__name__ for step in self._whole.optimize(fuse=False).expr.walk())
+        return not any("Shuffle" in step or "P2P" in step for step in steps)
+
+    def _select(self, names: list[str]) -> Any:
+        return self._whole[[self._whole.columns[self.names.index(name)] for name in names or self.names[:1]]]
+
+    def _computed(self, names: list[str]) -> pd.DataFrame:
+        return Frame(self._select(names).compute()).read(names).frame
+
+    def parts(self, names: Iterable[str], limit: int | None) -> Parts:
+        import dask
+
+        read = self._with_known(self.check(names))
+        keyed = self._first.names if self._first else read
+        partitions = enumerate(self._select(read).to_delayed())
+        parts = [dask.delayed(Frame, pure=False)(own, f"partition {index}") for index, own in partitions]
+        client = _current_client()
+        return (
+            self._here(parts, keyed, limit)
+            if client is None
+            else self._on_cluster(ClusterParts(client, parts), keyed)
+        )
+
+    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
+        return self.parts(names, None).each(lambda part: part)
+
+    def _here(self, parts: list[Any], keyed: list[str], limit: int | None) -> Parts:
+        """All in one computation, since the partitions may share work. Those that do not fit wait on disk."""
+        import dask
+
+        for_rows, for_keys = Scratch(in_force(limit) / 8), Scratch(in_force(limit) / 32)
+
+        def keep(part: Source) -> tuple[Any, Any, int]:
+            keys = _keys_of(keyed, part)
+            return for_rows.keep(part), for_keys.keep(keys), checksum(keys)
+
+        tasks = [dask.delayed(keep, pure=False)(part) for part in parts]
+        scheduler = "sync" if dask.config.get("scheduler", None) in _ONE_THREAD else "threads"
+        kept, keys, checksums = zip(*dask.compute(*tasks, scheduler=scheduler), strict=True)
+        self._check_parts(
+            keyed, list(checksums), lambda: np.concatenate([np.array(fetched(own)) for own in keys])
+        )
+        return LocalParts(lambda: map(fetched, kept))
+
+    def _on_cluster(self, parts: ClusterParts, keyed: list[str]) -> Parts:
+        """A partition whose worker is lost is made again, and must then be as it first was."""
+        frames = parts.kept(lambda part: part, 0)
+        keys = frames.kept(partial(_keys_of, keyed), 0)
+        checksums, orders = zip(*keys.each(lambda own: (checksum(own), _order_of(own))), strict=True)
+
+        def all_keys() -> np.ndarray:
+            found = list(keys.each(lambda own: own))
+            if tuple(map(checksum, found)) != checksums:
+                raise changed()
+            if tuple(map(_order_of, found)) != orders:
+                raise DataError("A Dask worker was lost, and its rows came back in another order. Fit again.")
+            return np.concatenate(found)
+
+        self._check_parts(keyed, list(checksums), all_keys)
+        return frames.kept(partial(_as_first_read, keyed), 0, keys.items, checksums)
+
+
+def _keys_of(names: list[str], part: Source) -> np.ndarray:
+    return row_keys(part.read(names), names)
+
+
+def _order_of(keys: np.ndarray) -> str:
+    return hashlib.sha256(keys.tobytes()).hexdigest()
+
+
+def _as_first_read(names: list[str], part: Source, keys: np.ndarray, expected: int) -> Source:
+    if checksum(keys) != expected:
+        raise changed()
+    return Frame(in_order_of(keys, part.whole(), names), part.title)
+
+
+def _current_client() -> Any:
+    try:
+        from distributed import Client
+
+        return Client.current()
+    except (ImportError, ValueError):
+        return None

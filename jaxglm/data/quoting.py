@@ -1,0 +1,97 @@
+"""Quoted cells that run over several lines, and the stray quotes that pass for them.
+
+A quote that opens a cell by mistake swallows every row up to the next quote, and what is left may be valid
+CSV.
+"""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxglm.data.margins import is_figure
+
+_QUOTE, _BREAKS = ord('"'), (ord("\n"), ord("\r"))
+_LINE_BREAK = re.compile(rb"\r\n?|\n")
+_LINES_JUDGED = 5
+
+
+class Span(NamedTuple):
+    """A quoted cell, from its opening quote to just past its closing one."""
+
+    start: int
+    end: int
+    is_closed: bool
+
+
+def long_cells(data: np.ndarray, delimiter: str) -> list[Span]:
+    """The quoted cells that hold a line break or never end, in bytes that begin with a row."""
+    quotes = np.flatnonzero(data == _QUOTE)
+    if not len(quotes):
+        return []
+    # Where every other quote opens a cell or doubles a quote, counting them tells what is inside one.
+    openers = quotes[::2]
+    before = data[openers[openers > 0] - 1]
+    if np.isin(before, [ord(delimiter), _QUOTE, *_BREAKS], kind="table").all():
+        controls = np.flatnonzero(data <= max(_BREAKS))
+        breaks = controls[np.isin(data[controls], _BREAKS)]
+        if not (np.searchsorted(quotes, breaks) % 2).any():
+            return [Span(int(quotes[-1]), len(data), False)] if len(quotes) % 2 else []
+    cell = rb'"(?<![^%b\r\n]")[^"]*+(?:""[^"]*+)*+("?)' % re.escape(delimiter.encode())
+    return [
+        Span(*found.span(), bool(found[1]))
+        for found in re.finditer(cell, data.tobytes())
+        if not found[1] or b"\n" in found[0] or b"\r" in found[0]
+    ]
+
+
+@dataclass(frozen=True)
+class RowShape:
+    """What most lines of a file look like: their number of cells, and the columns that hold figures."""
+
+    delimiter: str
+    width: int
+    figures: list[int]
+
+    @classmethod
+    def of(cls, lines: Sequence[str], delimiter: str) -> RowShape:
+        rows = [row for line in lines if any(row := cells_of_line(line, delimiter))]
+        width = max(Counter(map(len, rows)).items(), key=lambda pair: pair[::-1], default=(0, 0))[0]
+        full = [row for row in rows if len(row) == width]
+        figures = [i for i in range(width) if 2 * sum(is_figure(row[i]) for row in full) > len(full)]
+        return cls(delimiter, width, figures)
+
+    def fits(self, line: bytes) -> bool:
+        text = line.decode(errors="replace")
+        for cells in (cells_of_line(text, self.delimiter), text.replace('"', "").split(self.delimiter)):
+            if len(cells) == self.width:
+                filled = [cells[index].strip() for index in self.figures if cells[index].strip()]
+                return 2 * sum(map(is_figure, filled)) >= len(filled)
+        return False
+
+    def stray_quote(self, data: bytes, spans: Sequence[Span]) -> tuple[int, str] | None:
+        """Where the first quote stands that swallows rows, and what gives it away."""
+        for start, end, is_closed in spans:
+            if not is_closed:
+                return start, "is never closed"
+            if data[end : end + 80].lstrip(b" ")[:1] not in (b"", b"\r", b"\n", self.delimiter.encode()):
+                return start, "is closed only in the middle of a later line"
+            line_start = max(data.rfind(b"\n", 0, start), data.rfind(b"\r", 0, start)) + 1
+            line_end = found.start() if (found := _LINE_BREAK.search(data, end)) else len(data)
+            first, *others = (data[line_start:start] + data[start + 1 : line_end]).splitlines()
+            if self.fits(first) and any(map(self.fits, list(filter(None, others))[:_LINES_JUDGED])):
+                return start, "takes in the next lines, which look like rows"
+        return None
+
+
+def cells_of_line(line: str, delimiter: str) -> list[str]:
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])]
+    except csv.Error:
+        return []

@@ -1,0 +1,65 @@
+"""The range of values that a numeric term was fitted on, and the warning for rows beyond it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from jaxglm.data.table import Table
+from jaxglm.design.expression import Expression
+from jaxglm.design.variables import Numeric, Variable
+from jaxglm.errors import warn
+
+# A value that has been through float32 may miss the end of the range by this share of its size.
+_ROUNDING = 1e-7
+# How far a straight line may go past either end, in widths of its range.
+_LINE_REACH = 2.0
+
+
+@dataclass(frozen=True)
+class FittedRange:
+    """A curve can go anywhere just past its data. A straight line, such as a trend, is trusted further."""
+
+    low: float
+    high: float
+    is_curve: bool
+
+    @property
+    def trusted(self) -> tuple[float, float]:
+        reach = 0.0 if self.is_curve else _LINE_REACH * (self.high - self.low)
+        reach += _ROUNDING * max(abs(self.low), abs(self.high))
+        return self.low - reach, self.high + reach
+
+    def shared_with(self, other: FittedRange) -> FittedRange:
+        return FittedRange(
+            max(self.low, other.low), min(self.high, other.high), self.is_curve or other.is_curve
+        )
+
+
+def fitted_ranges(variables: Sequence[Variable]) -> dict[Numeric, FittedRange]:
+    """Of one predictor's numbers. Several of one column, as in age + I(age ** 2), are a curve."""
+    numerics = [variable for variable in variables if isinstance(variable, Numeric)]
+    readers = Counter(numeric.atom.expression.columns for numeric in numerics)
+    ranges = {}
+    for numeric in numerics:
+        expression = numeric.atom.expression
+        is_shared = readers[expression.columns] > 1 and not expression.date_columns
+        if numeric.extent is not None:
+            ranges[numeric] = FittedRange(*numeric.extent, is_curve=numeric.curve is not None or is_shared)
+    return ranges
+
+
+def warn_past_ranges(ranges: Iterable[tuple[Expression, FittedRange]], table: Table) -> None:
+    """One warning for each column, from its plainest expression."""
+    warned = set()
+    for expression, fitted in sorted(ranges, key=lambda pair: len(pair[0].source)):
+        low, high = fitted.trusted
+        x = expression.numbers(table)
+        if expression.columns not in warned and (beyond := (x < low) | (x > high)).any():
+            warned.add(expression.columns)
+            warn(
+                f"{expression.name!r} was fitted from {fitted.low:.7g} to {fitted.high:.7g}, and is outside "
+                f"that in {table.describe(beyond)}. Its effect there is a guess, and may be wild: correct "
+                "those values, or keep them in range with clip()."
+            )

@@ -1,0 +1,45 @@
+"""What users of R and patsy type: ours where the meaning is sure, and otherwise how to say it here."""
+
+from __future__ import annotations
+
+_MODULES = ("np", "numpy", "jnp", "math")
+_FROM_MODULES = ("log", "exp", "sqrt", "abs", "minimum", "maximum", "clip")
+SAME_FUNCTIONS = {f"{module}.{name}": name for module in _MODULES for name in _FROM_MODULES} | {
+    "factor": "C",
+    "as.factor": "C",
+    "pmin": "minimum",
+    "pmax": "maximum",
+}
+
+_BASE = "Write C(area), and choose its base level with base={'area': 'B'}."
+_SPLINE = "Write a spline as ns(age, df=4) or bs(age, df=5)."
+_CONDITION = "A comparison is 1 or 0, so write I((age < 25) * a + (age >= 25) * b)."
+_MEMBERSHIP = "Write I((area == 'A') + (area == 'B')), or merge levels with groups=."
+_CENTRING = "Write I((age - 40) / 10), with numbers of your own."
+FUNCTION_ADVICE = {
+    "relevel": _BASE,
+    "Treatment": _BASE,
+    "ordered": "Write C(band), and keep its effects in order with monotone=.",
+    "s": _SPLINE,
+    "cr": _SPLINE,
+    "rcs": _SPLINE,
+    "ifelse": _CONDITION,
+    "where": _CONDITION,
+    "isin": _MEMBERSHIP,
+    "scale": _CENTRING,
+    "center": _CENTRING,
+    "standardize": _CENTRING,
+    "log10": "Write I(log(x) / log(10)).",
+    "log2": "Write I(log(x) / log(2)).",
+    "log1p": "Write log(1 + x).",
+    "power": "Write I(x ** 2).",
+    "square": "Write I(x ** 2).",
+    "min": "Write minimum(x, 10).",
+    "max": "Write maximum(x, 10).",
+    "floor": "Write I(x // 1).",
+    "numeric": "A column of numbers needs no function.",
+    "Q": "Put backticks around the name instead: `Sum Insured`.",
+    "interaction": "Write a:b.",
+    "offset": "It must stand by itself among the terms of a GLM's mean, joined by +. Or give it as offset=.",
+    "cbind": "It can only be a binomial response: cbind(successes, failures) ~ terms.",
+}
