@@ -90,7 +90,16 @@ DENSITIES = {
         [1, 2],
         [
             *[(y, 2, k) for y in (0, 1, 3) for k in (0, 1e-12, 1e-3, 0.005, 0.125, 0.5, 40)],
-            *[(0, 0, 0.5), (2, 2, 0), (5, 1e-9, 2), (5, 1e9, 2), (40, 41, 0)],
+            *[
+                (0, 0, 0.5),
+                (2, 2, 0),
+                (5, 1e-9, 2),
+                (5, 1e9, 2),
+                (40, 41, 0),
+                (20, 21, 0.1),
+                (20, 23, 0.1),
+                (0, 0.1, 0.5),
+            ],
             *[(1e12, mu, k) for mu in (1e12 + 3e6, 3e11, 1.2e12) for k in (1e-12, 0.3)],
         ],
     ),
@@ -197,7 +206,9 @@ KERNELS = {
     "poisson": lambda y, mu: xlogy(y, mu) - mu,
     "gamma": lambda y, mu: -y / mu - mp.log(mu),
     "inverse_gaussian": lambda y, mu: 1 / mu - y / (2 * mu**2),
-    "negative_binomial": lambda y, mu: xlogy(y, mu) - (y + 2) * mp.log1p(mu / 2),
+    "negative_binomial": lambda y, mu: (
+        negative_binomial(y, mu, mp.mpf(0.5)) - negative_binomial(y, mp.mpf(y), mp.mpf(0.5))
+    ),
     "tweedie": lambda y, mu: y * mu ** (1 - mp.mpf(1.3)) / (1 - 1.3) - mu ** (2 - mp.mpf(1.3)) / (2 - 1.3),
 }
 
@@ -221,8 +232,9 @@ def test_a_family_under_a_link_wherever_its_likelihood_is_finite(name, power):
     right = np.array([exact_expansion(exact(y), [eta])[0] for y, eta in pairs])
     finite = np.isfinite(right).all(axis=1)
     found = expansion_of(lambda eta: family.kernel(row(eta)), points)
-    # Under a power link, the curvature is a difference of terms like the slope over the predictor.
-    floor = 1e-45 + 1e-14 * np.abs(right[:, 1] / np.array(points) if power else np.zeros(len(pairs)))
+    # Under a power link, and for a negative binomial, the curvature is a difference of terms like the slope.
+    slopes = np.abs(right[:, 1]) / (np.array(points) if power else 1)
+    floor = 1e-45 + (1e-14 * slopes if power or name == "negative_binomial" else np.zeros(len(pairs)))
     for index in np.flatnonzero(finite):
         assert np.allclose(found[index, 1:], right[index, 1:], 1e-9, floor[index]), pairs[index]
         # One rounding of the predictor moves the value by this much.

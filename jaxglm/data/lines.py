@@ -79,6 +79,7 @@ class Lines:
     def check_start(self, text: str, is_whole: bool) -> None:
         """Of the quotes in the start of the text, which a header or a whole small file is parsed from."""
         data = text.removeprefix(self.mark).encode(errors="surrogateescape")
+        data = data if is_whole else data[: max(data.rfind(b"\n"), data.rfind(b"\r")) + 1]
         spans = long_cells(np.frombuffer(data, np.uint8), self.delimiter)
         # A cell that is still open well before the end has run on for too long.
         judged = [span for span in spans if is_whole or span.end < len(data) or span.start < len(data) / 2]
@@ -111,8 +112,9 @@ class Lines:
         while size < len(data) and (count := stream.readinto(memoryview(buffer)[size:])):
             size += count
         is_last, data = size < len(data), data[:size]
-        spans = long_cells(data, self.delimiter)
         end = size if is_last else size - _HELD_BACK
+        # Without the last line, which is cut off, and so mostly has a quote that is still open.
+        spans = long_cells(data if is_last else data[: _row_start(data, size, ())], self.delimiter)
         if judged := [span for span in spans if span.start < end]:
             self.check_quotes(data.tobytes(), judged, offset)
         end = self._before_footer(data, spans, footer) if is_last else _row_start(data, end, spans)

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxglm.data.margins import is_figure
 
-_QUOTE, _BREAKS = ord('"'), (ord("\n"), ord("\r"))
+_QUOTE, _FEED, _RETURN = b'"\n\r'
 _LINE_BREAK = re.compile(rb"\r\n?|\n")
 _LINES_JUDGED = 5
 
@@ -32,23 +32,36 @@ class Span(NamedTuple):
 
 def long_cells(data: np.ndarray, delimiter: str) -> list[Span]:
     """The quoted cells that hold a line break or never end, in bytes that begin with a row."""
-    quotes = np.flatnonzero(data == _QUOTE)
-    if not len(quotes):
+    is_quote = data == _QUOTE
+    if not is_quote.any() or _are_all_short(data, is_quote, delimiter):
         return []
-    # Where every other quote opens a cell or doubles a quote, counting them tells what is inside one.
-    openers = quotes[::2]
-    before = data[openers[openers > 0] - 1]
-    if np.isin(before, [ord(delimiter), _QUOTE, *_BREAKS], kind="table").all():
-        controls = np.flatnonzero(data <= max(_BREAKS))
-        breaks = controls[np.isin(data[controls], _BREAKS)]
-        if not (np.searchsorted(quotes, breaks) % 2).any():
-            return [Span(int(quotes[-1]), len(data), False)] if len(quotes) % 2 else []
     cell = rb'"(?<![^%b\r\n]")[^"]*+(?:""[^"]*+)*+("?)' % re.escape(delimiter.encode())
     return [
         Span(*found.span(), bool(found[1]))
         for found in re.finditer(cell, data.tobytes())
         if not found[1] or b"\n" in found[0] or b"\r" in found[0]
     ]
+
+
+def _are_all_short(data: np.ndarray, is_quote: np.ndarray, delimiter: str) -> bool:
+    """Whether the quotes pair up within each line, and only around cells. It works on 64 bytes at a time."""
+    quotes, breaks = _bits(is_quote), _bits(data == _FEED) | _bits(data == _RETURN)
+    # A bit is set from each odd quote up to the next: a running exclusive or, within the words and then
+    # across.
+    inside = quotes.copy()
+    for shift in (1, 2, 4, 8, 16, 32):
+        inside ^= inside << shift
+    inside[1:] ^= -np.bitwise_xor.accumulate(inside >> 63)[:-1]
+    separators = quotes | breaks | _bits(data == ord(delimiter))
+    may_open = separators << 1
+    may_open[1:] |= separators[:-1] >> 63
+    may_open[0] |= 1
+    return not ((inside & breaks).any() or (inside & quotes & ~may_open).any() or inside[-1] >> 63)
+
+
+def _bits(flags: np.ndarray) -> np.ndarray:
+    packed = np.packbits(flags, bitorder="little")
+    return np.pad(packed, (0, -len(packed) % 8)).view("<u8")
 
 
 @dataclass(frozen=True)

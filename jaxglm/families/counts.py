@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,16 @@ from jax import Array
 
 from jaxglm.families.family import Family, Row
 from jaxglm.families.special import (
+    SMALL_GAP,
     count_deviance,
-    log1p_ratio,
     log1p_shortfall,
     log_factorial,
     log_poisson_peak,
     stirling_error_of_reciprocal,
     times,
 )
+
+_LOG_HUGE = 200.0
 
 
 @dataclass(frozen=True)
@@ -53,32 +55,32 @@ class NegativeBinomial(Family):
     dispersion = "shape"
 
     def kernel(self, row: Row) -> Array:
-        mixing = _Mixing.of(row)
-        log_size = jnp.log(jnp.where(mixing.is_large, row.phi * row.exposure, 1.0))
-        # Once φμ passes 1, y log μ would cancel against the mixing term, so both are taken without it.
-        claims = jnp.where(
-            mixing.is_large,
-            -row.y * (log_size + mixing.log_rest),
-            times(row.y, row.mean.log) - row.y * mixing.log_rest,
-        )
-        return row.weight * (claims - mixing.log_over_phi)
+        # The usual y log μ − (y + 1/φ) log(1 + φμ) would cancel for a large count.
+        return -self.deviance(row) / 2
 
     def deviance(self, row: Row) -> Array:
-        """With r = (1 + φy) / (1 + φμ), half of it is y log(y / μr) − log(r) / φ."""
-        y, phi, mixing = row.y, row.phi, _Mixing.of(row)
+        """Half of it is y h(u) + h(d) / φ, with h(z) = z − log(1 + z). Neither part is ever negative.
+
+        For the gap g = (y − μ) / (1 + φμ), u is −g / y and d is φg.
+        """
+        y, phi = row.y, row.phi
         positive = jnp.where(y == 0, 1.0, y)
-        # Near y, the two parts are written in the gap (y − μ) / (1 + φμ), so that nothing cancels.
-        mu = row.exposure * row.mean.value
-        near = jnp.abs(mu - y) < 0.5 * y
-        gap = jnp.where(near, y - mu, 0.0) / (1 + phi * jnp.where(near, mu, 0.0))
-        close = gap**2 * (log1p_shortfall(-gap / positive) / positive + phi * log1p_shortfall(phi * gap))
-        claims = jnp.where(
-            mixing.is_large,
-            mixing.log_rest - jnp.log1p(1 / jnp.where(mixing.is_large, phi * positive, 1.0)),
-            mixing.log_rest - jnp.log1p(phi * y) + jnp.log(positive / row.exposure) - row.mean.log,
-        )
-        distant = times(y, claims) + mixing.log_over_phi - y * log1p_ratio(phi * y)
-        return 2 * row.weight * jnp.where(near, close, distant)
+        # Past this only log μ still matters, and μ itself may have overflowed.
+        is_huge = row.mean.log > _LOG_HUGE
+        mu = row.exposure * jnp.where(is_huge, math.exp(_LOG_HUGE), row.mean.value)
+        beyond = jnp.where(is_huge, row.mean.log - _LOG_HUGE, 0.0)
+        gap = (y - mu) / (1 + phi * mu)
+        u, d = -gap / positive, phi * gap
+        is_d_small = jnp.abs(d) < SMALL_GAP
+        small_gap = jnp.where(is_d_small, gap, 0.0)
+        of_small_d = phi * small_gap**2 * log1p_shortfall(phi * small_gap)
+        log_d = jnp.where(is_d_small, d - phi * of_small_d, jnp.log((1 + phi * y) / (1 + phi * mu)) - beyond)
+        of_d = jnp.where(is_d_small, of_small_d, gap - log_d / jnp.where(is_d_small, 1.0, phi))
+        is_u_small = (jnp.abs(u) < SMALL_GAP) & (y > 0)
+        small_u = jnp.where(is_u_small, u, 0.0)
+        log_u = row.mean.log - jnp.log(positive / row.exposure) + log_d
+        of_u = jnp.where(is_u_small, y * small_u**2 * log1p_shortfall(small_u), -gap - times(y, log_u))
+        return 2 * row.weight * (of_u + of_d)
 
     def variance(self, row: Row) -> Array:
         return row.mean.value * (1 + row.phi * row.exposure * row.mean.value)
@@ -96,32 +98,6 @@ class NegativeBinomial(Family):
 
     def combinatorial_term(self, row: Row) -> Array:
         return -row.weight * log_factorial(row.y)
-
-
-class _Mixing(NamedTuple):
-    """The parts of log(1 + φμ), in forms that hold from φ = 0 to a μ that overflows.
-
-    Attributes:
-        is_large: Whether φμ is above 1.
-        log_rest: log(1 + φμ), less log φμ where that is large.
-        log_over_phi: log(1 + φμ) / φ, which is μ at φ = 0.
-    """
-
-    is_large: Array
-    log_rest: Array
-    log_over_phi: Array
-
-    @classmethod
-    def of(cls, row: Row) -> _Mixing:
-        is_large = row.phi * row.exposure * row.mean.value > 1
-        small_mu = row.exposure * jnp.where(is_large, 0.0, row.mean.value)
-        large_phi = jnp.where(is_large, row.phi, 1.0)
-        log_product = jnp.log(large_phi * row.exposure) + jnp.where(is_large, row.mean.log, 0.0)
-        log_rest = jnp.log1p(jnp.where(is_large, jnp.exp(-log_product), row.phi * small_mu))
-        log_over_phi = jnp.where(
-            is_large, (log_product + log_rest) / large_phi, small_mu * log1p_ratio(row.phi * small_mu)
-        )
-        return cls(is_large, log_rest, log_over_phi)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from jax import Array, lax
 LOG_2PI = math.log(2 * math.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
 _SHIFT = 8
+SMALL_GAP = 0.05
 # Below this the normal tail comes from its asymptotic series, whose ten terms then give every digit.
 _FAR_NORMAL_TAIL = -20.0
 _NORMAL_TAIL = tuple((-1.0) ** n * math.prod(range(1, 2 * n, 2)) for n in range(1, 11))
@@ -67,21 +68,9 @@ def exp_excess(z: Array) -> Array:
     return jnp.where(small, series, jnp.exp(z) - 1 - z)
 
 
-def log1p_ratio(z: Array) -> Array:
-    """log(1 + z) / z, which is 1 at z = 0."""
-    small = jnp.abs(z) < 0.01
-    near, far = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
-    series = _polynomial(tuple((-1) ** n / (n + 1) for n in range(10)), near)
-    return jnp.where(small, series, jnp.log1p(far) / far)
-
-
 def log1p_shortfall(z: Array) -> Array:
-    """(z − log(1 + z)) / z², which is ½ at z = 0."""
-    small = jnp.abs(z) < 0.05
-    near = jnp.where(small, z, 0.0)
-    far = jnp.where(small, 1.0, z)
-    series = _polynomial(tuple((-1) ** n / (n + 2) for n in range(14)), near)
-    return jnp.where(small, series, (1 - jnp.log1p(far) / far) / far)
+    """(z − log(1 + z)) / z², by its series, for |z| below `SMALL_GAP`."""
+    return _polynomial(tuple((-1) ** n / (n + 2) for n in range(14)), z)
 
 
 def log_complement(log_p: Array) -> Array:
@@ -119,7 +108,7 @@ def count_deviance(y: Array, mu: Array, log_mu: Array) -> Array:
     """y log(y / μ) − (y − μ): half the Poisson deviance."""
     safe = jnp.where(y == 0, 1.0, y)
     # Near y, the difference of two logarithms would lose the digits of a large count.
-    near = jnp.abs(mu - y) < 0.5 * y
+    near = jnp.abs(mu - y) < SMALL_GAP * y
     gap = jnp.where(near, mu - y, 0.0) / safe
     log_ratio = jnp.where(y == 0, times(y, log_mu), log_mu - jnp.log(safe))
     return jnp.where(near, y * gap**2 * log1p_shortfall(gap), mu - y - y * log_ratio)
