@@ -271,6 +271,21 @@ def test_a_plan_is_read_as_data_is(resave, tmp_path, rows):
     assert main(["predict", "plan.csv", "book.csv", "--out", "out.csv"]) == 0
 
 
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda table: table.replace(r'^\{"', "{", regex=True), "definition of the table 'region' has been"),
+        (lambda table: table[table.entry != "base rate"], "'region' is of 'rate', which has no base rate"),
+        (lambda table: table.drop(columns="level 1"), "level 1"),
+    ],
+)
+def test_a_plan_that_has_lost_a_part_says_which(edit, cause):
+    RatingPlan(100.0, {"region": {"N": 0.9, "S": 1.25}}).save("plan.csv")
+    edit(pd.read_csv("plan.csv", dtype=str)).to_csv("plan.csv", index=False)
+    with pytest.raises(DataError, match=cause):
+        RatingPlan.load("plan.csv")
+
+
 def test_an_ambiguous_number_in_a_plan_is_refused(tmp_path):
     RatingPlan(100.0, {"region": {"N": 0.9, "S": 1.25}}).save("plan.csv")
     table = pd.read_csv("plan.csv", dtype=str)

@@ -13,6 +13,7 @@ from jaxglm.data.labels import folded
 from jaxglm.data.lines import all_rows
 from jaxglm.data.spreadsheet import as_text
 from jaxglm.errors import DataError, suggest
+from jaxglm.pricing.plan_parts import component_of, definition_of
 
 _HEAD = ("format", "version", "missing", "contents")
 
@@ -117,21 +118,16 @@ def read(path: Path) -> dict[str, Any]:
         else:
             own = tables.setdefault((component, table), {"name": table, "lines": []})
             if entry == "definition":
-                own["definition"] = json.loads(text)
+                own["definition"] = definition_of(table, text)
             else:
                 own["lines"].append((levels, entry, value, numbers.get(exposure)))
     if "end" not in document:
         raise DataError("Its last line is missing, so it may have been cut short.")
     for (component, name), own in tables.items():
-        if component not in components:
-            raise DataError(
-                f"The table {name!r} is of {component!r}, which has no base rate. "
-                f"{suggest(component, components)}"
-            )
         if "definition" not in own:
             defined = [other["name"] for other in tables.values() if "definition" in other]
             raise DataError(f"The table {name!r} has no definition. {suggest(name, defined)}")
-        components[component]["tables"].append(own)
+        component_of(name, component, list(components.values()))["tables"].append(own)
     return document | {"components": list(components.values())}
 
 
@@ -139,6 +135,8 @@ def table_rows(table: dict[str, Any], by: list[str], columns: list[str]) -> list
     """A line that repeats another starts a row of its own, and is then refused as such."""
     rows: dict[Any, dict[str, Any]] = {}
     for index, (levels, entry, value, exposure) in enumerate(table["lines"]):
+        if len(levels) < len(by):
+            raise DataError(f"The column 'level {len(by)}' is gone, which the table {table['name']!r} needs.")
         if entry not in columns:
             raise DataError(
                 f"The table {table['name']!r} has the entry {entry!r}. It takes {', '.join(columns)}."

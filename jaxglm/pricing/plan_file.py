@@ -59,7 +59,7 @@ def load_plan(path: str | os.PathLike[str]) -> RatingPlan:
             document = json.loads(whole_text(file)[0]) if suffix == ".json" else reader.read(file)
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise DataError("It is not a jaxglm plan. Give a file that RatingPlan.save wrote.")
-        if document["version"] != VERSION:
+        if label(document["version"]) != str(VERSION):
             raise DataError(
                 f"It has format version {document['version']!r}, and this jaxglm reads {VERSION}. Upgrade "
                 "jaxglm."

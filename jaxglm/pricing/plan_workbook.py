@@ -13,6 +13,7 @@ from jaxglm.data.cells import read_numbers
 from jaxglm.data.headers import Headers
 from jaxglm.data.workbook import unescaped
 from jaxglm.errors import DataError, quoted, warn
+from jaxglm.pricing.plan_parts import component_of, definition_of
 
 _INDEX, _HEAD = "Plan", ("format", "version", "missing", "contents")
 _INDEX_HEADER = ["entry", "component", "table", "value", "definition"]
@@ -151,9 +152,12 @@ def read(path: Path) -> dict[str, Any]:
         elif entry == "sheet":
             if value not in book.sheetnames:
                 raise DataError(f"The sheet {value!r} is gone. Restore it, or its name.")
-            (own,) = [own for own in document["components"] if own["name"] == component]
-            own["tables"].append(
-                {"name": table, "definition": json.loads(definition), "cells": _sheet_cells(book[value])}
+            component_of(table, component, document["components"])["tables"].append(
+                {
+                    "name": table,
+                    "definition": definition_of(table, definition),
+                    "cells": _sheet_cells(book[value]),
+                }
             )
         else:
             document[entry] = [*document[entry], value] if entry == "history" else _numbers([value])[0]
