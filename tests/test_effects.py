@@ -171,3 +171,61 @@ def test_a_level_that_takes_the_default_for_its_spelling_is_named(policies):
         frequency("1", policies, offset=table)
     with pytest.warns(FitWarning, match="'B' takes the default of .* which lists 'b'"):
         RatingPlan(100, [table]).rate(policies)
+
+
+@pytest.mark.parametrize(
+    ("terms", "column", "stretch_of"),
+    [
+        ("days(start) + C(month(start))", "start", lambda x: x.to_numpy().astype("datetime64[M]")),
+        ("power + cut(power, [100, 100.8])", "power", lambda x: np.searchsorted([100, 100.8], x, "right")),
+        ("power + I(120 < power < 120.9)", "power", lambda x: np.searchsorted([120, 120.9], x)),
+        ("power + I(power // 2 % 2)", "power", lambda x: x // 2),
+    ],
+)
+def test_a_curve_passes_over_no_step(policies, terms, column, stretch_of):
+    start = policies["start"] + pd.to_timedelta(policies.index % 3 * 1400, "D")
+    rows = policies.assign(start=start)
+    table = relativities(frequency(terms, rows), column)
+    assert set(stretch_of(table.index)) == set(stretch_of(rows[column]))
+    close(table["exposure"].sum(), rows["exposure"].sum())
+
+
+def test_a_shrunk_interaction_leaves_the_limits_of_a_factor_against_its_base(policies):
+    fit = frequency("sex + area:sex", policies, shrink={"area:sex": 50})
+    table = relativities(fit, "sex")
+    close(table.loc["M", ["relativity", "lower", "upper"]], [1, 1, 1])
+    error = np.log(table.loc["F", "upper"] / table.loc["F", "relativity"]) / 1.959963984540054
+    held = table.attrs["held"]["area"]
+    contrast = pd.Series({"sex[F]": 1, f"area[{held}]:sex[F]": 1, f"area[{held}]:sex[M]": -1})
+    names = [name if name in fit.params else ":".join(name.split(":")[::-1]) for name in contrast.index]
+    close(error**2, contrast.to_numpy() @ fit.cov.loc[names, names].to_numpy() @ contrast.to_numpy())
+
+
+def test_relativities_do_not_depend_on_which_term_holds_the_intercept(policies):
+    with_one, without = (
+        relativities(frequency(terms, policies), "area") for terms in ("area + sex", "0 + area + sex")
+    )
+    pd.testing.assert_frame_equal(without, with_one, rtol=1e-6)
+
+
+def test_an_effect_that_no_alias_changes_has_limits(policies):
+    rows = policies.assign(band=policies["age"] // 20)
+    with pytest.warns(FitWarning, match="Aliased"):
+        table = relativities(frequency("C(band) + band:sex", rows), "sex")
+    plain = frequency("C(band) + I(band * (sex == 'F'))", rows)
+    band = float(table.attrs["held"]["band"])
+    reach = 1.959963984540054 * plain.stderr.iloc[-1]
+    close(
+        table.loc["F", ["lower", "upper"]],
+        np.exp(band * (plain.params.iloc[-1] + np.array([-reach, reach]))),
+        1e-6,
+    )
+
+
+def test_a_short_float_on_an_edge_counts_as_the_number_that_it_shows(policies):
+    share = (policies["age"] % 10) / 10
+    wide, short = policies.assign(share=share), policies.assign(share=share.astype("float32"))
+    for term in ("cut(share, [0.1, 0.7])", "I(share == 0.1)", "I(share > 0.3)", "I(0.7 <= share < 0.9)"):
+        fit = frequency(term, wide)
+        close(frequency(term, short).params, fit.params)
+        close(RatingPlan.from_fit(fit).rate(short), RatingPlan.from_fit(fit).rate(wide))

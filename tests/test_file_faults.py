@@ -120,14 +120,16 @@ def pivot(kind):
         )
         total = pd.DataFrame([labels | group[["exposure", "claims"]].sum().to_dict()])
         parts += [total, group] if kind == "Subtotal" else [group, total]
-    grand = {"excel": ["Grand Total", ""], "All": ["All", "All"], "Total": ["Total", ""]}.get(kind)
+    grand = {"excel": ["Grand Total", ""], "All": ["All", "All"], "Total": ["Total", ""], "": ["", ""]}.get(
+        kind
+    )
     return pd.concat(
         [*parts, pd.DataFrame([[*grand, *table.sum()]] if grand else [], columns=parts[0].columns)]
     )
 
 
 @pytest.mark.parametrize("name", ["book.csv", "book.xlsx"])
-@pytest.mark.parametrize("kind", ["excel", "All", "Total", "Subtotal"])
+@pytest.mark.parametrize("kind", ["excel", "All", "Total", "Subtotal", "(all)", "All ages", ""])
 def test_the_totals_of_a_pivot_table_are_left_out_and_said(kind, name):
     (pivot(kind).to_csv if name.endswith("csv") else pivot(kind).to_excel)(name, index=False)
     with pytest.warns(FitWarning, match="[45] rows of totals left out"):
@@ -141,6 +143,13 @@ def test_a_true_level_named_all_or_total_stays(rows):
     rows.assign(cover=cover, exposure=1, premium=np.where(cover == "Fire", 90, 400) + rng.random(240)).to_csv(
         "book.csv"
     )
+    assert MODEL.fit("book.csv").nobs == 240
+
+
+def test_large_rows_with_a_missing_label_stay(rows):
+    is_fleet = np.arange(240) % 9 == 0
+    premium = np.where(is_fleet, 900, 100) + np.random.default_rng(0).random(240)
+    rows.assign(driver=np.where(is_fleet, "", "named"), premium=premium).to_csv("book.csv", index=False)
     assert MODEL.fit("book.csv").nobs == 240
 
 

@@ -112,3 +112,8 @@ def test_a_lone_fixed_level_changes_the_rates_of_a_shrunk_factor(rows):
     )
     with pytest.warns(FitWarning, match="changes no rate"):
         close(rates(fixed={"area": {"A": 2}}), rates())
+
+
+def test_an_offset_that_is_given_twice(rows):
+    with pytest.warns(FitWarning, match="is given 2 times"):
+        GLM("claims ~ 1 + offset(log(years))", "poisson", offset="log(years)", scale="pearson").fit(rows)

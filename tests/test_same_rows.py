@@ -87,3 +87,17 @@ def test_many_parts_need_few_descriptors(rows):
         assert len(jaxglm.residuals(fit)) == 130 * len(rows)
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+def test_a_shuffle_within_a_polars_expression_is_noticed(rows):
+    shuffled = pl.from_pandas(rows).lazy().select(pl.all().gather(pl.int_range(pl.len()).shuffle()))
+    with pytest.warns(FitWarning, match="are shuffled"):
+        MODEL.fit(rows).predict(shuffled)
+
+
+def test_a_file_that_is_cut_short_under_a_lazy_polars_frame(rows, tmp_path):
+    rows.to_parquet(tmp_path / "book.parquet")
+    fit = MODEL.fit(pl.scan_parquet(tmp_path / "book.parquet"))
+    rows[:50].to_parquet(tmp_path / "book.parquet")
+    with pytest.raises(DataError, match="has changed since"):
+        jaxglm.actual_vs_expected(fit, "policy")

@@ -66,6 +66,7 @@ TERMS = [
     "I(area == 'A'):x",
     "I(code == '2')",
     "cut(short, [0.3, 0.7])",
+    "I(0.3 < short <= 0.6)",
     "cut(log(value), [7])",
     "log(value)",
     "sqrt(value)",

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglm.analysis.effect_steps import stretches
 from jaxglm.analysis.tally import Key
 from jaxglm.data.labels import MISSING_LEVEL, Labels, match_levels
 from jaxglm.design.expression import quote
@@ -23,6 +24,8 @@ from jaxglm.models.lookup import find_term, key_parts, spellings
 # By the number of numeric axes: the most values that are each shown, and how many points stand for more.
 _POINTS = {1: (150, 60), 2: (40, 30)}
 _FEWEST_POINTS = (10, 10)
+# With more jumps than this, the points are doubled until one lies between each two, up to so many in all.
+_FEW_JUMPS, _MOST_POINTS = 20, 4000
 # Values are spaced by ratios where the median is within this share of the range from its foot.
 _SKEWED = 0.05
 
@@ -90,15 +93,29 @@ class Axis:
         """The column's values at each point, and then at the reference."""
         return self.shown([None if x == MISSING_LEVEL else x for x in (*self.points, self.reference)])
 
-    def over(self, key: Key, exposure: np.ndarray, numeric_axes: int) -> Axis:
-        """With the points that suit these rows, measured from their median or largest level."""
+    def over(self, key: Key, exposure: np.ndarray, numeric_axes: int, readers: Sequence[Variable]) -> Axis:
+        """With the points that suit these rows, measured from their median or largest level.
+
+        No stretch between two jumps of the `readers` is passed over.
+        """
         if isinstance(key, Labels):
             return replace(
                 self, points=key.levels, reference=key.levels[np.bincount(key.codes, exposure).argmax()]
             )
         known = ~np.isnan(key)
         median = float(np.quantile(key[known], 0.5, weights=exposure[known], method="inverted_cdf"))
-        points, is_skewed = _points(np.unique(key[known]), median, *_POINTS.get(numeric_axes, _FEWEST_POINTS))
+        values = np.unique(key[known])
+        stretch = stretches(self.shown(values), readers if self.column else ())
+        most, count = _POINTS.get(numeric_axes, _FEWEST_POINTS)
+        while True:
+            points, is_skewed = _points(values, median, max(most, count), count)
+            missed = _in_missed_stretches(values, stretch, points)
+            is_finest = (2 * count) ** max(numeric_axes, 1) > _MOST_POINTS
+            if not len(missed) or stretch[-1] <= _FEW_JUMPS or is_finest:
+                break
+            count *= 2
+        if len(missed) <= max(count, _FEW_JUMPS + 1):
+            points = np.union1d(points, missed)
         return replace(self, points=points, reference=median, is_skewed=is_skewed)
 
     def places(self, key: Key) -> np.ndarray:
@@ -133,6 +150,14 @@ def _points(values: np.ndarray, median: float, most: int, count: int) -> tuple[n
     steps = np.ceil(np.diff(points) / unit - 1e-6)
     inner = np.round(low + unit * np.cumsum(steps), 9 - math.floor(math.log10(unit)))
     return np.concatenate([[low], inner[inner < high - unit / 2], [high]]), is_skewed
+
+
+def _in_missed_stretches(values: np.ndarray, stretch: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The middle value of each stretch that holds no point."""
+    firsts = np.flatnonzero(np.diff(stretch, prepend=-1))
+    lasts = np.append(firsts[1:], len(values)) - 1
+    is_missed = np.searchsorted(points, values[firsts]) == np.searchsorted(points, values[lasts], "right")
+    return values[(firsts + lasts)[is_missed] // 2]
 
 
 def find_axes(fit: Fit, key: str, purpose: str) -> tuple[str, str, list[Axis]]:

@@ -138,7 +138,7 @@ class EffectGrid:
         keys, exposure = _tallied(self.fit, data, [*self.axes, *unknown])
         numeric_axes = sum(isinstance(key, np.ndarray) for key in keys[: len(self.axes)])
         axes = [
-            axis if axis.reference is not None else axis.over(key, exposure, numeric_axes)
+            axis if axis.reference is not None else axis.over(key, exposure, numeric_axes, self._others)
             for axis, key in zip([*self.axes, *unknown], keys, strict=True)
         ]
         held = {str(axis.column): axis.as_column()[-1] for axis in axes[len(self.axes) :]}
@@ -217,26 +217,58 @@ class EffectGrid:
         return np.any([np.zeros(math.prod(self.shape), bool), *unseen], axis=0)
 
     @cached_property
-    def contrasts(self) -> sp.csr_array:
-        """From the predictor's coefficients to the effect at each point.
+    def standing_terms(self) -> list[Term]:
+        """Those that count as they stand, not from the reference: a fixed or shrunk factor has no level at 0.
 
-        Terms of the axes' own factors count as they stand, since a fixed or shrunk factor has no level at 0.
+        They are the terms of the axes' own factors, but for one that does the work of the intercept.
         """
+        effects, shown = self.fit._effects[self.predictor], {axis.variable for axis in self.axes}
+        terms = effects.coding.design.terms
+        has_intercept = any(not term.variables for term in terms)
+        is_fixed = self.fit._estimates.having("fixed")[effects.span]
+        return [
+            term
+            for term in self.terms
+            if set(term.variables) <= shown
+            and not term.numerics
+            and (
+                has_intercept
+                or terms.index(term) in effects.shrunk
+                or is_fixed[effects.coding.columns(term)].any()
+            )
+        ]
+
+    @cached_property
+    def _by_cell(self) -> tuple[sp.csr_array, np.ndarray]:
+        """From the values of some cells to the effect at each point, and which cells they are."""
         coding, (rows, _) = self.fit._effects[self.predictor].coding, self._rows
         design = Design(tuple(self.terms))
         cells = np.concatenate(
             [np.arange(coding.design.size)[coding.design.cells[term]] for term in self.terms]
         )
-        by_cell = Effects(Coding(design, coding.bases, np.arange(design.size)), 0, cells, [], None).matrix(
-            rows
-        )
-        shown = {axis.variable for axis in self.axes}
-        is_measured = [not set(term.variables) <= shown or bool(term.numerics) for term in self.terms]
+        each_cell = Effects(Coding(design, coding.bases, np.arange(design.size)), 0, cells, [], None)
+        by_cell = each_cell.matrix(rows)
+        is_measured = [term not in self.standing_terms for term in self.terms]
         reference = by_cell[[-1]].multiply(np.repeat(is_measured, [term.size for term in self.terms]))
-        differences = by_cell[:-1] - sp.csr_array(reference)[np.zeros(rows.count - 1, int)]
-        contrasts = sp.csr_array(differences @ coding.matrix[cells])
+        return by_cell[:-1] - sp.csr_array(reference)[np.zeros(rows.count - 1, int)], cells
+
+    @cached_property
+    def contrasts(self) -> sp.csr_array:
+        """From the predictor's coefficients to the effect at each point."""
+        differences, cells = self._by_cell
+        contrasts = sp.csr_array(differences @ self.fit._effects[self.predictor].coding.matrix[cells])
         contrasts.eliminate_zeros()
         return contrasts
+
+    @property
+    def rests_on_alias(self) -> np.ndarray:
+        """The points whose effect takes in an aliased coefficient, and would differ with another choice."""
+        effects, (differences, cells) = self.fit._effects[self.predictor], self._by_cell
+        rests = abs(self.contrasts) @ (1.0 * self.fit._estimates.having("aliased")[effects.span]) > 0
+        if effects.blind is None:
+            return rests
+        blind = effects.blind[cells]
+        return rests & (np.abs(differences @ blind) > 1e-6 * (abs(differences) @ np.abs(blind)))
 
     @property
     def caption(self) -> str:

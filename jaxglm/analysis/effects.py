@@ -62,11 +62,11 @@ def _effect_table(grid: EffectGrid, level: float) -> pd.DataFrame:
     effects, estimates = fit._effects[grid.predictor], fit._estimates
     all_levels = not any(axis.is_numeric for axis in grid.axes)
     shares = np.nan_to_num(exposure / exposure.sum()) if all_levels else np.zeros(len(exposure))
-    variances = effects.variances(contrasts, estimates.covariance, shares)
-    unsettled = estimates.having(*UNSETTLED, *["aliased"] * all_levels)[effects.span]
-    reach = quantile(level, fit._test_df) * np.where(
-        abs(contrasts) @ (1.0 * unsettled) > 0, np.nan, np.sqrt(variances)
-    )
+    variances = effects.variances(contrasts, estimates.covariance, shares, grid.standing_terms)
+    is_unsettled = abs(contrasts) @ (1.0 * estimates.having(*UNSETTLED)[effects.span]) > 0
+    if all_levels:
+        is_unsettled |= grid.rests_on_alias
+    reach = quantile(level, fit._test_df) * np.where(is_unsettled, np.nan, np.sqrt(variances))
     value = np.where(grid.has_unseen_level, np.nan, contrasts @ estimates.reported[effects.span])
     if all_levels and len(grid.axes) > 1:
         value = np.where(exposure > 0, value, np.nan)

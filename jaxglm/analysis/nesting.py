@@ -54,7 +54,7 @@ def check_same_rows(small: Fit, large: Fit) -> None:
         fault = f"they differ in {first_few([{'y': 'the response'}.get(key, key) for key in differing])}"
     raise DataError(
         f"The fits are not on the same rows: {fault}. Fit both to the same data in the same order, and leave "
-        "out rows with missing values beforehand."
+        "out rows with missing values beforehand. Compute a shuffled Dask or polars frame first."
     )
 
 

@@ -110,7 +110,8 @@ def double_lift(
         one, other = one.shared_with(other), other.shared_with(one)
     if len(one.actual) != len(other.actual) or not np.allclose(one.actual, other.actual, rtol=1e-9, atol=0):
         raise DataError(
-            "The two are not on the same rows and outcomes. Give both the same data and response."
+            "The two are not on the same rows and outcomes. Give both the same data and response, and "
+            "compute a shuffled Dask or polars frame first."
         )
     one.sample.table.refuse(
         (one.expected < 0) | (other.expected <= 0), "A prediction is not positive", "The ratio needs that."

@@ -21,6 +21,8 @@ from jaxglm.data.table import Table
 from jaxglm.errors import DataError
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+# In the plan of a lazy polars frame.
+_REORDERING = ("JOIN", "AGGREGATE", "UNIQUE", ".unique(", ".shuffle(", ".sample(")
 
 
 def row_keys(table: Table, names: list[str]) -> np.ndarray:
@@ -107,7 +109,7 @@ class LazyPolars(LazySource):
     def __init__(self, frame: Any) -> None:
         self.names, self._whole = list(frame.collect_schema().names()), frame
         plan = frame.explain(optimized=False)
-        self.has_fixed_order = not any(step in plan for step in ("JOIN", "AGGREGATE", "UNIQUE"))
+        self.has_fixed_order = not any(step in plan for step in _REORDERING)
 
     @property
     def rough_count(self) -> float:
@@ -116,7 +118,14 @@ class LazyPolars(LazySource):
         return self._whole.select(polars.len()).collect().item()
 
     def _computed(self, names: list[str]) -> pd.DataFrame:
-        table = self._whole.select(names or self.names[:1]).collect().to_arrow()
+        import polars
+
+        try:
+            table = self._whole.select(names or self.names[:1]).collect().to_arrow()
+        except (polars.exceptions.PolarsError, OSError) as error:
+            if self._first is not None:
+                raise changed() from error
+            raise DataError(f"The lazy polars frame cannot be collected: {error}") from error
         return to_pandas(table.select(names), first_row=0)
 
     def _parts(self, names: list[str], rows: int) -> Iterator[Source]:

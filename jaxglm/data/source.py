@@ -19,6 +19,8 @@ from jaxglm.errors import DataError, suggest, warn
 
 Result = TypeVar("Result")
 
+_TRUTH_VALUES = ("TRUE", "FALSE", "True", "False")
+
 
 class Source(ABC):
     names: list[str]
@@ -236,6 +238,7 @@ def in_part(function: Callable[[Source], Result], part: Source) -> Result:
 
 def check_column(name: str, names: list[str], holder: str) -> None:
     if name not in names:
-        raise DataError(f"{holder} has no column {name!r}. {suggest(name, names)}")
+        advice = "Write true as 1 and false as 0." if name in _TRUTH_VALUES else suggest(name, names)
+        raise DataError(f"{holder} has no column {name!r}. {advice}")
     if names.count(name) > 1:
         raise DataError(f"{holder} has {names.count(name)} columns named {name!r}. Rename all but one.")

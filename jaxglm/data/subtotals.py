@@ -1,14 +1,15 @@
 """Rows of subtotals within a table, as a pivot table has them.
 
-A word such as "Total" or "All" may be a true level, so it is only the clue. The proof is that the rows with
-that word in one column add up to what the ordinary rows do.
+A word such as "Total" or "All" may be a true level, and an empty label a missing one, so each is only a clue.
+The proof is that the rows with that clue in one column add up to what the ordinary rows do.
 """
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -20,12 +21,15 @@ from jaxglm.errors import counted
 
 _SUMS = r"(sub|sous|zwischen)?[- ]?(totals?|totale|totaal|sum|summ[ae]|ergebnis)"
 _GRAND = r"(?i)^ *(grand total|total g.n.ral|gesamt(summe|ergebnis)?|overall|eindtotaal) *:? *$"
-_WORD = (
-    rf"(?i)^ *((.* )?{_SUMS}|{_SUMS}[ :].*|all|alle|tous|todos|tutti) *:? *$|{_GRAND.removeprefix('(?i)')}"
-)
+_ALL = r"[(<*_]?(all|alle|tous|todos|tutti)( .*)?[)>*_]?"
+_WORD = rf"(?i)^ *((.* )?{_SUMS}|{_SUMS}[ :].*|{_ALL}) *:? *$|{_GRAND.removeprefix('(?i)')}"
+# As SQL's ROLLUP and SAS's PROC SUMMARY leave the labels of a total.
+_EMPTY = r"^ *(\.|NULL)? *$"
 _SURE_WORD = re.compile(r"(?i)\b(sub-? ?total|grand total)")
 # A total is of several rows, so such rows are at least this many times the mean of the others.
 _LARGER = 1.3
+# Empty cells are common, so it takes this many times the median to make such rows worth a look.
+_FAR_LARGER = 1.8
 # Subtotals may have been rounded.
 _ROUNDING = 1e-3
 _MOST_LABEL_COLUMNS = 30
@@ -33,7 +37,7 @@ _MOST_LABEL_COLUMNS = 30
 
 @dataclass(frozen=True)
 class Subtotals:
-    """Rows are of one kind if they have such words in the same `columns`. `kinds` are those that are totals.
+    """Rows are of one kind if they have the `clue` in the same `columns`. `kinds` are those that are totals.
 
     `doubt` is a word that surely means a total, in rows that could not be shown to be one.
     """
@@ -42,11 +46,34 @@ class Subtotals:
     kinds: list[int] = field(default_factory=list)
     count: int = 0
     doubt: str | None = None
+    clue: str = _WORD
 
     @classmethod
     def of(cls, sample: Sequence[Row], tables: Callable[[], Iterable[pa.Table]]) -> Subtotals:
         """From rows at both ends of the table and, only if those look like it, from all its cells as text."""
-        words = {cell for cell in set().union(*sample) if cell[-1:].isalnum() or cell[-1:] == ":"}
+        found = cls._by_words(sample, tables)
+        return found if found.kinds or found.doubt else cls._by_empty_labels(sample, tables)
+
+    @classmethod
+    def _by_empty_labels(cls, sample: Sequence[Row], tables: Callable[[], Iterable[pa.Table]]) -> Subtotals:
+        empty = set(
+            filter(re.compile(_EMPTY).match, (cell for cell in set().union(*sample) if len(cell) < 9))
+        )
+        if not empty:
+            return cls()
+        rows = [row for row in sample if any(map(is_figure, row))]
+        gaps = [{place for place, cell in enumerate(row) if cell in empty} for row in rows]
+        unused = set.intersection(*gaps) if gaps else set()
+        marked = [row for row, own in zip(rows, gaps, strict=True) if own - unused]
+        others = [row for row, own in zip(rows, gaps, strict=True) if not own - unused]
+        if len(marked) < 2 or not (figures := _large_columns(marked, others, np.median, _FAR_LARGER)):
+            return cls()
+        columns = sorted(set().union(*gaps) - unused)[:_MOST_LABEL_COLUMNS]
+        return cls(columns, clue=_EMPTY)._proved(figures, tables())
+
+    @classmethod
+    def _by_words(cls, sample: Sequence[Row], tables: Callable[[], Iterable[pa.Table]]) -> Subtotals:
+        words = {cell for cell in set().union(*sample) if cell[-1:].isalnum() or cell[-1:] in ":)>*_"}
         words = set(filter(re.compile(_WORD).match, (cell for cell in words if not is_figure(cell))))
         # A lone total at the foot, or above the notes there, is a footer.
         with_figures = [row for row in sample if any(map(is_figure, row))]
@@ -63,10 +90,9 @@ class Subtotals:
         """0 for an ordinary row."""
         kinds = np.zeros(table.num_rows, np.int64)
         for bit, place in enumerate(self.columns, 1):
-            for pattern, flag in ((_WORD, 1 << bit), (_GRAND, 1)):
-                kinds |= (
-                    flag * pc.fill_null(pc.match_substring_regex(table[place], pattern), False).to_numpy()
-                )
+            cells = pc.fill_null(table[place], "")
+            for pattern, flag in ((self.clue, 1 << bit), (_GRAND, 1)):
+                kinds |= flag * pc.match_substring_regex(cells, pattern).to_numpy()
         return kinds
 
     def _proved(self, figures: list[int], tables: Iterable[pa.Table]) -> Subtotals:
@@ -87,7 +113,7 @@ class Subtotals:
         total = sum(sums[kind] for kind in counts if kind not in large)
         # Subtotals and their grand total may have the same word in the same column.
         proved = [k for k in large if any(_agree(sums[k], times * np.asarray(total)) for times in (1, 2))]
-        return Subtotals(self.columns, proved, sum(counts[kind] for kind in proved))
+        return replace(self, kinds=proved, count=sum(counts[kind] for kind in proved))
 
     def removed_from(self, table: pa.Table) -> pa.Table:
         return table.filter(~np.isin(self._kinds_in(table), self.kinds)) if self.kinds else table
@@ -106,11 +132,16 @@ class Subtotals:
         )
 
 
-def _large_columns(marked: Sequence[Row], others: Sequence[Row]) -> list[int]:
+def _large_columns(
+    marked: Sequence[Row],
+    others: Sequence[Row],
+    average: Callable[..., Any] = np.mean,
+    times: float = _LARGER,
+) -> list[int]:
     """The columns in which the marked rows are large enough to be totals."""
 
-    def mean(rows: Sequence[Row], place: int, marks: str) -> float:
-        return float(np.mean([rough_number(row[place], *marks) for row in rows if place < len(row)] or [0]))
+    def typical(rows: Sequence[Row], place: int, marks: str) -> float:
+        return float(average([rough_number(row[place], *marks) for row in rows if place < len(row)] or [0]))
 
     places = {
         place for row in marked for place, cell in enumerate(row) if is_figure(cell) or cell[-1:].isdigit()
@@ -119,7 +150,8 @@ def _large_columns(marked: Sequence[Row], others: Sequence[Row]) -> list[int]:
         place
         for place in sorted(places)
         if any(
-            mean(marked, place, marks) > _LARGER * mean(others, place, marks) > 0 for marks in (",.", ".,")
+            typical(marked, place, marks) > times * typical(others, place, marks) > 0
+            for marks in (",.", ".,")
         )
     ]
 

@@ -6,6 +6,7 @@ import ast
 from collections.abc import Iterable, Iterator, Sequence
 
 from jaxglm.data.labels import folded, label, match_levels
+from jaxglm.data.short_floats import restored
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression, unquote
 from jaxglm.errors import suggest, warn
@@ -32,7 +33,7 @@ def find_unmatched(expressions: Iterable[Expression], table: Table) -> Unmatched
             labels = table.labels(column)
             if match_levels([value], labels.levels, labels.from_numbers)[0] < 0:
                 unmatched[column, value] = labels.levels
-        elif not (table.numbers(column) == value).any():
+        elif not (restored(table.numbers(column), [value]) == value).any():
             unmatched[column, value] = ()
     return unmatched
 

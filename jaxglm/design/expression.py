@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.data.labels import Labels, factorize, labels_of, match_levels
+from jaxglm.data.short_floats import restored
 from jaxglm.data.table import Table
-from jaxglm.design.spellings import FUNCTION_ADVICE, SAME_FUNCTIONS
+from jaxglm.design.spellings import FUNCTION_ADVICE, SAME_FUNCTIONS, SIGN_ADVICE
 from jaxglm.errors import FormulaError, suggest
 
 MAX_LENGTH, MAX_DEPTH = 100_000, 100
@@ -78,10 +79,22 @@ def check_size(text: str) -> None:
         raise FormulaError(f"{text[:60]!r}... is over {MAX_DEPTH} brackets deep. Compute it as a column.")
 
 
+def _check_signs(text: str) -> None:
+    bare = TOKEN.sub(
+        lambda token: {"text": "''", "quoted": "x"}.get(str(token.lastgroup), token.group()), text
+    )
+    for pattern, advice in SIGN_ADVICE.items():
+        if re.search(pattern, bare):
+            raise FormulaError(
+                f"Cannot read {text[:200]!r}. {advice} A column name with spaces or signs needs backticks."
+            )
+
+
 def parse_tree(text: str) -> ast.expr:
     """Python's parser reads the text, with stand-ins for the columns: `class` is no name to Python."""
     check_size(text)
     columns: list[str] = []
+    _check_signs(text)
 
     def stand_in(token: re.Match[str]) -> str:
         if token.lastgroup in ("quoted", "name"):
@@ -288,6 +301,8 @@ def _compare(node: Any, table: Table) -> np.ndarray:
         equal = labels.codes == match_levels([text], labels.levels, labels.from_numbers)[0]
         return np.where(labels.codes < 0, np.nan, equal == isinstance(node.ops[0], ast.Eq))
     operands = [_evaluate(operand, table) for operand in [node.left, *node.comparators]]
+    constants = [float(operand) for operand in operands if np.ndim(operand) == 0]
+    operands = [restored(operand, constants) for operand in operands]
     result = np.ones(len(table))
     for op, left, right in zip(node.ops, operands, operands[1:], strict=False):
         result *= np.where(np.isnan(left) | np.isnan(right), np.nan, _COMPARISONS[type(op)](left, right))

@@ -55,8 +55,8 @@ def _fault(node: Any, sign: str, operands: list[Any], names: Mapping[str, str]) 
         removed = _terms(operands[-1])
         if absent := set().union(*removed) - set().union(*(removed & present)):
             return (
-                f"'-' takes a term away, and there is no such term to take {shown(absent)} from. "
-                f"{_ARITHMETIC}"
+                f"'-' takes a term away, and there is no such term of {shown(absent)} before it, so leave "
+                f"that part out. {_ARITHMETIC}"
             )
     elif sign in ("^", "**"):
         base = _terms(operands[0])

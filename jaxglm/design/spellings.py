@@ -43,3 +43,13 @@ FUNCTION_ADVICE = {
     "offset": "It must stand by itself among the terms of a GLM's mean, joined by +. Or give it as offset=.",
     "cbind": "It can only be a binomial response: cbind(successes, failures) ~ terms.",
 }
+# By a pattern within an expression, in which each text stands as ''.
+SIGN_ADVICE = {
+    r"%in%|[\w)] +in +[(\[c]": _MEMBERSHIP,
+    r"%%": "Write a remainder as I(x % 2).",
+    r"%/%": "Write a whole quotient as I(x // 2).",
+    r"&|[\w)'] +and +[\w(]": "For 'and', multiply the comparisons: I((age < 25) * (power > 100)).",
+    r"\||[\w)'] +or +[\w(]": "For 'or', take the greater comparison: maximum(age < 25, power > 100).",
+    r"!(?!=)|~": "For 'not', write I(1 - flag).",
+    r"[<>]=? *''": "Only numbers have an order. For a date, compare year(start), or days(start) from 1970.",
+}

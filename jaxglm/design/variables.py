@@ -21,6 +21,7 @@ from jaxglm.data.labels import (
     recode,
     with_missing_level,
 )
+from jaxglm.data.short_floats import restored
 from jaxglm.data.table import Table
 from jaxglm.design.curves import Polynomial, Spline
 from jaxglm.design.formula import Atom
@@ -144,7 +145,7 @@ def atom_labels(atom: Atom, table: Table) -> Labels:
 def _bands(atom: Atom, table: Table) -> Labels:
     x, edges = atom.expression.finite_numbers(table, allow_absent=True), atom.options["edges"]
     bands = band_labels(edges)
-    codes = np.where(np.isnan(x), -1, np.searchsorted(edges, x, side="right"))
+    codes = np.where(np.isnan(x), -1, np.searchsorted(edges, restored(x, edges), side="right"))
     used = occurring(codes, len(bands))
     return Labels(
         recode(codes, np.cumsum(used) - 1), tuple(np.array(bands)[used].tolist()), False, tuple(bands)

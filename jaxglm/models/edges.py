@@ -195,7 +195,7 @@ def edge_notes(problem: Problem) -> list[str]:
     rows = problem.encoded.describe(lambda block: jax.device_get(room_in(block)) < reach)
     names = ", ".join(np.array(problem.labels(edges.predictor))[np.sort(columns)][:10])
     return [
-        f"The maximum puts the mean on the edge of its range in {rows}, so {names} is on a bound. The errors "
-        "and tests take that as known, and are too sure. The log link, or the logit for proportions, has no "
-        "such edge."
+        f"The maximum puts the mean on the edge of its range in {rows}, and so is on a bound. Given the "
+        f"other coefficients, that settles {names}. The errors and tests take the bound as known, and are "
+        "too sure. The log link, or the logit for proportions, has no such edge."
     ]

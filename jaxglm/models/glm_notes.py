@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 
 import jax
 import numpy as np
@@ -31,6 +32,7 @@ def glm_notes(problem: Problem, model: GLM, scaled_pearson: float, df_resid: flo
         *_fractions(problem, model),
         *([] if is_exact else _response_explains_itself(problem, model)),
         *_exposure_twice(problem),
+        *_offset_twice(problem),
         *_power_on_limit(problem, model),
     ]
     # Any of those would be the cause of it.
@@ -110,6 +112,15 @@ def _exposure_twice(problem: Problem) -> list[str]:
             "exposure=."
         ]
     return []
+
+
+def _offset_twice(problem: Problem) -> list[str]:
+    offsets = Counter(own for own in problem.encoded.roles.offset_expressions if own.columns)
+    return [
+        f"The offset {offset.name!r} is given {count} times, and each counts. Keep one."
+        for offset, count in offsets.items()
+        if count > 1
+    ]
 
 
 def _power_on_limit(problem: Problem, model: GLM) -> list[str]:

@@ -36,7 +36,8 @@ _LARGEST_GRID, _INTERCEPT_ITERATIONS, _SAMPLE = 100_000, 20, 1 << 14
 _LOOSE = 100
 _ADVICE = (
     "Try other starting values or a grid of them, bound the parameters to where the likelihood makes sense, "
-    "and check that the function is a log-likelihood, not its negative."
+    "and check that the function is a log-likelihood, not its negative. It must be smooth at its maximum: "
+    "round off a kink, as sqrt(x**2 + 1e-6) does that of abs(x)."
 )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.design.coding import Coding
-from jaxglm.design.terms import Rows
+from jaxglm.design.terms import Rows, Term
 from jaxglm.engine.linalg import Covariance
 
 _MOST_NUMBERS_AT_ONCE = 1 << 21
@@ -113,16 +113,18 @@ class Effects:
             @ self.coding.matrix
         )
 
-    def variances(self, contrasts: sp.csr_array, covariance: Covariance, shares: np.ndarray) -> np.ndarray:
+    def variances(
+        self, contrasts: sp.csr_array, covariance: Covariance, shares: np.ndarray, shown: Iterable[Term]
+    ) -> np.ndarray:
         """Of contrasts of the coefficients, a row for each level. `shares` are of the exposure.
 
-        A shrunk term has no base level, so the data cannot tell its common level from the intercept. Its part
-        is measured from its average by exposure, which leaves that doubt out.
+        A shrunk term has no base level, so the data cannot tell its common level from the intercept. The part
+        of each that is `shown` is measured from its average by exposure, which leaves that doubt out.
         """
         terms = self.coding.design.terms
         is_shrunk = np.zeros(self.coding.size, bool)
-        for index in self.shrunk:
-            is_shrunk[self.coding.columns(terms[index])] = not terms[index].numerics
+        for term in shown:
+            is_shrunk[self.coding.columns(term)] = terms.index(term) in self.shrunk
         average = (shares @ contrasts) * is_shrunk
         diagonal, factor = covariance.diagonal[self.span], covariance.factor[self.span]
         separate = contrasts**2 @ diagonal - 2 * (contrasts @ (average * diagonal)) + average**2 @ diagonal

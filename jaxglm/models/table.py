@@ -115,7 +115,7 @@ def _against_average(fit: Fit, predictor: str) -> np.ndarray:
             cells = design.cells[term]
             shares = effects.exposure[cells] / effects.exposure[cells].sum()
             errors[cells] = np.sqrt(
-                effects.variances(effects.coding.matrix[cells], fit._estimates.covariance, shares)
+                effects.variances(effects.coding.matrix[cells], fit._estimates.covariance, shares, [term])
             )
     return errors
 

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from jaxglm.data.labels import MISSING_LEVEL, NUMERAL, match_levels, recode, with_missing_level
+from jaxglm.data.short_floats import restored
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
 from jaxglm.design.formula import Atom
@@ -71,7 +72,7 @@ class Key:
         edges, positions = self.edges, np.full(len(self.edges) + 1, -1)
         for level, (low, _) in self.intervals.items():
             positions[np.searchsorted(edges, low, side="right")] = self.levels.index(level)
-        return positions[np.searchsorted(edges, x, side="right")]
+        return positions[np.searchsorted(edges, restored(x, edges), side="right")]
 
     def codes(self, table: Table) -> np.ndarray:
         """Each row's position among the levels, or −1."""

@@ -22,6 +22,7 @@ from jaxglm.pricing.sql_expressions import (
     may_be_stored_otherwise,
     number,
     quoted,
+    restored,
 )
 from jaxglm.pricing.tables import RateTable
 
@@ -85,7 +86,7 @@ def _conditions(writer: Expressions, key: Key) -> dict[str, str]:
         value = writer.value(key.expression.tree)
         ends = {level: np.clip(key.intervals[level], -float(INFINITY), float(INFINITY)) for level in levels}
         return {
-            level: f"{value} >= {number(low)} AND {value} < {number(high)}"
+            level: f"{restored(value, [low])} >= {number(low)} AND {restored(value, [high])} < {number(high)}"
             for level, (low, high) in ends.items()
         }
     if column is None:

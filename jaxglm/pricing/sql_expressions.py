@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxglm.data.dates import iso_date
 from jaxglm.data.labels import NUMERAL
+from jaxglm.data.short_floats import short_form
 from jaxglm.data.table import NO_WORDS, YES_WORDS, Table
 from jaxglm.design.expression import DATE_FUNCTIONS, Expression, operation_of, unquote
 from jaxglm.errors import DataError, FormulaError
@@ -187,7 +187,9 @@ class Expressions:
             return (
                 f"CASE WHEN {is_level} THEN {equal} WHEN NOT {self.is_missing(name, False)} THEN {other} END"
             )
-        operands = pairwise(self.value(operand, True) for operand in [node.left, *node.comparators])
+        nodes = [node.left, *node.comparators]
+        constants = [constant for constant in map(_constant, nodes) if constant is not None]
+        operands = pairwise(restored(self.value(operand, True), constants) for operand in nodes)
         parts = [
             _indicator(f"{a} {_SIGNS[type(op)]} {b}") for op, (a, b) in zip(node.ops, operands, strict=True)
         ]
@@ -238,14 +240,22 @@ def _divided(name: str, a: str, b: str, constant: float | None) -> str:
 
 def is_number(value: str, level: str, levels: set[float]) -> str:
     """A column of short floats holds the nearest that it can to a level such as 0.1."""
-    with np.errstate(over="ignore"):
-        short = np.float32(level)
-    is_twin = float(str(short)) == float(level) and float(short) not in levels
-    return (
-        f"{value} IN ({number(float(level))}, {number(float(short))})"
-        if is_twin
-        else f"{value} = {number(float(level))}"
-    )
+    short = short_form(float(level))
+    if short is None or short in levels:
+        return f"{value} = {number(float(level))}"
+    return f"{value} IN ({number(float(level))}, {number(short)})"
+
+
+def restored(value: str, numbers: Sequence[float]) -> str:
+    """The value, with each of these numbers in place of the form in which a short float holds it."""
+    whens = [
+        f"WHEN {number(short)} THEN {number(own)}"
+        for own in numbers
+        if (short := short_form(own)) is not None and short not in numbers
+    ]
+    if not whens or value in map(number, numbers):
+        return value
+    return f"CASE {value} {' '.join(whens)} ELSE {value} END"
 
 
 def may_be_stored_otherwise(level: str) -> bool:

@@ -1,0 +1,23 @@
+"""A float32 column's 0.7 is really 0.69999999. Beside an edge or a constant of 0.7, it is to count as 0.7."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+
+def short_form(number: float) -> float | None:
+    """The other value under which a float32 column holds and shows this number, if there is one."""
+    with np.errstate(over="ignore"):
+        short = np.float32(number)
+    return float(short) if float(str(short)) == number != float(short) else None
+
+
+def restored(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
+    """The values, with each of these numbers in place of its short form."""
+    numbers = list(numbers)
+    for number in numbers:
+        if (short := short_form(number)) is not None and short not in numbers:
+            values = np.where(values == short, number, values)
+    return values
