@@ -153,6 +153,15 @@ def test_large_rows_with_a_missing_label_stay(rows):
     assert MODEL.fit("book.csv").nobs == 240
 
 
+def test_a_total_does_not_take_rows_with_a_missing_label_with_it(rows):
+    book = pd.concat([rows] * 20, ignore_index=True).assign(driver="named", exposure=0.5)
+    book.loc[[4790, 4795], "driver"] = ""
+    total = book[["exposure", "claims"]].sum().to_frame().T.assign(region="Total")
+    pd.concat([book, total]).to_csv("book.csv", index=False)
+    with pytest.warns(FitWarning, match="Guessed"):
+        assert MODEL.fit("book.csv").nobs == 4800
+
+
 def test_a_word_taken_for_missing_is_named(rows):
     rows.assign(excess=["None", "250", "500"] * 80).to_csv("book.csv", index=False)
     with pytest.raises(DataError, match="'None' was read as missing.*text='excess'"):

@@ -95,8 +95,7 @@ class Peak:
             untangle = sp.csr_array(inv(sp.csc_array(block)))
             rows, targets = sp.csr_array(untangle @ rows), untangle @ targets
         if abs(rows).max() > _STEEPEST_EQUATION * np.abs(rows[:, pivots].data).min():
-            # As among the powers of a year. Solved for a coordinate that they barely involve, they lose
-            # digits.
+            # Solved for a coordinate that they barely involve, as among a year's powers, they lose digits.
             pivots = scipy.linalg.qr(rows.toarray(), mode="r", pivoting=True)[1][: len(pivots)]
             untangle = np.linalg.inv(rows[:, pivots].toarray())
             rows, targets = sp.csr_array(untangle @ rows), untangle @ targets

@@ -1,7 +1,6 @@
 """Quoted cells that run over several lines, and the stray quotes that pass for them.
 
-A quote that opens a cell by mistake swallows every row up to the next quote, and what is left may be valid
-CSV.
+A quote that opens a cell by mistake swallows every row up to the next quote, and may leave valid CSV.
 """
 
 from __future__ import annotations
@@ -46,8 +45,7 @@ def long_cells(data: np.ndarray, delimiter: str) -> list[Span]:
 def _are_all_short(data: np.ndarray, is_quote: np.ndarray, delimiter: str) -> bool:
     """Whether the quotes pair up within each line, and only around cells. It works on 64 bytes at a time."""
     quotes, breaks = _bits(is_quote), _bits(data == _FEED) | _bits(data == _RETURN)
-    # A bit is set from each odd quote up to the next: a running exclusive or, within the words and then
-    # across.
+    # A bit is set from each odd quote up to the next: a running exclusive or, in each word and across.
     inside = quotes.copy()
     for shift in (1, 2, 4, 8, 16, 32):
         inside ^= inside << shift

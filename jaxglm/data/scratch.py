@@ -20,8 +20,7 @@ from jaxglm.errors import DataError
 
 # On a CPU, JAX takes over memory that is aligned like this without a copy.
 ALIGNMENT = 64
-# Each mapping holds a file descriptor, and a process may have as few as 256. Past this many, bytes are
-# copied.
+# Each mapping holds a file descriptor, and a process may have as few as 256. Later bytes are copied.
 _MOST_MAPPINGS = 48
 _mappings: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 _opened: ContextVar[weakref.WeakSet[Scratch] | None] = ContextVar("scratch files", default=None)

@@ -61,7 +61,8 @@ class Subtotals:
         )
         if not empty:
             return cls()
-        rows = [row for row in sample if any(map(is_figure, row))]
+        # The last row may be a lone total, which is a footer.
+        rows = [row for row in sample if any(map(is_figure, row))][:-1]
         gaps = [{place for place, cell in enumerate(row) if cell in empty} for row in rows]
         unused = set.intersection(*gaps) if gaps else set()
         marked = [row for row, own in zip(rows, gaps, strict=True) if own - unused]
@@ -112,7 +113,8 @@ class Subtotals:
         large = [k for k in counts if (sums[k] / counts[k] > _LARGER * sums[0] / counts[0]).any()]
         total = sum(sums[kind] for kind in counts if kind not in large)
         # Subtotals and their grand total may have the same word in the same column.
-        proved = [k for k in large if any(_agree(sums[k], times * np.asarray(total)) for times in (1, 2))]
+        agree = _agree if self.clue == _WORD else _agree_exactly
+        proved = [k for k in large if any(agree(sums[k], times * np.asarray(total)) for times in (1, 2))]
         return replace(self, kinds=proved, count=sum(counts[kind] for kind in proved))
 
     def removed_from(self, table: pa.Table) -> pa.Table:
@@ -161,3 +163,9 @@ def _agree(sums: np.ndarray, totals: np.ndarray) -> bool:
     gaps = np.abs(sums - totals) / np.where(totals == 0, np.nan, np.abs(totals))
     is_telling = (np.abs(totals) >= 20) | (totals % 1 != 0)
     return bool((gaps <= _ROUNDING).any(axis=0).sum() > 1 or ((gaps <= 1e-9) & is_telling).any())
+
+
+def _agree_exactly(sums: np.ndarray, totals: np.ndarray) -> bool:
+    """In every column, so that no ordinary row with a missing label can hide among the totals."""
+    is_equal = np.isclose(sums, totals, rtol=1e-9, atol=0) & (totals != 0)
+    return bool(is_equal.any(axis=0).all()) and _agree(sums, totals)

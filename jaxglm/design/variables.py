@@ -106,8 +106,7 @@ class Numeric:
     atom: Atom
     curve: Polynomial | Spline | None
     extent: Extent = None
-    # A number in an interaction is held here while the others are shown: its column or expression, and a
-    # value.
+    # Where it is held while the rest of an interaction is shown: its column or expression, and a value.
     median: tuple[str, float] | None = None
 
     @property

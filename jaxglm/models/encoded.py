@@ -94,8 +94,7 @@ class Encoded:
         notes = [*self.source.guesses, *unmatched_notes(self.census.unmatched)]
         explained = {column for column, _ in self.census.unmatched}
         for factor in self.factors:
-            # A plain column with one value is a segment of the book. A comparison or bands were meant to
-            # divide.
+            # A plain column with one value is a segment of the book, but these were meant to divide it.
             is_split = factor.atom.function == "cut" or factor.atom.expression.is_comparison
             if is_split and factor.size == 1 and explained.isdisjoint(factor.atom.expression.columns):
                 notes.append(

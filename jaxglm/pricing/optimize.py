@@ -13,7 +13,7 @@ import pandas as pd
 from jaxglm.analysis.grouping import check_count, for_plot
 from jaxglm.engine.devices import Placement
 from jaxglm.engine.settings import fitting
-from jaxglm.errors import DataError, FormulaError, check_choice, plain_memory_errors, warn
+from jaxglm.errors import DataError, FormulaError, check_choice, warn
 from jaxglm.models.constraint_arguments import is_number
 from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
@@ -29,7 +29,6 @@ _MOST_RATIO_STEPS = 30
 
 
 @fitting()
-@plain_memory_errors()
 def optimize_prices(
     book: Any,
     demand: Fit,
