@@ -55,14 +55,14 @@ def test_the_australian_motor_table_agrees_with_statsmodels(run):
 
 
 def test_fit_prints_the_librarys_summary(run, book):
-    flags = "--family tweedie --power 1.5 --link 0.5 --weights w --offset off --offset off --scale pearson"
-    flags += " --base a=C"
+    flags = "--family tweedie --power 1.5 --link 0.5 --weights w --offset off --offset off/2"
+    flags += " --scale pearson --base a=C"
     model = jaxglm.GLM(
         "loss ~ a",
         jaxglm.Tweedie(1.5),
         link=jaxglm.PowerLink(0.5),
         weights="w",
-        offset=["off", "off"],
+        offset=["off", "off/2"],
         scale="pearson",
         base={"a": "C"},
     )
