@@ -22,7 +22,7 @@ _JAXGLM = (
     "jaxglm.models.glm_fitting",
     "jaxglm.models.glm_data",
     "jaxglm.models.likelihood_fitting",
-    "jaxglm.analysis.term_tests",
+    "jaxglm.analysis.inference.term_tests",
     "jaxglm.models.encoding",
     "jaxglm.batches.resampling",
     "jaxglm.batches.segments",
@@ -151,7 +151,7 @@ def jaxglm_pass(book: pd.DataFrame) -> Work:
     """Xβ, the likelihood and its gradient, once. No fit can take less."""
     import jax
 
-    live = _poisson(book).fit(book, devices=DEVICES)._live
+    live = _poisson(book).fit(book, devices=DEVICES)._training
     objective = live.problem.objective(live.function)
 
     def work() -> None:
@@ -247,7 +247,7 @@ def _glum_loop(book: pd.DataFrame, members: Any) -> pd.DataFrame:
 
 def glum_bootstrap(book: pd.DataFrame) -> Work:
     """On jaxglm's own resamples, so that the answers can be compared."""
-    from jaxglm.data.chance import generator
+    from jaxglm.data.seeds import generator
 
     def resample(index: int) -> tuple[np.ndarray, np.ndarray]:
         times = np.bincount(generator(0, "bootstrap", index).integers(len(book), size=len(book)))

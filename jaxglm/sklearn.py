@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.analysis.validation import holdout
+from jaxglm.analysis.diagnostics.validation import holdout
 from jaxglm.data.opening import open_source
 from jaxglm.design.expression import quote
 from jaxglm.errors import DataError, FormulaError, needing
@@ -71,7 +71,7 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> GLMRegressor:
         frame = self._with_outcomes(self._frame(X, reset=True), y, sample_weight)
         model = self._model([name for name in frame if name not in (_RESPONSE, _WEIGHT)])
-        self.result_ = replace(model.fit(frame), _live=None)
+        self.result_ = replace(model.fit(frame), _training=None)
         return self
 
     def predict(self, X: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from helpers import REFERENCE, ROOT
 import jaxglm
 from jaxglm import GLM, Likelihood, Param, RatingPlan, Relativities
 from jaxglm.models.model_file import VERSION
-from jaxglm.pricing import plan_file
+from jaxglm.pricing.plans import plan_file
 
 FOLDER = ROOT / "tests" / "formats"
 

@@ -127,7 +127,7 @@ def test_resamples_depend_on_the_seed_alone(rows, lockstep_only):
     assert not np.allclose(jaxglm.bootstrap(MODEL, rows, 40, 2).params, many.params)
     member = many[7]
     repeated = rows.loc[
-        jaxglm.residuals(member).index.repeat(member._live.problem.encoded.columns["replicate"])
+        jaxglm.residuals(member).index.repeat(member._training.problem.encoded.columns["replicate"])
     ]
     assert len(repeated) == member.nobs == len(rows)
     close(many.params.loc[7], MODEL.fit(repeated).params, 1e-9)
@@ -159,7 +159,7 @@ def test_cross_validation_judges_each_fold_by_the_others(rows, lockstep_only):
 
 @pytest.mark.parametrize("limit", [None, "20KB"])
 def test_many_models_read_the_data_once(rows, tmp_path, monkeypatch, limit):
-    from jaxglm.data.files import Piece
+    from jaxglm.data.readers.files import Piece
 
     rows.to_parquet(path := tmp_path / "rows.parquet")
     reads, real = [], Piece.batches
@@ -207,5 +207,5 @@ def test_lockstep_and_the_full_optimiser_agree_on_thin_segments(model, rows, mon
     rows = rows.assign(state=np.random.default_rng(0).integers(40, size=len(rows)))
     together = jaxglm.fit_by(model, rows, "state")
     assert np.isinf(together.params).any(axis=None) and together.notes.str.contains("The base level").any()
-    monkeypatch.setattr("jaxglm.batches.together.MOST_COORDINATES", 0)
+    monkeypatch.setattr("jaxglm.batches.vectorised.MOST_COORDINATES", 0)
     close(together.params, jaxglm.fit_by(model, rows, "state").params, 1e-8, 1e-9)

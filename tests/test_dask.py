@@ -14,7 +14,7 @@ from helpers import close, identical, scale_book
 
 import jaxglm
 from jaxglm.cli.main import main
-from jaxglm.engine.cluster import ClusterStore
+from jaxglm.engine.storage.cluster import ClusterStore
 
 MODEL = jaxglm.GLM("claims ~ territory + coverage + ns(value, df=3)", "poisson", exposure="exposure")
 
@@ -59,7 +59,7 @@ def test_without_a_cluster_the_partitions_are_streamed(rows):
 def test_a_fit_and_its_analyses_leave_the_rows_on_the_workers(cluster, rows, folder, monkeypatch):
     monkeypatch.setattr("jaxglm.data.dask_frame.DaskFrame._frame", None)
     fit, local = MODEL.fit(dd.read_parquet(folder)), MODEL.fit(rows)
-    assert isinstance(fit._live.problem.encoded.store, ClusterStore)
+    assert isinstance(fit._training.problem.encoded.store, ClusterStore)
     identical(fit, local)
     close(jaxglm.type3(fit), jaxglm.type3(local), 1e-8)
     close(jaxglm.actual_vs_expected(fit, "gaps"), jaxglm.actual_vs_expected(local, "gaps"), 1e-9)

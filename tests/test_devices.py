@@ -12,9 +12,9 @@ import pytest
 from helpers import close, identical, scale_book
 
 import jaxglm
-from jaxglm.engine import trays
-from jaxglm.engine.blocks import block_length
-from jaxglm.engine.devices import Placement
+from jaxglm.engine import batched_objective
+from jaxglm.engine.storage.blocks import block_length
+from jaxglm.engine.storage.devices import Placement
 
 
 @pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
@@ -33,7 +33,7 @@ def test_three_devices_under_the_transfer_guard():
 
 @pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
 def test_every_kernel_lowers_for_cuda(monkeypatch):
-    import jaxglm.analysis.residuals
+    import jaxglm.analysis.diagnostics.residuals
     import jaxglm.models.separation
 
     jitted, calls, kernels = type(jax.jit(abs)), {}, set()
@@ -53,8 +53,8 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
             if isinstance(value, jitted) and "pricing" not in module.__name__:
                 kernels.add(value)
                 monkeypatch.setattr(module, name, recording(value))
-    make = trays.tray_kernel
-    monkeypatch.setattr(trays, "tray_kernel", lambda *arguments: recording(make(*arguments)))
+    make = batched_objective.batched_kernel
+    monkeypatch.setattr(batched_objective, "batched_kernel", lambda *arguments: recording(make(*arguments)))
 
     rows = scale_book().assign(
         band=lambda rows: rows.index % 100, marked=lambda rows: rows["value"] * (rows["claims"] == 0)

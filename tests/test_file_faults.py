@@ -18,7 +18,7 @@ from helpers import close
 
 from jaxglm import GLM, DataError, DataFile, FitWarning, RatingPlan
 from jaxglm.cli.main import main
-from jaxglm.data import lines
+from jaxglm.data.readers import lines
 
 MODEL = GLM("claims ~ region", "poisson")
 

@@ -140,7 +140,7 @@ def test_what_lies_far_into_a_long_file(tmp_path, limit):
     lines[30_000:30_001] = [",,,\n", "1,2,café,\n"]
     total = sum(int(line[0]) for line in lines if line[0] != ",")
     path = saved(tmp_path, ("y,x,name,note\n" + "".join(lines) + f"{total},,,\n").encode("cp1252"))
-    table = jaxglm.data.files.Files(path)
+    table = jaxglm.data.readers.files.Files(path)
     parts = table.parts(["y", "name"], limit and 10**6)
     frame = (
         pd.concat(parts.each(lambda part: part.read(["y", "name"]).frame)) if parts else DataFile(path).read()

@@ -10,9 +10,9 @@ from scipy import optimize, stats
 
 import jaxglm
 from jaxglm import GLM, FitWarning, Likelihood, Param, PowerLink, densities
-from jaxglm.analysis import merging
-from jaxglm.engine.newton import Status
-from jaxglm.engine.summit import _Climb
+from jaxglm.analysis.inference import merging
+from jaxglm.engine.solvers.degenerate import _Maximisation
+from jaxglm.engine.solvers.newton import Status
 
 
 @pytest.fixture(scope="module")
@@ -198,15 +198,15 @@ def test_a_coordinate_held_on_its_bound_is_released_when_the_others_have_moved()
     model = Likelihood(
         lambda a, b, y: -((a - y) ** 2) - (b - a + 1) ** 2, params={"a": 0.0, "b": Param(0.0, lower=0)}
     )
-    objective = model.fit({"y": [3.0, 5.0]})._live.objective
-    state = _Climb(objective, objective, np.zeros(2), np.zeros(2), np.zeros((2, 0)), None, False)
+    objective = model.fit({"y": [3.0, 5.0]})._training.objective
+    state = _Maximisation(objective, objective, np.zeros(2), np.zeros(2), np.zeros((2, 0)), None, False)
     state.cornered = np.array([1])
     point = state._hold(np.array([1]), objective.evaluate(np.zeros(2)))
-    optimum = jaxglm.engine.newton.maximise(state.surface, point, 20)
+    optimum = jaxglm.engine.solvers.newton.maximise(state.surface, point, 20)
     close(state.position(optimum.theta), [2.5, 0])
     released = state.carry_on(optimum)
     assert not len(state.held)
-    optimum = jaxglm.engine.newton.maximise(state.surface, released, 20)
+    optimum = jaxglm.engine.solvers.newton.maximise(state.surface, released, 20)
     assert optimum.status is Status.CONVERGED
     close(state.position(optimum.theta), [4, 3])
 

@@ -89,7 +89,7 @@ def test_a_volume_constraint_acts_as_a_lower_cost(linear, book):
 
 
 def test_a_large_book_starts_from_a_sample(linear, offers, monkeypatch):
-    monkeypatch.setattr("jaxglm.pricing.multipliers.SAMPLE", 200)
+    monkeypatch.setattr("jaxglm.pricing.prices.multipliers.SAMPLE", 200)
     result = optimize_prices(offers[:1000], linear, **LIMITS, min_volume=800)
     assert 800 <= result.volume < 800.001
     close(
@@ -100,9 +100,9 @@ def test_a_large_book_starts_from_a_sample(linear, offers, monkeypatch):
 
 
 def test_the_narrowed_search_of_a_large_book_loses_nothing(banded, offers, monkeypatch):
-    monkeypatch.setattr("jaxglm.pricing.exact._MOST_POLICIES", 0)
+    monkeypatch.setattr("jaxglm.pricing.prices.exact._MOST_POLICIES", 0)
     whole = optimize_prices(offers[:1000], banded, **LIMITS, min_volume=800)
-    monkeypatch.setattr("jaxglm.pricing.multipliers.SAMPLE", 200)
+    monkeypatch.setattr("jaxglm.pricing.prices.multipliers.SAMPLE", 200)
     close(optimize_prices(offers[:1000], banded, **LIMITS, min_volume=800).quotes, whole.quotes, 1e-12)
     assert whole.multipliers["min_volume"] > 0
 
@@ -168,7 +168,7 @@ def test_banded_demand_under_a_binding_constraint_matches_brute_force(banded, of
 
 
 def test_identical_policies_do_not_all_jump(banded, book, monkeypatch):
-    monkeypatch.setattr("jaxglm.pricing.exact._MOST_POLICIES", 0)
+    monkeypatch.setattr("jaxglm.pricing.prices.exact._MOST_POLICIES", 0)
     clones = book.loc[[0] * 1000]
     least = optimize_prices(clones, banded, **LIMITS).volume + 20
     assert least <= optimize_prices(clones, banded, **LIMITS, min_volume=least).volume < least + 0.5

@@ -13,7 +13,7 @@ from helpers import close
 
 import jaxglm
 from jaxglm import GLM, RatingPlan, Relativities
-from jaxglm.pricing import sql_dialects
+from jaxglm.pricing.plans import sql_dialects
 
 TYPES = {"f": "DOUBLE PRECISION", "i": "BIGINT", "b": "BOOLEAN", "M": "DATE", "O": "TEXT"}
 

@@ -49,7 +49,7 @@ def fits(rows, folder):
 
 def test_the_blocks_are_on_disk_and_levels_and_knots_are_those_of_all_rows(fits):
     whole, streamed = fits
-    assert all(type(block).__name__ == "_OnDisk" for block in streamed._live.problem.encoded.store.blocks)
+    assert all(type(block).__name__ == "_OnDisk" for block in streamed._training.problem.encoded.store.blocks)
     assert "territory[A last]" in streamed.params
     identical(streamed, whole)
     assert streamed.summary() == whole.summary()
@@ -118,7 +118,7 @@ def test_categories_keep_their_order(rows):
     ],
 )
 def test_analyses_stream_too(fits, analysis, monkeypatch):
-    monkeypatch.setattr("jaxglm.data.files.Files._frame", None)
+    monkeypatch.setattr("jaxglm.data.readers.files.Files._frame", None)
     whole, streamed = map(analysis, fits)
     assert whole.index.equals(streamed.index)
     close(streamed, whole, 1e-8, 1e-12)
@@ -133,7 +133,7 @@ def test_row_by_row_analyses_read_the_rows_again_if_there_is_room(fits, folder, 
 
 
 def test_many_distinct_values_are_rounded_without_crossing_a_band(fits, rows, monkeypatch):
-    monkeypatch.setattr("jaxglm.analysis.tally._MOST_ENTRIES", 1500)
+    monkeypatch.setattr("jaxglm.analysis.group_totals._MOST_ENTRIES", 1500)
     table = jaxglm.actual_vs_expected(fits[1], "value")
     edges = [float(label.split("<")[1]) for label in table.index[:-1]]
     assert table["rows"].tolist() == np.bincount(np.digitize(rows["value"], edges)).tolist()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.analysis.effect_steps import stretches
-from jaxglm.analysis.tally import Key
+from jaxglm.analysis.group_totals import Key
 from jaxglm.data.labels import MISSING_LEVEL, Labels, match_levels
 from jaxglm.design.expression import quote
 from jaxglm.design.formula import Atom

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from jaxglm.analysis.attached import needs_data
 from jaxglm.analysis.effect_axes import Axis, find_axes, moves
-from jaxglm.analysis.outcomes import tally_rows
-from jaxglm.analysis.tally import Key, Tally
+from jaxglm.analysis.group_totals import GroupTotals, Key
+from jaxglm.analysis.outcomes import scored_totals
+from jaxglm.analysis.refit import needs_data
 from jaxglm.data.labels import MISSING_LEVEL, label
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
@@ -25,8 +25,8 @@ from jaxglm.design.coding import Coding
 from jaxglm.design.terms import Design, Rows, Term
 from jaxglm.design.variables import Factor, Numeric, Variable, atom_labels, is_factor
 from jaxglm.engine.rows import Values
+from jaxglm.models.estimates import Effects
 from jaxglm.models.fit import Fit
-from jaxglm.models.results import Effects
 from jaxglm.models.sample import Sample
 
 _PURPOSE = "The curve of a numeric term"
@@ -60,7 +60,7 @@ class EffectGrid:
         grid = replace(grid, held_columns=grid._known_columns())
         if not grid._unknown_columns() and (exposure := grid._stored_exposure(fit)) is not None:
             return replace(grid, exposure=exposure)
-        if data is None and fit._live is None:
+        if data is None and fit._training is None:
             return grid._without_rows()
         return grid._over_rows(data)
 
@@ -135,7 +135,7 @@ class EffectGrid:
     def _over_rows(self, data: Any) -> EffectGrid:
         design = self.fit._designs[self.predictor]
         unknown = [Axis.of_values(name, design) for name in self._unknown_columns()]
-        keys, exposure = _tallied(self.fit, data, [*self.axes, *unknown])
+        keys, exposure = _keys_and_exposure(self.fit, data, [*self.axes, *unknown])
         numeric_axes = sum(isinstance(key, np.ndarray) for key in keys[: len(self.axes)])
         axes = [
             axis if axis.reference is not None else axis.over(key, exposure, numeric_axes, self._others)
@@ -155,7 +155,7 @@ class EffectGrid:
         """The same points and references, for a fit of the same model to some of the rows."""
         exposure = self._stored_exposure(fit)
         if exposure is None:
-            exposure = self._summed(*_tallied(fit, None, self.axes))
+            exposure = self._summed(*_keys_and_exposure(fit, None, self.axes))
         return replace(self, fit=fit, exposure=exposure)
 
     @property
@@ -291,9 +291,9 @@ class EffectGrid:
         return ", ".join(parts)
 
 
-def _tallied(fit: Fit, data: Any, axes: list[Axis]) -> tuple[list[Key], np.ndarray]:
+def _keys_and_exposure(fit: Fit, data: Any, axes: list[Axis]) -> tuple[list[Key], np.ndarray]:
     """Each axis's value in the rows, and their exposure."""
-    found = tally_rows(fit, data, _PURPOSE, "base", [], partial(_tally, axes))
+    found = scored_totals(fit, data, _PURPOSE, "base", [], partial(_exposure_along, axes))
     keys = list(found.keys.values())
     for place, axis in enumerate(axes):
         if found.digits and data is None and isinstance(axis.variable, Numeric) and axis.variable.extent:
@@ -304,7 +304,9 @@ def _tallied(fit: Fit, data: Any, axes: list[Axis]) -> tuple[list[Key], np.ndarr
     return keys, found.totals["exposure"]
 
 
-def _tally(axes: list[Axis], fit: Fit, source: Source, sample: Sample, values: Values) -> Tally:
+def _exposure_along(
+    axes: list[Axis], fit: Fit, source: Source, sample: Sample, values: Values
+) -> GroupTotals:
     table, keys = sample.table, dict[str, Key]()
     for place, axis in enumerate(axes):
         has_levels = not isinstance(axis.variable, Numeric) and is_factor(axis.atom, table)
@@ -312,4 +314,4 @@ def _tally(axes: list[Axis], fit: Fit, source: Source, sample: Sample, values: V
             atom_labels(axis.atom, table) if has_levels else axis.atom.expression.numbers(table)
         )
     weights = values["replicate"] * values.get(fit.model._volume_column or "", 1.0)
-    return Tally(keys, {"exposure": np.broadcast_to(weights, len(table))})
+    return GroupTotals(keys, {"exposure": np.broadcast_to(weights, len(table))})

@@ -9,7 +9,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from jaxglm.analysis.tally import Key, Tally
+from jaxglm.analysis.group_totals import GroupTotals, Key
 from jaxglm.data.labels import MISSING_LEVEL, Labels, factorize, labels_of, with_missing_level
 from jaxglm.design.expression import quote
 from jaxglm.design.formula import Atom
@@ -41,8 +41,8 @@ class Groups:
         return cls(name, key.codes.astype(np.intp), list(key.levels), key.ordered)
 
 
-def groups_of(tally: Tally, bins: int) -> list[Groups]:
-    return [Groups.of(name, key, tally.totals["exposure"], bins) for name, key in tally.keys.items()]
+def groups_of(grouped: GroupTotals, bins: int) -> list[Groups]:
+    return [Groups.of(name, key, grouped.totals["exposure"], bins) for name, key in grouped.keys.items()]
 
 
 def check_count(argument: str, value: object, least: int = 1) -> None:

@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglm.analysis.attached import beside, check_fit, live, source_of
+from jaxglm.analysis.group_totals import GroupTotals, keys_of, totals_over_parts
 from jaxglm.analysis.grouping import atoms_named
-from jaxglm.analysis.tally import Tally, keys_of, tally_of
+from jaxglm.analysis.refit import beside, check_fit, source_of, training_of
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.design.comparisons import warn_of_near_misses
@@ -106,14 +106,14 @@ def _check_subject(fit: Fit | Predictions, data: Any, purpose: str) -> None:
 
 
 @plain_memory_errors()
-def tally_outcomes(
+def outcome_totals(
     fit: Fit | Predictions,
     data: Any,
     purpose: str,
     unseen: str = "error",
     by: str | Sequence[str] | None = None,
     most: int = 2,
-) -> Tally:
+) -> GroupTotals:
     """The totals of `Outcomes` under the columns `by`, or else under the expected "rate"."""
     _check_subject(fit, data, purpose)
     source = open_source(fit.data) if isinstance(fit, Predictions) else source_of(fit, data, purpose)
@@ -122,23 +122,25 @@ def tally_outcomes(
     designs = fit._designs.values() if isinstance(fit, Fit) else ()
     factors = {f.atom.expression for design in designs for f in design.factors if f.atom.function != "cut"}
 
-    def keyed(found: Outcomes) -> Tally:
+    def keyed(found: Outcomes) -> GroupTotals:
         table = beside(found.source, found.sample, [atom.expression for atom in atoms])
-        return Tally(keys_of(atoms, table, factors) or {"rate": tidied(found.expected_rate)}, found.totals)
+        return GroupTotals(
+            keys_of(atoms, table, factors) or {"rate": tidied(found.expected_rate)}, found.totals
+        )
 
     if isinstance(fit, Fit):
-        return tally_rows(
+        return scored_totals(
             fit, None if data is None else source, purpose, unseen, more, partial(_of_fit, keyed)
         )
     if not isinstance(fit.expected, str):
         return keyed(_given(fit, source))
     names, given = [n for own in _named(fit, source).values() for n in own.columns], replace(fit, data=None)
-    return tally_of(source, [*names, *more], None, lambda part: keyed(_given(given, part)))
+    return totals_over_parts(source, [*names, *more], None, lambda part: keyed(_given(given, part)))
 
 
 def _of_fit(
-    keyed: Callable[[Outcomes], Tally], fit: Fit, source: Source, sample: Sample, values: Values
-) -> Tally:
+    keyed: Callable[[Outcomes], GroupTotals], fit: Fit, source: Source, sample: Sample, values: Values
+) -> GroupTotals:
     return keyed(Outcomes.of_values(fit, source, sample, values))
 
 
@@ -149,23 +151,23 @@ def tidied(score: np.ndarray) -> np.ndarray:
 
 
 @plain_memory_errors()
-def tally_rows(
+def scored_totals(
     fit: Fit,
     data: Any,
     purpose: str,
     unseen: str,
     more: Sequence[str],
-    count: Callable[[Fit, Source, Sample, Values], Tally],
-) -> Tally:
+    count: Callable[[Fit, Source, Sample, Values], GroupTotals],
+) -> GroupTotals:
     """Apply `count` to what `row_inputs` gives, a part at a time if the rows are not in memory."""
     source = source_of(fit, data, purpose)
-    if data is None and live(fit).problem.encoded.held:
+    if data is None and training_of(fit).problem.encoded.held:
         return count(fit, *row_inputs(fit, None, purpose, unseen))
 
-    def of_part(part: Source) -> Tally:
+    def of_part(part: Source) -> GroupTotals:
         return count(fit, *row_inputs(fit, part, None if data is None else purpose, unseen))
 
-    return tally_of(source, [*fit.model._columns(fit._roles), *more], fit._placement.limit, of_part)
+    return totals_over_parts(source, [*fit.model._columns(fit._roles), *more], fit._placement.limit, of_part)
 
 
 def row_inputs(
@@ -178,7 +180,7 @@ def row_inputs(
     check_choice("unseen", unseen, ("error", "base"))
     source = source_of(fit, data, purpose or "This")
     if data is None:
-        sample, columns = live(fit).problem.encoded.sample, live(fit).problem.encoded.columns
+        sample, columns = training_of(fit).problem.encoded.sample, training_of(fit).problem.encoded.columns
     else:
         sample, columns = fit.model._observe(fit._roles, source, unseen)
         if purpose and (dropped := sample.left_out.get("missing values")):

@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from scipy.sparse.linalg import splu
 
-from jaxglm.analysis.attached import attached, beside, live, refitted, varying_positions
+from jaxglm.analysis.refit import attached, beside, refitted, training_of, varying_positions
 from jaxglm.design.terms import Rows
 from jaxglm.engine.linalg import Covariance
 from jaxglm.engine.rows import RowFunction, Slopes, Values
@@ -40,9 +40,9 @@ def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
         plain = refitted(fit)
     if fit.dispersion == 0 and fit.model._family.dispersion == "scale":
         raise DataError("Every row is fitted exactly, so there are no errors to make robust.")
-    problem = live(plain).problem
+    problem = training_of(plain).problem
     if cluster is None:
-        squares = replace(problem.objective(_Squared(live(plain).function)), penalty=None)
+        squares = replace(problem.objective(_Squared(training_of(plain).function)), penalty=None)
         meat = squares.evaluate(squares.just_inside(problem.theta)).information
     else:
         meat = _clustered_meat(plain, cluster)
@@ -68,7 +68,7 @@ def _root(matrix: np.ndarray) -> np.ndarray:
 
 
 def _clustered_meat(fit: Fit, cluster: str) -> np.ndarray:
-    own = live(fit)
+    own = training_of(fit)
     problem, encoded = own.problem, own.problem.encoded
     key = resolve("cluster", cluster, encoded.source.names)
     table = beside(encoded.source, encoded.sample, [key])

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.analysis.attached import keeping_bases
+from jaxglm.analysis.refit import keeping_bases
 from jaxglm.batches.batch import Outcome
-from jaxglm.batches.together import Weighted, fit_together, rebased_note
+from jaxglm.batches.vectorised import Weighted, fit_together, rebased_note
 from jaxglm.data.source import Source
 from jaxglm.engine import progress
-from jaxglm.engine.devices import Placement
 from jaxglm.engine.settings import fitting
+from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, JaxglmError, suggest, warn
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.fit import Fit
@@ -87,7 +87,7 @@ class Pool:
 
     @property
     def replicate(self) -> np.ndarray:
-        return np.broadcast_to(self.encoded.columns["replicate"], self.encoded.census.count)
+        return np.broadcast_to(self.encoded.columns["replicate"], self.encoded.row_totals.count)
 
 
 @dataclass

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.analysis.attached import beside
-from jaxglm.analysis.exploration import unit_codes
+from jaxglm.analysis.diagnostics.exploration import unit_codes
+from jaxglm.analysis.diagnostics.validation import holdout
 from jaxglm.analysis.grouping import check_count
-from jaxglm.analysis.validation import holdout
+from jaxglm.analysis.refit import beside
 from jaxglm.batches.batch import CONVERGED, Batch
 from jaxglm.batches.pool import Members, Pool, check_model
-from jaxglm.data.chance import generator
 from jaxglm.data.opening import open_source
+from jaxglm.data.seeds import generator
 from jaxglm.data.source import Frame
 from jaxglm.design.expression import Expression
 from jaxglm.errors import DataError, FormulaError
@@ -140,7 +140,7 @@ def _pool_and_units(
     pool = Pool.of(model, open_source(data), filter(None, [by]), options)
     encoded = pool.encoded
     if by is None:
-        return pool, np.arange(encoded.census.count)
+        return pool, np.arange(encoded.row_totals.count)
     units = unit_codes(beside(encoded.source, encoded.sample, [Expression.parse(by, [by])]), by)
     if not units.any():
         raise FormulaError(f"by={by!r} has one value only. Name a column such as the policy number.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any, NoReturn
 
-from jaxglm import __version__
+from jaxglm.version import __version__
 
 _MEMORY_LIMIT: dict[str, Any] = {
     "metavar": "SIZE",

@@ -10,9 +10,9 @@ from typing import Any
 from jaxglm.cli.job_checks import check_keys, check_names, located
 from jaxglm.cli.job_pricing import plan_needs, plan_outputs, prices_needs, prices_outputs
 from jaxglm.cli.options import READING_OPTIONS, glm
-from jaxglm.data.characters import whole_text
 from jaxglm.data.datafile import DataFile
-from jaxglm.data.formats import reading
+from jaxglm.data.readers.characters import whole_text
+from jaxglm.data.readers.formats import reading
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.glm import GLM
 from jaxglm.models.model import FitOptions

@@ -13,14 +13,14 @@ import pandas as pd
 
 from jaxglm.cli.job_checks import check_keys
 from jaxglm.cli.predict import plan_scorer, write_scored
-from jaxglm.data.files import Files
-from jaxglm.engine.devices import Placement
+from jaxglm.data.readers.files import Files
+from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import FormulaError, check_choice, suggest
 from jaxglm.models.fit import Fit
-from jaxglm.pricing.economics import Economics
-from jaxglm.pricing.optimize import optimize_prices
-from jaxglm.pricing.plan import RatingPlan
-from jaxglm.pricing.priced import assess_prices
+from jaxglm.pricing.plans.plan import RatingPlan
+from jaxglm.pricing.prices.economics import Economics
+from jaxglm.pricing.prices.optimize import optimize_prices
+from jaxglm.pricing.prices.priced import assess_prices
 
 FORMATS = ("json", "csv", "xlsx", "sql")
 _AMOUNT = (str, int, float)

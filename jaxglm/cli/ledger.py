@@ -9,9 +9,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxglm import __version__
 from jaxglm.data.writing import check_writable, plain_write_errors, replacing
 from jaxglm.errors import DataError, warn
+from jaxglm.version import __version__
 
 FILE_NAME, LOCK_NAME = ".finished", ".lock"
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxglm.data.datafile import DataFile
-from jaxglm.data.files import Files
+from jaxglm.data.readers.files import Files
 from jaxglm.data.writing import plain_write_errors
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.families.links import PowerLink

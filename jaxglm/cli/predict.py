@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from jaxglm.cli.options import check_output, data_file
 from jaxglm.data.arrow import to_pandas
-from jaxglm.data.files import Files
 from jaxglm.data.memory import in_force, parse_size, rows_at_once
+from jaxglm.data.readers.files import Files
 from jaxglm.data.source import Frame, Source, in_part
 from jaxglm.data.writing import check_writable, table_format, write_tables
 from jaxglm.engine import progress
@@ -70,7 +70,7 @@ def _with_fit(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
 
 
 def _with_plan(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
-    from jaxglm.pricing.plan import RatingPlan
+    from jaxglm.pricing.plans.plan import RatingPlan
 
     if arguments.kind not in (None, "rate") or arguments.level is not None:
         raise FormulaError(

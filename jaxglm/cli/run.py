@@ -14,22 +14,22 @@ import pandas as pd
 
 from jaxglm.batches.batch import CONVERGED, FAILED, measures
 from jaxglm.batches.comparable import COLUMN, aic_groups, group_note
-from jaxglm.batches.several import fit_in_turn, read_for
+from jaxglm.batches.many_models import fit_in_turn, read_for
 from jaxglm.cli.job import COMPARISON, Entry, Job, Step, read_job
 from jaxglm.cli.job_pricing import make_plan, write_prices
 from jaxglm.cli.ledger import Ledger, fingerprint, locked
 from jaxglm.cli.main import FAILED_FIT, say
 from jaxglm.cli.options import check_output, opened, shows_progress
 from jaxglm.data.datafile import DataFile
-from jaxglm.data.files import Files
+from jaxglm.data.readers.files import Files
 from jaxglm.data.spreadsheet import table_as_csv
 from jaxglm.data.writing import remove_abandoned_drafts, replacing
-from jaxglm.engine.devices import Placement
+from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import DataError, JaxglmError, collecting_warnings
 from jaxglm.models.fit import Fit
 from jaxglm.models.model_file import load
 from jaxglm.models.sections import as_section, as_text
-from jaxglm.pricing.plan import RatingPlan
+from jaxglm.pricing.plans.plan import RatingPlan
 
 
 def main(arguments: Namespace) -> int:
@@ -155,7 +155,7 @@ class _Run:
             from jaxglm.report.document import write_report
 
             self.write(entry, page, partial(write_report, fit, title=entry.name))
-        return replace(fit, _live=None)
+        return replace(fit, _training=None)
 
     def plan(self, step: Step) -> RatingPlan:
         plan = make_plan(step.name, step.settings, self.made, self.files[step.data])

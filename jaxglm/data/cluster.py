@@ -13,10 +13,10 @@ from functools import partial
 from typing import Any, TypeVar
 
 from jaxglm.data.arrow import to_pandas
-from jaxglm.data.conversion import cells_of, converted, evidence_of
-from jaxglm.data.datafile import DataFile
-from jaxglm.data.files import Files, Piece
+from jaxglm.data.options import ReadOptions
 from jaxglm.data.parts import Parts
+from jaxglm.data.readers.conversion import cells_of, converted, evidence_of
+from jaxglm.data.readers.files import Files, Piece
 from jaxglm.data.source import Frame, Source
 from jaxglm.errors import DataError, JaxglmError, needing
 
@@ -123,11 +123,11 @@ def _whole_piece(piece: Piece, schema: Any) -> Any:
     return table
 
 
-def _evidence(options: DataFile, table: Any) -> Any:
+def _evidence(options: ReadOptions, table: Any) -> Any:
     return evidence_of(cells_of(options, table))
 
 
-def _as_part(options: DataFile, readings: dict[str, str], title: str, table: Any) -> Source:
+def _as_part(options: ReadOptions, readings: dict[str, str], title: str, table: Any) -> Source:
     return Frame(
         to_pandas(converted(table, cells_of(options, table.select(list(readings))), readings), 1), title
     )

@@ -1,24 +1,23 @@
-"""The options that settle how a file is read."""
+"""The public way to name a file with the options for reading it."""
 
 from __future__ import annotations
 
-import codecs
-import os
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
-from jaxglm.errors import FormulaError, check_choice, plain_memory_errors
+import pandas as pd
 
-if TYPE_CHECKING:
-    import pandas as pd
+from jaxglm.data.options import ReadOptions
+from jaxglm.data.readers.files import Files
+from jaxglm.errors import plain_memory_errors
 
 
 @dataclass(frozen=True)
-class DataFile:
+class DataFile(ReadOptions):
     """A file, glob or folder with options for reading it, to pass as data. What is not given is guessed.
 
     Args:
+        path: The file, glob or folder.
         sheet: The name of a workbook's sheet, or its number from 1.
         encoding: Such as "utf-8", "cp1250" or "gbk".
         delimiter: One character, or "tab".
@@ -30,56 +29,18 @@ class DataFile:
         na: Further texts that stand for a missing value.
     """
 
-    path: str | os.PathLike[str]
-    _: KW_ONLY
-    sheet: str | int | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    header_row: int | None = None
-    footer_rows: int | None = None
-    decimal: str | None = None
-    dates: str | None = None
-    text: Sequence[str] = ()
-    na: Sequence[str] = ()
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.path, (str, os.PathLike)):
-            raise FormulaError(f"DataFile takes a path, not a {type(self.path).__name__}.")
-        for name in ("text", "na"):
-            own = getattr(self, name) or ()
-            object.__setattr__(
-                self, name, tuple(map(str, own if isinstance(own, (list, tuple, set)) else [own]))
-            )
-        for name, choices in (("decimal", (".", ",")), ("dates", ("dmy", "mdy"))):
-            if getattr(self, name) is not None:
-                check_choice(name, getattr(self, name), choices)
-        for name, least in (("header_row", 1), ("footer_rows", 0)):
-            if (own := getattr(self, name)) is not None and not (
-                isinstance(own, int) and least <= own <= 1000
-            ):
-                raise FormulaError(f"{name}={own!r} must be a whole number from {least} to 1000.")
-        if self.delimiter in ("tab", "\\t"):
-            object.__setattr__(self, "delimiter", "\t")
-        if (own := self.delimiter) is not None and not (
-            isinstance(own, str) and own.isascii() and len(own.strip('\0\r\n"')) == len(own) == 1
-        ):
-            raise FormulaError(f"delimiter={own!r} must be one character, such as ';', or 'tab'.")
-        try:
-            "a".encode(codecs.lookup(self.encoding or "utf-8").name)
-        except (LookupError, TypeError, ValueError):
-            raise FormulaError(
-                f"encoding={self.encoding!r} is not known. Try 'utf-8', 'cp1252' or 'utf-16'."
-            ) from None
-
     def read(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        """The columns as jaxglm reads them, in a pandas frame whose rows count from 1."""
-        from jaxglm.data.files import Files
+        """Read the data as a model would.
 
+        Args:
+            columns: The columns to read. By default, all.
+
+        Returns:
+            A pandas frame whose rows count from 1.
+        """
         files = Files(self)
         with plain_memory_errors():
-            return files.whole() if columns is None else files.read(names := list(columns)).frame[names]
-
-
-def option(name: str, value: object) -> str:
-    """As both the library and the command line spell it."""
-    return f"DataFile(..., {name}={value!r}) or --{name.replace('_', '-')} {value}"
+            if columns is None:
+                return files.whole()
+            names = list(columns)
+            return files.read(names).frame[names]

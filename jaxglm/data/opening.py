@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxglm.data.datafile import DataFile
-from jaxglm.data.files import Files
 from jaxglm.data.lazy import LazyPolars
+from jaxglm.data.readers.files import Files
 from jaxglm.data.source import ArrowTable, Frame, Source
 from jaxglm.errors import DataError
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxglm.data.datafile import option
 from jaxglm.data.dates import iso_date
 from jaxglm.data.labels import (
     AMOUNT,
@@ -21,6 +20,7 @@ from jaxglm.data.labels import (
     too_many_levels,
     written_label,
 )
+from jaxglm.data.options import option
 from jaxglm.errors import DataError, counted, first_few, quoted
 
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")

@@ -17,10 +17,10 @@ import numpy as np
 
 from jaxglm.design.products import Block, Columns, Cross, Sums, Weights, times
 from jaxglm.engine.constraints import Constraints
-from jaxglm.engine.devices import OnEachDevice
 from jaxglm.engine.linalg import Factorisation
 from jaxglm.engine.rows import RowFunction, Values, row_derivatives, row_totals, row_values
-from jaxglm.engine.store import Store
+from jaxglm.engine.storage.devices import OnEachDevice
+from jaxglm.engine.storage.store import Store
 
 _VALUE_NOISE = 1e-9
 _JUST_INSIDE = 1e-9

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxglm.engine.blocks import block_length
-from jaxglm.engine.devices import Placement
+from jaxglm.engine.storage.blocks import block_length
+from jaxglm.engine.storage.devices import Placement
 from jaxglm.families.elementwise import along, positions
 
 _MOST_NAMES_UNROLLED, _RARE_ROWS_AT_ONCE = 3, 1 << 10

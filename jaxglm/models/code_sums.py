@@ -11,7 +11,7 @@ import numpy as np
 from jaxglm.design.layout import CellColumns, Slot
 from jaxglm.design.products import Block, Sums, add_by_code
 from jaxglm.engine.rows import Values
-from jaxglm.engine.store import Store
+from jaxglm.engine.storage.store import Store
 
 
 @dataclass(frozen=True)

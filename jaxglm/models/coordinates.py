@@ -15,7 +15,7 @@ from jaxglm.design.products import Columns
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.linalg import Factorisation, find_aliased
 from jaxglm.engine.objective import Predictor, gram, largest_move
-from jaxglm.engine.store import Store
+from jaxglm.engine.storage.store import Store
 from jaxglm.errors import FormulaError, first_few
 from jaxglm.models.restrictions import Restrictions
 

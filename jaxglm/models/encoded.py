@@ -18,10 +18,10 @@ from jaxglm.design.products import Block
 from jaxglm.design.terms import Design
 from jaxglm.design.variables import Factor
 from jaxglm.engine.rows import RowFunction
-from jaxglm.engine.store import Store
+from jaxglm.engine.storage.store import Store
 from jaxglm.errors import counted, first_few, quoted
-from jaxglm.models.census import Census
 from jaxglm.models.roles import Roles
+from jaxglm.models.row_totals import RowTotals
 from jaxglm.models.sample import Sample
 
 Observed = tuple[Sample, dict[str, Any]]
@@ -36,7 +36,7 @@ class Encoded:
     """
 
     source: Source
-    census: Census
+    row_totals: RowTotals
     observe: Callable[[], Observed]
     held: bool
     volume: str | None
@@ -62,16 +62,18 @@ class Encoded:
         """Some of the rows, perhaps with other replicates. The levels and knots stay those of them all."""
         new = {} if replicate is None else {"replicate": replicate.astype(float)}
         columns = {name: x[positions] if np.ndim(x) else x for name, x in self.columns.items()} | new
-        others = self.census.count - len(positions)
-        census = Census.of(
-            self.census.rows_read, self.census.left_out | ({reason: others} if others else {}), columns
+        others = self.row_totals.count - len(positions)
+        row_totals = RowTotals.of(
+            self.row_totals.rows_read,
+            self.row_totals.left_out | ({reason: others} if others else {}),
+            columns,
         )
 
         def observe() -> Observed:
             return self.sample.only(positions, reason), columns
 
         return replace(
-            self, census=census, observe=observe, held=True, store=self.store.taken(positions, new)
+            self, row_totals=row_totals, observe=observe, held=True, store=self.store.taken(positions, new)
         )
 
     def describe(self, flags: Callable[[Block], Any]) -> str:
@@ -88,11 +90,11 @@ class Encoded:
 
     def total(self, *names: str | None) -> float:
         """The sum over rows of the product of some columns, replicates counted."""
-        return self.census.totals[tuple(filter(None, names))]
+        return self.row_totals.totals[tuple(filter(None, names))]
 
     def notes(self) -> list[str]:
-        notes = [*self.source.guesses, *unmatched_notes(self.census.unmatched)]
-        explained = {column for column, _ in self.census.unmatched}
+        notes = [*self.source.guesses, *unmatched_notes(self.row_totals.unmatched)]
+        explained = {column for column, _ in self.row_totals.unmatched}
         for factor in self.factors:
             # A plain column with one value is a segment of the book, but these were meant to divide it.
             is_split = factor.atom.function == "cut" or factor.atom.expression.is_comparison

@@ -19,13 +19,13 @@ from jaxglm.design.formula import Atom, Formula
 from jaxglm.design.layout import Layout
 from jaxglm.design.learning import Evaluated, learn_variables
 from jaxglm.design.terms import Design, Rows
-from jaxglm.engine.blocks import HostColumns
-from jaxglm.engine.devices import Placement
-from jaxglm.engine.store import LocalStore, Store
+from jaxglm.engine.storage.blocks import HostColumns
+from jaxglm.engine.storage.devices import Placement
+from jaxglm.engine.storage.store import LocalStore, Store
 from jaxglm.errors import DataError, FormulaError, collecting_warnings, warn_of_parts
-from jaxglm.models.census import Census
 from jaxglm.models.encoded import Encoded, Observed
 from jaxglm.models.model import Model
+from jaxglm.models.row_totals import RowTotals
 from jaxglm.models.sample import NoRows
 
 # A fit holds about this many matrices of the Hessian's size at once. A small one is always allowed.
@@ -38,7 +38,7 @@ Observe = Callable[[Source], Observed]
 class _Part:
     """`atoms` is None if none of the part's rows is used."""
 
-    census: Census
+    row_totals: RowTotals
     atoms: Evaluated | None
     columns: HostColumns
     warnings: list[str]
@@ -46,12 +46,12 @@ class _Part:
     @classmethod
     def of(cls, formulas: list[Formula], observed: Observed, title: str, warnings: list[str]) -> _Part:
         sample, columns = observed
-        census = Census.of_sample(sample, columns)
+        row_totals = RowTotals.of_sample(sample, columns)
         atoms = [atom for formula in formulas for atom in formula.atoms]
         interacting = {
             atom for formula in formulas for term in formula.terms if len(term) > 1 for atom in term
         }
-        return cls(census, Evaluated.of(atoms, sample.table, title, interacting), columns, warnings)
+        return cls(row_totals, Evaluated.of(atoms, sample.table, title, interacting), columns, warnings)
 
 
 def encode(model: Model, source: Source, placement: Placement) -> Encoded:
@@ -71,11 +71,11 @@ def encode(model: Model, source: Source, placement: Placement) -> Encoded:
         parts = pieces.kept(
             partial(in_part, partial(_read_part, observe, formulas)), in_force(placement.limit) / 4
         )
-    found = list(parts.each(attrgetter("census", "warnings")))
+    found = list(parts.each(attrgetter("row_totals", "warnings")))
     warn_of_parts([message for _, messages in found for message in messages])
-    census, counts = Census.joined([own for own, _ in found]), [own.count for own, _ in found]
-    if not census.count:
-        raise NoRows(census.rows_read, census.left_out)
+    row_totals, counts = RowTotals.joined([own for own, _ in found]), [own.count for own, _ in found]
+    if not row_totals.count:
+        raise NoRows(row_totals.rows_read, row_totals.left_out)
     variables = learn_variables(partial(_each, parts, attrgetter("atoms")))
     designs = {name: Design.of(formula, variables) for name, formula in model._formulas.items()}
     _check_width(designs.values(), placement.limit)
@@ -86,10 +86,12 @@ def encode(model: Model, source: Source, placement: Placement) -> Encoded:
     cells = {name: layout.cell_columns(design) for name, design in designs.items()}
     store = _stored(layout, parts, unpack, counts, placement)
     rows = (
-        partial(_same, held) if pieces is None else partial(_read_whole, observe, source, census, len(names))
+        partial(_same, held)
+        if pieces is None
+        else partial(_read_whole, observe, source, row_totals, len(names))
     )
     volume = model._volume_column
-    return Encoded(source, census, rows, pieces is None, volume, roles, designs, cells, store)
+    return Encoded(source, row_totals, rows, pieces is None, volume, roles, designs, cells, store)
 
 
 def _read_part(observe: Observe, formulas: list[Formula], source: Source) -> _Part:
@@ -97,7 +99,7 @@ def _read_part(observe: Observe, formulas: list[Formula], source: Source) -> _Pa
         try:
             return _Part.of(formulas, observe(source), source.title, warnings)
         except NoRows as empty:
-            return _Part(Census.of_no_rows(empty), None, {}, warnings)
+            return _Part(RowTotals.of_no_rows(empty), None, {}, warnings)
 
 
 def _each(parts: Parts, view: Callable[[_Part], Any], function: Callable[[Any], Any]) -> list[Any]:
@@ -117,7 +119,7 @@ def _same(value: Any, *_: Any) -> Any:
 def _stored(layout: Layout, parts: Parts, unpack: Any, counts: list[int], placement: Placement) -> Store:
     if isinstance(parts, LocalParts):
         return LocalStore.encode(layout, filter(None, parts.each(unpack)), counts, placement)
-    from jaxglm.engine.cluster import ClusterStore
+    from jaxglm.engine.storage.cluster import ClusterStore
 
     if len(placement.devices) > 1 or placement.platform != Placement().platform:
         raise FormulaError(
@@ -146,7 +148,7 @@ def _check_width(designs: Iterable[Design], limit: int | None) -> None:
         )
 
 
-def _read_whole(observe: Observe, source: Source, census: Census, columns: int) -> Observed:
-    check_room(census.rows_read, columns)
+def _read_whole(observe: Observe, source: Source, row_totals: RowTotals, columns: int) -> Observed:
+    check_room(row_totals.rows_read, columns)
     with collecting_warnings():
         return observe(source)

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.engine.devices import Placement
+from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import warn
-from jaxglm.models.results import Effects, Estimates, Statistics
+from jaxglm.models.estimates import Effects, Estimates, Statistics
 
 if TYPE_CHECKING:
     from jaxglm.design.terms import Design
-    from jaxglm.models.live import Live
     from jaxglm.models.roles import Roles
     from jaxglm.models.summary import Summary
+    from jaxglm.models.training import Training
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +30,7 @@ class Fit:
     _effects: dict[str, Effects]
     _statistics: Statistics
     _roles: Roles
-    _live: Live | None = None
+    _training: Training | None = None
 
     @property
     def params(self) -> pd.Series:
@@ -122,7 +122,11 @@ class Fit:
 
     @property
     def _placement(self) -> Placement:
-        return Placement.of(None, None) if self._live is None else self._live.problem.encoded.store.placement
+        return (
+            Placement.of(None, None)
+            if self._training is None
+            else self._training.problem.encoded.store.placement
+        )
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each level and parameter, base levels included, with Wald limits at this confidence."""
@@ -168,12 +172,12 @@ class Fit:
 
         if os.fspath(path).lower().endswith((".xlsx", ".csv", ".sql")):
             warn(f"{path} will hold JSON. For tables, save RatingPlan.from_fit(fit), or write fit.table().")
-        if self._live is not None:
-            self._live.problem.encoded.source.check_not_read(path)
+        if self._training is not None:
+            self._training.problem.encoded.source.check_not_read(path)
         save(self, path)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_live": None}
+        return self.__dict__ | {"_training": None}
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r}: {self.nobs:,} rows, log-likelihood {self.loglik:.10g}>"

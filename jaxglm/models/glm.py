@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from jaxglm.design.expression import Expression
 from jaxglm.design.formula import Formula, parse_formula
-from jaxglm.engine.devices import Placement
+from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import FormulaError, check_choice
 from jaxglm.families.catalogue import SAME_FAMILIES, as_family
 from jaxglm.families.family import Family

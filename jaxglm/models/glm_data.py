@@ -26,7 +26,7 @@ def glm_roles(model: GLM, columns: list[str]) -> Roles:
 
 
 def check_outcomes_vary(model: GLM, encoded: Encoded) -> None:
-    support, some = model._family.support, encoded.census.most["y"] > 0
+    support, some = model._family.support, encoded.row_totals.most["y"] > 0
     if support != "real" and (
         not some or (support == "trials" and encoded.total("y") == encoded.total("exposure"))
     ):

@@ -1,4 +1,4 @@
-"""Fitting a GLM: first the mean at a fixed spread, then whatever of φ and p is to be estimated.
+"""Fitting a GLM: first the mean at a fixed dispersion, then whatever of φ and p is to be estimated.
 
 A constant scale does not move the mean's estimates, so it is found with the mean held. Anything else is
 fitted jointly, from where the first step leaves off.
@@ -13,39 +13,39 @@ from jaxglm.engine.objective import compile_ahead
 from jaxglm.errors import ConvergenceError, DataError, FormulaError
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
+from jaxglm.models.dispersion_reml import restricted_likelihood
 from jaxglm.models.edges import Edges
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import DISPERSION, GLM, MEAN, POWER
 from jaxglm.models.glm_data import check_outcomes_vary
-from jaxglm.models.glm_result import glm_result
-from jaxglm.models.glm_rows import glm_rows
-from jaxglm.models.glm_spread import (
+from jaxglm.models.glm_dispersion import (
     FIRST_POWER,
     POWER_LIMITS,
     degrees_of_freedom,
-    estimated_spread,
+    estimated_dispersion_names,
     first_scale,
     reported_scale,
     with_scale,
 )
+from jaxglm.models.glm_result import glm_result
+from jaxglm.models.glm_rows import glm_rows
 from jaxglm.models.glm_start import mean_predictor, null_model, start_mean
 from jaxglm.models.model import FitOptions
 from jaxglm.models.problem import Problem, Scalar
-from jaxglm.models.reml import restricted_likelihood
 from jaxglm.models.solving import Solution, solve, starting_values
 
 _VARIANCE_POWERS = {"normal": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
 _MOST_SCALE_ROUNDS = 100
 _MEAN_ADVICE = "Look for extreme values in those columns, or give start=."
-_SPREAD_ADVICE = (
+_DISPERSION_ADVICE = (
     "The dispersion has no estimate where its rows are fitted exactly or show no extra variation. "
     "Simplify dispersion=, or group thin levels."
 )
 
 
 def fit_glm(model: GLM, encoded: Encoded, options: FitOptions) -> Fit:
-    if options.reml and (model.scale != "ml" or not estimated_spread(model)):
+    if options.reml and (model.scale != "ml" or not estimated_dispersion_names(model)):
         raise FormulaError(
             "reml=True is a way to estimate φ, so it needs a family that has one, and scale='ml' (the "
             "default)."
@@ -62,7 +62,7 @@ def fit_glm(model: GLM, encoded: Encoded, options: FitOptions) -> Fit:
         mean = _penalised_mean(problem, model, options)
     else:
         mean = solve(problem, rows.kernel, options, _MEAN_ADVICE, first)
-    solutions = _with_spread(mean, model, start, options)
+    solutions = _with_dispersion(mean, model, start, options)
     if (problem := solutions[-1].problem).varying != (MEAN,) and MEAN in problem.varying:
         at_unit_scale = problem if rows.family.dispersion == "shape" else with_scale(problem, 1.0)
         null_kernel = null_model(at_unit_scale, rows)[1]
@@ -88,7 +88,7 @@ def _problem(model: GLM, encoded: Encoded, options: FitOptions) -> Problem:
     if family.dispersion == "shape":
         # With k at 0 the negative binomial is the Poisson, whose fit is the start.
         problem = with_scale(problem, model.scale if isinstance(model.scale, float) else 1e-300)
-    return problem.only(MEAN, *estimated_spread(model))
+    return problem.only(MEAN, *estimated_dispersion_names(model))
 
 
 def _edges(model: GLM, problem: Problem) -> Edges | None:
@@ -119,7 +119,7 @@ def _penalised_mean(problem: Problem, model: GLM, options: FitOptions) -> Soluti
         problem = with_scale(problem, first_scale(problem, model) or 1.0)
     for _ in range(_MOST_SCALE_ROUNDS):
         mean = solve(problem, kernel, options, _MEAN_ADVICE)
-        if model.scale not in ("pearson", "deviance") or estimated_spread(model):
+        if model.scale not in ("pearson", "deviance") or estimated_dispersion_names(model):
             return mean
         phi = reported_scale(mean.problem, model, degrees_of_freedom(mean.problem, model, mean.shrinkage))
         if phi == 0 or abs(math.log(phi) - problem.scalar(DISPERSION)) < 1e-9:
@@ -130,37 +130,42 @@ def _penalised_mean(problem: Problem, model: GLM, options: FitOptions) -> Soluti
     )
 
 
-def _with_spread(mean: Solution, model: GLM, start: dict[str, float], options: FitOptions) -> list[Solution]:
+def _with_dispersion(
+    mean: Solution, model: GLM, start: dict[str, float], options: FitOptions
+) -> list[Solution]:
     """The mean's solution and the scale's own, or else one joint solution."""
-    rows, problem, estimated = glm_rows(model), mean.problem, estimated_spread(model)
+    rows, problem, estimated = glm_rows(model), mean.problem, estimated_dispersion_names(model)
     if not estimated:
         return [mean]
     phi = model.scale if isinstance(model.scale, float) else first_scale(problem, model)
     if phi == 0:
-        return [replace(mean, problem=_without_spread(problem, model))]
+        return [replace(mean, problem=_with_zero_dispersion(problem, model))]
     problem = with_scale(problem, phi).only(*estimated).started_at(start)
     constant = estimated == [DISPERSION] and model.dispersion is None and rows.family.dispersion == "scale"
     if constant and not (options.reml or mean.problem.penalty.any()):
-        return [mean, solve(problem, rows.log_density, replace(options, optimizer="newton"), _SPREAD_ADVICE)]
+        return [
+            mean,
+            solve(problem, rows.log_density, replace(options, optimizer="newton"), _DISPERSION_ADVICE),
+        ]
     problem = problem.only(MEAN, *estimated)
     joint = solve(
         problem.started_at(start) if POWER in estimated else problem,
         rows.log_density,
         options,
-        _SPREAD_ADVICE,
+        _DISPERSION_ADVICE,
     )
     if options.reml:
-        joint = restricted_likelihood(joint, rows, replace(options, optimizer="newton"), _SPREAD_ADVICE)
+        joint = restricted_likelihood(joint, rows, replace(options, optimizer="newton"), _DISPERSION_ADVICE)
     return [replace(joint, iterations=mean.iterations + joint.iterations)]
 
 
-def _without_spread(problem: Problem, model: GLM) -> Problem:
+def _with_zero_dispersion(problem: Problem, model: GLM) -> Problem:
     if model._family.dispersion == "shape":
         note = (
             "The counts vary no more than Poisson counts would, so the negative binomial's dispersion is 0 "
             "and this is the Poisson fit. Use the Poisson family."
         )
-    elif model.dispersion is not None or POWER in estimated_spread(model):
+    elif model.dispersion is not None or POWER in estimated_dispersion_names(model):
         raise DataError("The mean fits every row exactly, so there is no spread to model. Use fewer terms.")
     else:
         note = (

@@ -12,8 +12,8 @@ from jaxglm.data.labels import folded
 from jaxglm.design.products import Block
 from jaxglm.models.exposure import counted_twice
 from jaxglm.models.glm import GLM, POWER
+from jaxglm.models.glm_dispersion import FIRST_POWER, POWER_LIMITS, estimated_dispersion_names
 from jaxglm.models.glm_rows import glm_rows
-from jaxglm.models.glm_spread import FIRST_POWER, POWER_LIMITS, estimated_spread
 from jaxglm.models.problem import Problem
 
 # At twice the scale in use, a test at 5% finds noise in one level significant 17% of the time.
@@ -41,7 +41,7 @@ def glm_notes(problem: Problem, model: GLM, scaled_pearson: float, df_resid: flo
 
 def _fractions(problem: Problem, model: GLM) -> list[str]:
     counts = model._family.dispersion != "scale" and model.weights is None and model.scale == "ml"
-    if not (counts and problem.encoded.census.fractions):
+    if not (counts and problem.encoded.row_totals.fractions):
         return []
     return [
         f"The {model._family} response is not a whole number in {problem.encoded.describe(_is_fraction)}, so "
@@ -58,7 +58,7 @@ def _overdispersion(problem: Problem, model: GLM, scaled_pearson: float, df_resi
     if not (df_resid > 0 and scaled_pearson > _FAR_ABOVE * df_resid):
         return []
     # R's users give whole counts weights to repeat their rows.
-    may_be_repeats = model._family.dispersion != "scale" and not problem.encoded.census.fractions
+    may_be_repeats = model._family.dispersion != "scale" and not problem.encoded.row_totals.fractions
     if may_be_repeats and model.weights and scaled_pearson <= _FAR_ABOVE * problem.encoded.total("weight"):
         return []
     totals = problem.totals(glm_rows(model).pearson_checks)
@@ -102,7 +102,7 @@ def _exposure_twice(problem: Problem) -> list[str]:
     if notes := counted_twice(exposure, offsets):
         return notes
     # The offset may be a column that holds the logarithm already.
-    count = encoded.census.count
+    count = encoded.row_totals.count
     columns = encoded.store.gathered(np.arange(0, count, -(-count // _ROWS_COMPARED))).columns
     log_exposure, offset = np.log(columns["exposure"]), columns["offset"]
     spread = log_exposure.std()
@@ -124,7 +124,7 @@ def _offset_twice(problem: Problem) -> list[str]:
 
 
 def _power_on_limit(problem: Problem, model: GLM) -> list[str]:
-    if POWER not in estimated_spread(model) or problem.scalar(POWER) not in POWER_LIMITS:
+    if POWER not in estimated_dispersion_names(model) or problem.scalar(POWER) not in POWER_LIMITS:
         return []
     nearest = "Poisson" if problem.scalar(POWER) < FIRST_POWER else "Gamma"
     return [

@@ -8,23 +8,23 @@ from dataclasses import replace
 import numpy as np
 
 from jaxglm.models.encoded import Encoded
+from jaxglm.models.estimates import LikelihoodData, Statistics
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import DISPERSION, GLM, MEAN, POWER
-from jaxglm.models.glm_notes import glm_notes
-from jaxglm.models.glm_rows import glm_rows
-from jaxglm.models.glm_spread import (
+from jaxglm.models.glm_dispersion import (
     degrees_of_freedom,
-    estimated_spread,
+    estimated_dispersion_names,
     reported_scale,
     with_scale,
 )
+from jaxglm.models.glm_notes import glm_notes
+from jaxglm.models.glm_rows import glm_rows
 from jaxglm.models.glm_start import null_model
-from jaxglm.models.live import Live
 from jaxglm.models.model import FitOptions
 from jaxglm.models.naming import estimate_notes, name_estimates, parameter_count
 from jaxglm.models.problem import Problem
-from jaxglm.models.results import LikelihoodData, Statistics
 from jaxglm.models.solving import Solution
+from jaxglm.models.training import Training
 
 # A difference of two kernels that are this many times the deviance would have under nine digits.
 _HUGE_KERNEL = 1e7
@@ -55,8 +55,8 @@ def glm_result(solutions: list[Solution], model: GLM, options: FitOptions, null_
         null_deviance = -2 * null_model(at_unit_scale, rows, centred)[1]
     scale_counts = model.dispersion is None and family.dispersion != "none" and isinstance(model.scale, str)
     statistics = Statistics(
-        rows_read=encoded.census.rows_read,
-        left_out=encoded.census.left_out,
+        rows_read=encoded.row_totals.rows_read,
+        left_out=encoded.row_totals.left_out,
         nobs=encoded.total(),
         exposure=encoded.total(encoded.volume),
         parameters=parameter_count(estimates) + scale_counts - mean.shrinkage,
@@ -79,34 +79,36 @@ def glm_result(solutions: list[Solution], model: GLM, options: FitOptions, null_
         + glm_notes(in_use, model, totals["scaled_pearson"], df_resid),
         likelihood_data=_likelihood_data(encoded, model),
     )
-    live = _live(in_use, model, estimated, options, centred)
-    return Fit(model, estimates, effects, statistics, encoded.roles, live)
+    training = _training(in_use, model, estimated, options, centred)
+    return Fit(model, estimates, effects, statistics, encoded.roles, training)
 
 
 def _likelihood_data(encoded: Encoded, model: GLM) -> LikelihoodData:
-    census, family = encoded.census, model._family
+    row_totals, family = encoded.row_totals, model._family
     if family.dispersion != "scale":
         # A count's weight multiplies its log-likelihood, where an amount's only sets its variance.
-        return LikelihoodData("counts", census.row_sum, [encoded.total(key) for key in ("y", "weight")])
+        return LikelihoodData("counts", row_totals.row_sum, [encoded.total(key) for key in ("y", "weight")])
     if model.counts is not None:
         return LikelihoodData(
-            "amounts and counts", census.row_sum, [encoded.total("y"), encoded.total("count")]
+            "amounts and counts", row_totals.row_sum, [encoded.total("y"), encoded.total("count")]
         )
-    has_mass_at_zero = family.support == "non-negative" and census.least["y"] == 0
+    has_mass_at_zero = family.support == "non-negative" and row_totals.least["y"] == 0
     return LikelihoodData(
-        "amounts or nil" if has_mass_at_zero else "amounts", census.row_sum, [encoded.total("y")]
+        "amounts or nil" if has_mass_at_zero else "amounts", row_totals.row_sum, [encoded.total("y")]
     )
 
 
-def _live(problem: Problem, model: GLM, estimated: list[str], options: FitOptions, centred: bool) -> Live:
+def _training(
+    problem: Problem, model: GLM, estimated: list[str], options: FitOptions, centred: bool
+) -> Training:
     """Refits estimate an ML scale afresh, and hold a Pearson or deviance scale along with its power."""
     rows, held = glm_rows(model), model.scale in ("pearson", "deviance")
-    spread = bool(estimated_spread(model)) and not held
+    spread = bool(estimated_dispersion_names(model)) and not held
     kernel = rows.centred_kernel if centred else rows.kernel
     function = rows.log_density if spread else kernel
     expected = rows.expected_density if spread else rows.expected_kernel
     informative = expected if options.information == "expected" else function
-    return Live(problem.only(*([MEAN] if held else estimated)), function, informative, options)
+    return Training(problem.only(*([MEAN] if held else estimated)), function, informative, options)
 
 
 def _at_scale(solution: Solution, phi: float) -> Solution:

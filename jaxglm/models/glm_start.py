@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxglm.engine.newton import Status, first_point, maximise
 from jaxglm.engine.objective import Objective, Point
+from jaxglm.engine.solvers.newton import Status, first_point, maximise
 from jaxglm.errors import ConvergenceError, DataError
 from jaxglm.models.glm import MEAN
 from jaxglm.models.glm_rows import GlmRows, distance_from_target
@@ -54,8 +54,8 @@ def start_mean(problem: Problem, rows: GlmRows, start: dict[str, float]) -> tupl
 
 def _at_mean_response(problem: Problem, rows: GlmRows) -> tuple[Problem, Point] | None:
     """Without offsets, the null model mostly has the mean response. One pass then serves it and the start."""
-    own, census = problem.coordinates[MEAN], problem.encoded.census
-    varied = census.least["offset"] < census.most["offset"] or own.predictor.fixed.any()
+    own, row_totals = problem.coordinates[MEAN], problem.encoded.row_totals
+    varied = row_totals.least["offset"] < row_totals.most["offset"] or own.predictor.fixed.any()
     if varied or own.constant is None or len(own.constraints) or problem.separation.limits:
         return None
     flat = problem.having({MEAN: own.level_at(next(_intercepts(problem, rows)))})
@@ -84,8 +84,10 @@ def mean_predictor(problem: Problem, rows: GlmRows) -> float:
     mean = encoded.total("weight", "y") / encoded.total("weight", "exposure")
     if mean <= 0 and str(rows.link) != "identity":
         # Only a normal response gets here. Some rows may still have a positive mean.
-        census = encoded.census
-        mean = (census.most["y"] - census.least["y"]) / 4 * encoded.total() / encoded.total("exposure")
+        row_totals = encoded.row_totals
+        mean = (
+            (row_totals.most["y"] - row_totals.least["y"]) / 4 * encoded.total() / encoded.total("exposure")
+        )
     try:
         return rows.link.predictor(mean)
     except (ValueError, OverflowError, ZeroDivisionError):
@@ -97,7 +99,7 @@ def mean_predictor(problem: Problem, rows: GlmRows) -> float:
 def _intercepts(problem: Problem, rows: GlmRows) -> Iterator[float]:
     centre, encoded = mean_predictor(problem, rows), problem.encoded
     yield centre - encoded.total("offset") / encoded.total()
-    if (least := encoded.census.least["offset"]) < (most := encoded.census.most["offset"]):
+    if (least := encoded.row_totals.least["offset"]) < (most := encoded.row_totals.most["offset"]):
         # A link's domain is bounded on one side at most, so one of these keeps every row inside.
         yield from (centre - least, centre - most)
 

@@ -9,7 +9,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 from jaxglm.design.formula import Formula, parse_formula
-from jaxglm.engine.devices import Placement
+from jaxglm.engine.storage.devices import Placement
 from jaxglm.engine.traced import name_of
 from jaxglm.errors import FormulaError, suggest
 from jaxglm.models.constraint_arguments import is_number

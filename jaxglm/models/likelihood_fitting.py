@@ -12,24 +12,24 @@ import numpy as np
 
 from jaxglm.data.source import Source
 from jaxglm.design.expression import Expression
-from jaxglm.engine.devices import Placement
-from jaxglm.engine.newton import Status, first_point, maximise
 from jaxglm.engine.objective import Point
 from jaxglm.engine.rows import RowFunction, Values, row_values, second_order
+from jaxglm.engine.solvers.newton import Status, first_point, maximise
+from jaxglm.engine.storage.devices import Placement
 from jaxglm.engine.traced import Traced, name_of
 from jaxglm.errors import DataError, FormulaError, first_few, quoted, suggest
 from jaxglm.models.encoded import Encoded
 from jaxglm.models.encoding import encode
+from jaxglm.models.estimates import LikelihoodData, Statistics
 from jaxglm.models.fit import Fit
 from jaxglm.models.likelihood import Likelihood, Param, arguments_of
-from jaxglm.models.live import Live
 from jaxglm.models.model import FitOptions
 from jaxglm.models.naming import estimate_notes, name_estimates, parameter_count
 from jaxglm.models.problem import Problem, Scalar
-from jaxglm.models.results import LikelihoodData, Statistics
 from jaxglm.models.roles import Roles, resolve
 from jaxglm.models.sample import Sample, non_negative
 from jaxglm.models.solving import Solution, solve, starting_values
+from jaxglm.models.training import Training
 
 _LARGEST_GRID, _INTERCEPT_ITERATIONS, _SAMPLE = 100_000, 20, 1 << 14
 # An error of this many times a parameter's natural size says that the data does not inform it.
@@ -114,8 +114,8 @@ def fit_likelihood(model: Likelihood, encoded: Encoded, options: FitOptions) -> 
     parameters, nobs = parameter_count(estimates) - solution.shrinkage, encoded.total()
     read = sorted(set(encoded.roles.columns))
     statistics = Statistics(
-        rows_read=encoded.census.rows_read,
-        left_out=encoded.census.left_out,
+        rows_read=encoded.row_totals.rows_read,
+        left_out=encoded.row_totals.left_out,
         nobs=nobs,
         exposure=nobs,
         parameters=parameters,
@@ -125,10 +125,10 @@ def fit_likelihood(model: Likelihood, encoded: Encoded, options: FitOptions) -> 
         information=options.information,
         optimizer=options.optimizer_name,
         warnings=estimate_notes(problem, estimates) + _bound_notes(solution, function),
-        likelihood_data=LikelihoodData(f"custom, of {', '.join(read)}", encoded.census.row_sum, []),
+        likelihood_data=LikelihoodData(f"custom, of {', '.join(read)}", encoded.row_totals.row_sum, []),
     )
     return Fit(
-        model, estimates, effects, statistics, encoded.roles, Live(problem, function, function, options)
+        model, estimates, effects, statistics, encoded.roles, Training(problem, function, function, options)
     )
 
 
@@ -188,11 +188,11 @@ def _not_finite(problem: Problem, function: RowFunction, starts: int) -> DataErr
     shown = shown[::-1] + ["other coefficients 0" if shown else "all coefficients 0"] * (
         len(shown) < len(state)
     )
-    census = problem.encoded.census
+    row_totals = problem.encoded.row_totals
     infinite = [
         expression.name
         for key, expression in problem.encoded.roles.named.items()
-        if math.isinf(census.least[key]) or math.isinf(census.most[key])
+        if math.isinf(row_totals.least[key]) or math.isinf(row_totals.most[key])
     ]
     hint = f" {quoted(infinite)} is infinite in some rows." if infinite else ""
     return DataError(

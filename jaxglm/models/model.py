@@ -19,9 +19,9 @@ from jaxglm.data.scratch import freed_on_failure
 from jaxglm.data.source import Source
 from jaxglm.design.formula import Atom, Formula
 from jaxglm.engine import progress
-from jaxglm.engine.devices import Placement
-from jaxglm.engine.first_order import check_optimizer
 from jaxglm.engine.settings import fitting
+from jaxglm.engine.solvers.first_order import check_optimizer
+from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import FormulaError, check_choice, first_few, warn
 from jaxglm.models.constraint_arguments import CONSTRAINT_ARGUMENTS, check_constraint
 
@@ -190,7 +190,7 @@ class Model(ABC):
         """As `_fit_encoded`, after choosing any strength that is left to cross-validation."""
         if "cv" not in (self.shrink or {}).values():
             return self._fit_encoded(encoded, options)
-        from jaxglm.models.tuning import fit_tuned
+        from jaxglm.models.shrink_cv import fit_tuned
 
         return fit_tuned(self, encoded, options)
 

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm import __version__
 from jaxglm.data.labels import label
 from jaxglm.data.writing import replacing
 from jaxglm.design.coding import Coding
@@ -26,13 +25,14 @@ from jaxglm.engine.linalg import Covariance
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
+from jaxglm.models.estimates import Effects, Estimates, LikelihoodData, Statistics
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
 from jaxglm.models.likelihood import Likelihood, Param, arguments_of
 from jaxglm.models.model import frozen, restoring
 from jaxglm.models.offsets import Relativities, restore_offset
-from jaxglm.models.results import Effects, Estimates, LikelihoodData, Statistics
 from jaxglm.models.roles import Roles
+from jaxglm.version import __version__
 
 FORMAT, VERSION = "jaxglm-model", 1
 # Above the dense covariance of the widest model.

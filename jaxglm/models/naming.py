@@ -11,8 +11,8 @@ from jaxglm.engine.linalg import Covariance
 from jaxglm.errors import FormulaError, counted, first_few
 from jaxglm.models.coordinates import inexact_aliases
 from jaxglm.models.edges import edge_notes, on_edges
+from jaxglm.models.estimates import Effects, Estimates
 from jaxglm.models.problem import Problem
-from jaxglm.models.results import Effects, Estimates
 from jaxglm.models.separation import replicates
 from jaxglm.models.solving import Solution
 

@@ -17,8 +17,8 @@ from jaxglm.data.opening import open_source
 from jaxglm.data.parts import LocalParts
 from jaxglm.data.source import Frame, Source, in_part
 from jaxglm.design.expression import Expression
-from jaxglm.engine.devices import Placement
 from jaxglm.engine.rows import RowFunction, Slopes, Values, map_rows
+from jaxglm.engine.storage.devices import Placement
 from jaxglm.engine.traced import Traced
 from jaxglm.errors import (
     FormulaError,

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.objective import Objective
 from jaxglm.engine.rows import RowFunction
-from jaxglm.engine.store import Store
+from jaxglm.engine.storage.store import Store
 from jaxglm.errors import FormulaError
 from jaxglm.models.bases import choose_bases
 from jaxglm.models.coordinates import Coordinates

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxglm.data.datafile import option
+from jaxglm.data.options import option
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
 from jaxglm.design.comparisons import Unmatched, find_unmatched

@@ -18,8 +18,8 @@ from jaxglm.design.terms import Rows
 from jaxglm.design.variables import Factor, Variable
 from jaxglm.engine.linalg import Covariance
 from jaxglm.errors import check_choice, warn
+from jaxglm.models.estimates import row_variances
 from jaxglm.models.fit import Fit
-from jaxglm.models.results import row_variances
 from jaxglm.models.roles import merged_reads
 from jaxglm.models.sample import missing_rows
 

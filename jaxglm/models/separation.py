@@ -18,9 +18,9 @@ import numpy as np
 from jaxglm.design.coding import Coding
 from jaxglm.design.products import Block, Weights, times
 from jaxglm.design.terms import Term
-from jaxglm.engine.devices import OnEachDevice
 from jaxglm.engine.rows import Values
-from jaxglm.engine.store import Store
+from jaxglm.engine.storage.devices import OnEachDevice
+from jaxglm.engine.storage.store import Store
 from jaxglm.errors import ConvergenceError, first_few
 from jaxglm.models.code_sums import CodeSums
 from jaxglm.models.coordinates import Coordinates

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxglm.engine.first_order import approach
 from jaxglm.engine.linalg import Covariance
-from jaxglm.engine.newton import Status, factorise, first_point
 from jaxglm.engine.objective import Objective, Point
 from jaxglm.engine.rows import RowFunction
-from jaxglm.engine.summit import Summit, climb
+from jaxglm.engine.solvers.degenerate import SolverResult, maximise_fully
+from jaxglm.engine.solvers.first_order import approach
+from jaxglm.engine.solvers.newton import Status, factorise, first_point
 from jaxglm.errors import ConvergenceError, FormulaError, first_few, suggest
 from jaxglm.models.edges import with_nearest_edges, without_steep_rows
 from jaxglm.models.model import FitOptions
@@ -25,7 +25,7 @@ NEWTON_ITERATIONS, NEWTON_ITERATIONS_ON_FEW_ROWS, _FEW_ROWS = 200, 2_000, 4_096
 
 @dataclass(frozen=True)
 class Solution:
-    """`problem` stands at the maximum. The arrays are along its θ, and are as in `Summit`."""
+    """`problem` stands at the maximum. The arrays are along its θ, and are as in `SolverResult`."""
 
     problem: Problem
     value: float
@@ -92,7 +92,7 @@ def starting_values(options: FitOptions, problem: Problem) -> dict[str, float]:
 
 
 def iteration_limit(problem: Problem, options: FitOptions) -> int:
-    few = problem.encoded.census.count <= _FEW_ROWS and not problem.separation.ends
+    few = problem.encoded.row_totals.count <= _FEW_ROWS and not problem.separation.ends
     return options.max_iterations or (NEWTON_ITERATIONS_ON_FEW_ROWS if few else NEWTON_ITERATIONS)
 
 
@@ -115,19 +115,21 @@ def solve(
             iterations += steps
         # After another optimiser, Newton's method confirms the maximum and supplies the exact Hessian.
         drifts = _Drifts(problem)
-        summit = climb(objective, point, iteration_limit(problem, options), drifts, not drifts.is_all)
-        problem, iterations = problem.at(summit.theta), iterations + summit.iterations
-        if summit.status is Status.DRIFTING and drifts.found is not None:
+        result = maximise_fully(
+            objective, point, iteration_limit(problem, options), drifts, not drifts.is_all
+        )
+        problem, iterations = problem.at(result.theta), iterations + result.iterations
+        if result.status is Status.DRIFTING and drifts.found is not None:
             problem = problem.on_rows(drifts.found)
         elif (narrower := with_nearest_edges(problem) or without_steep_rows(problem)) is not None:
             problem = narrower
-        elif summit.covariance is not None:
-            found = summit.value, summit.gradient, summit.covariance, summit.drift, summit.flat
+        elif result.covariance is not None:
+            found = result.value, result.gradient, result.covariance, result.drift, result.flat
             return Solution(problem, *found, iterations)
         else:
-            if options.max_iterations and summit.status is Status.EXHAUSTED:
+            if options.max_iterations and result.status is Status.EXHAUSTED:
                 advice = f"Raise max_iterations. {advice}"
-            raise _failure(summit.status.value, iterations, problem, _unsettled(problem, summit), advice)
+            raise _failure(result.status.value, iterations, problem, _unsettled(problem, result), advice)
 
 
 def _approach(problem: Problem, objective: Objective, options: FitOptions) -> tuple[Point, int]:
@@ -163,9 +165,9 @@ class _Drifts:
         return self.found is not None
 
 
-def _unsettled(problem: Problem, summit: Summit) -> list[str]:
-    units = np.where(summit.units > 0, summit.units, 1.0)
-    size = np.abs(summit.step / units if np.isfinite(summit.step).all() else summit.gradient * units)
+def _unsettled(problem: Problem, result: SolverResult) -> list[str]:
+    units = np.where(result.units > 0, result.units, 1.0)
+    size = np.abs(result.step / units if np.isfinite(result.step).all() else result.gradient * units)
     names = problem.theta_names
     return [names[index] for index in np.argsort(-size) if size[index] > 0.05 * size.max()]
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglm.analysis.group_totals import keys_of
 from jaxglm.analysis.grouping import Groups, atoms_named, check_count, totals_by
-from jaxglm.analysis.tally import keys_of
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table

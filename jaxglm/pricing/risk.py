@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.analysis.attached import check_fit
+from jaxglm.analysis.refit import check_fit
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Frame, Source
 from jaxglm.design.expression import Expression, quote
@@ -188,9 +188,9 @@ def _is_capped(severity: Fit, large: LargeClaims) -> bool:
     """By its formula or, for a column that was capped beforehand, by its largest cost per claim."""
     if severity.model._response.source == Expression.parse(large.capped).source:
         return True
-    if severity._live is None:
+    if severity._training is None:
         return False
-    columns = severity._live.problem.encoded.columns
+    columns = severity._training.problem.encoded.columns
     return math.isclose(np.max(columns["y"] / columns["exposure"]), large.cap, rel_tol=1e-6)
 
 

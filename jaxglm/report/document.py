@@ -11,12 +11,11 @@ from typing import Any
 
 import pandas as pd
 
-from jaxglm import __version__
-from jaxglm.analysis import validation
-from jaxglm.analysis.attached import attached, check_fit, live
-from jaxglm.analysis.effects import relativities
-from jaxglm.analysis.residuals import crunched_residuals, residuals
-from jaxglm.analysis.term_tests import all_terms, type3
+from jaxglm.analysis.diagnostics import validation
+from jaxglm.analysis.diagnostics.effects import relativities
+from jaxglm.analysis.diagnostics.residuals import crunched_residuals, residuals
+from jaxglm.analysis.inference.term_tests import all_terms, type3
+from jaxglm.analysis.refit import attached, check_fit, training_of
 from jaxglm.data.writing import check_writable, replacing
 from jaxglm.design.terms import Design, Term
 from jaxglm.errors import FitWarning, JaxglmError, plain_memory_errors
@@ -24,6 +23,7 @@ from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM, MEAN
 from jaxglm.models.sections import Section, as_section
 from jaxglm.report.page import Page
+from jaxglm.version import __version__
 
 
 @plain_memory_errors()
@@ -39,7 +39,7 @@ def write_report(
     check_fit(fit, "write_report")
     check_writable(path)
     fit = attached(fit, data, "write_report")
-    live(fit).problem.encoded.source.check_not_read(path)
+    training_of(fit).problem.encoded.source.check_not_read(path)
     is_glm = isinstance(fit.model, GLM)
     page = Page(
         title or (f"Model of {fit.model._response.name}" if is_glm else "Custom likelihood"),
@@ -80,7 +80,7 @@ def _summary(page: Page, fit: Fit) -> None:
     for section in fit.summary().sections:
         if section.title == "Data":
             section = Section(
-                "Data", rows=[["Source", live(fit).problem.encoded.source.title], *section.rows]
+                "Data", rows=[["Source", training_of(fit).problem.encoded.source.title], *section.rows]
             )
         if section.title == "Goodness of fit":
             page.chapter("Fit and estimates")
@@ -164,7 +164,7 @@ def _residuals(page: Page, fit: Fit) -> None:
         "of the crunched residuals lie in the shaded band."
     )
     with _optional(page):
-        if live(fit).problem.encoded.held:
+        if training_of(fit).problem.encoded.held:
             page.picture(residuals(fit), with_numbers=False)
         else:
             page.note("The rows were not held in memory, so only groups of them are shown.")

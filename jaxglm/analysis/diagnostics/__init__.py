@@ -1,0 +1,1 @@
+"""A fit beside its outcomes: effects, residuals and validation."""

@@ -1,0 +1,209 @@
+"""One term's effect: its relativities, and whether they hold across time or subsets."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxglm.analysis.effect_axes import moves
+from jaxglm.analysis.effect_grid import EffectGrid
+from jaxglm.analysis.group_totals import keys_of
+from jaxglm.analysis.grouping import Groups, atoms_named, check_count, for_plot
+from jaxglm.analysis.refit import (
+    attached,
+    beside,
+    check_fit,
+    keeping_bases,
+    training_of,
+    with_errors_as,
+)
+from jaxglm.data.labels import label
+from jaxglm.data.seeds import generator
+from jaxglm.design.terms import Design, Term
+from jaxglm.engine.settings import fitting
+from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
+from jaxglm.models.estimates import UNSETTLED
+from jaxglm.models.fit import Fit
+from jaxglm.models.glm import GLM, MEAN
+from jaxglm.models.model import FitOptions
+from jaxglm.models.table import quantile
+
+_CURVE_POINTS, _MOST_SUBSETS = 40, 50
+
+
+def relativities(fit: Fit, term: str, level: float = 0.95, *, data: Any = None) -> pd.DataFrame:
+    """What the model charges along a variable: `exposure`, `relativity` and Wald limits `lower` and `upper`.
+
+    Each relativity is the ratio of two predictions, over every term that reads the variable. A number is a
+    curve over the range of the rows, relative to their median. Two variables give a curve for each level, a
+    table of cells or a surface. Where the link gives no relativities, the column is the `effect` on the link
+    scale.
+
+    Args:
+        fit: A fitted model.
+        term: A column, a term, or several joined by a colon: "age", "log(value)" or "age:gender".
+        level: The confidence of the limits. Those of a shrunk level are against the average of the levels.
+        data: The rows that set a curve's range and exposure, which a loaded fit needs.
+
+    Returns:
+        A row for each level or value. Variables that interact with these are held at their base level or
+        median, which `attrs["held"]` and the title of the plot give.
+    """
+    check_fit(fit, "relativities")
+    grid = EffectGrid.of(fit, term, data, "relativities")
+    return for_plot(_effect_table(grid, level), "relativities", grid.caption, **_plot_details(grid))
+
+
+def _effect_table(grid: EffectGrid, level: float) -> pd.DataFrame:
+    fit, contrasts, exposure = grid.fit, grid.contrasts, grid.exposure
+    effects, estimates = fit._effects[grid.predictor], fit._estimates
+    all_levels = not any(axis.is_numeric for axis in grid.axes)
+    shares = np.nan_to_num(exposure / exposure.sum()) if all_levels else np.zeros(len(exposure))
+    variances = effects.variances(contrasts, estimates.covariance, shares, grid.standing_terms)
+    is_unsettled = abs(contrasts) @ (1.0 * estimates.having(*UNSETTLED)[effects.span]) > 0
+    if all_levels:
+        is_unsettled |= grid.rests_on_alias
+    reach = quantile(level, fit._test_df) * np.where(is_unsettled, np.nan, np.sqrt(variances))
+    value = np.where(grid.has_unseen_level, np.nan, contrasts @ estimates.reported[effects.span])
+    if all_levels and len(grid.axes) > 1:
+        value = np.where(exposure > 0, value, np.nan)
+    is_log = fit.model._is_log(grid.predictor)
+    back = np.exp if is_log else np.asarray
+    with np.errstate(over="ignore"):
+        columns = {
+            "exposure": exposure,
+            "relativity" if is_log else "effect": back(value),
+            "lower": back(value - reach),
+            "upper": back(value + reach),
+        }
+    return pd.DataFrame(columns, _index(grid))
+
+
+def _index(grid: EffectGrid) -> pd.Index:
+    """Numbers come first. Several factors are joined into one label, unless there are just two."""
+    parts = [(axis.shown(axis.points), at) for axis, at in zip(grid.axes, grid.positions, strict=True)]
+    numbers = [part for axis, part in zip(grid.axes, parts, strict=True) if axis.is_numeric]
+    factors = [part for axis, part in zip(grid.axes, parts, strict=True) if not axis.is_numeric]
+    if len(factors) > (1 if numbers else 2):
+        places, labels = pd.factorize(_joined([levels[at] for levels, at in factors]))
+        factors = [(labels.rename(":".join(levels.name for levels, _ in factors)), places)]
+    levels, places = zip(*numbers, *factors, strict=True)
+    if len(levels) == 1:
+        return levels[0][places[0]]
+    return pd.MultiIndex(levels, places, names=[own.name for own in levels])
+
+
+def _joined(parts: list[pd.Index]) -> pd.Index:
+    labels = [":".join(map(label, row)) for row in zip(*parts, strict=True)]
+    return pd.Index(labels, name=":".join(part.name for part in parts))
+
+
+def _plot_details(grid: EffectGrid) -> dict[str, Any]:
+    model = grid.fit.model
+    is_odds = isinstance(model, GLM) and grid.predictor == MEAN and str(model._link) == "logit"
+    return {
+        "held": grid.held,
+        "ordered": getattr(grid.axes[0].variable, "ordered", False),
+        "log_axes": [axis.name for axis in grid.axes if axis.is_skewed],
+        "measure": "odds ratio" if is_odds else None,
+    }
+
+
+@fitting()
+def consistency(
+    fit: Fit, term: str, by: str | int = 4, level: float = 0.95, *, seed: int = 0, data: Any = None
+) -> pd.DataFrame:
+    """A term's `relativities` from a refit of the model within each value of a column, such as the year.
+
+    A number for `by` makes that many random subsets. `table.attrs["pvalue"]` is the Wald test that the term's
+    coefficients are the same in all of them. A loaded fit needs its `data`.
+    """
+    fit = attached(fit, data, "consistency")
+    grid = EffectGrid.of(fit, term, None, "consistency")
+    predictor, factors = grid.predictor, Design(tuple(grid.terms)).factors
+    encoded, effects = training_of(fit).problem.encoded, fit._effects[predictor]
+    groups = _subsets(fit, by, seed)
+    model = keeping_bases(fit)
+    options = FitOptions(fit._statistics.information, start=fit, reml=fit._statistics.reml)
+    tables, parts = {}, []
+    for code in np.unique(groups.codes):
+        name = groups.labels[code]
+        try:
+            subset = encoded.taken(np.flatnonzero(groups.codes == code), "another subset")
+            own = with_errors_as(fit, model._fit_encoded(subset, options))
+            if any(own._effects[predictor].coding.bases[f] != effects.coding.bases[f] for f in factors):
+                raise DataError("The base level has no estimate there.")
+        except (ConvergenceError, DataError) as error:
+            warn(f"The subset {name!r} of {groups.name} is left out. {error}")
+            continue
+        table = _effect_table(grid.for_subset(own), level)
+        if table.index.nlevels > 1:
+            table.index = _joined([table.index.get_level_values(n) for n in range(table.index.nlevels)])
+        if not any(axis.is_numeric for axis in grid.axes):
+            table.iloc[(table["exposure"] == 0).to_numpy(), 1:] = np.nan
+        tables[name] = table
+        parts.append(own)
+    if len(parts) < 2:
+        raise DataError(f"Fewer than two subsets of {groups.name} could be fitted. Use larger ones.")
+    table = pd.concat(tables, names=[groups.name]).swaplevel()
+    pvalue = _same_in_all(parts, predictor, _tested_terms(grid))
+    title = f"{grid.caption} by {groups.name}: p = {pvalue:.3g} for no difference"
+    return for_plot(table, "relativities", title, pvalue=pvalue, **_plot_details(grid))
+
+
+def _tested_terms(grid: EffectGrid) -> list[Term]:
+    """The terms of just these variables: all of them together, and no others."""
+    design = grid.fit._designs[grid.predictor]
+
+    def is_of_axes(term: Term) -> bool:
+        alone = [Term((variable,)) for variable in term.variables]
+        return all(moves(axis, term) for axis in grid.axes) and all(
+            any(moves(axis, one) for axis in grid.axes) for one in alone
+        )
+
+    return [term for term in design.terms if is_of_axes(term)] or grid.terms
+
+
+def _subsets(fit: Fit, by: str | int, seed: int) -> Groups:
+    encoded = training_of(fit).problem.encoded
+    count = encoded.row_totals.count
+    if isinstance(by, str):
+        (atom,) = atoms_named(by, encoded.source.names)
+        ((name, key),) = keys_of([atom], beside(encoded.source, encoded.sample, [atom.expression])).items()
+        groups = Groups.of(name, key, np.ones(count), 4)
+    else:
+        check_count("by", by, 2)
+        check_count("seed", seed, 0)
+        groups = Groups(
+            "subset", generator(seed, "subsets").permutation(count) % by, [label(n + 1) for n in range(by)]
+        )
+    if len(groups.labels) > _MOST_SUBSETS:
+        raise FormulaError(
+            f"by={by!r} gives {len(groups.labels):,} subsets, and the limit is {_MOST_SUBSETS}. Band it."
+        )
+    return groups
+
+
+def _same_in_all(parts: list[Fit], predictor: str, terms: list[Term]) -> float:
+    """Over the coefficients that every subset estimates. The subsets are taken as independent."""
+    fitted = [own._effects[predictor] for own in parts]
+    places = [
+        effects.first + np.concatenate([effects.coding.columns(term) for term in terms]) for effects in fitted
+    ]
+    usable = np.all([own._estimates.having("")[at] for own, at in zip(parts, places, strict=True)], axis=0)
+    if not usable.any():
+        return np.nan
+    values, precisions = [], []
+    for own, at in zip(parts, places, strict=True):
+        covariance, at = own._estimates.covariance, at[usable]
+        matrix = np.diag(covariance.diagonal[at]) + covariance.factor[at] @ covariance.factor[at].T
+        lengths = np.outer(*[np.sqrt(matrix.diagonal())] * 2)
+        values.append(own._estimates.values[at])
+        precisions.append(np.linalg.pinv(matrix / lengths, hermitian=True) / lengths)
+    pairs = list(zip(precisions, values, strict=True))
+    pooled = np.linalg.lstsq(sum(precisions), sum(p @ v for p, v in pairs))[0]
+    statistic = sum((v - pooled) @ p @ (v - pooled) for p, v in pairs)
+    return float(special.chdtrc(usable.sum() * (len(parts) - 1), statistic))

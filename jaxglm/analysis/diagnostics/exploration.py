@@ -1,0 +1,93 @@
+"""Looking at the data before any model, and setting some of it aside."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from jaxglm.analysis.grouping import check_count, for_plot, groups_of, totals_by
+from jaxglm.analysis.outcomes import Predictions, outcome_totals, response_of
+from jaxglm.data.opening import open_source
+from jaxglm.data.seeds import generator
+from jaxglm.errors import DataError, FormulaError
+from jaxglm.models.constraint_arguments import is_positive
+
+
+def experience(
+    data: Any, response: str, by: str | Sequence[str], *, exposure: str | None = None, bins: int = 10
+) -> pd.DataFrame:
+    """A one-way or two-way summary: `rows`, `exposure`, the response's `total`, its `rate`, and the
+    `relativity` of that to the overall rate.
+
+    `by` is one or two columns, or terms such as "cut(age, [25, 60])". A number with many values is cut
+    into `bins` bands of about equal exposure. For severity, give the claim count as `exposure`.
+    """
+    check_count("bins", bins)
+    given = Predictions(data, response, "0", exposure=exposure)
+    found = outcome_totals(given, None, "experience", by=by or [])
+    columns = {
+        "rows": found.totals["rows"],
+        "exposure": found.totals["exposure"],
+        "total": found.totals["actual"],
+    }
+    table = totals_by(groups_of(found, bins), columns)
+    table["rate"] = table["total"] / table["exposure"]
+    table["relativity"] = table["rate"] / (table["total"].sum() / table["exposure"].sum() or math.nan)
+    return for_plot(table, "experience", f"{response_of(given)} by {' and '.join(table.index.names)}")
+
+
+def associations(
+    data: Any, columns: Sequence[str], *, exposure: str | None = None, bins: int = 10
+) -> pd.DataFrame:
+    """Cramér's V between each pair of columns: 0 if they are independent, 1 if one determines the other."""
+    check_count("bins", bins)
+    given = Predictions(data, "0", "0", exposure=exposure)
+    found = outcome_totals(given, None, "associations", by=columns or [], most=1_000)
+    groups, shares = groups_of(found, bins), found.totals["exposure"] / found.totals["exposure"].sum()
+    margins, result = [np.bincount(own.codes, shares) for own in groups], np.eye(len(groups))
+    for i, j in combinations(range(len(groups)), 2):
+        joint = sp.csr_array((shares, (groups[i].codes, groups[j].codes))).tocoo()
+        excess = (joint.data**2 / (margins[i][joint.row] * margins[j][joint.col])).sum() - 1
+        most = min(np.count_nonzero(margins[i]), np.count_nonzero(margins[j])) - 1
+        result[i, j] = result[j, i] = math.sqrt(max(excess, 0) / most) if most else math.nan
+    names = [own.name for own in groups]
+    return for_plot(pd.DataFrame(result, names, names), "associations", "Cramér's V")
+
+
+def split(
+    data: Any, shares: Sequence[float] = (0.5, 0.25, 0.25), *, by: str | None = None, seed: int = 0
+) -> tuple[pd.DataFrame, ...]:
+    """Random parts of the data, such as build, test and validate, as pandas frames in the original order.
+
+    With `by`, such as the policy number, rows that share a value stay together, whatever their order.
+    """
+    if not (isinstance(shares, (Sequence, np.ndarray)) and all(map(is_positive, shares))) or not (
+        len(shares) > 1 and math.isclose(sum(shares), 1)
+    ):
+        raise FormulaError(f"shares={shares!r} must be positive and add up to 1, as (0.7, 0.3) does.")
+    check_count("seed", seed, 0)
+    source = open_source(data)
+    frame = data if isinstance(data, pd.DataFrame) else source.whole()
+    units = np.arange(len(frame)) if by is None else unit_codes(source.read([by]), by)
+    sizes = np.bincount(units)
+    order = generator(seed, "split").permutation(len(sizes))
+    middles = (np.cumsum(sizes[order]) - sizes[order] / 2) / len(frame)
+    part = np.searchsorted(np.cumsum(shares)[:-1], middles)[np.argsort(order)][units]
+    if len(np.unique(part)) < len(shares):
+        raise DataError(
+            f"{len(sizes):,} rows or values of by= are too few for these shares: a part is empty."
+        )
+    return tuple(frame[part == index] for index in range(len(shares)))
+
+
+def unit_codes(table: Any, column: str) -> np.ndarray:
+    """A code for each value of a column, which does not depend on the order of the rows."""
+    codes, values = table.factorized(column)
+    table.refuse(codes < 0, f"Column {column!r} is missing", "Fill them in.")
+    return np.argsort(np.argsort(values.astype(str).to_numpy(str)))[codes]

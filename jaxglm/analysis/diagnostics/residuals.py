@@ -1,0 +1,135 @@
+"""Residuals and leverage."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxglm import densities
+from jaxglm.analysis.diagnostics.validation import by_rank
+from jaxglm.analysis.grouping import check_count, for_plot
+from jaxglm.analysis.outcomes import outcome_totals, row_inputs
+from jaxglm.analysis.refit import attached, check_fit, training_of
+from jaxglm.data.seeds import generator
+from jaxglm.engine.rows import Values, map_rows
+from jaxglm.engine.settings import fitting
+from jaxglm.errors import DataError
+from jaxglm.models.dispersion_reml import with_leverage
+from jaxglm.models.fit import Fit
+from jaxglm.models.glm import DISPERSION, MEAN
+from jaxglm.models.glm_rows import GlmRows, glm_rows
+
+
+@fitting()
+def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
+    """A row for each fitted row of a GLM, under the data's own index.
+
+    The columns are the `actual` and `expected` totals and the expected `rate`; the `deviance` and `pearson`
+    residuals; both `standardised_` by √(φ (1 − h)); the `leverage` h; and the `quantile` residual of Dunn and
+    Smyth (1996), which is standard normal if the model is right. That is randomised by `seed` where outcomes
+    are discrete, and NaN for a count that is not whole. A loaded fit needs its `data`.
+    """
+    check_fit(fit, "residuals", glm_only=True)
+    check_count("seed", seed, 0)
+    fit = attached(fit, data, "residuals")
+    if np.isinf(fit.loglik):
+        raise DataError("Every row is fitted exactly, so all residuals are 0.")
+    (_, sample, values), rows = row_inputs(fit, None, "residuals"), glm_rows(fit.model)
+    count, certain = len(sample.table), np.isinf(values[MEAN])
+    own = map_rows(_Parts(rows), values, count, fit._placement)
+    stored = with_leverage(training_of(fit).problem, rows).separation.store
+    leverage = stored.by_row(lambda block: block.columns["leverage"])
+    leverage = np.where(certain, np.nan, leverage)
+    table = {"actual": own["y"], "expected": own["exposure"] * own["mean"], "rate": own["mean"]}
+    sign = np.sign(table["actual"] - table["expected"])
+    with np.errstate(all="ignore"):
+        raw = {
+            name: np.where(certain, 0.0, sign * np.sqrt(np.maximum(own[name], 0)))
+            for name in ("deviance", "pearson")
+        }
+        spread = np.sqrt(own["scale"] * np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan))
+        table |= raw | {f"standardised_{name}": x / spread for name, x in raw.items()}
+        table |= {
+            "quantile": _quantile_residuals(fit, own, generator(seed, "residuals")),
+            "leverage": leverage,
+        }
+    return for_plot(
+        pd.DataFrame(table, sample.table.frame.index), "residuals", f"Residuals of {fit.model._response.name}"
+    )
+
+
+def crunched_residuals(fit: Fit, data: Any = None, *, bins: int = 200, unseen: str = "error") -> pd.DataFrame:
+    """Residuals of groups of rows with like expected rates, which can be read even where claims are rare.
+
+    `residual` is the group's actual less its expected total, over the standard deviation of that.
+    """
+    check_fit(fit, "crunched_residuals", glm_only=True)
+    check_count("bins", bins)
+    table = by_rank("group", outcome_totals(fit, data, "crunched_residuals", unseen), bins)
+    table["rate"] = table["expected"] / table["exposure"]
+    table["residual"] = (table["actual"] - table["expected"]) / table.pop("variance") ** 0.5
+    return for_plot(table, "crunched", f"Crunched residuals of {fit.model._response.name}")
+
+
+def _quantile_residuals(fit: Fit, row: Values, rng: np.random.Generator) -> np.ndarray:
+    """From the nearer tail, so that an outlier stays finite."""
+    below, at, above = _tails(fit, row)
+    share = rng.random(len(below))
+    lower, upper = np.logaddexp(below, at + np.log(share)), np.logaddexp(above, at + np.log1p(-share))
+    return np.where(lower < upper, special.ndtri_exp(lower), -special.ndtri_exp(upper))
+
+
+def _tails(fit: Fit, row: Values) -> tuple[np.ndarray, Any, np.ndarray]:
+    """The log-probabilities of less than the outcome, of just that, and of more."""
+    family, volume = fit.model._family.name, row["exposure"] * row["weight"]
+    rate, mean, phi = row["y"] / row["exposure"], row["mean"], row["scale"] / volume
+    if family == "normal":
+        z = (rate - mean) / np.sqrt(phi)
+        return special.log_ndtr(z), -np.inf, special.log_ndtr(-z)
+    if family == "tweedie":
+        none = np.where(mean > 0, -(mean ** (2 - fit.power)) / ((2 - fit.power) * phi), 0.0)
+        below, above, some = np.full(len(rate), -np.inf), np.log(-np.expm1(none)), rate > 0
+        arguments = rate[some], mean[some], phi[some], fit.power
+        below[some], above[some] = (
+            densities.tweedie_log_cdf(*arguments),
+            densities.tweedie_log_survival(*arguments),
+        )
+        return below, np.where(some, -np.inf, none), above
+    if family == "gamma":
+        shape, x = 1 / phi, rate / (phi * mean)
+        return np.log(special.gammainc(shape, x)), -np.inf, np.log(special.gammaincc(shape, x))
+    from scipy import stats
+
+    if family == "inverse_gaussian":
+        law = stats.invgauss(mean * phi, scale=1 / phi)
+        return law.logcdf(rate), -np.inf, law.logsf(rate)
+    pooled = np.where(row["exposure"] == 1, row["weight"], 1.0)
+    y, units = row["y"] * pooled, row["exposure"] * pooled
+    if family == "binomial":
+        law = stats.binom(np.round(units), mean)
+    elif family == "poisson" or fit.dispersion == 0:
+        law = stats.poisson(units * mean)
+    else:
+        y, law = row["y"], stats.nbinom(1 / row["phi"], 1 / (1 + row["phi"] * row["exposure"] * mean))
+    y = np.where(np.abs(y - np.round(y)) < 1e-6, np.round(y), np.nan)
+    return np.log(law.cdf(y - 1)), law.logpmf(y), np.log(law.sf(y))
+
+
+@dataclass(frozen=True)
+class _Parts:
+    rows: GlmRows
+
+    def __call__(self, values: Values) -> Values:
+        row = self.rows.row(values)
+        given = {name: values[name] for name in ("y", "exposure", "weight")}
+        fitted = {"mean": row.mean.value, "scale": self.rows.scale(row), "phi": jnp.exp(values[DISPERSION])}
+        return (
+            given
+            | fitted
+            | {"deviance": self.rows.family.deviance(row), "pearson": self.rows.family.pearson(row)}
+        )

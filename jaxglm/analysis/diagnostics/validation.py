@@ -1,0 +1,204 @@
+"""Predictions against outcomes, on the fitted rows or on others.
+
+Each function takes a GLM's fit or `Predictions`. `data` is the rows to judge, by default the fitted ones, and
+`unseen` is as for `Fit.predict`. Totals count weights and replicates.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.group_totals import GroupTotals
+from jaxglm.analysis.grouping import (
+    Groups,
+    check_count,
+    for_plot,
+    groups_of,
+    quantile_codes,
+    totals_by,
+)
+from jaxglm.analysis.outcomes import Outcomes, Predictions, outcome_totals, response_of, scored_totals, tidied
+from jaxglm.analysis.refit import check_fit
+from jaxglm.data.opening import open_source
+from jaxglm.data.source import Source
+from jaxglm.engine.rows import Values, map_rows
+from jaxglm.errors import DataError, warn
+from jaxglm.models.exposure import warn_if_rate_holds_exposure
+from jaxglm.models.fit import Fit
+from jaxglm.models.glm import GLM, MEAN
+from jaxglm.models.glm_rows import glm_rows
+from jaxglm.models.likelihood_fitting import traced_likelihood
+from jaxglm.models.sample import Sample
+
+_CURVE_POINTS = 200
+_RECORD = ("rows", "exposure", "actual", "expected", "ratio", "gini", "deviance", "mean_deviance", "loglik")
+
+
+def actual_vs_expected(
+    fit: Fit | Predictions,
+    by: str | Sequence[str],
+    data: Any = None,
+    *,
+    bins: int = 10,
+    unseen: str = "error",
+) -> pd.DataFrame:
+    """Actual and expected totals and rates by one or two columns, in the model or not.
+
+    `ratio` is actual over expected, and `stderr` its standard deviation if the model is right.
+    `by` and `bins` are as for `experience`.
+    """
+    check_count("bins", bins)
+    found = outcome_totals(fit, data, "actual_vs_expected", unseen, by)
+    title = f"Actual and expected {response_of(fit)} by {' and '.join(found.keys)}"
+    return for_plot(with_rates(totals_by(groups_of(found, bins), found.totals)), "actual_vs_expected", title)
+
+
+def with_rates(table: pd.DataFrame) -> pd.DataFrame:
+    variance = table.pop("variance")
+    return table.assign(
+        ratio=table["actual"] / table["expected"],
+        stderr=variance**0.5 / table["expected"].abs(),
+        actual_rate=table["actual"] / table["exposure"],
+        expected_rate=table["expected"] / table["exposure"],
+    )
+
+
+def _check_ranking(fit: Fit | Predictions) -> None:
+    if isinstance(fit, Fit):
+        warn_if_rate_holds_exposure(fit, "the Gini and the lift give the model credit for it")
+
+
+def by_rank(name: str, found: GroupTotals, bins: int) -> pd.DataFrame:
+    codes = quantile_codes(np.asarray(found.keys["rate"]), found.totals["exposure"], bins)
+    table = totals_by([Groups(name, codes, [str(code) for code in range(codes.max() + 1)])], found.totals)
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name=name))
+
+
+def lift(fit: Fit | Predictions, data: Any = None, *, bins: int = 10, unseen: str = "error") -> pd.DataFrame:
+    """`actual_vs_expected` by bands of the expected rate, lowest first, with about equal exposure in each."""
+    check_count("bins", bins)
+    _check_ranking(fit)
+    table = by_rank("band of the expected rate", outcome_totals(fit, data, "lift", unseen), bins)
+    return for_plot(with_rates(table), "actual_vs_expected", f"Lift: {response_of(fit)}")
+
+
+def double_lift(
+    first: Fit | Predictions,
+    second: Fit | Predictions,
+    data: Any = None,
+    *,
+    bins: int = 10,
+    unseen: str = "error",
+) -> pd.DataFrame:
+    """Two models' totals and rates beside the actual ones, by bands of the ratio of their predictions.
+
+    The end bands are where the models disagree most, and the one nearer to the actual rate there wins.
+    """
+    check_count("bins", bins)
+    # Opened once, so that a frame which is computed for each gives both the same order.
+    data = None if data is None else open_source(data)
+    one, other = (
+        Outcomes.of(fit, None if isinstance(fit, Predictions) else data, "double_lift", unseen)
+        for fit in (first, second)
+    )
+    if one.sample.rows_read == other.sample.rows_read:
+        one, other = one.shared_with(other), other.shared_with(one)
+    if len(one.actual) != len(other.actual) or not np.allclose(one.actual, other.actual, rtol=1e-9, atol=0):
+        raise DataError(
+            "The two are not on the same rows and outcomes. Give both the same data and response, and "
+            "compute a shuffled Dask or polars frame first."
+        )
+    one.sample.table.refuse(
+        (one.expected < 0) | (other.expected <= 0), "A prediction is not positive", "The ratio needs that."
+    )
+    totals = {"rows": one.rows, "exposure": one.exposure, "actual": one.actual}
+    totals |= {"first": one.expected, "second": other.expected}
+    table = by_rank(
+        "band of first / second", GroupTotals({"rate": tidied(one.expected / other.expected)}, totals), bins
+    )
+    rates = {f"{name}_rate": table[name] / table["exposure"] for name in ("actual", "first", "second")}
+    return for_plot(table.assign(**rates), "double_lift", f"Double lift: {response_of(first)}")
+
+
+def _curve(found: GroupTotals) -> tuple[np.ndarray, np.ndarray]:
+    _, places = np.unique_inverse(np.asarray(found.keys["rate"]))
+    exposure, actual = (
+        np.append(0, np.bincount(places, found.totals[n]).cumsum()) for n in ("exposure", "actual")
+    )
+    return exposure / exposure[-1], actual / (actual[-1] or math.nan)
+
+
+def _gini(found: GroupTotals) -> float:
+    exposure, actual = _curve(found)
+    return float(1 - 2 * np.trapezoid(actual, exposure))
+
+
+def gini(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> float:
+    """Twice the area between the `lorenz` curve and the diagonal. It is 0 if the ranking tells nothing."""
+    _check_ranking(fit)
+    return _gini(outcome_totals(fit, data, "gini", unseen))
+
+
+def lorenz(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> pd.DataFrame:
+    """The share of the actual total against the share of exposure, from the lowest expected rate up."""
+    _check_ranking(fit)
+    found = outcome_totals(fit, data, "lorenz", unseen)
+    exposure, actual = _curve(found)
+    points = np.unique(np.searchsorted(exposure, np.linspace(0, 1, _CURVE_POINTS + 1)))
+    table = pd.DataFrame({"exposure_share": exposure[points], "actual_share": actual[points]})
+    return for_plot(table, "lorenz", f"Lorenz curve of {response_of(fit)}: Gini {_gini(found):.3f}")
+
+
+def holdout(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> pd.Series:
+    """A fit's record on some rows: totals, their `ratio` and `gini`; the `deviance`, its mean per row, and
+    `loglik`.
+
+    `Predictions` have the totals only, and a custom likelihood has `rows` and `loglik`.
+    """
+    if isinstance(fit, Predictions):
+        return _record(outcome_totals(fit, data, "holdout"))
+    check_fit(fit, "holdout")
+    _check_ranking(fit)
+    if isinstance(fit.model, GLM):
+        return _record(scored_totals(fit, data, "holdout", unseen, [], _glm_fitness))
+    if data is None and fit._training is not None:
+        return pd.Series({"rows": fit.nobs, "loglik": fit.loglik}, name="holdout")
+    return _record(scored_totals(fit, data, "holdout", unseen, [], _custom_fitness))
+
+
+def _glm_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> GroupTotals:
+    found = Outcomes.of_values(fit, source, sample, values)
+    by_row = map_rows(glm_rows(fit.model).statistics, values, len(sample.table), fit._placement)
+    certain = np.isinf(values[MEAN])
+    wrong = certain & ~np.isclose(found.actual, found.expected, rtol=1e-12, atol=0)
+    if wrong.any():
+        warn(
+            f"The fit rules out the outcome of {sample.table.describe(wrong)}, so the deviance is infinite. "
+            "Mend the levels that have no finite estimate, with groups= or shrink=."
+        )
+    fitness = {
+        "deviance": np.where(certain, np.where(wrong, np.inf, 0.0), by_row["deviance"]) * found.rows,
+        "loglik": np.where(certain, np.where(wrong, -np.inf, 0.0), by_row["loglik"]) * found.rows,
+    }
+    return GroupTotals({"rate": tidied(found.expected_rate)}, found.totals | fitness)
+
+
+def _custom_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> GroupTotals:
+    loglik = map_rows(traced_likelihood(fit.model, fit._roles), values, len(sample.table), fit._placement)
+    sample.table.refuse(np.isnan(loglik), "The log-likelihood is undefined", "Check those rows.")
+    rows = np.broadcast_to(values["replicate"], len(loglik))
+    return GroupTotals({}, {"rows": rows, "loglik": loglik * rows})
+
+
+def _record(found: GroupTotals) -> pd.Series:
+    totals = {name: float(x.sum()) for name, x in found.totals.items()}
+    if "actual" in totals:
+        totals |= {"ratio": totals["actual"] / (totals["expected"] or math.nan), "gini": _gini(found)}
+    if "deviance" in totals:
+        totals["mean_deviance"] = totals["deviance"] / totals["rows"]
+    return pd.Series({name: totals[name] for name in _RECORD if name in totals}, name="holdout")

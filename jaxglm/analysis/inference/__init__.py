@@ -1,0 +1,1 @@
+"""Tests, confidence limits and the merging of levels."""

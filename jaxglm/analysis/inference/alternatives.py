@@ -1,0 +1,148 @@
+"""Models near to a fitted one: with a further term, another link, or another variance power."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+
+from jaxglm.analysis.grouping import for_plot
+from jaxglm.analysis.inference.conventions import f_denominator, height, holding_scale
+from jaxglm.analysis.inference.hypotheses import tests_table
+from jaxglm.analysis.refit import attached, by_likelihood, check_fit, training_of
+from jaxglm.design.expression import quote
+from jaxglm.engine.settings import fitting
+from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
+from jaxglm.families.links import PowerLink
+from jaxglm.families.tweedie import Tweedie
+from jaxglm.models.constraint_arguments import is_number
+from jaxglm.models.fit import Fit
+from jaxglm.models.model import FitOptions
+
+_LINK_POWERS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)
+_TWEEDIE_POWERS = (1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7, 1.8, 1.9)
+_FAMILIES = {0.0: "normal", 2.0: "gamma", 3.0: "inverse_gaussian"}
+
+
+@fitting()
+def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any = None) -> pd.DataFrame:
+    """Add each candidate to the fit by itself, and list the LR tests with the best `aic_change` first.
+
+    A candidate is formula text, such as "veh_body", "ns(value, df=3)" or "phi.area". By default they are the
+    interactions of each pair of the first predictor's factors. A loaded fit needs its `data`.
+    """
+    fit = by_likelihood(attached(fit, data, "rank_terms"))
+    source, results = training_of(fit).problem.encoded.source, {}
+    plain = holding_scale(fit.model, fit)
+    options = FitOptions(start=fit)
+    smaller = fit if plain is fit.model else plain._fit_encoded(training_of(fit).problem.encoded, options)
+    texts = _pairs(fit) if candidates is None else [candidates] if isinstance(candidates, str) else candidates
+    models = {text: plain._adding(*_split(fit, text, source.names)) for text in texts}
+    source.check(c for m in models.values() for atom in m._atoms for c in atom.expression.columns)
+    for text, model in models.items():
+        try:
+            larger = model._fit_encoded(model._encode(source, fit._placement), options)
+            if larger.nobs != fit.nobs:
+                raise DataError("It has missing values, so its fit would be on other rows.")
+        except (ConvergenceError, DataError) as error:
+            warn(f"The candidate {text!r} has no test. {error}")
+            results[text] = 0.0, math.nan
+        else:
+            df = larger._statistics.parameters - smaller._statistics.parameters
+            results[text] = df, max(2 * (height(larger) - height(smaller)), 0.0)
+    table = tests_table(results, f_denominator(fit))
+    table["aic_change"] = 2 * table["df"] - table["statistic"]
+    return for_plot(table.sort_values("aic_change", kind="stable"), "candidates", "Candidate terms")
+
+
+def _pairs(fit: Fit) -> list[str]:
+    terms = next(iter(fit._designs.values())).terms if fit._designs else ()
+    factors, present = [t.factors[0] for t in terms if t.is_one_factor], [set(t.variables) for t in terms]
+    pairs = [f"{a.atom.source}:{b.atom.source}" for a, b in combinations(factors, 2) if {a, b} not in present]
+    if not pairs:
+        raise FormulaError("The fit has no pair of factors left to interact. List the candidates.")
+    return pairs
+
+
+def _split(fit: Fit, text: str, columns: list[str]) -> tuple[str, str]:
+    """The predictor that a candidate is for, and its terms."""
+    if not isinstance(text, str):
+        raise FormulaError(f"A candidate is formula text, such as 'area:gender', not {text!r}.")
+    prefixes = fit.model._qualifiers
+    if not prefixes:
+        raise FormulaError("The likelihood has no predictor to add a term to.")
+    name = next(
+        (n for n, prefix in prefixes.items() if text.startswith(prefix) and text not in columns), None
+    )
+    text = text.removeprefix(prefixes[name]) if name else text
+    return name or next(iter(prefixes)), quote(text) if text in columns else text
+
+
+@fitting()
+def link_profile(fit: Fit, powers: Iterable[float] = _LINK_POWERS, *, data: Any = None) -> pd.DataFrame:
+    """The `deviance` and `loglik` of a GLM under each link μ ** power, where 0 stands for the log link."""
+    check_fit(fit, "link_profile", glm_only=True)
+    if fit.model._offsets or fit.model.fixed or fit.model.bounds or fit.model.shrink:
+        raise FormulaError(
+            "offset=, fixed=, bounds= and shrink= would mean something else under each link. Profile the "
+            "model without them, and give any exposure as exposure=."
+        )
+    fit = attached(fit, data, "link_profile")
+    family = Tweedie(fit.power) if fit.model._family.name == "tweedie" else fit.model.family
+    table = _profile(fit, powers, lambda power: fit.model._with(link=PowerLink(power), family=family), None)
+    return for_plot(
+        table[["deviance", "loglik"]], "profile", "Deviance along the link power", column="deviance"
+    )
+
+
+@fitting()
+def power_profile(fit: Fit, powers: Iterable[float] | None = None, *, data: Any = None) -> pd.DataFrame:
+    """The maximised `loglik` and the `dispersion` of a GLM of amounts, under each variance φ μ ** power.
+
+    A power is 0 (normal), between 1 and 2 (Tweedie), 2 (Gamma) or 3 (inverse Gaussian).
+    """
+    check_fit(fit, "power_profile", glm_only=True)
+    model = fit.model
+    if model._family.dispersion != "scale":
+        raise FormulaError(
+            "power_profile is for amounts. To check the variance of counts, compare a Poisson fit with a "
+            "negative binomial one, or fit with scale='pearson'."
+        )
+    fit = attached(fit, data, "power_profile")
+    least = training_of(fit).problem.encoded.row_totals.least["y"]
+    continuous = least > 0 and model.counts is None
+
+    def with_power(power: float) -> Any:
+        if not (least >= 0 if 1 < power < 2 else continuous and power in _FAMILIES):
+            raise FormulaError(
+                f"No family with the power {power:g} fits this response. Use powers between 1 and 2 for "
+                "amounts of 0 or more, and 0, 2 or 3 if all are positive."
+            )
+        return model._with(family=_FAMILIES.get(power) or Tweedie(power), link=model._link, scale="ml")
+
+    table = _profile(
+        fit, _TWEEDIE_POWERS + (2.0, 3.0) * continuous if powers is None else powers, with_power, fit
+    )
+    return for_plot(
+        table[["loglik", "dispersion"]], "profile", "Likelihood along the variance power", column="loglik"
+    )
+
+
+def _profile(
+    fit: Fit, powers: Iterable[float], model_at: Callable[[float], Any], start: Fit | None
+) -> pd.DataFrame:
+    powers = list(powers) if isinstance(powers, Iterable) else []
+    if not powers or not all(map(is_number, powers)):
+        raise FormulaError("powers= takes a list of numbers.")
+    columns, rows = ["deviance", "loglik", "dispersion"], {}
+    for power, model in {float(power): model_at(float(power)) for power in sorted(powers)}.items():
+        try:
+            own = model._fit_encoded(training_of(fit).problem.encoded, FitOptions(start=start))
+            rows[power] = [getattr(own, column) for column in columns]
+        except (ConvergenceError, DataError) as error:
+            warn(f"There is no fit at the power {power:g}. {error}")
+            rows[power] = [math.nan] * len(columns)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("power")

@@ -1,0 +1,109 @@
+"""Two fits side by side: a test of the smaller against the larger, and how the relativities moved."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.inference.conventions import chosen_test, f_denominator, height, holding_scale, ready_for
+from jaxglm.analysis.inference.hypotheses import tests_table, wald
+from jaxglm.analysis.inference.nesting import Nesting, check_same_rows
+from jaxglm.analysis.refit import attached, by_likelihood, check_fit, refitted
+from jaxglm.engine.settings import fitting
+from jaxglm.errors import ConvergenceError, FormulaError, warn
+from jaxglm.models.fit import Fit
+from jaxglm.models.glm import GLM
+
+
+@fitting()
+def compare(
+    small: Fit, large: Fit, test: str | None = None, *, data: Any = None, assume_nested: bool = False
+) -> pd.DataFrame:
+    """Test a fit against a larger one that contains it, in one row of `df`, `statistic` and `pvalue`.
+
+    `test` and `data` are as for `type3`, and the scale is the larger fit's. That the fits are nested is
+    checked on their columns, however the formulas spell them. Where that cannot be done, as for two different
+    functions, `assume_nested` takes your word for it.
+    """
+    small, large = attached(small, data, "compare"), attached(large, data, "compare")
+    test = chosen_test(large, test)
+    check_same_rows(small, large)
+    if test == "wald":
+        return _by_wald(small, large)
+    if not assume_nested:
+        Nesting.of(small, large)
+    large = ready_for(test, large)
+    denominator, (small, large) = f_denominator(large), _on_one_scale(by_likelihood(small), large)
+    df = large._statistics.parameters - small._statistics.parameters
+    _check_df(df)
+    statistic = 2 * (height(large) - height(small))
+    if statistic < -1e-8 * max(abs(large.loglik), 1):
+        raise ConvergenceError(
+            f"The smaller fit has the higher likelihood, by {-statistic / 2:.4g}. They are not nested, or "
+            "the larger is at a local maximum: fit it again with the smaller as start=."
+        )
+    return tests_table({"larger": (df, max(statistic, 0.0))}, denominator, test == "f")
+
+
+def _check_df(df: float) -> None:
+    if df < 1e-6:
+        raise FormulaError(
+            "The second fit has no more parameters than the first, so there is nothing to test. Put the "
+            "smaller model first. To see what bounds or an order changed, use movement()."
+        )
+
+
+def _by_wald(small: Fit, large: Fit) -> pd.DataFrame:
+    if len({fit.model._family.name for fit in (small, large) if isinstance(fit.model, GLM)}) > 1:
+        raise FormulaError("A Wald test cannot compare two families. Use test='lr'.")
+    nesting = Nesting.of(small, large)
+    _check_df(len(nesting.targets))
+    rows = np.where(np.abs(nesting.rows) > 1e-12 * np.abs(nesting.rows).max(axis=0), nesting.rows, 0.0)
+    df, statistic = wald(large, rows, rows @ large._estimates.values - nesting.targets)
+    if math.isnan(statistic):
+        warn("There is no Wald test, as some estimates of the larger fit are not finite. Use test='lr'.")
+    return tests_table({"larger": (df, statistic)}, f_denominator(large))
+
+
+def _on_one_scale(small: Fit, large: Fit) -> tuple[Fit, Fit]:
+    if not (isinstance(small.model, GLM) and isinstance(large.model, GLM)):
+        return small, large
+    models = [holding_scale(fit.model, large) for fit in (small, large)]
+    keeps_own = isinstance(small.model.scale, float) and large.model._family.dispersion != "none"
+    if large.model.scale == "ml" and not keeps_own:
+        models[0] = models[0]._with(scale="ml")
+    small, large = (
+        fit if model == fit.model else refitted(fit, model)
+        for fit, model in zip((small, large), models, strict=True)
+    )
+    return small, large
+
+
+def movement(before: Fit, after: Fit) -> pd.DataFrame:
+    """How each relativity differs between two fits, as when free factors make up for a constraint.
+
+    `change` is the proportional change against the first fit's base level, even if the second has another.
+    Where the link gives no relativities, the columns are estimates and `change` is their difference.
+    """
+    for fit in (before, after):
+        check_fit(fit, "movement")
+    one, other = before.table(), after.table()
+    if one["relativity"].isna().all() != other["relativity"].isna().all():
+        raise FormulaError("Only one of the fits has relativities. Give fits with the same link.")
+    names = one.index.append(other.index.difference(one.index, sort=False))
+    table = one.combine_first(other).loc[names, ["term", "level", "exposure"]]
+    change = (other["estimate"] - one["estimate"]).reindex(names)
+    for term, base in one[one["status"] == "base"].groupby("term")["level"]:
+        if ":" not in str(term) and np.isfinite(shift := change[base.index[0]]):
+            change[table["term"] == term] -= shift
+            intercept = str(term).removesuffix(str(term).split(".", 1)[-1]) + "Intercept"
+            change[names == (intercept if intercept in names else "Intercept")] += shift
+    is_log = one["relativity"].notna().combine_first(other["relativity"].notna())[names].astype(bool)
+    for label, own in (("before", one), ("after", other)):
+        table[label] = own["relativity"].fillna(own["estimate"])
+    table["change"] = change.where(~is_log, np.expm1(change.where(is_log)))
+    table["status"] = other["status"].reindex(names).fillna("dropped")
+    return table.rename_axis("parameter")

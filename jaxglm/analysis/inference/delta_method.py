@@ -1,0 +1,127 @@
+"""Functions of a fit's parameters, by the delta method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.inference.conventions import f_denominator
+from jaxglm.analysis.inference.hypotheses import tests_table, wald
+from jaxglm.analysis.refit import check_fit
+from jaxglm.engine.linalg import Covariance
+from jaxglm.engine.settings import jax_settings
+from jaxglm.engine.traced import differentiating, plain_errors
+from jaxglm.errors import FormulaError, suggest, warn
+from jaxglm.models.fit import Fit
+from jaxglm.models.table import wald_columns
+
+Function = Callable[[Mapping[str, Any]], Any]
+
+
+def estimate(fit: Fit, function: Function, level: float = 0.95) -> pd.DataFrame:
+    """The value of a function of the parameters, with its error, Wald limits and a test against 0.
+
+    The function is written with `jax.numpy`, and reads parameters by name: `lambda p: 1 / (1 - p["zero"])`.
+    Base levels are there as 0, and a constant dispersion as "phi". If it returns a list or a dict, the table
+    has a row for each entry.
+    """
+    check_fit(fit, "estimate")
+    labels, values, slopes = _linearised(fit, function)
+    estimates = fit._estimates
+
+    def spread(covariance: Covariance) -> np.ndarray:
+        return np.sqrt(slopes**2 @ covariance.diagonal + ((slopes @ covariance.factor) ** 2).sum(axis=1))
+
+    with np.errstate(all="ignore"):
+        stderr = spread(estimates.covariance)
+        known = estimates.is_determined(stderr, spread) & (stderr > 0)
+    known &= ~slopes[:, estimates.having("aliased", "-inf", "+inf")].any(axis=1)
+    return pd.DataFrame(wald_columns(values, np.where(known, stderr, np.nan), level, fit._test_df), labels)
+
+
+def contrast(fit: Fit, function: Function) -> pd.DataFrame:
+    """The joint Wald test that all the values of a function, as for `estimate`, are 0.
+
+    A custom likelihood, or a Pearson or deviance scale, adds the columns `f` and `f_pvalue`.
+    """
+    check_fit(fit, "contrast")
+    _, values, slopes = _linearised(fit, function)
+    df, statistic = wald(fit, slopes, values)
+    if math.isnan(statistic) or slopes[:, fit._estimates.having("aliased")].any():
+        warn(
+            "The contrast involves a parameter that is aliased, infinite or not identified, so it has no "
+            "test."
+        )
+        statistic = math.nan
+    denominator = fit._test_df if math.isfinite(fit._test_df) else f_denominator(fit)
+    return tests_table({"contrast": (df, statistic)}, denominator)
+
+
+class _Parameters(Mapping[str, Any]):
+    """Records which estimates a function reads, so that only those are differentiated."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.read = fit, dict[int, Any]()
+        self.positions = {name: index for index, name in enumerate(fit.params.index)}
+        self.others: dict[str, int] = {}
+        for predictor, effects in fit._effects.items():
+            for name, column in zip(effects.coding.cell_names, effects.coding.column, strict=True):
+                self.others[fit.model._prefix(predictor) + name] = (
+                    effects.first + column if column >= 0 else -1
+                )
+
+    def __getitem__(self, name: str) -> Any:
+        estimates = self.fit._estimates
+        if (position := self.positions.get(name, self.others.get(name))) is not None:
+            return self._at(position) if position >= 0 else 0.0
+        if name == "phi" and not math.isnan(self.fit.dispersion):
+            by_likelihood = estimates.hidden and self.fit.model.scale == "ml"
+            return jnp.exp(self._at(len(estimates.names) - 1)) if by_likelihood else self.fit.dispersion
+        raise FormulaError(f"{name!r} is not a parameter of the fit. {suggest(name, self.positions)}")
+
+    def _at(self, position: int) -> Any:
+        if position not in self.read:
+            self.read[position] = jnp.asarray(self.fit._estimates.reported[position])
+        return self.read[position]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.positions or name in self.others
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.positions)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+
+def _linearised(fit: Fit, function: Function) -> tuple[list[Any], np.ndarray, np.ndarray]:
+    if not callable(function):
+        raise FormulaError(
+            f"Give a function of the parameters, such as lambda p: p['x'], not {function!r:.60}."
+        )
+    parameters = _Parameters(fit)
+
+    def as_vector(result: Any) -> jax.Array:
+        parts = list(result.values()) if isinstance(result, Mapping) else jax.tree.leaves(result)
+        if not parts or (isinstance(result, Mapping) and any(jnp.size(part) != 1 for part in parts)):
+            raise FormulaError("The function must return a number, a list of numbers or a dict of them.")
+        return jnp.concatenate([jnp.asarray(part, float).ravel() for part in parts])
+
+    def at(point: jax.Array) -> jax.Array:
+        parameters.read = dict(zip(read, point, strict=True))
+        return as_vector(function(parameters))
+
+    with jax_settings(), plain_errors(function):
+        result = function(parameters)
+        values, read = np.array(as_vector(result)), list(parameters.read)
+        slopes = np.zeros((len(values), len(fit._estimates.names)))
+        if read:
+            with differentiating(function):
+                slopes[:, read] = jax.jacfwd(at)(jnp.asarray(fit._estimates.reported[read]))
+    return list(result) if isinstance(result, Mapping) else list(range(len(values))), values, slopes

@@ -1,0 +1,133 @@
+"""Linear hypotheses about a fit's parameters, their Wald tests, and the table that every test gives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy import special
+
+from jaxglm.design.terms import Term
+from jaxglm.models.estimates import UNSETTLED
+from jaxglm.models.fit import Fit
+from jaxglm.models.restrictions import Restrictions, resolve_restrictions
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """rows @ estimates = targets. Each row can be solved for the parameter that `pivots` gives."""
+
+    rows: sp.csr_array
+    targets: np.ndarray
+    pivots: np.ndarray
+
+    @classmethod
+    def setting(cls, fit: Fit, positions: np.ndarray, value: float = 0.0) -> Hypothesis:
+        rows = sp.eye_array(len(fit._estimates.names), format="csr")[positions]
+        return cls(rows, np.full(len(positions), value), positions)
+
+
+def restrictions_of(fit: Fit) -> dict[str, Restrictions]:
+    return resolve_restrictions(fit.model, fit._designs)
+
+
+def free_positions(fit: Fit, predictor: str, terms: Sequence[Term]) -> np.ndarray:
+    """Where the terms' estimated coefficients stand among the estimates."""
+    effects = fit._effects[predictor]
+    positions = effects.first + np.concatenate([np.zeros(0, int), *map(effects.coding.columns, terms)])
+    return positions[~fit._estimates.having("aliased", "fixed")[positions]]
+
+
+def term_df(fit: Fit, predictor: str, term: Term) -> float:
+    """A shrunk term counts for less than its number of coefficients."""
+    positions = free_positions(fit, predictor, [term])
+    effects = fit._effects[predictor]
+    strength = effects.coding.matrix.T @ restrictions_of(fit)[predictor].strength
+    return len(positions) - float(
+        strength[positions - effects.first] @ fit._estimates.covariance.variances[positions]
+    )
+
+
+def containing(fit: Fit, predictor: str, term: Term) -> list[Term]:
+    """The interactions that add factors to a term. Shrunk ones centre on 0, and leave its meaning alone."""
+    effects = fit._effects[predictor]
+    return [
+        other
+        for index, other in enumerate(effects.coding.design.terms)
+        if set(other.factors) > set(term.factors)
+        and set(other.numerics) == set(term.numerics)
+        and index not in effects.shrunk
+    ]
+
+
+def no_effect(fit: Fit, predictor: str, term: Term) -> Hypothesis:
+    """Type 3: the term has no effect, averaged evenly over the factors that it interacts with."""
+    effects, leaders = fit._effects[predictor], restrictions_of(fit)[predictor].leaders
+    coding, design = effects.coding, effects.coding.design
+    averages = sp.csr_array((term.size, design.size))
+    for other in (term, *containing(fit, predictor, term)):
+        weights = np.ones(other.size)
+        for factor in set(other.factors) - set(term.factors):
+            leads = leaders.get(factor, np.arange(factor.size)) == np.arange(factor.size)
+            weights *= leads[other.positions(factor)] / leads.sum()
+        own = sum(other.positions(variable) * stride for variable, stride in term.strides.items())
+        cells = design.cells[other].start + np.arange(other.size)
+        averages += sp.csr_array((weights, (own, cells)), shape=averages.shape)
+    pivots = free_positions(fit, predictor, [term])
+    tested = coding.first_cells[pivots - effects.first] - design.cells[term].start
+    rows = _against_bases(fit, predictor, term)[tested] @ averages @ coding.matrix
+    placed = rows @ sp.eye_array(coding.size, len(fit._estimates.names), k=effects.first)
+    return Hypothesis(sp.csr_array(placed), np.zeros(len(pivots)), pivots)
+
+
+def _against_bases(fit: Fit, predictor: str, term: Term) -> sp.csr_array:
+    """The differences that turn a value for each of the term's cells into the term's own coefficients."""
+    coding, cells = fit._effects[predictor].coding, np.arange(term.size)
+    has_none = coding.column[coding.design.cells[term]] < 0
+    to_base = {f: (coding.bases[f] - term.positions(f)) * term.strides[f] for f in term.factors}
+    moves = [move for move in to_base.values() if has_none[move == 0].all()]
+    if not moves and has_none.any():
+        moves = [sum(to_base.values(), 0 * cells)]
+    result = sp.csr_array((term.size, term.size))
+    for some in (some for count in range(len(moves) + 1) for some in combinations(moves, count)):
+        signs = np.full(term.size, (-1.0) ** len(some))
+        result += sp.csr_array((signs, (cells, cells + sum(some))), shape=result.shape)
+    return result
+
+
+def wald(fit: Fit, rows: np.ndarray | sp.csr_array, gaps: np.ndarray) -> tuple[int, float]:
+    """The rank and the chi-square of quantities with these slopes, which lie `gaps` from their targets."""
+    estimates = fit._estimates
+    if abs(rows[:, estimates.having(*UNSETTLED)]).sum():
+        return len(gaps), math.nan
+    shared = rows @ estimates.covariance.factor
+    own = sp.csr_array(rows) @ sp.diags_array(np.sqrt(estimates.covariance.diagonal))
+    covariance = shared @ shared.T + (own @ own.T).toarray()
+    varies = covariance.diagonal() > 1e-20 * (rows**2 @ estimates.covariance.variances)
+    stderr = np.sqrt(covariance.diagonal()[varies])
+    values, vectors = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(stderr, stderr))
+    real = values > 1e-13 * values.max(initial=0)
+    return int(real.sum()), float((gaps[varies] / stderr @ vectors[:, real]) ** 2 @ (1 / values[real]))
+
+
+def tests_table(
+    results: Mapping[str, tuple[float, float]], denominator: float | None = None, as_f: bool = False
+) -> pd.DataFrame:
+    """From the df and chi-square of each test. With the `denominator`'s df there are F tests too."""
+    df, statistic = np.array(list(results.values()), float).reshape(-1, 2).T
+    tested = np.where(df > 0, df, np.nan)
+    columns = {
+        "df": df.astype(int) if (df % 1 == 0).all() else df,
+        "statistic": statistic,
+        "pvalue": special.chdtrc(tested, statistic),
+    }
+    if denominator is not None:
+        f = statistic / tested
+        names = ("statistic", "pvalue") if as_f else ("f", "f_pvalue")
+        columns |= zip(names, (f, special.fdtrc(tested, denominator, f)), strict=True)
+    return pd.DataFrame(columns, index=pd.Index(list(results), name="term"))

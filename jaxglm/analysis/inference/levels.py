@@ -1,0 +1,84 @@
+"""Differences between the levels of a factor, from one fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from jaxglm.analysis.effect_grid import EffectGrid
+from jaxglm.analysis.inference.hypotheses import restrictions_of
+from jaxglm.analysis.refit import check_fit
+from jaxglm.errors import FormulaError
+from jaxglm.models.fit import Fit
+from jaxglm.models.lookup import find_term
+from jaxglm.models.table import level_names, wald_columns
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """For pairs of a term's cells: the second's effect less the first's, and its error or else NaN."""
+
+    first: np.ndarray
+    second: np.ndarray
+    difference: np.ndarray
+    stderr: np.ndarray
+
+    @classmethod
+    def of(
+        cls, fit: Fit, predictor: str, contrasts: sp.csr_array, first: np.ndarray, second: np.ndarray
+    ) -> Pairs:
+        """`contrasts` gives each cell's effect from the predictor's coefficients."""
+        effects, estimates = fit._effects[predictor], fit._estimates
+        values = contrasts @ estimates.reported[effects.span]
+        own = contrasts**2 @ estimates.covariance.diagonal[effects.span]
+        shared = contrasts @ estimates.covariance.factor[effects.span]
+        lacking = abs(contrasts) @ (
+            1.0 * estimates.having("aliased", "-inf", "+inf", "unidentified")[effects.span]
+        )
+        products = shared @ shared.T
+        variances = own + products.diagonal()
+        total = variances[first] + variances[second]
+        variance = total - 2 * products[first, second]
+        known = lacking[first] + lacking[second] == 0
+        if effects.blind is not None:
+            blind = contrasts @ effects.blind[effects.coding.first_cells]
+            known &= np.abs(blind[first] - blind[second]) <= 1e-6 * np.abs(effects.blind).max()
+        with np.errstate(invalid="ignore"):
+            stderr = np.where(known, np.sqrt(np.where(variance > 1e-13 * total, variance, 0.0)), np.nan)
+            return cls(first, second, values[second] - values[first], stderr)
+
+
+def differences(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
+    """Every `level` of a factor `against` every earlier one: the difference, its Wald test and limits.
+
+    Grouped levels appear once. In a model with interactions, the other factors are at their base levels
+    and numbers at their medians, which `attrs["held"]` gives.
+    The p-values make no allowance for the number of pairs.
+    """
+    check_fit(fit, "differences")
+    predictor, found = find_term(fit.model, fit._designs, term, "differences")
+    if not found.factors:
+        raise FormulaError(f"{term!r} has no levels to compare. Make it a factor with C() or cut().")
+    cells = fit._designs[predictor].cells[found]
+    leading = restrictions_of(fit)[predictor].leading[cells] - cells.start
+    labels = pd.Series(level_names(found)).groupby(leading).agg(" + ".join)
+    first, second = np.triu_indices(len(labels), 1)
+    contrasts, held = fit._effects[predictor].coding.matrix[cells], {}
+    if found.is_one_factor:
+        grid = EffectGrid.of(fit, fit.model._qualifier(predictor) + found.name, None, "differences")
+        contrasts, held = grid.contrasts, grid.held
+    pairs = Pairs.of(
+        fit, predictor, contrasts, labels.index.to_numpy()[first], labels.index.to_numpy()[second]
+    )
+    columns = wald_columns(
+        pairs.difference, np.where(pairs.stderr > 0, pairs.stderr, np.nan), level, fit._test_df
+    )
+    if fit.model._is_log(predictor):
+        columns["relativity"] = np.exp(pairs.difference)
+    index = pd.MultiIndex([labels.to_numpy()] * 2, [second, first], names=["level", "against"])
+    table = pd.DataFrame(columns, index)
+    table.attrs["held"] = held
+    return table

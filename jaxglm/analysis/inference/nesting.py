@@ -1,0 +1,199 @@
+"""Whether one fit is a special case of another, on the same rows, and which restrictions make it so."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from jaxglm.analysis.refit import training_of
+from jaxglm.design.basis import Basis
+from jaxglm.design.layout import Layout
+from jaxglm.design.products import Columns
+from jaxglm.design.terms import Rows
+from jaxglm.engine.linalg import Factorisation
+from jaxglm.engine.objective import column_sums, gram
+from jaxglm.engine.rows import Values
+from jaxglm.engine.storage.store import LocalStore
+from jaxglm.errors import DataError, FormulaError, first_few
+from jaxglm.families.tweedie import Tweedie
+from jaxglm.models.coordinates import Coordinates
+from jaxglm.models.fit import Fit
+from jaxglm.models.glm import DISPERSION, GLM, MEAN
+
+# A column is inside the larger model if that explains all but this share of its sum of squares.
+_UNEXPLAINED = 1e-9
+
+
+def check_same_rows(small: Fit, large: Fit) -> None:
+    one, other = (training_of(fit).problem.encoded for fit in (small, large))
+    counts = len(one.sample.table), len(other.sample.table)
+    if len({"count" in encoded.columns for encoded in (one, other) if encoded.volume}) > 1:
+        raise DataError(
+            "Only one of the fits has counts=, so their likelihoods are of different outcomes. Neither a "
+            "test nor AIC can compare them. Give both the counts, or neither."
+        )
+    if counts[0] != counts[1]:
+        fault = f"one uses {counts[0]:,} and the other {counts[1]:,}"
+    else:
+        both_glms = isinstance(small.model, GLM) and isinstance(large.model, GLM)
+        keys = ["replicate", "y", "weight"] if both_glms else ["replicate"]
+        differing = [key for key in keys if not np.all(one.columns[key] == other.columns[key])]
+        tables = one.sample.table, other.sample.table
+        for name in tables[0].frame.columns.intersection(tables[1].frame.columns) if not both_glms else ():
+            if all(table.holds_numbers(name) for table in tables):
+                differing += [name] * (
+                    not np.array_equal(tables[0].numbers(name), tables[1].numbers(name), equal_nan=True)
+                )
+        if not differing:
+            return
+        fault = f"they differ in {first_few([{'y': 'the response'}.get(key, key) for key in differing])}"
+    raise DataError(
+        f"The fits are not on the same rows: {fault}. Fit both to the same data in the same order, and leave "
+        "out rows with missing values beforehand. Compute a shuffled Dask or polars frame first."
+    )
+
+
+def not_nested(reason: str) -> FormulaError:
+    return FormulaError(
+        f"The first fit is not nested in the second: {reason}. Put the smaller model first, compare their "
+        "AIC instead or, if you know that they are nested, pass assume_nested=True."
+    )
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """The small model is the large one with rows @ estimates = targets."""
+
+    rows: np.ndarray
+    targets: np.ndarray
+
+    @classmethod
+    def of(cls, small: Fit, large: Fit) -> Nesting:
+        _check_constraints(small, large)
+        held = _glm_scalars(small, large) if isinstance(large.model, GLM) else _own_scalars(small, large)
+        names = large._estimates.names
+        rows = [np.eye(1, len(names), names.index(name)) for name in held]
+        targets = [np.array([value]) for value in held.values()]
+        for name, effects in large._effects.items():
+            own, values = _predictor_restrictions(small, large, name)
+            rows.append(np.zeros((len(own), len(names))))
+            rows[-1][:, effects.span] = own
+            targets.append(values)
+        return cls(np.vstack([np.zeros((0, len(names))), *rows]), np.concatenate([np.zeros(0), *targets]))
+
+
+def _check_constraints(small: Fit, large: Fit) -> None:
+    if type(small.model) is not type(large.model):
+        raise not_nested("a GLM and a custom likelihood cannot be checked against each other")
+    terms = {
+        small.model._prefix(n) + t.name for n, e in small._effects.items() for t in e.coding.design.terms
+    }
+    for argument in ("bounds", "monotone", "shrink"):
+        own, other = (getattr(fit.model, argument) or {} for fit in (small, large))
+        for key in other:
+            if own.get(key) != other[key] and (key in own or key in terms):
+                raise not_nested(f"their {argument}= for {key!r} differ")
+
+
+def _glm_scalars(small: Fit, large: Fit) -> dict[str, float]:
+    """The large model's scalars that the small one holds. A Poisson's k of 0 is on the edge, and left out."""
+    one, other = small.model, large.model
+    families = one._family.name, other._family.name
+    if families[0] != families[1] and families != ("poisson", "negative_binomial"):
+        raise not_nested("their families differ")
+    if one._link != other._link:
+        raise not_nested("their links differ")
+    columns = [training_of(fit).problem.encoded.columns for fit in (small, large)]
+    for key, what in (("exposure", "exposures"), ("count", "counts")):
+        if not np.all(columns[0].get(key, -1.0) == columns[1].get(key, -1.0)):
+            raise not_nested(f"their {what} differ")
+    if one.dispersion is not None and other.dispersion is None:
+        raise not_nested("only the first models the dispersion")
+    if isinstance(other.scale, float) and one.scale != other.scale:
+        raise not_nested(f"only the second holds the scale at {other.scale:g}")
+    if other._family != Tweedie() and families[1] == "tweedie" and one._family != other._family:
+        raise not_nested("their powers differ")
+    held = {"p": small.power} if other._family == Tweedie() != one._family else {}
+    if isinstance(one.scale, float) and other.scale == "ml" and large._estimates.hidden:
+        held[large._estimates.names[-1]] = math.log(one.scale)
+    return held
+
+
+def _own_scalars(small: Fit, large: Fit) -> dict[str, float]:
+    one, other = small.model, large.model
+    functions = [training_of(fit).function.fingerprint for fit in (small, large)]  # type: ignore[attr-defined]
+    if functions[0] != functions[1] and one.loglik is not other.loglik:
+        raise not_nested("their functions differ")
+    if set(one._params) != set(other._params) or set(one._formulas) != set(other._formulas):
+        raise not_nested("they give the arguments different roles")
+    if small._roles.named != large._roles.named:
+        raise not_nested("they read different columns")
+    held = {}
+    for name, param in other._params.items():
+        own, (low, high) = one._params[name], param._limits
+        value = float(small.params[name])
+        if (param.fixed and not (own.fixed and value == param._grid[0])) or not low <= value <= high:
+            raise not_nested(f"the second does not allow the first's {name}")
+        if own.fixed and not param.fixed:
+            held[name] = value
+    return held
+
+
+def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Both designs are stored side by side, and the small one's columns regressed on the large one's."""
+    problems = [training_of(fit).problem for fit in (small, large)]
+    inner, outer = problems[0].coordinates.get(name), problems[1].coordinates[name]
+    pairs = [(problem, own) for problem, own in zip(problems, (inner, outer), strict=True) if own]
+    parts = [Rows.of(own.coding.design.variables, problem.encoded.sample.table) for problem, own in pairs]
+    rows = Rows(parts[0].count, parts[0].codes | parts[-1].codes, parts[0].columns | parts[-1].columns)
+    layout = Layout.of([own.coding.design for _, own in pairs], lambda function: [function(rows)])
+    (x, fixed), (z, own_fixed) = _stored(layout, outer), _stored(layout, inner)
+    shift: np.ndarray | float = 0.0
+    if isinstance(large.model, GLM) and name == MEAN:
+        shift = problems[0].encoded.columns["offset"] - problems[1].encoded.columns["offset"]
+    elif inner is None and isinstance(small.model.scale, float):
+        z, shift = z[:, :0], problems[0].scalar(DISPERSION)
+    in_use = problems[1].separation.store.by_row(lambda block: block.columns["replicate"]) > 0
+    columns = {"replicate": in_use * 1.0, "shift": shift}
+    store = LocalStore.encode(layout, [(rows, columns)], [rows.count], large._placement)
+    both = Columns(layout, sp.hstack([x, z, sp.csr_array((own_fixed - fixed)[:, None])], format="csr"))
+    products, size = gram(store, both), x.shape[1]
+    # The last column is to be all that the small model fixes: its offsets as well as its fixed levels.
+    along = column_sums(store, both, _shift)["shift"] / in_use.sum()
+    products[-1] += along
+    products[:, -1] += along
+    products[-1, -1] += np.sum(np.square(shift) * in_use) / in_use.sum()
+    ridge = 1e-13 * products.diagonal()[:size] + 1e-300 if outer.penalty.any() else None
+    factorisation = Factorisation.of(products[:size, :size], outer.predictor.diagonal, ridge)
+    assert factorisation is not None
+    images = np.column_stack([factorisation.solve(column) for column in products[size:, :size]])
+    squares = products.diagonal()[size:]
+    outside = squares - np.einsum("ij,ij->j", images, products[:size, size:]) > _UNEXPLAINED * squares + 1e-14
+    if outside.any():
+        labels = np.array(inner.coding.names)[inner.kept] if inner else ["a constant"] * z.shape[1]
+        lacking = np.append(labels, "its offsets and fixed levels")[outside]
+        raise not_nested(f"the second cannot reproduce {first_few(lacking)}")
+    null = scipy.linalg.null_space(images[:, :-1].T, rcond=1e-9) if z.shape[1] else np.eye(size)
+    by_coefficient = np.zeros((null.shape[1], outer.coding.size))
+    if null.size:
+        by_coefficient[:, outer.kept] = splu(sp.csc_array(outer.to_coefficients[outer.kept].T)).solve(null).T
+    return by_coefficient, null.T @ images[:, -1]
+
+
+def _stored(layout: Layout, own: Coordinates | None) -> tuple[sp.csr_array, np.ndarray]:
+    """A predictor's columns and its fixed part, in another layout. Without one, a constant."""
+    if own is None:
+        return sp.eye_array(layout.size, 1, format="csr"), np.zeros(layout.size)
+    basis = Basis.of(
+        own.coding, layout.cell_columns(own.coding.design), ~np.isnan(own.held), own.strength > 0
+    )
+    return basis.to_stored[:, own.kept], basis.to_stored @ basis.coordinates(np.nan_to_num(own.held))
+
+
+def _shift(values: Values) -> Values:
+    return {"shift": values["shift"] * values["replicate"]}

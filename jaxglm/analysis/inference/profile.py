@@ -1,0 +1,133 @@
+"""Profile-likelihood limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from jaxglm.analysis.inference.conventions import has_moment_scale, height, holding_scale
+from jaxglm.analysis.inference.hypotheses import Hypothesis
+from jaxglm.analysis.inference.likelihood_ratio import LikelihoodRatio
+from jaxglm.analysis.refit import (
+    attached,
+    by_likelihood,
+    keeping_bases,
+    refitted,
+    training_of,
+    varying_positions,
+)
+from jaxglm.engine.settings import fitting
+from jaxglm.errors import ConvergenceError, FormulaError, suggest, warn
+from jaxglm.models.fit import Fit
+from jaxglm.models.model import Held
+from jaxglm.models.table import quantile
+
+_MOST_DOUBLINGS = 16
+
+
+@fitting()
+def profile_limits(
+    fit: Fit, names: str | Sequence[str] | None = None, level: float = 0.95, *, data: Any = None
+) -> pd.DataFrame:
+    """The `lower` and `upper` values of parameters that a likelihood-ratio test would not reject.
+
+    Each takes about ten refits, so name the ones that you want: `profile_limits(fit, "p")`. "phi" is a
+    constant ML dispersion. A limit stops at a bound, and is infinite where the likelihood levels off first.
+    """
+    reach, fit = quantile(level), attached(fit, data, "profile_limits")
+    if fit._statistics.robust:
+        warn("Profile limits rest on the likelihood, and ignore the robust errors.")
+    fit = by_likelihood(fit)
+    known = {name: index for index, name in enumerate(fit.params.index)}
+    hidden = {"phi": len(known)} if fit._estimates.hidden and not has_moment_scale(fit) else {}
+    ratio_test, rows = LikelihoodRatio.of(fit), {}
+    for name in known if names is None else [names] if isinstance(names, str) else names:
+        if name not in known and name not in hidden:
+            raise FormulaError(f"{name!r} is not a parameter of the fit. {suggest(name, [*known, *hidden])}")
+        position, own = (hidden | known)[name], ratio_test
+        if has_moment_scale(fit) and position >= sum(e.coding.size for e in fit._effects.values()):
+            own = LikelihoodRatio.of(refitted(fit, fit.model._with(scale="ml")))
+        values = [fit._estimates.reported[position], *(_limit(own, position, z) for z in (-reach, reach))]
+        rows[name] = values if name in known else np.exp(values)
+    columns = ["estimate", "lower", "upper"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
+
+
+def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
+    fit, estimates = ratio_test.fit, ratio_test.fit._estimates
+    if math.isinf(estimate := estimates.reported[position]):
+        return estimate if estimate * z > 0 else _finite_side(fit, position, z)
+    if estimates.status[position] not in ("", "bound"):
+        return math.nan
+    centre, unit, near = estimates.values[position], _unit(ratio_test, position) * z, [ratio_test.top.theta]
+
+    @cache
+    def excess(steps: float) -> float:
+        """Of the signed root over its critical value. It is NaN where there is no restricted fit."""
+        try:
+            statistic, theta = ratio_test.under(
+                Hypothesis.setting(fit, np.array([position]), centre + steps * unit), near[0]
+            )
+        except ConvergenceError:
+            return math.nan
+        near[0] = theta
+        return math.sqrt(statistic) / abs(z) - 1
+
+    def capped(steps: float) -> float:
+        return -1.0 if steps == 0 else excess(steps) if excess(steps) < 10 else 10.0
+
+    outer = next((2.0**n for n in range(_MOST_DOUBLINGS) if capped(2.0**n) >= 0), None)
+    if outer is None:
+        return z * math.inf
+    steps = brentq(capped, outer / 2 if outer > 1 else 0, outer, xtol=1e-8)
+    if abs(capped(steps)) < 1e-5:
+        return centre + steps * unit
+    if math.isinf(excess(steps + 1e-7)):
+        bound = centre + steps * unit
+        return round(bound, 7 - math.ceil(math.log10(abs(unit)))) + 0.0
+    warn(
+        f"A profile limit of {estimates.names[position]} was not found: the refits fail before it is reached."
+    )
+    return math.nan
+
+
+def _finite_side(fit: Fit, position: int, z: float) -> float:
+    """Of an infinite estimate. The rows that were set aside come back, so each value needs a whole refit."""
+    model, spans = holding_scale(keeping_bases(fit), fit), {n: e.span for n, e in fit._effects.items()}
+    name = next((name for name, span in spans.items() if span.start <= position < span.stop), None)
+
+    @cache
+    def excess(value: float) -> float:
+        if name is None:
+            raise ConvergenceError("Give the parameter a bound.")
+        cells = fit._effects[name].coding.column == position - spans[name].start
+        own = refitted(fit, model, held=(Held(name, cells, value),))
+        return math.sqrt(max(2 * (height(fit) - height(own)), 0.0)) - abs(z)
+
+    try:
+        way = math.copysign(1, -z * excess(0.0))
+        for value in (way * 2.0**n for n in range(_MOST_DOUBLINGS // 2)):
+            if excess(value) * excess(0.0) <= 0:
+                return brentq(excess, value / 2 if abs(value) > 1 else 0.0, value, xtol=1e-8)
+        reason = "The likelihood stays level."
+    except ConvergenceError as error:
+        reason = str(error)
+    warn(f"A profile limit of {fit._estimates.names[position]} was not found. {reason}")
+    return math.nan
+
+
+def _unit(ratio_test: LikelihoodRatio, position: int) -> float:
+    """The standard error or, for a parameter on a bound, a length like it."""
+    if (stderr := ratio_test.fit._estimates.stderr[position]) > 0:
+        return float(stderr)
+    own, (positions, _) = training_of(ratio_test.fit), varying_positions(ratio_test.fit)
+    units = own.objective.units(ratio_test.top)
+    with np.errstate(divide="ignore"):
+        lengths = np.minimum(np.abs(ratio_test.top.information.diagonal()) ** -0.5, units)
+    return float((abs(own.problem.transform) @ lengths)[positions == position][0])

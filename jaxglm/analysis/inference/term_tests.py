@@ -1,0 +1,253 @@
+"""Type 1 and Type 3 tests of each term of a fit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+import scipy.sparse as sp
+
+from jaxglm.analysis.inference.conventions import chosen_test, f_denominator, height, holding_scale, ready_for
+from jaxglm.analysis.inference.hypotheses import (
+    Hypothesis,
+    containing,
+    free_positions,
+    no_effect,
+    term_df,
+    tests_table,
+    wald,
+)
+from jaxglm.analysis.inference.likelihood_ratio import LikelihoodRatio
+from jaxglm.analysis.refit import attached, check_fit, refitted, training_of, with_errors_as
+from jaxglm.design.terms import Term
+from jaxglm.engine.settings import fitting
+from jaxglm.errors import ConvergenceError, warn
+from jaxglm.models.estimates import UNSETTLED
+from jaxglm.models.fit import Fit
+from jaxglm.models.glm import DISPERSION, GLM, POWER
+from jaxglm.models.glm_rows import glm_rows
+from jaxglm.models.model import Held
+
+
+@fitting()
+def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFrame:
+    """Test each term as it is added to those before it, while any other predictor keeps all its terms.
+
+    A GLM's table also has the `deviance` with the term in and how far that made it `fall`, unless p, k or a
+    dispersion model is estimated.
+    The arguments are as for `type3`.
+    """
+    fit = attached(fit, data, "type1")
+    test = chosen_test(fit, test)
+    fit = fit if test == "wald" else ready_for(test, fit)
+    ratio_test, results, deviances = None if test == "wald" else LikelihoodRatio.of(fit), {}, {}
+    for predictor in fit._effects:
+        terms = _terms(fit, predictor)
+        names = [_name(fit, predictor, term) for term in terms]
+        if ratio_test is None:
+            for index, term in enumerate(terms):
+                later = _held(fit, predictor, terms[index + 1 :])
+                own = with_errors_as(fit, refitted(fit, held=later)) if later else fit
+                tested = Hypothesis.setting(own, free_positions(own, predictor, [term]))
+                results[names[index]] = _wald(own, predictor, term, tested)
+            continue
+        steps = [_without_last(ratio_test, predictor, terms[index:]) for index in range(len(terms) + 1)]
+        for name, term, before, after in zip(names, terms, steps, steps[1:], strict=False):
+            results[name] = term_df(fit, predictor, term), max(before.statistic - after.statistic, 0.0)
+            deviances[name] = after.deviance, before.deviance - after.deviance
+    table = tests_table(results, f_denominator(fit), test == "f")
+    if deviances and _has_one_deviance(fit):
+        table[["deviance", "fall"]] = list(deviances.values())
+    return table
+
+
+@fitting()
+def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFrame:
+    """Test each term with all others in the model, in a table of `df`, `statistic` and `pvalue`.
+
+    A term that is part of an interaction is tested at the even average over the other factors' levels, so
+    the result does not depend on the base levels.
+
+    Args:
+        test: "lr" (likelihood ratio), "wald" or "f". The default is "lr", but "wald" for a robust fit. With
+            a Pearson or deviance scale the table has the columns `f` and `f_pvalue` too.
+        data: The fitted rows, which a loaded fit needs for all but Wald tests.
+    """
+    check_fit(fit, "type3")
+    test, ratio_test = chosen_test(fit, test), None
+    results: dict[str, tuple[float, float]] = {}
+    if test != "wald":
+        ratio_test = LikelihoodRatio.of(fit := ready_for(test, attached(fit, data, "type3")))
+    elif fit._training is None and any(_is_aliased_in_part(fit, *own[:2]) for own in all_terms(fit)):
+        fit = attached(fit, data, "The Wald test of an aliased term")
+    for predictor, term, name in all_terms(fit):
+        hypothesis = no_effect(fit, predictor, term)
+        if _lacks_average(fit, predictor, term):
+            warn(
+                f"{name} has no Type 3 test: it is part of an interaction, and some of their cells have no "
+                "estimate. Group thin levels, or use type1."
+            )
+            results[name] = len(hypothesis.pivots), math.nan
+        elif ratio_test is None:
+            if _is_aliased_in_part(fit, predictor, term):
+                hypothesis = _own_part(fit, predictor, term)
+            results[name] = _wald(fit, predictor, term, hypothesis)
+        else:
+            results[name] = _likelihood_ratio(ratio_test, predictor, term, hypothesis)
+    return tests_table(results, f_denominator(fit), test == "f")
+
+
+def _is_aliased_in_part(fit: Fit, predictor: str, term: Term) -> bool:
+    if not _moves(fit, predictor, [term], fit._effects[predictor].blind) or _lacks_average(
+        fit, predictor, term
+    ):
+        return False
+    return not fit._estimates.having(*UNSETTLED)[no_effect(fit, predictor, term).pivots].any()
+
+
+def _has_one_deviance(fit: Fit) -> bool:
+    """Deviances cannot be compared where the variance changes its form from one model to the next."""
+    if not isinstance(fit.model, GLM) or fit.model.dispersion is not None:
+        return False
+    varying = training_of(fit).problem.varying
+    return POWER not in varying and not (DISPERSION in varying and fit.model._family.dispersion == "shape")
+
+
+def _terms(fit: Fit, predictor: str) -> list[Term]:
+    return [term for term in fit._effects[predictor].coding.design.terms if term.variables]
+
+
+def all_terms(fit: Fit) -> Iterator[tuple[str, Term, str]]:
+    for predictor in fit._effects:
+        yield from ((predictor, t, _name(fit, predictor, t)) for t in _terms(fit, predictor))
+
+
+def _wald(fit: Fit, predictor: str, term: Term, hypothesis: Hypothesis) -> tuple[float, float]:
+    rank, statistic = wald(fit, hypothesis.rows, hypothesis.rows @ fit._estimates.values)
+    if math.isnan(statistic):
+        warn(
+            f"{_name(fit, predictor, term)} has no Wald test, as some estimates are not finite. Use "
+            "test='lr'."
+        )
+    return min(rank, term_df(fit, predictor, term)), statistic
+
+
+def _own_part(fit: Fit, predictor: str, term: Term) -> Hypothesis:
+    """The combinations of a term's coefficients that no other columns could stand in for."""
+    own, columns = (
+        training_of(fit).problem.coordinates[predictor],
+        fit._effects[predictor].coding.columns(term),
+    )
+    columns = columns[np.isnan(own.held[columns])]
+    null = np.column_stack([own.null_direction(unit) for unit in np.eye(len(own.aliased))])[columns]
+    null /= np.abs(null).max(axis=0).clip(1e-300)
+    whole = Hypothesis.setting(fit, fit._effects[predictor].first + columns)
+    rows = sp.csr_array(scipy.linalg.null_space(null.T, rcond=1e-9).T @ whole.rows)
+    return Hypothesis(rows, np.zeros(rows.shape[0]), whole.pivots[:0])
+
+
+def _name(fit: Fit, predictor: str, term: Term) -> str:
+    return fit.model._prefix(predictor) + term.name
+
+
+def _moves(fit: Fit, predictor: str, terms: Sequence[Term], direction: np.ndarray | None) -> bool:
+    """Whether a direction, by cell, moves an estimated coefficient of the terms."""
+    effects = fit._effects[predictor]
+    cells = effects.coding.first_cells[free_positions(fit, predictor, terms) - effects.first]
+    return direction is not None and bool(direction[cells].any())
+
+
+def _needs_own_fit(fit: Fit, predictor: str, terms: Sequence[Term]) -> bool:
+    """Whether, without the terms, something that the fit has at infinity or leaves open may come back."""
+    at_edge = fit._estimates.undetermined.size or fit.dispersion == 0
+    return bool(at_edge) or any(_moves(fit, predictor, terms, way) for way in fit._effects[predictor].limits)
+
+
+def _lacks_average(fit: Fit, predictor: str, term: Term) -> bool:
+    effects, others = fit._effects[predictor], containing(fit, predictor, term)
+    lacking = fit._estimates.having("aliased", *UNSETTLED)[effects.span]
+    aliases = _moves(fit, predictor, [term], effects.blind)
+    return bool(others) and (
+        aliases or any(lacking[effects.coding.columns(t)].any() for t in (term, *others))
+    )
+
+
+def _likelihood_ratio(
+    ratio_test: LikelihoodRatio, predictor: str, term: Term, hypothesis: Hypothesis
+) -> tuple[float, float]:
+    fit, df = ratio_test.fit, term_df(ratio_test.fit, predictor, term)
+    try:
+        if containing(fit, predictor, term):
+            return df, _allowed(ratio_test.under(hypothesis)[0])
+        if _moves(fit, predictor, [term], fit._effects[predictor].blind):
+            # Columns that repeated this term's take its place, and only the rest of it is tested.
+            smaller = _own_fit(fit, predictor, [term])
+            return _coefficients(fit) - _coefficients(smaller), _fall_to(fit, smaller)
+        return df, _without(ratio_test, predictor, [term])[0]
+    except ConvergenceError as error:
+        warn(f"{_name(fit, predictor, term)} has no test. {error}")
+        return df, math.nan
+
+
+def _coefficients(fit: Fit) -> float:
+    return sum(term_df(fit, predictor, term) for predictor, term, _ in all_terms(fit))
+
+
+def _allowed(statistic: float) -> float:
+    if math.isinf(statistic):
+        raise ConvergenceError("The constraints do not allow it to have no effect.")
+    return statistic
+
+
+def _own_fit(fit: Fit, predictor: str, terms: Sequence[Term]) -> Fit:
+    return refitted(fit, holding_scale(fit.model, fit), held=_held(fit, predictor, terms))
+
+
+def _held(fit: Fit, predictor: str, terms: Sequence[Term]) -> tuple[Held, ...]:
+    return tuple(Held(predictor, fit._designs[predictor].cells[term]) for term in terms)
+
+
+def _fall_to(fit: Fit, smaller: Fit) -> float:
+    return max(2 * (height(fit) - height(smaller)), 0.0)
+
+
+def _without(
+    ratio_test: LikelihoodRatio, predictor: str, terms: Sequence[Term]
+) -> tuple[float, Fit | np.ndarray]:
+    fit = ratio_test.fit
+    if not terms or not _needs_own_fit(fit, predictor, terms):
+        try:
+            statistic, theta = ratio_test.under(
+                Hypothesis.setting(fit, free_positions(fit, predictor, terms))
+            )
+        except ConvergenceError:
+            pass  # A fit of its own has more ways to find a start.
+        else:
+            return _allowed(statistic), theta
+    smaller = _own_fit(fit, predictor, terms)
+    return _fall_to(fit, smaller), smaller
+
+
+@dataclass(frozen=True)
+class _Step:
+    statistic: float
+    deviance: float = math.nan
+
+
+def _without_last(ratio_test: LikelihoodRatio, predictor: str, terms: Sequence[Term]) -> _Step:
+    try:
+        statistic, smaller = _without(ratio_test, predictor, terms)
+    except ConvergenceError as error:
+        warn(f"The model that ends before {_name(ratio_test.fit, predictor, terms[0])} has no fit. {error}")
+        return _Step(math.nan)
+    if isinstance(smaller, Fit):
+        return _Step(statistic, smaller.deviance)
+    if not isinstance(ratio_test.fit.model, GLM):
+        return _Step(statistic)
+    totals = training_of(ratio_test.fit).objective.totals(glm_rows(ratio_test.fit.model).deviance, smaller)
+    return _Step(statistic, totals["deviance"])

@@ -1,0 +1,96 @@
+"""Several models on one data set, which is read once."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from jaxglm.batches.batch import Batch, Outcome
+from jaxglm.batches.comparable import COLUMN, aic_groups, group_note
+from jaxglm.batches.pool import check_model, settings
+from jaxglm.data.opening import open_source
+from jaxglm.data.scratch import freed_on_failure
+from jaxglm.data.source import Source
+from jaxglm.engine import progress
+from jaxglm.engine.settings import fitting
+from jaxglm.engine.storage.devices import Placement
+from jaxglm.errors import FormulaError, JaxglmError
+from jaxglm.models.encoded import Encoded
+from jaxglm.models.fit import Fit
+from jaxglm.models.glm import GLM
+from jaxglm.models.model import FitOptions, Model
+
+
+def fit_many(models: Mapping[Hashable, Model] | Sequence[Model], data: Any, **options: Any) -> Batch:
+    """Fit a list or a dict of models to the same data. `table()` sets their measures of fit side by side.
+
+    The data is read once, and GLMs with the same columns and terms share one encoding. The options are those
+    of a model's `fit`.
+    """
+    if not isinstance(models, (Mapping, Sequence)) or isinstance(models, str) or not models:
+        raise FormulaError("fit_many takes a list of models, or a dict from names to models.")
+    named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
+    for model in named.values():
+        check_model(model, "fit_many")
+    plans = [(model, *settings(model, options)) for model in named.values()]
+    source = read_for([model for model, _, _ in plans], open_source(data), plans[0][2].limit)
+    fits: list[Any] = list(fit_in_turn(plans, source))
+    outcomes = [Outcome.of(own) if isinstance(own, Fit) else Outcome.failure(own) for own in fits]
+    groups = aic_groups({place: fit for place, fit in enumerate(fits) if isinstance(fit, Fit)})
+    for place, group in groups.items():
+        outcomes[place] = replace(outcomes[place], note=f"{outcomes[place].note} {group_note(group)}".strip())
+    batch = Models(pd.Index(list(named), name="model", tupleize_cols=False), [], outcomes, fits.__getitem__)
+    batch._groups = groups
+    return batch
+
+
+class Models(Batch):
+    _groups: dict[int, int]
+
+    def table(self) -> pd.DataFrame:
+        """Each fit's size and measures of fit. `aic_group` marks likelihoods of different data."""
+        table = super().table()
+        if self._groups:
+            groups = pd.array([self._groups.get(place) for place in range(len(self))], "Int64")
+            table.insert(table.columns.get_loc("loglik"), COLUMN, groups)
+        return table
+
+
+def read_for(models: Sequence[Model], source: Source, limit: int | None, more: Sequence[str] = ()) -> Source:
+    """A model that names a column which is not there is left to fail by itself."""
+    names = list(more)
+    for model in models:
+        with suppress(JaxglmError):
+            names += model._columns(model._roles(source.names))
+    return source.detached().read_once(names, limit)
+
+
+def fit_in_turn(
+    plans: Sequence[tuple[Model, FitOptions, Placement]], source: Source
+) -> Iterator[Fit | JaxglmError]:
+    shared: dict[Hashable, Encoded] = {}
+    keys = [_encoding_of(model) for model, _, _ in plans]
+    for index, ((model, options, placement), key) in enumerate(zip(plans, keys, strict=True)):
+        result: Fit | JaxglmError
+        try:
+            with progress.showing(options.progress, "Fitting"), fitting():
+                if key not in shared:
+                    with freed_on_failure():
+                        shared[key] = model._encode(source, placement)
+                result = model._fit_whole(shared[key], options)
+        except JaxglmError as error:
+            result = error
+        shared = {key: encoded for key, encoded in shared.items() if key in keys[index + 1 :]}
+        yield result
+
+
+def _encoding_of(model: Model) -> Hashable:
+    """All that the encoding depends on."""
+    if not isinstance(model, GLM):
+        return object()
+    roles = model.exposure, model.weights, model.replicate, model.offset, model.counts
+    return model.formula, model.dispersion, model._family.support, model.missing, roles

@@ -1,0 +1,1 @@
+"""Files as columns: text, workbooks, and the typed formats of Arrow and SAS."""

@@ -1,0 +1,118 @@
+"""How the text columns of one data set are converted, and what was guessed about them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from jaxglm.data.options import ReadOptions
+from jaxglm.data.readers.cells import (
+    INTEGER,
+    PLAIN,
+    TEXT,
+    TRUTH,
+    Cells,
+    Evidence,
+    Spelling,
+    choose_reading,
+    marks_of,
+)
+from jaxglm.data.readers.decimal_marks import FileMarks
+from jaxglm.data.readers.headers import Headers
+from jaxglm.data.readers.numbers import COMMA
+from jaxglm.data.table import missing_words_of, spelling_of
+from jaxglm.errors import DataError, quoted
+
+
+@dataclass
+class Conversion:
+    """`file` is the first of the data set, and `as_text` are the columns that the user wants left alone.
+
+    `folders` are the columns that the names of folders give. They are text, whatever the files are.
+    """
+
+    options: ReadOptions
+    file: Any
+    as_text: set[str]
+    folders: Headers
+    evidence: dict[str, Evidence] = field(default_factory=dict)
+    spellings: dict[str, Spelling] = field(default_factory=dict)
+    _first_evidence: list[Evidence] | None = None
+    _guessed: dict[str, dict[str, None]] = field(default_factory=dict)
+
+    def cells(self, table: pa.Table) -> dict[str, Cells]:
+        names = [name for name in table.column_names if self.file.is_text or name in self.folders]
+        return cells_of(self.options, table.select(names))
+
+    def learn(self, parts: Iterable[Mapping[str, Evidence]]) -> None:
+        found: dict[str, Evidence] = {}
+        for part in parts:
+            found = {name: found.get(name, Evidence()) & own for name, own in part.items()}
+        self.evidence |= found
+
+    def readings(self, names: Sequence[str], plainly: bool = False) -> dict[str, str]:
+        return {name: self._reading(name, plainly) for name in names}
+
+    def _reading(self, name: str, plainly: bool) -> str:
+        known = self.file.names if name in self.file.names else self.folders
+        if (known.spelling(name) if name in known else name) in self.as_text:
+            return TEXT
+        if plainly and self.spellings.get(name, Spelling()).is_of_codes:
+            return TEXT
+        if not self.file.is_text:
+            return next((own for own in PLAIN if own in (self.evidence[name].readings or ())), TEXT)
+        try:
+            reading, remark = choose_reading(name, self.evidence[name], self.options, self._marks)
+        except DataError:
+            if plainly:
+                return TEXT
+            raise
+        if plainly:
+            # Left as text, 9.036 would later be read as nine.
+            return reading if reading in PLAIN or (reading == COMMA and self.has_decimal_commas) else TEXT
+        if remark:
+            self._guessed.setdefault(remark, {})[name] = None
+        return reading
+
+    def _marks(self) -> FileMarks:
+        if self._first_evidence is None:
+            self._first_evidence = [
+                Cells(column, self.options).evidence() for column in self.file.first_cells()
+            ]
+        return marks_of(self.file.delimiter, [*self._first_evidence, *self.evidence.values()])
+
+    @property
+    def has_decimal_commas(self) -> bool:
+        if not self.file.is_text:
+            return False
+        return self.options.decimal == COMMA if self.options.decimal else self._marks().has_decimal_commas
+
+    @property
+    def remarks(self) -> list[str]:
+        return [f"{quoted(names)} as {remark}" for remark, names in self._guessed.items()]
+
+
+def cells_of(options: ReadOptions, table: pa.Table) -> dict[str, Cells]:
+    return {
+        name: Cells(table[name], options) for name in table.column_names if table[name].type == pa.string()
+    }
+
+
+def evidence_of(cells: Mapping[str, Cells]) -> dict[str, Evidence]:
+    return {name: own.evidence() for name, own in cells.items()}
+
+
+def converted(
+    table: pa.Table, cells: Mapping[str, Cells], readings: Mapping[str, str], with_spellings: bool = True
+) -> pa.Table:
+    """A column whose text may say more than its value, as the code 1.10 does, keeps that text beside it."""
+    for name, own in cells.items():
+        table = table.set_column(table.column_names.index(name), name, own.converted(readings[name]))
+        if with_spellings and readings[name] not in (INTEGER, TRUTH, TEXT):
+            table = table.append_column(spelling_of(name), own.values)
+        if with_spellings and readings[name] != TEXT and (words := own.missing_words) is not None:
+            table = table.append_column(missing_words_of(name), words)
+    return table

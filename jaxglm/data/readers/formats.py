@@ -1,0 +1,97 @@
+"""Telling a file's format by its content, and saying why one cannot be read."""
+
+from __future__ import annotations
+
+import csv
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from jaxglm.data.options import ReadOptions, option
+from jaxglm.data.readers.csv import CsvFile
+from jaxglm.data.readers.typed_files import FeatherFile, ParquetFile, SasFile, old_feather, transport_file
+from jaxglm.errors import DataError, JaxglmError
+
+_Opener = Callable[[Path, ReadOptions], Any]
+
+
+def _workbook(path: Path, options: ReadOptions) -> Any:
+    from jaxglm.data.readers.workbook import Workbook
+
+    try:
+        return Workbook(path, options)
+    except JaxglmError:
+        raise
+    except (LookupError, TypeError, ValueError, SyntaxError, AttributeError, ArithmeticError) as error:
+        raise DataError(
+            f"{path} is not a whole workbook ({error!r:.200}). Open it, and save it again."
+        ) from error
+
+
+_BY_START: dict[bytes, _Opener] = {
+    b"PAR1": ParquetFile,
+    b"ARROW1": FeatherFile,
+    b"FEA1": old_feather,
+    bytes(12) + b"\xc2\xea\x81\x60": SasFile,
+    b"HEADER RECORD*******LIB": transport_file,
+}
+# So that a file which is damaged is not tried as text.
+_BY_SUFFIX: dict[str, _Opener] = {
+    ".parquet": ParquetFile,
+    ".pq": ParquetFile,
+    ".feather": FeatherFile,
+    ".sas7bdat": SasFile,
+    ".xpt": transport_file,
+}
+
+
+def open_file(path: Path, options: ReadOptions) -> Any:
+    with reading(path):
+        with path.open("rb") as file:
+            start = file.read(32)
+        if start.startswith(b"\xd0\xcf\x11\xe0"):
+            raise DataError(
+                f"{path} is an old .xls workbook, or has a password. Save it as .xlsx without one."
+            )
+        if start.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(path) as archive:
+                is_workbook = "xl/workbook.xml" in archive.namelist()
+            if is_workbook:
+                return _workbook(path, options)
+        opener = next((own for magic, own in _BY_START.items() if start.startswith(magic)), None)
+        return (opener or _BY_SUFFIX.get(path.suffix.lower(), CsvFile))(path, options)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    faults = (
+        OSError,
+        EOFError,
+        UnicodeError,
+        RuntimeError,
+        csv.Error,
+        zipfile.BadZipFile,
+        zlib.error,
+        lzma.LZMAError,
+    )
+    try:
+        yield
+    except JaxglmError:
+        raise
+    except (*faults, pa.ArrowException) as error:
+        # A damaged file may claim a size that no machine has.
+        if isinstance(error, MemoryError) and not re.search(r"\d{14}", str(error)):
+            raise
+        cause = "".join(c if c.isprintable() else " " for c in " ".join(str(error).split())[:300])
+        if "UTF8" in cause or isinstance(error, UnicodeError):
+            remedy = f"Name its encoding, as in {option('encoding', 'cp1250')}, or save it as UTF-8."
+        else:
+            remedy = "Check that it is whole and readable."
+        raise DataError(f"Cannot read {path}: {cause.rstrip('.')}. {remedy}") from error

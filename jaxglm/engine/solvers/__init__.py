@@ -1,0 +1,1 @@
+"""Optimisers, which see a model only as an objective with derivatives."""

@@ -1,0 +1,109 @@
+"""A log-likelihood that levels off towards infinity along a curve, as a Lomax's does on light-tailed claims.
+
+Newton's method crawls along such a curve, and meets rounding error before it meets the limit. So the
+coordinate that is running away is doubled again and again, with the others refitted each time. The limit is
+at infinity if each doubling gains a steady fraction of what the last one did.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxglm.engine.objective import Point
+from jaxglm.engine.restricted import Restricted, Surface
+from jaxglm.engine.solvers.newton import Status, maximise
+
+# A coordinate is running away once it is this many of its first units from its start.
+_RUNAWAY = 100.0
+_MOST_CANDIDATES, _MOST_DOUBLINGS, _REFIT_ITERATIONS = 2, 60, 50
+# As shares of the magnitude: a gain that no longer matters, and the most that rounding may keep from us.
+_NEGLIGIBLE_GAIN, _GAIN_LOST_IN_ROUNDING = 1e-10, 1e-6
+# The last few ratios of gains must be below the first of these, and within the second of each other.
+_STEADY_RATIOS, _LARGEST_RATIO, _RATIO_SPREAD = 3, 0.8, 0.03
+
+
+@dataclass(frozen=True)
+class Asymptote:
+    """`theta` is as good as at the limit. `coordinate` leads there, and `drift` moves all that do."""
+
+    coordinate: int
+    theta: np.ndarray
+    drift: np.ndarray
+
+
+def find_asymptote(surface: Surface, start: np.ndarray, reached: Point) -> Asymptote | None:
+    """The limit towards which the search from `start` to `reached` is heading, if it is at infinity."""
+    first = surface.evaluate(start)
+    if not first.finite:
+        return None
+    units = surface.units(first)
+    distances = np.abs(reached.theta - start) / units
+    for coordinate in np.argsort(-distances)[:_MOST_CANDIDATES]:
+        if distances[coordinate] > _RUNAWAY:
+            step = np.copysign(units[coordinate], reached.theta[coordinate] - start[coordinate])
+            if found := _by_doubling(surface, start, reached, int(coordinate), step):
+                return found
+    return None
+
+
+def _by_doubling(
+    surface: Surface, start: np.ndarray, reached: Point, coordinate: int, step: float
+) -> Asymptote | None:
+    thetas, values = [start], list[float]()
+    for doubling in range(_MOST_DOUBLINGS):
+        target = start[coordinate] + step * 2.0**doubling
+        refit = _refitted(surface, thetas, coordinate, target)
+        was_steady = _is_steady(values)
+        if refit is None or (was_steady and not _is_steady([*values, refit[1]])):
+            # Newton's method has come this far and found no top, so this is rounding, not a peak.
+            passed = abs(reached.theta[coordinate] - start[coordinate]) > abs(step) * 2.0 ** (doubling - 1)
+            if was_steady and passed and values[-1] - values[-2] < _GAIN_LOST_IN_ROUNDING * reached.magnitude:
+                break
+            return None
+        if values and refit[1] <= values[-1]:
+            return None
+        thetas.append(refit[0])
+        values.append(refit[1])
+        if _is_steady(values) and values[-1] - values[-2] < _NEGLIGIBLE_GAIN * reached.magnitude:
+            break
+    else:
+        return None
+    # Further out, rounding may flatter the point reached. Nearer in, a higher one is on another slope.
+    is_nearer = abs(reached.theta - start)[coordinate] < abs(thetas[-1] - start)[coordinate]
+    if is_nearer and values[-1] < reached.value - 10 * _GAIN_LOST_IN_ROUNDING * reached.magnitude:
+        return None
+    last, before = thetas[-1] - thetas[-2], thetas[-2] - thetas[-3]
+    diverges = (np.abs(last) > 0.9 * np.abs(before)) & (np.abs(last) > 1e-3 * np.abs(thetas[-1] - start))
+    diverges &= np.sign(last) == np.sign(before)
+    return Asymptote(coordinate, thetas[-1], np.where(diverges, last, 0.0))
+
+
+def _is_steady(values: list[float]) -> bool:
+    gains = np.diff(values[-_STEADY_RATIOS - 2 :])
+    if len(gains) <= _STEADY_RATIOS or (gains <= 0).any():
+        return False
+    ratios = gains[1:] / gains[:-1]
+    return bool(ratios.max() < _LARGEST_RATIO and np.ptp(ratios) < _RATIO_SPREAD)
+
+
+def _refitted(
+    surface: Surface, thetas: list[np.ndarray], coordinate: int, target: float
+) -> tuple[np.ndarray, float] | None:
+    """The best θ with one coordinate at a target, and its value. The others start from their trend."""
+    theta = thetas[-1].copy()
+    theta[coordinate] = target
+    if not surface.constraints.hold(theta):
+        return None
+    others = Restricted.holding(surface, np.array([coordinate]), theta)
+    trend = thetas[-1] - thetas[max(len(thetas) - 2, 0)]
+    starts = [(theta + multiple * trend)[others.free] for multiple in (0, 1, 2)]
+    points = [others.evaluate(start) for start in starts if others.constraints.hold(start)]
+    points = [point for point in points if point.finite]
+    if not points:
+        return None
+    optimum = maximise(others, max(points, key=lambda point: point.value), _REFIT_ITERATIONS)
+    if optimum.status is not Status.CONVERGED:
+        return None
+    return others.expanded(optimum.theta), optimum.point.value

@@ -1,0 +1,223 @@
+"""Newton's method on many fits at once, each on its own weighted rows.
+
+It settles the ordinary cases. A fit that is singular, drifts or stalls is given up, for the caller to hand to
+the full optimiser. No fit's path depends on the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from jaxglm.data.memory import in_force
+from jaxglm.engine import progress
+from jaxglm.engine.batched_objective import BatchedObjective
+from jaxglm.engine.linalg import Factorisation
+from jaxglm.engine.objective import Objective
+from jaxglm.engine.storage.devices import in_threads
+
+# Wider than this, a dense factorisation for each fit costs more than the full optimiser does.
+MOST_COORDINATES = 600
+_MOST_LANES, _MOST_GROUPS, _USUAL_ROWS, _FEWEST_ROWS = 32, 64, 1 << 17, 1 << 12
+# The last step is taken too, and leaves an error of about its square.
+_TOLERANCE, _RADIUS, _SMALLEST_PIVOT = 1e-6, 2.0, 1e-9
+_MOST_PASSES, _MOST_SETBACKS = 40, 7
+
+
+class Task(NamedTuple):
+    """The positions of a fit's rows, their replicates, and the coordinates that stay where they start."""
+
+    positions: np.ndarray
+    replicate: np.ndarray
+    held: np.ndarray
+
+
+@dataclass
+class NewtonState:
+    """One fit. `empty` marks the coordinates that none of its rows has; they stay at 0."""
+
+    objective: Objective
+    units: np.ndarray
+    trial: np.ndarray
+    active: bool = True
+    converged: bool = False
+    held: np.ndarray = field(init=False)
+    empty: np.ndarray = field(init=False)
+    theta: np.ndarray = field(init=False)
+    value: float = -np.inf
+    length: float = np.inf
+    setbacks: int = 0
+
+    def tell(self, totals: np.ndarray, gradient: np.ndarray, half: np.ndarray) -> None:
+        """Take the sums at `trial`, and set the next one."""
+        (value, magnitude), information, penalty = totals, half + half.T, self.objective.penalty
+        if penalty is not None:
+            value, gradient = value - penalty @ self.trial**2 / 2, gradient - penalty * self.trial
+            information[np.diag_indices(len(gradient))] += penalty
+        if self.value == -np.inf:
+            self.empty = (information.diagonal() == 0) & (gradient == 0)
+            self.theta = self.trial = np.where(self.empty, 0.0, self.trial)
+            self.active = not self.empty[self.objective.constraints.matrix.indices].any()
+        if not (
+            np.isfinite(value + gradient.sum() + information.trace())
+            and value >= self.value - 1e-12 * magnitude
+        ):
+            self.trial, self.setbacks = self.theta + (self.trial - self.theta) / 4, self.setbacks + 1
+            self.active &= self.value > -np.inf
+        elif self.active:
+            self.theta, self.value = self.trial, value
+            still = np.flatnonzero(self.empty | self.held)
+            information[still], information[:, still], information[still, still] = 0, 0, 1
+            gradient = np.where(self.held, 0.0, gradient)
+            self._step(gradient, information)
+        self.active &= self.setbacks <= _MOST_SETBACKS
+
+    def _step(self, gradient: np.ndarray, information: np.ndarray) -> None:
+        constraints, diagonal, shift = self.objective.constraints, np.abs(information.diagonal()), 0.0
+        lower, step, failed = lapack.dposv(information, gradient, lower=True)
+        while failed and shift < 1e6:
+            shift = max(8 * shift, 1e-3)
+            lower, step, failed = lapack.dposv(information + np.diag(shift * diagonal), gradient, lower=True)
+        if len(constraints) and not failed and not constraints.hold(self.theta + step):
+            metric = Factorisation.of(information, np.zeros(0, int), shift * diagonal)
+            step = metric and constraints.corrected(self.theta, step, metric)
+        if failed or step is None or (lower.diagonal() ** 2 < _SMALLEST_PIVOT * diagonal).any():
+            self.active = False
+            return
+        length = float(np.abs(step / self.units).max())
+        self.setbacks += bool(shift) or 0.9 * self.length < length < 1.1 * self.length
+        self.converged, self.length = length <= _TOLERANCE and not shift, length
+        self.active = not self.converged
+        if length > _RADIUS:
+            # One thin level that wants a wild step need not hold back the rest.
+            clipped = np.clip(step, -_RADIUS * self.units, _RADIUS * self.units)
+            step = clipped if clipped @ gradient > 0 and not len(constraints) else step * _RADIUS / length
+        self.trial = (
+            constraints.snapped(self.theta + step, self.units) if len(constraints) else self.theta + step
+        )
+
+
+def maximise_together(
+    objective: Objective,
+    start: np.ndarray,
+    task_of: Callable[[int], Task | None],
+    count: int,
+    sizes: Sequence[int] | None,
+    limit: int | None,
+) -> list[NewtonState]:
+    """`sizes` bound the fits' numbers of rows where each has its own. Without them, all draw on every row."""
+    batched, placement = BatchedObjective.of(objective), objective.store.placement
+    units, devices = objective.units(objective.evaluate(start)), len(placement.devices)
+    room = in_force(limit) / 2 / placement.threads
+    shape = _Shape.of(objective, count, sizes, room, devices)
+    shared = (
+        batched.rows([np.arange(objective.store.count)] * devices, shape.length) if sizes is None else None
+    )
+    states = [NewtonState(objective, units, start) for _ in range(count)]
+    loads = list(shape.loads(count, sizes))
+    slices = [loads[first : first + devices] for first in range(0, len(loads), devices)]
+    advance = progress.start_pass(len(slices))
+
+    def run(loads: list[range]) -> None:
+        _Slice(batched, shape, shared, loads, task_of, states).iterate()
+        advance()
+
+    # The arrays carry their own sharding, so the threads need no default device.
+    in_threads(run, slices, placement.threads // devices)
+    return states
+
+
+@dataclass(frozen=True)
+class _Shape:
+    groups: int
+    lanes: int
+    length: int
+
+    @classmethod
+    def of(
+        cls, objective: Objective, count: int, sizes: Sequence[int] | None, room: float, devices: int
+    ) -> _Shape:
+        """The largest stack within `room` bytes. Sides are powers of two, so that few are compiled."""
+        each, matrices = -(-count // devices), 24 * objective.size**2
+        if sizes is None:
+            length = _at_least(max(objective.store.count, _FEWEST_ROWS))
+            return cls(
+                1,
+                min(_at_least(max(each, 8)), _MOST_LANES, _at_most(room / (16 * length + matrices))),
+                length,
+            )
+        rows = min(_USUAL_ROWS, _at_most(room / 2 / (16 * (objective.store.layout.width + 8))), sum(sizes))
+        groups = min(_at_least(max(each, 8)), _MOST_GROUPS, _at_most(room / 2 / matrices))
+        return cls(groups, 1, _at_least(max(rows, max(sizes), _FEWEST_ROWS)))
+
+    def loads(self, count: int, sizes: Sequence[int] | None) -> Iterator[range]:
+        first, rows = 0, 0
+        for index in range(count):
+            rows += 0 if sizes is None else sizes[index]
+            if (sizes is not None and rows > self.length) or index - first == self.groups * self.lanes:
+                yield range(first, index)
+                first, rows = index, 0 if sizes is None else sizes[index]
+        yield range(first, count)
+
+
+def _at_least(number: float) -> int:
+    return 1 << (int(number) - 1).bit_length()
+
+
+def _at_most(number: float) -> int:
+    return 1 << max(int(number), 1).bit_length() - 1
+
+
+class _Slice:
+    """One stack of rows for each device, loaded."""
+
+    def __init__(
+        self,
+        batched: BatchedObjective,
+        shape: _Shape,
+        shared: Any,
+        loads: list[range],
+        task_of: Callable[[int], Task | None],
+        states: list[NewtonState],
+    ) -> None:
+        devices, self.batched = batched.mesh.size, batched
+        weights, positions = np.zeros((devices, shape.lanes, shape.length)), [np.zeros(0, int)] * devices
+        self.starts, self.counts = np.zeros((2, devices, shape.groups), int)
+        self.theta = np.zeros((devices, shape.groups, shape.lanes, batched.objective.size))
+        self.states: dict[tuple[int, int, int], NewtonState] = {}
+        for device, load in enumerate(loads):
+            for place, index in enumerate(load):
+                if (found := task_of(index)) is None:
+                    states[index].active = False
+                    continue
+                states[index].held = found.held
+                if shared is not None:
+                    weights[device, place, found.positions], self.counts[device] = (
+                        found.replicate,
+                        batched.objective.store.count,
+                    )
+                    self.states[device, 0, place] = states[index]
+                else:
+                    start, count = len(positions[device]), len(found.positions)
+                    weights[device, 0, start : start + count] = found.replicate
+                    positions[device] = np.append(positions[device], found.positions)
+                    self.starts[device, place], self.counts[device, place] = start, count
+                    self.states[device, place, 0] = states[index]
+        self.rows, self.weights = shared or batched.rows(positions, shape.length), batched.sharded(weights)
+
+    def iterate(self) -> None:
+        for _ in range(_MOST_PASSES):
+            active = {place: state for place, state in self.states.items() if state.active}
+            if not active:
+                return
+            counts = np.zeros_like(self.counts)
+            for place, state in active.items():
+                self.theta[place], counts[place[:2]] = state.trial, self.counts[place[:2]]
+            sums = self.batched.sums(self.rows, self.weights, self.starts, counts, self.theta.copy())
+            with np.errstate(all="ignore"):
+                for place, state in active.items():
+                    state.tell(*(x[place] for x in sums))

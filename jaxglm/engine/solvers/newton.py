@@ -1,0 +1,276 @@
+"""Newton's method inside a trust region.
+
+Steps are measured in `Objective.units` and gains against `Point.magnitude`, so neither the path nor the
+stopping rule depends on the units of the data or on the number of rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import scipy.linalg
+
+from jaxglm.engine.linalg import ALIAS_TOLERANCE, Factorisation
+from jaxglm.engine.objective import Point
+from jaxglm.engine.restricted import Surface
+from jaxglm.engine.solvers.quasi_newton import Solver, quasi_newton_steps
+
+STEP_TOLERANCE = 1e-7
+GAIN_TOLERANCE = 1e-14
+# A step that is no longer shrinking is rounding error below this length, and a drift to infinity above it.
+_LONGEST_NOISE = 1e-4
+_FIRST_RADIUS = 2.0
+# Where the surface is not concave, a long step may land on the slope of another, lower peak.
+_WARY_RADIUS = 0.25
+# Gains, as shares of the magnitude. Slow steps on a surface that is not concave may be nearing a saddle.
+_SLOW_PROGRESS, _NO_PROGRESS, _SADDLE_INTERVAL = 1e-6, 1e-12, 4
+# Secant steps pay where a Hessian costs this many gradients.
+_DEAR_HESSIAN = 1.8
+# An ordinary fit is over long before this many iterations.
+_MANY_ITERATIONS = 50
+
+
+class Status(Enum):
+    CONVERGED = "converged"
+    DRIFTING = "the log-likelihood keeps rising as some estimates grow without limit"
+    STALLED = "no step raises the log-likelihood, though its gradient is not zero"
+    FLAT = "the log-likelihood is flat in some direction, so the estimates are not identified"
+    EXHAUSTED = "the limit on iterations was reached"
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`point` is the last one evaluated, and `step` the Newton step from there."""
+
+    status: Status
+    point: Point
+    step: np.ndarray
+    factorisation: Factorisation | None
+    iterations: int
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.point.theta + self.step if self.status is Status.CONVERGED else self.point.theta
+
+
+def maximise(
+    objective: Surface,
+    point: Point,
+    max_iterations: int,
+    is_drift: Callable[[Point, np.ndarray], bool] = lambda point, step: False,
+    levels_off: Callable[[Point], bool] = lambda point: False,
+) -> Optimum:
+    """Maximise from a finite point, which need not have its information yet.
+
+    `is_drift` is asked about steps that gain little but do not shrink, and `levels_off` now and then about
+    a search that is long and slow.
+    """
+    radius, widest, previous, first_magnitude = _FIRST_RADIUS, np.inf, np.inf, point.magnitude
+    point, iterations = _first_exact_point(objective, point, max_iterations)
+    progress = np.inf
+    next_look = _MANY_ITERATIONS
+    while True:
+        units = objective.units(point)
+        factorisation = factorise(objective, point, units)
+        step = best_step(objective, point, units, factorisation)
+        length = _length(step, units)
+        singular = factorisation is None or factorisation.smallest_pivot < ALIAS_TOLERANCE
+        cornered = (
+            factorisation is None
+            and progress < _NO_PROGRESS
+            and objective.constraints.active(point.theta).nnz
+        )
+        if cornered or (singular and _is_stationary(objective, point, units)):
+            return Optimum(Status.FLAT, point, step, factorisation, iterations)
+        if np.isfinite(length) and not singular:
+            gain, steady = step @ point.gradient / 2, length > previous / 2
+            short, flat = length <= STEP_TOLERANCE, gain <= GAIN_TOLERANCE * point.magnitude
+            if (short and (flat or steady)) or (flat and steady and length <= _LONGEST_NOISE):
+                return Optimum(Status.CONVERGED, point, step, factorisation, iterations)
+            if steady and gain <= 1e-7 * first_magnitude and is_drift(point, step):
+                return Optimum(Status.DRIFTING, point, step, factorisation, iterations)
+        if iterations >= next_look and progress < _SLOW_PROGRESS:
+            next_look = 2 * iterations
+            if levels_off(point):
+                return Optimum(Status.DRIFTING, point, step, factorisation, iterations)
+        if iterations >= max_iterations:
+            return Optimum(Status.EXHAUSTED, point, step, factorisation, iterations)
+        widest = _WARY_RADIUS if factorisation is None else widest
+        following, steps, radius = None, 0, min(radius, widest)
+        if (
+            factorisation
+            and length <= min(radius, previous / 2)
+            and not objective.constraints.active(point.theta).nnz
+        ):
+            following, steps = _after_quasi_newton_steps(
+                objective, point, factorisation.solve, units, radius, max_iterations - iterations
+            )
+        if factorisation is None and progress < _SLOW_PROGRESS and iterations % _SADDLE_INTERVAL == 0:
+            following = off_saddle(objective, point)
+        if following is None:
+            following, radius = _trust_region_step(objective, point, step, units, radius)
+        if following is None:
+            status = Status.CONVERGED if length <= STEP_TOLERANCE else Status.STALLED
+            return Optimum(status, point, step, factorisation, iterations)
+        progress = point.gain_to(following) / (point.magnitude or 1.0)
+        point, previous, iterations = following, length, iterations + max(steps, 1)
+
+
+def _is_stationary(objective: Surface, point: Point, units: np.ndarray) -> bool:
+    """Whether no coordinate, moved by itself within its bounds, would move or gain more than rounding."""
+    curvature = np.maximum(np.abs(point.information.diagonal()), np.abs(point.gradient) / units + 1e-300)
+    moves = objective.constraints.snapped(point.theta + point.gradient / curvature, units) - point.theta
+    return _length(moves, units) <= 1e-13 or float(moves @ point.gradient) <= 1e-26 * point.magnitude
+
+
+def first_point(objective: Surface, theta: np.ndarray) -> Point:
+    """With the information only if `maximise` will want it there."""
+    return objective.evaluate(
+        theta, curvature=objective.gram is None or objective.curvature_cost < _DEAR_HESSIAN
+    )
+
+
+def _first_exact_point(objective: Surface, point: Point, most: int) -> tuple[Point, int]:
+    if len(point.information) == objective.size:
+        return point, 0
+    following, steps, gram, size = None, 0, objective.gram, point.curvature
+    if gram is not None and 0 < size < np.inf:
+        units = objective.units(point, size * gram.diagonal)
+        following, steps = _after_quasi_newton_steps(
+            objective, point, lambda v: gram.solve(v) / size, units, _FIRST_RADIUS, most
+        )
+    return following or objective.evaluate(point.theta), steps
+
+
+def _after_quasi_newton_steps(
+    objective: Surface, point: Point, solve: Solver, units: np.ndarray, radius: float, most: int
+) -> tuple[Point | None, int]:
+    if objective.curvature_cost < _DEAR_HESSIAN:
+        return None, 0
+    theta, steps = quasi_newton_steps(objective, point, solve, units, radius, STEP_TOLERANCE / 2, most)
+    following = objective.evaluate(theta) if steps else None
+    return (
+        (following, steps) if following and following.finite and point.gain_to(following) > 0 else (None, 0)
+    )
+
+
+def factorise(
+    objective: Surface, point: Point, units: np.ndarray, shift: np.ndarray | None = None
+) -> Factorisation | None:
+    """Of the information. It need be definite only along the constraints that the point rests on."""
+    factorisation = Factorisation.of(point.information, objective.diagonal, shift)
+    if factorisation is None and (active := objective.constraints.active(point.theta)).nnz:
+        across = active.toarray() / np.linalg.norm(active.toarray() * units, axis=1, keepdims=True)
+        curvature = max(np.abs(point.information.diagonal() * units**2).max(), point.magnitude)
+        for stiffness in (1, 1e2, 1e4):
+            stiffened = point.information + stiffness * curvature * across.T @ across
+            factorisation = factorisation or Factorisation.of(stiffened, objective.diagonal, shift)
+    return factorisation
+
+
+def best_step(
+    objective: Surface, point: Point, units: np.ndarray, factorisation: Factorisation | None
+) -> np.ndarray:
+    """To the top of the quadratic model within the constraints, or infinite if it has no top."""
+    if factorisation is None:
+        return np.full(objective.size, np.inf)
+    step = objective.constraints.corrected(point.theta, factorisation.solve(point.gradient), factorisation)
+    if step is None:
+        return np.full(objective.size, np.inf)
+    snapped = objective.constraints.snapped(point.theta + step, units)
+    return np.where(snapped == point.theta + step, step, snapped - point.theta)
+
+
+def _length(step: np.ndarray, units: np.ndarray) -> float:
+    return float(np.abs(step / units).max(initial=0))
+
+
+def _trust_region_step(
+    objective: Surface, point: Point, step: np.ndarray, units: np.ndarray, radius: float
+) -> tuple[Point | None, float]:
+    """The next point and radius. A trial that is not finite, or not higher, shrinks the radius."""
+    while radius > 1e-13:
+        damped = not _length(step, units) <= radius
+        if damped:
+            step = _damped_step(objective, point, units, radius)
+        trial = objective.evaluate(objective.constraints.snapped(point.theta + step, units))
+        success = _success(point, trial, trial) if trial.finite else -np.inf
+        if trial.finite and not success > 0.75 and objective.curvature_cost < _DEAR_HESSIAN:
+            corrected = _back_to_valley(objective, trial, units, _length(step, units) / 2)
+            if corrected.finite and (better := _success(point, trial, corrected)) > max(success, 0.25):
+                trial, success = corrected, better
+        if not success > 0.25:
+            radius = _length(step, units) / 4
+        elif success > 0.75 and damped:
+            radius *= 2
+        if success > 1e-4:
+            return trial, radius
+    return None, radius
+
+
+def _back_to_valley(objective: Surface, trial: Point, units: np.ndarray, radius: float) -> Point:
+    """A straight step leaves a curved ridge. A second, shorter one returns to it further along."""
+    step = _damped_step(objective, trial, units, radius)
+    return objective.evaluate(objective.constraints.snapped(trial.theta + step, units))
+
+
+def _success(point: Point, aim: Point, reached: Point) -> float:
+    """The gain, as a share of what the quadratic model foretold of the step to `aim`."""
+    step = aim.theta - point.theta
+    foretold = step @ (point.gradient - point.information @ step / 2)
+    return float(point.gain_to(reached) / foretold) if foretold > 0 else -np.inf
+
+
+def _damped_step(objective: Surface, point: Point, units: np.ndarray, radius: float) -> np.ndarray:
+    """A step within the radius.
+
+    Each coordinate is held back in proportion to its own gradient. One thin level that wants a wild step
+    then does not slow the rest, as a line search would.
+    """
+    pull = np.abs(point.gradient) * units
+    own = pull / units**2 / radius
+    common = np.maximum(_stiffness(point.information, units), 1e-8 * (pull.max() or 1.0) / units**2)
+    strength, lift = 0.25, 0.0
+    while lift < 1e30:
+        factorisation = factorise(objective, point, units, strength * own + lift * common)
+        step = best_step(objective, point, units, factorisation)
+        if _length(step, units) <= radius:
+            return step
+        if factorisation is None or strength > 8:
+            lift = max(4 * lift, 1e-8)
+        else:
+            strength *= 2
+    return np.zeros(objective.size)
+
+
+def _stiffness(information: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The diagonal, raised where a coordinate is coupled to another more than a definite matrix allows.
+
+    Otherwise one with no curvature of its own would need so much damping that all the others stood still.
+    """
+    sizes = np.abs(information)
+    with np.errstate(all="ignore"):
+        return (sizes * np.fmin(sizes / sizes.diagonal(), units / units[:, None])).max(axis=1, initial=0)
+
+
+def off_saddle(surface: Surface, point: Point) -> Point | None:
+    """A higher point along the direction in which the log-likelihood curves upwards most."""
+    inside = np.setdiff1d(np.arange(surface.size), surface.constraints.active(point.theta).indices)
+    if not len(inside):
+        return None
+    units = surface.units(point)[inside]
+    scaled = point.information[np.ix_(inside, inside)] * np.outer(units, units)
+    (curvature,), vector = scipy.linalg.eigh(scaled, subset_by_index=(0, 0))
+    if curvature > -1e-10 * np.abs(scaled).max():
+        return None
+    direction = np.zeros(surface.size)
+    direction[inside] = vector[:, 0] * units
+    for length in (sign * 0.25**power for power in range(1, 8) for sign in (1, -1)):
+        if surface.constraints.hold(theta := point.theta + length * direction):
+            trial = surface.evaluate(theta)
+            if trial.finite and trial.value - point.value > 1e-13 * point.magnitude:
+                return trial
+    return None

@@ -1,0 +1,1 @@
+"""Where the blocks of rows live: in memory, on disk, on devices or on a cluster."""

@@ -1,0 +1,65 @@
+"""Cutting rows into blocks of a few fixed lengths, and moving a block to a device."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxglm.design.layout import Layout, aligned_zeros
+from jaxglm.design.products import Block
+from jaxglm.design.terms import Rows
+from jaxglm.engine.storage.devices import Placement, current_device
+
+# Each length is compiled once. On a CPU, long blocks spread the cost of loading a histogram into the cache.
+# An accelerator needs far more rows to make up for each launch.
+_CPU_LENGTHS, _CPU_NUMBERS = (1 << 10, 1 << 13, 1 << 16, 1 << 18), 1 << 22
+_GPU_LENGTHS, _GPU_NUMBERS = (1 << 13, 1 << 16, 1 << 20, 1 << 22), 1 << 25
+_MOST_SHORT_BLOCKS = 4
+
+HostColumns = Mapping[str, np.ndarray | float]
+
+
+def block_length(rows: int, width: int, placement: Placement, longest: float = np.inf) -> int:
+    lengths, numbers = (
+        (_CPU_LENGTHS, _CPU_NUMBERS) if placement.platform == "cpu" else (_GPU_LENGTHS, _GPU_NUMBERS)
+    )
+    usable = [n for n in lengths if n * width <= numbers and n <= longest] or lengths[:1]
+    return next((n for n in usable if rows <= n * _MOST_SHORT_BLOCKS * len(placement.devices)), usable[-1])
+
+
+def padded(values: np.ndarray, length: int) -> np.ndarray:
+    result = aligned_zeros((*values.shape[:-1], length), values.dtype.type)
+    result[..., : values.shape[-1]] = values
+    return result
+
+
+def encode_block(
+    layout: Layout, rows: Rows, columns: HostColumns, first: int, length: int, start: int
+) -> Block:
+    """In NumPy, from `start` among rows that have `first` rows before them. A constant stays one number."""
+    part = slice(start, start + length)
+    some = rows.part(part)
+    own = {name: padded(c[part], length) if isinstance(c, np.ndarray) else c for name, c in columns.items()}
+    return Block(*layout.encode(some, length), own, range(first + start, first + start + some.count))
+
+
+def size_of(block: Block) -> int:
+    return sum(getattr(x, "nbytes", 0) for x in (*block.codes, block.numeric, *block.columns.values()))
+
+
+def on_device(block: Block) -> Block:
+    length = block.numeric.shape[1]
+    arrays = {name: x for name, x in block.columns.items() if not isinstance(x, float)}
+    codes, numeric, columns = jax.device_put((block.codes, block.numeric, arrays))
+    for name in block.columns.keys() - arrays.keys():
+        columns[name] = _constant(block.columns[name], len(block.rows), length, current_device())
+    return Block(codes, numeric, columns, block.rows)
+
+
+@lru_cache(maxsize=16)
+def _constant(value: float, count: int, length: int, device: Any) -> jax.Array:
+    return jax.device_put(padded(np.full(count, value), length))

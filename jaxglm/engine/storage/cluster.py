@@ -1,0 +1,80 @@
+"""Blocks on the workers of a Dask cluster. A pass sends out the coefficients, and gets back the sums."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxglm.data.cluster import ClusterParts
+from jaxglm.design.layout import Layout
+from jaxglm.design.products import Block, Sums
+from jaxglm.design.terms import Rows
+from jaxglm.engine import progress
+from jaxglm.engine.settings import jax_settings
+from jaxglm.engine.storage.blocks import HostColumns, block_length, encode_block, on_device
+from jaxglm.engine.storage.devices import Placement
+from jaxglm.engine.storage.store import Adder, NewColumns, Store, added, summed
+
+Result = TypeVar("Result")
+Unpack = Callable[[Any], tuple[Rows, HostColumns] | None]
+
+
+@dataclass(frozen=True)
+class ClusterStore(Store):
+    """Each part is a list of blocks in NumPy, which Dask can measure, spill and move."""
+
+    parts: ClusterParts
+
+    @classmethod
+    def encode(
+        cls, layout: Layout, parts: ClusterParts, unpack: Unpack, counts: Sequence[int], placement: Placement
+    ) -> ClusterStore:
+        encode = partial(_encoded, layout, unpack, max(counts))
+        return cls(
+            layout, sum(counts), placement, parts.kept(encode, 0, np.cumsum([0, *counts[:-1]]).tolist())
+        )
+
+    def sum(self, add: Adder) -> Sums:
+        advance = progress.start_pass(1)
+        sums = self.parts.kept(partial(_in_float64, _sum, add), 0).reduced(added)
+        advance()
+        return sums
+
+    def each(self, function: Callable[[Block], Result]) -> list[Result]:
+        return [own for part in self.parts.each(partial(_in_float64, _each, function)) for own in part]
+
+    def with_columns(self, columns: NewColumns) -> Store:
+        return replace(self, parts=self.parts.kept(partial(_in_float64, _with_columns, columns), 0))
+
+    def __reduce__(self) -> Any:
+        raise TypeError("A function that is sent to the workers holds a store.")
+
+
+def _encoded(layout: Layout, unpack: Unpack, typical: int, part: Any, first: int) -> list[Block]:
+    if (found := unpack(part)) is None:
+        return []
+    length = block_length(typical, layout.width, Placement())
+    return [encode_block(layout, *found, first, length, start) for start in range(0, found[0].count, length)]
+
+
+def _in_float64(task: Callable[..., Any], function: Any, blocks: list[Block]) -> Any:
+    with jax_settings():
+        return task(function, blocks)
+
+
+def _sum(add: Adder, blocks: list[Block]) -> Sums:
+    return summed(add, map(on_device, blocks))
+
+
+def _each(function: Callable[[Block], Any], blocks: list[Block]) -> list[Any]:
+    return [jax.device_get(function(on_device(block))) for block in blocks]
+
+
+def _with_columns(columns: NewColumns, blocks: list[Block]) -> list[Block]:
+    new = _each(columns, blocks)
+    return [block._replace(columns=block.columns | own) for block, own in zip(blocks, new, strict=True)]

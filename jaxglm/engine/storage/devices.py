@@ -1,0 +1,139 @@
+"""Which devices do the work, and the threads that feed them."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Generic, TypeVar
+
+import jax
+
+from jaxglm.data.memory import parse_size
+from jaxglm.engine.settings import jax_settings
+from jaxglm.errors import FormulaError, JaxglmError, counted
+
+_MOST_THREADS = 8
+_FORMS = "'cpu', 'gpu', 'gpu:1', 'gpu:0,2', a number of devices, or a list of JAX devices"
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a fit's rows may be. None stands for the default limit, and for JAX's default device."""
+
+    limit: int | None = None
+    devices: tuple[Any, ...] = (None,)
+
+    @classmethod
+    def of(cls, memory_limit: str | float | None, devices: Any) -> Placement:
+        limit = parse_size(memory_limit)
+        if devices is None:
+            return cls(limit, (current_device(),))
+        found = tuple(dict.fromkeys(_devices(devices)))
+        if len({device.platform for device in found}) != 1:
+            raise FormulaError(f"devices={devices!r} must name one or more devices of the same kind.")
+        return cls(limit, found)
+
+    @property
+    def platform(self) -> str:
+        first = self.devices[0]
+        return getattr(first, "platform", first) or jax.default_backend()
+
+    @property
+    def threads(self) -> int:
+        """How many threads share the work. XLA's scatter uses one core, so a CPU is given several."""
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        per_device = min(cores or 1, _MOST_THREADS) // len(self.devices) if self.platform == "cpu" else 1
+        return len(self.devices) * max(per_device, 1)
+
+    @property
+    def device_memory(self) -> int | None:
+        """The bytes that the devices have together, where that is not the host's memory."""
+        if self.platform == "cpu":
+            return None
+        return (
+            len(self.devices) * min((own.memory_stats() or {}).get("bytes_limit", 0) for own in self.actual)
+            or None
+        )
+
+    @property
+    def actual(self) -> list[Any]:
+        return [
+            own if isinstance(own, jax.Device) else jax.local_devices(backend=own)[0] for own in self.devices
+        ]
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item], first: int = 0) -> list[Result]:
+        """In threads and in float64. The items are dealt to the devices in turn, from number `first`."""
+
+        def call(numbered: tuple[int, Item]) -> Result:
+            with jax.default_device(self.devices[numbered[0] % len(self.devices)]):
+                return function(numbered[1])
+
+        return in_threads(call, list(enumerate(items, first)), self.threads)
+
+
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
+    """In float64, which JAX turns on for one thread at a time."""
+
+    def call(item: Item) -> Result:
+        with jax_settings():
+            return function(item)
+
+    if len(items) == 1:
+        return [call(items[0])]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(call, items))
+
+
+def current_device() -> Any:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def _devices(wanted: Any) -> list[Any]:
+    if isinstance(wanted, jax.Device):
+        return [wanted]
+    if isinstance(wanted, Sequence) and not isinstance(wanted, str):
+        return [device for own in wanted for device in _devices(own)]
+    if isinstance(wanted, Integral) and not isinstance(wanted, bool) and int(wanted) > 0:
+        kind, numbers = jax.default_backend(), list(range(int(wanted)))
+    elif isinstance(wanted, str) and (
+        found := re.fullmatch(r"(cpu|gpu|cuda)(?::(\d+(,\d+)*))?", wanted.lower())
+    ):
+        kind, numbers = found[1], [int(number) for number in found[2].split(",")] if found[2] else []
+    else:
+        raise FormulaError(f"devices={wanted!r} is not known. Give {_FORMS}.")
+    try:
+        present = jax.local_devices(backend=kind)
+    except RuntimeError:
+        raise JaxglmError(
+            f"devices={wanted!r} asks for a {'CPU' if kind == 'cpu' else 'GPU'}, and JAX finds none. For an "
+            "NVIDIA GPU, run pip install '.[cuda]' in a checkout of jaxglm and check the driver. Or use "
+            "'cpu'."
+        ) from None
+    if max(numbers, default=0) >= len(present):
+        raise JaxglmError(
+            f"devices={wanted!r} asks for more than the {counted(len(present), f'{kind} device')} that JAX "
+            "finds. They are numbered from 0."
+        )
+    return [present[number] for number in numbers] or present
+
+
+class OnEachDevice(Generic[Item]):
+    """NumPy values that all blocks need. A device gets its copy once, and only NumPy is ever pickled."""
+
+    def __init__(self, values: Item) -> None:
+        self._values, self._copies = values, dict[Any, Item]()
+
+    def here(self) -> Item:
+        if (device := current_device()) not in self._copies:
+            self._copies[device] = jax.device_put(self._values)
+        return self._copies[device]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OnEachDevice, (self._values,)

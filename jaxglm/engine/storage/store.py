@@ -1,0 +1,211 @@
+"""Where blocks live. The engine asks one thing of them: run a function on each, and add up the results."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from threading import Thread
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxglm.data.memory import in_force, rows_at_once
+from jaxglm.data.scratch import Scratch, Spilled, fetched
+from jaxglm.data.seeds import generator
+from jaxglm.design.layout import Layout
+from jaxglm.design.products import Block, Sums
+from jaxglm.design.terms import Rows
+from jaxglm.engine import progress
+from jaxglm.engine.storage.blocks import HostColumns, block_length, encode_block, on_device, padded, size_of
+from jaxglm.engine.storage.devices import Placement
+
+Result = TypeVar("Result")
+Adder = Callable[[Sums, Block], None]
+NewColumns = Callable[[Block], dict[str, jax.Array]]
+
+
+@dataclass(frozen=True)
+class Store(ABC):
+    """`count` rows, in blocks. The functions that it is given may be pickled, so they must not hold it."""
+
+    layout: Layout
+    count: int
+    placement: Placement
+
+    @abstractmethod
+    def sum(self, add: Adder) -> Sums:
+        """Let `add` put each block into running sums. The order is fixed, so the sums repeat."""
+
+    @abstractmethod
+    def each(self, function: Callable[[Block], Result]) -> list[Result]: ...
+
+    @abstractmethod
+    def with_columns(self, columns: NewColumns) -> Store:
+        """The same rows, with some columns added or replaced."""
+
+    def meanwhile(self, task: Callable[[Block], object]) -> None:  # noqa: B027
+        """Perhaps run a task on one block, in the background. Nothing may depend on it."""
+
+    def by_row(self, function: Callable[[Block], Any]) -> Any:
+        """The arrays that the function gives, joined and without the padding."""
+        return _joined(self.each(partial(_unpadded, function)))
+
+    def find(self, flags: Callable[[Block], jax.Array], most: int = 5) -> tuple[int, list[int]]:
+        """How many rows are flagged, and the positions of the first."""
+
+        def search(block: Block) -> tuple[int, np.ndarray]:
+            found = np.flatnonzero(_unpadded(flags, block))
+            return len(found), block.rows.start + found[:most]
+
+        counts, firsts = zip(*self.each(search), strict=True)
+        return sum(counts), np.concatenate(firsts)[:most].tolist()
+
+    def gathered(self, positions: np.ndarray) -> Block:
+        """The rows at these rising positions, in NumPy."""
+
+        def gather(block: Block) -> Any:
+            low, high = np.searchsorted(positions, [block.rows.start, block.rows.stop])
+            own = positions[low:high] - block.rows.start
+            return jax.tree.map(lambda x: jax.device_get(x).take(own, axis=-1), block[:3])
+
+        return Block(*_joined(self.each(gather)), range(len(positions)))  # type: ignore[call-arg]
+
+    def taken(self, positions: np.ndarray, columns: HostColumns | None = None) -> LocalStore:
+        """The rows at these rising positions, in this process's memory, with some columns replaced."""
+        whole, count = self.gathered(positions), len(positions)
+        arrays = whole.codes, whole.numeric, whole.columns | dict(columns or {})
+        length = block_length(count, self.layout.width, self.placement)
+
+        def block(start: int) -> Block:
+            own = jax.tree.map(lambda x: padded(x[..., start : start + length], length), arrays)
+            return on_device(Block(*own, range(start, min(start + length, count))))  # type: ignore[call-arg]
+
+        return LocalStore(
+            self.layout, count, self.placement, self.placement.map(block, range(0, count, length))
+        )
+
+    def folds(self, count: int, seed: int) -> list[tuple[Store, Store]]:
+        """For each random fold, the rows outside it and the rows in it. Only "replicate" is stored anew."""
+
+        def part(fold: int, inside: bool, block: Block) -> dict[str, jax.Array]:
+            rng, (skipped, odd) = generator(seed, "folds"), divmod(block.rows.start, 2)
+            # One step of the generator gives two labels. So a row's fold follows from its position alone.
+            rng.bit_generator.advance(skipped)  # type: ignore[attr-defined]
+            labels = rng.integers(count, size=odd + block.numeric.shape[1])[odd:]
+            return {
+                "replicate": block.columns["replicate"] * jax.device_put(1.0 * ((labels == fold) == inside))
+            }
+
+        return [
+            (self.with_columns(partial(part, fold, False)), self.with_columns(partial(part, fold, True)))
+            for fold in range(count)
+        ]
+
+
+def _unpadded(function: Callable[[Block], Any], block: Block) -> Any:
+    return jax.tree.map(lambda x: x[: len(block.rows)], jax.device_get(function(block)))
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
+
+
+def summed(add: Adder, blocks: Iterable[Block], advance: Callable[[], object] = lambda: None) -> Sums:
+    sums: Sums = {}
+    for block in blocks:
+        add(sums, block)
+        # Otherwise JAX queues every block at once, each with its own scratch memory.
+        jax.block_until_ready(list(sums.values()))
+        advance()
+    return dict(zip(sums, jax.device_get(list(sums.values())), strict=True))
+
+
+def added(parts: Sequence[Sums]) -> Sums:
+    first, *others = [part for part in parts if part] or [{}]
+    with np.errstate(all="ignore"):
+        return {key: sum((other[key] for other in others), value) for key, value in first.items()}
+
+
+class _OnDisk(NamedTuple):
+    block: Spilled
+    columns: dict[str, Spilled]
+
+
+def _loaded(entry: Block | _OnDisk) -> Block:
+    if isinstance(entry, Block):
+        return entry
+    block = fetched(entry.block)
+    return on_device(
+        block._replace(columns=block.columns | {n: fetched(c) for n, c in entry.columns.items()})
+    )
+
+
+@dataclass(frozen=True)
+class LocalStore(Store):
+    """Blocks on this machine's devices, each always on the same one. Those that do not fit are on disk."""
+
+    blocks: Sequence[Block | _OnDisk]
+
+    @classmethod
+    def encode(
+        cls,
+        layout: Layout,
+        parts: Iterable[tuple[Rows, HostColumns]],
+        counts: Sequence[int],
+        placement: Placement,
+    ) -> LocalStore:
+        """The columns must include "replicate". `counts` are the parts' numbers of rows."""
+        limit, longest, allowance = in_force(placement.limit), np.inf, np.inf
+        if len(counts) > 1:
+            longest, allowance = min(2 * max(counts), rows_at_once(limit, layout.width + 1)), limit / 4
+        memory = placement.device_memory
+        scratch, disk = Scratch(memory / 2 if memory else allowance), Scratch()
+        length, first = block_length(sum(counts), layout.width, placement, longest), 0
+        blocks: list[Block | _OnDisk] = []
+
+        def place(encode: Callable[[int], Block], start: int) -> Block | _OnDisk:
+            block = encode(start)
+            return on_device(block) if scratch.admits(size_of(block)) else _OnDisk(disk.keep(block), {})
+
+        for rows, columns in parts:
+            encode = partial(encode_block, layout, rows, columns, first, length)
+            blocks += placement.map(partial(place, encode), range(0, rows.count, length), len(blocks))
+            first += rows.count
+        return cls(layout, first, placement, blocks)
+
+    def sum(self, add: Adder) -> Sums:
+        advance, threads = (
+            progress.start_pass(len(self.blocks)),
+            min(self.placement.threads, len(self.blocks)),
+        )
+        shares = [map(_loaded, self.blocks[first::threads]) for first in range(threads)]
+        return added(self.placement.map(partial(summed, add, advance=advance), shares))
+
+    def each(self, function: Callable[[Block], Result]) -> list[Result]:
+        return self.placement.map(lambda entry: jax.device_get(function(_loaded(entry))), self.blocks)
+
+    def meanwhile(self, task: Callable[[Block], object]) -> None:
+        def run(entry: Block | _OnDisk) -> None:
+            # Any fault will be met again, and reported, where the result is wanted.
+            with suppress(Exception):
+                task(_loaded(entry))
+
+        if self.placement.threads > 1:
+            Thread(target=self.placement.map, args=(run, self.blocks[:1]), name="jaxglm-compile").start()
+
+    def with_columns(self, columns: NewColumns) -> Store:
+        disk = Scratch()
+
+        def update(entry: Block | _OnDisk) -> Block | _OnDisk:
+            new = columns(_loaded(entry))
+            if isinstance(entry, Block):
+                return entry._replace(columns=entry.columns | new)
+            return _OnDisk(
+                entry.block, entry.columns | {n: disk.keep(c) for n, c in jax.device_get(new).items()}
+            )
+
+        return replace(self, blocks=self.placement.map(update, self.blocks))

@@ -1,0 +1,1 @@
+"""Rating plans: their tables, files and SQL."""

@@ -1,0 +1,320 @@
+"""The rating plan."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.grouping import check_count
+from jaxglm.analysis.refit import check_fit
+from jaxglm.data.opening import open_source
+from jaxglm.design.expression import Expression
+from jaxglm.design.fitted_range import warn_past_ranges
+from jaxglm.errors import DataError, FormulaError, check_choice, first_few, plain_memory_errors, suggest, warn
+from jaxglm.models.constraint_arguments import is_number, is_positive
+from jaxglm.models.exposure import warn_if_rate_holds_exposure
+from jaxglm.models.fit import Fit
+from jaxglm.models.offsets import Relativities
+from jaxglm.models.roles import merged_reads
+from jaxglm.models.sample import missing_rows
+from jaxglm.models.sections import Section, as_html, as_section, as_text
+from jaxglm.pricing.book import Book
+from jaxglm.pricing.plans.product import Product, unused_name
+from jaxglm.pricing.plans.tables import RateTable
+from jaxglm.pricing.plans.tabulate import nested_fits, of_relativities, tabulate
+
+if TYPE_CHECKING:
+    from jaxglm.pricing.plans.impact import Impact
+
+
+class RatingPlan:
+    """A base rate times tables of relativities, or a sum of such. A plan never changes: methods give a new
+    one.
+
+    `RatingPlan.from_fit(fit)` makes one from a fit, and `RatingPlan(200, {"ncd": {0: 1.0, 1: 0.8}})` from
+    known tables, given by column or as a list of `Relativities`. Plans multiply by plans, numbers and
+    `Relativities`, and add to plans.
+    """
+
+    _parts: dict[str, Product]
+    _history: tuple[str, ...]
+    _missing: str
+
+    def __init__(
+        self, base_rate: float, tables: Mapping[str, Any] | Sequence[Relativities] = (), *, name: str = "rate"
+    ) -> None:
+        if not is_positive(base_rate):
+            raise FormulaError(
+                f"A base rate is a positive number, not {base_rate!r:.60}. For a fit, use from_fit."
+            )
+        given = [Relativities(*own) for own in tables.items()] if isinstance(tables, Mapping) else tables
+        if not (isinstance(given, Sequence) and all(isinstance(own, Relativities) for own in given)):
+            raise FormulaError(
+                "tables= takes a dict such as {'ncd': {0: 1.0, 1: 0.8}}, or a list of Relativities."
+            )
+        self._parts = {str(name): Product(float(base_rate), {}).times(1.0, map(of_relativities, given))}
+        self._history, self._missing = (f"{name}: given tables",), "error"
+
+    @classmethod
+    def _of(cls, parts: Iterable[tuple[str, Product]], history: Iterable[str], missing: str) -> RatingPlan:
+        plan = cls.__new__(cls)
+        plan._parts, plan._history, plan._missing = {}, tuple(history), missing
+        for name, part in parts:
+            plan._parts[unused_name(name, plan._parts)] = part
+        return plan
+
+    def _changed(self, change: Callable[[Product], Product], step: str) -> RatingPlan:
+        return self._of(
+            ((name, change(own)) for name, own in self._parts.items()), (*self._history, step), self._missing
+        )
+
+    @classmethod
+    def from_fit(cls, fit: Fit, *, name: str | None = None, offsets: bool = True) -> RatingPlan:
+        """The plan whose `rate` is the fit's `predict(kind="rate")`. The fit needs the log link.
+
+        Without its `offsets`, the plan is only what this fit adds to them.
+        """
+        check_fit(fit, "RatingPlan.from_fit", glm_only=True)
+        if str(fit.model._link) != "log":
+            raise FormulaError(
+                f"A rating plan multiplies, so it needs the log link, not {fit.model._link}. Fit with "
+                "link='log'."
+            )
+        constant, tables = tabulate(fit, offsets)
+        if offsets:
+            warn_if_rate_holds_exposure(fit, "the plan's rate is not for one unit")
+        fits, name = list(nested_fits(fit)) if offsets else [fit], name or fit.model._response.name
+        if aliased := [
+            own for f in fits for own in f.params.index[f._estimates.having("aliased")[: len(f.params)]]
+        ]:
+            warn(
+                f"The data does not determine {first_few(aliased)}, so the plan has 1 there. Check those "
+                "entries."
+            )
+        part = Product(math.exp(constant), {}).times(
+            1.0, tables, [(own.model.formula, own.loglik) for own in fits]
+        )
+        history = [
+            f"{name}: {own.model._family} fit of {own.model.formula} to {own.nobs:,} rows" for own in fits
+        ]
+        return cls._of([(name, part)], history, "drop" if fit.model.missing == "drop" else "error")
+
+    @property
+    def base_rate(self) -> float:
+        """Of a sum of plans, the sum of theirs."""
+        return sum(part.base_rate for part in self._parts.values())
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """A copy of each table, by name. In a sum of plans, the component's name and a colon come first."""
+        return {
+            f"{component}: {name}" if len(self._parts) > 1 else name: table.frame()
+            for component, part in self._parts.items()
+            for name, table in part.tables.items()
+        }
+
+    @property
+    def components(self) -> dict[str, RatingPlan]:
+        """The plans that add up to this one."""
+        return {
+            name: self._of([(name, part)], self._history, self._missing) for name, part in self._parts.items()
+        }
+
+    @property
+    def history(self) -> list[str]:
+        """The fits that the plan came from, and what has been done to it since."""
+        return list(self._history)
+
+    @property
+    def _reads(self) -> dict[Expression, bool]:
+        return merged_reads(*(table.reads for part in self._parts.values() for table in part.tables.values()))
+
+    @property
+    def _columns(self) -> list[str]:
+        return list(dict.fromkeys(name for expression in self._reads for name in expression.columns))
+
+    @plain_memory_errors()
+    def rate(self, data: Any, *, unseen: str = "error") -> np.ndarray:
+        """Each row's rate for one unit of exposure. `data` and `unseen` are as for `Fit.predict`."""
+        check_choice("unseen", unseen, ("error", "base"))
+        source = open_source(data)
+        source.warn_if_unordered()
+        whole, reads = source.read(self._columns), self._reads
+        absent = missing_rows(whole, filter(reads.get, reads), self._missing)
+        if absent.any():
+            warn(f"A missing value makes the rate NaN in {whole.describe(absent)}.")
+        rates, table = np.full(len(whole), np.nan), whole.without(absent)
+        rates[~absent] = sum(part.rate(table, unseen) for part in self._parts.values())
+        curves = [curve for part in self._parts.values() for curve in part.tables.values()]
+        pairs = (pair for curve in curves for pair in zip(curve.variables, curve.ranges, strict=False))
+        warn_past_ranges([(variable, fitted) for variable, fitted in pairs if fitted], table)
+        return rates
+
+    def __mul__(self, other: RatingPlan | Relativities | float) -> RatingPlan:
+        if isinstance(other, Relativities):
+            return self._changed(lambda part: part.times(1.0, [of_relativities(other)]), f"times {other}")
+        if is_number(other):
+            if not is_positive(factor := float(other)):  # type: ignore[arg-type]
+                raise FormulaError(f"A plan can be multiplied by a positive number, not by {other}.")
+            return self._changed(lambda part: part.times(factor), f"times {factor:.10g}")
+        if isinstance(other, Fit):
+            raise FormulaError("A plan cannot be multiplied by a fit. Write RatingPlan.from_fit(fit).")
+        if not isinstance(other, RatingPlan):
+            return NotImplemented
+        pairs = [(a, one, b, two) for a, one in self._parts.items() for b, two in other._parts.items()]
+        if twice := [formula for _, one, _, two in pairs for formula, _ in one.fits & two.fits]:
+            warn(
+                f"The fit of {twice[0]!r} is in both plans, so their product counts it twice. A plan carries "
+                "its fit's offsets: use it alone, or make it with offsets=False."
+            )
+        parts = [
+            (f"{a} x {b}", one.times(two.base_rate, two.tables.items(), two.fits)) for a, one, b, two in pairs
+        ]
+        return self._combined(other, parts, "multiplied")
+
+    def __truediv__(self, divisor: float) -> RatingPlan:
+        return self * (1 / divisor if divisor else 0.0) if is_number(divisor) else NotImplemented
+
+    __rmul__ = __mul__
+    # So that a NumPy number on the left gives way to `__rmul__`.
+    __array_ufunc__ = None
+
+    def __add__(self, other: RatingPlan) -> RatingPlan:
+        if not isinstance(other, RatingPlan):
+            return self if is_number(other) and other == 0 else NotImplemented
+        return self._combined(other, [*self._parts.items(), *other._parts.items()], "added")
+
+    __radd__ = __add__
+
+    def _combined(self, other: RatingPlan, parts: list[tuple[str, Product]], verb: str) -> RatingPlan:
+        step = f"{verb}: {' + '.join(self._parts)}, and {' + '.join(other._parts)}"
+        missing = "drop" if "drop" in (self._missing, other._missing) else "error"
+        return self._of(parts, (*self._history, *other._history, step), missing)
+
+    def rebase(self, levels: Mapping[str, Any] | None = None) -> RatingPlan:
+        """The same rates, with the relativity 1 at other levels: {"area": "C", "age": 40}.
+
+        A key is a table, or a variable. An interaction moves if all its factors are named. By default each
+        table of one factor takes its largest level.
+        """
+        if levels is not None and not isinstance(levels, Mapping):
+            raise FormulaError("rebase takes a dict from tables to levels, such as {'area': 'C'}.")
+        tables = [own for part in self._parts.values() for own in part.tables.items()]
+        known = {key for own in tables for names in _ways_to_name(*own) for key in names}
+        used = {key for own in tables for key in _named_by(*own, levels or {})}
+        if unknown := [key for key in levels or () if key not in known]:
+            raise FormulaError(f"The plan has no table {unknown[0]!r}. {suggest(unknown[0], sorted(known))}")
+        if idle := [key for key in levels or () if key not in used]:
+            raise FormulaError(
+                f"{idle[0]!r} is only in an interaction. Name a level for each of its factors."
+            )
+
+        def change(part: Product) -> Product:
+            rate, tables = part.base_rate, dict(part.tables)
+            for name, table in part.tables.items():
+                wanted = [levels[key] for key in _named_by(name, table, levels)] if levels else []
+                if levels is None and len(table.keys) == 1 and not np.isnan(table.exposure).all():
+                    wanted = [table.keys[0].levels[np.nanargmax(table.exposure)]]
+                if wanted:
+                    tables[name], taken = table.rebased(name, wanted if len(wanted) > 1 else wanted[0])
+                    rate *= taken
+            return replace(part, base_rate=rate, tables=tables)
+
+        return self._changed(change, f"rebased at {dict(levels) if levels else 'the largest levels'}")
+
+    def round(self, decimals: int = 3, *, base_digits: int = 5) -> RatingPlan:
+        """With relativities to so many decimals, and base rates to so many significant digits.
+
+        Curves stay.
+        """
+        check_count("decimals", decimals, 0)
+        check_count("base_digits", base_digits)
+
+        def change(part: Product) -> Product:
+            tables = {name: table.rounded(name, decimals) for name, table in part.tables.items()}
+            return replace(part, base_rate=float(f"{part.base_rate:.{base_digits}g}"), tables=tables)
+
+        return self._changed(change, f"rounded to {decimals} decimals")
+
+    def balance(self, data: Any, total: Any, *, exposure: str | None) -> RatingPlan:
+        """With the base rate at which a book's premiums add up to `total`, a number or a column's sum.
+
+        A row's premium is its rate times its `exposure`. Give None if each row is one unit.
+        """
+        book = Book.of(data)
+        premium = float(book.amounts("plan", self) @ book.units(exposure, self))
+        target = total if is_number(total) else float(book.amounts("total", total).sum())
+        if not (is_positive(target) and is_positive(premium)):
+            raise DataError(
+                f"Premiums of {premium:g} cannot be balanced to {target:g}. Both must be positive."
+            )
+        step = f"balanced to {target:,.2f}, by the factor {target / premium:.10g}"
+        return self._changed(lambda part: part.times(target / premium), step)
+
+    def compare(self, new: RatingPlan | str, data: Any, *, exposure: str | None) -> Impact:
+        """What moving from this plan to a `new` one, or to a column of rates, does to a book.
+
+        `exposure` is as for `balance`.
+        """
+        from jaxglm.pricing.plans.impact import Impact
+
+        return Impact.of(self, new, Book.of(data), exposure)
+
+    def to_sql(self, table: str | None = None, *, dialect: str | None = None) -> str:
+        """The rate as one SQL expression, which is NULL where `rate` would refuse the row.
+
+        Args:
+            table: The table or its alias, to qualify the columns. SQLite reads a bare name that it lacks as
+                text.
+            dialect: The database, by sqlglot's name for it: "postgres", "duckdb", "sqlite", "tsql", "spark",
+                "bigquery", "snowflake", "mysql" and others. Without one it is standard SQL.
+        """
+        from jaxglm.pricing.plans.sql import plan_sql
+
+        return plan_sql(list(self._parts.values()), table, dialect)
+
+    def save(self, path: str | os.PathLike[str], *, dialect: str | None = None) -> None:
+        """Write a .json, .csv, .xlsx or .sql file. `load` reads all but the last, with any edits.
+
+        `dialect` is as for `to_sql`.
+        """
+        from jaxglm.pricing.plans.plan_file import save_plan
+
+        save_plan(self, path, dialect)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> RatingPlan:
+        from jaxglm.pricing.plans.plan_file import load_plan
+
+        return load_plan(path)
+
+    def _sections(self) -> list[Section]:
+        rates = Section(
+            "Base rate", rows=[[name, f"{part.base_rate:,.6g}"] for name, part in self._parts.items()]
+        )
+        return [rates, *(as_section(name, table) for name, table in self.tables.items())]
+
+    def __str__(self) -> str:
+        return as_text(self._sections())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())
+
+    def __repr__(self) -> str:
+        count = sum(len(part.tables) for part in self._parts.values())
+        return f"<RatingPlan of {' + '.join(self._parts)}: base rate {self.base_rate:.6g}, {count} tables>"
+
+
+def _ways_to_name(name: str, table: RateTable) -> list[list[str]]:
+    variables = [expression.name for expression in table.reads]
+    return [[name], *[variables] * (len(variables) == 1 or not table.variables)]
+
+
+def _named_by(name: str, table: RateTable, levels: Mapping[str, Any]) -> list[str]:
+    return next((keys for keys in _ways_to_name(name, table) if all(key in levels for key in keys)), [])

@@ -1,0 +1,148 @@
+"""A plan's document as one CSV file, with a line for each number."""
+
+from __future__ import annotations
+
+import csv
+import json
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxglm.data.labels import folded
+from jaxglm.data.readers.cells import read_numbers
+from jaxglm.data.readers.lines import all_rows
+from jaxglm.data.spreadsheet import as_text
+from jaxglm.errors import DataError, suggest
+from jaxglm.pricing.plans.plan_parts import component_of, definition_of
+
+_HEAD = ("format", "version", "missing", "contents")
+
+
+def write(document: dict[str, Any], path: Path) -> None:
+    depth = max([1, *(len(table["by"]) for own in document["components"] for table in own["tables"])])
+    lines: list[list[Any]] = [
+        ["component", "table", *(f"level {n + 1}" for n in range(depth)), "entry", "value", "exposure"]
+    ]
+
+    def add(names: list[str], entry: str, value: Any, exposure: Any = None) -> None:
+        padding = [""] * (2 + depth - len(names))
+        lines.append(
+            [
+                *map(as_text, names),
+                *padding,
+                entry,
+                as_text(value) if isinstance(value, str) else value,
+                exposure,
+            ]
+        )
+
+    for key in _HEAD:
+        add([], key, document[key])
+    for own in document["components"]:
+        add([own["name"]], "base rate", own["base_rate"])
+        for table in own["tables"]:
+            add(names := [own["name"], table["name"]], "definition", json.dumps(table["definition"]))
+            for row in table["rows"]:
+                for column, value in zip(table["columns"], row["values"], strict=True):
+                    add([*names, *row["levels"]], column, value, row["exposure"])
+    # Last, and closed by a line of its own, so that a file which was cut short is noticed.
+    for step in document["history"]:
+        add([], "history", step)
+    add([], "end", None)
+    with path.open("w", encoding="utf-8-sig", newline="") as file:
+        csv.writer(file).writerows(lines)
+
+
+class _Line(NamedTuple):
+    component: str
+    table: str
+    levels: tuple[str, ...]
+    entry: str
+    value: str
+    exposure: str
+
+
+def _lines(path: Path) -> tuple[list[_Line], str]:
+    """With the delimiter. Columns are found by their headings, below any titles."""
+    rows, delimiter = all_rows(path)
+    needed = {"component", "table", "entry", "value"}
+    at = next((index for index, row in enumerate(rows) if needed <= set(map(folded, row))), None)
+    if at is None:
+        raise DataError(
+            "No line has the headings component, table, entry and value. Give a file that RatingPlan.save "
+            "wrote."
+        )
+    headings = list(map(folded, rows[at]))
+    levels = sorted(
+        (name for name in headings if re.fullmatch(r"level \d+", name)), key=lambda name: int(name[6:])
+    )
+    # A level may truly end in a space. It is padding only if the headings have it too.
+    is_padded = any(cell != cell.rstrip() for cell in rows[at])
+    lines = []
+    for row in rows[at + 1 :]:
+        if any(cell.strip() for cell in row[len(headings) :]):
+            raise DataError(
+                f"The line {delimiter.join(row)!r:.120} has more cells than there are headings. Put a "
+                "number with a comma in quotes."
+            )
+        cells = dict(zip(headings, row, strict=False))
+        component, table, entry, value, exposure = (
+            _text(cells.get(name, ""), True) for name in ("component", "table", "entry", "value", "exposure")
+        )
+        if entry or value:
+            labels = tuple(_text(cells.get(name, ""), is_padded) for name in levels)
+            lines.append(_Line(component, table, labels, entry, value, exposure))
+    return lines, delimiter
+
+
+def _text(cell: str, trimmed: bool) -> str:
+    cell = cell.strip() if trimmed else cell.lstrip()
+    return cell.removeprefix("'")
+
+
+def read(path: Path) -> dict[str, Any]:
+    lines, delimiter = _lines(path)
+    texts = [text for line in lines if line.entry not in ("history", "definition") for text in line[-2:]]
+    numbers = read_numbers(texts, delimiter)
+    document: dict[str, Any] = {"history": []}
+    components: dict[str, dict[str, Any]] = {}
+    tables: dict[tuple[str, str], dict[str, Any]] = {}
+    for component, table, levels, entry, text, exposure in lines:
+        value = numbers.get(text, text or None)
+        if not component and not table:
+            document[entry] = [*document[entry], text] if entry == "history" else value
+        elif not table:
+            if component in components:
+                raise DataError(f"{component!r} has two base rates. Keep one.")
+            components[component] = {"name": component, "base_rate": value, "tables": []}
+        else:
+            own = tables.setdefault((component, table), {"name": table, "lines": []})
+            if entry == "definition":
+                own["definition"] = definition_of(table, text)
+            else:
+                own["lines"].append((levels, entry, value, numbers.get(exposure)))
+    if "end" not in document:
+        raise DataError("Its last line is missing, so it may have been cut short.")
+    for (component, name), own in tables.items():
+        if "definition" not in own:
+            defined = [other["name"] for other in tables.values() if "definition" in other]
+            raise DataError(f"The table {name!r} has no definition. {suggest(name, defined)}")
+        component_of(name, component, list(components.values()))["tables"].append(own)
+    return document | {"components": list(components.values())}
+
+
+def table_rows(table: dict[str, Any], by: list[str], columns: list[str]) -> list[dict[str, Any]]:
+    """A line that repeats another starts a row of its own, and is then refused as such."""
+    rows: dict[Any, dict[str, Any]] = {}
+    for index, (levels, entry, value, exposure) in enumerate(table["lines"]):
+        if len(levels) < len(by):
+            raise DataError(f"The column 'level {len(by)}' is gone, which the table {table['name']!r} needs.")
+        if entry not in columns:
+            raise DataError(
+                f"The table {table['name']!r} has the entry {entry!r}. It takes {', '.join(columns)}."
+            )
+        key = index if entry in rows.get(levels, {}).get("values", ()) else levels
+        rows.setdefault(key, {"levels": levels[: len(by)], "values": {}, "exposure": exposure})["values"][
+            entry
+        ] = value
+    return [row | {"values": [row["values"].get(column) for column in columns]} for row in rows.values()]

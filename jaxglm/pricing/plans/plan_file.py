@@ -1,0 +1,205 @@
+"""A rating plan's files.
+
+Each format holds the same *document* of plain values, which `docs/file-formats.md` describes.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxglm.data.labels import label, look_alikes
+from jaxglm.data.readers.characters import whole_text
+from jaxglm.data.readers.formats import reading
+from jaxglm.data.writing import replacing
+from jaxglm.design.expression import Expression
+from jaxglm.design.fitted_range import FittedRange
+from jaxglm.design.terms import MAX_CELLS
+from jaxglm.errors import DataError, JaxglmError, quoted, warn
+from jaxglm.models.constraint_arguments import is_number, is_positive
+from jaxglm.pricing.plans import plan_csv, plan_workbook
+from jaxglm.pricing.plans.keys import NUMBER, POINTS, TRUTH, Key
+from jaxglm.pricing.plans.plan import RatingPlan
+from jaxglm.pricing.plans.product import Product
+from jaxglm.pricing.plans.tables import RateTable, column_names
+
+FORMAT, VERSION = "jaxglm-plan", 1
+SUFFIXES = (".json", ".csv", ".xlsx", ".sql")
+_MOST_BYTES, _MOST_CELLS = 500_000_000, 100 * MAX_CELLS
+
+Document = dict[str, Any]
+
+
+def save_plan(plan: RatingPlan, path: str | os.PathLike[str], dialect: str | None) -> None:
+    suffix, document = _suffix(path, SUFFIXES), _described(plan)
+    if dialect is not None and suffix != ".sql":
+        raise DataError(f"dialect= is that of SQL, and {path} is no .sql file. Leave it out.")
+    with replacing(path) as draft:
+        if suffix == ".sql":
+            draft.write_text(plan.to_sql(dialect=dialect) + "\n", encoding="utf-8", newline="")
+        elif suffix == ".json":
+            draft.write_text(json.dumps(document, indent=1, allow_nan=False) + "\n", encoding="ascii")
+        else:
+            (plan_csv if suffix == ".csv" else plan_workbook).write(document, draft)
+
+
+def load_plan(path: str | os.PathLike[str]) -> RatingPlan:
+    suffix, file = _suffix(path, SUFFIXES[:3]), Path(path).expanduser()
+    try:
+        if file.stat().st_size > _MOST_BYTES:
+            raise DataError(f"It is larger than a plan may be, {_MOST_BYTES:,} bytes.")
+        reader = plan_csv if suffix == ".csv" else plan_workbook
+        with reading(file):
+            document = json.loads(whole_text(file)[0]) if suffix == ".json" else reader.read(file)
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise DataError("It is not a jaxglm plan. Give a file that RatingPlan.save wrote.")
+        if label(document["version"]) != str(VERSION):
+            raise DataError(
+                f"It has format version {document['version']!r}, and this jaxglm reads {VERSION}. Upgrade "
+                "jaxglm."
+            )
+        return _rebuilt(document, file.name, None if suffix == ".json" else reader.table_rows)
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
+    except JaxglmError as error:
+        raise DataError(f"Cannot read the plan in {path}. {error}") from error
+    except json.JSONDecodeError as error:
+        raise DataError(
+            f"{path} is not a whole plan: its JSON is broken ({error}). Mend that, or export it again."
+        ) from error
+    except KeyError as error:
+        raise DataError(
+            f"{path} is not a whole plan: it lacks {error}. Export it again, and edit only its tables."
+        ) from error
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
+        raise DataError(
+            f"{path} is not a whole plan ({error!s:.200}). Export it again, and edit only its tables."
+        ) from error
+
+
+def _suffix(path: str | os.PathLike[str], known: tuple[str, ...]) -> str:
+    if (suffix := Path(path).suffix.lower()) not in known:
+        raise DataError(f"Cannot tell the plan's format from {path}. End its name with {', '.join(known)}.")
+    return suffix
+
+
+def _described(plan: RatingPlan) -> Document:
+    components = [
+        {"name": name, "base_rate": part.base_rate, "tables": [_table(*own) for own in part.tables.items()]}
+        for name, part in plan._parts.items()
+    ]
+    head = {"format": FORMAT, "version": VERSION, "missing": plan._missing, "history": plan.history}
+    return head | {"contents": _contents(components), "components": components}
+
+
+def _contents(components: list[Document]) -> int:
+    """A count of the tables, as a plan that has lost one would still give rates."""
+    return sum(1 + len(own["tables"]) for own in components)
+
+
+def _table(name: str, table: RateTable) -> Document:
+    cells = table.listed
+    definition = {
+        "keys": [
+            {"expression": key.expression.source, "type": key.type, "base": key.base} for key in table.keys
+        ],
+        "variables": [variable.source for variable in table.variables],
+        "powers": table.powers,
+        "default": table.default,
+        "unseen": table.unseen,
+    }
+    if any(table.ranges):
+        definition["ranges"] = [fitted and asdict(fitted) for fitted in table.ranges]
+    levels = zip(*table.levels_of(cells), strict=True) if table.keys else [()]
+    rows = [
+        {
+            "levels": list(own),
+            "values": table.values[cell].tolist(),
+            "exposure": None if math.isnan(x) else float(x),
+        }
+        for own, cell, x in zip(levels, cells, table.exposure[cells], strict=True)
+    ]
+    names = [key.expression.name for key in table.keys]
+    return {
+        "name": name,
+        "definition": definition,
+        "by": names,
+        "columns": column_names(table.variables, table.powers),
+        "rows": rows,
+    }
+
+
+def _rebuilt(document: Document, file_name: str, rows_of: Any) -> RatingPlan:
+    if _contents(document["components"]) != document["contents"] or not document["components"]:
+        raise DataError(
+            "A table or a base rate has been added or lost. To be rid of a table, set its relativities to 1."
+        )
+    parts = []
+    for own in document["components"]:
+        if not is_positive(own["base_rate"]):
+            raise DataError(
+                f"The base rate of {own['name']!r} is {own['base_rate']!r}. It must be a positive number."
+            )
+        tables = {str(table["name"]): _rebuilt_table(table, rows_of) for table in own["tables"]}
+        if len(tables) < len(own["tables"]):
+            raise DataError(f"Two tables of {own['name']!r} have the same name. Rename one.")
+        parts.append((str(own["name"]), Product(float(own["base_rate"]), tables)))
+    history = [*map(str, document["history"]), f"read from {file_name}"]
+    return RatingPlan._of(parts, history, "drop" if document["missing"] == "drop" else "error")
+
+
+def _rebuilt_table(table: Document, rows_of: Any) -> RateTable:
+    """`rows_of` finds the rows in what a CSV file or a sheet holds, given the headings to look for."""
+    name, definition = table["name"], table["definition"]
+    variables = tuple(map(Expression.parse, definition["variables"]))
+    powers = tuple(tuple(int(n) for n, _ in zip(own, variables, strict=True)) for own in definition["powers"])
+    by = [Expression.parse(own["expression"]).name for own in definition["keys"]]
+    rows = table["rows"] if rows_of is None else rows_of(table, by, column_names(variables, powers))
+    keys, codes = [], []
+    for index, own in enumerate(definition["keys"]):
+        texts = [_level(name, row["levels"][index], own["type"]) for row in rows]
+        levels = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+        if rows_of is not None and (twins := look_alikes(list(levels))):
+            warn(
+                f"The table {name!r} has the levels {quoted(twins[0])}, which look alike but are rated apart."
+            )
+        keys.append(Key(Expression.parse(own["expression"]), own["type"], tuple(levels), own["base"]))
+        codes.append([levels[text] for text in texts])
+    shape, width = [len(key.levels) for key in keys], len(variables) + len(powers) or 1
+    others = definition["default"], definition["unseen"]
+    if not rows or math.prod(shape) > _MOST_CELLS or not all(x is None or is_positive(x) for x in others):
+        raise DataError(f"The table {name!r} has no rows, too many, or a default that is not positive.")
+    values, exposure = np.full((math.prod(shape), width), np.nan), np.full(math.prod(shape), np.nan)
+    for row, cell in zip(rows, np.ravel_multi_index(codes, shape) if keys else [0] * len(rows), strict=True):
+        where = f"The table {name!r}" + f", at {':'.join(map(str, row['levels']))!r}," * bool(keys)
+        if not np.isnan(values[cell, 0]):
+            raise DataError(f"{where} has two rows. Keep one.")
+        for _, x in zip(range(width), row["values"], strict=True):
+            if not (is_number(x) and math.isfinite(x) and (variables or x > 0)):
+                wanted = "a number" if variables else "a positive number"
+                raise DataError(f"{where} has {'nothing' if x is None else repr(x)} where {wanted} must be.")
+        values[cell], exposure[cell] = (
+            row["values"],
+            row["exposure"] if is_number(row["exposure"]) else np.nan,
+        )
+    ranges = tuple(
+        fitted and FittedRange(float(fitted["low"]), float(fitted["high"]), bool(fitted["is_curve"]))
+        for fitted in definition.get("ranges", ())
+    )
+    return RateTable(tuple(keys), values, exposure, variables, powers, *others, ranges)
+
+
+def _level(name: str, level: Any, kind: str) -> str:
+    """A spreadsheet may have turned the text of a level into a number or a truth value."""
+    if level is None or level == "":
+        raise DataError(f"The table {name!r} has a row without a level. Fill it in, or delete the row.")
+    text = label(level)
+    if kind == TRUTH and text.lower() in ("true", "false"):
+        return text.capitalize()
+    return text.strip().removesuffix(".0") if kind in (NUMBER, POINTS) else text

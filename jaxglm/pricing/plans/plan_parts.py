@@ -1,0 +1,30 @@
+"""What the readers of a plan's CSV file and workbook share: finding a table's component and definition."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from jaxglm.data.readers.headers import Headers
+from jaxglm.errors import DataError, suggest
+
+
+def component_of(table: str, name: Any, components: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The component that a table names, in any letter case and spacing."""
+    names = Headers(str(component["name"]) for component in components)
+    if names.count(str(name)) != 1:
+        raise DataError(
+            f"The table {table!r} is of {name!r}, which has no base rate, or two. {suggest(name, names)}"
+        )
+    return components[names.index(str(name))]
+
+
+def definition_of(table: str, text: Any) -> Any:
+    try:
+        return json.loads(text)
+    except (TypeError, ValueError):
+        raise DataError(
+            f"The definition of the table {table!r} has been changed or lost. Restore it, or export the "
+            "plan again."
+        ) from None

@@ -1,0 +1,173 @@
+"""A rating plan as one SQL expression. Names and labels are always quoted, so none can end up as SQL."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from jaxglm.data.labels import MISSING_LEVEL
+from jaxglm.design.expression import Expression, unquote
+from jaxglm.models.roles import merged_reads
+from jaxglm.pricing.plans.keys import BANDS, NUMBER, POINTS, Key
+from jaxglm.pricing.plans.product import Product
+from jaxglm.pricing.plans.sql_dialects import Dialect
+from jaxglm.pricing.plans.sql_expressions import (
+    INFINITY,
+    Expressions,
+    exponential,
+    is_number,
+    may_be_stored_otherwise,
+    number,
+    quoted,
+    restored,
+)
+from jaxglm.pricing.plans.tables import RateTable
+
+# Up to this, a float holds every whole number.
+_LARGEST_EXACT = 2**53
+
+
+def plan_sql(parts: Sequence[Product], table: str | None, dialect: str | None) -> str:
+    tables = [own for part in parts for own in part.tables.values()]
+    prefix = "" if table is None else quoted(str(table), '"') + "."
+    writer = Expressions(prefix, Dialect.of(dialect), _amounts(tables))
+    products = [
+        "\n* ".join([number(part.base_rate), *(_table(writer, own) for own in part.tables.values())])
+        for part in parts
+    ]
+    rate = "(" + "\n+ ".join(products) + ")"
+    reads = merged_reads(*(own.reads for own in tables))
+    needed = {name for expression in filter(reads.get, reads) for name in expression.columns}
+    checks = [writer.is_readable(name) for name in writer.read_as_numbers if name in needed]
+    if checks:
+        rate = "(CASE WHEN " + "\nAND ".join(checks) + f"\nTHEN {rate} END)"
+    return writer.dialect.translated(rate)
+
+
+def _amounts(tables: Sequence[RateTable]) -> set[str]:
+    """The columns that the plan shows to hold numbers other than 0 and 1."""
+    amounts = set()
+    for table in tables:
+        for variable, fitted in zip(table.variables, table.ranges, strict=False):
+            if fitted and (fitted.low, fitted.high) != (0, 1):
+                amounts.add(variable.column)
+        for key in table.keys:
+            if key.type in (NUMBER, POINTS) or (key.type == BANDS and any(not 0 < x <= 1 for x in key.edges)):
+                amounts.add(key.expression.column)
+        for node in (node for expression in table.reads for node in ast.walk(expression.tree)):
+            match node:
+                case ast.Call(func=ast.Name(id="log"), args=[ast.Name(id=name)]):
+                    amounts.add(unquote(name))
+                case ast.Compare(
+                    left=ast.Name(id=name), comparators=[ast.Constant(value=int() | float() as x)]
+                ) if x > 1:
+                    amounts.add(unquote(name))
+    return {name for name in amounts if name is not None}
+
+
+def _is_missing(writer: Expressions, key: Key) -> str:
+    names = key.expression.columns
+    return (
+        " OR ".join(
+            writer.is_missing(name, key.type in (NUMBER, BANDS) or name in writer.read_as_numbers)
+            for name in names
+        )
+        or "1 = 0"
+    )
+
+
+def _conditions(writer: Expressions, key: Key) -> dict[str, str]:
+    """When a row has each level, other than the missing one."""
+    levels, column = [level for level in key.levels if level != MISSING_LEVEL], key.expression.column
+    if key.type == BANDS:
+        value = writer.value(key.expression.tree)
+        ends = {level: np.clip(key.intervals[level], -float(INFINITY), float(INFINITY)) for level in levels}
+        return {
+            level: f"{restored(value, [low])} >= {number(low)} AND {restored(value, [high])} < {number(high)}"
+            for level, (low, high) in ends.items()
+        }
+    if column is None:
+        value = writer.value(key.expression.tree)
+        return {
+            level: f"{value} = {number(float({'True': 1, 'False': 0}.get(level, level)))}" for level in levels
+        }
+    # Codes such as 1.1 and 1.10, or very long ones, are told apart only by their text.
+    numbers = set(map(float, levels)) if key.type == NUMBER else set()
+    if len(numbers) == len(levels) and all(abs(x) < _LARGEST_EXACT for x in numbers):
+        value = writer.value(key.expression.tree)
+        return {level: is_number(value, level, numbers) for level in levels}
+    through_text = any(map(may_be_stored_otherwise, levels))
+    return {level: writer.is_label(column, level, through_text) for level in levels}
+
+
+def _table(writer: Expressions, table: RateTable) -> str:
+    if table.is_interpolated:
+        return _interpolated(writer, table)
+    conditions = [_conditions(writer, key) for key in table.keys]
+
+    def case(depth: int, cells: np.ndarray) -> str:
+        if depth == len(table.keys):
+            return _entry(writer, table, table.values[cells])
+        key, line = table.keys[depth], "\n" + "  " * (depth + 1)
+        rated = {
+            level: case(depth + 1, at)
+            for level, at in zip(key.levels, cells, strict=True)
+            if not np.isnan(table.values[at, 0]).all()
+        }
+        whens = [(conditions[depth][level], rate) for level, rate in rated.items() if level != MISSING_LEVEL]
+        if MISSING_LEVEL in key.levels:
+            whens.insert(0, (_is_missing(writer, key), rated.get(MISSING_LEVEL, otherwise)))
+        text = "".join(f"{line}WHEN {condition} THEN {rate}" for condition, rate in whens)
+        return f"CASE{text} ELSE {otherwise} END" if table.default else f"CASE{text} END"
+
+    otherwise = number(table.default) if table.default else "NULL"
+    rate = case(0, np.arange(len(table.values)).reshape(table.shape))
+    if not table.default:
+        return rate
+    # The default is for levels that the table lacks, not for rows that have none.
+    return f"CASE WHEN {' AND '.join(_has_level(writer, key) for key in table.keys)} THEN {rate} END"
+
+
+def _has_level(writer: Expressions, key: Key) -> str:
+    missing = _is_missing(writer, key)
+    present = f"NOT ({missing})"
+    if key.type == BANDS or key.expression.column is None:
+        present += f" AND {_is_finite(writer, key.expression)}"
+    return f"({missing} OR ({present}))" if MISSING_LEVEL in key.levels else present
+
+
+def _is_finite(writer: Expressions, expression: Expression) -> str:
+    return f"ABS({writer.value(expression.tree)}) < {INFINITY}"
+
+
+def _entry(writer: Expressions, table: RateTable, row: np.ndarray) -> str:
+    if not table.variables:
+        return number(row[0])
+    xs = [writer.value(variable.tree) for variable in table.variables]
+    gaps = [f"({x} - {number(origin)})" if origin else x for x, origin in zip(xs, row, strict=False)]
+    terms = []
+    for coefficient, powers in zip(row[len(xs) :], table.powers, strict=True):
+        factors = [x if n == 1 else f"POWER({x}, {n})" for x, n in zip(gaps, powers, strict=True) if n]
+        terms.append(" * ".join([number(coefficient), *factors]))
+    total = f"({' + '.join(terms)})"
+    relativity = exponential(total) if writer.dialect.stops_on_overflow else f"EXP{total}"
+    banded = {key.expression for key in table.keys if key.type == BANDS}
+    checks = [_is_finite(writer, variable) for variable in table.variables if variable not in banded]
+    return f"CASE WHEN {' AND '.join(checks)} THEN {relativity} END" if checks else relativity
+
+
+def _interpolated(writer: Expressions, table: RateTable) -> str:
+    expression, points = table.keys[0].expression, table.points.T
+    x = writer.value(expression.tree)
+    whens = [
+        f"NOT {_is_finite(writer, expression)} THEN NULL",
+        f"{x} < {number(points[0, 0])} THEN {number(points[0, 1])}",
+    ]
+    for (low, first), (high, second) in pairwise(points):
+        slope = number((second - first) / (high - low))
+        whens.append(f"{x} < {number(high)} THEN {number(first)} + {slope} * ({x} - {number(low)})")
+    whens.append(f"{x} IS NOT NULL THEN {number(points[-1, 1])}")
+    return "CASE" + "".join(f"\n  WHEN {when}" for when in whens) + " END"

@@ -1,0 +1,263 @@
+"""A formula's expressions in SQL, with NumPy's values. One that is not finite is NULL."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import pandas as pd
+
+from jaxglm.data.dates import iso_date
+from jaxglm.data.labels import NUMERAL
+from jaxglm.data.short_floats import short_form
+from jaxglm.data.table import NO_WORDS, YES_WORDS, Table
+from jaxglm.design.expression import DATE_FUNCTIONS, Expression, operation_of, unquote
+from jaxglm.errors import DataError, FormulaError
+from jaxglm.pricing.plans.sql_dialects import Dialect
+
+_LEAST = "CASE WHEN {0} <= {1} THEN {0} WHEN {0} > {1} THEN {1} END"
+_GREATEST = "CASE WHEN {0} >= {1} THEN {0} WHEN {0} < {1} THEN {1} END"
+_FORMS = {
+    "add": "({0} + {1})",
+    "subtract": "({0} - {1})",
+    "multiply": "({0} * {1})",
+    "divide": "({0} / NULLIF({1}, 0))",
+    "negative": "(- {0})",
+    "positive": "{0}",
+    "asarray": "{0}",
+    "log": "LN(CASE WHEN {0} > 0 THEN {0} END)",
+    "sqrt": "SQRT(CASE WHEN {0} >= 0 THEN {0} END)",
+    "absolute": "ABS({0})",
+    "minimum": _LEAST,
+    "maximum": _GREATEST,
+    "clip": _LEAST.format(_GREATEST, "{2}"),
+    "power": "POWER(CASE WHEN {0} > 0 OR ({0} < 0 AND {1} = FLOOR({1})) OR ({0} = 0 AND {1} >= 0) "
+    "THEN {0} END, {1})",
+}
+# This stands for infinity within a cap or a comparison, as in maximum(log(x), 0), where NumPy gives a number.
+INFINITY = "1e300"
+_CAPPED_FORMS = {
+    "log": f"CASE WHEN {{0}} > 0 THEN LN({{0}}) WHEN {{0}} = 0 THEN -{INFINITY} END",
+    "divide": "CASE WHEN {1} <> 0 THEN {0} / {1} "
+    f"WHEN {{1}} = 0 THEN NULLIF(SIGN({{0}}), 0) * {INFINITY} END",
+}
+_CAPS = ("minimum", "maximum", "clip")
+_SIGNS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=", ast.NotEq: "<>"}
+# Multiplying by this splits a float into two halves whose products are exact (Dekker, 1971).
+_SPLITTER = 2.0**27 + 1
+_LONGEST_TERM = 300_000
+
+
+def quoted(text: str, mark: str = "'") -> str:
+    if "\0" in text:
+        raise DataError(f"{text!r} has a null character, which SQL cannot hold. Rename it.")
+    return mark + text.replace(mark, 2 * mark) + mark
+
+
+def number(value: float) -> str:
+    """With an exponent, as some databases would otherwise compute in short decimals."""
+    text = repr(float(value))
+    text += "" if "e" in text else "e0"
+    return f"({text})" if text.startswith("-") else text
+
+
+def as_text(value: str) -> str:
+    return f"CAST({value} AS VARCHAR(4000))"
+
+
+def among(value: str, texts: Iterable[str]) -> str:
+    return f"{value} IN ({', '.join(map(quoted, texts))})"
+
+
+def exponential(x: str) -> str:
+    """Some databases stop on a result that is too large or too small for a float."""
+    return f"CASE WHEN {x} < -700 THEN 0e0 WHEN {x} < 700 THEN EXP({x}) END"
+
+
+def _indicator(condition: str) -> str:
+    return f"CASE WHEN {condition} THEN 1e0 WHEN NOT ({condition}) THEN 0e0 END"
+
+
+def _constant(node: ast.expr) -> float | None:
+    """The value of a part that reads no column. PostgreSQL would work it out in decimals, not in floats."""
+    expression = Expression.of(node)
+    if expression.columns:
+        return None
+    value = float(expression.numbers(Table(pd.DataFrame(index=[0])))[0])
+    return value if math.isfinite(value) else None
+
+
+@dataclass
+class Expressions:
+    """Writes expressions, and notes how they read each column.
+
+    Attributes:
+        prefix: What qualifies a column.
+        amounts: The columns that surely hold numbers. Any other may hold yes and no, or true and false.
+        read_as_numbers: Those read as numbers so far.
+    """
+
+    prefix: str
+    dialect: Dialect
+    amounts: set[str]
+    read_as_numbers: dict[str, None] = field(default_factory=dict)
+
+    def column(self, name: str) -> str:
+        return self.prefix + quoted(name, '"')
+
+    def plain_text(self, name: str) -> str:
+        return f"LOWER(TRIM({as_text(self.column(name))}))"
+
+    def is_missing(self, name: str, is_number: bool) -> str:
+        blanks = ["", "nan"] if is_number else [""]
+        return f"({self.column(name)} IS NULL OR {among(self.plain_text(name), blanks)})"
+
+    def is_readable(self, name: str) -> str:
+        """Whether a column that is read as numbers has one. SQL puts NaN above every number."""
+        text, present = self.plain_text(name), f"NOT {self.is_missing(name, True)}"
+        if not self.dialect.takes_any_text_as_number:
+            return present
+        words = "" if name in self.amounts else f" OR {among(text, [*YES_WORDS, *NO_WORDS])}"
+        return f"{present} AND ({text} LIKE '%0%'{words} OR {self._number(name)} <> 0)"
+
+    def _number(self, name: str) -> str:
+        column = self.column(name)
+        cast = f"CAST({column} AS DOUBLE PRECISION)"
+        if name in self.amounts:
+            return cast
+        if self.dialect.name == "postgres":
+            # It refuses even to compile a cast of a boolean. Through text, a REAL must not gain digits.
+            cast = (
+                f"CASE WHEN {as_text(f'PG_TYPEOF({column})')} = 'real' THEN CAST({as_text(column)} AS REAL) "
+                f"ELSE CAST({as_text(column)} AS DOUBLE PRECISION) END"
+            )
+        text = self.plain_text(name)
+        return (
+            f"CASE WHEN {among(text, YES_WORDS)} THEN 1e0 WHEN {among(text, NO_WORDS)} THEN 0e0 ELSE {cast} "
+            "END"
+        )
+
+    def value(self, node: Any, is_capped: bool = False) -> str:
+        """`is_capped` says that an infinite value may yet lead to a finite one."""
+        if isinstance(node, ast.Name):
+            self.read_as_numbers[unquote(node.id)] = None
+            return self._number(unquote(node.id))
+        if (constant := _constant(node)) is not None:
+            return number(constant)
+        if isinstance(node, ast.Compare):
+            text = self._comparison(node)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in DATE_FUNCTIONS:
+            text = self._of_date(ast.unparse(node.func), self.column(unquote(ast.unparse(node.args[0]))))
+        else:
+            text = self._operation(*operation_of(node), is_capped)
+        if len(text) > _LONGEST_TERM:
+            raise FormulaError(
+                "An expression of the plan is nested too deeply for SQL. Compute it as a column."
+            )
+        return text
+
+    def _operation(self, name: str, nodes: list[ast.expr], is_capped: bool) -> str:
+        passes_infinity = name in _CAPS or (
+            is_capped and name in ("asarray", "negative", "positive", "absolute")
+        )
+        operands = [self.value(node, passes_infinity) for node in nodes]
+        last = _constant(nodes[-1])
+        if name in ("floor_divide", "remainder"):
+            return _divided(name, operands[0], operands[1], last)
+        if name == "exp":
+            return exponential(operands[0])
+        if name == "power" and last is not None and last >= 0 and last.is_integer():
+            return "POWER({}, {})".format(*operands)
+        if name == "divide" and last:
+            return "({} / {})".format(*operands)
+        text = (_CAPPED_FORMS if is_capped and name in _CAPPED_FORMS else _FORMS)[name].format(*operands)
+        if name in _CAPS and not is_capped and INFINITY in text:
+            return f"NULLIF(NULLIF({text}, {INFINITY}), -{INFINITY})"
+        return text
+
+    def _comparison(self, node: Any) -> str:
+        if isinstance(level := getattr(node.comparators[0], "value", None), str):
+            name = unquote(node.left.id)
+            equal, other = ("1e0", "0e0") if isinstance(node.ops[0], ast.Eq) else ("0e0", "1e0")
+            is_level = self.is_label(name, level, through_text=True)
+            return (
+                f"CASE WHEN {is_level} THEN {equal} WHEN NOT {self.is_missing(name, False)} THEN {other} END"
+            )
+        nodes = [node.left, *node.comparators]
+        constants = [constant for constant in map(_constant, nodes) if constant is not None]
+        operands = pairwise(restored(self.value(operand, True), constants) for operand in nodes)
+        parts = [
+            _indicator(f"{a} {_SIGNS[type(op)]} {b}") for op, (a, b) in zip(node.ops, operands, strict=True)
+        ]
+        return f"({' * '.join(parts)})"
+
+    def is_label(self, name: str, level: str, through_text: bool) -> str:
+        """A label may be stored as a number, a date or a truth value, so each spelling is tried."""
+        if level.lower() in ("true", "false"):
+            digit = str(int(level.lower() == "true"))
+            return among(self.plain_text(name), [level.lower(), digit, f"{digit}.0"])
+        value, spellings = as_text(self.column(name)) if through_text else self.column(name), [level]
+        if level.lstrip("-").isdecimal():
+            spellings.append(f"{level}.0")
+        elif iso_date(level, "dmy") == level and " " not in level:
+            spellings.append(f"{level} 00:00:00")
+        return "(" + " OR ".join(f"{value} = {quoted(text)}" for text in spellings) + ")"
+
+    def _of_date(self, function: str, column: str) -> str:
+        """The databases share no way to count days, so it is done in arithmetic. Years start in March."""
+        if self.dialect.has_iso_dates:
+            text = f"CASE WHEN {as_text(column)} LIKE '____-__-__%' THEN {as_text(column)} END"
+            parts = [f"SUBSTR({text}, {place})" for place in ("1, 4", "6, 2", "9, 2")]
+        else:
+            parts = [f"EXTRACT({part} FROM CAST({column} AS DATE))" for part in ("YEAR", "MONTH", "DAY")]
+        year, month, day = (f"CAST({part} AS DOUBLE PRECISION)" for part in parts)
+        early = f"FLOOR((14 - {month}) / 12)"
+        y, m = f"({year} - {early})", f"({month} + 12 * {early} - 3)"
+        leap_days = f"FLOOR({y} / 4) - FLOOR({y} / 100) + FLOOR({y} / 400)"
+        days = f"(365 * {y} + {leap_days} + FLOOR((153 * {m} + 2) / 5) + {day} - 719469)"
+        return {"year": year, "month": month, "days": days}[function]
+
+
+def _divided(name: str, a: str, b: str, constant: float | None) -> str:
+    """a // b or a % b. As 0.5 / 0.1 rounds up to 5, the exact remainder says whether to take 1 off."""
+    quotient = f"FLOOR({a} / NULLIF({b}, 0))"
+    if constant is not None and constant.is_integer():
+        return quotient if name == "floor_divide" else f"({a} - {b} * {quotient})"
+    if constant is None:
+        high = f"({b} * {number(_SPLITTER)} - ({b} * {number(_SPLITTER)} - {b}))"
+        low = f"({b} - {high})"
+    else:
+        leading = constant * _SPLITTER - (constant * _SPLITTER - constant)
+        high, low = number(leading), number(constant - leading)
+    remainder = f"(({a} - {quotient} * {high}) - {quotient} * {low})"
+    excess = f"CASE WHEN {remainder} * {b} < 0 THEN 1e0 ELSE 0e0 END"
+    return f"({quotient} - {excess})" if name == "floor_divide" else f"({remainder} + {b} * {excess})"
+
+
+def is_number(value: str, level: str, levels: set[float]) -> str:
+    """A column of short floats holds the nearest that it can to a level such as 0.1."""
+    short = short_form(float(level))
+    if short is None or short in levels:
+        return f"{value} = {number(float(level))}"
+    return f"{value} IN ({number(float(level))}, {number(short)})"
+
+
+def restored(value: str, numbers: Sequence[float]) -> str:
+    """The value, with each of these numbers in place of the form in which a short float holds it."""
+    whens = [
+        f"WHEN {number(short)} THEN {number(own)}"
+        for own in numbers
+        if (short := short_form(own)) is not None and short not in numbers
+    ]
+    if not whens or value in map(number, numbers):
+        return value
+    return f"CASE {value} {' '.join(whens)} ELSE {value} END"
+
+
+def may_be_stored_otherwise(level: str) -> bool:
+    """Whether a column with this label may be of another type than text."""
+    return bool(NUMERAL.fullmatch(level) or iso_date(level, "dmy"))

@@ -1,0 +1,145 @@
+"""A GLM's linear predictor, offsets included, as a constant and rating tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from jaxglm.data.labels import label
+from jaxglm.design.expression import Expression, quote
+from jaxglm.design.fitted_range import fitted_ranges
+from jaxglm.design.formula import Atom
+from jaxglm.design.terms import Term
+from jaxglm.design.variables import band_labels
+from jaxglm.errors import DataError, FormulaError, first_few
+from jaxglm.models.constraint_arguments import is_number
+from jaxglm.models.fit import Fit
+from jaxglm.models.glm import MEAN
+from jaxglm.models.offsets import Relativities
+from jaxglm.pricing.plans.centring import centred, is_out_of_reach
+from jaxglm.pricing.plans.keys import BANDS, POINTS, Key
+from jaxglm.pricing.plans.tables import RateTable
+
+# Written out in powers, a longer polynomial loses digits.
+_HIGHEST_DEGREE = 12
+
+Named = tuple[str, RateTable]
+
+
+def tabulate(fit: Fit, offsets: bool = True) -> tuple[float, list[Named]]:
+    """The constant is on the link scale, and the relativities are exponentials of it."""
+    effects, estimates = fit._effects[MEAN], fit._estimates
+    if (infinite := estimates.having("-inf", "+inf", "unidentified")[effects.span]).any():
+        raise DataError(
+            f"No finite estimate exists for {first_few(np.array(effects.coding.names)[infinite])}, so the "
+            "fit cannot set a price. Merge such levels with groups=, or penalise the term with shrink=, and "
+            "fit again."
+        )
+    design, by_cell = effects.coding.design, effects.by_cell(estimates.values)
+    values = {term: by_cell[cells] for term, cells in design.cells.items()}
+    ranges = fitted_ranges(design.variables)
+    if is_out_of_reach(values):
+        values, ranges = centred(values, ranges)
+    constant, tables = 0.0, []
+    shrunk = {design.terms[index] for index in effects.shrunk}
+    for term, coefficients in values.items():
+        if not term.variables:
+            constant = float(coefficients[0])
+            continue
+        bases = [factor.levels[effects.coding.bases[factor]] for factor in term.factors]
+        exposure = (
+            effects.exposure[design.cells[term]] if term in design.cells else np.full(term.size, np.nan)
+        )
+        table = _of_term(term, coefficients, exposure, bases, term in shrunk)
+        tables.append((term.name, replace(table, ranges=tuple(map(ranges.get, term.numerics)))))
+    for offset, settled in zip(fit.model._offsets, fit._roles.offsets, strict=True) if offsets else ():
+        if isinstance(offset, Fit):
+            more, others = tabulate(offset)
+            constant, tables = constant + more, tables + others
+        elif isinstance(offset, Relativities):
+            tables.append(of_relativities(offset, settled.sources))
+        else:
+            expression = Expression.parse(settled.sources[0])
+            tables.append(
+                (
+                    expression.name,
+                    RateTable((), np.array([[0.0, 1.0]]), np.full(1, np.nan), (expression,), ((1,),)),
+                )
+            )
+    return constant, tables
+
+
+def nested_fits(fit: Fit) -> Iterator[Fit]:
+    yield fit
+    for offset in fit.model._offsets:
+        if isinstance(offset, Fit):
+            yield from nested_fits(offset)
+
+
+def _of_term(
+    term: Term, values: np.ndarray, exposure: np.ndarray, bases: list[str], shrunk: bool
+) -> RateTable:
+    def gridded(x: np.ndarray) -> np.ndarray:
+        order = [term.variables.index(variable) for variable in (*term.factors, *term.numerics)]
+        return x.reshape([variable.size for variable in term.variables], order="F").transpose(order)
+
+    keys = [
+        Key.of(f.atom, f.levels, f.from_numbers, base) for f, base in zip(term.factors, bases, strict=True)
+    ]
+    grid, unseen = gridded(values), 1.0 if shrunk else None
+    if not term.numerics:
+        return RateTable(tuple(keys), np.exp(grid).reshape(-1, 1), gridded(exposure).ravel(), unseen=unseen)
+    origins = []
+    for numeric in term.numerics:
+        edges, own, coefficients = (
+            numeric.curve.pieces() if numeric.curve else ([], np.zeros(1), np.array([[[0.0], [1.0]]]))
+        )
+        if coefficients.shape[1] > _HIGHEST_DEGREE + 1:
+            raise FormulaError(
+                f"A plan takes polynomials up to degree {_HIGHEST_DEGREE}. For {numeric.name}, use ns()."
+            )
+        # The first axis of columns goes, and one of pieces and one of powers come last.
+        grid = np.tensordot(grid, coefficients, ([len(term.factors)], [2]))
+        keys += [Key(numeric.atom.expression, BANDS, tuple(band_labels(edges)))] if edges else []
+        origins.append(own)
+    first, count = len(term.factors), len(term.numerics)
+    grid = grid.transpose([*range(first), *range(first, grid.ndim, 2), *range(first + 1, grid.ndim, 2)])
+    powers = list(product(*map(range, grid.shape[-count:])))
+    rows = grid.reshape(-1, len(powers))
+    used = [
+        i
+        for i, own in enumerate(powers)
+        if all(n or v.curve for n, v in zip(own, term.numerics, strict=True))
+    ]
+    at = np.tile(np.array(list(product(*origins))), (math.prod(f.size for f in term.factors), 1))
+    return RateTable(
+        tuple(keys),
+        np.column_stack([at, rows[:, used]]),
+        np.full(len(rows), np.nan),
+        tuple(numeric.atom.expression for numeric in term.numerics),
+        tuple(powers[index] for index in used),
+        unseen=unseen,
+    )
+
+
+def of_relativities(given: Relativities, sources: Collection[str] | None = None) -> Named:
+    """Without `sources`, a name with no bracket or backtick in it is taken as a column's."""
+    atoms = [
+        Atom.parse(own) for own in sources or (by if set("(`") & set(by) else quote(by) for by in given._by)
+    ]
+    keys, codes = [], []
+    for atom, own in zip(atoms, zip(*given._keys, strict=True), strict=True):
+        levels = {level: index for index, level in enumerate(dict.fromkeys(map(label, own)))}
+        key = Key.of(atom, tuple(levels), all(map(is_number, own)))
+        keys.append(Key(key.expression, POINTS, key.levels) if given.interpolate else key)
+        codes.append([levels[label(level)] for level in own])
+    grid = np.full([len(key.levels) for key in keys], np.nan)
+    grid[tuple(codes)] = list(given.table.values())
+    name = ":".join(f"cut({a.expression.name})" if a.function == "cut" else a.expression.name for a in atoms)
+    return name, RateTable(
+        tuple(keys), grid.reshape(-1, 1), np.full(grid.size, np.nan), default=given.default, unseen=1.0
+    )

@@ -1,0 +1,1 @@
+"""Demand models, and the prices that are best under them."""

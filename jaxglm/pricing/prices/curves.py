@@ -1,0 +1,74 @@
+"""How each customer's demand and expected profit change with the price."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.grouping import for_plot
+from jaxglm.engine.storage.devices import Placement
+from jaxglm.errors import FormulaError, warn
+from jaxglm.models.constraint_arguments import is_number, is_positive
+from jaxglm.models.fit import Fit
+from jaxglm.pricing.book import Book
+from jaxglm.pricing.prices.demand import Demand
+from jaxglm.pricing.prices.economics import Economics
+from jaxglm.pricing.prices.priced import positive_prices
+from jaxglm.pricing.prices.search import demand_at
+
+_CHANGES, _BANDED_STEP = tuple(step / 100 for step in range(-20, 21)), 0.05
+
+
+def demand_curves(
+    book: Any,
+    demand: Fit,
+    price: str = "premium",
+    cost: Any = None,
+    changes: Sequence[float] = _CHANGES,
+    *,
+    step: float | None = None,
+    unseen: str = "error",
+    **economics: Any,
+) -> pd.DataFrame:
+    """For each customer and each proportional change of the price: `price`, `demand` and `elasticity`.
+
+    With a `cost` there is the expected `profit` too. `changes=[0]` gives today's elasticities. Elasticity is
+    the slope of log demand on log price. Bands are flat, so with them it is taken between 1 − `step` and 1 +
+    `step` times the price, by default 0.05. The other arguments are those of `optimize_prices`.
+    """
+    if not (
+        np.ndim(changes) == 1 and len(changes) and all(is_number(x) and -1 < x < np.inf for x in changes)
+    ):
+        raise FormulaError("changes= takes a list of proportional changes above -1, such as [-0.1, 0, 0.1].")
+    if step is not None and not (is_positive(step) and step < 1):
+        raise FormulaError(f"step={step!r} must be a proportion between 0 and 1, such as 0.05.")
+    rows, placement = Book.of(book), Placement.of(None, None)
+    own, changes = Demand.of(demand, price, rows, unseen), np.sort(np.asarray(changes, float))  # type: ignore[assignment]
+    prices = np.outer(1 + np.asarray(changes), positive_prices(rows, "price", price))
+    chances, slopes = demand_at(own, prices, placement)
+    with np.errstate(all="ignore"):
+        elasticity = slopes * prices / chances
+        if step := step or (_BANDED_STEP if own.jumps else None):
+            less, more = (
+                demand_at(own, prices * multiple, placement)[0] for multiple in (1 - step, 1 + step)
+            )
+            elasticity = np.log(more / less) / np.log((1 + step) / (1 - step))
+    own.warn_beyond(prices[[0, -1]], "The curves")
+    if (rises := (elasticity > 1e-9).any(axis=0) | (np.diff(chances, axis=0) > 1e-9).any(axis=0)).any():
+        warn(
+            f"Demand rises with the price in {rows.rows.describe(rises)}. Order the bands with monotone=, or "
+            "use a simpler curve."
+        )
+    columns = {"price": prices, "demand": chances, "elasticity": elasticity}
+    if cost is not None or economics:
+        columns["profit"] = (
+            Economics.of(cost, economics).on(rows, demand, price).profit.by_policy(prices, chances)
+        )
+    labels = rows.rows.frame.index.to_flat_index()
+    index = pd.MultiIndex.from_product([labels, changes], names=[labels.name or "row", "change"])
+    return for_plot(
+        pd.DataFrame({name: x.T.ravel() for name, x in columns.items()}, index), "curves", "Demand curves"
+    )
