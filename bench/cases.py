@@ -19,11 +19,11 @@ import pandas as pd
 Answer = pd.DataFrame | None
 Work = Callable[[], Answer]
 _JAXGLM = (
-    "jaxglm.models.glm_fitting",
-    "jaxglm.models.glm_data",
-    "jaxglm.models.likelihood_fitting",
+    "jaxglm.estimators.glm.fit",
+    "jaxglm.estimators.glm.data",
+    "jaxglm.estimators.custom",
     "jaxglm.analysis.inference.term_tests",
-    "jaxglm.models.encoding",
+    "jaxglm.encoding.encode",
     "jaxglm.batches.resampling",
     "jaxglm.batches.segments",
     "formulaic",
@@ -151,7 +151,7 @@ def jaxglm_pass(book: pd.DataFrame) -> Work:
     """Xβ, the likelihood and its gradient, once. No fit can take less."""
     import jax
 
-    live = _poisson(book).fit(book, devices=DEVICES)._training
+    live = _poisson(book).fit(book, devices=DEVICES).result.training
     objective = live.problem.objective(live.function)
 
     def work() -> None:

@@ -54,9 +54,7 @@ if TYPE_CHECKING:
     from jaxglm.models.fit import Fit as Fit
     from jaxglm.models.glm import GLM as GLM
     from jaxglm.models.likelihood import Likelihood as Likelihood
-    from jaxglm.models.likelihood import Param as Param
     from jaxglm.models.model_file import load as load
-    from jaxglm.models.offsets import Relativities as Relativities
     from jaxglm.pricing.plans.plan import RatingPlan as RatingPlan
     from jaxglm.pricing.prices.curves import demand_curves as demand_curves
     from jaxglm.pricing.prices.monitoring import monitor as monitor
@@ -67,6 +65,8 @@ if TYPE_CHECKING:
     from jaxglm.pricing.risk import large_claims as large_claims
     from jaxglm.report.document import write_report as write_report
     from jaxglm.report.plots import plot as plot
+    from jaxglm.spec.likelihood import Param as Param
+    from jaxglm.spec.relativities import Relativities as Relativities
 
 _HOMES = {
     "analysis.inference.alternatives": ["link_profile", "power_profile", "rank_terms"],
@@ -99,9 +99,8 @@ _HOMES = {
     "families.tweedie": ["Tweedie"],
     "models.fit": ["Fit"],
     "models.glm": ["GLM"],
-    "models.likelihood": ["Likelihood", "Param"],
+    "models.likelihood": ["Likelihood"],
     "models.model_file": ["load"],
-    "models.offsets": ["Relativities"],
     "pricing.prices.curves": ["demand_curves"],
     "pricing.prices.monitoring": ["monitor"],
     "pricing.prices.optimize": ["optimize_prices"],
@@ -110,6 +109,8 @@ _HOMES = {
     "pricing.risk": ["ClaimType", "RiskPremium", "large_claims"],
     "report.document": ["write_report"],
     "report.plots": ["plot"],
+    "spec.likelihood": ["Param"],
+    "spec.relativities": ["Relativities"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted([*_HOME_OF, "densities"])

@@ -102,7 +102,7 @@ def warn(message: str) -> None:
         messages.append(message)
         return
     package = str(Path(__file__).parent)
-    frame, depth = sys._getframe(), 1
+    frame, depth = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, FitWarning, stacklevel=depth)

@@ -16,7 +16,9 @@ from jaxglm.analysis.diagnostics.validation import holdout
 from jaxglm.data.opening import open_source
 from jaxglm.design.expression import quote
 from jaxglm.errors import DataError, FormulaError, needing
+from jaxglm.estimators.estimator import estimator_of
 from jaxglm.families.tweedie import Tweedie
+from jaxglm.models.fit import with_result
 from jaxglm.models.glm import GLM
 
 with needing("sklearn", "jaxglm.sklearn"):
@@ -71,7 +73,7 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> GLMRegressor:
         frame = self._with_outcomes(self._frame(X, reset=True), y, sample_weight)
         model = self._model([name for name in frame if name not in (_RESPONSE, _WEIGHT)])
-        self.result_ = replace(model.fit(frame), _training=None)
+        self.result_ = with_result(model.fit(frame), training=None)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -83,7 +85,7 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         """D², the share of the deviance of one rate for all that the model explains."""
         check_is_fitted(self)
         fit, frame = self.result_, self._with_outcomes(self._frame(X, reset=False), y, sample_weight)
-        family = Tweedie(fit.power) if fit.model._family.name == "tweedie" else fit.model.family
+        family = Tweedie(fit.power) if fit.result.glm.family.name == "tweedie" else fit.model.family
         scale = (fit.dispersion if fit.dispersion > 0 else 1.0) if fit.model.dispersion is None else 1.0
         roles = {name: getattr(fit.model, name) for name in ("link", "exposure", "weights", "missing")}
         null = GLM(f"{quote(_RESPONSE)} ~ 1", family, scale=scale, **roles).fit(frame)
@@ -98,12 +100,12 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
             f"{quote(_RESPONSE)} ~ 1", family if power is None else Tweedie(power), weights=_WEIGHT, **own
         )
         if terms is None:
-            taken = model._roles([*columns, _WEIGHT]).columns
+            taken = estimator_of(model.spec).roles([*columns, _WEIGHT]).columns
             terms = " + ".join(quote(name) for name in columns if name not in taken) or "1"
         model = replace(model, formula=f"{quote(_RESPONSE)} ~ {terms}")
         every = [
             ":".join(atom.source for atom in term)
-            for term in next(iter(model._formulas.values())).terms
+            for term in next(iter(model.spec.formulas.values())).terms
             if term
         ]
         return (

@@ -12,7 +12,7 @@ from helpers import REFERENCE, ROOT
 
 import jaxglm
 from jaxglm import GLM, Likelihood, Param, RatingPlan, Relativities
-from jaxglm.models.model_file import VERSION
+from jaxglm.models.model_writer import VERSION
 from jaxglm.pricing.plans import plan_file
 
 FOLDER = ROOT / "tests" / "formats"

@@ -28,6 +28,6 @@ def work(devices):
 
 if __name__ == "__main__":
     fit, results = work("cpu")
-    blocks = fit._training.problem.encoded.store.blocks
+    blocks = fit.result.training.problem.encoded.store.blocks
     results["homes"] = [{x.device.id for x in jax.tree.leaves(block[:3])} for block in blocks]
     pickle.dump(results, sys.stdout.buffer)

@@ -16,7 +16,8 @@ from jaxglm.cli.job import read_job
 from jaxglm.data.opening import open_source
 from jaxglm.design.learning import Evaluated, learn_variables
 from jaxglm.design.terms import Design
-from jaxglm.models.model_file import _checksum
+from jaxglm.estimators.estimator import columns_needed
+from jaxglm.models.model_writer import checksum
 
 ROWS = pd.DataFrame(
     {"y": [1, 0, 3, 2], "x": [0.5, -1, 2e3, 0], "a": ["u", "é", "u", "v"], "d": ["2020-01-31"] * 4}
@@ -96,10 +97,12 @@ def test_formulas():
     for _ in range(20 * TRIALS):
         with result_or_refusal():
             model = GLM("y ~ " + "".join(rng.choice(pieces, rng.integers(1, 7))), "poisson")
-            open_source(ROWS).check(model._columns(model._roles([])))
-            part = Evaluated.of(model._atoms, table, "rows")
+            open_source(ROWS).check(columns_needed(model.spec, []))
+            part = Evaluated.of(model.spec.atoms, table, "rows")
             variables = learn_variables(lambda function, part=part: [function(part)])
-            evaluated += part.rows(variables).count and Design.of(model._formulas["eta"], variables).size > 0
+            evaluated += (
+                part.rows(variables).count and Design.of(model.spec.formulas["eta"], variables).size > 0
+            )
     assert evaluated > 50
 
 
@@ -133,7 +136,7 @@ def test_the_model_loader_even_if_the_checksum_is_made_to_fit(name, tmp_path):
         document = altered(json.loads(whole), rng)
         document.pop("checksum")
         path.write_bytes(
-            json.dumps(document | {"checksum": _checksum(document)}).encode()
+            json.dumps(document | {"checksum": checksum(document)}).encode()
             if trial % 3
             else damaged(whole, rng)
         )
@@ -175,8 +178,8 @@ def test_formulas_past_the_limits(terms, message):
 
 def test_long_formulas_within_the_limits():
     names = [f"x{n}" for n in range(1500)]
-    assert len(GLM("y ~ " + " + ".join(names), "poisson")._atoms) == 1500
-    assert len(GLM(f"y ~ ({' + '.join(names[:40])})^2", "poisson")._formulas["eta"].terms) == 821
+    assert len(GLM("y ~ " + " + ".join(names), "poisson").spec.atoms) == 1500
+    assert len(GLM(f"y ~ ({' + '.join(names[:40])})^2", "poisson").spec.formulas["eta"].terms) == 821
 
 
 def test_files_past_the_limits(tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor, Numeric, Variable
 from jaxglm.errors import FormulaError
 from jaxglm.models.fit import Fit
-from jaxglm.models.lookup import find_term, key_parts, spellings
+from jaxglm.spec.lookup import find_term, key_parts, spellings
 
 # By the number of numeric axes: the most values that are each shown, and how many points stand for more.
 _POINTS = {1: (150, 60), 2: (40, 30)}
@@ -163,16 +163,16 @@ def _in_missed_stretches(values: np.ndarray, stretch: np.ndarray, points: np.nda
 def find_axes(fit: Fit, key: str, purpose: str) -> tuple[str, str, list[Axis]]:
     """The predictor, a title and the axes that a user names, by a term or by its columns."""
     try:
-        predictor, term = find_term(fit.model, fit._designs, key, purpose)
+        predictor, term = find_term(fit.result.spec, fit.result.designs, key, purpose)
     except FormulaError:
-        found = {name: axes for name in fit._designs if (axes := _by_parts(fit, name, str(key)))}
-        plain = [name for name in found if not fit.model._prefix(name)]
+        found = {name: axes for name in fit.result.designs if (axes := _by_parts(fit, name, str(key)))}
+        plain = [name for name in found if not fit.result.spec.prefix(name)]
         if not plain and len(found) != 1:
             raise
         predictor = (plain or list(found))[0]
         return predictor, ":".join(axis.name for axis in found[predictor]), found[predictor]
-    design = fit._designs[predictor]
-    parts = key_parts(str(key).removeprefix(fit.model._qualifier(predictor)))
+    design = fit.result.designs[predictor]
+    parts = key_parts(str(key).removeprefix(fit.result.spec.qualifier(predictor)))
     axes = list(dict.fromkeys(_axis_of(variable, design, parts) for variable in term.variables))
     is_term = [axis.variable for axis in axes] == list(term.variables) and not any(
         _other_readers(variable, design) for variable in term.numerics
@@ -204,11 +204,11 @@ def _axis_of(variable: Variable, design: Design, parts: Sequence[str]) -> Axis:
 
 def _by_parts(fit: Fit, predictor: str, key: str) -> list[Axis]:
     """The axes, if each part of the key is a column or a variable, and one term has them all."""
-    design = fit._designs[predictor]
+    design = fit.result.designs[predictor]
     columns = {
         "".join(name.split()): name for own in design.variables for name in own.atom.expression.columns
     }
-    for text in (key, key.removeprefix(fit.model._qualifier(predictor))):
+    for text in (key, key.removeprefix(fit.result.spec.qualifier(predictor))):
         axes = []
         for part in ["".join(text.split())] if "".join(text.split()) in columns else key_parts(text):
             if part in columns:

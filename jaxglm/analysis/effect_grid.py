@@ -24,10 +24,10 @@ from jaxglm.data.table import Table
 from jaxglm.design.coding import Coding
 from jaxglm.design.terms import Design, Rows, Term
 from jaxglm.design.variables import Factor, Numeric, Variable, atom_labels, is_factor
+from jaxglm.encoding.sample import Sample
 from jaxglm.engine.rows import Values
-from jaxglm.models.estimates import Effects
 from jaxglm.models.fit import Fit
-from jaxglm.models.sample import Sample
+from jaxglm.results.estimates import Effects
 
 _PURPOSE = "The curve of a numeric term"
 _POINTS_WITHOUT_ROWS = 30
@@ -52,22 +52,22 @@ class EffectGrid:
     @classmethod
     def of(cls, fit: Fit, key: str, data: Any, purpose: str) -> EffectGrid:
         predictor, title, axes = find_axes(fit, key, purpose)
-        bases = fit._effects[predictor].coding.bases
+        bases = fit.result.effects[predictor].coding.bases
         for place, axis in enumerate(axes):
             if isinstance(factor := axis.variable, Factor):
                 axes[place] = replace(axis, points=factor.levels, reference=factor.levels[bases[factor]])
-        grid = cls(fit, predictor, fit.model._prefix(predictor) + title, axes, {}, np.zeros(0))
+        grid = cls(fit, predictor, fit.result.spec.prefix(predictor) + title, axes, {}, np.zeros(0))
         grid = replace(grid, held_columns=grid._known_columns())
-        if not grid._unknown_columns() and (exposure := grid._stored_exposure(fit)) is not None:
+        if not grid.unknown_columns() and (exposure := grid.stored_exposure(fit)) is not None:
             return replace(grid, exposure=exposure)
-        if data is None and fit._training is None:
-            return grid._without_rows()
-        return grid._over_rows(data)
+        if data is None and fit.result.training is None:
+            return grid.without_rows()
+        return grid.over_rows(data)
 
     @cached_property
     def terms(self) -> list[Term]:
         """Those that the axes move."""
-        design = self.fit._designs[self.predictor]
+        design = self.fit.result.designs[self.predictor]
         return [term for term in design.terms if any(moves(axis, term) for axis in self.axes)]
 
     @cached_property
@@ -83,7 +83,7 @@ class EffectGrid:
         """A factor's base level, or a number's median, under its column's name or else its own."""
         expression = variable.atom.expression
         if isinstance(variable, Factor):
-            base = variable.levels[self.fit._effects[self.predictor].coding.bases[variable]]
+            base = variable.levels[self.fit.result.effects[self.predictor].coding.bases[variable]]
             return Axis.of_variable(variable).column or variable.name, base
         if variable.median is not None:
             return variable.median
@@ -98,7 +98,7 @@ class EffectGrid:
         held = [(own, *self._held_at(own)) for own in others if not self._follows_axes(own)]
         return {name: value for own, name, value in held if name in own.atom.expression.columns}
 
-    def _unknown_columns(self) -> list[str]:
+    def unknown_columns(self) -> list[str]:
         """Those in one expression with an axis, as `weight` is in I(power / weight)."""
         mixed = [own for own in self._others if self._follows_axes(own)]
         names = {name: None for own in mixed for name in own.atom.expression.columns}
@@ -106,9 +106,9 @@ class EffectGrid:
             n for n in names if n not in self.held_columns and all(n != axis.column for axis in self.axes)
         ]
 
-    def _stored_exposure(self, fit: Fit) -> np.ndarray | None:
+    def stored_exposure(self, fit: Fit) -> np.ndarray | None:
         """From the fit itself, if the axes are all factors of one term."""
-        effects, factors = fit._effects[self.predictor], [axis.variable for axis in self.axes]
+        effects, factors = fit.result.effects[self.predictor], [axis.variable for axis in self.axes]
         for term in self.terms:
             if all(factor in term.factors for factor in factors):
                 shown = Term(tuple(factors))  # type: ignore[arg-type]
@@ -119,7 +119,7 @@ class EffectGrid:
                 return exposure / math.prod(numeric.size for numeric in term.numerics)
         return None
 
-    def _without_rows(self) -> EffectGrid:
+    def without_rows(self) -> EffectGrid:
         """An interaction of a loaded fit, over the range that the fit remembers."""
         axes = []
         for axis in self.axes:
@@ -128,13 +128,13 @@ class EffectGrid:
                 name, value = self._held_at(numeric)
                 axis = replace(axis, points=points, reference=value if name == axis.name else points.mean())
             axes.append(axis)
-        if self._unknown_columns() or any(axis.reference is None for axis in axes):
+        if self.unknown_columns() or any(axis.reference is None for axis in axes):
             raise needs_data(_PURPOSE)
         return replace(self, axes=axes, exposure=np.full(math.prod(len(own.points) for own in axes), np.nan))
 
-    def _over_rows(self, data: Any) -> EffectGrid:
-        design = self.fit._designs[self.predictor]
-        unknown = [Axis.of_values(name, design) for name in self._unknown_columns()]
+    def over_rows(self, data: Any) -> EffectGrid:
+        design = self.fit.result.designs[self.predictor]
+        unknown = [Axis.of_values(name, design) for name in self.unknown_columns()]
         keys, exposure = _keys_and_exposure(self.fit, data, [*self.axes, *unknown])
         numeric_axes = sum(isinstance(key, np.ndarray) for key in keys[: len(self.axes)])
         axes = [
@@ -143,9 +143,9 @@ class EffectGrid:
         ]
         held = {str(axis.column): axis.as_column()[-1] for axis in axes[len(self.axes) :]}
         grid = replace(self, axes=axes[: len(self.axes)], held_columns=self.held_columns | held)
-        return replace(grid, exposure=grid._summed(keys, exposure))
+        return replace(grid, exposure=grid.summed(keys, exposure))
 
-    def _summed(self, keys: list[Key], exposure: np.ndarray) -> np.ndarray:
+    def summed(self, keys: list[Key], exposure: np.ndarray) -> np.ndarray:
         places = np.array([axis.places(key) for axis, key in zip(self.axes, keys, strict=False)])
         shown = (places >= 0).all(axis=0)
         cells = np.ravel_multi_index(tuple(places[:, shown]), self.shape, order="F")
@@ -153,9 +153,9 @@ class EffectGrid:
 
     def for_subset(self, fit: Fit) -> EffectGrid:
         """The same points and references, for a fit of the same model to some of the rows."""
-        exposure = self._stored_exposure(fit)
+        exposure = self.stored_exposure(fit)
         if exposure is None:
-            exposure = self._summed(*_keys_and_exposure(fit, None, self.axes))
+            exposure = self.summed(*_keys_and_exposure(fit, None, self.axes))
         return replace(self, fit=fit, exposure=exposure)
 
     @property
@@ -222,10 +222,10 @@ class EffectGrid:
 
         They are the terms of the axes' own factors, but for one that does the work of the intercept.
         """
-        effects, shown = self.fit._effects[self.predictor], {axis.variable for axis in self.axes}
+        effects, shown = self.fit.result.effects[self.predictor], {axis.variable for axis in self.axes}
         terms = effects.coding.design.terms
         has_intercept = any(not term.variables for term in terms)
-        is_fixed = self.fit._estimates.having("fixed")[effects.span]
+        is_fixed = self.fit.result.estimates.having("fixed")[effects.span]
         return [
             term
             for term in self.terms
@@ -241,7 +241,7 @@ class EffectGrid:
     @cached_property
     def _by_cell(self) -> tuple[sp.csr_array, np.ndarray]:
         """From the values of some cells to the effect at each point, and which cells they are."""
-        coding, (rows, _) = self.fit._effects[self.predictor].coding, self._rows
+        coding, (rows, _) = self.fit.result.effects[self.predictor].coding, self._rows
         design = Design(tuple(self.terms))
         cells = np.concatenate(
             [np.arange(coding.design.size)[coding.design.cells[term]] for term in self.terms]
@@ -256,15 +256,15 @@ class EffectGrid:
     def contrasts(self) -> sp.csr_array:
         """From the predictor's coefficients to the effect at each point."""
         differences, cells = self._by_cell
-        contrasts = sp.csr_array(differences @ self.fit._effects[self.predictor].coding.matrix[cells])
+        contrasts = sp.csr_array(differences @ self.fit.result.effects[self.predictor].coding.matrix[cells])
         contrasts.eliminate_zeros()
         return contrasts
 
     @property
     def rests_on_alias(self) -> np.ndarray:
         """The points whose effect takes in an aliased coefficient, and would differ with another choice."""
-        effects, (differences, cells) = self.fit._effects[self.predictor], self._by_cell
-        rests = abs(self.contrasts) @ (1.0 * self.fit._estimates.having("aliased")[effects.span]) > 0
+        effects, (differences, cells) = self.fit.result.effects[self.predictor], self._by_cell
+        rests = abs(self.contrasts) @ (1.0 * self.fit.result.estimates.having("aliased")[effects.span]) > 0
         if effects.blind is None:
             return rests
         blind = effects.blind[cells]
@@ -280,11 +280,11 @@ class EffectGrid:
                 "at " + " and ".join(f"{name} = {x}" for name, x in zip(self.held, values, strict=True))
             )
         columns = {name for axis in self.axes for name in axis.atom.expression.columns}
-        design = self.fit._designs[self.predictor]
+        design = self.fit.result.designs[self.predictor]
         others = [own for term in design.terms if term not in self.terms for own in term.variables]
         left_out = [own.name for own in others if columns & set(own.atom.expression.columns)]
-        is_mean = not self.fit.model._prefix(self.predictor)
-        if is_mean and any(columns & set(offset.columns) for offset in self.fit._roles.offsets_read()):
+        is_mean = not self.fit.result.spec.prefix(self.predictor)
+        if is_mean and any(columns & set(offset.columns) for offset in self.fit.result.roles.offsets_read()):
             left_out.append("the offset")
         if left_out:
             parts.append(f"without {' and '.join(dict.fromkeys(left_out))}")
@@ -313,5 +313,5 @@ def _exposure_along(
         keys[str(place)] = (
             atom_labels(axis.atom, table) if has_levels else axis.atom.expression.numbers(table)
         )
-    weights = values["replicate"] * values.get(fit.model._volume_column or "", 1.0)
+    weights = values["replicate"] * values.get(fit.result.spec.volume_column or "", 1.0)
     return GroupTotals(keys, {"exposure": np.broadcast_to(weights, len(table))})

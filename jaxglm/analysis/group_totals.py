@@ -13,8 +13,8 @@ from jaxglm.data.source import Source, in_part
 from jaxglm.data.table import Table
 from jaxglm.design.formula import Atom
 from jaxglm.design.variables import atom_labels, is_factor
+from jaxglm.encoding.sample import NoRows
 from jaxglm.errors import collecting_warnings, warn_of_parts
-from jaxglm.models.sample import NoRows
 
 # Past this many entries, numbers are rounded down to fewer and fewer significant digits.
 _MOST_ENTRIES, _DIGITS = 1 << 17, (6, 5, 4, 3)

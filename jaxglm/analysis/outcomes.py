@@ -17,16 +17,17 @@ from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.design.comparisons import warn_of_near_misses
 from jaxglm.design.expression import Expression
+from jaxglm.encoding.roles import resolve
+from jaxglm.encoding.sample import Sample, non_negative
 from jaxglm.engine.rows import Values, map_rows
 from jaxglm.errors import DataError, FormulaError, check_choice, counted, plain_memory_errors, warn
+from jaxglm.estimators.estimator import estimator_of
+from jaxglm.estimators.glm.row_functions import GlmRows, glm_rows
+from jaxglm.estimators.predict import scalar_values
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
-from jaxglm.models.glm_rows import GlmRows, glm_rows
-from jaxglm.models.model import check_role
-from jaxglm.models.predict import scalar_values
-from jaxglm.models.roles import resolve
-from jaxglm.models.sample import Sample, non_negative
-from jaxglm.models.scoring import Scored
+from jaxglm.results.scoring import Scored
+from jaxglm.spec.arguments import check_role
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ class Outcomes:
 
     @classmethod
     def of_values(cls, fit: Fit, source: Source, sample: Sample, values: Values) -> Outcomes:
-        totals = map_rows(_Totals(glm_rows(fit.model)), values, len(sample.table), fit._placement)
+        totals = map_rows(_Totals(glm_rows(fit.result.glm)), values, len(sample.table), fit.result.placement)
         return cls(source, sample, **totals)
 
     def shared_with(self, other: Outcomes) -> Outcomes:
@@ -119,7 +120,7 @@ def outcome_totals(
     source = open_source(fit.data) if isinstance(fit, Predictions) else source_of(fit, data, purpose)
     atoms = [] if by is None else atoms_named(by, source.names, most)
     more = [name for atom in atoms for name in atom.expression.columns]
-    designs = fit._designs.values() if isinstance(fit, Fit) else ()
+    designs = fit.result.designs.values() if isinstance(fit, Fit) else ()
     factors = {f.atom.expression for design in designs for f in design.factors if f.atom.function != "cut"}
 
     def keyed(found: Outcomes) -> GroupTotals:
@@ -167,7 +168,12 @@ def scored_totals(
     def of_part(part: Source) -> GroupTotals:
         return count(fit, *row_inputs(fit, part, None if data is None else purpose, unseen))
 
-    return totals_over_parts(source, [*fit.model._columns(fit._roles), *more], fit._placement.limit, of_part)
+    return totals_over_parts(
+        source,
+        [*fit.result.spec.columns_read(fit.result.roles.columns), *more],
+        fit.result.placement.limit,
+        of_part,
+    )
 
 
 def row_inputs(
@@ -182,13 +188,13 @@ def row_inputs(
     if data is None:
         sample, columns = training_of(fit).problem.encoded.sample, training_of(fit).problem.encoded.columns
     else:
-        sample, columns = fit.model._observe(fit._roles, source, unseen)
+        sample, columns = estimator_of(fit.model.spec).observe(fit.result.roles, source, unseen)
         if purpose and (dropped := sample.left_out.get("missing values")):
             warn(
                 f"{purpose} leaves out {counted(dropped, 'row')} with missing values, as missing='drop' says."
             )
-    predictors = Scored.on(fit, sample.table, list(fit._effects), unseen).predictors
-    return source, sample, scalar_values(fit)[0] | columns | predictors
+    predictors = Scored.on(fit.result, sample.table, list(fit.result.effects), unseen).predictors
+    return source, sample, scalar_values(fit.result)[0] | columns | predictors
 
 
 def _named(given: Predictions, source: Source) -> dict[str, Expression]:
@@ -260,4 +266,4 @@ class _Totals:
 
 
 def response_of(fit: Fit | Predictions) -> str:
-    return fit.actual.strip("`") if isinstance(fit, Predictions) else fit.model._response.name
+    return fit.actual.strip("`") if isinstance(fit, Predictions) else fit.result.glm.response.name

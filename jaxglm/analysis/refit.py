@@ -13,13 +13,16 @@ from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
+from jaxglm.encoding.sample import Sample
 from jaxglm.errors import DataError, FormulaError
-from jaxglm.models.fit import Fit
+from jaxglm.estimators.estimator import estimator_of
+from jaxglm.models.fit import Fit, with_result
+from jaxglm.models.fitting import fit_encoded
 from jaxglm.models.glm import GLM
-from jaxglm.models.lookup import find_term
-from jaxglm.models.model import FitOptions
-from jaxglm.models.sample import Sample
-from jaxglm.models.training import Training
+from jaxglm.models.model import variant
+from jaxglm.results.training import Training
+from jaxglm.spec.lookup import find_term
+from jaxglm.spec.options import FitOptions
 
 
 def check_fit(fit: Any, purpose: str, glm_only: bool = False) -> None:
@@ -40,29 +43,31 @@ def attached(fit: Fit, data: Any, purpose: str) -> Fit:
     """The fit with its encoded rows. Data that is given must reproduce the fit."""
     check_fit(fit, purpose)
     if data is None:
-        if fit._training is None:
+        if fit.result.training is None:
             raise needs_data(purpose)
         return fit
-    statistics, model = fit._statistics, fit.model
+    statistics, model = fit.result.statistics, fit.model
     options = FitOptions(statistics.information, start=fit, reml=statistics.reml)
-    again = model._fit_encoded(model._encode(open_source(data), fit._placement), options)
+    again = fit_encoded(
+        model, estimator_of(model.spec).encode(open_source(data), fit.result.placement), options
+    )
     if again.nobs != fit.nobs or not math.isclose(again.loglik, fit.loglik, rel_tol=1e-9, abs_tol=1e-9):
         raise DataError(
             f"{purpose} needs the data that was fitted, and this is other data: {again.nobs:,} rows with the "
             f"log-likelihood {again.loglik:.10g}, where the fit has {fit.nobs:,} with {fit.loglik:.10g}."
         )
-    again = replace(again, _statistics=replace(again._statistics, tuned=statistics.tuned))
+    again = with_result(again, statistics=replace(again.result.statistics, tuned=statistics.tuned))
     return with_errors_as(fit, again)
 
 
 def training_of(fit: Fit) -> Training:
-    assert fit._training is not None
-    return fit._training
+    assert fit.result.training is not None
+    return fit.result.training
 
 
 def source_of(fit: Fit, data: Any, purpose: str) -> Source:
     """Of `data`, or else of the fitted rows."""
-    if data is None and fit._training is None:
+    if data is None and fit.result.training is None:
         raise needs_data(purpose)
     return training_of(fit).problem.encoded.source if data is None else open_source(data)
 
@@ -71,28 +76,32 @@ def refitted(fit: Fit, model: Any = None, **options: Any) -> Fit:
     """A related model on the same encoded rows, started from this fit. Its errors are not robust."""
     own = training_of(fit)
     settings = replace(own.options, optimizer="newton", start=fit, max_iterations=None, **options)
-    return (model or fit.model)._fit_encoded(own.problem.encoded, settings)
+    return fit_encoded((model or fit.model), own.problem.encoded, settings)
 
 
 def keeping_bases(fit: Fit) -> Any:
     """The fit's model with its base levels named, so that a refit cannot choose others."""
-    bases = {f.name: f.levels[base] for own in fit._effects.values() for f, base in own.coding.bases.items()}
-    anchored = [find_term(fit.model, fit._designs, key, "fixed=")[1] for key in fit.model.fixed or ()]
+    bases = {
+        f.name: f.levels[base] for own in fit.result.effects.values() for f, base in own.coding.bases.items()
+    }
+    anchored = [
+        find_term(fit.result.spec, fit.result.designs, key, "fixed=")[1] for key in fit.model.fixed or ()
+    ]
     for term in (term for term in anchored if term.is_one_factor):
         bases.pop(term.name, None)
     named = fit.model.base if isinstance(fit.model.base, Mapping) else {}
-    return fit.model._with(base={**named, **bases})
+    return variant(fit.model, base={**named, **bases})
 
 
 def with_errors_as(pattern: Fit, fit: Fit) -> Fit:
     from jaxglm.analysis.sandwich import robust
 
-    return robust(fit, pattern._statistics.cluster) if pattern._statistics.robust else fit
+    return robust(fit, pattern.result.statistics.cluster) if pattern.result.statistics.robust else fit
 
 
 def by_likelihood(fit: Fit) -> Fit:
     """The fit at the maximum of its likelihood, with the errors that the likelihood gives."""
-    return refitted(fit, reml=False) if fit._statistics.reml or fit._statistics.robust else fit
+    return refitted(fit, reml=False) if fit.result.statistics.reml or fit.result.statistics.robust else fit
 
 
 def beside(source: Source, sample: Sample, expressions: Iterable[Expression]) -> Table:
@@ -106,15 +115,15 @@ def beside(source: Source, sample: Sample, expressions: Iterable[Expression]) ->
 
 def varying_positions(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Where the parameters that a refit estimates stand among the estimates, and which are coordinates."""
-    problem, names = training_of(fit).problem, fit._estimates.names
-    first_scalar = sum(effects.coding.size for effects in fit._effects.values())
+    problem, names = training_of(fit).problem, fit.result.estimates.names
+    first_scalar = sum(effects.coding.size for effects in fit.result.effects.values())
     positions, kept = [np.zeros(0, int)], [np.zeros(0, bool)]
     for name in problem.varying:
         if name in problem.scalars:
             positions.append(np.array([names.index(problem.scalars[name].label, first_scalar)]))
             kept.append(np.ones(1, bool))
         else:
-            own = np.arange(fit._effects[name].coding.size)
-            positions.append(fit._effects[name].first + own)
+            own = np.arange(fit.result.effects[name].coding.size)
+            positions.append(fit.result.effects[name].first + own)
             kept.append(np.isin(own, problem.coordinates[name].kept))
     return np.concatenate(positions), np.concatenate(kept)

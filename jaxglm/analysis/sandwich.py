@@ -13,15 +13,16 @@ from scipy.sparse.linalg import splu
 
 from jaxglm.analysis.refit import attached, beside, refitted, training_of, varying_positions
 from jaxglm.design.terms import Rows
+from jaxglm.encoding.roles import resolve
 from jaxglm.engine.linalg import Covariance
 from jaxglm.engine.rows import RowFunction, Slopes, Values
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import DataError, warn
+from jaxglm.estimators.glm.notes import OVERDISPERSED
 from jaxglm.families.tweedie import Tweedie
-from jaxglm.models.fit import Fit
-from jaxglm.models.glm_notes import OVERDISPERSED
-from jaxglm.models.model import check_role
-from jaxglm.models.roles import resolve
+from jaxglm.models.fit import Fit, with_result
+from jaxglm.models.model import variant
+from jaxglm.spec.arguments import check_role
 
 _FEW_CLUSTERS = 30
 
@@ -34,11 +35,11 @@ def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
     """
     check_role("cluster", cluster)
     fit = plain = attached(fit, data, "robust")
-    if getattr(fit.model, "scale", None) in ("pearson", "deviance") and fit.model._family == Tweedie():
-        plain = refitted(fit, fit.model._with(scale="ml"))
-    elif fit._statistics.robust:
+    if getattr(fit.model, "scale", None) in ("pearson", "deviance") and fit.result.glm.family == Tweedie():
+        plain = refitted(fit, variant(fit.model, scale="ml"))
+    elif fit.result.statistics.robust:
         plain = refitted(fit)
-    if fit.dispersion == 0 and fit.model._family.dispersion == "scale":
+    if fit.dispersion == 0 and fit.result.glm.family.dispersion == "scale":
         raise DataError("Every row is fitted exactly, so there are no errors to make robust.")
     problem = training_of(plain).problem
     if cluster is None:
@@ -47,16 +48,16 @@ def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
     else:
         meat = _clustered_meat(plain, cluster)
     positions, kept = varying_positions(plain)
-    bread, root = plain._estimates.covariance, _root(meat)
+    bread, root = plain.result.estimates.covariance, _root(meat)
     scores = np.zeros((len(bread.diagonal), root.shape[1]))
     if root.size:
         scores[positions[kept]] = splu(sp.csc_array(problem.transform[kept].T)).solve(root)
     factor = bread.diagonal[:, None] * scores + bread.factor @ (bread.factor.T @ scores)
     notes = [note for note in fit.warnings if not note.startswith(OVERDISPERSED)]
-    return replace(
+    return with_result(
         fit,
-        _estimates=replace(fit._estimates, covariance=Covariance(np.zeros(len(factor)), factor)),
-        _statistics=replace(fit._statistics, robust=True, cluster=cluster, warnings=notes),
+        estimates=replace(fit.result.estimates, covariance=Covariance(np.zeros(len(factor)), factor)),
+        statistics=replace(fit.result.statistics, robust=True, cluster=cluster, warnings=notes),
     )
 
 
@@ -85,7 +86,7 @@ def _clustered_meat(fit: Fit, cluster: str) -> np.ndarray:
     for name in problem.varying:
         score = np.where(replicate > 0, slopes[name], 0) * replicate
         part = sp.csr_array((score, (codes, np.arange(count))), shape=(clusters, count))
-        if effects := fit._effects.get(name):
+        if effects := fit.result.effects.get(name):
             parts.append(
                 part @ effects.matrix(Rows.of(effects.coding.design.variables, encoded.sample.table))
             )

@@ -34,7 +34,7 @@ class Outcome:
 
     @classmethod
     def of(cls, fit: Fit) -> Outcome:
-        lacking = fit._estimates.having("aliased", "unidentified")[fit._estimates.listed]
+        lacking = fit.result.estimates.having("aliased", "unidentified")[fit.result.estimates.listed]
         return cls(fit.params.mask(lacking), " ".join(fit.warnings))
 
     @classmethod
@@ -125,4 +125,6 @@ class Batch:
 
 def measures(fit: Fit) -> dict[str, float]:
     names = ("loglik", "aic", "bic", "deviance", "dispersion")
-    return {"nobs": fit.nobs, "parameters": fit._statistics.parameters} | {n: getattr(fit, n) for n in names}
+    return {"nobs": fit.nobs, "parameters": fit.result.statistics.parameters} | {
+        n: getattr(fit, n) for n in names
+    }

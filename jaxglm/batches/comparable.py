@@ -41,7 +41,7 @@ def group_note(group: int) -> str:
 
 
 def _same_data(one: Fit, other: Fit) -> bool:
-    first, second = one._statistics.likelihood_data, other._statistics.likelihood_data
+    first, second = one.result.statistics.likelihood_data, other.result.statistics.likelihood_data
     if first is None or second is None:
         # An older model file does not say, so only the very same description will do.
         return _description(one) == _description(other)
@@ -52,6 +52,6 @@ def _same_data(one: Fit, other: Fit) -> bool:
 
 def _description(fit: Fit) -> tuple[object, ...]:
     outcomes = [
-        getattr(fit.model, name, None) for name in ("_response", "_family", "counts", "weights", "loglik")
+        getattr(fit.result.spec, name, None) for name in ("response", "family", "counts", "weights", "loglik")
     ]
-    return fit.nobs, fit._statistics.left_out, *outcomes
+    return fit.nobs, fit.result.statistics.left_out, *outcomes

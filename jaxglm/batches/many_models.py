@@ -15,14 +15,17 @@ from jaxglm.batches.pool import check_model, settings
 from jaxglm.data.opening import open_source
 from jaxglm.data.scratch import freed_on_failure
 from jaxglm.data.source import Source
+from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine import progress
 from jaxglm.engine.settings import fitting
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import FormulaError, JaxglmError
-from jaxglm.models.encoded import Encoded
+from jaxglm.estimators.estimator import columns_needed, estimator_of
 from jaxglm.models.fit import Fit
+from jaxglm.models.fitting import fit_tuned
 from jaxglm.models.glm import GLM
-from jaxglm.models.model import FitOptions, Model
+from jaxglm.models.model import Model
+from jaxglm.spec.options import FitOptions
 
 
 def fit_many(models: Mapping[Hashable, Model] | Sequence[Model], data: Any, **options: Any) -> Batch:
@@ -44,7 +47,7 @@ def fit_many(models: Mapping[Hashable, Model] | Sequence[Model], data: Any, **op
     for place, group in groups.items():
         outcomes[place] = replace(outcomes[place], note=f"{outcomes[place].note} {group_note(group)}".strip())
     batch = Models(pd.Index(list(named), name="model", tupleize_cols=False), [], outcomes, fits.__getitem__)
-    batch._groups = groups
+    batch._groups = groups  # noqa: SLF001
     return batch
 
 
@@ -65,7 +68,7 @@ def read_for(models: Sequence[Model], source: Source, limit: int | None, more: S
     names = list(more)
     for model in models:
         with suppress(JaxglmError):
-            names += model._columns(model._roles(source.names))
+            names += columns_needed(model.spec, source.names)
     return source.detached().read_once(names, limit)
 
 
@@ -80,8 +83,8 @@ def fit_in_turn(
             with progress.showing(options.progress, "Fitting"), fitting():
                 if key not in shared:
                     with freed_on_failure():
-                        shared[key] = model._encode(source, placement)
-                result = model._fit_whole(shared[key], options)
+                        shared[key] = estimator_of(model.spec).encode(source, placement)
+                result = fit_tuned(model, shared[key], options)
         except JaxglmError as error:
             result = error
         shared = {key: encoded for key, encoded in shared.items() if key in keys[index + 1 :]}
@@ -93,4 +96,4 @@ def _encoding_of(model: Model) -> Hashable:
     if not isinstance(model, GLM):
         return object()
     roles = model.exposure, model.weights, model.replicate, model.offset, model.counts
-    return model.formula, model.dispersion, model._family.support, model.missing, roles
+    return model.formula, model.dispersion, model.spec.family.support, model.missing, roles

@@ -14,14 +14,17 @@ from jaxglm.analysis.refit import keeping_bases
 from jaxglm.batches.batch import Outcome
 from jaxglm.batches.vectorised import Weighted, fit_together, rebased_note
 from jaxglm.data.source import Source
+from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine import progress
 from jaxglm.engine.settings import fitting
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, JaxglmError, suggest, warn
-from jaxglm.models.encoded import Encoded
+from jaxglm.estimators.estimator import columns_needed, estimator_of
 from jaxglm.models.fit import Fit
+from jaxglm.models.fitting import fit_tuned
 from jaxglm.models.glm import GLM
-from jaxglm.models.model import FitOptions, Model
+from jaxglm.models.model import Model
+from jaxglm.spec.options import FitOptions
 
 _OPTIONS = (
     "information",
@@ -70,10 +73,10 @@ class Pool:
     def of(cls, model: Model, source: Source, more: Iterable[str], options: Mapping[str, Any]) -> Pool:
         """`more` names further columns that the batch will read."""
         how, placement = settings(model, options)
-        source = source.in_memory([*model._columns(model._roles(source.names)), *more])
-        encoded = model._encode(source, placement)
+        source = source.in_memory([*columns_needed(model.spec, source.names), *more])
+        encoded = estimator_of(model.spec).encode(source, placement)
         try:
-            fit = model._fit_whole(encoded, how)
+            fit = fit_tuned(model, encoded, how)
         except ConvergenceError:
             return cls(model, encoded, how, placement.limit, None)
         for note in fit.warnings:
@@ -121,11 +124,11 @@ class Members:
         options, settled = pool.options, self._settled[index]
         if settled is not None and pool.fit is not None:
             values = pd.Series(settled.values, pool.names)[
-                ~pool.fit._estimates.having("fixed")[: len(pool.names)]
+                ~pool.fit.result.estimates.having("fixed")[: len(pool.names)]
             ]
             if np.isfinite(values).all():
                 options = replace(options, start=values, optimizer="newton")
-        return pool.model._fit_whole(pool.encoded.taken(positions, self.reason, replicate), options)
+        return fit_tuned(pool.model, pool.encoded.taken(positions, self.reason, replicate), options)
 
     def _alone(self, index: int) -> Outcome:
         try:
@@ -142,11 +145,13 @@ class Members:
 def _against_other_bases(fit: Fit, pooled: Fit) -> list[str]:
     """The coefficients that mean something else, because a common base level has no estimate in the fit."""
     names = []
-    for predictor, effects in fit._effects.items():
-        coding, common = effects.coding, pooled._effects[predictor].coding.bases
+    for predictor, effects in fit.result.effects.items():
+        coding, common = effects.coding, pooled.result.effects[predictor].coding.bases
         moved = {factor for factor, base in coding.bases.items() if base != common[factor]}
         touched = [set(term.variables) for term in coding.design.terms if moved & set(term.variables)]
         for term in coding.design.terms:
             if any(own - moved <= set(term.variables) <= own for own in touched):
-                names += [fit._estimates.names[effects.first + column] for column in coding.columns(term)]
+                names += [
+                    fit.result.estimates.names[effects.first + column] for column in coding.columns(term)
+                ]
     return names

@@ -21,8 +21,9 @@ from jaxglm.design.expression import Expression
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
-from jaxglm.models.model import Model, check_role
-from jaxglm.models.table import quantile
+from jaxglm.models.model import Model
+from jaxglm.results.table import quantile
+from jaxglm.spec.arguments import check_role
 
 
 def bootstrap(
@@ -50,7 +51,7 @@ def bootstrap(
 
     members = Members(pool, rows_of, n, "not drawn")
     batch = Bootstrap(pd.RangeIndex(n, name="resample"), pool.names, members.outcomes(), members.fit)
-    batch._estimates = None if pool.fit is None else pool.fit.params
+    batch._estimates = None if pool.fit is None else pool.fit.params  # noqa: SLF001
     return batch
 
 
@@ -101,7 +102,7 @@ def cross_validate(
 
     members = Members(pool, rows_of, folds, "held out")
     batch = CrossValidation(pd.RangeIndex(folds, name="fold"), pool.names, members.outcomes(), members.fit)
-    batch._rows, batch._fold = pool.encoded.sample.table.frame, fold
+    batch._rows, batch._fold = pool.encoded.sample.table.frame, fold  # noqa: SLF001
     return batch
 
 

@@ -15,11 +15,12 @@ from jaxglm.design.terms import Term
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.solvers.batched_newton import MOST_COORDINATES, Task, maximise_together
 from jaxglm.errors import first_few
+from jaxglm.estimators.glm.dispersion import estimated_dispersion_names
+from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM, MEAN, POWER
-from jaxglm.models.glm_dispersion import estimated_dispersion_names
-from jaxglm.models.glm_rows import glm_rows
-from jaxglm.models.problem import Problem
+from jaxglm.models.glm import GLM
+from jaxglm.problem.problem import Problem
+from jaxglm.spec.glm import MEAN, POWER
 
 # The positions of a member's rows, and their replicates.
 Weighted = tuple[np.ndarray, np.ndarray]
@@ -69,13 +70,16 @@ def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
         problem = problem.on_rows(replace(problem.separation, store=problem.encoded.store))
     if not isinstance(model, GLM):
         return problem, function
-    spread, penalised = estimated_dispersion_names(model), problem.penalty.any()
+    spread, penalised = estimated_dispersion_names(model.spec), problem.penalty.any()
     joint = (
-        penalised or POWER in spread or model.dispersion is not None or model._family.dispersion == "shape"
+        penalised
+        or POWER in spread
+        or model.dispersion is not None
+        or model.spec.family.dispersion == "shape"
     )
-    if joint and (pooled._statistics.reml or (penalised and model.scale in ("pearson", "deviance"))):
+    if joint and (pooled.result.statistics.reml or (penalised and model.scale in ("pearson", "deviance"))):
         return None
-    rows = glm_rows(model)
+    rows = glm_rows(model.spec)
     return (
         (problem.only(MEAN, *spread), rows.log_density)
         if spread and joint
@@ -156,7 +160,7 @@ class _Levels:
 
 def _movable_base(problem: Problem, predictor: str, term: Term) -> tuple[str, list[str]]:
     """The base level and the parameters measured from it, for a plain factor beside a plain intercept."""
-    own, prefix = problem.coordinates[predictor], problem.model._prefix(predictor)
+    own, prefix = problem.coordinates[predictor], problem.spec.prefix(predictor)
     coding, (factor, *others), columns = own.coding, term.factors, own.coding.columns(term)
     alone = sum(factor in other.variables for other in coding.design.terms) == 1 and not others
     if not (alone and Term(()) in coding.design.cells and np.isin([0, *columns], own.kept).all()):
@@ -181,7 +185,7 @@ class _Naming:
     def of(cls, problem: Problem, pooled: Fit) -> _Naming:
         names, zero = pooled.params.index, problem.at(np.zeros(len(problem.theta)))
         transform = pd.DataFrame(problem.transform.toarray(), problem.names).reindex(names, fill_value=0.0)
-        known = names.isin(problem.theta_names) | pooled._estimates.having("fixed")[: len(names)]
+        known = names.isin(problem.theta_names) | pooled.result.estimates.having("fixed")[: len(names)]
         constant = pd.Series(zero.state, dtype=float).reindex(names).fillna(pooled.params).where(known)
         return cls(
             names.to_numpy(),

@@ -8,7 +8,7 @@ from argparse import Namespace
 from jaxglm.data import simulate
 from jaxglm.data.writing import check_writable
 from jaxglm.models.glm import GLM
-from jaxglm.models.sections import Section, as_text
+from jaxglm.results.sections import Section, as_text
 
 
 def main(arguments: Namespace) -> int:

@@ -15,7 +15,7 @@ from jaxglm.data.readers.characters import whole_text
 from jaxglm.data.readers.formats import reading
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.glm import GLM
-from jaxglm.models.model import FitOptions
+from jaxglm.spec.options import FitOptions
 
 VERSION, MOST_BYTES, MOST_MODELS = 1, 10_000_000, 10_000
 _JOB_KEYS = {

@@ -115,8 +115,7 @@ def make_plan(name: str, settings: Mapping[str, Any], made: Made, files: Files) 
     )
     if "tables" in settings:
         plan = plan * RatingPlan(1.0, settings["tables"], name="tables")
-    if len(plan._parts) == 1:
-        plan = RatingPlan._of([(name, own) for own in plan._parts.values()], plan._history, plan._missing)
+    plan = plan._named(name)  # noqa: SLF001
     if rebase := settings.get("rebase"):
         plan = plan.rebase(None if rebase is True else rebase)
     if "round" in settings:

@@ -20,8 +20,8 @@ from jaxglm.data.source import Frame, Source, in_part
 from jaxglm.data.writing import check_writable, table_format, write_tables
 from jaxglm.engine import progress
 from jaxglm.errors import DataError, FormulaError, collecting_warnings, counted, warn_of_parts
+from jaxglm.estimators.predict import columns_scored
 from jaxglm.models.model_file import load
-from jaxglm.models.predict import columns_scored
 
 Scorer = Callable[[Source], Mapping[str, Any]]
 
@@ -66,7 +66,7 @@ def _with_fit(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
         return {name if part == "prediction" else f"{name}_{part}": result[part] for part in result}
 
     files = Files(data_file(arguments))
-    return files, columns_scored(fit, kind, files.names), score
+    return files, columns_scored(fit.result, kind, files.names), score
 
 
 def _with_plan(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
@@ -81,7 +81,7 @@ def _with_plan(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
 
 
 def plan_scorer(plan: Any, files: Files, unseen: str, column: str = "rate") -> tuple[list[str], Scorer]:
-    return files.check(plan._columns), lambda rows: {column: plan.rate(rows, unseen=unseen)}
+    return files.check(plan._columns), lambda rows: {column: plan.rate(rows, unseen=unseen)}  # noqa: SLF001
 
 
 def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path, limit: int | None) -> int:

@@ -26,10 +26,10 @@ from jaxglm.data.spreadsheet import table_as_csv
 from jaxglm.data.writing import remove_abandoned_drafts, replacing
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import DataError, JaxglmError, collecting_warnings
-from jaxglm.models.fit import Fit
+from jaxglm.models.fit import Fit, with_result
 from jaxglm.models.model_file import load
-from jaxglm.models.sections import as_section, as_text
 from jaxglm.pricing.plans.plan import RatingPlan
+from jaxglm.results.sections import as_section, as_text
 
 
 def main(arguments: Namespace) -> int:
@@ -155,7 +155,7 @@ class _Run:
             from jaxglm.report.document import write_report
 
             self.write(entry, page, partial(write_report, fit, title=entry.name))
-        return replace(fit, _training=None)
+        return with_result(fit, training=None)
 
     def plan(self, step: Step) -> RatingPlan:
         plan = make_plan(step.name, step.settings, self.made, self.files[step.data])
@@ -176,7 +176,7 @@ class _Run:
         groups = aic_groups(fits, {entry.name: self.digests[entry.data] for entry in self.job.entries})
         for entry in self.job.entries:
             fit, error = self.made.get(entry.name), self.failed.get(entry.name)
-            about = {"status": FAILED if error else CONVERGED, "response": entry.model._response.name}
+            about = {"status": FAILED if error else CONVERGED, "response": entry.model.spec.response.name}
             notes = fit.warnings if fit else [str(error)]
             if entry.name in groups:
                 about[COLUMN] = str(groups[entry.name])

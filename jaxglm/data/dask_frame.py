@@ -56,7 +56,7 @@ class DaskFrame(LazySource):
             else self._on_cluster(ClusterParts(client, parts), keyed)
         )
 
-    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
+    def read_parts(self, names: list[str], rows: int) -> Iterator[Source]:
         return self.parts(names, None).each(lambda part: part)
 
     def _here(self, parts: list[Any], keyed: list[str], limit: int | None) -> Parts:

@@ -84,7 +84,7 @@ class LazySource(Source):
         """Each reading includes the columns of the earlier ones, by which its rows are recognised."""
         return list(dict.fromkeys([*(self._first.names if self._first else ()), *names]))
 
-    def _frame(self, names: list[str]) -> pd.DataFrame:
+    def read_frame(self, names: list[str]) -> pd.DataFrame:
         frame = self._computed(read := self._with_known(names))
         if self._first is not None:
             frame = in_order_of(self._first.keys(), frame, self._first.names)
@@ -128,5 +128,5 @@ class LazyPolars(LazySource):
             raise DataError(f"The lazy polars frame cannot be collected: {error}") from error
         return to_pandas(table.select(names), first_row=0)
 
-    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
-        return Frame(self._frame(names))._parts(names, rows)
+    def read_parts(self, names: list[str], rows: int) -> Iterator[Source]:
+        return Frame(self.read_frame(names)).read_parts(names, rows)

@@ -35,7 +35,7 @@ class Source(ABC):
         return []
 
     def read(self, names: Iterable[str]) -> Table:
-        return Table(self._frame(self.check(names)))
+        return Table(self.read_frame(self.check(names)))
 
     def whole(self) -> pd.DataFrame:
         """Every column. One that some files lack is missing in their rows."""
@@ -75,7 +75,7 @@ class Source(ABC):
         wanted = self.check(names)
         if not self._is_large(len(wanted), limit):
             return None
-        return LocalParts(partial(self._parts, wanted, rows_at_once(in_force(limit), len(wanted))))
+        return LocalParts(partial(self.read_parts, wanted, rows_at_once(in_force(limit), len(wanted))))
 
     def read_once(self, names: Iterable[str], limit: int | None) -> Source:
         """A source of those of the columns that exist, which does not go back to the files."""
@@ -98,7 +98,7 @@ class Source(ABC):
         wanted = self.check(names)
         if not isinstance(self, Frame):
             check_room(self.rough_count, len(wanted))
-        (source := _Read(self, None))._frame(wanted)
+        (source := _Read(self, None)).read_frame(wanted)
         return source
 
     def remembering(self) -> Source:
@@ -115,10 +115,10 @@ class Source(ABC):
         """About how many rows there are."""
 
     @abstractmethod
-    def _frame(self, names: list[str]) -> pd.DataFrame: ...
+    def read_frame(self, names: list[str]) -> pd.DataFrame: ...
 
     @abstractmethod
-    def _parts(self, names: list[str], rows: int) -> Iterator[Source]: ...
+    def read_parts(self, names: list[str], rows: int) -> Iterator[Source]: ...
 
 
 class Frame(Source):
@@ -139,12 +139,12 @@ class Frame(Source):
     def rough_count(self) -> float:
         return len(self._whole)
 
-    def _frame(self, names: list[str]) -> pd.DataFrame:
+    def read_frame(self, names: list[str]) -> pd.DataFrame:
         columns = {name: self._whole[name].array for name in with_spellings(names, self._whole)}
         return pd.DataFrame(columns, index=self._whole.index, copy=False)
 
-    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
-        frame = self._frame(names)
+    def read_parts(self, names: list[str], rows: int) -> Iterator[Source]:
+        frame = self.read_frame(names)
         for start in range(0, len(frame), rows):
             yield Frame(frame.iloc[start : start + rows], rows_title(start, min(rows, len(frame) - start)))
 
@@ -157,10 +157,10 @@ class ArrowTable(Source):
     def rough_count(self) -> float:
         return self._table.num_rows
 
-    def _frame(self, names: list[str]) -> pd.DataFrame:
+    def read_frame(self, names: list[str]) -> pd.DataFrame:
         return to_pandas(self._table.select(names), first_row=0)
 
-    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
+    def read_parts(self, names: list[str], rows: int) -> Iterator[Source]:
         for start in range(0, self._table.num_rows, rows):
             part = self._table.select(names).slice(start, rows)
             yield Frame(to_pandas(part, start), rows_title(start, part.num_rows))
@@ -198,9 +198,9 @@ class _Read(Source):
             return None
         return self._kept_parts if self._kept.issuperset(wanted) else self._origin.parts(wanted, limit)
 
-    def _frame(self, names: list[str]) -> pd.DataFrame:
+    def read_frame(self, names: list[str]) -> pd.DataFrame:
         if (new := [name for name in names if name not in self._columns]) or self._index is None:
-            frame = self._origin._frame(new)
+            frame = self._origin.read_frame(new)
             self._columns, self._index = (
                 self._columns | {name: frame[name].array for name in frame},
                 frame.index,
@@ -211,8 +211,8 @@ class _Read(Source):
             copy=False,
         )
 
-    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
-        return self._origin._parts(names, rows)
+    def read_parts(self, names: list[str], rows: int) -> Iterator[Source]:
+        return self._origin.read_parts(names, rows)
 
 
 def _copies_on_write() -> bool:

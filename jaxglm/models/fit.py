@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import math
 import os
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import warn
-from jaxglm.models.estimates import Effects, Estimates, Statistics
-
-if TYPE_CHECKING:
-    from jaxglm.design.terms import Design
-    from jaxglm.models.roles import Roles
-    from jaxglm.models.summary import Summary
-    from jaxglm.models.training import Training
+from jaxglm.estimators.predict import predict
+from jaxglm.results.estimates import plain_count
+from jaxglm.results.result import Result
+from jaxglm.results.summary import Summary
+from jaxglm.results.table import parameter_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,82 +22,79 @@ class Fit:
     """What a model's `fit` and `jaxglm.load` return. A number that does not apply to the model is NaN."""
 
     model: Any
-    _estimates: Estimates
-    _effects: dict[str, Effects]
-    _statistics: Statistics
-    _roles: Roles
-    _training: Training | None = None
+    result: Result
 
     @property
     def params(self) -> pd.Series:
         """The estimates by name. An aliased one is 0, and one with no finite estimate is infinite."""
-        return self._series(self._estimates.reported, "estimate")
+        return self._series(self.result.estimates.reported, "estimate")
 
     @property
     def stderr(self) -> pd.Series:
         """NaN for a parameter that is aliased, infinite, fixed, unidentified or on a bound."""
-        return self._series(self._estimates.stderr, "stderr")
+        return self._series(self.result.estimates.stderr, "stderr")
 
     @property
     def cov(self) -> pd.DataFrame:
-        listed, names = self._estimates.listed, self.params.index
-        return pd.DataFrame(self._estimates.covariance.dense()[listed, listed], index=names, columns=names)
+        listed, names = self.result.estimates.listed, self.params.index
+        return pd.DataFrame(
+            self.result.estimates.covariance.dense()[listed, listed], index=names, columns=names
+        )
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
-        listed = self._estimates.listed
-        return pd.Series(values[listed], index=self._estimates.names[listed], name=name, copy=True)
+        listed = self.result.estimates.listed
+        return pd.Series(values[listed], index=self.result.estimates.names[listed], name=name, copy=True)
 
     @property
     def loglik(self) -> float:
         """The full log-density of the response as the formula writes it, constants included."""
-        return self._statistics.loglik
+        return self.result.statistics.loglik
 
     @property
     def aic(self) -> float:
-        return -2 * self.loglik + 2 * self._statistics.parameters
+        return self.result.statistics.aic
 
     @property
     def aicc(self) -> float:
-        k, spare = self._statistics.parameters, self.nobs - self._statistics.parameters - 1
-        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.nan
+        return self.result.statistics.aicc
 
     @property
     def bic(self) -> float:
-        return -2 * self.loglik + math.log(self.nobs) * self._statistics.parameters
+        return self.result.statistics.bic
 
     @property
     def deviance(self) -> float:
         """Not divided by the scale."""
-        return self._statistics.deviance
+        return self.result.statistics.deviance
 
     @property
     def null_deviance(self) -> float:
         """The deviance with an intercept alone, and the same exposure, weights and offset."""
-        return self._statistics.null_deviance
+        return self.result.statistics.null_deviance
 
     @property
     def pearson(self) -> float:
         """Pearson's chi-square, not divided by the scale."""
-        return self._statistics.pearson
+        return self.result.statistics.pearson
 
     @property
     def nobs(self) -> float:
         """The number of rows used, each counted `replicate` times."""
-        return _plain(self._statistics.nobs)
+        return plain_count(self.result.statistics.nobs)
 
     @property
     def df_resid(self) -> float:
-        return _plain(self._statistics.df_resid)
+        return plain_count(self.result.statistics.df_resid)
 
     @property
     def dispersion(self) -> float:
         """The constant φ. For the negative binomial family it is k, in the variance μ + kμ²."""
-        return self._statistics.dispersion
+        return self.result.statistics.dispersion
 
     @property
     def power(self) -> float:
         """The p in the variance φ μ ** p."""
-        return self._statistics.power
+        return self.result.statistics.power
 
     @property
     def converged(self) -> bool:
@@ -110,35 +103,15 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._statistics.warnings)
-
-    @property
-    def _designs(self) -> dict[str, Design]:
-        return {name: effects.coding.design for name, effects in self._effects.items()}
-
-    @property
-    def _test_df(self) -> float:
-        return self.model._test_df(self._statistics.nobs)
-
-    @property
-    def _placement(self) -> Placement:
-        return (
-            Placement.of(None, None)
-            if self._training is None
-            else self._training.problem.encoded.store.placement
-        )
+        return list(self.result.statistics.warnings)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each level and parameter, base levels included, with Wald limits at this confidence."""
-        from jaxglm.models.table import parameter_table
-
-        return parameter_table(self, level)
+        return parameter_table(self.result, level)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The report of the fit, as text that also renders as HTML in a notebook."""
-        from jaxglm.models.summary import Summary
-
-        return Summary.of(self, level)
+        return Summary.of(self.result, level)
 
     def predict(
         self,
@@ -162,26 +135,23 @@ class Fit:
             unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
             devices: As for `fit`. By default they are those that the model was fitted on.
         """
-        from jaxglm.models.predict import predict
-
-        return predict(self, data, kind, level, unseen, devices)
+        return predict(self.result, data, kind, level, unseen, devices)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, without any rows of data. `jaxglm.load` reads it."""
-        from jaxglm.models.model_file import save
+        # Imported here because the file's writer needs this class.
+        from jaxglm.models.model_writer import save
 
         if os.fspath(path).lower().endswith((".xlsx", ".csv", ".sql")):
             warn(f"{path} will hold JSON. For tables, save RatingPlan.from_fit(fit), or write fit.table().")
-        if self._training is not None:
-            self._training.problem.encoded.source.check_not_read(path)
+        if self.result.training is not None:
+            self.result.training.problem.encoded.source.check_not_read(path)
         save(self, path)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_training": None}
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r}: {self.nobs:,} rows, log-likelihood {self.loglik:.10g}>"
 
 
-def _plain(count: float) -> float:
-    return int(count) if float(count).is_integer() else count
+def with_result(fit: Fit, **changes: Any) -> Fit:
+    """The fit with some fields of its result changed."""
+    return Fit(fit.model, replace(fit.result, **changes))

@@ -5,27 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
-from jaxglm.design.expression import Expression
-from jaxglm.design.formula import Formula, parse_formula
+from jaxglm.design.formula import parse_formula
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import FormulaError, check_choice
 from jaxglm.families.catalogue import SAME_FAMILIES, as_family
 from jaxglm.families.family import Family
 from jaxglm.families.links import Link, as_link
-from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.fit import Fit
-from jaxglm.models.model import FitOptions, Model, check_role, frozen
-from jaxglm.models.offsets import Relativities
-
-if TYPE_CHECKING:
-    from jaxglm.data.source import Source
-    from jaxglm.models.encoded import Encoded, Observed
-    from jaxglm.models.roles import Roles
-
-MEAN, DISPERSION, POWER = "eta", "log_phi", "power"
+from jaxglm.models.fitting import fit_model
+from jaxglm.models.model import Model
+from jaxglm.results.result import Result
+from jaxglm.spec.arguments import check_role, frozen
+from jaxglm.spec.glm import DISPERSION, MEAN, GivenOffset, GLMSpec
+from jaxglm.spec.options import FitOptions
+from jaxglm.spec.relativities import Relativities
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,7 +73,6 @@ class GLM(Model):
     missing: str = "error"
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         if isinstance(self.family, str) and self.family in SAME_FAMILIES:
             if self.family.startswith("quasi") and self.scale == "ml":
                 object.__setattr__(self, "scale", "pearson")
@@ -84,30 +80,41 @@ class GLM(Model):
         object.__setattr__(self, "offset", frozen(self.offset))
         for role in ("exposure", "weights", "counts"):
             check_role(role, getattr(self, role))
-        for offset in self._offsets:
+        if isinstance(self.scale, Real) and not isinstance(self.scale, bool):
+            if not 0 < self.scale < math.inf:
+                raise FormulaError(f"scale={self.scale!r} must be a positive number.")
+            object.__setattr__(self, "scale", float(self.scale))
+        else:
+            check_choice("scale", self.scale, ("ml", "pearson", "deviance"))
+        super().__post_init__()
+        for offset in self.spec.offsets:
             self._check_offset(offset)
         self._check_scale()
-        if self._formulas[MEAN].trials and (self._family.support != "trials" or self.exposure is not None):
+        if self.spec.formulas[MEAN].trials and (
+            self.spec.family.support != "trials" or self.exposure is not None
+        ):
             raise FormulaError(
                 "cbind(successes, failures) gives the trials of a binomial model. Use that family, and leave "
                 "out exposure=."
             )
-        if self._family.name != "binomial" and self._link.ends[1]:
+        if self.spec.family.name != "binomial" and self.spec.link.ends[1]:
             raise FormulaError(
-                f"The {self._link} link gives a mean between 0 and 1, so it goes with the binomial family. "
-                f"For the {self._family} family use 'log', 'identity', 'inverse' or a PowerLink."
+                f"The {self.spec.link} link gives a mean between 0 and 1, so it goes with the binomial "
+                f"family. For the {self.spec.family} family use 'log', 'identity', 'inverse' or a PowerLink."
             )
-        if self.counts is not None and self._family.name != "tweedie":
+        if self.counts is not None and self.spec.family.name != "tweedie":
             raise FormulaError(
                 "counts= belongs to the Tweedie family. For a severity model, give the counts as exposure=."
             )
 
     def _check_offset(self, offset: Any) -> None:
-        if isinstance(offset, Fit):
-            if not isinstance(offset.model, GLM) or offset.model._link != self._link:
-                raise FormulaError(f"A fit in offset= must be a GLM with this model's link, {self._link}.")
+        if isinstance(offset, Result):
+            if not isinstance(offset.spec, GLMSpec) or offset.spec.link != self.spec.link:
+                raise FormulaError(
+                    f"A fit in offset= must be a GLM with this model's link, {self.spec.link}."
+                )
         elif isinstance(offset, Relativities):
-            if not self._is_log(MEAN):
+            if not self.spec.is_log(MEAN):
                 raise FormulaError("Relativities multiply, so as an offset they need the log or logit link.")
         elif isinstance(offset, Mapping):
             raise FormulaError(
@@ -117,102 +124,48 @@ class GLM(Model):
             check_role("offset", "" if offset is None else offset)
 
     def _check_scale(self) -> None:
-        if isinstance(self.scale, Real) and not isinstance(self.scale, bool):
-            if not 0 < self.scale < math.inf:
-                raise FormulaError(f"scale={self.scale!r} must be a positive number.")
-            object.__setattr__(self, "scale", float(self.scale))
-        else:
-            check_choice("scale", self.scale, ("ml", "pearson", "deviance"))
-        if self.dispersion is not None and self._family.dispersion == "none":
+        if self.dispersion is not None and self.spec.family.dispersion == "none":
             raise FormulaError(
-                f"The {self._family} family has no dispersion to model. Use scale='pearson' for a constant "
-                "overdispersion, or the negative binomial family."
+                f"The {self.spec.family} family has no dispersion to model. Use scale='pearson' for a "
+                "constant overdispersion, or the negative binomial family."
             )
         if self.dispersion is not None and self.scale != "ml":
             raise FormulaError(
                 f"scale={self.scale!r} sets a constant φ, and dispersion= models it. Give one."
             )
-        if self.scale in ("pearson", "deviance") and self._family.dispersion == "shape":
+        if self.scale in ("pearson", "deviance") and self.spec.family.dispersion == "shape":
             raise FormulaError(
                 "The negative binomial family has its own dispersion k. Leave scale='ml' to estimate it, or "
                 f"give a number to hold it. For scale={self.scale!r}, use the Poisson family."
             )
 
-    @property
-    def _family(self) -> Family:
-        return as_family(self.family)
-
-    @property
-    def _link(self) -> Link:
-        return as_link(self._family.default_link if self.link is None else self.link)
-
-    @property
-    def _offsets(self) -> tuple[Any, ...]:
-        written = tuple(offset.source for offset in self._formulas[MEAN].offsets)
-        if self.offset is None:
-            return written
-        return written + (self.offset if isinstance(self.offset, tuple) else (self.offset,))
-
-    @property
-    def _exposure(self) -> str | None:
-        trials = self._formulas[MEAN].trials
-        return self.exposure if trials is None else trials.source
-
-    @property
-    def _formulas(self) -> dict[str, Formula]:
+    @cached_property
+    def spec(self) -> GLMSpec:
+        """The parsed arguments, for jaxglm's own use."""
         formulas = {MEAN: parse_formula(self.formula, with_response=True)}
         if self.dispersion is not None:
             formulas[DISPERSION] = parse_formula(self.dispersion, with_response=False)
-        return formulas
+        family = as_family(self.family)
+        trials = formulas[MEAN].trials
+        return GLMSpec(
+            formulas=formulas,
+            formula=self.formula,
+            family=family,
+            link=as_link(family.default_link if self.link is None else self.link),
+            exposure=self.exposure if trials is None else trials.source,
+            weights=self.weights,
+            offsets=(*(offset.source for offset in formulas[MEAN].offsets), *self._given_offsets()),
+            counts=self.counts,
+            dispersion=self.dispersion,
+            scale=self.scale,
+            **self._shared_arguments(),
+        )
 
-    @property
-    def _response(self) -> Expression:
-        response = self._formulas[MEAN].response
-        assert response is not None
-        return response
-
-    def _prefix(self, predictor: str) -> str:
-        return "" if predictor == MEAN else "phi."
-
-    def _qualifier(self, predictor: str) -> str:
-        return self._prefix(predictor) or "mean."
-
-    @property
-    def _qualifiers(self) -> dict[str, str]:
-        return {name: self._qualifier(name) for name in (MEAN, DISPERSION)}
-
-    def _adding(self, predictor: str, terms: str) -> Self:
-        if predictor == MEAN:
-            return self._with(formula=f"{self.formula} + {terms}")
-        return self._with(dispersion=f"{self.dispersion or 1} + {terms}")
-
-    def _is_log(self, predictor: str) -> bool:
-        return predictor != MEAN or str(self._link) in ("log", "logit")
-
-    @property
-    def _volume(self) -> str | None:
-        return self._exposure or self.weights
-
-    @property
-    def _volume_column(self) -> str:
-        return "weight" if self._exposure is None else "exposure"
-
-    def _description(self) -> list[tuple[str, str]]:
-        family = self._family
-        power = f", power {family.power or 'estimated'}" if isinstance(family, Tweedie) else ""
-        lines = {
-            "Formula": self.formula,
-            "Family": f"{family}{power}, {self._link} link",
-            "Dispersion": self.dispersion,
-            "Exposure": self._exposure,
-            "Weights": self.weights,
-            "Replicate": self.replicate,
-            "Offset": " + ".join(
-                f"the fit of {x.model.formula}" if isinstance(x, Fit) else str(x) for x in self._offsets
-            ),
-            "Counts": self.counts,
-        }
-        return [(name, text or "") for name, text in lines.items()] + super()._description()
+    def _given_offsets(self) -> list[GivenOffset]:
+        if self.offset is None:
+            return []
+        offsets: tuple[Any, ...] = self.offset if isinstance(self.offset, tuple) else (self.offset,)
+        return [offset.result if isinstance(offset, Fit) else offset for offset in offsets]
 
     def fit(
         self,
@@ -242,24 +195,4 @@ class GLM(Model):
             devices: "cpu" or "gpu" for all of that kind, "gpu:0,2" for some, a number, or JAX devices.
         """
         options = FitOptions(information, optimizer, start, max_iterations, progress, reml)
-        return self._fit(data, options, Placement.of(memory_limit, devices))
-
-    def _roles(self, columns: list[str]) -> Roles:
-        from jaxglm.models.glm_data import glm_roles
-
-        return glm_roles(self, columns)
-
-    def _observe(self, roles: Roles, source: Source, unseen: str = "error") -> Observed:
-        from jaxglm.models.glm_data import observe_glm
-
-        return observe_glm(self, roles, source, unseen)
-
-    def _encode(self, source: Source, placement: Placement) -> Encoded:
-        from jaxglm.models.encoding import encode
-
-        return encode(self, source, placement)
-
-    def _fit_encoded(self, encoded: Encoded, options: FitOptions) -> Fit:
-        from jaxglm.models.glm_fitting import fit_glm
-
-        return fit_glm(self, encoded, options)
+        return fit_model(self, data, options, Placement.of(memory_limit, devices))

@@ -1,40 +1,41 @@
-"""The model file: versioned JSON that holds no rows and no code. `docs/file-formats.md` describes it."""
+"""Reading the model file: JSON with no rows and no code. `docs/file-formats.md` describes it."""
 
 from __future__ import annotations
 
-import hashlib
 import json
 import math
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields, replace
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxglm.data.labels import label
-from jaxglm.data.writing import replacing
 from jaxglm.design.coding import Coding
 from jaxglm.design.curves import Polynomial, Spline
 from jaxglm.design.expression import Expression
 from jaxglm.design.formula import Atom
 from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor, Numeric, Variable
+from jaxglm.encoding.roles import Roles
 from jaxglm.engine.linalg import Covariance
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
-from jaxglm.models.estimates import Effects, Estimates, LikelihoodData, Statistics
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
-from jaxglm.models.likelihood import Likelihood, Param, arguments_of
-from jaxglm.models.model import frozen, restoring
-from jaxglm.models.offsets import Relativities, restore_offset
-from jaxglm.models.roles import Roles
-from jaxglm.version import __version__
+from jaxglm.models.likelihood import Likelihood
+from jaxglm.models.model import restoring
+from jaxglm.models.model_writer import FORMAT, VERSION, checksum
+from jaxglm.results.estimates import Effects, Estimates, LikelihoodData, Statistics
+from jaxglm.results.offsets import restore_offset
+from jaxglm.results.result import Result
+from jaxglm.spec.arguments import frozen
+from jaxglm.spec.glm import GLMSpec
+from jaxglm.spec.likelihood import Param, arguments_of
+from jaxglm.spec.relativities import Relativities
 
-FORMAT, VERSION = "jaxglm-model", 1
 # Above the dense covariance of the widest model.
 MAX_BYTES = 8_000_000_000
 # The only classes that a file can name.
@@ -43,15 +44,6 @@ _TYPES: dict[str, type] = {
     for kind in (GLM, Likelihood, Param, Relativities, Tweedie, PowerLink, Polynomial, Spline)
 }
 _NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
-
-
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    document = {"format": FORMAT, "version": VERSION, "written_by": f"jaxglm {__version__}"}
-    document |= _encode(_describe(fit))
-    document["checksum"] = _checksum(document)
-    entries = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
-    with replacing(path) as draft:
-        draft.write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="ascii")
 
 
 def load(path: str | os.PathLike[str], loglik: Callable[..., Any] | None = None) -> Fit:
@@ -105,62 +97,11 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} has format version {document.get('version')!r}, and this jaxglm reads version "
             f"{VERSION}. Upgrade jaxglm."
         )
-    if document.pop("checksum", None) != _checksum(document):
+    if document.pop("checksum", None) != checksum(document):
         raise DataError(
             f"{path} has changed since it was saved: its checksum is wrong. Restore it, or fit again."
         )
     return document
-
-
-def _checksum(document: Mapping[str, Any]) -> str:
-    """Of the values, not the text: a file survives being reindented, or having 1.0 rewritten as 1."""
-    plain = json.loads(json.dumps(document), parse_int=float)
-    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
-
-
-def _describe(fit: Fit) -> dict[str, Any]:
-    estimates = fit._estimates
-    variables = list(dict.fromkeys(v for own in fit._effects.values() for v in own.coding.design.variables))
-    return {
-        "model": fit.model,
-        "roles": {
-            "named": {role: expression.source for role, expression in fit._roles.named.items()},
-            "offsets": [offset.sources for offset in fit._roles.offsets],
-        },
-        "statistics": asdict(fit._statistics),
-        "variables": [_describe_variable(variable) for variable in variables],
-        "predictors": [_describe_effects(name, own, variables) for name, own in fit._effects.items()],
-        "estimates": {
-            name: getattr(estimates, name)
-            for name in ("names", "values", "status", "gradient", "undetermined", "hidden")
-        },
-        "covariance": asdict(estimates.covariance),
-    }
-
-
-def _describe_variable(variable: Variable) -> dict[str, Any]:
-    common = {"name": variable.name, "source": variable.atom.source, "extent": variable.extent}
-    if isinstance(variable, Factor):
-        return common | {
-            "levels": variable.levels,
-            "from_numbers": variable.from_numbers,
-            "ordered": variable.ordered,
-        }
-    return common | {"curve": variable.curve, "median": variable.median}
-
-
-def _describe_effects(name: str, effects: Effects, variables: list[Variable]) -> dict[str, Any]:
-    coding = effects.coding
-    return {
-        "name": name,
-        "terms": [[variables.index(variable) for variable in term.variables] for term in coding.design.terms],
-        "bases": [coding.bases[factor] for factor in coding.design.factors],
-        "coefficient": coding.column,
-        "exposure": effects.exposure,
-        "limits": effects.limits,
-        "blind": effects.blind,
-        "shrunk": effects.shrunk,
-    }
 
 
 def _rebuild(document: dict[str, Any]) -> Fit:
@@ -186,12 +127,15 @@ def _rebuild(document: dict[str, Any]) -> Fit:
         own["names"], values, covariance, own["status"], gradient, undetermined, int(own["hidden"])
     )
     named = {role: Expression.parse(source) for role, source in document["roles"]["named"].items()}
-    offsets = zip(getattr(document["model"], "_offsets", ()), document["roles"]["offsets"], strict=True)
+    spec = document["model"].spec
+    offsets = zip(
+        spec.offsets if isinstance(spec, GLMSpec) else (), document["roles"]["offsets"], strict=True
+    )
     roles = Roles(named, tuple(restore_offset(offset, sources) for offset, sources in offsets))
     statistics = Statistics(**document["statistics"])
     if statistics.likelihood_data is not None:
         statistics = replace(statistics, likelihood_data=LikelihoodData(*statistics.likelihood_data))
-    return Fit(document["model"], estimates, effects, statistics, roles)
+    return Fit(document["model"], Result(spec, estimates, effects, statistics, roles))
 
 
 def _rebuild_variable(name: str, source: str, **learned: Any) -> Variable:
@@ -228,30 +172,6 @@ def _rebuild_effects(entry: dict[str, Any], variables: list[Variable], first: in
         blind,
         tuple(entry["shrunk"]),
     )
-
-
-def _encode(value: Any) -> Any:
-    """Strict JSON. Whatever that lacks becomes an object with the key "$"."""
-    if isinstance(value, (np.ndarray, np.generic)):
-        return (
-            value.tolist() if value.dtype.kind != "f" or np.isfinite(value).all() else _encode(value.tolist())
-        )
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"$": "number", "value": str(value)}
-    if isinstance(value, (list, tuple)):
-        return [_encode(item) for item in value]
-    if isinstance(value, Mapping):
-        if all(isinstance(key, str) and key != "$" for key in value):
-            return {key: _encode(item) for key, item in value.items()}
-        return {"$": "pairs", "value": _encode(list(value.items()))}
-    if type(value) in _TYPES.values():
-        return {"$": type(value).__name__} | {f.name: _encode(getattr(value, f.name)) for f in fields(value)}
-    if isinstance(value, Fit):
-        return {"$": "Fit"} | _encode(_describe(value))
-    if callable(value):
-        name = getattr(getattr(value, "func", value), "__name__", "function")
-        return {"$": "function", "name": name, "arguments": list(arguments_of(value))}
-    return value if value is None or isinstance(value, (str, int, float)) else label(value)
 
 
 def _decode(value: Any, loglik: Any) -> Any:

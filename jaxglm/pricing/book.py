@@ -15,11 +15,11 @@ from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
 from jaxglm.design.comparisons import warn_of_near_misses
+from jaxglm.encoding.roles import resolve
 from jaxglm.errors import DataError, FormulaError, warn
-from jaxglm.models.constraint_arguments import is_number
-from jaxglm.models.exposure import counted_twice, warn_if_rate_holds_exposure
+from jaxglm.estimators.exposure import counted_twice, warn_if_rate_holds_exposure
 from jaxglm.models.fit import Fit
-from jaxglm.models.roles import resolve
+from jaxglm.spec.arguments import is_number
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Book:
             warn_of_near_misses(expression, table)
             values = expression.numbers(table)
         elif isinstance(given, Fit):
-            warn_if_rate_holds_exposure(given, f"{argument}= is not for one unit")
+            warn_if_rate_holds_exposure(given.result, f"{argument}= is not for one unit")
             values = given.predict(self.source, "rate")
         elif callable(getattr(type(given), "rate", None)):
             values = given.rate(self.source)
@@ -88,7 +88,9 @@ class Book:
                 in_rate = [resolve("new", plan, self.source.names)]
             else:
                 in_rate = (
-                    plan._roles.offset_expressions if isinstance(plan, Fit) else getattr(plan, "_reads", [])
+                    plan.result.roles.offset_expressions
+                    if isinstance(plan, Fit)
+                    else getattr(plan, "_reads", [])
                 )
             for note in counted_twice(expression, in_rate):
                 warn(note)

@@ -14,14 +14,14 @@ from jaxglm.analysis.refit import check_fit
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Frame, Source
 from jaxglm.design.expression import Expression, quote
+from jaxglm.encoding.roles import resolve
 from jaxglm.errors import DataError, FormulaError, counted, suggest, warn
-from jaxglm.models.constraint_arguments import is_number, is_positive
-from jaxglm.models.exposure import counted_twice, warn_if_rate_holds_exposure
+from jaxglm.estimators.estimator import estimator_of
+from jaxglm.estimators.exposure import counted_twice, warn_if_rate_holds_exposure
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
-from jaxglm.models.model import check_role, frozen
-from jaxglm.models.roles import resolve
 from jaxglm.pricing.book import Book
+from jaxglm.spec.arguments import check_role, frozen, is_number, is_positive
 
 _RESPONSE = "risk_premium"
 
@@ -136,19 +136,19 @@ class ClaimType:
         self._warn_of_mismatches()
 
     def _warn_of_mismatches(self) -> None:
-        warn_if_rate_holds_exposure(self.frequency, "the risk premium is not for one unit")
+        warn_if_rate_holds_exposure(self.frequency.result, "the risk premium is not for one unit")
         if self.severity is None:
             return
-        if self.frequency.model._family.dispersion == "scale":
+        if self.frequency.result.glm.family.dispersion == "scale":
             warn(
-                f"The frequency is a {self.frequency.model._family} fit of "
-                f"{self.frequency.model._response.name!r}, which looks like an amount. Give the counts' fit "
-                "first and the severity second, or a pure premium alone."
+                f"The frequency is a {self.frequency.result.glm.family} fit of "
+                f"{self.frequency.result.glm.response.name!r}, which looks like an amount. Give the "
+                "counts' fit first and the severity second, or a pure premium alone."
             )
         if self.large is not None and not _is_capped(self.severity, self.large):
             warn(
                 f"large= puts back all that is above {self.large.cap:,g}, but the severity is of "
-                f"{self.severity.model._response.name!r}, which may not stop there. Fit it to "
+                f"{self.severity.result.glm.response.name!r}, which may not stop there. Fit it to "
                 f"{self.large.capped}."
             )
 
@@ -163,7 +163,11 @@ class ClaimType:
 
     @property
     def _columns(self) -> list[str]:
-        return list(dict.fromkeys(name for fit in self._fits for name in fit.model._columns(fit._roles)))
+        return list(
+            dict.fromkeys(
+                name for fit in self._fits for name in fit.result.spec.columns_read(fit.result.roles.columns)
+            )
+        )
 
     def _rate(self, source: Source, unseen: str) -> np.ndarray:
         if self.at:
@@ -186,11 +190,11 @@ class ClaimType:
 
 def _is_capped(severity: Fit, large: LargeClaims) -> bool:
     """By its formula or, for a column that was capped beforehand, by its largest cost per claim."""
-    if severity.model._response.source == Expression.parse(large.capped).source:
+    if severity.result.glm.response.source == Expression.parse(large.capped).source:
         return True
-    if severity._training is None:
+    if severity.result.training is None:
         return False
-    columns = severity._training.problem.encoded.columns
+    columns = severity.result.training.problem.encoded.columns
     return math.isclose(np.max(columns["y"] / columns["exposure"]), large.cap, rel_tol=1e-6)
 
 
@@ -209,7 +213,7 @@ class RiskPremium:
     def table(self, data: Any, *, unseen: str = "error") -> pd.DataFrame:
         """Each row's expected cost for one unit of exposure, with a column for each claim type."""
         book = Book.of(data)
-        rates = {name: own._rate(book.source, unseen) for name, own in self._claim_types.items()}
+        rates = {name: own._rate(book.source, unseen) for name, own in self._claim_types.items()}  # noqa: SLF001
         return pd.DataFrame(rates, book.rows.frame.index)
 
     def rate(self, data: Any, *, unseen: str = "error") -> np.ndarray:
@@ -227,9 +231,9 @@ class RiskPremium:
             {"family": "poisson", "scale": "pearson"} | arguments,
         )
         model = GLM(f"{quote(_RESPONSE)} ~ {terms}", exposure=exposure, **arguments)
-        roles = model._roles(book.source.names)
-        fits = [fit for own in self._claim_types.values() for fit in own._fits]
-        offsets = [offset for fit in fits for offset in fit._roles.offset_expressions]
+        roles = estimator_of(model.spec).roles(book.source.names)
+        fits = [fit for own in self._claim_types.values() for fit in own._fits]  # noqa: SLF001
+        offsets = [offset for fit in fits for offset in fit.result.roles.offset_expressions]
         for note in counted_twice(roles.named.get("exposure"), offsets):
             warn(note)
         rate = self.rate(book.source)
@@ -241,5 +245,7 @@ class RiskPremium:
             if exposure is None
             else roles.named["exposure"].numbers(book.source.read(roles.named["exposure"].columns))
         )
-        frame = book.source.read(name for name in model._columns(roles) if name != _RESPONSE).frame
+        frame = book.source.read(
+            name for name in model.spec.columns_read(roles.columns) if name != _RESPONSE
+        ).frame
         return model.fit(frame.assign(**{_RESPONSE: rate * units}))

@@ -20,9 +20,10 @@ from jaxglm.data.writing import check_writable, replacing
 from jaxglm.design.terms import Design, Term
 from jaxglm.errors import FitWarning, JaxglmError, plain_memory_errors
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM, MEAN
-from jaxglm.models.sections import Section, as_section
+from jaxglm.models.glm import GLM
 from jaxglm.report.page import Page
+from jaxglm.results.sections import Section, as_section
+from jaxglm.spec.glm import MEAN
 from jaxglm.version import __version__
 
 
@@ -42,7 +43,7 @@ def write_report(
     training_of(fit).problem.encoded.source.check_not_read(path)
     is_glm = isinstance(fit.model, GLM)
     page = Page(
-        title or (f"Model of {fit.model._response.name}" if is_glm else "Custom likelihood"),
+        title or (f"Model of {fit.result.glm.response.name}" if is_glm else "Custom likelihood"),
         f"Written by jaxglm {__version__} on {datetime.date.today().isoformat()}.",
     )
     with warnings.catch_warnings(record=True) as caught:
@@ -93,7 +94,7 @@ def _tests(page: Page, fit: Fit) -> None:
         return
     page.chapter("Tests")
     with _optional(page):
-        kind = "Wald" if fit._statistics.robust else "likelihood-ratio"
+        kind = "Wald" if fit.result.statistics.robust else "likelihood-ratio"
         page.section(
             as_section(f"Type 3 {kind} tests", type3(fit).rename(columns={"statistic": "chi-square"}))
         )
@@ -112,10 +113,10 @@ def _terms(page: Page, fit: Fit) -> None:
         "curve is relative to the median of its variable. The band around an expected rate is where the "
         "actual rate falls 95% of the time, if the model is right."
     )
-    for predictor, design in fit._designs.items():
+    for predictor, design in fit.result.designs.items():
         for names, terms in _by_variables(design).items():
             with _optional(page):
-                page.picture(relativities(fit, fit.model._qualifier(predictor) + ":".join(names)))
+                page.picture(relativities(fit, fit.result.spec.qualifier(predictor) + ":".join(names)))
             if (
                 isinstance(fit.model, GLM)
                 and predictor == MEAN
@@ -139,11 +140,11 @@ def _by_variables(design: Design) -> dict[tuple[str, ...], list[Term]]:
 def _tells_more(fit: Fit, terms: list[Term]) -> bool:
     """Under a canonical link, actual equals expected in every level of a free factor."""
     model = fit.model
-    canonical = {"poisson": "log", "binomial": "logit", "normal": "identity"}.get(model._family.name)
+    canonical = {"poisson": "log", "binomial": "logit", "normal": "identity"}.get(model.spec.family.name)
     free = not (
         model.groups or model.fixed or model.bounds or model.monotone or model.shrink or model.dispersion
     )
-    return not (all(term.is_one_factor for term in terms) and free and canonical == str(model._link))
+    return not (all(term.is_one_factor for term in terms) and free and canonical == str(model.spec.link))
 
 
 def _by(terms: list[Term], name: str) -> str:

@@ -10,8 +10,8 @@ from html import escape
 
 import pandas as pd
 
-from jaxglm.models.sections import Section, as_section, html_body
 from jaxglm.report.plots import plot
+from jaxglm.results.sections import Section, as_section, html_body
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430;

@@ -25,11 +25,13 @@ from jaxglm.data.seeds import generator
 from jaxglm.design.terms import Design, Term
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
-from jaxglm.models.estimates import UNSETTLED
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM, MEAN
-from jaxglm.models.model import FitOptions
-from jaxglm.models.table import quantile
+from jaxglm.models.fitting import fit_encoded
+from jaxglm.models.glm import GLM
+from jaxglm.results.estimates import UNSETTLED
+from jaxglm.results.table import quantile
+from jaxglm.spec.glm import MEAN
+from jaxglm.spec.options import FitOptions
 
 _CURVE_POINTS, _MOST_SUBSETS = 40, 50
 
@@ -59,18 +61,18 @@ def relativities(fit: Fit, term: str, level: float = 0.95, *, data: Any = None) 
 
 def _effect_table(grid: EffectGrid, level: float) -> pd.DataFrame:
     fit, contrasts, exposure = grid.fit, grid.contrasts, grid.exposure
-    effects, estimates = fit._effects[grid.predictor], fit._estimates
+    effects, estimates = fit.result.effects[grid.predictor], fit.result.estimates
     all_levels = not any(axis.is_numeric for axis in grid.axes)
     shares = np.nan_to_num(exposure / exposure.sum()) if all_levels else np.zeros(len(exposure))
     variances = effects.variances(contrasts, estimates.covariance, shares, grid.standing_terms)
     is_unsettled = abs(contrasts) @ (1.0 * estimates.having(*UNSETTLED)[effects.span]) > 0
     if all_levels:
         is_unsettled |= grid.rests_on_alias
-    reach = quantile(level, fit._test_df) * np.where(is_unsettled, np.nan, np.sqrt(variances))
+    reach = quantile(level, fit.result.test_df) * np.where(is_unsettled, np.nan, np.sqrt(variances))
     value = np.where(grid.has_unseen_level, np.nan, contrasts @ estimates.reported[effects.span])
     if all_levels and len(grid.axes) > 1:
         value = np.where(exposure > 0, value, np.nan)
-    is_log = fit.model._is_log(grid.predictor)
+    is_log = fit.result.spec.is_log(grid.predictor)
     back = np.exp if is_log else np.asarray
     with np.errstate(over="ignore"):
         columns = {
@@ -103,7 +105,7 @@ def _joined(parts: list[pd.Index]) -> pd.Index:
 
 def _plot_details(grid: EffectGrid) -> dict[str, Any]:
     model = grid.fit.model
-    is_odds = isinstance(model, GLM) and grid.predictor == MEAN and str(model._link) == "logit"
+    is_odds = isinstance(model, GLM) and grid.predictor == MEAN and str(model.spec.link) == "logit"
     return {
         "held": grid.held,
         "ordered": getattr(grid.axes[0].variable, "ordered", False),
@@ -124,17 +126,17 @@ def consistency(
     fit = attached(fit, data, "consistency")
     grid = EffectGrid.of(fit, term, None, "consistency")
     predictor, factors = grid.predictor, Design(tuple(grid.terms)).factors
-    encoded, effects = training_of(fit).problem.encoded, fit._effects[predictor]
+    encoded, effects = training_of(fit).problem.encoded, fit.result.effects[predictor]
     groups = _subsets(fit, by, seed)
     model = keeping_bases(fit)
-    options = FitOptions(fit._statistics.information, start=fit, reml=fit._statistics.reml)
+    options = FitOptions(fit.result.statistics.information, start=fit, reml=fit.result.statistics.reml)
     tables, parts = {}, []
     for code in np.unique(groups.codes):
         name = groups.labels[code]
         try:
             subset = encoded.taken(np.flatnonzero(groups.codes == code), "another subset")
-            own = with_errors_as(fit, model._fit_encoded(subset, options))
-            if any(own._effects[predictor].coding.bases[f] != effects.coding.bases[f] for f in factors):
+            own = with_errors_as(fit, fit_encoded(model, subset, options))
+            if any(own.result.effects[predictor].coding.bases[f] != effects.coding.bases[f] for f in factors):
                 raise DataError("The base level has no estimate there.")
         except (ConvergenceError, DataError) as error:
             warn(f"The subset {name!r} of {groups.name} is left out. {error}")
@@ -156,7 +158,7 @@ def consistency(
 
 def _tested_terms(grid: EffectGrid) -> list[Term]:
     """The terms of just these variables: all of them together, and no others."""
-    design = grid.fit._designs[grid.predictor]
+    design = grid.fit.result.designs[grid.predictor]
 
     def is_of_axes(term: Term) -> bool:
         alone = [Term((variable,)) for variable in term.variables]
@@ -189,19 +191,21 @@ def _subsets(fit: Fit, by: str | int, seed: int) -> Groups:
 
 def _same_in_all(parts: list[Fit], predictor: str, terms: list[Term]) -> float:
     """Over the coefficients that every subset estimates. The subsets are taken as independent."""
-    fitted = [own._effects[predictor] for own in parts]
+    fitted = [own.result.effects[predictor] for own in parts]
     places = [
         effects.first + np.concatenate([effects.coding.columns(term) for term in terms]) for effects in fitted
     ]
-    usable = np.all([own._estimates.having("")[at] for own, at in zip(parts, places, strict=True)], axis=0)
+    usable = np.all(
+        [own.result.estimates.having("")[at] for own, at in zip(parts, places, strict=True)], axis=0
+    )
     if not usable.any():
         return np.nan
     values, precisions = [], []
     for own, at in zip(parts, places, strict=True):
-        covariance, at = own._estimates.covariance, at[usable]
+        covariance, at = own.result.estimates.covariance, at[usable]
         matrix = np.diag(covariance.diagonal[at]) + covariance.factor[at] @ covariance.factor[at].T
         lengths = np.outer(*[np.sqrt(matrix.diagonal())] * 2)
-        values.append(own._estimates.values[at])
+        values.append(own.result.estimates.values[at])
         precisions.append(np.linalg.pinv(matrix / lengths, hermitian=True) / lengths)
     pairs = list(zip(precisions, values, strict=True))
     pooled = np.linalg.lstsq(sum(precisions), sum(p @ v for p, v in pairs))[0]

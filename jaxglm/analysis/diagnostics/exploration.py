@@ -16,7 +16,7 @@ from jaxglm.analysis.outcomes import Predictions, outcome_totals, response_of
 from jaxglm.data.opening import open_source
 from jaxglm.data.seeds import generator
 from jaxglm.errors import DataError, FormulaError
-from jaxglm.models.constraint_arguments import is_positive
+from jaxglm.spec.arguments import is_positive
 
 
 def experience(

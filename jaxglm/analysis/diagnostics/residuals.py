@@ -19,10 +19,10 @@ from jaxglm.data.seeds import generator
 from jaxglm.engine.rows import Values, map_rows
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import DataError
-from jaxglm.models.dispersion_reml import with_leverage
+from jaxglm.estimators.glm.dispersion_reml import with_leverage
+from jaxglm.estimators.glm.row_functions import GlmRows, glm_rows
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import DISPERSION, MEAN
-from jaxglm.models.glm_rows import GlmRows, glm_rows
+from jaxglm.spec.glm import DISPERSION, MEAN
 
 
 @fitting()
@@ -39,9 +39,9 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
     fit = attached(fit, data, "residuals")
     if np.isinf(fit.loglik):
         raise DataError("Every row is fitted exactly, so all residuals are 0.")
-    (_, sample, values), rows = row_inputs(fit, None, "residuals"), glm_rows(fit.model)
+    (_, sample, values), rows = row_inputs(fit, None, "residuals"), glm_rows(fit.result.glm)
     count, certain = len(sample.table), np.isinf(values[MEAN])
-    own = map_rows(_Parts(rows), values, count, fit._placement)
+    own = map_rows(_Parts(rows), values, count, fit.result.placement)
     stored = with_leverage(training_of(fit).problem, rows).separation.store
     leverage = stored.by_row(lambda block: block.columns["leverage"])
     leverage = np.where(certain, np.nan, leverage)
@@ -59,7 +59,9 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
             "leverage": leverage,
         }
     return for_plot(
-        pd.DataFrame(table, sample.table.frame.index), "residuals", f"Residuals of {fit.model._response.name}"
+        pd.DataFrame(table, sample.table.frame.index),
+        "residuals",
+        f"Residuals of {fit.result.glm.response.name}",
     )
 
 
@@ -73,7 +75,7 @@ def crunched_residuals(fit: Fit, data: Any = None, *, bins: int = 200, unseen: s
     table = by_rank("group", outcome_totals(fit, data, "crunched_residuals", unseen), bins)
     table["rate"] = table["expected"] / table["exposure"]
     table["residual"] = (table["actual"] - table["expected"]) / table.pop("variance") ** 0.5
-    return for_plot(table, "crunched", f"Crunched residuals of {fit.model._response.name}")
+    return for_plot(table, "crunched", f"Crunched residuals of {fit.result.glm.response.name}")
 
 
 def _quantile_residuals(fit: Fit, row: Values, rng: np.random.Generator) -> np.ndarray:
@@ -86,7 +88,7 @@ def _quantile_residuals(fit: Fit, row: Values, rng: np.random.Generator) -> np.n
 
 def _tails(fit: Fit, row: Values) -> tuple[np.ndarray, Any, np.ndarray]:
     """The log-probabilities of less than the outcome, of just that, and of more."""
-    family, volume = fit.model._family.name, row["exposure"] * row["weight"]
+    family, volume = fit.result.glm.family.name, row["exposure"] * row["weight"]
     rate, mean, phi = row["y"] / row["exposure"], row["mean"], row["scale"] / volume
     if family == "normal":
         z = (rate - mean) / np.sqrt(phi)

@@ -26,14 +26,15 @@ from jaxglm.analysis.outcomes import Outcomes, Predictions, outcome_totals, resp
 from jaxglm.analysis.refit import check_fit
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
+from jaxglm.encoding.sample import Sample
 from jaxglm.engine.rows import Values, map_rows
 from jaxglm.errors import DataError, warn
-from jaxglm.models.exposure import warn_if_rate_holds_exposure
+from jaxglm.estimators.custom import traced_likelihood
+from jaxglm.estimators.exposure import warn_if_rate_holds_exposure
+from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM, MEAN
-from jaxglm.models.glm_rows import glm_rows
-from jaxglm.models.likelihood_fitting import traced_likelihood
-from jaxglm.models.sample import Sample
+from jaxglm.models.glm import GLM
+from jaxglm.spec.glm import MEAN
 
 _CURVE_POINTS = 200
 _RECORD = ("rows", "exposure", "actual", "expected", "ratio", "gini", "deviance", "mean_deviance", "loglik")
@@ -70,7 +71,7 @@ def with_rates(table: pd.DataFrame) -> pd.DataFrame:
 
 def _check_ranking(fit: Fit | Predictions) -> None:
     if isinstance(fit, Fit):
-        warn_if_rate_holds_exposure(fit, "the Gini and the lift give the model credit for it")
+        warn_if_rate_holds_exposure(fit.result, "the Gini and the lift give the model credit for it")
 
 
 def by_rank(name: str, found: GroupTotals, bins: int) -> pd.DataFrame:
@@ -166,14 +167,14 @@ def holdout(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") 
     _check_ranking(fit)
     if isinstance(fit.model, GLM):
         return _record(scored_totals(fit, data, "holdout", unseen, [], _glm_fitness))
-    if data is None and fit._training is not None:
+    if data is None and fit.result.training is not None:
         return pd.Series({"rows": fit.nobs, "loglik": fit.loglik}, name="holdout")
     return _record(scored_totals(fit, data, "holdout", unseen, [], _custom_fitness))
 
 
 def _glm_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> GroupTotals:
     found = Outcomes.of_values(fit, source, sample, values)
-    by_row = map_rows(glm_rows(fit.model).statistics, values, len(sample.table), fit._placement)
+    by_row = map_rows(glm_rows(fit.result.glm).statistics, values, len(sample.table), fit.result.placement)
     certain = np.isinf(values[MEAN])
     wrong = certain & ~np.isclose(found.actual, found.expected, rtol=1e-12, atol=0)
     if wrong.any():
@@ -189,7 +190,9 @@ def _glm_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> Gr
 
 
 def _custom_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> GroupTotals:
-    loglik = map_rows(traced_likelihood(fit.model, fit._roles), values, len(sample.table), fit._placement)
+    loglik = map_rows(
+        traced_likelihood(fit.model.spec, fit.result.roles), values, len(sample.table), fit.result.placement
+    )
     sample.table.refuse(np.isnan(loglik), "The log-likelihood is undefined", "Check those rows.")
     rows = np.broadcast_to(values["replicate"], len(loglik))
     return GroupTotals({}, {"rows": rows, "loglik": loglik * rows})

@@ -16,11 +16,14 @@ from jaxglm.analysis.refit import attached, by_likelihood, check_fit, training_o
 from jaxglm.design.expression import quote
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
+from jaxglm.estimators.estimator import estimator_of
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
-from jaxglm.models.constraint_arguments import is_number
 from jaxglm.models.fit import Fit
-from jaxglm.models.model import FitOptions
+from jaxglm.models.fitting import fit_encoded
+from jaxglm.models.model import variant
+from jaxglm.spec.arguments import is_number
+from jaxglm.spec.options import FitOptions
 
 _LINK_POWERS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)
 _TWEEDIE_POWERS = (1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7, 1.8, 1.9)
@@ -38,20 +41,25 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
     source, results = training_of(fit).problem.encoded.source, {}
     plain = holding_scale(fit.model, fit)
     options = FitOptions(start=fit)
-    smaller = fit if plain is fit.model else plain._fit_encoded(training_of(fit).problem.encoded, options)
+    smaller = fit if plain is fit.model else fit_encoded(plain, training_of(fit).problem.encoded, options)
     texts = _pairs(fit) if candidates is None else [candidates] if isinstance(candidates, str) else candidates
-    models = {text: plain._adding(*_split(fit, text, source.names)) for text in texts}
-    source.check(c for m in models.values() for atom in m._atoms for c in atom.expression.columns)
+    models = {
+        text: variant(plain, **plain.spec.arguments_with_terms(*_split(fit, text, source.names)))
+        for text in texts
+    }
+    source.check(c for m in models.values() for atom in m.spec.atoms for c in atom.expression.columns)
     for text, model in models.items():
         try:
-            larger = model._fit_encoded(model._encode(source, fit._placement), options)
+            larger = fit_encoded(
+                model, estimator_of(model.spec).encode(source, fit.result.placement), options
+            )
             if larger.nobs != fit.nobs:
                 raise DataError("It has missing values, so its fit would be on other rows.")
         except (ConvergenceError, DataError) as error:
             warn(f"The candidate {text!r} has no test. {error}")
             results[text] = 0.0, math.nan
         else:
-            df = larger._statistics.parameters - smaller._statistics.parameters
+            df = larger.result.statistics.parameters - smaller.result.statistics.parameters
             results[text] = df, max(2 * (height(larger) - height(smaller)), 0.0)
     table = tests_table(results, f_denominator(fit))
     table["aic_change"] = 2 * table["df"] - table["statistic"]
@@ -59,7 +67,7 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
 
 
 def _pairs(fit: Fit) -> list[str]:
-    terms = next(iter(fit._designs.values())).terms if fit._designs else ()
+    terms = next(iter(fit.result.designs.values())).terms if fit.result.designs else ()
     factors, present = [t.factors[0] for t in terms if t.is_one_factor], [set(t.variables) for t in terms]
     pairs = [f"{a.atom.source}:{b.atom.source}" for a, b in combinations(factors, 2) if {a, b} not in present]
     if not pairs:
@@ -71,7 +79,7 @@ def _split(fit: Fit, text: str, columns: list[str]) -> tuple[str, str]:
     """The predictor that a candidate is for, and its terms."""
     if not isinstance(text, str):
         raise FormulaError(f"A candidate is formula text, such as 'area:gender', not {text!r}.")
-    prefixes = fit.model._qualifiers
+    prefixes = fit.result.spec.qualifiers
     if not prefixes:
         raise FormulaError("The likelihood has no predictor to add a term to.")
     name = next(
@@ -85,14 +93,16 @@ def _split(fit: Fit, text: str, columns: list[str]) -> tuple[str, str]:
 def link_profile(fit: Fit, powers: Iterable[float] = _LINK_POWERS, *, data: Any = None) -> pd.DataFrame:
     """The `deviance` and `loglik` of a GLM under each link μ ** power, where 0 stands for the log link."""
     check_fit(fit, "link_profile", glm_only=True)
-    if fit.model._offsets or fit.model.fixed or fit.model.bounds or fit.model.shrink:
+    if fit.result.glm.offsets or fit.model.fixed or fit.model.bounds or fit.model.shrink:
         raise FormulaError(
             "offset=, fixed=, bounds= and shrink= would mean something else under each link. Profile the "
             "model without them, and give any exposure as exposure=."
         )
     fit = attached(fit, data, "link_profile")
-    family = Tweedie(fit.power) if fit.model._family.name == "tweedie" else fit.model.family
-    table = _profile(fit, powers, lambda power: fit.model._with(link=PowerLink(power), family=family), None)
+    family = Tweedie(fit.power) if fit.result.glm.family.name == "tweedie" else fit.model.family
+    table = _profile(
+        fit, powers, lambda power: variant(fit.model, link=PowerLink(power), family=family), None
+    )
     return for_plot(
         table[["deviance", "loglik"]], "profile", "Deviance along the link power", column="deviance"
     )
@@ -106,7 +116,7 @@ def power_profile(fit: Fit, powers: Iterable[float] | None = None, *, data: Any 
     """
     check_fit(fit, "power_profile", glm_only=True)
     model = fit.model
-    if model._family.dispersion != "scale":
+    if model.spec.family.dispersion != "scale":
         raise FormulaError(
             "power_profile is for amounts. To check the variance of counts, compare a Poisson fit with a "
             "negative binomial one, or fit with scale='pearson'."
@@ -121,7 +131,7 @@ def power_profile(fit: Fit, powers: Iterable[float] | None = None, *, data: Any 
                 f"No family with the power {power:g} fits this response. Use powers between 1 and 2 for "
                 "amounts of 0 or more, and 0, 2 or 3 if all are positive."
             )
-        return model._with(family=_FAMILIES.get(power) or Tweedie(power), link=model._link, scale="ml")
+        return variant(model, family=_FAMILIES.get(power) or Tweedie(power), link=model.spec.link, scale="ml")
 
     table = _profile(
         fit, _TWEEDIE_POWERS + (2.0, 3.0) * continuous if powers is None else powers, with_power, fit
@@ -140,7 +150,7 @@ def _profile(
     columns, rows = ["deviance", "loglik", "dispersion"], {}
     for power, model in {float(power): model_at(float(power)) for power in sorted(powers)}.items():
         try:
-            own = model._fit_encoded(training_of(fit).problem.encoded, FitOptions(start=start))
+            own = fit_encoded(model, training_of(fit).problem.encoded, FitOptions(start=start))
             rows[power] = [getattr(own, column) for column in columns]
         except (ConvergenceError, DataError) as error:
             warn(f"There is no fit at the power {power:g}. {error}")

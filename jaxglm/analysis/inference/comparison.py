@@ -16,6 +16,7 @@ from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
+from jaxglm.models.model import variant
 
 
 @fitting()
@@ -37,7 +38,7 @@ def compare(
         Nesting.of(small, large)
     large = ready_for(test, large)
     denominator, (small, large) = f_denominator(large), _on_one_scale(by_likelihood(small), large)
-    df = large._statistics.parameters - small._statistics.parameters
+    df = large.result.statistics.parameters - small.result.statistics.parameters
     _check_df(df)
     statistic = 2 * (height(large) - height(small))
     if statistic < -1e-8 * max(abs(large.loglik), 1):
@@ -57,12 +58,12 @@ def _check_df(df: float) -> None:
 
 
 def _by_wald(small: Fit, large: Fit) -> pd.DataFrame:
-    if len({fit.model._family.name for fit in (small, large) if isinstance(fit.model, GLM)}) > 1:
+    if len({fit.result.glm.family.name for fit in (small, large) if isinstance(fit.model, GLM)}) > 1:
         raise FormulaError("A Wald test cannot compare two families. Use test='lr'.")
     nesting = Nesting.of(small, large)
     _check_df(len(nesting.targets))
     rows = np.where(np.abs(nesting.rows) > 1e-12 * np.abs(nesting.rows).max(axis=0), nesting.rows, 0.0)
-    df, statistic = wald(large, rows, rows @ large._estimates.values - nesting.targets)
+    df, statistic = wald(large, rows, rows @ large.result.estimates.values - nesting.targets)
     if math.isnan(statistic):
         warn("There is no Wald test, as some estimates of the larger fit are not finite. Use test='lr'.")
     return tests_table({"larger": (df, statistic)}, f_denominator(large))
@@ -72,9 +73,9 @@ def _on_one_scale(small: Fit, large: Fit) -> tuple[Fit, Fit]:
     if not (isinstance(small.model, GLM) and isinstance(large.model, GLM)):
         return small, large
     models = [holding_scale(fit.model, large) for fit in (small, large)]
-    keeps_own = isinstance(small.model.scale, float) and large.model._family.dispersion != "none"
+    keeps_own = isinstance(small.model.scale, float) and large.result.glm.family.dispersion != "none"
     if large.model.scale == "ml" and not keeps_own:
-        models[0] = models[0]._with(scale="ml")
+        models[0] = variant(models[0], scale="ml")
     small, large = (
         fit if model == fit.model else refitted(fit, model)
         for fit, model in zip((small, large), models, strict=True)

@@ -19,7 +19,7 @@ from jaxglm.engine.settings import jax_settings
 from jaxglm.engine.traced import differentiating, plain_errors
 from jaxglm.errors import FormulaError, suggest, warn
 from jaxglm.models.fit import Fit
-from jaxglm.models.table import wald_columns
+from jaxglm.results.table import wald_columns
 
 Function = Callable[[Mapping[str, Any]], Any]
 
@@ -33,7 +33,7 @@ def estimate(fit: Fit, function: Function, level: float = 0.95) -> pd.DataFrame:
     """
     check_fit(fit, "estimate")
     labels, values, slopes = _linearised(fit, function)
-    estimates = fit._estimates
+    estimates = fit.result.estimates
 
     def spread(covariance: Covariance) -> np.ndarray:
         return np.sqrt(slopes**2 @ covariance.diagonal + ((slopes @ covariance.factor) ** 2).sum(axis=1))
@@ -42,7 +42,9 @@ def estimate(fit: Fit, function: Function, level: float = 0.95) -> pd.DataFrame:
         stderr = spread(estimates.covariance)
         known = estimates.is_determined(stderr, spread) & (stderr > 0)
     known &= ~slopes[:, estimates.having("aliased", "-inf", "+inf")].any(axis=1)
-    return pd.DataFrame(wald_columns(values, np.where(known, stderr, np.nan), level, fit._test_df), labels)
+    return pd.DataFrame(
+        wald_columns(values, np.where(known, stderr, np.nan), level, fit.result.test_df), labels
+    )
 
 
 def contrast(fit: Fit, function: Function) -> pd.DataFrame:
@@ -53,13 +55,13 @@ def contrast(fit: Fit, function: Function) -> pd.DataFrame:
     check_fit(fit, "contrast")
     _, values, slopes = _linearised(fit, function)
     df, statistic = wald(fit, slopes, values)
-    if math.isnan(statistic) or slopes[:, fit._estimates.having("aliased")].any():
+    if math.isnan(statistic) or slopes[:, fit.result.estimates.having("aliased")].any():
         warn(
             "The contrast involves a parameter that is aliased, infinite or not identified, so it has no "
             "test."
         )
         statistic = math.nan
-    denominator = fit._test_df if math.isfinite(fit._test_df) else f_denominator(fit)
+    denominator = fit.result.test_df if math.isfinite(fit.result.test_df) else f_denominator(fit)
     return tests_table({"contrast": (df, statistic)}, denominator)
 
 
@@ -70,14 +72,14 @@ class _Parameters(Mapping[str, Any]):
         self.fit, self.read = fit, dict[int, Any]()
         self.positions = {name: index for index, name in enumerate(fit.params.index)}
         self.others: dict[str, int] = {}
-        for predictor, effects in fit._effects.items():
+        for predictor, effects in fit.result.effects.items():
             for name, column in zip(effects.coding.cell_names, effects.coding.column, strict=True):
-                self.others[fit.model._prefix(predictor) + name] = (
+                self.others[fit.result.spec.prefix(predictor) + name] = (
                     effects.first + column if column >= 0 else -1
                 )
 
     def __getitem__(self, name: str) -> Any:
-        estimates = self.fit._estimates
+        estimates = self.fit.result.estimates
         if (position := self.positions.get(name, self.others.get(name))) is not None:
             return self._at(position) if position >= 0 else 0.0
         if name == "phi" and not math.isnan(self.fit.dispersion):
@@ -87,7 +89,7 @@ class _Parameters(Mapping[str, Any]):
 
     def _at(self, position: int) -> Any:
         if position not in self.read:
-            self.read[position] = jnp.asarray(self.fit._estimates.reported[position])
+            self.read[position] = jnp.asarray(self.fit.result.estimates.reported[position])
         return self.read[position]
 
     def __contains__(self, name: object) -> bool:
@@ -120,8 +122,8 @@ def _linearised(fit: Fit, function: Function) -> tuple[list[Any], np.ndarray, np
     with jax_settings(), plain_errors(function):
         result = function(parameters)
         values, read = np.array(as_vector(result)), list(parameters.read)
-        slopes = np.zeros((len(values), len(fit._estimates.names)))
+        slopes = np.zeros((len(values), len(fit.result.estimates.names)))
         if read:
             with differentiating(function):
-                slopes[:, read] = jax.jacfwd(at)(jnp.asarray(fit._estimates.reported[read]))
+                slopes[:, read] = jax.jacfwd(at)(jnp.asarray(fit.result.estimates.reported[read]))
     return list(result) if isinstance(result, Mapping) else list(range(len(values))), values, slopes

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from scipy import special
 
 from jaxglm.design.terms import Term
-from jaxglm.models.estimates import UNSETTLED
 from jaxglm.models.fit import Fit
-from jaxglm.models.restrictions import Restrictions, resolve_restrictions
+from jaxglm.problem.restrictions import Restrictions, resolve_restrictions
+from jaxglm.results.estimates import UNSETTLED
 
 
 @dataclass(frozen=True)
@@ -28,34 +28,34 @@ class Hypothesis:
 
     @classmethod
     def setting(cls, fit: Fit, positions: np.ndarray, value: float = 0.0) -> Hypothesis:
-        rows = sp.eye_array(len(fit._estimates.names), format="csr")[positions]
+        rows = sp.eye_array(len(fit.result.estimates.names), format="csr")[positions]
         return cls(rows, np.full(len(positions), value), positions)
 
 
 def restrictions_of(fit: Fit) -> dict[str, Restrictions]:
-    return resolve_restrictions(fit.model, fit._designs)
+    return resolve_restrictions(fit.result.spec, fit.result.designs)
 
 
 def free_positions(fit: Fit, predictor: str, terms: Sequence[Term]) -> np.ndarray:
     """Where the terms' estimated coefficients stand among the estimates."""
-    effects = fit._effects[predictor]
+    effects = fit.result.effects[predictor]
     positions = effects.first + np.concatenate([np.zeros(0, int), *map(effects.coding.columns, terms)])
-    return positions[~fit._estimates.having("aliased", "fixed")[positions]]
+    return positions[~fit.result.estimates.having("aliased", "fixed")[positions]]
 
 
 def term_df(fit: Fit, predictor: str, term: Term) -> float:
     """A shrunk term counts for less than its number of coefficients."""
     positions = free_positions(fit, predictor, [term])
-    effects = fit._effects[predictor]
+    effects = fit.result.effects[predictor]
     strength = effects.coding.matrix.T @ restrictions_of(fit)[predictor].strength
     return len(positions) - float(
-        strength[positions - effects.first] @ fit._estimates.covariance.variances[positions]
+        strength[positions - effects.first] @ fit.result.estimates.covariance.variances[positions]
     )
 
 
 def containing(fit: Fit, predictor: str, term: Term) -> list[Term]:
     """The interactions that add factors to a term. Shrunk ones centre on 0, and leave its meaning alone."""
-    effects = fit._effects[predictor]
+    effects = fit.result.effects[predictor]
     return [
         other
         for index, other in enumerate(effects.coding.design.terms)
@@ -67,7 +67,7 @@ def containing(fit: Fit, predictor: str, term: Term) -> list[Term]:
 
 def no_effect(fit: Fit, predictor: str, term: Term) -> Hypothesis:
     """Type 3: the term has no effect, averaged evenly over the factors that it interacts with."""
-    effects, leaders = fit._effects[predictor], restrictions_of(fit)[predictor].leaders
+    effects, leaders = fit.result.effects[predictor], restrictions_of(fit)[predictor].leaders
     coding, design = effects.coding, effects.coding.design
     averages = sp.csr_array((term.size, design.size))
     for other in (term, *containing(fit, predictor, term)):
@@ -81,13 +81,13 @@ def no_effect(fit: Fit, predictor: str, term: Term) -> Hypothesis:
     pivots = free_positions(fit, predictor, [term])
     tested = coding.first_cells[pivots - effects.first] - design.cells[term].start
     rows = _against_bases(fit, predictor, term)[tested] @ averages @ coding.matrix
-    placed = rows @ sp.eye_array(coding.size, len(fit._estimates.names), k=effects.first)
+    placed = rows @ sp.eye_array(coding.size, len(fit.result.estimates.names), k=effects.first)
     return Hypothesis(sp.csr_array(placed), np.zeros(len(pivots)), pivots)
 
 
 def _against_bases(fit: Fit, predictor: str, term: Term) -> sp.csr_array:
     """The differences that turn a value for each of the term's cells into the term's own coefficients."""
-    coding, cells = fit._effects[predictor].coding, np.arange(term.size)
+    coding, cells = fit.result.effects[predictor].coding, np.arange(term.size)
     has_none = coding.column[coding.design.cells[term]] < 0
     to_base = {f: (coding.bases[f] - term.positions(f)) * term.strides[f] for f in term.factors}
     moves = [move for move in to_base.values() if has_none[move == 0].all()]
@@ -102,7 +102,7 @@ def _against_bases(fit: Fit, predictor: str, term: Term) -> sp.csr_array:
 
 def wald(fit: Fit, rows: np.ndarray | sp.csr_array, gaps: np.ndarray) -> tuple[int, float]:
     """The rank and the chi-square of quantities with these slopes, which lie `gaps` from their targets."""
-    estimates = fit._estimates
+    estimates = fit.result.estimates
     if abs(rows[:, estimates.having(*UNSETTLED)]).sum():
         return len(gaps), math.nan
     shared = rows @ estimates.covariance.factor

@@ -13,8 +13,8 @@ from jaxglm.analysis.inference.hypotheses import restrictions_of
 from jaxglm.analysis.refit import check_fit
 from jaxglm.errors import FormulaError
 from jaxglm.models.fit import Fit
-from jaxglm.models.lookup import find_term
-from jaxglm.models.table import level_names, wald_columns
+from jaxglm.results.table import level_names, wald_columns
+from jaxglm.spec.lookup import find_term
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Pairs:
         cls, fit: Fit, predictor: str, contrasts: sp.csr_array, first: np.ndarray, second: np.ndarray
     ) -> Pairs:
         """`contrasts` gives each cell's effect from the predictor's coefficients."""
-        effects, estimates = fit._effects[predictor], fit._estimates
+        effects, estimates = fit.result.effects[predictor], fit.result.estimates
         values = contrasts @ estimates.reported[effects.span]
         own = contrasts**2 @ estimates.covariance.diagonal[effects.span]
         shared = contrasts @ estimates.covariance.factor[effects.span]
@@ -59,24 +59,24 @@ def differences(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     The p-values make no allowance for the number of pairs.
     """
     check_fit(fit, "differences")
-    predictor, found = find_term(fit.model, fit._designs, term, "differences")
+    predictor, found = find_term(fit.result.spec, fit.result.designs, term, "differences")
     if not found.factors:
         raise FormulaError(f"{term!r} has no levels to compare. Make it a factor with C() or cut().")
-    cells = fit._designs[predictor].cells[found]
+    cells = fit.result.designs[predictor].cells[found]
     leading = restrictions_of(fit)[predictor].leading[cells] - cells.start
     labels = pd.Series(level_names(found)).groupby(leading).agg(" + ".join)
     first, second = np.triu_indices(len(labels), 1)
-    contrasts, held = fit._effects[predictor].coding.matrix[cells], {}
+    contrasts, held = fit.result.effects[predictor].coding.matrix[cells], {}
     if found.is_one_factor:
-        grid = EffectGrid.of(fit, fit.model._qualifier(predictor) + found.name, None, "differences")
+        grid = EffectGrid.of(fit, fit.result.spec.qualifier(predictor) + found.name, None, "differences")
         contrasts, held = grid.contrasts, grid.held
     pairs = Pairs.of(
         fit, predictor, contrasts, labels.index.to_numpy()[first], labels.index.to_numpy()[second]
     )
     columns = wald_columns(
-        pairs.difference, np.where(pairs.stderr > 0, pairs.stderr, np.nan), level, fit._test_df
+        pairs.difference, np.where(pairs.stderr > 0, pairs.stderr, np.nan), level, fit.result.test_df
     )
-    if fit.model._is_log(predictor):
+    if fit.result.spec.is_log(predictor):
         columns["relativity"] = np.exp(pairs.difference)
     index = pd.MultiIndex([labels.to_numpy()] * 2, [second, first], names=["level", "against"])
     table = pd.DataFrame(columns, index)

@@ -19,9 +19,9 @@ from jaxglm.engine.solvers.degenerate import maximise_fully
 from jaxglm.engine.solvers.newton import Status, best_step, factorise
 from jaxglm.engine.solvers.quasi_newton import secant_steps
 from jaxglm.errors import ConvergenceError, DataError
-from jaxglm.models.edges import has_rows_held_on_edges
 from jaxglm.models.fit import Fit
-from jaxglm.models.solving import iteration_limit
+from jaxglm.problem.edges import has_rows_held_on_edges
+from jaxglm.problem.solve import iteration_limit
 
 # A refit ends when what is left to gain is this share of the fall. That rest is then added, as foretold.
 _PRECISION, _MOST_SECANT_STEPS = 1e-8, 16
@@ -82,8 +82,10 @@ class LikelihoodRatio:
     def _surface(self, hypothesis: Hypothesis) -> Restricted:
         own, (positions, kept) = training_of(self.fit), varying_positions(self.fit)
         rows = sp.csr_array(hypothesis.rows[:, positions] @ own.problem.transform)
-        targets = hypothesis.targets - hypothesis.rows @ self.fit._estimates.values + rows @ self.top.theta
-        place = np.zeros(len(self.fit._estimates.names), int)
+        targets = (
+            hypothesis.targets - hypothesis.rows @ self.fit.result.estimates.values + rows @ self.top.theta
+        )
+        place = np.zeros(len(self.fit.result.estimates.names), int)
         place[positions[kept]] = np.arange(kept.sum())
         pivots = place[hypothesis.pivots]
         block = rows[:, pivots]

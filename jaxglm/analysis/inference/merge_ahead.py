@@ -32,7 +32,7 @@ class GroupEstimates:
 
     @classmethod
     def of(cls, fit: Fit, predictor: str, factor: Factor, leaders: np.ndarray) -> GroupEstimates:
-        effects, estimates = fit._effects[predictor], fit._estimates
+        effects, estimates = fit.result.effects[predictor], fit.result.estimates
         cells = effects.coding.design.cells[Term((factor,))].start + leaders
         parts = estimates.reported, estimates.covariance.diagonal, estimates.covariance.factor
         return cls(leaders, *(effects.by_cell(part)[cells] for part in parts))

@@ -22,12 +22,13 @@ from jaxglm.design.terms import Term
 from jaxglm.design.variables import Factor
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import FormulaError, warn
-from jaxglm.models.constraint_arguments import is_number
-from jaxglm.models.estimates import UNSETTLED
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
-from jaxglm.models.lookup import find_factors
-from jaxglm.models.restrictions import Restrictions
+from jaxglm.models.model import variant
+from jaxglm.problem.restrictions import Restrictions
+from jaxglm.results.estimates import UNSETTLED
+from jaxglm.spec.arguments import is_number
+from jaxglm.spec.lookup import find_factors
 
 Target = tuple[str, Factor]
 # A factor with no more groups than this is refitted after every merge, and a larger one after this share.
@@ -107,7 +108,7 @@ def merge_levels(
         if not run or run[0].pvalue < merges[target].pvalue - 1e-9:
             run = [merges[target]]
         leaders = restrictions[predictor].leaders.setdefault(factor, np.arange(factor.size))
-        name, levels = fit.model._prefix(predictor) + factor.name, np.array(factor.levels)
+        name, levels = fit.result.spec.prefix(predictor) + factor.name, np.array(factor.levels)
         loglik, aic = fit.loglik, fit.aic
         for merge in run:
             labels = [" + ".join(levels[leaders == leader]) for leader in (merge.first, merge.second)]
@@ -116,7 +117,7 @@ def merge_levels(
             fall = merge.statistic * _likelihood_scale(fit)
             loglik, aic = loglik - fall / 2, aic + fall - 2
             steps.append([name, *labels, merge.df, merge.statistic, pvalue, loglik, aic])
-        fit = with_errors_as(fit, refitted(fit, fit.model._with(groups=_groups(fit, restrictions))))
+        fit = with_errors_as(fit, refitted(fit, variant(fit.model, groups=_groups(fit, restrictions))))
         steps[-1][-2:] = fit.loglik, fit.aic
     for note in fit.warnings if steps else ():
         warn(note)
@@ -128,12 +129,12 @@ def merge_levels(
 def _plain_groups(fit: Fit, target: Target, restrictions: Restrictions, ordered: bool) -> np.ndarray:
     """The leaders of the groups of a factor that is in no interaction and has no constraint. Else none."""
     predictor, factor = target
-    term, design, effects = Term((factor,)), restrictions.design, fit._effects[predictor]
+    term, design, effects = Term((factor,)), restrictions.design, fit.result.effects[predictor]
     if [other for other in design.terms if factor in other.factors] != [term] or term in restrictions.chains:
         return np.zeros(0, int)
     cells = design.cells[term]
     constrained = restrictions.is_fixed | restrictions.is_bounded | (restrictions.strength > 0)
-    undetermined = effects.by_cell(1.0 * fit._estimates.having("aliased", "unidentified", "bound")) > 0
+    undetermined = effects.by_cell(1.0 * fit.result.estimates.having("aliased", "unidentified", "bound")) > 0
     if (constrained | undetermined)[cells].any() or (
         effects.blind is not None and effects.blind[cells].any()
     ):
@@ -162,24 +163,30 @@ def _run_of_merges(
 
 def _likelihood_scale(fit: Fit) -> float:
     """What turns a chi-square into twice a fall in `loglik`, which for counts is at a scale of 1."""
-    if fit._statistics.robust:
+    if fit.result.statistics.robust:
         return math.nan
-    return fit.dispersion if isinstance(fit.model, GLM) and fit.model._family.dispersion == "none" else 1.0
+    return (
+        fit.dispersion if isinstance(fit.model, GLM) and fit.result.glm.family.dispersion == "none" else 1.0
+    )
 
 
 def _pvalues(fit: Fit, df: Any, statistics: Any) -> np.ndarray:
     df = np.maximum(df, 1)
-    if math.isinf(fit._test_df):
+    if math.isinf(fit.result.test_df):
         return special.chdtrc(df, statistics)
-    return special.fdtrc(df, fit._test_df, statistics / df)
+    return special.fdtrc(df, fit.result.test_df, statistics / df)
 
 
 def _targets(fit: Fit, keys: bool | str | Sequence[str], argument: str) -> list[Target]:
     if isinstance(keys, bool):
-        return [(name, factor) for name, design in fit._designs.items() for factor in design.factors if keys]
+        return [
+            (name, factor) for name, design in fit.result.designs.items() for factor in design.factors if keys
+        ]
     named = [keys] if isinstance(keys, str) else keys
     return [
-        target for key in named for target in find_factors(fit.model, fit._designs, key, argument).items()
+        target
+        for key in named
+        for target in find_factors(fit.result.spec, fit.result.designs, key, argument).items()
     ]
 
 
@@ -187,10 +194,10 @@ def _groups(fit: Fit, restrictions: dict[str, Restrictions]) -> dict[str, list[l
     groups = {}
     for predictor, own in restrictions.items():
         for factor, leaders in own.leaders.items():
-            shared = sum(factor in design.factors for design in fit._designs.values()) > 1
+            shared = sum(factor in design.factors for design in fit.result.designs.values()) > 1
             members = [np.array(factor.levels)[leaders == leader].tolist() for leader in np.unique(leaders)]
             if several := [group for group in members if len(group) > 1]:
-                groups[fit.model._qualifier(predictor) * shared + factor.name] = several
+                groups[fit.result.spec.qualifier(predictor) * shared + factor.name] = several
     return groups
 
 
@@ -202,7 +209,7 @@ def _least_different(fit: Fit, target: Target, restrictions: Restrictions, order
         return None
     if Term((factor,)) in terms:
         cells = restrictions.design.cells[Term((factor,))]
-        pairs = Pairs.of(fit, predictor, fit._effects[predictor].coding.matrix[cells], first, second)
+        pairs = Pairs.of(fit, predictor, fit.result.effects[predictor].coding.matrix[cells], first, second)
         if np.isinf(pairs.difference).any():
             return _with_nearest(fit, target, pairs)
     if terms == [Term((factor,))]:
@@ -246,8 +253,8 @@ def _candidates(restrictions: Restrictions, factor: Factor, ordered: bool) -> tu
 
 
 def _with_nearest(fit: Fit, target: Target, pairs: Pairs) -> _Merge:
-    effects = fit._effects[target[0]]
-    values = effects.by_cell(fit._estimates.reported)[effects.coding.design.cells[Term((target[1],))]]
+    effects = fit.result.effects[target[0]]
+    values = effects.by_cell(fit.result.estimates.reported)[effects.coding.design.cells[Term((target[1],))]]
     values = np.clip(values, -FAR, FAR)
     gaps = np.where(np.isinf(pairs.difference), np.abs(values[pairs.first] - values[pairs.second]), np.inf)
     best = int(np.argmin(gaps))
@@ -256,7 +263,7 @@ def _with_nearest(fit: Fit, target: Target, pairs: Pairs) -> _Merge:
 
 def _joint(fit: Fit, target: Target, terms: list[Term], first: int, second: int) -> tuple[int, float]:
     """The Wald test that two levels agree in every cell that has an estimate."""
-    effects, factor, estimates = fit._effects[target[0]], target[1], fit._estimates
+    effects, factor, estimates = fit.result.effects[target[0]], target[1], fit.result.estimates
     matrix = effects.coding.matrix @ sp.eye_array(effects.coding.size, len(estimates.names), k=effects.first)
 
     def at(level: int) -> sp.csr_array:

@@ -21,9 +21,11 @@ from jaxglm.engine.rows import Values
 from jaxglm.engine.storage.store import LocalStore
 from jaxglm.errors import DataError, FormulaError, first_few
 from jaxglm.families.tweedie import Tweedie
-from jaxglm.models.coordinates import Coordinates
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import DISPERSION, GLM, MEAN
+from jaxglm.models.glm import GLM
+from jaxglm.problem.coordinates import Coordinates
+from jaxglm.spec.glm import DISPERSION, MEAN
+from jaxglm.spec.likelihood import limits_of, starts_of
 
 # A column is inside the larger model if that explains all but this share of its sum of squares.
 _UNEXPLAINED = 1e-9
@@ -76,10 +78,10 @@ class Nesting:
     def of(cls, small: Fit, large: Fit) -> Nesting:
         _check_constraints(small, large)
         held = _glm_scalars(small, large) if isinstance(large.model, GLM) else _own_scalars(small, large)
-        names = large._estimates.names
+        names = large.result.estimates.names
         rows = [np.eye(1, len(names), names.index(name)) for name in held]
         targets = [np.array([value]) for value in held.values()]
-        for name, effects in large._effects.items():
+        for name, effects in large.result.effects.items():
             own, values = _predictor_restrictions(small, large, name)
             rows.append(np.zeros((len(own), len(names))))
             rows[-1][:, effects.span] = own
@@ -91,7 +93,9 @@ def _check_constraints(small: Fit, large: Fit) -> None:
     if type(small.model) is not type(large.model):
         raise not_nested("a GLM and a custom likelihood cannot be checked against each other")
     terms = {
-        small.model._prefix(n) + t.name for n, e in small._effects.items() for t in e.coding.design.terms
+        small.model.spec.prefix(n) + t.name
+        for n, e in small.result.effects.items()
+        for t in e.coding.design.terms
     }
     for argument in ("bounds", "monotone", "shrink"):
         own, other = (getattr(fit.model, argument) or {} for fit in (small, large))
@@ -103,10 +107,10 @@ def _check_constraints(small: Fit, large: Fit) -> None:
 def _glm_scalars(small: Fit, large: Fit) -> dict[str, float]:
     """The large model's scalars that the small one holds. A Poisson's k of 0 is on the edge, and left out."""
     one, other = small.model, large.model
-    families = one._family.name, other._family.name
+    families = one.spec.family.name, other.spec.family.name
     if families[0] != families[1] and families != ("poisson", "negative_binomial"):
         raise not_nested("their families differ")
-    if one._link != other._link:
+    if one.spec.link != other.spec.link:
         raise not_nested("their links differ")
     columns = [training_of(fit).problem.encoded.columns for fit in (small, large)]
     for key, what in (("exposure", "exposures"), ("count", "counts")):
@@ -116,11 +120,11 @@ def _glm_scalars(small: Fit, large: Fit) -> dict[str, float]:
         raise not_nested("only the first models the dispersion")
     if isinstance(other.scale, float) and one.scale != other.scale:
         raise not_nested(f"only the second holds the scale at {other.scale:g}")
-    if other._family != Tweedie() and families[1] == "tweedie" and one._family != other._family:
+    if other.spec.family != Tweedie() and families[1] == "tweedie" and one.spec.family != other.spec.family:
         raise not_nested("their powers differ")
-    held = {"p": small.power} if other._family == Tweedie() != one._family else {}
-    if isinstance(one.scale, float) and other.scale == "ml" and large._estimates.hidden:
-        held[large._estimates.names[-1]] = math.log(one.scale)
+    held = {"p": small.power} if other.spec.family == Tweedie() != one.spec.family else {}
+    if isinstance(one.scale, float) and other.scale == "ml" and large.result.estimates.hidden:
+        held[large.result.estimates.names[-1]] = math.log(one.scale)
     return held
 
 
@@ -129,15 +133,15 @@ def _own_scalars(small: Fit, large: Fit) -> dict[str, float]:
     functions = [training_of(fit).function.fingerprint for fit in (small, large)]  # type: ignore[attr-defined]
     if functions[0] != functions[1] and one.loglik is not other.loglik:
         raise not_nested("their functions differ")
-    if set(one._params) != set(other._params) or set(one._formulas) != set(other._formulas):
+    if set(one.spec.params) != set(other.spec.params) or set(one.spec.formulas) != set(other.spec.formulas):
         raise not_nested("they give the arguments different roles")
-    if small._roles.named != large._roles.named:
+    if small.result.roles.named != large.result.roles.named:
         raise not_nested("they read different columns")
     held = {}
-    for name, param in other._params.items():
-        own, (low, high) = one._params[name], param._limits
+    for name, param in other.spec.params.items():
+        own, (low, high) = one.spec.params[name], limits_of(param)
         value = float(small.params[name])
-        if (param.fixed and not (own.fixed and value == param._grid[0])) or not low <= value <= high:
+        if (param.fixed and not (own.fixed and value == starts_of(param)[0])) or not low <= value <= high:
             raise not_nested(f"the second does not allow the first's {name}")
         if own.fixed and not param.fixed:
             held[name] = value
@@ -160,7 +164,7 @@ def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarr
         z, shift = z[:, :0], problems[0].scalar(DISPERSION)
     in_use = problems[1].separation.store.by_row(lambda block: block.columns["replicate"]) > 0
     columns = {"replicate": in_use * 1.0, "shift": shift}
-    store = LocalStore.encode(layout, [(rows, columns)], [rows.count], large._placement)
+    store = LocalStore.encode(layout, [(rows, columns)], [rows.count], large.result.placement)
     both = Columns(layout, sp.hstack([x, z, sp.csr_array((own_fixed - fixed)[:, None])], format="csr"))
     products, size = gram(store, both), x.shape[1]
     # The last column is to be all that the small model fixes: its offsets as well as its fixed levels.

@@ -25,8 +25,9 @@ from jaxglm.analysis.refit import (
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, suggest, warn
 from jaxglm.models.fit import Fit
-from jaxglm.models.model import Held
-from jaxglm.models.table import quantile
+from jaxglm.models.model import variant
+from jaxglm.results.table import quantile
+from jaxglm.spec.options import Held
 
 _MOST_DOUBLINGS = 16
 
@@ -41,26 +42,29 @@ def profile_limits(
     constant ML dispersion. A limit stops at a bound, and is infinite where the likelihood levels off first.
     """
     reach, fit = quantile(level), attached(fit, data, "profile_limits")
-    if fit._statistics.robust:
+    if fit.result.statistics.robust:
         warn("Profile limits rest on the likelihood, and ignore the robust errors.")
     fit = by_likelihood(fit)
     known = {name: index for index, name in enumerate(fit.params.index)}
-    hidden = {"phi": len(known)} if fit._estimates.hidden and not has_moment_scale(fit) else {}
+    hidden = {"phi": len(known)} if fit.result.estimates.hidden and not has_moment_scale(fit) else {}
     ratio_test, rows = LikelihoodRatio.of(fit), {}
     for name in known if names is None else [names] if isinstance(names, str) else names:
         if name not in known and name not in hidden:
             raise FormulaError(f"{name!r} is not a parameter of the fit. {suggest(name, [*known, *hidden])}")
         position, own = (hidden | known)[name], ratio_test
-        if has_moment_scale(fit) and position >= sum(e.coding.size for e in fit._effects.values()):
-            own = LikelihoodRatio.of(refitted(fit, fit.model._with(scale="ml")))
-        values = [fit._estimates.reported[position], *(_limit(own, position, z) for z in (-reach, reach))]
+        if has_moment_scale(fit) and position >= sum(e.coding.size for e in fit.result.effects.values()):
+            own = LikelihoodRatio.of(refitted(fit, variant(fit.model, scale="ml")))
+        values = [
+            fit.result.estimates.reported[position],
+            *(_limit(own, position, z) for z in (-reach, reach)),
+        ]
         rows[name] = values if name in known else np.exp(values)
     columns = ["estimate", "lower", "upper"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
 
 
 def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
-    fit, estimates = ratio_test.fit, ratio_test.fit._estimates
+    fit, estimates = ratio_test.fit, ratio_test.fit.result.estimates
     if math.isinf(estimate := estimates.reported[position]):
         return estimate if estimate * z > 0 else _finite_side(fit, position, z)
     if estimates.status[position] not in ("", "bound"):
@@ -99,14 +103,14 @@ def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
 
 def _finite_side(fit: Fit, position: int, z: float) -> float:
     """Of an infinite estimate. The rows that were set aside come back, so each value needs a whole refit."""
-    model, spans = holding_scale(keeping_bases(fit), fit), {n: e.span for n, e in fit._effects.items()}
+    model, spans = holding_scale(keeping_bases(fit), fit), {n: e.span for n, e in fit.result.effects.items()}
     name = next((name for name, span in spans.items() if span.start <= position < span.stop), None)
 
     @cache
     def excess(value: float) -> float:
         if name is None:
             raise ConvergenceError("Give the parameter a bound.")
-        cells = fit._effects[name].coding.column == position - spans[name].start
+        cells = fit.result.effects[name].coding.column == position - spans[name].start
         own = refitted(fit, model, held=(Held(name, cells, value),))
         return math.sqrt(max(2 * (height(fit) - height(own)), 0.0)) - abs(z)
 
@@ -118,13 +122,13 @@ def _finite_side(fit: Fit, position: int, z: float) -> float:
         reason = "The likelihood stays level."
     except ConvergenceError as error:
         reason = str(error)
-    warn(f"A profile limit of {fit._estimates.names[position]} was not found. {reason}")
+    warn(f"A profile limit of {fit.result.estimates.names[position]} was not found. {reason}")
     return math.nan
 
 
 def _unit(ratio_test: LikelihoodRatio, position: int) -> float:
     """The standard error or, for a parameter on a bound, a length like it."""
-    if (stderr := ratio_test.fit._estimates.stderr[position]) > 0:
+    if (stderr := ratio_test.fit.result.estimates.stderr[position]) > 0:
         return float(stderr)
     own, (positions, _) = training_of(ratio_test.fit), varying_positions(ratio_test.fit)
     units = own.objective.units(ratio_test.top)

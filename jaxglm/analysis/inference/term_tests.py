@@ -27,11 +27,12 @@ from jaxglm.analysis.refit import attached, check_fit, refitted, training_of, wi
 from jaxglm.design.terms import Term
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, warn
-from jaxglm.models.estimates import UNSETTLED
+from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import DISPERSION, GLM, POWER
-from jaxglm.models.glm_rows import glm_rows
-from jaxglm.models.model import Held
+from jaxglm.models.glm import GLM
+from jaxglm.results.estimates import UNSETTLED
+from jaxglm.spec.glm import DISPERSION, POWER
+from jaxglm.spec.options import Held
 
 
 @fitting()
@@ -46,7 +47,7 @@ def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
     test = chosen_test(fit, test)
     fit = fit if test == "wald" else ready_for(test, fit)
     ratio_test, results, deviances = None if test == "wald" else LikelihoodRatio.of(fit), {}, {}
-    for predictor in fit._effects:
+    for predictor in fit.result.effects:
         terms = _terms(fit, predictor)
         names = [_name(fit, predictor, term) for term in terms]
         if ratio_test is None:
@@ -83,7 +84,7 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
     results: dict[str, tuple[float, float]] = {}
     if test != "wald":
         ratio_test = LikelihoodRatio.of(fit := ready_for(test, attached(fit, data, "type3")))
-    elif fit._training is None and any(_is_aliased_in_part(fit, *own[:2]) for own in all_terms(fit)):
+    elif fit.result.training is None and any(_is_aliased_in_part(fit, *own[:2]) for own in all_terms(fit)):
         fit = attached(fit, data, "The Wald test of an aliased term")
     for predictor, term, name in all_terms(fit):
         hypothesis = no_effect(fit, predictor, term)
@@ -103,11 +104,11 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
 
 
 def _is_aliased_in_part(fit: Fit, predictor: str, term: Term) -> bool:
-    if not _moves(fit, predictor, [term], fit._effects[predictor].blind) or _lacks_average(
+    if not _moves(fit, predictor, [term], fit.result.effects[predictor].blind) or _lacks_average(
         fit, predictor, term
     ):
         return False
-    return not fit._estimates.having(*UNSETTLED)[no_effect(fit, predictor, term).pivots].any()
+    return not fit.result.estimates.having(*UNSETTLED)[no_effect(fit, predictor, term).pivots].any()
 
 
 def _has_one_deviance(fit: Fit) -> bool:
@@ -115,20 +116,22 @@ def _has_one_deviance(fit: Fit) -> bool:
     if not isinstance(fit.model, GLM) or fit.model.dispersion is not None:
         return False
     varying = training_of(fit).problem.varying
-    return POWER not in varying and not (DISPERSION in varying and fit.model._family.dispersion == "shape")
+    return POWER not in varying and not (
+        DISPERSION in varying and fit.result.glm.family.dispersion == "shape"
+    )
 
 
 def _terms(fit: Fit, predictor: str) -> list[Term]:
-    return [term for term in fit._effects[predictor].coding.design.terms if term.variables]
+    return [term for term in fit.result.effects[predictor].coding.design.terms if term.variables]
 
 
 def all_terms(fit: Fit) -> Iterator[tuple[str, Term, str]]:
-    for predictor in fit._effects:
+    for predictor in fit.result.effects:
         yield from ((predictor, t, _name(fit, predictor, t)) for t in _terms(fit, predictor))
 
 
 def _wald(fit: Fit, predictor: str, term: Term, hypothesis: Hypothesis) -> tuple[float, float]:
-    rank, statistic = wald(fit, hypothesis.rows, hypothesis.rows @ fit._estimates.values)
+    rank, statistic = wald(fit, hypothesis.rows, hypothesis.rows @ fit.result.estimates.values)
     if math.isnan(statistic):
         warn(
             f"{_name(fit, predictor, term)} has no Wald test, as some estimates are not finite. Use "
@@ -141,36 +144,38 @@ def _own_part(fit: Fit, predictor: str, term: Term) -> Hypothesis:
     """The combinations of a term's coefficients that no other columns could stand in for."""
     own, columns = (
         training_of(fit).problem.coordinates[predictor],
-        fit._effects[predictor].coding.columns(term),
+        fit.result.effects[predictor].coding.columns(term),
     )
     columns = columns[np.isnan(own.held[columns])]
     null = np.column_stack([own.null_direction(unit) for unit in np.eye(len(own.aliased))])[columns]
     null /= np.abs(null).max(axis=0).clip(1e-300)
-    whole = Hypothesis.setting(fit, fit._effects[predictor].first + columns)
+    whole = Hypothesis.setting(fit, fit.result.effects[predictor].first + columns)
     rows = sp.csr_array(scipy.linalg.null_space(null.T, rcond=1e-9).T @ whole.rows)
     return Hypothesis(rows, np.zeros(rows.shape[0]), whole.pivots[:0])
 
 
 def _name(fit: Fit, predictor: str, term: Term) -> str:
-    return fit.model._prefix(predictor) + term.name
+    return fit.result.spec.prefix(predictor) + term.name
 
 
 def _moves(fit: Fit, predictor: str, terms: Sequence[Term], direction: np.ndarray | None) -> bool:
     """Whether a direction, by cell, moves an estimated coefficient of the terms."""
-    effects = fit._effects[predictor]
+    effects = fit.result.effects[predictor]
     cells = effects.coding.first_cells[free_positions(fit, predictor, terms) - effects.first]
     return direction is not None and bool(direction[cells].any())
 
 
 def _needs_own_fit(fit: Fit, predictor: str, terms: Sequence[Term]) -> bool:
     """Whether, without the terms, something that the fit has at infinity or leaves open may come back."""
-    at_edge = fit._estimates.undetermined.size or fit.dispersion == 0
-    return bool(at_edge) or any(_moves(fit, predictor, terms, way) for way in fit._effects[predictor].limits)
+    at_edge = fit.result.estimates.undetermined.size or fit.dispersion == 0
+    return bool(at_edge) or any(
+        _moves(fit, predictor, terms, way) for way in fit.result.effects[predictor].limits
+    )
 
 
 def _lacks_average(fit: Fit, predictor: str, term: Term) -> bool:
-    effects, others = fit._effects[predictor], containing(fit, predictor, term)
-    lacking = fit._estimates.having("aliased", *UNSETTLED)[effects.span]
+    effects, others = fit.result.effects[predictor], containing(fit, predictor, term)
+    lacking = fit.result.estimates.having("aliased", *UNSETTLED)[effects.span]
     aliases = _moves(fit, predictor, [term], effects.blind)
     return bool(others) and (
         aliases or any(lacking[effects.coding.columns(t)].any() for t in (term, *others))
@@ -184,7 +189,7 @@ def _likelihood_ratio(
     try:
         if containing(fit, predictor, term):
             return df, _allowed(ratio_test.under(hypothesis)[0])
-        if _moves(fit, predictor, [term], fit._effects[predictor].blind):
+        if _moves(fit, predictor, [term], fit.result.effects[predictor].blind):
             # Columns that repeated this term's take its place, and only the rest of it is tested.
             smaller = _own_fit(fit, predictor, [term])
             return _coefficients(fit) - _coefficients(smaller), _fall_to(fit, smaller)
@@ -209,7 +214,7 @@ def _own_fit(fit: Fit, predictor: str, terms: Sequence[Term]) -> Fit:
 
 
 def _held(fit: Fit, predictor: str, terms: Sequence[Term]) -> tuple[Held, ...]:
-    return tuple(Held(predictor, fit._designs[predictor].cells[term]) for term in terms)
+    return tuple(Held(predictor, fit.result.designs[predictor].cells[term]) for term in terms)
 
 
 def _fall_to(fit: Fit, smaller: Fit) -> float:
@@ -249,5 +254,7 @@ def _without_last(ratio_test: LikelihoodRatio, predictor: str, terms: Sequence[T
         return _Step(statistic, smaller.deviance)
     if not isinstance(ratio_test.fit.model, GLM):
         return _Step(statistic)
-    totals = training_of(ratio_test.fit).objective.totals(glm_rows(ratio_test.fit.model).deviance, smaller)
+    totals = training_of(ratio_test.fit).objective.totals(
+        glm_rows(ratio_test.fit.result.glm).deviance, smaller
+    )
     return _Step(statistic, totals["deviance"])

@@ -147,7 +147,7 @@ class Files(Source):
                 )
 
     def whole(self) -> pd.DataFrame:
-        return self._frame(list(self.names))[list(self.names)]
+        return self.read_frame(list(self.names))[list(self.names)]
 
     def announce(self) -> None:
         """Say in one line what has been guessed since the last one."""
@@ -233,12 +233,12 @@ class Files(Source):
     def _is_large(self, columns: int, limit: int | None) -> bool:
         return working_size(self.rough_count, columns) > in_force(limit)
 
-    def _frame(self, names: list[str]) -> pd.DataFrame:
+    def read_frame(self, names: list[str]) -> pd.DataFrame:
         schema = self.stored_schema(names or self.names[:1])
         table = pa.concat_tables(table for piece in self.pieces for table in piece.batches(schema, None))
         return to_pandas(self.typed(table if names else table.select([])), first_row=1)
 
-    def _parts(self, names: list[str], rows: int) -> Iterator[Source]:
+    def read_parts(self, names: list[str], rows: int) -> Iterator[Source]:
         for title, start, table in self.batches(names or self.names[:1], rows):
             yield Frame(to_pandas(self.typed(table.select(names), rows, start), start + 1), title)
 

@@ -70,7 +70,7 @@ class Subtotals:
         if len(marked) < 2 or not (figures := _large_columns(marked, others, np.median, _FAR_LARGER)):
             return cls()
         columns = sorted(set().union(*gaps) - unused)[:_MOST_LABEL_COLUMNS]
-        return cls(columns, clue=_EMPTY)._proved(figures, tables())
+        return cls(columns, clue=_EMPTY).proved_by(figures, tables())
 
     @classmethod
     def _by_words(cls, sample: Sequence[Row], tables: Callable[[], Iterable[pa.Table]]) -> Subtotals:
@@ -84,7 +84,7 @@ class Subtotals:
         found = cls()
         if figures := _large_columns(marked, [row for row in sample if not words.intersection(row)]):
             columns = sorted({place for row in marked for place, cell in enumerate(row) if cell in words})
-            found = cls(columns[:_MOST_LABEL_COLUMNS])._proved(figures, tables())
+            found = cls(columns[:_MOST_LABEL_COLUMNS]).proved_by(figures, tables())
         return found if found.kinds else cls(doubt=next(filter(_SURE_WORD.search, sorted(words)), None))
 
     def _kinds_in(self, table: pa.Table) -> np.ndarray:
@@ -96,7 +96,7 @@ class Subtotals:
                 kinds |= flag * pc.match_substring_regex(cells, pattern).to_numpy()
         return kinds
 
-    def _proved(self, figures: list[int], tables: Iterable[pa.Table]) -> Subtotals:
+    def proved_by(self, figures: list[int], tables: Iterable[pa.Table]) -> Subtotals:
         # By kind: the number of rows, and the sums by decimal mark and column.
         counts: dict[int, int] = {}
         sums: dict[int, np.ndarray] = {}

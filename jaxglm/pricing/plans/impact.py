@@ -12,8 +12,8 @@ import pandas as pd
 
 from jaxglm.analysis.grouping import Groups, for_plot, totals_by
 from jaxglm.errors import FormulaError
-from jaxglm.models.constraint_arguments import is_number
 from jaxglm.pricing.book import Book
+from jaxglm.spec.arguments import is_number
 
 _EDGES = (-0.5, -0.25, -0.15, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.15, 0.25, 0.5)
 _ROUNDING = 1e-12

@@ -16,27 +16,28 @@ from jaxglm.analysis.refit import check_fit
 from jaxglm.data.opening import open_source
 from jaxglm.design.expression import Expression
 from jaxglm.design.fitted_range import warn_past_ranges
+from jaxglm.encoding.roles import merged_reads
+from jaxglm.encoding.sample import missing_rows
 from jaxglm.errors import DataError, FormulaError, check_choice, first_few, plain_memory_errors, suggest, warn
-from jaxglm.models.constraint_arguments import is_number, is_positive
-from jaxglm.models.exposure import warn_if_rate_holds_exposure
+from jaxglm.estimators.exposure import warn_if_rate_holds_exposure
 from jaxglm.models.fit import Fit
-from jaxglm.models.offsets import Relativities
-from jaxglm.models.roles import merged_reads
-from jaxglm.models.sample import missing_rows
-from jaxglm.models.sections import Section, as_html, as_section, as_text
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.product import Product, unused_name
 from jaxglm.pricing.plans.tables import RateTable
-from jaxglm.pricing.plans.tabulate import nested_fits, of_relativities, tabulate
+from jaxglm.pricing.plans.tabulate import nested_results, of_relativities, tabulate
+from jaxglm.results.estimates import plain_count
+from jaxglm.results.sections import Section, as_html, as_section, as_text
+from jaxglm.spec.arguments import is_number, is_positive
+from jaxglm.spec.relativities import Relativities
 
 if TYPE_CHECKING:
     from jaxglm.pricing.plans.impact import Impact
 
 
 class RatingPlan:
-    """A base rate times tables of relativities, or a sum of such. A plan never changes: methods give a new
-    one.
+    """A base rate times tables of relativities, or a sum of such.
 
+    A plan never changes: its methods give a new one.
     `RatingPlan.from_fit(fit)` makes one from a fit, and `RatingPlan(200, {"ncd": {0: 1.0, 1: 0.8}})` from
     known tables, given by column or as a list of `Relativities`. Plans multiply by plans, numbers and
     `Relativities`, and add to plans.
@@ -64,10 +65,16 @@ class RatingPlan:
     @classmethod
     def _of(cls, parts: Iterable[tuple[str, Product]], history: Iterable[str], missing: str) -> RatingPlan:
         plan = cls.__new__(cls)
-        plan._parts, plan._history, plan._missing = {}, tuple(history), missing
+        plan._parts, plan._history, plan._missing = {}, tuple(history), missing  # noqa: SLF001
         for name, part in parts:
-            plan._parts[unused_name(name, plan._parts)] = part
+            plan._parts[unused_name(name, plan._parts)] = part  # noqa: SLF001
         return plan
+
+    def _named(self, name: str) -> RatingPlan:
+        """With its component under this name, if it has only one."""
+        if len(self._parts) > 1:
+            return self
+        return self._of([(name, part) for part in self._parts.values()], self._history, self._missing)
 
     def _changed(self, change: Callable[[Product], Product], step: str) -> RatingPlan:
         return self._of(
@@ -81,27 +88,28 @@ class RatingPlan:
         Without its `offsets`, the plan is only what this fit adds to them.
         """
         check_fit(fit, "RatingPlan.from_fit", glm_only=True)
-        if str(fit.model._link) != "log":
+        if str(fit.result.glm.link) != "log":
             raise FormulaError(
-                f"A rating plan multiplies, so it needs the log link, not {fit.model._link}. Fit with "
+                f"A rating plan multiplies, so it needs the log link, not {fit.result.glm.link}. Fit with "
                 "link='log'."
             )
-        constant, tables = tabulate(fit, offsets)
+        constant, tables = tabulate(fit.result, offsets)
         if offsets:
-            warn_if_rate_holds_exposure(fit, "the plan's rate is not for one unit")
-        fits, name = list(nested_fits(fit)) if offsets else [fit], name or fit.model._response.name
-        if aliased := [
-            own for f in fits for own in f.params.index[f._estimates.having("aliased")[: len(f.params)]]
-        ]:
+            warn_if_rate_holds_exposure(fit.result, "the plan's rate is not for one unit")
+        results = list(nested_results(fit.result)) if offsets else [fit.result]
+        name = name or fit.result.glm.response.name
+        if aliased := [parameter for result in results for parameter in result.estimates.aliased_names]:
             warn(
                 f"The data does not determine {first_few(aliased)}, so the plan has 1 there. Check those "
                 "entries."
             )
         part = Product(math.exp(constant), {}).times(
-            1.0, tables, [(own.model.formula, own.loglik) for own in fits]
+            1.0, tables, [(result.glm.formula, result.statistics.loglik) for result in results]
         )
         history = [
-            f"{name}: {own.model._family} fit of {own.model.formula} to {own.nobs:,} rows" for own in fits
+            f"{name}: {result.glm.family} fit of {result.glm.formula} to "
+            f"{plain_count(result.statistics.nobs):,} rows"
+            for result in results
         ]
         return cls._of([(name, part)], history, "drop" if fit.model.missing == "drop" else "error")
 
@@ -167,7 +175,7 @@ class RatingPlan:
             raise FormulaError("A plan cannot be multiplied by a fit. Write RatingPlan.from_fit(fit).")
         if not isinstance(other, RatingPlan):
             return NotImplemented
-        pairs = [(a, one, b, two) for a, one in self._parts.items() for b, two in other._parts.items()]
+        pairs = [(a, one, b, two) for a, one in self._parts.items() for b, two in other._parts.items()]  # noqa: SLF001
         if twice := [formula for _, one, _, two in pairs for formula, _ in one.fits & two.fits]:
             warn(
                 f"The fit of {twice[0]!r} is in both plans, so their product counts it twice. A plan carries "

@@ -22,12 +22,12 @@ from jaxglm.design.expression import Expression
 from jaxglm.design.fitted_range import FittedRange
 from jaxglm.design.terms import MAX_CELLS
 from jaxglm.errors import DataError, JaxglmError, quoted, warn
-from jaxglm.models.constraint_arguments import is_number, is_positive
 from jaxglm.pricing.plans import plan_csv, plan_workbook
 from jaxglm.pricing.plans.keys import NUMBER, POINTS, TRUTH, Key
 from jaxglm.pricing.plans.plan import RatingPlan
 from jaxglm.pricing.plans.product import Product
 from jaxglm.pricing.plans.tables import RateTable, column_names
+from jaxglm.spec.arguments import is_number, is_positive
 
 FORMAT, VERSION = "jaxglm-plan", 1
 SUFFIXES = (".json", ".csv", ".xlsx", ".sql")
@@ -92,9 +92,9 @@ def _suffix(path: str | os.PathLike[str], known: tuple[str, ...]) -> str:
 def _described(plan: RatingPlan) -> Document:
     components = [
         {"name": name, "base_rate": part.base_rate, "tables": [_table(*own) for own in part.tables.items()]}
-        for name, part in plan._parts.items()
+        for name, part in plan._parts.items()  # noqa: SLF001
     ]
-    head = {"format": FORMAT, "version": VERSION, "missing": plan._missing, "history": plan.history}
+    head = {"format": FORMAT, "version": VERSION, "missing": plan._missing, "history": plan.history}  # noqa: SLF001
     return head | {"contents": _contents(components), "components": components}
 
 
@@ -151,7 +151,7 @@ def _rebuilt(document: Document, file_name: str, rows_of: Any) -> RatingPlan:
             raise DataError(f"Two tables of {own['name']!r} have the same name. Rename one.")
         parts.append((str(own["name"]), Product(float(own["base_rate"]), tables)))
     history = [*map(str, document["history"]), f"read from {file_name}"]
-    return RatingPlan._of(parts, history, "drop" if document["missing"] == "drop" else "error")
+    return RatingPlan._of(parts, history, "drop" if document["missing"] == "drop" else "error")  # noqa: SLF001
 
 
 def _rebuilt_table(table: Document, rows_of: Any) -> RateTable:

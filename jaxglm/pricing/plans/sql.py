@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.expression import Expression, unquote
-from jaxglm.models.roles import merged_reads
+from jaxglm.encoding.roles import merged_reads
 from jaxglm.pricing.plans.keys import BANDS, NUMBER, POINTS, Key
 from jaxglm.pricing.plans.product import Product
 from jaxglm.pricing.plans.sql_dialects import Dialect

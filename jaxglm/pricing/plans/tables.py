@@ -17,8 +17,8 @@ from jaxglm.design.expression import Expression
 from jaxglm.design.fitted_range import FittedRange
 from jaxglm.design.variables import band_labels
 from jaxglm.errors import FormulaError, quoted, suggest, warn
-from jaxglm.models.constraint_arguments import is_number
 from jaxglm.pricing.plans.keys import BANDS, POINTS, TEXT, Key
+from jaxglm.spec.arguments import is_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,9 +213,9 @@ class RateTable:
             return replace(self, values=self.values + other.values, ranges=ranges)
         keys, *places = zip(*(a.joined(b) for a, b in zip(self.keys, other.keys, strict=True)), strict=True)
         (first, exposure), (second, more) = (
-            own._on(at) for own, at in zip((self, other), places, strict=True)
+            own.on_keys(at) for own, at in zip((self, other), places, strict=True)
         )
-        fallbacks = [own._fallback for own in (self, other)]
+        fallbacks = [own.fallback for own in (self, other)]
         merged = RateTable(
             keys,
             (first * second)[:, None],
@@ -231,7 +231,7 @@ class RateTable:
             )
         return merged._trimmed()
 
-    def _on(self, places: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def on_keys(self, places: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Relativities and exposures on other levels. The exposure of a band that is cut up is not known."""
 
         def regridded(x: np.ndarray, at: Any) -> np.ndarray:
@@ -242,7 +242,7 @@ class RateTable:
         return np.where(np.isnan(values), self.default or np.nan, values), regridded(self.exposure, whole)
 
     @property
-    def _fallback(self) -> float | None:
+    def fallback(self) -> float | None:
         base = self.keys[0].position(self.keys[0].base) if len(self.keys) == 1 else -1
         return self.default or self.unseen or (float(self.values[base, 0]) if base >= 0 else None)
 

@@ -16,13 +16,13 @@ from jaxglm.design.formula import Atom
 from jaxglm.design.terms import Term
 from jaxglm.design.variables import band_labels
 from jaxglm.errors import DataError, FormulaError, first_few
-from jaxglm.models.constraint_arguments import is_number
-from jaxglm.models.fit import Fit
-from jaxglm.models.glm import MEAN
-from jaxglm.models.offsets import Relativities
 from jaxglm.pricing.plans.centring import centred, is_out_of_reach
 from jaxglm.pricing.plans.keys import BANDS, POINTS, Key
 from jaxglm.pricing.plans.tables import RateTable
+from jaxglm.results.result import Result
+from jaxglm.spec.arguments import is_number
+from jaxglm.spec.glm import MEAN
+from jaxglm.spec.relativities import Relativities, keys_of_table, variables_of
 
 # Written out in powers, a longer polynomial loses digits.
 _HIGHEST_DEGREE = 12
@@ -30,9 +30,9 @@ _HIGHEST_DEGREE = 12
 Named = tuple[str, RateTable]
 
 
-def tabulate(fit: Fit, offsets: bool = True) -> tuple[float, list[Named]]:
+def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[Named]]:
     """The constant is on the link scale, and the relativities are exponentials of it."""
-    effects, estimates = fit._effects[MEAN], fit._estimates
+    effects, estimates = result.effects[MEAN], result.estimates
     if (infinite := estimates.having("-inf", "+inf", "unidentified")[effects.span]).any():
         raise DataError(
             f"No finite estimate exists for {first_few(np.array(effects.coding.names)[infinite])}, so the "
@@ -56,8 +56,8 @@ def tabulate(fit: Fit, offsets: bool = True) -> tuple[float, list[Named]]:
         )
         table = _of_term(term, coefficients, exposure, bases, term in shrunk)
         tables.append((term.name, replace(table, ranges=tuple(map(ranges.get, term.numerics)))))
-    for offset, settled in zip(fit.model._offsets, fit._roles.offsets, strict=True) if offsets else ():
-        if isinstance(offset, Fit):
+    for offset, settled in zip(result.glm.offsets, result.roles.offsets, strict=True) if offsets else ():
+        if isinstance(offset, Result):
             more, others = tabulate(offset)
             constant, tables = constant + more, tables + others
         elif isinstance(offset, Relativities):
@@ -73,11 +73,11 @@ def tabulate(fit: Fit, offsets: bool = True) -> tuple[float, list[Named]]:
     return constant, tables
 
 
-def nested_fits(fit: Fit) -> Iterator[Fit]:
-    yield fit
-    for offset in fit.model._offsets:
-        if isinstance(offset, Fit):
-            yield from nested_fits(offset)
+def nested_results(result: Result) -> Iterator[Result]:
+    yield result
+    for offset in result.glm.offsets:
+        if isinstance(offset, Result):
+            yield from nested_results(offset)
 
 
 def _of_term(
@@ -129,10 +129,11 @@ def _of_term(
 def of_relativities(given: Relativities, sources: Collection[str] | None = None) -> Named:
     """Without `sources`, a name with no bracket or backtick in it is taken as a column's."""
     atoms = [
-        Atom.parse(own) for own in sources or (by if set("(`") & set(by) else quote(by) for by in given._by)
+        Atom.parse(own)
+        for own in sources or (by if set("(`") & set(by) else quote(by) for by in variables_of(given))
     ]
     keys, codes = [], []
-    for atom, own in zip(atoms, zip(*given._keys, strict=True), strict=True):
+    for atom, own in zip(atoms, zip(*keys_of_table(given), strict=True), strict=True):
         levels = {level: index for index, level in enumerate(dict.fromkeys(map(label, own)))}
         key = Key.of(atom, tuple(levels), all(map(is_number, own)))
         keys.append(Key(key.expression, POINTS, key.levels) if given.interpolate else key)

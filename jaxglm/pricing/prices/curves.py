@@ -11,13 +11,13 @@ import pandas as pd
 from jaxglm.analysis.grouping import for_plot
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import FormulaError, warn
-from jaxglm.models.constraint_arguments import is_number, is_positive
 from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.prices.demand import Demand
 from jaxglm.pricing.prices.economics import Economics
 from jaxglm.pricing.prices.priced import positive_prices
 from jaxglm.pricing.prices.search import demand_at
+from jaxglm.spec.arguments import is_number, is_positive
 
 _CHANGES, _BANDED_STEP = tuple(step / 100 for step in range(-20, 21)), 0.05
 

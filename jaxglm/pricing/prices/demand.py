@@ -20,16 +20,16 @@ from jaxglm.data.readers.headers import Headers
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression, operation_of
 from jaxglm.design.variables import Variable
+from jaxglm.encoding.roles import merged_reads
+from jaxglm.encoding.sample import missing_rows
 from jaxglm.errors import FormulaError, check_choice, quoted, suggest, warn
 from jaxglm.families.links import Link
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import MEAN
-from jaxglm.models.roles import merged_reads
-from jaxglm.models.sample import missing_rows
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.keys import BANDS, TRUTH, Key
 from jaxglm.pricing.plans.tables import RateTable
-from jaxglm.pricing.plans.tabulate import nested_fits, tabulate
+from jaxglm.pricing.plans.tabulate import nested_results, tabulate
+from jaxglm.spec.glm import MEAN
 
 # ("price",), ("column", index), or the name of a function of jax.numpy followed by its operands.
 Tree = tuple[Any, ...]
@@ -125,7 +125,7 @@ class Demand:
             else:
                 eta += np.log(own.relativity(name, table, unseen))
         program, inputs = (
-            Program(fit.model._link, tuple(builder.terms)),
+            Program(fit.result.glm.link, tuple(builder.terms)),
             Inputs(eta, builder.columns, builder.cells),
         )
         return cls(
@@ -170,20 +170,20 @@ class Demand:
 
 
 def _price_variables(fit: Fit, price: str) -> list[Variable]:
-    variables = [variable for own in nested_fits(fit) for variable in own._designs[MEAN].variables]
+    variables = [variable for own in nested_results(fit.result) for variable in own.designs[MEAN].variables]
     return list({v.atom.expression: v for v in variables if price in v.atom.expression.columns}.values())
 
 
 def _checked_tables(fit: Fit, price: str, names: list[str]) -> tuple[str, float, list[tuple[str, RateTable]]]:
     """With the price as the formula spells it, since a file's headings match in any case."""
     check_fit(fit, "demand=", glm_only=True)
-    if fit.model._family.name != "binomial":
+    if fit.result.glm.family.name != "binomial":
         raise FormulaError(
-            f"Demand is the chance of a sale, so it takes a binomial fit, not a {fit.model._family} one."
+            f"Demand is the chance of a sale, so it takes a binomial fit, not a {fit.result.glm.family} one."
         )
     if not isinstance(price, str):
         raise FormulaError("price= names the column that the demand model reads the price from.")
-    constant, named = tabulate(fit)
+    constant, named = tabulate(fit.result)
     columns = [name for _, own in named for expression in own.reads for name in expression.columns]
     if isinstance(names, Headers) and price in names:
         same = list(dict.fromkeys(n for n in columns if n in names and names.index(n) == names.index(price)))

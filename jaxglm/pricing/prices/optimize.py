@@ -14,7 +14,6 @@ from jaxglm.analysis.grouping import check_count, for_plot
 from jaxglm.engine.settings import fitting
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import DataError, FormulaError, check_choice, warn
-from jaxglm.models.constraint_arguments import is_number
 from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.prices.demand import Demand
@@ -23,6 +22,7 @@ from jaxglm.pricing.prices.exact import improved
 from jaxglm.pricing.prices.multipliers import SAMPLE, Amount, OutOfReach, best_for, combined, settle
 from jaxglm.pricing.prices.priced import PricedBook, positive_prices
 from jaxglm.pricing.prices.search import Choice, Market, rounded
+from jaxglm.spec.arguments import is_number
 
 _VOLUME = Amount(0.0, -1.0, name="min_volume")
 _MOST_RATIO_STEPS = 30

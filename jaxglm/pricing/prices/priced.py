@@ -12,12 +12,12 @@ import pandas as pd
 
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import FormulaError, check_choice
-from jaxglm.models.constraint_arguments import is_number
 from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.prices.demand import Demand
 from jaxglm.pricing.prices.economics import Costs, Economics
 from jaxglm.pricing.prices.search import demand_at
+from jaxglm.spec.arguments import is_number
 
 
 def assess_prices(

@@ -1,0 +1,152 @@
+"""From a source to blocks, by one way whether it is read whole, in parts or on a cluster.
+
+The source is read once. Each part is checked, and its columns are kept in a compact form. Levels, knots and
+centres are learned from all of those, and then each is packed into blocks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+from jaxglm.data.memory import check_room, free_memory, in_force, size_text
+from jaxglm.data.parts import LocalParts, Parts
+from jaxglm.data.source import Source, in_part
+from jaxglm.design.formula import Atom, Formula
+from jaxglm.design.layout import Layout
+from jaxglm.design.learning import Evaluated, learn_variables
+from jaxglm.design.terms import Design, Rows
+from jaxglm.encoding.encoded import Encoded, Observed
+from jaxglm.encoding.roles import Roles
+from jaxglm.encoding.row_totals import RowTotals
+from jaxglm.encoding.sample import NoRows
+from jaxglm.engine.storage.blocks import HostColumns
+from jaxglm.engine.storage.devices import Placement
+from jaxglm.engine.storage.store import LocalStore, Store
+from jaxglm.errors import DataError, FormulaError, collecting_warnings, warn_of_parts
+from jaxglm.spec.spec import Spec
+
+# A fit holds about this many matrices of the Hessian's size at once. A small one is always allowed.
+_HESSIANS, _SMALL_HESSIAN = 5, 128e6
+
+Observe = Callable[[Source], Observed]
+
+
+@dataclass(frozen=True)
+class _Part:
+    """`atoms` is None if none of the part's rows is used."""
+
+    row_totals: RowTotals
+    atoms: Evaluated | None
+    columns: HostColumns
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, formulas: list[Formula], observed: Observed, title: str, warnings: list[str]) -> _Part:
+        sample, columns = observed
+        row_totals = RowTotals.of_sample(sample, columns)
+        atoms = [atom for formula in formulas for atom in formula.atoms]
+        interacting = {
+            atom for formula in formulas for term in formula.terms if len(term) > 1 for atom in term
+        }
+        return cls(row_totals, Evaluated.of(atoms, sample.table, title, interacting), columns, warnings)
+
+
+def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement: Placement) -> Encoded:
+    """`observe` checks the rows of the source, or of one part of it, and gives the columns to store."""
+    source = source.detached()
+    names = spec.columns_read(roles.columns)
+    formulas = list(spec.formulas.values())
+    pieces = source.parts(names, placement.limit)
+    if pieces is None:
+        held = observe(source)
+        whole = _Part.of(formulas, held, source.title, [])
+        parts: Parts = LocalParts(lambda: [whole])
+    else:
+        parts = pieces.kept(
+            partial(in_part, partial(_read_part, observe, formulas)), in_force(placement.limit) / 4
+        )
+    found = list(parts.each(attrgetter("row_totals", "warnings")))
+    warn_of_parts([message for _, messages in found for message in messages])
+    row_totals, counts = RowTotals.joined([own for own, _ in found]), [own.count for own, _ in found]
+    if not row_totals.count:
+        raise NoRows(row_totals.rows_read, row_totals.left_out)
+    variables = learn_variables(partial(_each, parts, attrgetter("atoms")))
+    designs = {name: Design.of(formula, variables) for name, formula in spec.formulas.items()}
+    _check_width(designs.values(), placement.limit)
+    unpack: Callable[[_Part], Any] = partial(_unpacked, variables)
+    if pieces is None:
+        unpack = partial(_same, unpack(whole))
+    layout = Layout.of(designs.values(), lambda function: _each(parts, unpack, lambda own: function(own[0])))
+    cells = {name: layout.cell_columns(design) for name, design in designs.items()}
+    store = _stored(layout, parts, unpack, counts, placement)
+    rows = (
+        partial(_same, held)
+        if pieces is None
+        else partial(_read_whole, observe, source, row_totals, len(names))
+    )
+    volume = spec.volume_column
+    return Encoded(source, row_totals, rows, pieces is None, volume, roles, designs, cells, store)
+
+
+def _read_part(observe: Observe, formulas: list[Formula], source: Source) -> _Part:
+    with collecting_warnings() as warnings:
+        try:
+            return _Part.of(formulas, observe(source), source.title, warnings)
+        except NoRows as empty:
+            return _Part(RowTotals.of_no_rows(empty), None, {}, warnings)
+
+
+def _each(parts: Parts, view: Callable[[_Part], Any], function: Callable[[Any], Any]) -> list[Any]:
+    """A function of a view of each part that has rows."""
+    results = parts.each(lambda part: [] if part.atoms is None else [function(view(part))])
+    return [own for result in results for own in result]
+
+
+def _unpacked(variables: Mapping[Atom, Any], part: _Part) -> tuple[Rows, HostColumns] | None:
+    return None if part.atoms is None else (part.atoms.rows(variables), part.columns)
+
+
+def _same(value: Any, *_: Any) -> Any:
+    return value
+
+
+def _stored(layout: Layout, parts: Parts, unpack: Any, counts: list[int], placement: Placement) -> Store:
+    if isinstance(parts, LocalParts):
+        return LocalStore.encode(layout, filter(None, parts.each(unpack)), counts, placement)
+    from jaxglm.engine.storage.cluster import ClusterStore
+
+    if len(placement.devices) > 1 or placement.platform != Placement().platform:
+        raise FormulaError(
+            "On a Dask cluster each worker uses its own default device, so leave out devices=. For several "
+            "GPUs, start a worker on each."
+        )
+    return ClusterStore.encode(layout, parts, unpack, counts, placement)  # type: ignore[arg-type]
+
+
+def _check_width(designs: Iterable[Design], limit: int | None) -> None:
+    terms = [term for design in designs for term in design.terms]
+    size, widest = sum(term.size for term in terms), max(terms, key=lambda term: term.size, default=None)
+    if widest is None or 8 * size**2 <= _SMALL_HESSIAN:
+        return
+    free = free_memory()
+    allowed = max(min(limit or free, free / _HESSIANS), _SMALL_HESSIAN)
+    if 8 * size**2 > allowed:
+        more = (
+            "raise memory_limit" if limit and limit < free / _HESSIANS else "use a machine with more memory"
+        )
+        raise DataError(
+            f"The model has {size:,} levels and columns, {widest.size:,} of them in {widest.name!r}. Its "
+            f"dense Hessian would take {size_text(8 * size**2)}, and the limit here is "
+            f"{int((allowed / 8) ** 0.5):,} columns ({size_text(allowed)}). Group that term's levels, leave "
+            f"it out, or {more}."
+        )
+
+
+def _read_whole(observe: Observe, source: Source, row_totals: RowTotals, columns: int) -> Observed:
+    check_room(row_totals.rows_read, columns)
+    with collecting_warnings():
+        return observe(source)

@@ -1,0 +1,124 @@
+"""A model's data after its one encoding. Fits and refits work from this."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxglm.data.labels import look_alikes
+from jaxglm.data.source import Source
+from jaxglm.design.comparisons import unmatched_notes
+from jaxglm.design.layout import CellColumns
+from jaxglm.design.learning import stray_words
+from jaxglm.design.products import Block
+from jaxglm.design.terms import Design
+from jaxglm.design.variables import Factor
+from jaxglm.encoding.roles import Roles
+from jaxglm.encoding.row_totals import RowTotals
+from jaxglm.encoding.sample import Sample
+from jaxglm.engine.rows import RowFunction
+from jaxglm.engine.storage.store import Store
+from jaxglm.errors import counted, first_few, quoted
+
+Observed = tuple[Sample, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """`observe` gives the rows as NumPy and pandas have them. Unless they are `held`, it reads them again.
+
+    `volume` names the column that measures exposure. `function` is a user's likelihood as it was when these
+    rows were encoded for it.
+    """
+
+    source: Source
+    row_totals: RowTotals
+    observe: Callable[[], Observed]
+    held: bool
+    volume: str | None
+    roles: Roles
+    designs: dict[str, Design]
+    cells: dict[str, CellColumns]
+    store: Store
+    function: RowFunction | None = None
+
+    @cached_property
+    def _observed(self) -> Observed:
+        return self.observe()
+
+    @property
+    def sample(self) -> Sample:
+        return self._observed[0]
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        return self._observed[1]
+
+    def taken(self, positions: np.ndarray, reason: str, replicate: np.ndarray | None = None) -> Encoded:
+        """Some of the rows, perhaps with other replicates. The levels and knots stay those of them all."""
+        new = {} if replicate is None else {"replicate": replicate.astype(float)}
+        columns = {name: x[positions] if np.ndim(x) else x for name, x in self.columns.items()} | new
+        others = self.row_totals.count - len(positions)
+        row_totals = RowTotals.of(
+            self.row_totals.rows_read,
+            self.row_totals.left_out | ({reason: others} if others else {}),
+            columns,
+        )
+
+        def observe() -> Observed:
+            return self.sample.only(positions, reason), columns
+
+        return replace(
+            self, row_totals=row_totals, observe=observe, held=True, store=self.store.taken(positions, new)
+        )
+
+    def describe(self, flags: Callable[[Block], Any]) -> str:
+        """How many rows are flagged and the first few, or nothing if there are none."""
+        count, first = self.store.find(flags)
+        names = self.sample.table.frame.index[first] if self.held else [position + 1 for position in first]
+        more = f" and {count - len(first):,} more" * (count > len(first))
+        among = ", counting the rows used" * (not self.held)
+        return f"{counted(count, 'row')} ({first_few(names)}{more}{among})" if count else ""
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys(factor for design in self.designs.values() for factor in design.factors))
+
+    def total(self, *names: str | None) -> float:
+        """The sum over rows of the product of some columns, replicates counted."""
+        return self.row_totals.totals[tuple(filter(None, names))]
+
+    def notes(self) -> list[str]:
+        notes = [*self.source.guesses, *unmatched_notes(self.row_totals.unmatched)]
+        explained = {column for column, _ in self.row_totals.unmatched}
+        for factor in self.factors:
+            # A plain column with one value is a segment of the book, but these were meant to divide it.
+            is_split = factor.atom.function == "cut" or factor.atom.expression.is_comparison
+            if is_split and factor.size == 1 and explained.isdisjoint(factor.atom.expression.columns):
+                notes.append(
+                    f"{factor.atom.source} is {factor.levels[0]!r} in every row, so it has no effect. Check "
+                    "its values against the column's."
+                )
+            if self.source.is_text and (words := stray_words(factor)):
+                notes.append(
+                    f"{factor.name!r} is fitted as a factor, since it has {quoted(words)} among its numbers. "
+                    f"If that is meant, write C({factor.atom.source}). If not, correct the cells, or name "
+                    "them as missing with na."
+                )
+            if self.source.is_text and "NA" in factor.levels:
+                notes.append(
+                    f"{factor.name!r} has the text 'NA', which was fitted as a level. If it means a missing "
+                    "value, leave those cells empty."
+                )
+            if twins := look_alikes(factor.levels):
+                notes.append(
+                    f"{factor.name!r} has levels that differ only in case, spacing or spelling of the same "
+                    "letters, and were fitted apart: "
+                    f"{first_few([' and '.join(map(ascii, t)) for t in twins])}. If they are one level, "
+                    "spell them alike."
+                )
+        return notes

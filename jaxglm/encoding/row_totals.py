@@ -1,0 +1,93 @@
+"""The counts and totals of a fit's rows, which add up over the parts of the data."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from jaxglm.design.comparisons import Unmatched, unmatched_in_all
+from jaxglm.encoding.sample import NoRows, Sample
+
+_PRODUCTS = (("weight", "y"), ("weight", "exposure"))
+
+
+@dataclass(frozen=True)
+class RowTotals:
+    """`totals` are sums of columns and of a few products, replicates counted. `fractions` is of "y".
+
+    `row_sum` adds up the positions of the rows in use, which tells one choice of rows from another.
+    """
+
+    rows_read: int
+    left_out: dict[str, int]
+    totals: dict[tuple[str, ...], float] = field(default_factory=dict)
+    least: dict[str, float] = field(default_factory=dict)
+    most: dict[str, float] = field(default_factory=dict)
+    fractions: bool = False
+    row_sum: int = 0
+    unmatched: Unmatched = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, rows_read: int, left_out: dict[str, int], columns: Mapping[str, Any]) -> RowTotals:
+        count = rows_read - sum(left_out.values())
+
+        def total(names: tuple[str, ...]) -> float:
+            factors = [columns[name] for name in ("replicate", *names)]
+            arrays = [x for x in factors if np.ndim(x)]
+            with np.errstate(all="ignore"):
+                own = reduce(np.multiply, arrays).sum() if arrays else count
+                return float(own * np.prod([x for x in factors if not np.ndim(x)]))
+
+        products = [
+            (),
+            *((name,) for name in columns),
+            *(own for own in _PRODUCTS if set(own) <= set(columns)),
+        ]
+        y = columns.get("y", 0.0)
+        return cls(
+            rows_read,
+            left_out,
+            {names: total(names) for names in products},
+            {name: float(np.min(x)) for name, x in columns.items()},
+            {name: float(np.max(x)) for name, x in columns.items()},
+            bool((y != np.rint(y)).any()),
+        )
+
+    @classmethod
+    def of_sample(cls, sample: Sample, columns: Mapping[str, Any]) -> RowTotals:
+        row_sum = math.comb(sample.rows_read, 2) if sample.used is None else int(sample.used.sum())
+        row_totals = cls.of(sample.rows_read, sample.left_out, columns)
+        return replace(row_totals, row_sum=row_sum, unmatched=sample.unmatched)
+
+    @classmethod
+    def of_no_rows(cls, empty: NoRows) -> RowTotals:
+        return cls(empty.rows_read, empty.left_out, unmatched=empty.unmatched)
+
+    @classmethod
+    def joined(cls, parts: Sequence[RowTotals]) -> RowTotals:
+        left_out = dict(sum((Counter(part.left_out) for part in parts), Counter[str]()))
+        rows_read, used = sum(part.rows_read for part in parts), [part for part in parts if part.count]
+        if not used:
+            return cls(rows_read, left_out)
+        starts = accumulate((part.rows_read for part in parts), initial=0)
+        return cls(
+            rows_read,
+            left_out,
+            {key: sum(part.totals[key] for part in used) for key in used[0].totals},
+            {key: min(part.least[key] for part in used) for key in used[0].least},
+            {key: max(part.most[key] for part in used) for key in used[0].most},
+            any(part.fractions for part in used),
+            sum(part.row_sum + start * part.count for part, start in zip(parts, starts, strict=False)),
+            unmatched_in_all([part.unmatched for part in parts if part.rows_read]),
+        )
+
+    @property
+    def count(self) -> int:
+        return self.rows_read - sum(self.left_out.values())

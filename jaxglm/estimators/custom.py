@@ -1,0 +1,242 @@
+"""Fitting a user's likelihood: its columns, its start, and the one engine."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from jaxglm.data.source import Source
+from jaxglm.design.expression import Expression
+from jaxglm.encoding.encode import encode
+from jaxglm.encoding.encoded import Encoded
+from jaxglm.encoding.roles import Roles, resolve
+from jaxglm.encoding.sample import Sample, non_negative
+from jaxglm.engine.objective import Point
+from jaxglm.engine.rows import RowFunction, Values, row_values, second_order
+from jaxglm.engine.solvers.newton import Status, first_point, maximise
+from jaxglm.engine.storage.devices import Placement
+from jaxglm.engine.traced import Traced, name_of
+from jaxglm.errors import DataError, FormulaError, first_few, quoted, suggest
+from jaxglm.problem.problem import Problem, Scalar
+from jaxglm.problem.solve import Solution, solve, starting_values
+from jaxglm.results.estimates import LikelihoodData, Statistics
+from jaxglm.results.naming import estimate_notes, name_estimates, parameter_count
+from jaxglm.results.result import Result
+from jaxglm.results.training import Training
+from jaxglm.spec.likelihood import LikelihoodSpec, Param, arguments_of, limits_of, starts_of
+from jaxglm.spec.options import FitOptions
+
+_LARGEST_GRID, _INTERCEPT_ITERATIONS, _SAMPLE = 100_000, 20, 1 << 14
+# An error of this many times a parameter's natural size says that the data does not inform it.
+_LOOSE = 100
+_ADVICE = (
+    "Try other starting values or a grid of them, bound the parameters to where the likelihood makes sense, "
+    "and check that the function is a log-likelihood, not its negative. It must be smooth at its maximum: "
+    "round off a kink, as sqrt(x**2 + 1e-6) does that of abs(x)."
+)
+
+
+def column_key(argument: str) -> str:
+    """The engine keeps the name "replicate" for itself."""
+    return "replicate argument" if argument == "replicate" else argument
+
+
+def argument_columns(
+    function: Any, known: Collection[str], given: Mapping[str, Expression], columns: Collection[str]
+) -> dict[str, Expression]:
+    """What each argument reads, unless it is `known` to the model or is left at its default."""
+    found = {}
+    for name, has_default in arguments_of(function).items():
+        if name in known:
+            continue
+        if name in given or name in columns:
+            found[name] = given.get(name) or Expression.parse(name, columns)
+        elif not has_default:
+            raise FormulaError(
+                f"{name_of(function)} has the argument {name!r}, which is not a column, a predictor or a "
+                f"parameter. {suggest(name, [*known, *given, *columns])}"
+            )
+    return found
+
+
+def likelihood_roles(spec: LikelihoodSpec, columns: list[str]) -> Roles:
+    given = {name: resolve("columns", text, columns) for name, text in spec.columns.items()}
+    arguments = argument_columns(spec.loglik, [*spec.formulas, *spec.params], given, columns)
+    named = {column_key(name): expression for name, expression in arguments.items()}
+    if spec.replicate is not None:
+        named["replicate"] = resolve("replicate", spec.replicate, columns)
+    return Roles(named)
+
+
+def encode_likelihood(spec: LikelihoodSpec, source: Source, placement: Placement) -> Encoded:
+    roles = likelihood_roles(spec, source.names)
+    source.check(spec.columns_read(roles.columns))
+    prepare, function = traced_likelihood(spec, roles).hoisted(roles.named)
+    encoded = encode(spec, roles, partial(observe_likelihood, spec, roles), source, placement)
+    store = encoded.store.with_columns(lambda block: row_values(prepare, block.columns))
+    return replace(encoded, store=store, function=function)
+
+
+def observe_likelihood(spec: LikelihoodSpec, roles: Roles, source: Source) -> tuple[Sample, dict[str, Any]]:
+    named = roles.named
+    sample = Sample.read(source, spec.atoms, named.values())
+    sample.leave_out_zeros("replicate", named.get("replicate"))
+    sample.handle_missing(spec.atoms, named.values(), spec.missing)
+    columns: dict[str, Any] = {key: own.defined_numbers(sample.table) for key, own in named.items()}
+    return sample, columns | {"replicate": non_negative(sample.table, "replicate", named.get("replicate"))}
+
+
+def traced_likelihood(spec: LikelihoodSpec, roles: Roles) -> Traced:
+    columns = [name for name in arguments_of(spec.loglik) if column_key(name) in roles.named]
+    traced = Traced.of(spec.loglik, [*spec.formulas, *spec.params, *columns])
+    return traced.reading([column_key(name) for name in traced.arguments])
+
+
+def fit_likelihood(spec: LikelihoodSpec, encoded: Encoded, options: FitOptions) -> Result:
+    function, params = encoded.function, spec.params
+    assert function is not None
+    scalars = {name: _scalar(name, param) for name, param in params.items()}
+    whole = Problem.of(spec, encoded, scalars, {}, {}, options.held)
+    whole = whole.having({name: starts_of(param)[0] for name, param in params.items()})
+    problem = whole.only(*spec.formulas, *(name for name, param in params.items() if not param.fixed))
+    problem, first = _start(problem, function, params, starting_values(options, whole))
+    solution = solve(problem, function, options, _ADVICE, first)
+    problem = solution.problem
+    # The table shows the gradient, so it is taken at the estimates themselves.
+    if (final := problem.objective(function).evaluate(problem.theta, curvature=False)).finite:
+        solution = replace(solution, value=final.value, gradient=final.gradient)
+    estimates, effects = name_estimates(problem.only(*whole.varying), [solution])
+    parameters, nobs = parameter_count(estimates) - solution.shrinkage, encoded.total()
+    read = sorted(set(encoded.roles.columns))
+    statistics = Statistics(
+        rows_read=encoded.row_totals.rows_read,
+        left_out=encoded.row_totals.left_out,
+        nobs=nobs,
+        exposure=nobs,
+        parameters=parameters,
+        df_resid=nobs - parameters,
+        loglik=solution.value + problem.penalty_paid,
+        iterations=solution.iterations,
+        information=options.information,
+        optimizer=options.optimizer_name,
+        warnings=estimate_notes(problem, estimates) + _bound_notes(solution, function),
+        likelihood_data=LikelihoodData(f"custom, of {', '.join(read)}", encoded.row_totals.row_sum, []),
+    )
+    return Result(
+        spec, estimates, effects, statistics, encoded.roles, Training(problem, function, function, options)
+    )
+
+
+def _scalar(name: str, param: Param) -> Scalar:
+    lower, upper = limits_of(param)
+    return Scalar(name, lower, upper, min(max(map(abs, starts_of(param))) or 1.0, upper - lower))
+
+
+def _start(
+    problem: Problem, function: RowFunction, params: Mapping[str, Param], start: Mapping[str, float]
+) -> tuple[Problem, Point]:
+    problem = problem.started_at(start)
+    grids = {name: starts_of(p) for name, p in params.items() if len(starts_of(p)) > 1 and name not in start}
+    if (size := math.prod(map(len, grids.values()))) > _LARGEST_GRID:
+        raise FormulaError(f"The grid of starts has {size:,} points, and the limit is {_LARGEST_GRID:,}.")
+    candidates = [problem.having(dict(zip(grids, point, strict=True))) for point in product(*grids.values())]
+    objective = problem.objective(function)
+    if size > 1 or (objective.just_inside(problem.theta) != problem.theta).any():
+        values = np.array([objective.totals(_Total(function), own.theta)["value"] for own in candidates])
+        candidates = [candidates[index] for index in np.argsort(-values) if np.isfinite(values[index])]
+    if candidates and not start:
+        candidates.insert(0, _with_intercepts(candidates[0], function))
+    for candidate in candidates:
+        if (point := first_point(objective, candidate.theta)).finite:
+            return candidate, point
+    raise _not_finite(candidates[-1] if candidates else problem, function, size)
+
+
+def _with_intercepts(problem: Problem, function: RowFunction) -> Problem:
+    """With each predictor at the constant that suits a sample of the rows best, which is quick to find."""
+    names = [name for name, own in problem.coordinates.items() if own.constant is not None]
+    if not names:
+        return problem
+    objective = problem.levelled(function, names)
+    if (count := objective.store.count) > _SAMPLE:
+        objective = replace(objective, store=objective.store.taken(np.arange(_SAMPLE) * count // _SAMPLE))
+    if not (point := objective.evaluate(np.zeros(len(names)))).finite:
+        return problem
+    optimum = maximise(objective, point, _INTERCEPT_ITERATIONS)
+    if optimum.status is not Status.CONVERGED:
+        return problem
+    levels = zip(names, optimum.theta, strict=True)
+    return problem.having({name: problem.coordinates[name].level_at(x) for name, x in levels}).allowed()
+
+
+def _not_finite(problem: Problem, function: RowFunction, starts: int) -> DataError:
+    values, finite = problem.objective(function).values(problem.theta), _Finite(function, problem.varying)
+
+    def failing(part: int) -> str:
+        return problem.encoded.describe(lambda block: ~row_values(finite, values(block))[part])
+
+    what, rows = "The log-likelihood", failing(0)
+    if not rows:
+        what, rows = "A derivative of the log-likelihood", failing(1)
+    state = problem.only(*problem.values).state
+    shown = [f"{name} = {x:g}" for name, x in reversed(state.items()) if x or name in problem.scalars]
+    shown = shown[::-1] + ["other coefficients 0" if shown else "all coefficients 0"] * (
+        len(shown) < len(state)
+    )
+    row_totals = problem.encoded.row_totals
+    infinite = [
+        expression.name
+        for key, expression in problem.encoded.roles.named.items()
+        if math.isinf(row_totals.least[key]) or math.isinf(row_totals.most[key])
+    ]
+    hint = f" {quoted(infinite)} is infinite in some rows." if infinite else ""
+    return DataError(
+        f"{what} is not finite {f'in {rows}' if rows else 'in total'} at the start "
+        f"({first_few(shown, 12)}){', nor at any other point of the grid' * (starts > 1)}. Change the "
+        "starting values, in params= or start=, or check those rows for values that the likelihood cannot "
+        f"take.{hint}"
+    )
+
+
+def _bound_notes(solution: Solution, function: RowFunction) -> list[str]:
+    problem, notes = solution.problem, []
+    objective, names = problem.objective(function), np.array(problem.theta_names)
+    if not len(resting := names[objective.just_inside(problem.theta) != problem.theta]):
+        return []
+    if not math.isfinite(objective.totals(_Total(function), problem.theta)["value"]):
+        notes.append(
+            f"The log-likelihood is not finite on the bound of {first_few(resting)}, so it was taken just "
+            "inside. If it rises without limit there, it has no maximum: tighten the bound."
+        )
+    units = objective.units(objective.evaluate(problem.theta))
+    if len(loose := names[solution.covariance.variances > (_LOOSE * units) ** 2]):
+        notes.append(
+            f"With {first_few(resting)} on a bound, the optimum is not identified: {first_few(loose)} can "
+            "change with next to no change in the log-likelihood. Simplify the model, or try other starts."
+        )
+    return notes
+
+
+@dataclass(frozen=True)
+class _Total:
+    function: RowFunction
+
+    def __call__(self, values: Values) -> Values:
+        return {"value": self.function(values)}
+
+
+@dataclass(frozen=True)
+class _Finite:
+    function: RowFunction
+    names: tuple[str, ...]
+
+    def __call__(self, values: Values) -> tuple[Any, Any]:
+        value, gradient, hessian = second_order(self.function, self.names, values)
+        derivatives = sum(abs(x) for x in (value, *gradient.values(), *hessian.values()))
+        return abs(value) < np.inf, derivatives < np.inf

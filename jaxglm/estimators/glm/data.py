@@ -1,0 +1,125 @@
+"""The response of a GLM and the columns that go with it, checked against each other and the family."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxglm.data.source import Source
+from jaxglm.data.table import Table
+from jaxglm.design.expression import Expression
+from jaxglm.encoding.encoded import Encoded
+from jaxglm.encoding.roles import Roles, resolve
+from jaxglm.encoding.sample import Sample, non_negative
+from jaxglm.errors import DataError
+from jaxglm.results.offsets import settle_offset
+from jaxglm.spec.glm import GLMSpec
+
+ROLES = ("exposure", "weights", "replicate", "counts")
+
+
+def glm_roles(spec: GLMSpec, columns: list[str]) -> Roles:
+    texts = {role: getattr(spec, role) for role in ROLES}
+    named = {role: resolve(role, text, columns) for role, text in texts.items() if text is not None}
+    return Roles(named, tuple(settle_offset(offset, columns) for offset in spec.offsets))
+
+
+def check_outcomes_vary(spec: GLMSpec, encoded: Encoded) -> None:
+    support, some = spec.family.support, encoded.row_totals.most["y"] > 0
+    if support != "real" and (
+        not some or (support == "trials" and encoded.total("y") == encoded.total("exposure"))
+    ):
+        raise DataError(
+            f"The response {spec.response.name!r} is {'a success' if some else 'zero'} in every row, so "
+            "there is nothing to estimate."
+        )
+
+
+def observe_glm(
+    spec: GLMSpec, roles: Roles, source: Source, unseen: str = "error"
+) -> tuple[Sample, dict[str, Any]]:
+    response, offsets = spec.response, roles.offsets_read(unseen)
+    sample = Sample.read(source, spec.atoms, [response, *roles.named.values(), *offsets])
+    exposure, weights, replicate, counts = map(roles.named.get, ROLES)
+
+    sample.leave_out_zeros("weight", weights)
+    sample.leave_out_zeros("replicate", replicate)
+    if exposure is not None:
+        _leave_out_unexposed(sample, exposure, response, counts)
+    sample.handle_missing(
+        spec.atoms, [response, *roles.named.values(), *filter(offsets.get, offsets)], spec.missing
+    )
+
+    table = sample.table
+    columns: dict[str, Any] = {
+        "y": response.finite_numbers(table),
+        "exposure": non_negative(table, "exposure", exposure),
+        "weight": non_negative(table, "weight", weights),
+        "replicate": non_negative(table, "replicate", replicate),
+        "offset": roles.offset(table, unseen),
+    }
+    _check_support(spec, table, response.name, columns["y"], columns["exposure"])
+    if counts is not None:
+        columns["count"] = non_negative(table, "claim count", counts)
+        _check_counts(table, counts.name, columns["count"], response.name, columns["y"])
+    return sample, columns
+
+
+def _leave_out_unexposed(
+    sample: Sample, exposure: Expression, response: Expression, counts: Expression | None
+) -> None:
+    unexposed = exposure.numbers(sample.table) == 0
+    if not unexposed.any():
+        return
+    for outcome in filter(None, [response, counts]):
+        sample.table.refuse(
+            unexposed & (np.abs(outcome.numbers(sample.table)) > 0),
+            f"The exposure {exposure.name!r} is zero but {outcome.name!r} is not",
+            "Give them their true exposure, or remove them.",
+        )
+    sample.leave_out(unexposed, "zero exposure")
+
+
+def _check_support(
+    spec: GLMSpec, table: Table, name: str, y: np.ndarray, exposure: np.ndarray | float
+) -> None:
+    family = spec.family
+    if family.support == "real":
+        return
+    table.refuse(
+        y < 0,
+        f"The response {name!r} is negative",
+        f"The {family} family cannot take that: net off recoveries, or remove the rows.",
+    )
+    if family.support == "positive":
+        table.refuse(
+            y == 0,
+            f"The response {name!r} is zero"
+            + (f" although {spec.exposure!r} is not" if spec.exposure else ""),
+            f"The {family} family needs positive amounts: leave out claims that closed at nil, give the "
+            "claim count as exposure= to leave out rows without claims, or use the Tweedie family.",
+        )
+    if family.support == "trials":
+        trials = f"its trials {spec.exposure!r}" if spec.exposure else "1"
+        remedy = "Give the trials as exposure=."
+        if np.any(exposure % 1):
+            remedy = (
+                "A binomial model's exposure= is a number of trials. For time at risk, use link='cloglog' "
+                f"with offset='log({spec.exposure})'."
+            )
+        table.refuse(y > exposure, f"The response {name!r} exceeds {trials}", remedy)
+
+
+def _check_counts(table: Table, name: str, count: np.ndarray, cost_name: str, cost: np.ndarray) -> None:
+    table.refuse(count != np.round(count), f"The claim count {name!r} is not a whole number", "Correct them.")
+    table.refuse(
+        (count > 0) & (cost == 0),
+        f"The claim count {name!r} is positive but the cost {cost_name!r} is zero",
+        "Count only the claims that cost something, or fit without counts=.",
+    )
+    table.refuse(
+        (count == 0) & (cost > 0),
+        f"The cost {cost_name!r} is positive but the claim count {name!r} is zero",
+        "Correct the counts, or fit without counts=.",
+    )

@@ -1,0 +1,75 @@
+"""A GLM's φ and p: which are estimated, where they start, and the scale that is reported."""
+
+from __future__ import annotations
+
+import math
+
+from jaxglm.errors import DataError
+from jaxglm.estimators.glm.row_functions import glm_rows
+from jaxglm.families.tweedie import Tweedie
+from jaxglm.problem.problem import Problem
+from jaxglm.results.naming import separated_rows
+from jaxglm.spec.glm import DISPERSION, MEAN, POWER, GLMSpec
+
+POWER_LIMITS, FIRST_POWER = (1.001, 1.999), 1.5
+
+
+def estimated_dispersion_names(spec: GLMSpec) -> list[str]:
+    """Which of φ and p are maximised over. An estimated p needs the ML φ, even if another is reported."""
+    power = spec.family == Tweedie()
+    by_likelihood = spec.scale == "ml" or (power and isinstance(spec.scale, str))
+    return [DISPERSION] * (by_likelihood and spec.family.dispersion != "none") + [POWER] * power
+
+
+def with_scale(problem: Problem, phi: float) -> Problem:
+    log_phi = math.log(phi) if phi > 0 else -math.inf
+    if DISPERSION in problem.scalars:
+        return problem.having({DISPERSION: log_phi})
+    return problem.having({DISPERSION: problem.coordinates[DISPERSION].level_at(log_phi)}).allowed()
+
+
+def degrees_of_freedom(problem: Problem, spec: GLMSpec, shrinkage: float | None = None) -> float:
+    """Of the residuals. Until the `shrinkage` is known, penalised coefficients are not counted."""
+    rows, own = problem.encoded.total() - separated_rows(problem), problem.coordinates[MEAN]
+    coefficients = len(own.kept) - ((own.penalty > 0).sum() if shrinkage is None else shrinkage)
+    needs_spare = spec.scale in ("pearson", "deviance") or bool(estimated_dispersion_names(spec))
+    if rows - coefficients < (1e-9 if needs_spare else -1e-9):
+        counted_by = f", as counted by replicate={spec.replicate!r}," if spec.replicate else ""
+        remedy = (
+            "If these are prior weights, give them as weights=." if spec.replicate else "Use fewer terms."
+        )
+        raise DataError(
+            f"{rows:,.6g} observations{counted_by} leave no degrees of freedom after {coefficients:,.6g} "
+            f"coefficients{' to estimate the dispersion' * needs_spare}. {remedy}"
+        )
+    return float(max(rows - coefficients, 0.0))
+
+
+def first_scale(problem: Problem, spec: GLMSpec) -> float:
+    """A moment estimate of φ. It is 0 only where the likelihood is highest at 0."""
+    rows, encoded = glm_rows(spec), problem.encoded
+    if rows.family.dispersion == "shape":
+        totals = problem.totals(rows.overdispersion)
+        phi = max(totals["excess"] / totals["squares"], 0.0)
+        return max(phi, 0.01) if spec.dispersion is not None else phi
+    count = encoded.total() - separated_rows(problem)
+    if isinstance(rows.family, Tweedie):
+        totals = with_scale(problem, 1.0).totals(rows.claim_count)
+        if spec.counts is not None:
+            return totals["expected"] / encoded.total("count")
+        # Where many rows have no claim, their share says more about φ than the deviance does.
+        if totals["claimed"] < 0.8 * count:
+            return totals["expected"] / (-count * math.log1p(-totals["claimed"] / count))
+    totals = problem.totals(rows.deviance)
+    return 0.0 if totals["pearson"] <= 1e-28 * totals["size"] else totals["deviance"] / count
+
+
+def reported_scale(problem: Problem, spec: GLMSpec, df_resid: float) -> float:
+    if isinstance(spec.scale, float):
+        return spec.scale
+    if spec.scale != "ml":
+        rows = glm_rows(spec)
+        return (
+            problem.totals(rows.pearson if spec.scale == "pearson" else rows.deviance)[spec.scale] / df_resid
+        )
+    return math.exp(problem.scalar(DISPERSION)) if spec.dispersion is None else math.nan

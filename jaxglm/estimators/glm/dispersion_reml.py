@@ -1,0 +1,69 @@
+"""REML for the dispersion and the power, by the adjusted likelihood ℓ − ½ log det XᵀWX.
+
+With the mean held, the adjustment has the same gradient as −½ Σ h log W, where h is each row's leverage.
+So the leverages are stored as a column, the model is fitted, and the two steps repeat until they agree.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglm.design.products import Block
+from jaxglm.design.quadratic import QuadraticForm
+from jaxglm.engine.rows import Values, row_values
+from jaxglm.engine.storage.devices import OnEachDevice
+from jaxglm.errors import ConvergenceError
+from jaxglm.estimators.glm.row_functions import GlmRows
+from jaxglm.problem.problem import Problem
+from jaxglm.problem.solve import Solution, inverse_information, solve
+from jaxglm.spec.glm import MEAN
+from jaxglm.spec.options import FitOptions
+
+_MOST_ROUNDS, _TOLERANCE = 300, 1e-9
+
+
+def restricted_likelihood(solution: Solution, rows: GlmRows, options: FitOptions, advice: str) -> Solution:
+    """From the solution by maximum likelihood."""
+    iterations = solution.iterations
+    for _ in range(_MOST_ROUNDS):
+        before = solution.problem
+        solution = solve(with_leverage(before, rows), _Adjusted(rows), options, advice)
+        iterations += solution.iterations
+        change = np.abs(solution.problem.theta - before.theta)
+        if (
+            change <= _TOLERANCE * np.sqrt(solution.covariance.variances) + 1e-12 * np.abs(before.theta)
+        ).all():
+            return replace(solution, iterations=iterations)
+    raise ConvergenceError(
+        f"REML did not settle in {_MOST_ROUNDS} rounds. {advice}", state=solution.problem.state
+    )
+
+
+def with_leverage(problem: Problem, rows: GlmRows) -> Problem:
+    """With the columns "leverage" (of one replicate of the row) and "held mean" in its store."""
+    mean = problem.only(MEAN)
+    covariance = inverse_information(mean, rows.expected_kernel)
+    form = OnEachDevice(
+        QuadraticForm.of(mean.coordinates[MEAN].predictor.columns, covariance.diagonal, covariance.factor)
+    )
+    values = mean.objective(rows.kernel).values(mean.theta)
+
+    def columns(block: Block) -> dict[str, jax.Array]:
+        own = values(block)
+        return {"leverage": row_values(rows.working_weight, own) * form.here()(block), "held mean": own[MEAN]}
+
+    return problem.on_store(problem.separation.store.with_columns(columns))
+
+
+@dataclass(frozen=True)
+class _Adjusted:
+    rows: GlmRows
+
+    def __call__(self, values: Values) -> jax.Array:
+        held = self.rows.row(values | {MEAN: values["held mean"]})
+        log_variance = jnp.log(self.rows.scale(held) * self.rows.family.variance(held))
+        return self.rows.log_density(values) + values["leverage"] * log_variance / 2

@@ -1,0 +1,174 @@
+"""Fitting a GLM: first the mean at a fixed dispersion, then whatever of φ and p is to be estimated.
+
+A constant scale does not move the mean's estimates, so it is found with the mean held. Anything else is
+fitted jointly, from where the first step leaves off.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from jaxglm.encoding.encoded import Encoded
+from jaxglm.engine.objective import compile_ahead
+from jaxglm.errors import ConvergenceError, DataError, FormulaError
+from jaxglm.estimators.glm.data import check_outcomes_vary
+from jaxglm.estimators.glm.dispersion import (
+    FIRST_POWER,
+    POWER_LIMITS,
+    degrees_of_freedom,
+    estimated_dispersion_names,
+    first_scale,
+    reported_scale,
+    with_scale,
+)
+from jaxglm.estimators.glm.dispersion_reml import restricted_likelihood
+from jaxglm.estimators.glm.result import glm_result
+from jaxglm.estimators.glm.row_functions import glm_rows
+from jaxglm.estimators.glm.start import mean_predictor, null_model, start_mean
+from jaxglm.families.links import PowerLink
+from jaxglm.families.tweedie import Tweedie
+from jaxglm.problem.edges import Edges
+from jaxglm.problem.problem import Problem, Scalar
+from jaxglm.problem.solve import Solution, solve, starting_values
+from jaxglm.results.result import Result
+from jaxglm.spec.glm import DISPERSION, MEAN, POWER, GLMSpec
+from jaxglm.spec.options import FitOptions
+
+_VARIANCE_POWERS = {"normal": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
+_MOST_SCALE_ROUNDS = 100
+_MEAN_ADVICE = "Look for extreme values in those columns, or give start=."
+_DISPERSION_ADVICE = (
+    "The dispersion has no estimate where its rows are fitted exactly or show no extra variation. "
+    "Simplify dispersion=, or group thin levels."
+)
+
+
+def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
+    if options.reml and (spec.scale != "ml" or not estimated_dispersion_names(spec)):
+        raise FormulaError(
+            "reml=True is a way to estimate φ, so it needs a family that has one, and scale='ml' (the "
+            "default)."
+        )
+    check_outcomes_vary(spec, encoded)
+    rows, scalars = glm_rows(spec), {DISPERSION, POWER} - encoded.designs.keys()
+    compile_ahead(encoded.store, rows.statistics, encoded.designs, scalars)
+    problem = _problem(spec, encoded, options)
+    start = starting_values(options, problem)
+    degrees_of_freedom(problem, spec)
+    problem = problem.only(MEAN)
+    problem, first, null_kernel = start_mean(problem, rows, start)
+    if problem.penalty.any():
+        mean = _penalised_mean(problem, spec, options)
+    else:
+        mean = solve(problem, rows.kernel, options, _MEAN_ADVICE, first)
+    solutions = _with_dispersion(mean, spec, start, options)
+    if (problem := solutions[-1].problem).varying != (MEAN,) and MEAN in problem.varying:
+        at_unit_scale = problem if rows.family.dispersion == "shape" else with_scale(problem, 1.0)
+        null_kernel = null_model(at_unit_scale, rows)[1]
+    return glm_result(solutions, spec, options, null_kernel)
+
+
+def _problem(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Problem:
+    family, link = spec.family, spec.link
+    ends = {MEAN: (0, 0)}
+    if family.support in ("non-negative", "trials"):
+        ends[MEAN] = (link.ends[0], link.ends[1] * (family.support == "trials"))
+        if spec.dispersion is not None:
+            ends[DISPERSION] = (1, 0)
+    scalars = {POWER: Scalar("p", *POWER_LIMITS)}
+    if spec.dispersion is None:
+        scalars[DISPERSION] = Scalar("log(phi)")
+    typical = {MEAN: 1.0 if link.unitless else math.inf}
+    problem = Problem.of(spec, encoded, scalars, ends, typical, options.held)
+    power = _VARIANCE_POWERS.get(family.name, math.nan)
+    if isinstance(family, Tweedie):
+        power = family.power or FIRST_POWER
+    problem = replace(problem.having({POWER: power}), edges=_edges(spec, problem))
+    if family.dispersion == "shape":
+        # With k at 0 the negative binomial is the Poisson, whose fit is the start.
+        problem = with_scale(problem, spec.scale if isinstance(spec.scale, float) else 1e-300)
+    return problem.only(MEAN, *estimated_dispersion_names(spec))
+
+
+def _edges(spec: GLMSpec, problem: Problem) -> Edges | None:
+    family, link = spec.family, spec.link
+    power = link.power if isinstance(link, PowerLink) else 0.0
+    # A normal mean may pass through 0, but only the identity link can follow it.
+    reaches_zero = power > 0 and family.support != "positive" and (family.support, power) != ("real", 1)
+    reaches_one = family.support == "trials" and not link.ends[1]
+    if not (reaches_zero or reaches_one):
+        return None
+    return Edges(
+        predictor=MEAN,
+        zero=0.0 if reaches_zero else math.nan,
+        full=link.predictor(1.0) if reaches_one else math.nan,
+        power=power,
+        all_rows=family.support == "real",
+        steep=family.support != "real" and (power > 1 or isinstance(family, Tweedie)),
+        typical=1.0 if link.unitless else abs(mean_predictor(problem, glm_rows(spec))),
+    )
+
+
+def _penalised_mean(problem: Problem, spec: GLMSpec, options: FitOptions) -> Solution:
+    """A penalty is weighed against the log-likelihood at the scale in use, which may depend on the fit."""
+    kernel = glm_rows(spec).kernel
+    if isinstance(spec.scale, float):
+        problem = with_scale(problem, spec.scale)
+    elif spec.family.dispersion == "scale":
+        problem = with_scale(problem, first_scale(problem, spec) or 1.0)
+    for _ in range(_MOST_SCALE_ROUNDS):
+        mean = solve(problem, kernel, options, _MEAN_ADVICE)
+        if spec.scale not in ("pearson", "deviance") or estimated_dispersion_names(spec):
+            return mean
+        phi = reported_scale(mean.problem, spec, degrees_of_freedom(mean.problem, spec, mean.shrinkage))
+        if phi == 0 or abs(math.log(phi) - problem.scalar(DISPERSION)) < 1e-9:
+            return mean
+        problem = with_scale(mean.problem, phi)
+    raise ConvergenceError(
+        "The scale did not settle under shrink=. Give scale= a number.", state=problem.state
+    )
+
+
+def _with_dispersion(
+    mean: Solution, spec: GLMSpec, start: dict[str, float], options: FitOptions
+) -> list[Solution]:
+    """The mean's solution and the scale's own, or else one joint solution."""
+    rows, problem, estimated = glm_rows(spec), mean.problem, estimated_dispersion_names(spec)
+    if not estimated:
+        return [mean]
+    phi = spec.scale if isinstance(spec.scale, float) else first_scale(problem, spec)
+    if phi == 0:
+        return [replace(mean, problem=_with_zero_dispersion(problem, spec))]
+    problem = with_scale(problem, phi).only(*estimated).started_at(start)
+    constant = estimated == [DISPERSION] and spec.dispersion is None and rows.family.dispersion == "scale"
+    if constant and not (options.reml or mean.problem.penalty.any()):
+        return [
+            mean,
+            solve(problem, rows.log_density, replace(options, optimizer="newton"), _DISPERSION_ADVICE),
+        ]
+    problem = problem.only(MEAN, *estimated)
+    joint = solve(
+        problem.started_at(start) if POWER in estimated else problem,
+        rows.log_density,
+        options,
+        _DISPERSION_ADVICE,
+    )
+    if options.reml:
+        joint = restricted_likelihood(joint, rows, replace(options, optimizer="newton"), _DISPERSION_ADVICE)
+    return [replace(joint, iterations=mean.iterations + joint.iterations)]
+
+
+def _with_zero_dispersion(problem: Problem, spec: GLMSpec) -> Problem:
+    if spec.family.dispersion == "shape":
+        note = (
+            "The counts vary no more than Poisson counts would, so the negative binomial's dispersion is 0 "
+            "and this is the Poisson fit. Use the Poisson family."
+        )
+    elif spec.dispersion is not None or POWER in estimated_dispersion_names(spec):
+        raise DataError("The mean fits every row exactly, so there is no spread to model. Use fewer terms.")
+    else:
+        note = (
+            "Every row is fitted exactly, so the scale and all errors are 0. Is the response among the terms?"
+        )
+    return with_scale(problem, 0.0).noting(note)

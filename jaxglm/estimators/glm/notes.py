@@ -1,0 +1,133 @@
+"""A GLM's own warnings: inputs that look like a slip, and a scale that misleads."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+
+import jax
+import numpy as np
+
+from jaxglm.data.labels import folded
+from jaxglm.design.products import Block
+from jaxglm.estimators.exposure import counted_twice
+from jaxglm.estimators.glm.dispersion import FIRST_POWER, POWER_LIMITS, estimated_dispersion_names
+from jaxglm.estimators.glm.row_functions import glm_rows
+from jaxglm.problem.problem import Problem
+from jaxglm.spec.glm import POWER, GLMSpec
+
+# At twice the scale in use, a test at 5% finds noise in one level significant 17% of the time.
+_FAR_ABOVE = 2.0
+# Pearson's statistic is noisy, so its excess must also be this many of its standard deviations.
+_BEYOND_CHANCE = 5.0
+OVERDISPERSED = "The rows vary more than the model allows"
+_ROWS_COMPARED = 1_000
+
+
+def glm_notes(problem: Problem, spec: GLMSpec, scaled_pearson: float, df_resid: float) -> list[str]:
+    """`problem` stands at the estimates, and at the scale in use."""
+    # An exact fit has a note of its own, which asks the same.
+    is_exact = not scaled_pearson < math.inf and spec.family.dispersion == "scale"
+    notes = [
+        *_fractions(problem, spec),
+        *([] if is_exact else _response_explains_itself(problem, spec)),
+        *_exposure_twice(problem),
+        *_offset_twice(problem),
+        *_power_on_limit(problem, spec),
+    ]
+    # Any of those would be the cause of it.
+    return notes or _overdispersion(problem, spec, scaled_pearson, df_resid)
+
+
+def _fractions(problem: Problem, spec: GLMSpec) -> list[str]:
+    counts = spec.family.dispersion != "scale" and spec.weights is None and spec.scale == "ml"
+    if not (counts and problem.encoded.row_totals.fractions):
+        return []
+    return [
+        f"The {spec.family} response is not a whole number in {problem.encoded.describe(_is_fraction)}, so "
+        "the errors may be far out. For a rate, give the total with exposure=. For an amount, use "
+        "scale='pearson' or the Tweedie family."
+    ]
+
+
+def _is_fraction(block: Block) -> np.ndarray:
+    return jax.device_get(block.columns["y"]) % 1 != 0
+
+
+def _overdispersion(problem: Problem, spec: GLMSpec, scaled_pearson: float, df_resid: float) -> list[str]:
+    if not (df_resid > 0 and scaled_pearson > _FAR_ABOVE * df_resid):
+        return []
+    # R's users give whole counts weights to repeat their rows.
+    may_be_repeats = spec.family.dispersion != "scale" and not problem.encoded.row_totals.fractions
+    if may_be_repeats and spec.weights and scaled_pearson <= _FAR_ABOVE * problem.encoded.total("weight"):
+        return []
+    totals = problem.totals(glm_rows(spec).pearson_checks)
+    by_chance = _BEYOND_CHANCE * math.sqrt(max(totals["variance"], 0.0))
+    # One claim on a day's exposure makes the plain statistic huge, though it hardly bears on the errors.
+    weighted = totals["weighted"] / (totals["weights"] or math.inf) * problem.encoded.total() / df_resid
+    if not (scaled_pearson - df_resid > by_chance and weighted > math.sqrt(_FAR_ABOVE)):
+        return []
+    ratio = scaled_pearson / df_resid
+    has_one_scale = spec.dispersion is None and spec.family.dispersion != "shape"
+    remedy = "Fit with scale='pearson', or use robust(fit)" if has_one_scale else "Use robust(fit)"
+    return [
+        f"{OVERDISPERSED}: the Pearson scale is {ratio:.1f} times the one in use. So the errors are too "
+        f"small, by a factor of about {math.sqrt(ratio):.1f}, and tests and AIC find effects in noise. "
+        f"{remedy}."
+    ]
+
+
+def _response_explains_itself(problem: Problem, spec: GLMSpec) -> list[str]:
+    roles = problem.encoded.roles
+    outcomes = [spec.response, *filter(None, [roles.named.get("counts")])]
+    inputs = [*(atom.expression for atom in spec.atoms), *roles.offset_expressions]
+    names = problem.encoded.source.names
+
+    def columns_of(columns: tuple[str, ...]) -> set[int | str]:
+        return {names.index(name) if name in names else folded(name) for name in columns}
+
+    return [
+        f"The outcome {outcome.name!r} is also among the terms or offsets, so the model predicts it from "
+        "itself. Take it out."
+        for outcome in outcomes
+        if outcome.columns and any(columns_of(outcome.columns) <= columns_of(own.columns) for own in inputs)
+    ]
+
+
+def _exposure_twice(problem: Problem) -> list[str]:
+    encoded = problem.encoded
+    exposure, offsets = encoded.roles.named.get("exposure"), encoded.roles.offset_expressions
+    if exposure is None or not offsets:
+        return []
+    if notes := counted_twice(exposure, offsets):
+        return notes
+    # The offset may be a column that holds the logarithm already.
+    count = encoded.row_totals.count
+    columns = encoded.store.gathered(np.arange(0, count, -(-count // _ROWS_COMPARED))).columns
+    log_exposure, offset = np.log(columns["exposure"]), columns["offset"]
+    spread = log_exposure.std()
+    if len(offset) > 3 and spread > 1e-9 and (offset - log_exposure).std() < 0.1 * spread:
+        return [
+            f"The offset is the logarithm of the exposure {exposure.name!r}, which so counts twice. Keep "
+            "exposure=."
+        ]
+    return []
+
+
+def _offset_twice(problem: Problem) -> list[str]:
+    offsets = Counter(own for own in problem.encoded.roles.offset_expressions if own.columns)
+    return [
+        f"The offset {offset.name!r} is given {count} times, and each counts. Keep one."
+        for offset, count in offsets.items()
+        if count > 1
+    ]
+
+
+def _power_on_limit(problem: Problem, spec: GLMSpec) -> list[str]:
+    if POWER not in estimated_dispersion_names(spec) or problem.scalar(POWER) not in POWER_LIMITS:
+        return []
+    nearest = "Poisson" if problem.scalar(POWER) < FIRST_POWER else "Gamma"
+    return [
+        f"The Tweedie power rests on its limit, {problem.scalar(POWER)}, and has no standard error. "
+        f"The {nearest} family suits this response."
+    ]

@@ -1,0 +1,122 @@
+"""From a GLM's solutions to its `Fit`: errors at the scale in use, statistics and warnings."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jaxglm.encoding.encoded import Encoded
+from jaxglm.estimators.glm.dispersion import (
+    degrees_of_freedom,
+    estimated_dispersion_names,
+    reported_scale,
+    with_scale,
+)
+from jaxglm.estimators.glm.notes import glm_notes
+from jaxglm.estimators.glm.row_functions import glm_rows
+from jaxglm.estimators.glm.start import null_model
+from jaxglm.problem.problem import Problem
+from jaxglm.problem.solve import Solution
+from jaxglm.results.estimates import LikelihoodData, Statistics
+from jaxglm.results.naming import estimate_notes, name_estimates, parameter_count
+from jaxglm.results.result import Result
+from jaxglm.results.training import Training
+from jaxglm.spec.glm import DISPERSION, MEAN, POWER, GLMSpec
+from jaxglm.spec.options import FitOptions
+
+# A difference of two kernels that are this many times the deviance would have under nine digits.
+_HUGE_KERNEL = 1e7
+
+
+def glm_result(solutions: list[Solution], spec: GLMSpec, options: FitOptions, null_kernel: float) -> Result:
+    rows, family, problem, mean = glm_rows(spec), spec.family, solutions[-1].problem, solutions[0]
+    taken_back = mean.problem.penalty * mean.covariance.variances
+    df_resid = degrees_of_freedom(problem, spec, float(taken_back[mean.problem.spans[MEAN]].sum()))
+    encoded, phi = problem.encoded, reported_scale(problem, spec, df_resid)
+    exact = phi == 0 and family.dispersion == "scale"
+    if options.information == "expected" and not exact:
+        joint = mean.problem.varying != (MEAN,)
+        solutions[0] = mean.with_information_of(rows.expected_density if joint else rows.expected_kernel)
+    if spec.dispersion is None and family.dispersion != "shape":
+        solutions = [_at_scale(solution, phi) for solution in solutions]
+    estimated = [name for solution in solutions for name in solution.problem.varying]
+    hidden = int(DISPERSION in estimated and spec.dispersion is None)
+    estimates, effects = name_estimates(problem.only(*estimated), solutions, hidden)
+
+    in_use = problem if spec.dispersion is not None else with_scale(problem, phi)
+    totals = in_use.totals(rows.statistics)
+    loglik = math.inf if exact else totals["loglik"]
+    null_deviance = totals["deviance"] + 2 * (totals["kernel"] - null_kernel)
+    centred = family.dispersion != "scale" and abs(totals["kernel"]) > _HUGE_KERNEL * (totals["deviance"] + 1)
+    if centred:
+        at_unit_scale = problem if family.dispersion == "shape" else with_scale(problem, 1.0)
+        null_deviance = -2 * null_model(at_unit_scale, rows, centred)[1]
+    scale_counts = spec.dispersion is None and family.dispersion != "none" and isinstance(spec.scale, str)
+    statistics = Statistics(
+        rows_read=encoded.row_totals.rows_read,
+        left_out=encoded.row_totals.left_out,
+        nobs=encoded.total(),
+        exposure=encoded.total(encoded.volume),
+        parameters=parameter_count(estimates) + scale_counts - mean.shrinkage,
+        df_resid=df_resid,
+        loglik=loglik,
+        iterations=mean.iterations,
+        information=options.information,
+        optimizer=options.optimizer_name,
+        short_loglik=(loglik - totals["factorials"])
+        / (phi or math.nan if family.dispersion == "none" else 1),
+        deviance=totals["deviance"],
+        scaled_deviance=totals["scaled_deviance"],
+        pearson=totals["pearson"],
+        scaled_pearson=totals["scaled_pearson"],
+        null_deviance=null_deviance,
+        dispersion=phi,
+        power=problem.scalar(POWER),
+        reml=options.reml,
+        warnings=estimate_notes(problem, estimates)
+        + glm_notes(in_use, spec, totals["scaled_pearson"], df_resid),
+        likelihood_data=_likelihood_data(encoded, spec),
+    )
+    training = _training(in_use, spec, estimated, options, centred)
+    return Result(spec, estimates, effects, statistics, encoded.roles, training)
+
+
+def _likelihood_data(encoded: Encoded, spec: GLMSpec) -> LikelihoodData:
+    row_totals, family = encoded.row_totals, spec.family
+    if family.dispersion != "scale":
+        # A count's weight multiplies its log-likelihood, where an amount's only sets its variance.
+        return LikelihoodData("counts", row_totals.row_sum, [encoded.total(key) for key in ("y", "weight")])
+    if spec.counts is not None:
+        return LikelihoodData(
+            "amounts and counts", row_totals.row_sum, [encoded.total("y"), encoded.total("count")]
+        )
+    has_mass_at_zero = family.support == "non-negative" and row_totals.least["y"] == 0
+    return LikelihoodData(
+        "amounts or nil" if has_mass_at_zero else "amounts", row_totals.row_sum, [encoded.total("y")]
+    )
+
+
+def _training(
+    problem: Problem, spec: GLMSpec, estimated: list[str], options: FitOptions, centred: bool
+) -> Training:
+    """Refits estimate an ML scale afresh, and hold a Pearson or deviance scale along with its power."""
+    rows, held = glm_rows(spec), spec.scale in ("pearson", "deviance")
+    spread = bool(estimated_dispersion_names(spec)) and not held
+    kernel = rows.centred_kernel if centred else rows.kernel
+    function = rows.log_density if spread else kernel
+    expected = rows.expected_density if spread else rows.expected_kernel
+    informative = expected if options.information == "expected" else function
+    return Training(problem.only(*([MEAN] if held else estimated)), function, informative, options)
+
+
+def _at_scale(solution: Solution, phi: float) -> Solution:
+    """With the mean's errors as they are when the constant scale is φ."""
+    problem = solution.problem
+    if MEAN not in problem.varying or problem.scalar(DISPERSION) == -math.inf:
+        multiple = np.full(len(problem.theta), float(MEAN not in problem.varying))
+    else:
+        multiple = np.ones(len(problem.theta))
+        multiple[problem.spans[MEAN]] = phi / math.exp(problem.scalar(DISPERSION))
+    return replace(solution, covariance=solution.covariance.scaled(multiple))

@@ -1,0 +1,79 @@
+"""Choosing the strength of `shrink` by cross-validation, on the rows as they are already encoded."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from jaxglm.engine.objective import Objective
+from jaxglm.engine.solvers.newton import Status, maximise
+from jaxglm.engine.storage.store import Store
+from jaxglm.errors import ConvergenceError
+from jaxglm.results.result import Result
+from jaxglm.spec.lookup import find_term
+
+FOLDS, SEED = 5, 0
+FIRST_STRENGTH, _RATIO, _MOST_STEPS = 30.0, 3.0, 25
+# A fold may lack a thin level of another factor, or its claims. This much ridge keeps such a level finite.
+_SAFETY = 1e-3
+_LEAST_GAIN = 0.1
+
+
+def best_strength(result: Result, key: str) -> float:
+    """The strength for one term of `shrink`, sought from the one that it has in this fit."""
+    assert result.spec.shrink is not None
+    return _Folds.of(result, key, result.spec.shrink[key]).best_strength(result.spec.shrink[key])
+
+
+@dataclass
+class _Folds:
+    """The term's predictor is refitted in each fold. `shape` is its penalty at a strength of 1."""
+
+    objective: Objective
+    shape: np.ndarray
+    stores: list[tuple[Store, Store]]
+    starts: list[np.ndarray]
+
+    @classmethod
+    def of(cls, result: Result, key: str, strength: float) -> _Folds:
+        assert result.training is not None
+        name, term = find_term(result.spec, result.training.problem.encoded.designs, key, "shrink=")
+        problem = result.training.problem.only(name)
+        objective, own = problem.objective(result.training.function), problem.coordinates[name]
+        shape = own.penalty * np.isin(own.kept, own.coding.columns(term)) / strength
+        curvature = np.abs(objective.evaluate(problem.theta).curvature) / problem.encoded.total()
+        objective = replace(objective, penalty=np.where(own.penalty > 0, own.penalty, _SAFETY * curvature))
+        return cls(objective, shape, objective.store.folds(FOLDS, SEED), [problem.theta] * FOLDS)
+
+    def score(self, strength: float) -> float:
+        """The log-likelihood of the rows held out. Fewer rows are fitted, but the prior stays the same."""
+        assert self.objective.penalty is not None
+        penalty, total = np.where(self.shape > 0, strength * self.shape, self.objective.penalty), 0.0
+        for fold, (training, held_out) in enumerate(self.stores):
+            objective = replace(self.objective, store=training, penalty=penalty)
+            optimum = maximise(objective, objective.evaluate(self.starts[fold]), 100)
+            if optimum.status is not Status.CONVERGED:
+                return -math.inf
+            self.starts[fold] = optimum.theta
+            total += replace(objective, store=held_out, penalty=None).evaluate(optimum.theta, False).value
+        return total if math.isfinite(total) else -math.inf
+
+    def best_strength(self, first: float) -> float:
+        """Walk a geometric grid to its peak, then take the top of the parabola through three points."""
+        score = cache(lambda step: self.score(first * _RATIO**step))
+        step, direction = 0, 1 if score(0) < score(1) else -1
+        while abs(step) < _MOST_STEPS and score(step + direction) > score(step):
+            step += direction
+            # The score levels off upwards if the term has no effect, and downwards if a level has no claims.
+            gain, earlier = (score(step - n * direction) - score(step - (n + 1) * direction) for n in (0, 1))
+            if gain < min(_LEAST_GAIN, earlier):
+                break
+        if not math.isfinite(score(step)):
+            raise ConvergenceError("The cross-validation fits did not converge. Give shrink= a number.")
+        before, at, after = (score(step + change) for change in (-1, 0, 1))
+        peaked = math.isfinite(before + after) and at > max(before, after)
+        shift = (after - before) / (2 * (2 * at - before - after)) if peaked else 0.0
+        return float(f"{first * _RATIO ** (step + shift):.3g}")

@@ -1,0 +1,124 @@
+"""Writing the model file, which `docs/file-formats.md` describes."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from jaxglm.data.labels import label
+from jaxglm.data.writing import replacing
+from jaxglm.design.curves import Polynomial, Spline
+from jaxglm.design.variables import Factor, Variable
+from jaxglm.families.links import PowerLink
+from jaxglm.families.tweedie import Tweedie
+from jaxglm.models.fit import Fit
+from jaxglm.models.model import Model
+from jaxglm.results.estimates import Effects
+from jaxglm.spec.likelihood import Param, arguments_of
+from jaxglm.spec.relativities import Relativities
+from jaxglm.version import __version__
+
+FORMAT, VERSION = "jaxglm-model", 1
+# Each is stored as the name of its class and its fields. `model_file.py` lists the names that it reads.
+_STORED_BY_FIELDS: tuple[type[Any], ...] = (
+    Model,
+    Param,
+    Relativities,
+    Tweedie,
+    PowerLink,
+    Polynomial,
+    Spline,
+)
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    document = {"format": FORMAT, "version": VERSION, "written_by": f"jaxglm {__version__}"}
+    document |= _encode(_describe(fit))
+    document["checksum"] = checksum(document)
+    entries = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
+    with replacing(path) as draft:
+        draft.write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="ascii")
+
+
+def checksum(document: Mapping[str, Any]) -> str:
+    """Of the values, not the text: a file survives being reindented, or having 1.0 rewritten as 1."""
+    plain = json.loads(json.dumps(document), parse_int=float)
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
+
+
+def _describe(fit: Fit) -> dict[str, Any]:
+    estimates = fit.result.estimates
+    variables = list(
+        dict.fromkeys(v for own in fit.result.effects.values() for v in own.coding.design.variables)
+    )
+    return {
+        "model": fit.model,
+        "roles": {
+            "named": {role: expression.source for role, expression in fit.result.roles.named.items()},
+            "offsets": [offset.sources for offset in fit.result.roles.offsets],
+        },
+        "statistics": asdict(fit.result.statistics),
+        "variables": [_describe_variable(variable) for variable in variables],
+        "predictors": [_describe_effects(name, own, variables) for name, own in fit.result.effects.items()],
+        "estimates": {
+            name: getattr(estimates, name)
+            for name in ("names", "values", "status", "gradient", "undetermined", "hidden")
+        },
+        "covariance": asdict(estimates.covariance),
+    }
+
+
+def _describe_variable(variable: Variable) -> dict[str, Any]:
+    common = {"name": variable.name, "source": variable.atom.source, "extent": variable.extent}
+    if isinstance(variable, Factor):
+        return common | {
+            "levels": variable.levels,
+            "from_numbers": variable.from_numbers,
+            "ordered": variable.ordered,
+        }
+    return common | {"curve": variable.curve, "median": variable.median}
+
+
+def _describe_effects(name: str, effects: Effects, variables: list[Variable]) -> dict[str, Any]:
+    coding = effects.coding
+    return {
+        "name": name,
+        "terms": [[variables.index(variable) for variable in term.variables] for term in coding.design.terms],
+        "bases": [coding.bases[factor] for factor in coding.design.factors],
+        "coefficient": coding.column,
+        "exposure": effects.exposure,
+        "limits": effects.limits,
+        "blind": effects.blind,
+        "shrunk": effects.shrunk,
+    }
+
+
+def _encode(value: Any) -> Any:
+    """Strict JSON. Whatever that lacks becomes an object with the key "$"."""
+    if isinstance(value, (np.ndarray, np.generic)):
+        return (
+            value.tolist() if value.dtype.kind != "f" or np.isfinite(value).all() else _encode(value.tolist())
+        )
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$": "number", "value": str(value)}
+    if isinstance(value, (list, tuple)):
+        return [_encode(item) for item in value]
+    if isinstance(value, Mapping):
+        if all(isinstance(key, str) and key != "$" for key in value):
+            return {key: _encode(item) for key, item in value.items()}
+        return {"$": "pairs", "value": _encode(list(value.items()))}
+    if isinstance(value, _STORED_BY_FIELDS):
+        return {"$": type(value).__name__} | {f.name: _encode(getattr(value, f.name)) for f in fields(value)}
+    if isinstance(value, Fit):
+        return {"$": "Fit"} | _encode(_describe(value))
+    if callable(value):
+        name = getattr(getattr(value, "func", value), "__name__", "function")
+        return {"$": "function", "name": name, "arguments": list(arguments_of(value))}
+    return value if value is None or isinstance(value, (str, int, float)) else label(value)

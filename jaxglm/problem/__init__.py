@@ -1,0 +1,1 @@
+"""The coefficients to estimate, their constraints, and the search for their maximum."""

@@ -1,0 +1,169 @@
+"""One predictor made ready for the engine: its basis, less the columns that are held or repeat others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxglm.design.basis import Basis
+from jaxglm.design.coding import Coding
+from jaxglm.design.layout import CellColumns
+from jaxglm.design.products import Columns
+from jaxglm.engine.constraints import Constraints
+from jaxglm.engine.linalg import Factorisation, find_aliased
+from jaxglm.engine.objective import Predictor, gram, largest_move
+from jaxglm.engine.storage.store import Store
+from jaxglm.errors import FormulaError, first_few
+from jaxglm.problem.restrictions import Restrictions
+
+# Below this, eliminating a factor's diagonal block saves nothing.
+_FEWEST_DIAGONAL = 48
+_HEAD_ROWS, _CLEAR_PIVOT = 1 << 18, 1e-5
+# What rounding can leave of a standardised column that others explain exactly.
+_EXACT_ALIAS = 1e-9
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """`null` has a column for each of `aliased`: a change of all coordinates that moves no row in use.
+
+    `held` is by coefficient, and NaN where that is free. `limits` are the constraints on the coefficients.
+    `edges` are those on the kept coordinates that keep a mean within its range.
+    """
+
+    coding: Coding
+    basis: Basis
+    held: np.ndarray
+    strength: np.ndarray
+    kept: np.ndarray
+    aliased: np.ndarray
+    null: sp.csc_array
+    limits: Constraints
+    predictor: Predictor
+    edges: Constraints
+
+    @classmethod
+    def of(
+        cls, store: Store, coding: Coding, cells: CellColumns, restrictions: Restrictions, typical: float
+    ) -> Coordinates:
+        held, strength = restrictions.held(coding), coding.matrix.T @ restrictions.strength
+        is_held, layout = ~np.isnan(held), store.layout
+        basis = Basis.of(coding, cells, is_held, strength > 0)
+        blocks = [coding.columns(term) for term in coding.design.terms if not term.numerics]
+        diagonal = max((b for b in blocks if len(b) >= _FEWEST_DIAGONAL), key=len, default=np.zeros(0, int))
+        products = _products(store, Columns(layout, basis.to_stored), strength > 0, is_held, diagonal)
+        aliased, null = find_aliased(products, diagonal)
+        kept = np.setdiff1d(np.arange(coding.size), aliased)
+        aliased, null = aliased[~is_held[aliased]], null[:, ~is_held[aliased]]
+        limits = restrictions.constraints(coding, (products.diagonal() == 0) & ~is_held)
+        if len(clash := np.intersect1d(aliased, limits.matrix.indices)):
+            raise FormulaError(
+                f"{first_few(np.array(coding.names)[clash])} repeats earlier columns, so it cannot take "
+                "bounds or an order. Put its term earlier in the formula, or drop the term that it repeats."
+            )
+        columns, diagonal = (
+            Columns(layout, sp.csr_array(basis.to_stored[:, kept])),
+            np.flatnonzero(np.isin(kept, diagonal)),
+        )
+        guess = Factorisation.of(
+            products[np.ix_(kept, kept)] if len(kept) < coding.size else products, diagonal
+        )
+        fixed = basis.to_stored @ basis.coordinates(np.nan_to_num(held))
+        predictor = Predictor(columns, fixed, diagonal, typical, guess)
+        return cls(
+            coding, basis, held, strength, kept, aliased, null, limits, predictor, Constraints.none(len(kept))
+        )
+
+    @property
+    def constant(self) -> np.ndarray | None:
+        return self.coding.constant(np.isnan(self.held) & (self.strength == 0))
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        return self.limits.through(self.to_coefficients, np.nan_to_num(self.held)).also(self.edges)
+
+    @cached_property
+    def penalty(self) -> np.ndarray:
+        return (self.strength * self.basis.to_coefficients.diagonal() ** 2)[self.kept]
+
+    def level_at(self, value: float) -> np.ndarray:
+        """The coordinates that give every row this value, but for held coefficients; or 0 if none do."""
+        coefficients = np.zeros(self.coding.size)
+        if self.constant is not None:
+            coefficients[self.constant] = value
+        return self.from_coefficients(coefficients)
+
+    @cached_property
+    def to_coefficients(self) -> sp.csr_array:
+        """From the kept coordinates to all coefficients. Aliased and held ones come out as 0."""
+        transform = sp.csc_array(self.basis.to_coefficients[:, self.kept])
+        if transform[self.aliased].nnz:
+            # An aliased column was to carry a numeric column's centre. The columns that explain it do so.
+            from scipy.sparse.linalg import inv
+
+            null = sp.csc_array(self.basis.to_coefficients @ self.null)
+            transform = transform - null @ (sp.csc_array(inv(null[self.aliased])) @ transform[self.aliased])
+        return sp.csr_array(sp.diags_array(np.isin(np.arange(self.coding.size), self.kept) * 1.0) @ transform)
+
+    def from_coefficients(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.from_all(self.basis.coordinates(coefficients))
+
+    def from_all(self, theta: np.ndarray) -> np.ndarray:
+        """The kept coordinates that give the rows in use the same predictor as `theta` does."""
+        return (theta - self.null @ theta[self.aliased])[self.kept]
+
+    def to_all(self, theta: np.ndarray) -> np.ndarray:
+        full = np.zeros(self.coding.size)
+        full[self.kept] = theta
+        return full
+
+    def coefficient_gradient(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient along the kept coordinates, as one along the coefficients."""
+        return self.basis.coefficient_gradient(self.to_all(gradient))
+
+    def null_direction(self, weights: np.ndarray) -> np.ndarray:
+        """A combination of the null vectors, as coefficients, with rounding error set to 0."""
+        transform = self.basis.to_coefficients
+        direction = transform @ (self.null @ weights)
+        size = abs(transform) @ (abs(self.null) @ np.abs(weights))
+        return np.where(np.abs(direction) > 1e-8 * size, direction, 0.0)
+
+
+def inexact_aliases(store: Store, coordinates: Coordinates, cells: CellColumns) -> np.ndarray:
+    """The aliased columns that only nearly repeat earlier ones, so that leaving them out changes the fit."""
+    numeric_rows = cells.numeric_rows[coordinates.coding.first_cells]
+    is_remainder = np.isin(numeric_rows, list(cells.remainders))
+    inexact = []
+    for place, column in enumerate(coordinates.aliased):
+        entries = slice(*coordinates.null.indptr[place : place + 2])
+        involved = coordinates.null.indices[entries]
+        # Indicators are whole numbers, and a column with no rows involves no other.
+        if len(involved) == 1 or not numeric_rows[involved].any():
+            continue
+        weights = coordinates.basis.to_stored[:, involved] @ coordinates.null.data[entries]
+        size = np.abs(coordinates.null.data[entries]).max()
+        if is_remainder[involved].any() or largest_move(store, weights) > _EXACT_ALIAS * size:
+            inexact.append(column)
+    return np.array(inexact, int)
+
+
+def _products(
+    store: Store, columns: Columns, penalised: np.ndarray, held: np.ndarray, diagonal: np.ndarray
+) -> np.ndarray:
+    """XᵀX, to find aliased columns. If the first rows alone tell all columns clearly apart, theirs serves."""
+
+    def over(head: int | None) -> np.ndarray:
+        products = gram(store, columns, head)
+        # A penalty identifies its coefficients, whatever the rows say.
+        products[np.diag_indices(columns.size)] += penalised
+        products[held], products[:, held] = 0, 0
+        return products
+
+    if store.count > max(2 * _HEAD_ROWS, columns.size**2):
+        factorisation = Factorisation.of(products := over(_HEAD_ROWS), diagonal, shift=1.0 * held)
+        if factorisation is not None and factorisation.smallest_pivot > _CLEAR_PIVOT:
+            return products
+    return over(None)

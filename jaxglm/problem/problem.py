@@ -1,0 +1,237 @@
+"""A model on its encoded rows, with a current value for every predictor and scalar."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxglm.encoding.encoded import Encoded
+from jaxglm.engine.constraints import Constraints
+from jaxglm.engine.objective import Objective
+from jaxglm.engine.rows import RowFunction
+from jaxglm.engine.storage.store import Store
+from jaxglm.errors import FormulaError
+from jaxglm.problem.bases import choose_bases
+from jaxglm.problem.coordinates import Coordinates
+from jaxglm.problem.edges import Edges
+from jaxglm.problem.restrictions import resolve_restrictions
+from jaxglm.problem.separation import Ends, Separation
+from jaxglm.spec.options import Held
+from jaxglm.spec.spec import Spec
+
+
+@dataclass(frozen=True)
+class Scalar:
+    """`label` is the name that the user sees, and `typical` a size that would be no surprise."""
+
+    label: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    typical: float = 1.0
+
+    @property
+    def constraints(self) -> Constraints:
+        if math.isinf(self.lower) and math.isinf(self.upper):
+            return Constraints.none(1)
+        return Constraints(sp.eye_array(1, format="csr"), np.array([self.lower]), np.array([self.upper]))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """θ is the values of the predictors and scalars that are `varying`. The others are held."""
+
+    spec: Spec
+    separation: Separation
+    coordinates: Mapping[str, Coordinates]
+    scalars: Mapping[str, Scalar]
+    values: Mapping[str, np.ndarray]
+    varying: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    edges: Edges | None = None
+
+    @classmethod
+    def of(
+        cls,
+        spec: Spec,
+        encoded: Encoded,
+        scalars: Mapping[str, Scalar],
+        ends: dict[str, Ends],
+        typical: Mapping[str, float],
+        held: Collection[Held] = (),
+    ) -> Problem:
+        """Everything varies, and starts at 0 or as near as the constraints allow."""
+        restrictions = resolve_restrictions(spec, encoded.designs, held)
+        separation = Separation.of(encoded, ends, restrictions)
+        bases, notes = choose_bases(spec.base, encoded, separation.kept_rows, restrictions)
+        codings = {name: own.coding(bases[name]) for name, own in restrictions.items()}
+        for name, coding in codings.items():
+            restrictions[name].check(coding)
+            notes += restrictions[name].notes(spec.prefix(name))
+        separation = separation.without_pure_cells(codings)
+        coordinates = {
+            name: Coordinates.of(
+                separation.store, coding, encoded.cells[name], restrictions[name], typical.get(name, 1.0)
+            )
+            for name, coding in codings.items()
+        }
+        values = {name: np.zeros(len(c.kept)) for name, c in coordinates.items()}
+        values |= {name: np.zeros(1) for name in scalars}
+        return cls(
+            spec, separation, coordinates, scalars, values, tuple(values), (*encoded.notes(), *notes)
+        ).allowed()
+
+    @property
+    def encoded(self) -> Encoded:
+        return self.separation.encoded
+
+    def only(self, *names: str) -> Problem:
+        return replace(self, varying=tuple(name for name in self.values if name in names))
+
+    def having(self, values: Mapping[str, np.ndarray | float]) -> Problem:
+        changed = {name: np.atleast_1d(np.asarray(value, float)) for name, value in values.items()}
+        return replace(self, values={**self.values, **changed})
+
+    def allowed(self) -> Problem:
+        """With each predictor moved to the nearest point that its constraints allow."""
+        values = {}
+        for name, own in self.coordinates.items():
+            if len(own.constraints):
+                if (nearest := own.constraints.nearest(self.values[name])) is None:
+                    raise FormulaError(
+                        "No relativities satisfy groups=, fixed=, bounds= and monotone= together. Look for a "
+                        "group that straddles a level which the order and the bounds keep apart from it."
+                    )
+                values[name] = nearest
+        return self.having(values)
+
+    def noting(self, *notes: str) -> Problem:
+        return replace(self, notes=self.notes + notes)
+
+    def on_rows(self, separation: Separation) -> Problem:
+        """The same predictors on fewer rows, where more columns may be aliased."""
+        coordinates, values = {}, {}
+        for name, old in self.coordinates.items():
+            cells, own = self.encoded.cells[name], separation.restrictions[name]
+            coordinates[name] = Coordinates.of(
+                separation.store, old.coding, cells, own, old.predictor.typical
+            )
+            values[name] = coordinates[name].from_all(old.to_all(self.values[name]))
+        return replace(self, separation=separation, coordinates=coordinates).having(values).allowed()
+
+    def on_store(self, store: Store) -> Problem:
+        """The same rows, with other columns."""
+        return replace(self, separation=replace(self.separation, store=store))
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        ends = np.cumsum([len(self.values[name]) for name in self.varying]).tolist()
+        return {n: slice(end - len(self.values[n]), end) for n, end in zip(self.varying, ends, strict=True)}
+
+    @property
+    def theta(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(self.values[name] for name in self.varying)])
+
+    def at(self, theta: np.ndarray) -> Problem:
+        return self.having({name: theta[span] for name, span in self.spans.items()})
+
+    def scalar(self, name: str) -> float:
+        return float(self.values[name][0])
+
+    def objective(self, function: RowFunction) -> Objective:
+        predictors = {
+            name: c.predictor if name in self.varying else c.predictor.held_at(self.values[name])
+            for name, c in self.coordinates.items()
+        }
+        scalars = {name: scalar.typical for name, scalar in self.scalars.items() if name in self.varying}
+        constants = {name: self.scalar(name) for name in self.scalars if name not in self.varying}
+        constraints = [
+            (self.scalars.get(name) or self.coordinates[name]).constraints for name in self.varying
+        ]
+        joined, penalty = Constraints.joined([Constraints.none(0), *constraints]), self.penalty
+        return Objective(
+            self.separation.store,
+            function,
+            predictors,
+            scalars,
+            constants,
+            joined,
+            penalty if penalty.any() else None,
+        )
+
+    def levelled(self, function: RowFunction, names: Collection[str]) -> Objective:
+        """With each of these predictors one number, or 0 if it has no intercept. All else is held."""
+        held, own = self.only().objective(function), {name: self.coordinates[name] for name in names}
+        scalars = {name: c.predictor.typical for name, c in own.items() if c.constant is not None}
+        predictors = {name: predictor for name, predictor in held.predictors.items() if name not in names}
+        constants = {**held.constants, **dict.fromkeys(names, 0.0)}
+        return Objective(held.store, function, predictors, scalars, constants, Constraints.none(len(scalars)))
+
+    def _by_part(self, of_predictor: Callable[[Coordinates], np.ndarray]) -> np.ndarray:
+        parts = [
+            of_predictor(self.coordinates[name]) if name in self.coordinates else [0.0]
+            for name in self.varying
+        ]
+        return np.concatenate([np.zeros(0), *parts])
+
+    @property
+    def penalty(self) -> np.ndarray:
+        return self._by_part(lambda own: own.penalty)
+
+    @property
+    def penalty_paid(self) -> float:
+        return float(self.penalty @ self.theta**2 / 2)
+
+    def totals(self, function: RowFunction) -> dict[str, float]:
+        return self.objective(function).totals(function, self.theta)
+
+    def labels(self, name: str) -> list[str]:
+        if name in self.scalars:
+            return [self.scalars[name].label]
+        return [self.spec.prefix(name) + label for label in self.coordinates[name].coding.names]
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters behind θ, aliased ones included."""
+        return [label for name in self.varying for label in self.labels(name)]
+
+    @property
+    def theta_names(self) -> list[str]:
+        kept = {
+            name: self.coordinates[name].kept if name in self.coordinates else [0] for name in self.varying
+        }
+        return [str(label) for name in self.varying for label in np.array(self.labels(name), str)[kept[name]]]
+
+    @property
+    def transform(self) -> sp.csr_array:
+        """From θ to the parameters in `names`."""
+        one = sp.eye_array(1)
+        blocks = [
+            one if name in self.scalars else self.coordinates[name].to_coefficients for name in self.varying
+        ]
+        return sp.csr_array(sp.block_diag([sp.csr_array((0, 0)), *blocks]))
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return self.transform @ self.theta + self._by_part(lambda own: np.nan_to_num(own.held))
+
+    @property
+    def state(self) -> dict[str, float]:
+        return dict(zip(self.names, self.parameters.tolist(), strict=True))
+
+    def started_at(self, start: Mapping[str, float]) -> Problem:
+        """With the varying parameters that `start` names set to its values."""
+        state, values = self.state | dict(start), {}
+        for name in self.varying:
+            labels = self.labels(name)
+            if any(label in start for label in labels):
+                own = np.array([state[label] for label in labels])
+                if scalar := self.scalars.get(name):
+                    values[name] = own.clip(scalar.lower, scalar.upper)
+                else:
+                    values[name] = self.coordinates[name].from_coefficients(own)
+        return self.having(values).allowed()

@@ -1,0 +1,213 @@
+"""A model's groups, fixed, bounds, monotone and shrink arguments, matched to the cells of its predictors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxglm.data.labels import MISSING_LEVEL
+from jaxglm.design.coding import Coding, leading_cells
+from jaxglm.design.terms import Design, Term
+from jaxglm.design.variables import Factor
+from jaxglm.engine.constraints import Constraints
+from jaxglm.errors import FormulaError
+from jaxglm.spec.lookup import find_cell, find_factors, find_term
+from jaxglm.spec.options import Held
+from jaxglm.spec.spec import Spec
+
+
+@dataclass
+class Restrictions:
+    """The arrays are by cell and on the link scale. `given` is NaN where a cell is not fixed.
+
+    `tested` is NaN but where a test holds a cell, which unlike `given` leaves the coding as it is.
+
+    `leaders` maps each level to the first of its group. A chain lists cells from lowest to highest.
+    """
+
+    design: Design
+    given: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    strength: np.ndarray
+    tested: np.ndarray
+    leaders: dict[Factor, np.ndarray] = field(default_factory=dict)
+    chains: dict[Term, np.ndarray] = field(default_factory=dict)
+    order_notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def none(cls, design: Design) -> Restrictions:
+        arrays = (np.full(design.size, value) for value in (np.nan, -np.inf, np.inf, 0.0, np.nan))
+        return cls(design, *arrays)  # type: ignore[arg-type]
+
+    @property
+    def leading(self) -> np.ndarray:
+        return leading_cells(self.design, self.leaders)
+
+    @property
+    def is_fixed(self) -> np.ndarray:
+        return ~np.isnan(self.given)
+
+    @property
+    def is_tested(self) -> np.ndarray:
+        return ~np.isnan(self.tested)
+
+    @property
+    def is_bounded(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def coding(self, bases: Mapping[Factor, int]) -> Coding:
+        return Coding.of(self.design, bases, self.leaders, self.is_fixed | (self.strength > 0))
+
+    def held(self, coding: Coding) -> np.ndarray:
+        """The value of each coefficient that is not to be estimated, and NaN for the others."""
+        return np.where(self.is_fixed, self.given, self.tested)[coding.first_cells]
+
+    def allowed_infinities(self, signs: np.ndarray) -> np.ndarray:
+        """Of the signs of the infinities that would fit each cell best, those that nothing here prevents."""
+        limit = np.where(signs < 0, self.lower, self.upper)
+        signs = signs * (np.isinf(limit) & ~self.is_fixed & ~self.is_tested & (self.strength == 0))
+        for chain in self.chains.values():
+            own = signs[chain]
+            signs[chain] = np.cumprod(own[::-1] > 0)[::-1] - np.cumprod(own < 0)
+        blocked = np.bincount(self.leading, signs == 0, len(signs))[self.leading] > 0
+        return np.where(blocked, 0, signs)
+
+    def constraints(self, coding: Coding, absent: np.ndarray) -> Constraints:
+        """On the coefficients. Those that are `absent` have no rows, and take no part."""
+        matrix, present = coding.matrix, (coding.matrix @ absent.astype(float) == 0) & ~self.is_tested
+        cells = np.flatnonzero(self.is_bounded & present & (self.leading == np.arange(self.design.size)))
+        chains = [chain[present[chain]] for chain in self.chains.values()]
+        rises = [matrix[chain[1:]] - matrix[chain[:-1]] for chain in chains]
+        count = sum(rise.shape[0] for rise in rises)
+        return Constraints(
+            sp.csr_array(sp.vstack([matrix[cells], *rises])),
+            np.concatenate([self.lower[cells], np.zeros(count)]),
+            np.concatenate([self.upper[cells], np.full(count, np.inf)]),
+        )
+
+    def notes(self, prefix: str) -> list[str]:
+        """A constraint on a main effect does not reach into an interaction, which is easily overlooked."""
+        design = self.design
+        limited = [t for t, cells in design.cells.items() if (self.is_fixed | self.is_bounded)[cells].any()]
+        return self.order_notes + [
+            f"The constraints on {prefix}{term.name} hold only where the rest of {other.name} is at its base "
+            "level or 0: elsewhere that interaction can undo them. Drop it, or constrain its cells too."
+            for term in dict.fromkeys([*limited, *self.chains])
+            for other in design.terms
+            if term.variables and set(other.variables) > set(term.variables) and other not in limited
+        ]
+
+    def check(self, coding: Coding) -> None:
+        """Refuse constraints that cannot all hold, and name them."""
+        names, known = coding.cell_names, np.where(coding.column < 0, 0.0, self.given)
+
+        def stated(cell: Any, side: str) -> str:
+            if np.isnan(known[cell]):
+                limit = (self.upper if side == "most" else self.lower)[cell]
+                return f"{names[cell]} is at {side} {math.exp(limit):g}"
+            role = "the base, at" if coding.column[cell] < 0 else "fixed at"
+            return f"{names[cell]} is {role} {math.exp(known[cell]):g}"
+
+        for cell in np.flatnonzero((known < self.lower) | (known > self.upper) | (self.lower > self.upper)):
+            bounds = (
+                f"bounds= keeps it between {math.exp(self.lower[cell]):g} and {math.exp(self.upper[cell]):g}"
+            )
+            fact = "its group has other bounds" if np.isnan(known[cell]) else stated(cell, "")
+            raise FormulaError(
+                f"The constraints on {names[cell]} conflict: {fact}, but {bounds}. Change one."
+            )
+        lower, upper = (np.where(np.isnan(known), limit, known) for limit in (self.lower, self.upper))
+        for term, chain in self.chains.items():
+            for place in np.flatnonzero(np.maximum.accumulate(lower[chain]) > upper[chain]):
+                earlier = chain[np.argmax(lower[chain[:place]])]
+                raise FormulaError(
+                    f"The constraints on {term.name!r} conflict: {stated(earlier, 'least')} and "
+                    f"{stated(chain[place], 'most')}, but monotone= puts them in the other order. Change one."
+                )
+
+
+def resolve_restrictions(
+    spec: Spec, designs: Mapping[str, Design], held: Collection[Held] = ()
+) -> dict[str, Restrictions]:
+    resolved = {name: Restrictions.none(design) for name, design in designs.items()}
+
+    def entries(argument: str) -> Iterator[tuple[Restrictions, Term, Any]]:
+        for key, value in (getattr(spec, argument) or {}).items():
+            name, term = find_term(spec, designs, key, f"{argument}=")
+            if argument in ("fixed", "bounds") and not spec.is_log(name):
+                raise FormulaError(
+                    f"{argument}= takes relativities, which need the log or logit link. With another link, "
+                    "put known effects in offset=."
+                )
+            yield resolved[name], term, value
+
+    for key, groups in (spec.groups or {}).items():
+        for name, factor in find_factors(spec, designs, key, "groups=").items():
+            _group(resolved[name], factor, groups)
+    for own, term, values in entries("fixed"):
+        for cells, value in _by_cell(own, term, values, "fixed="):
+            if (own.is_fixed[cells] & (own.given[cells] != math.log(value))).any():
+                raise FormulaError(
+                    f"fixed= gives two values to one level or group of {term.name!r}. Keep one."
+                )
+            own.given[cells] = math.log(value)
+    for own, term, values in entries("bounds"):
+        for cells, (low, high) in _by_cell(own, term, values, "bounds="):
+            own.lower[cells] = np.maximum(own.lower[cells], math.log(low) if low else -np.inf)
+            own.upper[cells] = np.minimum(own.upper[cells], np.inf if high is None else math.log(high))
+    for own, term, order in entries("monotone"):
+        own.chains[term] = own.design.cells[term].start + _rising_levels(term, order)
+        if isinstance(order, str) and (doubt := term.factors[0].doubtful_order):
+            own.order_notes.append(f"monotone= {doubt} List the levels in it instead, lowest first.")
+    for own, term, strength in entries("shrink"):
+        own.strength[own.design.cells[term]] = strength
+    for name, cells, value in held:
+        resolved[name].tested[cells] = value
+    return resolved
+
+
+def _group(own: Restrictions, factor: Factor, groups: Collection[Collection[Any]]) -> None:
+    leaders = own.leaders.setdefault(factor, np.arange(factor.size))
+    seen: set[int] = set()
+    for group in groups:
+        positions = {factor.position(level, "groups=") for level in group}
+        if twice := positions & seen:
+            raise FormulaError(f"groups= puts {factor.names[min(twice)]} in two groups. Join them into one.")
+        seen |= positions
+        # A factor may be grouped once for all predictors and further for one of them.
+        members = np.isin(leaders, leaders[list(positions)])
+        leaders[members] = np.argmax(members)
+
+
+def _by_cell(own: Restrictions, term: Term, values: Any, argument: str) -> Iterator[tuple[Any, Any]]:
+    """Each value with the cells that it applies to: a level and its group, or else the whole term."""
+    cells, leading = own.design.cells[term], own.leading
+    if isinstance(values, Mapping):
+        for level, value in values.items():
+            yield leading == leading[cells.start + find_cell(term, level, argument)], value
+    elif term.size == 1 or (argument == "bounds=" and term.factors):
+        yield cells, values
+    else:
+        raise FormulaError(f"{argument} needs a value for each level of {term.name!r}, as {{level: value}}.")
+
+
+def _rising_levels(term: Term, order: Any) -> np.ndarray:
+    if not term.is_one_factor:
+        raise FormulaError(
+            f"monotone= orders the levels of one factor, and {term.name!r} is not one. Band a number with "
+            "cut(), or give its slope a sign with bounds=."
+        )
+    factor = term.factors[0]
+    if isinstance(order, str):
+        levels = np.flatnonzero(np.array(factor.levels) != MISSING_LEVEL)
+        return levels if order == "increasing" else levels[::-1]
+    positions = [factor.position(level, "monotone=") for level in order]
+    if len(set(positions)) < len(positions):
+        raise FormulaError(f"monotone= lists a level of {term.name!r} twice. List each once, lowest first.")
+    return np.array(positions)

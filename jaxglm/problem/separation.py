@@ -1,0 +1,162 @@
+"""Rows that a model can fit exactly by sending coefficients to infinity, such as a level with no claims.
+
+In that limit those rows add nothing to the likelihood. They are set aside, the rest are fitted, and the
+direction of the limit is kept for predictions. Whole cells are found before the fit, from sums. Any other
+case shows itself as a Newton step that never shrinks, and that step is the direction.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglm.design.coding import Coding
+from jaxglm.design.products import Block, Weights, times
+from jaxglm.design.terms import Term
+from jaxglm.encoding.code_sums import CodeSums
+from jaxglm.encoding.encoded import Encoded
+from jaxglm.engine.rows import Values
+from jaxglm.engine.storage.devices import OnEachDevice
+from jaxglm.engine.storage.store import Store
+from jaxglm.errors import ConvergenceError, first_few
+from jaxglm.problem.coordinates import Coordinates
+from jaxglm.problem.restrictions import Restrictions
+
+Ends = tuple[int, int]
+_OUTCOMES = ("above_zero", "below_full")
+
+
+@dataclass(frozen=True)
+class Separation:
+    """`ends` gives, by predictor, the sign of the infinity that fits a zero, and a full count of successes.
+
+    `all_rows` and `kept_rows` have the sums by code before and after whole cells were set aside.
+    `limits` are directions as values by cell, earliest first. `drifts` are directions in the coordinates
+    of a predictor, which become limits once the fit is over.
+    """
+
+    encoded: Encoded
+    ends: dict[str, Ends]
+    restrictions: dict[str, Restrictions]
+    store: Store
+    all_rows: CodeSums
+    kept_rows: CodeSums
+    limits: dict[str, list[np.ndarray]] = field(default_factory=dict)
+    drifts: tuple[np.ndarray, ...] = ()
+
+    @classmethod
+    def of(cls, encoded: Encoded, ends: dict[str, Ends], restrictions: dict[str, Restrictions]) -> Separation:
+        sums = _code_sums(encoded.store, encoded, ends)
+        return cls(encoded, ends, restrictions, encoded.store, sums, sums).without_pure_cells()
+
+    def without_pure_cells(self, codings: dict[str, Coding] | None = None) -> Separation:
+        """Set aside the levels whose rows are all at one end; given codings, cells of interactions too."""
+        for name, ends in self.ends.items():
+            design = self.encoded.designs[name]
+            terms = [t for t in design.terms if t.is_one_factor or (codings and t.factors and not t.numerics)]
+            if not terms or not any(ends) or (codings and all(term.is_one_factor for term in terms)):
+                continue
+            own, cells = self.restrictions[name], self.encoded.cells[name]
+            some = {
+                key: np.bincount(own.leading, self.kept_rows.by_cell(cells, key), design.size)[own.leading]
+                > 0
+                for key in self.kept_rows.sums
+            }
+            pure = sum(end * ~some[key] for end, key in zip(ends, _OUTCOMES, strict=True) if end)
+            signs = own.allowed_infinities(some["exposure"] * pure)
+            if codings:
+                signs *= codings[name].column >= 0
+            for term in terms:
+                if signs[design.cells[term]].any():
+                    return self._without_cells(name, term, signs).without_pure_cells(codings)
+        return self
+
+    def _without_cells(self, name: str, term: Term, signs: np.ndarray) -> Separation:
+        direction, cells = np.zeros(len(signs)), self.encoded.designs[name].cells[term]
+        direction[cells] = signs[cells]
+        store = _without_moved(self.store, self.encoded.cells[name].weights(direction), self.ends[name], 0.5)
+        limits = self.limits | {name: [*self.limits.get(name, []), direction]}
+        return replace(self, store=store, kept_rows=_code_sums(store, self.encoded, self.ends), limits=limits)
+
+    def along(self, name: str, coordinates: Coordinates, step: np.ndarray) -> Separation | None:
+        """Set aside the rows that `step` moves, if it moves every one of them towards its own end."""
+        ends, weights = self.ends.get(name, (0, 0)), coordinates.predictor.columns.matrix @ step
+        penalised = np.abs(step[coordinates.penalty > 0]).max(initial=0)
+        if not any(ends) or penalised > 1e-6 * np.abs(step).max(initial=0):
+            return None
+        toward, other = np.max(
+            self.store.each(_for_blocks(self.store, weights, _largest_moves, ends)), axis=0
+        )
+        if not other < 1e-6 * toward:
+            return None
+        store = _without_moved(self.store, weights, ends, 1e-3 * toward)
+        return replace(self, store=store, drifts=(*self.drifts, coordinates.to_all(step)))
+
+    def settled(self, name: str, coordinates: Coordinates) -> Separation:
+        """Turn the drifts into limits that move no remaining row, and check that they explain the rest."""
+        if not self.drifts:
+            return self
+        directions = []
+        for drift in self.drifts:
+            weights = drift[coordinates.aliased]
+            weights[np.abs(weights) < 1e-5 * np.abs(drift).max()] = 0
+            directions.append(coordinates.coding.matrix @ coordinates.null_direction(weights))
+        limits = self.limits | {name: self.limits.get(name, []) + directions}
+        explained = self.encoded.store
+        for predictor, own in limits.items():
+            for direction in own:
+                weights = self.encoded.cells[predictor].weights(direction)
+                explained = _without_moved(
+                    explained, weights, self.ends[predictor], 1e-10 * np.abs(weights).max()
+                )
+        if replicates(explained) != replicates(self.store):
+            drifting = np.array(coordinates.coding.names)[
+                np.abs(self.drifts[0]) > 1e-3 * np.abs(self.drifts[0]).max()
+            ]
+            raise ConvergenceError(
+                f"The data all but separates along {first_few(drifting)}, so the estimates are too large to "
+                "compute. Cap or band that column, or penalise it with shrink=."
+            )
+        return replace(self, limits=limits, drifts=())
+
+
+def replicates(store: Store) -> float:
+    return float(sum(store.each(lambda block: block.columns["replicate"].sum())))
+
+
+def _code_sums(store: Store, encoded: Encoded, ends: dict[str, Ends]) -> CodeSums:
+    outcomes = (key for side, key in enumerate(_OUTCOMES) if any(own[side] for own in ends.values()))
+    return CodeSums.of(store, encoded.volume, tuple(outcomes))
+
+
+def _for_blocks(store: Store, weights: np.ndarray, kernel: Any, *arguments: Any) -> Callable[[Block], Any]:
+    """The kernel is given how far the weights move each row, the columns, and the arguments."""
+    shared = OnEachDevice((Weights.of(store.layout, weights), arguments))
+    return lambda block: kernel(times(block, shared.here()[0]), block.columns, *shared.here()[1])
+
+
+def _toward_end(move: jax.Array, columns: Values, ends: Ends) -> jax.Array:
+    return move * jnp.where(
+        columns["y"] == 0, ends[0], jnp.where(columns["y"] == columns["exposure"], ends[1], 0)
+    )
+
+
+@jax.jit
+def _largest_moves(move: jax.Array, columns: Values, ends: Ends) -> jax.Array:
+    move = jnp.where(columns["replicate"] > 0, move, 0.0)
+    toward = _toward_end(move, columns, ends)
+    return jnp.stack([toward.max(), jnp.where(toward > 0, 0.0, jnp.abs(move)).max()])
+
+
+@jax.jit
+def _remaining(move: jax.Array, columns: Values, ends: Ends, threshold: float) -> Values:
+    return {"replicate": jnp.where(_toward_end(move, columns, ends) > threshold, 0.0, columns["replicate"])}
+
+
+def _without_moved(store: Store, weights: np.ndarray, ends: Ends, threshold: float) -> Store:
+    return store.with_columns(_for_blocks(store, weights, _remaining, ends, float(threshold)))

@@ -1,0 +1,1 @@
+"""Estimates: named, scored on rows, and shown."""

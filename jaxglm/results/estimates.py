@@ -1,0 +1,239 @@
+"""The numbers that a fit keeps. None of them grows with the rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxglm.design.coding import Coding
+from jaxglm.design.terms import Rows, Term
+from jaxglm.engine.linalg import Covariance
+
+_MOST_NUMBERS_AT_ONCE = 1 << 21
+# The statuses of an estimate that the data leaves without a finite, single value.
+UNSETTLED = ("-inf", "+inf", "unidentified")
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Every parameter: coefficients, then scalars, the last `hidden` of which are not listed in `params`.
+
+    `status` is "" for an ordinary estimate, or "aliased", "-inf", "+inf", "fixed", "bound" or "unidentified".
+    `values` holds the finite part of an infinite estimate. The columns of `undetermined` are directions in
+    which the data does not pin the parameters down, and which the covariance leaves out.
+    """
+
+    names: list[str]
+    values: np.ndarray
+    covariance: Covariance
+    status: list[str]
+    gradient: np.ndarray
+    undetermined: np.ndarray
+    hidden: int = 0
+
+    @property
+    def listed(self) -> slice:
+        return slice(len(self.names) - self.hidden)
+
+    def having(self, *statuses: str) -> np.ndarray:
+        return np.isin(np.array(self.status, str), statuses)
+
+    @property
+    def aliased_names(self) -> list[str]:
+        return [name for name, status in zip(self.names, self.status, strict=True) if status == "aliased"]
+
+    @property
+    def reported(self) -> np.ndarray:
+        return np.select([self.having("-inf"), self.having("+inf")], [-np.inf, np.inf], self.values)
+
+    @property
+    def stderr(self) -> np.ndarray:
+        return np.where(self.having(""), np.sqrt(self.covariance.variances), np.nan)
+
+    def is_determined(self, stderr: np.ndarray, spread: Callable[[Covariance], np.ndarray]) -> np.ndarray:
+        """Whether quantities keep still along `undetermined`. `spread` turns a covariance into errors."""
+        return spread(Covariance(np.zeros(len(self.names)), self.undetermined)) <= 1e-4 * stderr
+
+
+@dataclass(frozen=True)
+class Effects:
+    """A fitted linear predictor. Its coefficients start at `first` among the estimates.
+
+    The arrays are by cell. `limits` are the directions, earliest first, in which the predictor is infinite.
+    `blind` is a direction that moves no fitted row: a new row that it moves is not determined by the fit.
+    In the terms that are `shrunk`, an unseen level has the effect 0. In the others it is the base level.
+    """
+
+    coding: Coding
+    first: int
+    exposure: np.ndarray
+    limits: list[np.ndarray]
+    blind: np.ndarray | None
+    shrunk: tuple[int, ...] = ()
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.coding.size)
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        return self.coding.matrix @ values[self.span]
+
+    def entries(self, rows: Rows) -> Iterator[tuple[np.ndarray | int, np.ndarray | None]]:
+        """The nonzero entries of the design matrix: each row's cell, and its value there (None for 1)."""
+        for index, (term, cells) in enumerate(self.coding.design.cells.items()):
+            cell: np.ndarray | int = cells.start
+            seen = None
+            for factor in term.factors:
+                codes = rows.codes[factor].astype(np.intp)
+                if codes.min(initial=0) < 0:
+                    seen = (codes >= 0) * (1.0 if seen is None else seen) if index in self.shrunk else None
+                    codes[codes < 0] = self.coding.bases[factor]
+                cell = cell + codes * term.strides[factor]
+            for first, part in term.numeric_parts():
+                x = rows.product(part) if part else None
+                yield cell + first, x if seen is None else seen * (1.0 if x is None else x)
+
+    def times(self, rows: Rows, values: np.ndarray, absolute: bool = False) -> np.ndarray:
+        """Each row's linear predictor, given a value (or a vector of values) for each cell."""
+        total = np.zeros((rows.count, *values.shape[1:]))
+        for cell, x in self.entries(rows):
+            part = values[cell] if x is None else x.reshape(-1, *[1] * (values.ndim - 1)) * values[cell]
+            total += np.abs(part) if absolute else part
+        return total
+
+    def matrix(self, rows: Rows) -> sp.csr_array:
+        """The design matrix, sparse: rows by coefficients."""
+        entries = [(cell, 1.0 if x is None else x) for cell, x in self.entries(rows)]
+        cells, values = (
+            np.column_stack([np.broadcast_to(x, rows.count) for x in part]).ravel()
+            for part in zip(*entries, strict=True)
+        )
+        starts = np.arange(rows.count + 1) * len(entries)
+        return (
+            sp.csr_array((values, cells, starts), shape=(rows.count, self.coding.design.size))
+            @ self.coding.matrix
+        )
+
+    def variances(
+        self, contrasts: sp.csr_array, covariance: Covariance, shares: np.ndarray, shown: Iterable[Term]
+    ) -> np.ndarray:
+        """Of contrasts of the coefficients, a row for each level. `shares` are of the exposure.
+
+        A shrunk term has no base level, so the data cannot tell its common level from the intercept. The part
+        of each that is `shown` is measured from its average by exposure, which leaves that doubt out.
+        """
+        terms = self.coding.design.terms
+        is_shrunk = np.zeros(self.coding.size, bool)
+        for term in shown:
+            is_shrunk[self.coding.columns(term)] = terms.index(term) in self.shrunk
+        average = (shares @ contrasts) * is_shrunk
+        diagonal, factor = covariance.diagonal[self.span], covariance.factor[self.span]
+        separate = contrasts**2 @ diagonal - 2 * (contrasts @ (average * diagonal)) + average**2 @ diagonal
+        return np.maximum(separate, 0) + ((contrasts @ factor - average @ factor) ** 2).sum(axis=1)
+
+    def evaluate(self, rows: Rows, estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's predictor, and whether it rests on an aliased coefficient."""
+        eta = self.times(rows, self.by_cell(estimates.values))
+        for direction in reversed(self.limits):
+            moves = self._moves(rows, direction)
+            eta[moves != 0] = np.inf * moves[moves != 0]
+        undetermined = (
+            np.zeros(rows.count, bool) if self.blind is None else self._moves(rows, self.blind) != 0
+        )
+        return eta, undetermined & np.isfinite(eta)
+
+    def _moves(self, rows: Rows, direction: np.ndarray) -> np.ndarray:
+        moves = self.times(rows, direction)
+        return np.sign(moves) * (np.abs(moves) > 1e-6 * self.times(rows, direction, absolute=True))
+
+
+def row_variances(
+    rows: Rows,
+    covariance: Covariance,
+    predictors: Mapping[str, Effects],
+    scalars: Mapping[str, int],
+    slopes: Mapping[str, np.ndarray],
+) -> np.ndarray:
+    """The delta method: the variance of a quantity with these slopes along the predictors and scalars."""
+    result = np.zeros(rows.count)
+    used = {name: effects for name, effects in predictors.items() if name in slopes}
+    factors = {name: effects.by_cell(covariance.factor) for name, effects in used.items()}
+    for name, effects in used.items():
+        result += slopes[name] ** 2 * effects.times(rows, effects.by_cell(covariance.diagonal))
+    step = _MOST_NUMBERS_AT_ONCE // max(covariance.factor.shape[1], 1)
+    for start in range(0, rows.count, step):
+        part = slice(start, start + step)
+        loadings = np.zeros((len(result[part]), covariance.factor.shape[1]))
+        for name, slope in slopes.items():
+            if name in used:
+                loadings += slope[part, None] * used[name].times(rows.part(part), factors[name])
+            elif name in scalars:
+                loadings += slope[part, None] * covariance.factor[scalars[name]]
+        result[part] += np.einsum("ij,ij->i", loadings, loadings)
+    return result
+
+
+def plain_count(count: float) -> float:
+    """A count as an int, unless replicates have made it fractional."""
+    return int(count) if float(count).is_integer() else count
+
+
+class LikelihoodData(NamedTuple):
+    """What a likelihood is the likelihood of: the kind of outcome, the rows, and the outcomes' totals."""
+
+    kind: str
+    row_sum: int
+    totals: list[float]
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """`parameters` is the count behind AIC. Whatever does not apply to a model is NaN.
+
+    `robust` errors are sandwich errors, perhaps by `cluster`. `tuned` describes strengths that were chosen.
+    """
+
+    rows_read: int
+    left_out: dict[str, int]
+    nobs: float
+    exposure: float
+    parameters: float
+    df_resid: float
+    loglik: float
+    iterations: int
+    information: str
+    optimizer: str
+    short_loglik: float = math.nan
+    deviance: float = math.nan
+    scaled_deviance: float = math.nan
+    pearson: float = math.nan
+    scaled_pearson: float = math.nan
+    null_deviance: float = math.nan
+    dispersion: float = math.nan
+    power: float = math.nan
+    reml: bool = False
+    robust: bool = False
+    cluster: str | None = None
+    tuned: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    likelihood_data: LikelihoodData | None = None
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * self.parameters
+
+    @property
+    def aicc(self) -> float:
+        spare_rows = self.nobs - self.parameters - 1
+        if spare_rows <= 0:
+            return math.nan
+        return self.aic + 2 * self.parameters * (self.parameters + 1) / spare_rows
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.loglik + math.log(self.nobs) * self.parameters

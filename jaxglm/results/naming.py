@@ -1,0 +1,162 @@
+"""From solutions in the engine's coordinates to named estimates, and what must be said about them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxglm.engine.linalg import Covariance
+from jaxglm.errors import FormulaError, counted, first_few
+from jaxglm.problem.coordinates import inexact_aliases
+from jaxglm.problem.edges import edge_notes, on_edges
+from jaxglm.problem.problem import Problem
+from jaxglm.problem.separation import replicates
+from jaxglm.problem.solve import Solution
+from jaxglm.results.estimates import Effects, Estimates
+
+
+def name_estimates(
+    problem: Problem, solutions: Sequence[Solution], hidden: int = 0
+) -> tuple[Estimates, dict[str, Effects]]:
+    """Of what varies in `problem`. The solutions are independent, and what none of them covers was fixed."""
+    names, transform = problem.names, problem.transform
+    for name, count in Counter(names[: len(names) - hidden]).items():
+        if count > 1:
+            raise FormulaError(f"Two parameters would both be called {name!r}. Rename the column.")
+    diagonal, factor, gradient, drift, flat = (
+        _side_by_side(problem, solutions, part)
+        for part in (
+            lambda s: s.covariance.diagonal,
+            lambda s: s.covariance.factor,
+            lambda s: s.gradient,
+            lambda s: s.drift,
+            lambda s: s.flat,
+        )
+    )
+    # Only indicator columns are ever in the diagonal block, and those pass through unmixed.
+    covariance = Covariance(transform @ diagonal.sum(axis=1), transform @ factor)
+    solved = {name for solution in solutions for name in solution.problem.varying}
+    status: list[str] = []
+    effects, gradients, values = {}, [np.zeros(0)], problem.parameters
+    for name, span in problem.spans.items():
+        if name in problem.scalars:
+            scalar = problem.scalars[name]
+            at_bound = problem.scalar(name) in (scalar.lower, scalar.upper)
+            status.append("fixed" if name not in solved else "bound" if at_bound else "")
+            gradients.append(gradient[span].sum(axis=1))
+        else:
+            effects[name] = own = _effects(problem, name, len(status))
+            status += _statuses(problem, name, own, covariance.variances[own.span])
+            gradients.append(problem.coordinates[name].coefficient_gradient(gradient[span].sum(axis=1)))
+    drift, flat = (
+        np.where(abs(transform @ x) > 1e-6 * (abs(transform) @ abs(x)), transform @ x, 0)
+        for x in (drift, flat)
+    )
+    drift = drift.sum(axis=1)
+    status = np.select(
+        [drift < 0, drift > 0, flat.any(axis=1)], ["-inf", "+inf", "unidentified"], np.array(status, str)
+    ).tolist()
+    flat = np.column_stack([flat, drift]) if drift.any() else flat
+    return Estimates(names, values, covariance, status, np.concatenate(gradients), flat, hidden), effects
+
+
+def _side_by_side(
+    problem: Problem, solutions: Sequence[Solution], part: Callable[[Solution], np.ndarray]
+) -> np.ndarray:
+    """The solutions' own columns, each in its rows of the problem's θ."""
+    columns = [np.zeros((len(problem.theta), 0))]
+    for solution in solutions:
+        own = part(solution)
+        own = own if own.ndim > 1 else own[:, None]
+        columns.append(np.zeros((len(problem.theta), own.shape[1])))
+        columns[-1][np.r_[(slice(0), *(problem.spans[name] for name in solution.problem.varying))]] = own
+    return np.hstack(columns)
+
+
+def parameter_count(estimates: Estimates) -> float:
+    """How many listed parameters were estimated. One on a bound counts, and each ridge takes one away."""
+    ridges = estimates.undetermined[~estimates.having("-inf", "+inf")].any(axis=0).sum()
+    return float((~estimates.having("aliased", "fixed"))[estimates.listed].sum() - ridges)
+
+
+def _effects(problem: Problem, name: str, first: int) -> Effects:
+    coordinates, encoded = problem.coordinates[name], problem.encoded
+    coding, blind = coordinates.coding, None
+    if len(coordinates.aliased):
+        # Unrelated weights, so that no row's moves along two null vectors cancel.
+        weights = np.random.default_rng(0).uniform(1, 2, len(coordinates.aliased))
+        blind = coding.matrix @ coordinates.null_direction(weights)
+    exposure = problem.separation.all_rows.by_cell(encoded.cells[name])
+    limits = problem.separation.settled(name, coordinates).limits.get(name, [])
+    strength = problem.separation.restrictions[name].strength
+    shrunk = tuple(index for index, cells in enumerate(coding.design.cells.values()) if strength[cells].any())
+    return Effects(coding, first, exposure, limits, blind, shrunk)
+
+
+def _statuses(problem: Problem, name: str, effects: Effects, variances: np.ndarray) -> list[str]:
+    coding, own = effects.coding, problem.coordinates[name]
+    aliased, held = np.isin(np.arange(coding.size), own.aliased), ~np.isnan(own.held)
+    pinned = np.isin(np.arange(coding.size), own.limits.matrix.indices) & (variances == 0)
+    pinned[on_edges(problem, name)] = True
+    status = np.select([held, aliased, pinned], ["fixed", "aliased", "bound"], "")
+    for direction in reversed(effects.limits):
+        signs = direction[coding.first_cells]
+        status = np.select([signs < 0, signs > 0], ["-inf", "+inf"], status)
+    return status.tolist()
+
+
+def separated_rows(problem: Problem) -> float:
+    store, whole = problem.separation.store, problem.encoded.store
+    return 0.0 if store is whole else replicates(whole) - replicates(store)
+
+
+def estimate_notes(problem: Problem, estimates: Estimates) -> list[str]:
+    def names(*statuses: str) -> str:
+        return first_few(np.array(estimates.names, str)[estimates.having(*statuses)], 10)
+
+    notes = list(problem.notes)
+    if (infinite := names("-inf", "+inf")) and not separated_rows(problem):
+        notes.append(
+            f"No finite estimate exists for {infinite}: the likelihood levels off towards infinity, as it "
+            "does for a level with no claims. The other estimates are those in that limit. Merge such levels "
+            "with groups=, penalise the term with shrink=, or bound the parameter."
+        )
+    elif infinite:
+        rows = counted(round(separated_rows(problem)), "row")
+        notes.append(
+            f"No finite estimate exists for {infinite}: the likelihood keeps rising as the fit moves towards "
+            f"{rows} with no claims (or with one outcome only). The other estimates are those without these "
+            "rows. Merge such levels with groups=, or penalise the term with shrink=."
+        )
+    if unidentified := names("unidentified"):
+        notes.append(
+            f"The optimum is not identified: {unidentified} can change with no change in the log-likelihood. "
+            "The values shown are one choice of many, and have no errors. Fix or remove a parameter or, if "
+            "the likelihood is flat only here, try other starting values."
+        )
+    return notes + _alias_notes(problem, estimates) + edge_notes(problem)
+
+
+def _alias_notes(problem: Problem, estimates: Estimates) -> list[str]:
+    inexact = [
+        problem.labels(name)[column]
+        for name, coordinates in problem.coordinates.items()
+        for column in inexact_aliases(problem.separation.store, coordinates, problem.encoded.cells[name])
+    ]
+    aliased = estimates.aliased_names
+    notes = []
+    if exact := [name for name in aliased if name not in inexact]:
+        notes.append(
+            f"Aliased, and so held at 0 with df 0: {first_few(exact, 10)}. Each has no rows, or repeats "
+            "earlier columns. Fitted values are not affected; drop a term or group levels to be rid of "
+            "this."
+        )
+    if inexact := [name for name in aliased if name in inexact]:
+        notes.append(
+            f"Aliased, and so held at 0 with df 0: {first_few(inexact, 10)}. Each is too close to earlier "
+            "columns to be told from them, so this is the fit without it, which may be a worse one. Centre "
+            "the variable, as in I(year - 2020), or use poly()."
+        )
+    return notes

@@ -1,0 +1,132 @@
+"""Offsets: an expression, a table of relativities, or an earlier fit."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxglm.data.labels import label, match_levels
+from jaxglm.data.table import Table
+from jaxglm.design.comparisons import warn_of_look_alikes
+from jaxglm.design.expression import Expression, quote
+from jaxglm.design.formula import Atom
+from jaxglm.design.variables import atom_labels
+from jaxglm.encoding.roles import Offset, merged_reads, resolve
+from jaxglm.errors import quoted
+from jaxglm.results.result import Result
+from jaxglm.results.scoring import Scored, variables_read
+from jaxglm.spec.glm import GivenOffset
+from jaxglm.spec.relativities import Relativities, keys_of_table, variables_of
+
+
+def settle_offset(offset: GivenOffset, columns: Collection[str]) -> Offset:
+    if isinstance(offset, str):
+        return restore_offset(offset, [resolve("offset", offset, columns).source])
+    texts = variables_of(offset) if isinstance(offset, Relativities) else ()
+    return restore_offset(offset, [quote(text) if text in columns else text for text in texts])
+
+
+def restore_offset(offset: GivenOffset, sources: list[str]) -> Offset:
+    if isinstance(offset, Result):
+        return _FromFit(offset)
+    if isinstance(offset, Relativities):
+        return _FromTable(offset, tuple(map(Atom.parse, sources)))
+    return _FromExpression(Expression.parse(sources[0]))
+
+
+@dataclass(frozen=True)
+class _FromExpression:
+    expression: Expression
+
+    @property
+    def sources(self) -> list[str]:
+        return [self.expression.source]
+
+    def reads(self, unseen: str) -> dict[Expression, bool]:
+        return {self.expression: True}
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [self.expression]
+
+    def values(self, table: Table, unseen: str) -> np.ndarray:
+        return self.expression.finite_numbers(table)
+
+
+@dataclass(frozen=True)
+class _FromTable:
+    relativities: Relativities
+    atoms: tuple[Atom, ...]
+
+    @property
+    def sources(self) -> list[str]:
+        return [atom.source for atom in self.atoms]
+
+    def reads(self, unseen: str) -> dict[Expression, bool]:
+        return {atom.expression: True for atom in self.atoms}
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return []
+
+    def values(self, table: Table, unseen: str) -> np.ndarray:
+        own = self.relativities
+        if own.interpolate:
+            points, heights = zip(*sorted(own.table.items()), strict=True)
+            return np.log(np.interp(self.atoms[0].expression.finite_numbers(table), points, heights))
+        found = [atom_labels(atom, table) for atom in self.atoms]
+        of_rows, of_keys, sizes = [], [], []
+        for labels, keys in zip(found, zip(*keys_of_table(own), strict=True), strict=True):
+            levels = {level: index for index, level in enumerate(dict.fromkeys(map(label, keys)))}
+            by_number = labels.from_numbers or not all(isinstance(key, str) for key in keys)
+            places = match_levels(labels.levels, list(levels), by_number)
+            if own.default:
+                warn_of_look_alikes(str(own), levels, np.array(labels.levels, object)[places < 0])
+            of_rows.append(places[labels.codes])
+            of_keys.append([levels[label(key)] for key in keys])
+            sizes.append(len(levels) + 1)
+        # The last place along each axis is for the levels that the table lacks.
+        grid = np.full(sizes, own.default or (1.0 if unseen == "base" else np.nan))
+        grid[tuple(of_keys)] = list(own.table.values())
+        values = grid[tuple(of_rows)]
+        if (lacking := np.isnan(values)).any():
+            cells = np.unique(np.column_stack([labels.codes[lacking] for labels in found]), axis=0)
+            names = [
+                ":".join(labels.levels[i] for labels, i in zip(found, cell, strict=True)) for cell in cells
+            ]
+            remedy = "Add the level to the table, or give it a default=."
+            table.refuse(lacking, f"The offset from {own} has no relativity for {quoted(names)}", remedy)
+        return np.log(values)
+
+
+@dataclass(frozen=True)
+class _FromFit:
+    result: Result
+
+    @property
+    def sources(self) -> list[str]:
+        return []
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return self.result.roles.offset_expressions
+
+    @property
+    def _mean(self) -> list[str]:
+        return list(self.result.effects)[:1]
+
+    def reads(self, unseen: str) -> dict[Expression, bool]:
+        return merged_reads(
+            variables_read(self.result, self._mean, unseen), self.result.roles.offsets_read(unseen)
+        )
+
+    def values(self, table: Table, unseen: str) -> np.ndarray:
+        (eta,) = Scored.on(self.result, table, self._mean, unseen).predictors.values()
+        table.refuse(
+            ~np.isfinite(eta),
+            "The fit in offset= has no finite estimate",
+            "Mend that fit first, with groups= or shrink=.",
+        )
+        return eta + self.result.roles.offset(table, unseen)

@@ -1,0 +1,60 @@
+"""All that a fit has found. `Fit` is its public face."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxglm.design.terms import Design
+from jaxglm.encoding.roles import Roles
+from jaxglm.engine.storage.devices import Placement
+from jaxglm.results.estimates import Effects, Estimates, Statistics
+from jaxglm.results.training import Training
+from jaxglm.spec.glm import GLMSpec
+from jaxglm.spec.spec import EarlierFit, Spec
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(EarlierFit):
+    """A fitted model.
+
+    Attributes:
+        spec: What was fitted.
+        estimates: Every parameter, with their covariance.
+        effects: Each linear predictor, by name.
+        statistics: Counts of rows, measures of fit and warnings.
+        roles: The columns behind the weights and offsets.
+        training: The encoded rows, for refits. A loaded or unpickled fit has none.
+    """
+
+    spec: Spec
+    estimates: Estimates
+    effects: dict[str, Effects]
+    statistics: Statistics
+    roles: Roles
+    training: Training | None = None
+
+    @property
+    def glm(self) -> GLMSpec:
+        """The spec, where the caller knows that it is a GLM's."""
+        assert isinstance(self.spec, GLMSpec)
+        return self.spec
+
+    @property
+    def designs(self) -> dict[str, Design]:
+        return {name: effects.coding.design for name, effects in self.effects.items()}
+
+    @property
+    def test_df(self) -> float:
+        """The degrees of freedom of t tests and limits. If infinite, those are normal."""
+        return self.spec.test_df(self.statistics.nobs)
+
+    @property
+    def placement(self) -> Placement:
+        """The devices and memory limit of the fit, or the defaults if it has no rows."""
+        if self.training is None:
+            return Placement.of(None, None)
+        return self.training.problem.encoded.store.placement
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"training": None}

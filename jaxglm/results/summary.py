@@ -1,0 +1,212 @@
+"""The summary of a fit, laid out to be read beside the output of SAS."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import pandas as pd
+
+from jaxglm.errors import first_few
+from jaxglm.results.result import Result
+from jaxglm.results.sections import Section, as_html, as_text, formatter, pvalue_text
+from jaxglm.results.table import parameter_table, quantile
+
+_REMARKS = {
+    "-inf": "no finite estimate",
+    "+inf": "no finite estimate",
+    "bound": "on a bound",
+    "unidentified": "not identified",
+}
+# What GENMOD calls the Scale, as a power of φ.
+_SCALE_POWERS = {"gamma": -1.0, "tweedie": None, "negative_binomial": None}
+
+
+class Summary(str):
+    """Text that shows as itself in a terminal, and as tables in a notebook."""
+
+    sections: list[Section]
+
+    @classmethod
+    def of(cls, result: Result, level: float) -> Summary:
+        sections = [
+            _model(result),
+            _rows(result),
+            _goodness(result),
+            _parameters(result, level),
+            _scale(result, level),
+        ]
+        sections.append(Section("Warnings", notes=list(result.statistics.warnings)))
+        sections = [section for section in sections if section.rows or section.notes]
+        summary = cls(as_text(sections))
+        summary.sections = sections
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self.sections)
+
+
+def _model(result: Result) -> Section:
+    statistics = result.statistics
+    rows = [[name, " ".join(text.split())] for name, text in result.spec.description() if text]
+    rows += [["Strength of", how] for how in statistics.tuned]
+    sandwich = f"sandwich, clustered by {statistics.cluster}, " if statistics.cluster else "sandwich (HC0), "
+    rows.append(["Errors", f"{sandwich * statistics.robust}from the {statistics.information} information"])
+    if math.isfinite(result.test_df):
+        rows.append(["Tests", f"t on {_amount(result.test_df)} degrees of freedom"])
+    rows.append(["Converged", f"after {statistics.iterations} iterations ({statistics.optimizer})"])
+    return Section("Model", rows=rows, left=2)
+
+
+def _rows(result: Result) -> Section:
+    statistics = result.statistics
+    rows = [["Rows read", f"{statistics.rows_read:,}"]]
+    rows += [[f"Rows left out: {reason}", f"{count:,}"] for reason, count in statistics.left_out.items()]
+    used = statistics.rows_read - sum(statistics.left_out.values())
+    rows.append(["Rows used", f"{used:,}"])
+    if result.spec.replicate is not None or statistics.nobs != used:
+        rows.append(["Sum of replicates", _amount(statistics.nobs)])
+    if volume := result.spec.volume:
+        rows.append([f"Sum of {volume}", _amount(statistics.exposure)])
+    return Section("Data", rows=rows)
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.2f}".removesuffix(".00")
+
+
+def _goodness(result: Result) -> Section:
+    statistics, df = result.statistics, result.statistics.df_resid
+    per_df = {
+        "Deviance": statistics.deviance,
+        "Scaled deviance": statistics.scaled_deviance,
+        "Pearson chi-square": statistics.pearson,
+        "Scaled Pearson chi-square": statistics.scaled_pearson,
+    }
+    others = {
+        "Null deviance": statistics.null_deviance,
+        "Log-likelihood (no factorials)": statistics.short_loglik,
+        "Full log-likelihood": result.statistics.loglik,
+        "-2 log-likelihood": -2 * result.statistics.loglik if math.isnan(statistics.deviance) else math.nan,
+        "Effective parameters": statistics.parameters if result.spec.shrink else math.nan,
+        "AIC": result.statistics.aic,
+        "AICC": result.statistics.aicc,
+        "BIC": result.statistics.bic,
+    }
+
+    def number(value: float) -> str:
+        return formatter([value])(value)
+
+    rows = [
+        [name, _amount(df), number(value), number(value / df) if df else ""] for name, value in per_df.items()
+    ]
+    rows += [[name, "", number(value), ""] for name, value in others.items()]
+    width = 4 if math.isfinite(statistics.deviance) else 2
+    header = ["Criterion", "DF", "Value", "Value/DF"] if width == 4 else ["Criterion", "Value"]
+    return Section("Goodness of fit", header, [row if width == 4 else row[::2] for row in rows if row[2]])
+
+
+def _parameters(result: Result, level: float) -> Section:
+    table = parameter_table(result, level)
+    percent = f"{100 * level:g}%"
+    columns: dict[str, list[str]] = {
+        "Term": table["term"].where(table["term"] != table["term"].shift(), "").tolist(),
+        "Level": table["level"].tolist(),
+        "Exposure" if result.spec.volume else "Rows": _column(
+            table["exposure"], _exposure_format(table["exposure"])
+        ),
+        "DF": [str(df) for df in table["df"]],
+    }
+    names = {"estimate": "Estimate", "stderr": "Error", "lower": f"{percent} lower", "upper": "upper"}
+    by_term = table.groupby("term", sort=False)
+    formats = {term: formatter(rows[["estimate", "stderr"]].to_numpy().ravel()) for term, rows in by_term}
+    for column, heading in names.items():
+        columns[heading] = [
+            formats[term](value) for term, value in zip(table["term"], table[column], strict=True)
+        ]
+    custom = "t" in table
+    columns["t" if custom else "Chi-sq"] = _column(
+        table["t" if custom else "chi_square"],
+        lambda value: f"{value:.2f}" if abs(value) < 1e8 else f"{value:.2e}",
+    )
+    columns["p-value"] = _column(table["pvalue"], pvalue_text)
+    if custom:
+        columns["Gradient"] = _column(table["gradient"], lambda value: f"{value:.1e}")
+    else:
+        columns["Relativity"] = _column(table["relativity"], lambda value: formatter([value])(value))
+    columns[""] = [_REMARKS.get(status, status) for status in table["status"]]
+    shown = {heading: cells for heading, cells in columns.items() if any(cells)}
+    rows = [list(row) for row in zip(*shown.values(), strict=True)]
+    return Section("Estimates", list(shown), rows, _reading_notes(result), left=1 + ("Level" in shown))
+
+
+def _reading_notes(result: Result) -> list[str]:
+    """What a reader must know, not to take a coefficient for the whole of an effect."""
+    interacting, shrunk = [], []
+    for predictor, effects in result.effects.items():
+        terms, prefix = effects.coding.design.terms, result.spec.prefix(predictor)
+        for index, term in enumerate(terms):
+            if term.variables and any(set(other.variables) > set(term.variables) for other in terms):
+                interacting.append(prefix + term.name)
+            if index in effects.shrunk and term.factors and not term.numerics:
+                shrunk.append(prefix + term.name)
+    notes = []
+    if interacting:
+        notes.append(
+            f"The rows of {first_few(interacting)} hold only where the rest of their interactions is at its "
+            "base level or 0, or at the start of a spline. relativities() gives a variable's whole effect."
+        )
+    if shrunk:
+        notes.append(f"The limits of {first_few(shrunk)} are against the average of the levels, by exposure.")
+    return notes
+
+
+def _exposure_format(exposure: pd.Series) -> Callable[[float], str]:
+    decimals = (
+        0 if exposure.max() >= 1e6 or (exposure.dropna() % 1 == 0).all() else 1 if exposure.max() > 100 else 3
+    )
+    return lambda value: f"{value:,.{decimals}f}"
+
+
+def _column(values: pd.Series, text: Callable[[float], str]) -> list[str]:
+    return ["" if math.isnan(value) else text(value) for value in values]
+
+
+def _scale(result: Result, level: float) -> Section:
+    """Limits are Wald limits of the logarithm, as in GENMOD."""
+    phi = result.statistics.dispersion
+    if math.isnan(phi):
+        return Section("Dispersion")
+    spec = result.glm
+    estimates = result.estimates
+    by_likelihood = spec.scale == "ml" and estimates.hidden
+    log_error = estimates.stderr[-1] if by_likelihood else math.nan
+    reach = math.exp(min(quantile(level) * log_error, 300.0))
+
+    def row(name: str, power: float) -> list[str]:
+        value = phi**power if phi else 0.0 if power > 0 else math.inf
+        numbers = [
+            value,
+            value * abs(power) * log_error,
+            value / reach ** abs(power),
+            value * reach ** abs(power),
+        ]
+        return [name, *map(formatter(numbers), numbers if by_likelihood else numbers[:1])]
+
+    family = spec.family
+    rows = [row("k (variance mu + k mu^2)" if family.dispersion == "shape" else "phi", 1.0)]
+    if (power := _SCALE_POWERS.get(family.name, 0.5)) is not None:
+        rows.append(row("Scale (1 / phi)" if power < 0 else "Scale (root of phi)", power))
+    if isinstance(spec.scale, float) or (spec.scale == "ml" and family.dispersion == "none"):
+        how = "held fixed"
+    else:
+        how = {
+            "ml": "by REML" if result.statistics.reml else "by maximum likelihood",
+            "pearson": "Pearson chi-square / DF",
+            "deviance": "deviance / DF",
+        }[spec.scale]
+    header = ["", "Estimate", "Error", f"{100 * level:g}% lower", "upper"][: len(rows[0])]
+    return Section(f"Dispersion: {how}", header, rows)

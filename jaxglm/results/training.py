@@ -1,0 +1,29 @@
+"""What a fit keeps of its data, for refits. None of it is saved or pickled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from jaxglm.engine.objective import Objective
+from jaxglm.engine.rows import RowFunction
+from jaxglm.problem.problem import Problem
+from jaxglm.spec.options import FitOptions
+
+
+@dataclass(frozen=True)
+class Training:
+    """`problem` stands at the estimates, and what varies in it is what a refit estimates afresh.
+
+    `function` is the log-likelihood of a row, but for constants. The errors come from the Hessian of
+    `informative`, which differs from it where they are those of the expected information.
+    """
+
+    problem: Problem
+    function: RowFunction
+    informative: RowFunction
+    options: FitOptions
+
+    @cached_property
+    def objective(self) -> Objective:
+        return self.problem.objective(self.function)

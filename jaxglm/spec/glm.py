@@ -1,0 +1,87 @@
+"""What the fitting code knows of a generalised linear model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxglm.design.expression import Expression
+from jaxglm.families.family import Family
+from jaxglm.families.links import Link
+from jaxglm.families.tweedie import Tweedie
+from jaxglm.spec.relativities import Relativities
+from jaxglm.spec.spec import EarlierFit, Spec
+
+# The names of the two linear predictors, and of the Tweedie power.
+MEAN, DISPERSION, POWER = "eta", "log_phi", "power"
+
+GivenOffset = str | Relativities | EarlierFit
+
+
+@dataclass(frozen=True, eq=False)
+class GLMSpec(Spec):
+    """The arguments of a `GLM`. `exposure` and `offsets` include any that the formula gives."""
+
+    formula: str
+    family: Family
+    link: Link
+    exposure: str | None
+    weights: str | None
+    offsets: tuple[GivenOffset, ...]
+    counts: str | None
+    dispersion: str | None
+    scale: str | float
+
+    @property
+    def response(self) -> Expression:
+        response = self.formulas[MEAN].response
+        assert response is not None
+        return response
+
+    def prefix(self, predictor: str) -> str:
+        return "" if predictor == MEAN else "phi."
+
+    def qualifier(self, predictor: str) -> str:
+        return self.prefix(predictor) or "mean."
+
+    @property
+    def qualifiers(self) -> dict[str, str]:
+        return {name: self.qualifier(name) for name in (MEAN, DISPERSION)}
+
+    def arguments_with_terms(self, predictor: str, terms: str) -> dict[str, Any]:
+        if predictor == MEAN:
+            return {"formula": f"{self.formula} + {terms}"}
+        return {"dispersion": f"{self.dispersion or 1} + {terms}"}
+
+    def is_log(self, predictor: str) -> bool:
+        return predictor != MEAN or str(self.link) in ("log", "logit")
+
+    @property
+    def volume(self) -> str | None:
+        return self.exposure or self.weights
+
+    @property
+    def volume_column(self) -> str:
+        return "weight" if self.exposure is None else "exposure"
+
+    def description(self) -> list[tuple[str, str]]:
+        family = self.family
+        power = f", power {family.power or 'estimated'}" if isinstance(family, Tweedie) else ""
+        lines = {
+            "Formula": self.formula,
+            "Family": f"{family}{power}, {self.link} link",
+            "Dispersion": self.dispersion,
+            "Exposure": self.exposure,
+            "Weights": self.weights,
+            "Replicate": self.replicate,
+            "Offset": " + ".join(map(_offset_in_words, self.offsets)),
+            "Counts": self.counts,
+        }
+        return [(name, text or "") for name, text in lines.items()] + super().description()
+
+
+def _offset_in_words(offset: GivenOffset) -> str:
+    if isinstance(offset, EarlierFit):
+        assert isinstance(offset.spec, GLMSpec)
+        return f"the fit of {offset.spec.formula}"
+    return str(offset)

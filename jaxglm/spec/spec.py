@@ -1,0 +1,98 @@
+"""What the fitting code knows of any model: its formulas, its constraints and the names of its parts."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from jaxglm.design.formula import Atom, Formula
+from jaxglm.errors import first_few
+from jaxglm.spec.arguments import CONSTRAINT_ARGUMENTS
+
+
+@dataclass(frozen=True, eq=False)
+class Spec(ABC):
+    """A model's arguments, parsed. `formulas` has one for each linear predictor. `GLM` documents the rest."""
+
+    formulas: dict[str, Formula]
+    replicate: str | None
+    base: str | Mapping[str, Any]
+    groups: Mapping[str, Any] | None
+    fixed: Mapping[str, Any] | None
+    bounds: Mapping[str, Any] | None
+    monotone: Mapping[str, Any] | None
+    shrink: Mapping[str, Any] | None
+    missing: str
+
+    @abstractmethod
+    def prefix(self, predictor: str) -> str:
+        """What stands before the names of a predictor's coefficients."""
+
+    def qualifier(self, predictor: str) -> str:
+        """What picks out one predictor's term in an argument. It is never empty."""
+        return self.prefix(predictor)
+
+    @property
+    def qualifiers(self) -> dict[str, str]:
+        """The qualifier of each predictor that can take terms."""
+        return {name: self.qualifier(name) for name in self.formulas}
+
+    @abstractmethod
+    def arguments_with_terms(self, predictor: str, terms: str) -> dict[str, Any]:
+        """The arguments of the model that change when these terms are added to a predictor."""
+
+    def is_log(self, predictor: str) -> bool:
+        """Whether the exponential of a coefficient is a relativity."""
+        return True
+
+    def test_df(self, nobs: float) -> float:
+        """The degrees of freedom of t tests and limits. If infinite, those are normal."""
+        return math.inf
+
+    @property
+    def volume(self) -> str | None:
+        """The argument that measures exposure."""
+        return None
+
+    @property
+    def volume_column(self) -> str | None:
+        """The stored column that measures exposure."""
+        return None
+
+    @property
+    def atoms(self) -> list[Atom]:
+        """The variables of all the formulas, as they are written."""
+        return [atom for formula in self.formulas.values() for atom in formula.atoms]
+
+    def columns_read(self, of_roles: Iterable[str]) -> list[str]:
+        """All the columns that a fit reads, given those of its weights and offsets."""
+        expressions = [formula.response for formula in self.formulas.values() if formula.response]
+        expressions += [atom.expression for atom in self.atoms]
+        names = [name for expression in expressions for name in expression.columns]
+        return list(dict.fromkeys([*names, *of_roles]))
+
+    def description(self) -> list[tuple[str, str]]:
+        """A heading and a text for each line that describes the model in its summary."""
+        return [
+            (argument.capitalize(), f"{term}: {_in_words(value)}")
+            for argument in CONSTRAINT_ARGUMENTS
+            for term, value in (getattr(self, argument) or {}).items()
+        ]
+
+
+class EarlierFit:
+    """The base of `Result`, so that an argument here can hold a fit without knowing how it was made."""
+
+    spec: Spec
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return first_few([f"{level} {_in_words(own)}" for level, own in value.items()], 30)
+    if isinstance(value, tuple):
+        text = first_few([_in_words(own) for own in value], 30)
+        return text if value and isinstance(value[0], tuple) else f"({text})"
+    return f"{value:g}" if isinstance(value, float) else str(value)

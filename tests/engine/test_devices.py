@@ -1,0 +1,93 @@
+"""Several devices give the answer of one, and every kernel lowers for a GPU. None has been run on one."""
+
+import os
+import pickle
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import on_devices
+import pytest
+from helpers import close, identical, scale_book
+
+import jaxglm
+from jaxglm.engine import batched_objective
+from jaxglm.engine.storage.blocks import block_length
+from jaxglm.engine.storage.devices import Placement
+
+
+@pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+@pytest.mark.slow
+def test_three_devices_under_the_transfer_guard():
+    settings = {"JAX_NUM_CPU_DEVICES": "3", "JAX_TRANSFER_GUARD": "disallow"}
+    run = subprocess.run(
+        [sys.executable, on_devices.__file__], env=os.environ | settings, capture_output=True
+    )
+    assert run.returncode == 0, run.stderr.decode()[-3000:]
+    shared, (_, alone) = pickle.loads(run.stdout), on_devices.work(None)
+    assert shared.pop("homes") == [{0}, {1}, {2}, {0}]
+    for name, result in shared.items():
+        identical(result, alone[name]) if isinstance(result, jaxglm.Fit) else close(result, alone[name], 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+def test_every_kernel_lowers_for_cuda(monkeypatch):
+    import jaxglm.analysis.diagnostics.residuals
+    import jaxglm.problem.separation
+
+    jitted, calls, kernels = type(jax.jit(abs)), {}, set()
+
+    def recording(kernel):
+        def call(*arguments):
+            shapes = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype) if isinstance(x, jax.Array) else x, arguments
+            )
+            calls.setdefault((kernel, str(shapes)), shapes)
+            return kernel(*arguments)
+
+        return call
+
+    for module in [own for name, own in sys.modules.items() if name.startswith("jaxglm.")]:
+        for name, value in list(vars(module).items()):
+            if isinstance(value, jitted) and "pricing" not in module.__name__:
+                kernels.add(value)
+                monkeypatch.setattr(module, name, recording(value))
+    make = batched_objective.batched_kernel
+    monkeypatch.setattr(batched_objective, "batched_kernel", lambda *arguments: recording(make(*arguments)))
+
+    rows = scale_book().assign(
+        band=lambda rows: rows.index % 100, marked=lambda rows: rows["value"] * (rows["claims"] == 0)
+    )
+    jaxglm.residuals(jaxglm.GLM("claims ~ C(band) + territory * value", "poisson").fit(rows))
+    jaxglm.GLM("claims ~ marked", "poisson").fit(rows)
+    jaxglm.GLM("loss ~ coverage", "tweedie", exposure="exposure", dispersion="coverage").fit(rows)
+    jaxglm.Likelihood(lambda eta, claims: claims * eta - jnp.exp(eta), {"eta": "value"}).fit(rows)
+    jaxglm.GLM("claims ~ value + I(2 * value)", "poisson").fit(rows)
+    jaxglm.GLM("y ~ g", "poisson", link=jaxglm.PowerLink(2)).fit({"g": list("AABB"), "y": [1, 2, 0, 0]})
+    jaxglm.bootstrap(on_devices.MODEL, rows, 20)
+    assert kernels <= {kernel for kernel, _ in calls}
+    with jax.enable_x64(True):
+        for (kernel, _), shapes in calls.items():
+            assert jax.export.export(kernel, platforms=["cuda"])(*shapes).platforms == ("cuda",)
+
+
+def test_an_accelerator_gets_longer_blocks():
+    assert block_length(10**8, 4, Placement(devices=("gpu",))) == 16 * block_length(10**8, 4, Placement())
+
+
+@pytest.mark.parametrize(
+    ("devices", "message"),
+    [
+        ("gpu", r"finds none.*\[cuda\]"),
+        ("cpu:99", "more than the"),
+        (99, "more than the"),
+        ("tpu?", "not known"),
+        ([], "one or more"),
+    ],
+)
+def test_a_missing_device_says_so(devices, message):
+    if devices == "gpu" and jax.default_backend() == "gpu":
+        pytest.skip("there is a GPU")
+    with pytest.raises(jaxglm.JaxglmError, match=message):
+        on_devices.MODEL.fit({}, devices=devices)
