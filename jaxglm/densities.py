@@ -76,50 +76,124 @@ def _is_tweedie(mu: Any, phi: Any, power: Any) -> Any:
 
 @_elementwise
 def normal(y: Any, mu: Any, phi: Any) -> Any:
-    """The log-density. φ is the variance."""
+    """The log-density of the normal distribution.
+
+    Args:
+        y: The outcome.
+        mu: The mean μ.
+        phi: The variance.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     return FAMILIES["normal"].log_density(_row(y, mu, phi))
 
 
 @_elementwise
 def poisson(y: Any, mu: Any) -> Any:
-    """The log-probability of the count y."""
+    """The log-probability of a Poisson count.
+
+    Args:
+        y: The outcome.
+        mu: The mean μ.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     return _guarded(FAMILIES["poisson"].log_density(_row(y, mu)), y < 0, mu >= 0)
 
 
 @_elementwise
 def binomial(y: Any, probability: Any, trials: Any = 1.0) -> Any:
-    """The log-probability of y successes."""
+    """The log-probability of a number of successes.
+
+    Args:
+        y: The number of successes.
+        probability: The chance of a success in one trial.
+        trials: The number of trials.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     value = FAMILIES["binomial"].log_density(_row(y, probability, trials=trials))
     return _guarded(value, (y < 0) | (y > trials), (probability >= 0) & (probability <= 1))
 
 
 @_elementwise
 def negative_binomial(y: Any, mu: Any, k: Any) -> Any:
-    """The log-probability of the count y, whose variance is μ + kμ². At k = 0 it is Poisson."""
+    """The log-probability of a negative binomial count, whose variance is μ + kμ².
+
+    Args:
+        y: The outcome.
+        mu: The mean μ.
+        k: The dispersion. At 0 the count is Poisson.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     return _guarded(FAMILIES["negative_binomial"].log_density(_row(y, mu, k)), y < 0, (mu >= 0) & (k >= 0))
 
 
 @_elementwise
 def gamma(y: Any, mu: Any, phi: Any) -> Any:
-    """The log-density. The variance is φμ², so the shape is 1 / φ."""
+    """The log-density of the Gamma distribution with the variance φμ², and so the shape 1 / φ.
+
+    Args:
+        y: The outcome.
+        mu: The mean μ.
+        phi: The dispersion φ.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     return _guarded(FAMILIES["gamma"].log_density(_row(y, mu, phi)), y <= 0, (mu > 0) & (phi > 0))
 
 
 @_elementwise
 def inverse_gaussian(y: Any, mu: Any, phi: Any) -> Any:
-    """The log-density. The variance is φμ³."""
+    """The log-density of the inverse Gaussian distribution with the variance φμ³.
+
+    Args:
+        y: The outcome.
+        mu: The mean μ.
+        phi: The dispersion φ.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     return _guarded(FAMILIES["inverse_gaussian"].log_density(_row(y, mu, phi)), y <= 0, (mu > 0) & (phi > 0))
 
 
 @_elementwise
 def tweedie(y: Any, mu: Any, phi: Any, power: Any) -> Any:
-    """The log-density, or at y = 0 the log-probability. The variance is φ μ ** power, for 1 < power < 2."""
+    """The Tweedie log-density with the variance φμᵖ or, at y = 0, the log-probability.
+
+    Args:
+        y: The outcome.
+        mu: The mean μ.
+        phi: The dispersion φ.
+        power: The power p, between 1 and 2.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     return _guarded(Tweedie().log_density(_row(y, mu, phi, power)), y < 0, _is_tweedie(mu, phi, power))
 
 
 @_elementwise
 def tweedie_joint(count: Any, y: Any, mu: Any, phi: Any, power: Any) -> Any:
-    """The joint log-density of the number of claims and their total y."""
+    """The joint Tweedie log-density of the number of claims and their total.
+
+    Args:
+        count: The number of claims.
+        y: Their total.
+        mu: The mean μ.
+        phi: The dispersion φ.
+        power: The power p, between 1 and 2.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     value = Tweedie().log_density(_row(y, mu, phi, power), count)
     return _guarded(value, (y < 0) | (count < 0) | ((y == 0) != (count == 0)), _is_tweedie(mu, phi, power))
 
@@ -145,36 +219,95 @@ def _tweedie_tail(upper: bool, y: Any, mu: Any, phi: Any, power: Any) -> Any:
 
 @_elementwise
 def gamma_log_cdf(y: Any, mu: Any, phi: Any) -> Any:
-    """log P(Y ≤ y)."""
+    """log P(Y ≤ y) for the Gamma distribution.
+
+    Args:
+        y: The outcome.
+        mu: The mean μ.
+        phi: The dispersion φ.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     return _gamma_tail(False, y, mu, phi)
 
 
 @_elementwise
 def gamma_log_survival(y: Any, mu: Any, phi: Any) -> Any:
-    """log P(Y > y), as for a claim censored at a limit or truncated by a deductible."""
+    """log P(Y > y) for the Gamma distribution, as for a censored or truncated claim.
+
+    Args:
+        y: The outcome.
+        mu: The mean μ.
+        phi: The dispersion φ.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     return _gamma_tail(True, y, mu, phi)
 
 
 @_elementwise
 def tweedie_cdf(y: Any, mu: Any, phi: Any, power: Any) -> Any:
-    """P(Y ≤ y), which includes the chance of no claim."""
+    """P(Y ≤ y) for the Tweedie distribution, which includes the chance of no claim.
+
+    Args:
+        y: The outcome.
+        mu: The mean μ.
+        phi: The dispersion φ.
+        power: The power p, between 1 and 2.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     return jnp.exp(_tweedie_tail(False, y, mu, phi, power))
 
 
 @_elementwise
 def tweedie_log_cdf(y: Any, mu: Any, phi: Any, power: Any) -> Any:
-    """log P(Y ≤ y)."""
+    """log P(Y ≤ y) for the Tweedie distribution.
+
+    Args:
+        y: The outcome.
+        mu: The mean μ.
+        phi: The dispersion φ.
+        power: The power p, between 1 and 2.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     return _tweedie_tail(False, y, mu, phi, power)
 
 
 @_elementwise
 def tweedie_log_survival(y: Any, mu: Any, phi: Any, power: Any) -> Any:
-    """log P(Y > y)."""
+    """log P(Y > y) for the Tweedie distribution.
+
+    Args:
+        y: The outcome.
+        mu: The mean μ.
+        phi: The dispersion φ.
+        power: The power p, between 1 and 2.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
     return _tweedie_tail(True, y, mu, phi, power)
 
 
 def tweedie_sample(mu: Any, phi: Any, power: Any, size: Any = None, *, seed: Any = None) -> Any:
-    """Random totals, as NumPy. `seed` is a number or a NumPy generator."""
+    """Draw random totals from the Tweedie distribution.
+
+    Args:
+        mu: The mean μ.
+        phi: The dispersion φ.
+        power: The power p, between 1 and 2.
+        size: The shape of the result. By default it is that of the other arguments.
+        seed: A number or a NumPy generator.
+
+    Returns:
+        A NumPy array.
+    """
     mu, phi, power = (np.asarray(x, np.float64) for x in (mu, phi, power))
     if not np.all(_is_tweedie(mu, phi, power) & np.isfinite(mu * phi)):
         raise DataError("A Tweedie sample needs finite mu ≥ 0 and phi > 0, and a power between 1 and 2.")

@@ -29,9 +29,16 @@ _FEW_CLUSTERS = 30
 
 @fitting()
 def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
-    """The same fit with sandwich errors: HC0 or, by a `cluster` column with G values, times G / (G − 1).
+    """Give a fit sandwich errors, which hold even if the model's variance is wrong.
 
-    Its tables, predictions and Wald tests use those errors. A loaded fit needs its `data`.
+    Args:
+        fit: A fitted model.
+        cluster: A column whose rows may be correlated where they share a value. With G values, the covariance
+            is multiplied by G / (G − 1). Without one it is HC0.
+        data: The fitted rows, which a loaded fit needs.
+
+    Returns:
+        The same fit, whose tables, predictions and Wald tests use those errors.
     """
     check_role("cluster", cluster)
     fit = plain = attached(fit, data, "robust")

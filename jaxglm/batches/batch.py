@@ -112,7 +112,11 @@ class Batch:
         return pd.DataFrame(rows, self._labels).assign(status=self.status)
 
     def table(self) -> pd.DataFrame:
-        """Each fit's size and measures of fit. AIC compares only fits of one response on the same rows."""
+        """Tabulate each fit's size and measures of fit.
+
+        Returns:
+            A row for each fit. AIC compares only fits of one response on the same rows.
+        """
         return self._by_fit(lambda _, fit: measures(fit))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -29,10 +29,17 @@ from jaxglm.spec.options import FitOptions
 
 
 def fit_many(models: Mapping[Hashable, Model] | Sequence[Model], data: Any, **options: Any) -> Batch:
-    """Fit a list or a dict of models to the same data. `table()` sets their measures of fit side by side.
+    """Fit several models to the same data.
 
-    The data is read once, and GLMs with the same columns and terms share one encoding. The options are those
-    of a model's `fit`.
+    The data is read once, and GLMs with the same columns and terms share one encoding.
+
+    Args:
+        models: A list of models, or a dict of them by name.
+        data: The rows, in any form that `GLM.fit` takes.
+        options: The arguments of the model's `fit`, such as `memory_limit`.
+
+    Returns:
+        The batch of fits, whose `table()` sets their measures of fit side by side.
     """
     if not isinstance(models, (Mapping, Sequence)) or isinstance(models, str) or not models:
         raise FormulaError("fit_many takes a list of models, or a dict from names to models.")

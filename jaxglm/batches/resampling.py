@@ -29,11 +29,19 @@ from jaxglm.spec.arguments import check_role
 def bootstrap(
     model: Model, data: Any, n: int = 200, seed: int = 0, *, by: str | None = None, **options: Any
 ) -> Bootstrap:
-    """Refit the model on `n` resamples, drawn with replacement. `table()` gives errors and limits.
+    """Refit a model on resamples of the rows, drawn with replacement.
 
-    With `by`, such as the policy number, rows that share a value are drawn together. Otherwise a row with a
-    whole `replicate` stands for that many rows. Resample k depends on `seed` and k alone. The options are
-    those of the model's `fit`.
+    Args:
+        model: A `GLM` or `Likelihood`, not yet fitted.
+        data: The rows, in any form that `GLM.fit` takes.
+        n: How many resamples to draw.
+        seed: Resample k depends on this and on k alone.
+        by: A column such as the policy number, whose rows are drawn together where they share a value.
+            Without it, a row with a whole `replicate` stands for that many rows.
+        options: The arguments of the model's `fit`, such as `memory_limit`.
+
+    Returns:
+        The batch of fits, whose `table()` gives errors and limits.
     """
     check_count("n", n)
     pool, units = _pool_and_units(model, data, by, seed, options, "bootstrap")
@@ -59,9 +67,14 @@ class Bootstrap(Batch):
     _estimates: pd.Series | None
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's `estimate` on all the rows, and the resamples' `stderr` and percentile limits.
+        """Tabulate the errors and limits that the resamples give.
 
-        `resamples` counts those that gave it a value. One infinite value leaves it limits, but no error.
+        Args:
+            level: The confidence of the limits.
+
+        Returns:
+            Each parameter's `estimate` on all the rows, and the resamples' `stderr` and percentile limits.
+            `resamples` counts those that gave it a value. One infinite value leaves it limits, but no error.
         """
         quantile(level)
         rows = {}
@@ -84,10 +97,18 @@ class Bootstrap(Batch):
 def cross_validate(
     model: Model, data: Any, folds: int = 5, seed: int = 0, *, by: str | None = None, **options: Any
 ) -> CrossValidation:
-    """Refit the model without each of `folds` random parts of the rows. `table()` judges each on that part.
+    """Refit a model without each of several random parts of the rows.
 
-    With `by`, such as the policy number, rows that share a value stay in one fold. The options are those of
-    the model's `fit`.
+    Args:
+        model: A `GLM` or `Likelihood`, not yet fitted.
+        data: The rows, in any form that `GLM.fit` takes.
+        folds: How many parts to make.
+        seed: All that the random result depends on.
+        by: A column such as the policy number. Rows that share a value stay in one fold.
+        options: The arguments of the model's `fit`, such as `memory_limit`.
+
+    Returns:
+        The batch of fits, whose `table()` judges each on the part that it did not see.
     """
     check_count("folds", folds, 2)
     pool, units = _pool_and_units(model, data, by, seed, options, "cross_validate")
@@ -114,7 +135,11 @@ class CrossValidation(Batch):
         return Frame(self._rows[self._fold == position])
 
     def table(self) -> pd.DataFrame:
-        """`holdout` for each fold, by the fit that did not see it."""
+        """Judge each fold by the fit that did not see it.
+
+        Returns:
+            The measures of `holdout` for each fold.
+        """
         return self._by_fit(lambda position, fit: holdout(fit, self._held_out(position)))
 
     @cached_property

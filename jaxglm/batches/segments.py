@@ -22,10 +22,19 @@ _MOST_COLUMNS = 4
 
 
 def fit_by(model: Model, data: Any, by: str | Sequence[str], **options: Any) -> Batch:
-    """Fit the model within each value of a column, of a term such as "cut(age, [25])", or of several.
+    """Fit a model within each segment of the data.
 
     Levels, base levels and knots are those of all the rows, so that a column of `params` means the same in
-    every segment. The options are those of the model's `fit`.
+    every segment.
+
+    Args:
+        model: A `GLM` or `Likelihood`, not yet fitted.
+        data: The rows, in any form that `GLM.fit` takes.
+        by: A column, a term such as "cut(age, [25])", or several.
+        options: The arguments of the model's `fit`, such as `memory_limit`.
+
+    Returns:
+        The batch of fits, by segment.
     """
     check_model(model, "fit_by")
     source = open_source(data)

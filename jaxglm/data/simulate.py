@@ -37,10 +37,14 @@ SEVERITY: dict[str, dict[Any, float]] = {
 
 
 def simulate_book(seed: int = 0) -> pd.DataFrame:
-    """A motor book of 50,000 vehicles, with a row for each vehicle and coverage (75,000 rows).
+    """Simulate a motor book of 50,000 vehicles, with Poisson claims of Gamma sizes.
 
-    Claims are Poisson and their sizes Gamma. The columns `true_frequency` and `true_severity` hold the
-    means that generated `claims` and `loss`.
+    Args:
+        seed: All that the random result depends on.
+
+    Returns:
+        A row for each vehicle and coverage, 75,000 in all. The columns `true_frequency` and `true_severity`
+        hold the means that generated `claims` and `loss`.
     """
     rng = np.random.default_rng(seed)
     third_cars = VEHICLES - SINGLE_CAR_POLICIES - 2 * MULTI_CAR_POLICIES

@@ -114,7 +114,11 @@ class CLogLog(Link):
 
 @dataclass(frozen=True)
 class PowerLink(Link):
-    """The link η = μ ** power. A power of 0 stands for the log link."""
+    """The link η = μ ** power.
+
+    Args:
+        power: The power of the mean. 0 stands for the log link.
+    """
 
     power: float
     name = "power"

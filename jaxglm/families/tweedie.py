@@ -16,7 +16,11 @@ from jaxglm.families.special import LOG_2PI, exp_excess, times
 
 @dataclass(frozen=True)
 class Tweedie(Family):
-    """The family with the variance φ μ ** power, for a power between 1 and 2. `None` has it estimated."""
+    """The compound Poisson family, whose variance is φ μ ** power.
+
+    Args:
+        power: A number between 1 and 2, or None to estimate it.
+    """
 
     power: float | None = None
     name = "tweedie"

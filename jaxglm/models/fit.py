@@ -106,11 +106,26 @@ class Fit:
         return list(self.result.statistics.warnings)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each level and parameter, base levels included, with Wald limits at this confidence."""
+        """Tabulate every level and parameter, base levels included.
+
+        Args:
+            level: The confidence of the limits.
+
+        Returns:
+            A row for each, with its estimate, error, Wald limits and test, and its relativity where it has
+            one.
+        """
         return parameter_table(self.result, level)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The report of the fit, as text that also renders as HTML in a notebook."""
+        """Report the fit, in a layout that can be read beside that of SAS.
+
+        Args:
+            level: The confidence of the limits.
+
+        Returns:
+            Text, which a notebook shows as HTML tables.
+        """
         return Summary.of(self.result, level)
 
     def predict(
@@ -122,23 +137,30 @@ class Fit:
         unseen: str = "error",
         devices: Any = None,
     ) -> Any:
-        """A prediction for each row of `data`, in order, as an array.
+        """Predict each row of some data.
 
         Args:
-            data: Anything that `fit` takes.
-            kind: The expected "total" over the row's exposure, the "rate" per unit of exposure, or that
-                rate on the "link" scale; the "dispersion" φ or the "variance" of the total; a Tweedie model's
+            data: The rows, in any form that `GLM.fit` takes.
+            kind: The expected "total" over the row's exposure, the "rate" per unit of exposure, or that rate
+                on the "link" scale; the "dispersion" φ or the "variance" of the total; a Tweedie model's
                 "frequency", "severity" or probability of "no_claim"; or a function of columns and of `mu`,
                 `eta`, `phi` and `p`. For a `Likelihood`: a function of its arguments, or a predictor.
             level: A confidence level such as 0.95. The result is then a frame with `prediction`, `stderr`,
                 `lower` and `upper`. These are limits of the expectation, not of an outcome.
             unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
             devices: As for `fit`. By default they are those that the model was fitted on.
+
+        Returns:
+            An array in the order of the rows or, with `level`, a frame.
         """
         return predict(self.result, data, kind, level, unseen, devices)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON, without any rows of data. `jaxglm.load` reads it."""
+        """Write the model as JSON, without any rows of data. `jaxglm.load` reads it.
+
+        Args:
+            path: The file to write.
+        """
         # Imported here because the file's writer needs this class.
         from jaxglm.models.model_writer import save
 

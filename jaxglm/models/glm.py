@@ -27,14 +27,20 @@ from jaxglm.spec.relativities import Relativities
 
 @dataclass(frozen=True, repr=False)
 class GLM(Model):
-    """A generalised linear model, such as `GLM("claims ~ area + C(age)", "poisson", exposure="years")`.
+    """A generalised linear model.
+
+    For a row with the total y over the exposure e, the rate μ = E[y] / e follows link(μ) = Xβ + offset. The
+    rate y / e has the variance φ V(μ) / (e × weight), where V is the family's variance function. The negative
+    binomial is the exception: its count has the variance m + km², for the mean m = eμ.
+
+    `exposure`, `weights`, `replicate`, `offset` and `counts` take a column name or an expression.
 
     Args:
         formula: The response and the terms.
-        family: "normal", "poisson", "gamma", "inverse_gaussian", "binomial", "negative_binomial",
-            "tweedie" (its power estimated) or `Tweedie(power)`.
-        link: "log", "identity", "inverse", "logit", "probit", "cloglog" or `PowerLink(power)`. The default
-            is log, but identity for the normal and logit for the binomial family.
+        family: "normal", "poisson", "gamma", "inverse_gaussian", "binomial", "negative_binomial", "tweedie"
+            (its power estimated) or `Tweedie(power)`.
+        link: "log", "identity", "inverse", "logit", "probit", "cloglog" or `PowerLink(power)`. The default is
+            log, but identity for the normal and logit for the binomial family.
         exposure: The response is a total over this many units, and the predictor models its rate.
         weights: Prior weights, which divide a row's variance.
         replicate: How many times each row counts. It may be fractional.
@@ -50,7 +56,12 @@ class GLM(Model):
         shrink: The ridge strength of a term, {"postcode": 20.0}, or "cv" to choose it by cross-validation.
         missing: What a missing value does: "error", "drop" the row, or give a factor a "level" for it.
 
-    `exposure`, `weights`, `replicate`, `offset` and `counts` take a column name or an expression.
+    Example:
+        >>> import jaxglm
+        >>> rows = {"area": ["A", "A", "B"], "years": [4.0, 6.0, 5.0], "claims": [1, 3, 4]}
+        >>> fit = jaxglm.GLM("claims ~ area", "poisson", exposure="years").fit(rows)
+        >>> fit.predict(rows, "rate").round(3).tolist()
+        [0.4, 0.4, 0.8]
     """
 
     formula: str
@@ -193,6 +204,9 @@ class GLM(Model):
             memory_limit: How much the rows may take, such as "2GB", before they are kept on disk. By default
                 it is half of the free memory.
             devices: "cpu" or "gpu" for all of that kind, "gpu:0,2" for some, a number, or JAX devices.
+
+        Returns:
+            The fit. One that does not converge raises `ConvergenceError` instead.
         """
         options = FitOptions(information, optimizer, start, max_iterations, progress, reml)
         return fit_model(self, data, options, Placement.of(memory_limit, devices))

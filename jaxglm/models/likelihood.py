@@ -22,6 +22,9 @@ from jaxglm.spec.options import FitOptions
 class Likelihood(Model):
     """A model given by the log-likelihood of one row.
 
+    The fit maximises Σ replicate × loglik(row) over the coefficients of the predictors and the parameters.
+    The exponential of a coefficient counts as its relativity.
+
     Args:
         loglik: A function written with `jax.numpy`. Each of its arguments is a predictor, a parameter or a
             column, and is a single number.
@@ -29,8 +32,23 @@ class Likelihood(Model):
         params: The scalar parameters, each a `Param`, a starting value or a list of starting values.
         columns: The column or expression for an argument, where that is not simply its name.
         replicate: How many times each row counts. It may be fractional.
+        base: Base levels, as for `GLM`.
+        groups: Levels that share a coefficient, as for `GLM`.
+        fixed: Given relativities, as for `GLM`.
+        bounds: Limits on relativities, as for `GLM`.
+        monotone: The order of a factor's effects, as for `GLM`.
+        shrink: The ridge strength of a term, as for `GLM`.
+        missing: What a missing value does: "error", "drop" the row, or give a factor a "level" for it.
 
-    The other arguments are as for `GLM`, with the exponential of a coefficient as its relativity.
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxglm
+        >>> def exponential(eta, amount):
+        ...     return -eta - amount * jnp.exp(-eta)
+        >>> rows = {"area": ["A", "A", "A", "B", "B"], "amount": [1.0, 2.0, 3.0, 5.0, 7.0]}
+        >>> fit = jaxglm.Likelihood(exponential, {"eta": "area"}).fit(rows)
+        >>> fit.predict(rows, lambda eta: jnp.exp(eta)).round(3).tolist()
+        [2.0, 2.0, 2.0, 6.0, 6.0]
     """
 
     loglik: Callable[..., Any]
@@ -100,7 +118,21 @@ class Likelihood(Model):
         memory_limit: str | int | None = None,
         devices: Any = None,
     ) -> Fit:
-        """Maximise the likelihood. The arguments are as for `GLM.fit`. Coefficients start at 0."""
+        """Fit the model by maximum likelihood.
+
+        Args:
+            data: The rows, in any form that `GLM.fit` takes.
+            information: Only "observed": a custom likelihood has no expected information.
+            optimizer: "newton", "lbfgs" or an optax transformation.
+            start: An earlier fit, or starting values by name. Other coefficients start at 0.
+            max_iterations: When to give up.
+            progress: Whether to show a bar on standard error when the fit takes a while.
+            memory_limit: How much the rows may take, such as "2GB", before they are kept on disk.
+            devices: "cpu" or "gpu" for all of that kind, "gpu:0,2" for some, a number, or JAX devices.
+
+        Returns:
+            The fit. One that does not converge raises `ConvergenceError` instead.
+        """
         if information == "expected":
             raise FormulaError("A custom likelihood has no expected information. Use information='observed'.")
         options = FitOptions(information, optimizer, start, max_iterations, progress)

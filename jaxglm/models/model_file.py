@@ -49,7 +49,12 @@ _NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
 def load(path: str | os.PathLike[str], loglik: Callable[..., Any] | None = None) -> Fit:
     """Read a fit that `Fit.save` wrote. Nothing in the file is run.
 
-    The file of a `Likelihood` holds no code, so its function must be given as `loglik`.
+    Args:
+        path: The model file.
+        loglik: The function of a `Likelihood`, since the file holds no code.
+
+    Returns:
+        The fit, without its rows.
     """
     document = _read(Path(path).expanduser())
     if isinstance(model := document.get("model"), dict):

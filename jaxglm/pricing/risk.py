@@ -53,10 +53,18 @@ class LargeClaims:
 def large_claims(
     claims: Any, amount: str, cap: float, *, propensity: str | None = None, **arguments: Any
 ) -> LargeClaims:
-    """Measure the claims above a `cap`, in data with one row for each claim.
+    """Measure the claims above a cap, so that they can be loaded back on a capped severity.
 
-    They are loaded back flat, unless `propensity` gives the terms of a model for the chance that a claim is
-    large. Each claim then bears that chance times the mean excess. Other arguments go to that `GLM`.
+    Args:
+        claims: Data with one row for each claim.
+        amount: The column of amounts.
+        cap: The amount above which a claim is large.
+        propensity: The terms of a model for the chance that a claim is large. Each claim then bears that
+            chance times the mean excess. Without them the loading is flat.
+        arguments: Further arguments of that model's `GLM`.
+
+    Returns:
+        The loading, for a `ClaimType`.
     """
     check_role("amount", amount)
     if not is_positive(cap):
@@ -199,7 +207,11 @@ def _is_capped(severity: Fit, large: LargeClaims) -> bool:
 
 
 class RiskPremium:
-    """The sum of claim types, given as a dict from names to `ClaimType`s."""
+    """The expected cost of claims, as a sum over claim types.
+
+    Args:
+        claim_types: A dict from names to `ClaimType`s.
+    """
 
     def __init__(self, claim_types: Mapping[str, ClaimType]) -> None:
         if not (
@@ -211,20 +223,45 @@ class RiskPremium:
         self._claim_types = dict(claim_types)
 
     def table(self, data: Any, *, unseen: str = "error") -> pd.DataFrame:
-        """Each row's expected cost for one unit of exposure, with a column for each claim type."""
+        """Predict the cost of each claim type in each row.
+
+        Args:
+            data: The rows, in any form that `GLM.fit` takes.
+            unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+
+        Returns:
+            The expected cost for one unit of exposure, with a column for each claim type.
+        """
         book = Book.of(data)
         rates = {name: own._rate(book.source, unseen) for name, own in self._claim_types.items()}  # noqa: SLF001
         return pd.DataFrame(rates, book.rows.frame.index)
 
     def rate(self, data: Any, *, unseen: str = "error") -> np.ndarray:
-        """The sum over the claim types."""
+        """Predict the cost of all claim types together.
+
+        Args:
+            data: The rows, in any form that `GLM.fit` takes.
+            unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+
+        Returns:
+            Each row's expected cost for one unit of exposure, as an array.
+        """
         return self.table(data, unseen=unseen).to_numpy().sum(axis=1)
 
     def smooth(self, terms: str, data: Any, *, exposure: str | None, **arguments: Any) -> Fit:
-        """One multiplicative model of the total, for `RatingPlan.from_fit`. Other arguments go to its `GLM`.
+        """Fit one multiplicative model to the total expected cost.
 
-        Hold a scale that cannot change, such as a no-claims discount, with `fixed=` or `offset=`. The default
-        family, quasi-Poisson, keeps the total of every free level. Its errors say nothing of the claims' own.
+        The default family, quasi-Poisson, keeps the total of every free level.
+
+        Args:
+            terms: The terms of the model, with no response.
+            data: The rows, in any form that `GLM.fit` takes.
+            exposure: The column or expression that multiplies each rate, or None if each row is one unit.
+            arguments: Further arguments of its `GLM`. Hold a scale that cannot change, such as a no-claims
+                discount, with `fixed=` or `offset=`.
+
+        Returns:
+            A fit for `RatingPlan.from_fit`. Its errors say nothing of the claims' own.
         """
         book, arguments = (
             Book(open_source(data).remembering()),

@@ -34,8 +34,11 @@ def write_report(
     """Write one self-contained HTML page: specification, data used, warnings, estimates, tests and plots.
 
     Args:
+        fit: A fitted model.
+        path: The file to write.
         data: The fitted rows, which a loaded fit needs.
         holdout: Other rows, on which the fit is judged too.
+        title: The heading of the page.
     """
     check_fit(fit, "write_report")
     check_writable(path)

@@ -34,9 +34,14 @@ _MOST_POINTS, _MOST_BARS = 5_000, 30
 
 
 def plot(table: pd.DataFrame, column: str | None = None) -> Figure:
-    """Draw a table that one of jaxglm's diagnostics gave, as a matplotlib figure.
+    """Draw a table that one of jaxglm's diagnostics gave.
 
-    `column` picks another kind of residual than "quantile", or another measure that the table holds.
+    Args:
+        table: The table, as it was returned.
+        column: Another kind of residual than "quantile", or another measure that the table holds.
+
+    Returns:
+        A matplotlib figure.
     """
     kind = table.attrs.get("plot") if isinstance(table, pd.DataFrame) else None
     if kind not in _PLOTS or table.empty:

@@ -118,10 +118,19 @@ def _plot_details(grid: EffectGrid) -> dict[str, Any]:
 def consistency(
     fit: Fit, term: str, by: str | int = 4, level: float = 0.95, *, seed: int = 0, data: Any = None
 ) -> pd.DataFrame:
-    """A term's `relativities` from a refit of the model within each value of a column, such as the year.
+    """Check that an effect is stable, by refitting the model in each period or random subset.
 
-    A number for `by` makes that many random subsets. `table.attrs["pvalue"]` is the Wald test that the term's
-    coefficients are the same in all of them. A loaded fit needs its `data`.
+    Args:
+        fit: A fitted model.
+        term: The effect, as for `relativities`.
+        by: A column such as the year, or a number of random subsets.
+        level: The confidence of the limits.
+        seed: All that the random result depends on.
+        data: The fitted rows, which a loaded fit needs.
+
+    Returns:
+        The `relativities` in each subset. `attrs["pvalue"]` is the Wald test that the term's coefficients are
+        the same in all of them.
     """
     fit = attached(fit, data, "consistency")
     grid = EffectGrid.of(fit, term, None, "consistency")

@@ -22,11 +22,18 @@ from jaxglm.spec.arguments import is_positive
 def experience(
     data: Any, response: str, by: str | Sequence[str], *, exposure: str | None = None, bins: int = 10
 ) -> pd.DataFrame:
-    """A one-way or two-way summary: `rows`, `exposure`, the response's `total`, its `rate`, and the
-    `relativity` of that to the overall rate.
+    """Summarise a response by one or two columns, before any model.
 
-    `by` is one or two columns, or terms such as "cut(age, [25, 60])". A number with many values is cut
-    into `bins` bands of about equal exposure. For severity, give the claim count as `exposure`.
+    Args:
+        data: The rows, in any form that `GLM.fit` takes.
+        response: The column or expression to add up.
+        by: One or two columns, or terms such as "cut(age, [25, 60])".
+        exposure: What the rate is per. For severity, give the claim count.
+        bins: Into how many bands of about equal exposure a number with many values is cut.
+
+    Returns:
+        By level: `rows`, `exposure`, the response's `total`, its `rate`, and the `relativity` of that to the
+        overall rate.
     """
     check_count("bins", bins)
     given = Predictions(data, response, "0", exposure=exposure)
@@ -45,7 +52,17 @@ def experience(
 def associations(
     data: Any, columns: Sequence[str], *, exposure: str | None = None, bins: int = 10
 ) -> pd.DataFrame:
-    """Cramér's V between each pair of columns: 0 if they are independent, 1 if one determines the other."""
+    """Measure how strongly each pair of columns goes together.
+
+    Args:
+        data: The rows, in any form that `GLM.fit` takes.
+        columns: The columns to pair.
+        exposure: The column or expression that weights each row. By default the rows count alike.
+        bins: Into how many bands of about equal exposure a number with many values is cut.
+
+    Returns:
+        Cramér's V for each pair: 0 if they are independent, and 1 if one determines the other.
+    """
     check_count("bins", bins)
     given = Predictions(data, "0", "0", exposure=exposure)
     found = outcome_totals(given, None, "associations", by=columns or [], most=1_000)
@@ -63,9 +80,16 @@ def associations(
 def split(
     data: Any, shares: Sequence[float] = (0.5, 0.25, 0.25), *, by: str | None = None, seed: int = 0
 ) -> tuple[pd.DataFrame, ...]:
-    """Random parts of the data, such as build, test and validate, as pandas frames in the original order.
+    """Split the data at random, as into parts to build, test and validate on.
 
-    With `by`, such as the policy number, rows that share a value stay together, whatever their order.
+    Args:
+        data: The rows, in any form that `GLM.fit` takes.
+        shares: The size of each part.
+        by: A column such as the policy number. Rows that share a value stay together, whatever their order.
+        seed: All that the random result depends on.
+
+    Returns:
+        A pandas frame for each share, with its rows in the original order.
     """
     if not (isinstance(shares, (Sequence, np.ndarray)) and all(map(is_positive, shares))) or not (
         len(shares) > 1 and math.isclose(sum(shares), 1)

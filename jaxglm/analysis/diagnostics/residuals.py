@@ -27,12 +27,18 @@ from jaxglm.spec.glm import DISPERSION, MEAN
 
 @fitting()
 def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
-    """A row for each fitted row of a GLM, under the data's own index.
+    """Compute the residuals and leverage of each fitted row.
 
-    The columns are the `actual` and `expected` totals and the expected `rate`; the `deviance` and `pearson`
-    residuals; both `standardised_` by √(φ (1 − h)); the `leverage` h; and the `quantile` residual of Dunn and
-    Smyth (1996), which is standard normal if the model is right. That is randomised by `seed` where outcomes
-    are discrete, and NaN for a count that is not whole. A loaded fit needs its `data`.
+    Args:
+        fit: A fitted GLM.
+        seed: What randomises the quantile residuals of discrete outcomes.
+        data: The fitted rows, which a loaded fit needs.
+
+    Returns:
+        A frame under the data's own index, with the `actual` and `expected` totals and the expected `rate`;
+        the `deviance` and `pearson` residuals; both `standardised_` by √(φ (1 − h)); the `leverage` h; and
+        the `quantile` residual of Dunn and Smyth (1996). That is standard normal if the model is right, and
+        NaN for a count that is not whole.
     """
     check_fit(fit, "residuals", glm_only=True)
     check_count("seed", seed, 0)
@@ -66,9 +72,17 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
 
 
 def crunched_residuals(fit: Fit, data: Any = None, *, bins: int = 200, unseen: str = "error") -> pd.DataFrame:
-    """Residuals of groups of rows with like expected rates, which can be read even where claims are rare.
+    """Compute residuals of groups of rows with like expected rates, which are readable even for rare claims.
 
-    `residual` is the group's actual less its expected total, over the standard deviation of that.
+    Args:
+        fit: A fitted GLM.
+        data: The rows to judge it on. By default they are the fitted rows.
+        bins: How many groups to make.
+        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+
+    Returns:
+        A row for each group. `residual` is its actual less its expected total, over the standard deviation of
+        that.
     """
     check_fit(fit, "crunched_residuals", glm_only=True)
     check_count("bins", bins)

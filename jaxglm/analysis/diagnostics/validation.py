@@ -48,10 +48,18 @@ def actual_vs_expected(
     bins: int = 10,
     unseen: str = "error",
 ) -> pd.DataFrame:
-    """Actual and expected totals and rates by one or two columns, in the model or not.
+    """Set actual against expected outcomes by one or two columns, in the model or not.
 
-    `ratio` is actual over expected, and `stderr` its standard deviation if the model is right.
-    `by` and `bins` are as for `experience`.
+    Args:
+        fit: A fitted GLM, or any model's `Predictions`.
+        by: One or two columns, or terms such as "cut(age, [25, 60])".
+        data: The rows to judge it on. By default they are the fitted rows.
+        bins: Into how many bands of about equal exposure a number with many values is cut.
+        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+
+    Returns:
+        Totals and rates by level. `ratio` is actual over expected, and `stderr` its standard deviation if the
+        model is right.
     """
     check_count("bins", bins)
     found = outcome_totals(fit, data, "actual_vs_expected", unseen, by)
@@ -81,7 +89,17 @@ def by_rank(name: str, found: GroupTotals, bins: int) -> pd.DataFrame:
 
 
 def lift(fit: Fit | Predictions, data: Any = None, *, bins: int = 10, unseen: str = "error") -> pd.DataFrame:
-    """`actual_vs_expected` by bands of the expected rate, lowest first, with about equal exposure in each."""
+    """Set actual against expected outcomes in bands of the expected rate.
+
+    Args:
+        fit: A fitted GLM, or any model's `Predictions`.
+        data: The rows to judge it on. By default they are the fitted rows.
+        bins: How many bands of about equal exposure to make.
+        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+
+    Returns:
+        The table of `actual_vs_expected`, with the lowest band first.
+    """
     check_count("bins", bins)
     _check_ranking(fit)
     table = by_rank("band of the expected rate", outcome_totals(fit, data, "lift", unseen), bins)
@@ -96,9 +114,19 @@ def double_lift(
     bins: int = 10,
     unseen: str = "error",
 ) -> pd.DataFrame:
-    """Two models' totals and rates beside the actual ones, by bands of the ratio of their predictions.
+    """Set two models against the actual outcomes, in bands of the ratio of their predictions.
 
     The end bands are where the models disagree most, and the one nearer to the actual rate there wins.
+
+    Args:
+        first: A fitted GLM, or any model's `Predictions`.
+        second: Another, of the same outcome.
+        data: The rows to judge them on. By default they are the fitted rows.
+        bins: How many bands of about equal exposure to make.
+        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+
+    Returns:
+        The totals and rates of each model, and the actual ones, by band.
     """
     check_count("bins", bins)
     # Opened once, so that a frame which is computed for each gives both the same order.
@@ -140,13 +168,31 @@ def _gini(found: GroupTotals) -> float:
 
 
 def gini(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> float:
-    """Twice the area between the `lorenz` curve and the diagonal. It is 0 if the ranking tells nothing."""
+    """Measure how well a model ranks risks, by the Gini index.
+
+    Args:
+        fit: A fitted GLM, or any model's `Predictions`.
+        data: The rows to judge it on. By default they are the fitted rows.
+        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+
+    Returns:
+        Twice the area between the `lorenz` curve and the diagonal. It is 0 if the ranking tells nothing.
+    """
     _check_ranking(fit)
     return _gini(outcome_totals(fit, data, "gini", unseen))
 
 
 def lorenz(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> pd.DataFrame:
-    """The share of the actual total against the share of exposure, from the lowest expected rate up."""
+    """Trace the Lorenz curve of a model's ranking of risks.
+
+    Args:
+        fit: A fitted GLM, or any model's `Predictions`.
+        data: The rows to judge it on. By default they are the fitted rows.
+        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+
+    Returns:
+        The share of the actual total against the share of exposure, from the lowest expected rate up.
+    """
     _check_ranking(fit)
     found = outcome_totals(fit, data, "lorenz", unseen)
     exposure, actual = _curve(found)
@@ -156,10 +202,16 @@ def lorenz(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -
 
 
 def holdout(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> pd.Series:
-    """A fit's record on some rows: totals, their `ratio` and `gini`; the `deviance`, its mean per row, and
-    `loglik`.
+    """Judge a fit on some rows, usually ones that it has not seen.
 
-    `Predictions` have the totals only, and a custom likelihood has `rows` and `loglik`.
+    Args:
+        fit: A fitted model, or any model's `Predictions`.
+        data: The rows to judge it on. By default they are the fitted rows.
+        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+
+    Returns:
+        Totals, their `ratio` and `gini`; the `deviance`, its mean per row, and `loglik`. `Predictions` have
+        the totals only, and a custom likelihood has `rows` and `loglik`.
     """
     if isinstance(fit, Predictions):
         return _record(outcome_totals(fit, data, "holdout"))

@@ -32,10 +32,16 @@ _FAMILIES = {0.0: "normal", 2.0: "gamma", 3.0: "inverse_gaussian"}
 
 @fitting()
 def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any = None) -> pd.DataFrame:
-    """Add each candidate to the fit by itself, and list the LR tests with the best `aic_change` first.
+    """Rank further terms by what each would add to the fit by itself.
 
-    A candidate is formula text, such as "veh_body", "ns(value, df=3)" or "phi.area". By default they are the
-    interactions of each pair of the first predictor's factors. A loaded fit needs its `data`.
+    Args:
+        fit: A fitted model.
+        candidates: Formula text, such as "veh_body", "ns(value, df=3)" or "phi.area". By default they are the
+            interactions of each pair of the first predictor's factors.
+        data: The fitted rows, which a loaded fit needs.
+
+    Returns:
+        The likelihood-ratio test of each candidate, with the best `aic_change` first.
     """
     fit = by_likelihood(attached(fit, data, "rank_terms"))
     source, results = training_of(fit).problem.encoded.source, {}
@@ -91,7 +97,16 @@ def _split(fit: Fit, text: str, columns: list[str]) -> tuple[str, str]:
 
 @fitting()
 def link_profile(fit: Fit, powers: Iterable[float] = _LINK_POWERS, *, data: Any = None) -> pd.DataFrame:
-    """The `deviance` and `loglik` of a GLM under each link μ ** power, where 0 stands for the log link."""
+    """Refit a GLM under a range of power links, to see which suits the data.
+
+    Args:
+        fit: A fitted GLM.
+        powers: The powers in the link μ ** power. 0 stands for the log link.
+        data: The fitted rows, which a loaded fit needs.
+
+    Returns:
+        The `deviance` and `loglik` for each power.
+    """
     check_fit(fit, "link_profile", glm_only=True)
     if fit.result.glm.offsets or fit.model.fixed or fit.model.bounds or fit.model.shrink:
         raise FormulaError(
@@ -110,9 +125,16 @@ def link_profile(fit: Fit, powers: Iterable[float] = _LINK_POWERS, *, data: Any 
 
 @fitting()
 def power_profile(fit: Fit, powers: Iterable[float] | None = None, *, data: Any = None) -> pd.DataFrame:
-    """The maximised `loglik` and the `dispersion` of a GLM of amounts, under each variance φ μ ** power.
+    """Refit a GLM of amounts under a range of variance powers, to see which suits the data.
 
-    A power is 0 (normal), between 1 and 2 (Tweedie), 2 (Gamma) or 3 (inverse Gaussian).
+    Args:
+        fit: A fitted GLM.
+        powers: The powers in the variance φ μ ** power: 0 (normal), between 1 and 2 (Tweedie), 2 (Gamma) or 3
+            (inverse Gaussian).
+        data: The fitted rows, which a loaded fit needs.
+
+    Returns:
+        The maximised `loglik` and the `dispersion` for each power.
     """
     check_fit(fit, "power_profile", glm_only=True)
     model = fit.model

@@ -23,11 +23,20 @@ from jaxglm.models.model import variant
 def compare(
     small: Fit, large: Fit, test: str | None = None, *, data: Any = None, assume_nested: bool = False
 ) -> pd.DataFrame:
-    """Test a fit against a larger one that contains it, in one row of `df`, `statistic` and `pvalue`.
+    """Test a fit against a larger one that contains it.
 
-    `test` and `data` are as for `type3`, and the scale is the larger fit's. That the fits are nested is
-    checked on their columns, however the formulas spell them. Where that cannot be done, as for two different
-    functions, `assume_nested` takes your word for it.
+    The scale is the larger fit's. That the fits are nested is checked on their columns, however the formulas
+    spell them.
+
+    Args:
+        small: The fit of the null hypothesis.
+        large: A fit to the same rows that contains it.
+        test: "lr" (likelihood ratio), "wald" or "f", as for `type3`.
+        data: The fitted rows, which a loaded fit needs.
+        assume_nested: Take the nesting on trust where it cannot be checked, as for two different functions.
+
+    Returns:
+        One row of `df`, `statistic` and `pvalue`.
     """
     small, large = attached(small, data, "compare"), attached(large, data, "compare")
     test = chosen_test(large, test)
@@ -84,10 +93,16 @@ def _on_one_scale(small: Fit, large: Fit) -> tuple[Fit, Fit]:
 
 
 def movement(before: Fit, after: Fit) -> pd.DataFrame:
-    """How each relativity differs between two fits, as when free factors make up for a constraint.
+    """Show how each relativity differs between two fits, as when free factors make up for a constraint.
 
-    `change` is the proportional change against the first fit's base level, even if the second has another.
-    Where the link gives no relativities, the columns are estimates and `change` is their difference.
+    Args:
+        before: The first fit.
+        after: The second fit.
+
+    Returns:
+        A row for each level. `change` is the proportional change against the first fit's base level, even if
+        the second has another. Where the link gives no relativities, the columns are estimates and `change`
+        is their difference.
     """
     for fit in (before, after):
         check_fit(fit, "movement")

@@ -25,11 +25,17 @@ Function = Callable[[Mapping[str, Any]], Any]
 
 
 def estimate(fit: Fit, function: Function, level: float = 0.95) -> pd.DataFrame:
-    """The value of a function of the parameters, with its error, Wald limits and a test against 0.
+    """Estimate a function of the parameters, with its error by the delta method.
 
-    The function is written with `jax.numpy`, and reads parameters by name: `lambda p: 1 / (1 - p["zero"])`.
-    Base levels are there as 0, and a constant dispersion as "phi". If it returns a list or a dict, the table
-    has a row for each entry.
+    Args:
+        fit: A fitted model.
+        function: Written with `jax.numpy`, it reads parameters by name: `lambda p: 1 / (1 - p["zero"])`. Base
+            levels are there as 0, and a constant dispersion as "phi".
+        level: The confidence of the limits.
+
+    Returns:
+        The value, its error, Wald limits and a test against 0. A function that returns a list or a dict gives
+        a row for each entry.
     """
     check_fit(fit, "estimate")
     labels, values, slopes = _linearised(fit, function)
@@ -48,9 +54,15 @@ def estimate(fit: Fit, function: Function, level: float = 0.95) -> pd.DataFrame:
 
 
 def contrast(fit: Fit, function: Function) -> pd.DataFrame:
-    """The joint Wald test that all the values of a function, as for `estimate`, are 0.
+    """Test jointly that all the values of a function of the parameters are 0.
 
-    A custom likelihood, or a Pearson or deviance scale, adds the columns `f` and `f_pvalue`.
+    Args:
+        fit: A fitted model.
+        function: A function of the parameters, as for `estimate`.
+
+    Returns:
+        One row with the Wald test. A custom likelihood, or a Pearson or deviance scale, adds the columns `f`
+        and `f_pvalue`.
     """
     check_fit(fit, "contrast")
     _, values, slopes = _linearised(fit, function)

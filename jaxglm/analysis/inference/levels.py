@@ -52,11 +52,19 @@ class Pairs:
 
 
 def differences(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
-    """Every `level` of a factor `against` every earlier one: the difference, its Wald test and limits.
+    """Test the difference between each pair of a factor's levels.
 
-    Grouped levels appear once. In a model with interactions, the other factors are at their base levels
-    and numbers at their medians, which `attrs["held"]` gives.
     The p-values make no allowance for the number of pairs.
+
+    Args:
+        fit: A fitted model.
+        term: The factor.
+        level: The confidence of the limits.
+
+    Returns:
+        A row for every `level` `against` every earlier one, with the difference, its Wald test and limits.
+        Grouped levels appear once. Variables that interact with the factor are at their base level or median,
+        which `attrs["held"]` gives.
     """
     check_fit(fit, "differences")
     predictor, found = find_term(fit.result.spec, fit.result.designs, term, "differences")

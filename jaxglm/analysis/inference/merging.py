@@ -68,16 +68,21 @@ def merge_levels(
     """Merge the least different pair of levels and refit, until every pair differs at the level `alpha`.
 
     Pairs are judged by Wald tests, across all the terms that the factor is in. A level with no claims is
-    merged first, with the nearest. Fixed and shrunk levels are left alone, and bounded ones merge only
-    with others that have the same bounds. While a factor has over 50 groups, up to 30% of them merge between
+    merged first, with the nearest. Fixed and shrunk levels are left alone, and bounded ones merge only with
+    others that have the same bounds. While a factor has over 50 groups, up to 30% of them merge between
     refits. The tests and `loglik` of those steps come from the last fit's quadratic approximation.
 
     The data has chosen the groups, so the p-values of the merged fit are optimistic. Check it on a holdout.
 
     Args:
+        fit: A fitted model.
+        alpha: The significance level at which all remaining pairs must differ.
         terms: The factors to merge. By default all, in every predictor: "phi.area" picks one.
         ordered: The factors in which only neighbours may merge, or True for all. Monotone ones always are.
         data: The fitted rows, which a loaded fit needs.
+
+    Returns:
+        The merged `fit`, its `groups` and the `steps` that led there.
     """
     if not (is_number(alpha) and 0 < alpha < 1):
         raise FormulaError(f"alpha={alpha!r} must be a significance level between 0 and 1, such as 0.05.")

@@ -36,10 +36,17 @@ _MOST_DOUBLINGS = 16
 def profile_limits(
     fit: Fit, names: str | Sequence[str] | None = None, level: float = 0.95, *, data: Any = None
 ) -> pd.DataFrame:
-    """The `lower` and `upper` values of parameters that a likelihood-ratio test would not reject.
+    """Find confidence limits from the profile likelihood.
 
-    Each takes about ten refits, so name the ones that you want: `profile_limits(fit, "p")`. "phi" is a
-    constant ML dispersion. A limit stops at a bound, and is infinite where the likelihood levels off first.
+    Args:
+        fit: A fitted model.
+        names: The parameters, by default all. Each takes about ten refits. "phi" is a constant ML dispersion.
+        level: The confidence of the limits.
+        data: The fitted rows, which a loaded fit needs.
+
+    Returns:
+        The `lower` and `upper` values that a likelihood-ratio test would not reject. A limit stops at a
+        bound, and is infinite where the likelihood levels off first.
     """
     reach, fit = quantile(level), attached(fit, data, "profile_limits")
     if fit.result.statistics.robust:

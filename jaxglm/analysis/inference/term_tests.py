@@ -39,9 +39,14 @@ from jaxglm.spec.options import Held
 def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFrame:
     """Test each term as it is added to those before it, while any other predictor keeps all its terms.
 
-    A GLM's table also has the `deviance` with the term in and how far that made it `fall`, unless p, k or a
-    dispersion model is estimated.
-    The arguments are as for `type3`.
+    Args:
+        fit: A fitted model.
+        test: "lr" (likelihood ratio), "wald" or "f", as for `type3`.
+        data: The fitted rows, which a loaded fit needs.
+
+    Returns:
+        `df`, `statistic` and `pvalue` by term. A GLM's table also has the `deviance` with the term in and how
+        far that made it `fall`, unless p, k or a dispersion model is estimated.
     """
     fit = attached(fit, data, "type1")
     test = chosen_test(fit, test)
@@ -69,15 +74,19 @@ def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
 
 @fitting()
 def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFrame:
-    """Test each term with all others in the model, in a table of `df`, `statistic` and `pvalue`.
+    """Test each term with all others in the model.
 
-    A term that is part of an interaction is tested at the even average over the other factors' levels, so
-    the result does not depend on the base levels.
+    A term that is part of an interaction is tested at the even average over the other factors' levels, so the
+    result does not depend on the base levels.
 
     Args:
-        test: "lr" (likelihood ratio), "wald" or "f". The default is "lr", but "wald" for a robust fit. With
-            a Pearson or deviance scale the table has the columns `f` and `f_pvalue` too.
+        fit: A fitted model.
+        test: "lr" (likelihood ratio), "wald" or "f". The default is "lr", but "wald" for a robust fit. With a
+            Pearson or deviance scale the table has the columns `f` and `f_pvalue` too.
         data: The fitted rows, which a loaded fit needs for all but Wald tests.
+
+    Returns:
+        `df`, `statistic` and `pvalue` by term.
     """
     check_fit(fit, "type3")
     test, ratio_test = chosen_test(fit, test), None

@@ -37,10 +37,19 @@ if TYPE_CHECKING:
 class RatingPlan:
     """A base rate times tables of relativities, or a sum of such.
 
-    A plan never changes: its methods give a new one.
-    `RatingPlan.from_fit(fit)` makes one from a fit, and `RatingPlan(200, {"ncd": {0: 1.0, 1: 0.8}})` from
-    known tables, given by column or as a list of `Relativities`. Plans multiply by plans, numbers and
-    `Relativities`, and add to plans.
+    `RatingPlan.from_fit(fit)` makes one from a fit. Plans multiply by plans, numbers and `Relativities`, and
+    add to plans. A plan never changes: its methods give a new one.
+
+    Args:
+        base_rate: The rate where every relativity is 1.
+        tables: Known tables: a dict from each column to its relativities, or a list of `Relativities`.
+        name: The name of the plan as a component of a sum.
+
+    Example:
+        >>> import jaxglm
+        >>> plan = jaxglm.RatingPlan(200, {"ncd": {0: 1.0, 1: 0.8}})
+        >>> (plan * 1.1).rate({"ncd": [0, 1]}).round(2).tolist()
+        [220.0, 176.0]
     """
 
     _parts: dict[str, Product]
@@ -83,9 +92,16 @@ class RatingPlan:
 
     @classmethod
     def from_fit(cls, fit: Fit, *, name: str | None = None, offsets: bool = True) -> RatingPlan:
-        """The plan whose `rate` is the fit's `predict(kind="rate")`. The fit needs the log link.
+        """Make the rating plan of a fit.
 
-        Without its `offsets`, the plan is only what this fit adds to them.
+        Args:
+            fit: A fitted GLM with the log link.
+            name: The name of the plan as a component of a sum. By default it is that of the response.
+            offsets: Whether to include the fit's offsets. Without them, the plan is only what this fit adds
+                to them.
+
+        Returns:
+            The plan whose `rate` is the fit's `predict(kind="rate")`.
         """
         check_fit(fit, "RatingPlan.from_fit", glm_only=True)
         if str(fit.result.glm.link) != "log":
@@ -149,7 +165,15 @@ class RatingPlan:
 
     @plain_memory_errors()
     def rate(self, data: Any, *, unseen: str = "error") -> np.ndarray:
-        """Each row's rate for one unit of exposure. `data` and `unseen` are as for `Fit.predict`."""
+        """Rate each row of some data.
+
+        Args:
+            data: The rows, in any form that `GLM.fit` takes.
+            unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+
+        Returns:
+            Each row's rate for one unit of exposure, as an array.
+        """
         check_choice("unseen", unseen, ("error", "base"))
         source = open_source(data)
         source.warn_if_unordered()
@@ -206,10 +230,15 @@ class RatingPlan:
         return self._of(parts, (*self._history, *other._history, step), missing)
 
     def rebase(self, levels: Mapping[str, Any] | None = None) -> RatingPlan:
-        """The same rates, with the relativity 1 at other levels: {"area": "C", "age": 40}.
+        """Put the relativity 1 at other levels, without changing any rate.
 
-        A key is a table, or a variable. An interaction moves if all its factors are named. By default each
-        table of one factor takes its largest level.
+        Args:
+            levels: The new base levels, such as {"area": "C", "age": 40}. A key is a table or a variable, and
+                an interaction moves if all its factors are named. By default each table of one factor takes
+                its largest level.
+
+        Returns:
+            The rebased plan.
         """
         if levels is not None and not isinstance(levels, Mapping):
             raise FormulaError("rebase takes a dict from tables to levels, such as {'area': 'C'}.")
@@ -237,9 +266,14 @@ class RatingPlan:
         return self._changed(change, f"rebased at {dict(levels) if levels else 'the largest levels'}")
 
     def round(self, decimals: int = 3, *, base_digits: int = 5) -> RatingPlan:
-        """With relativities to so many decimals, and base rates to so many significant digits.
+        """Round the relativities and base rates. Curves stay as they are.
 
-        Curves stay.
+        Args:
+            decimals: The decimals of a relativity.
+            base_digits: The significant digits of a base rate.
+
+        Returns:
+            The rounded plan.
         """
         check_count("decimals", decimals, 0)
         check_count("base_digits", base_digits)
@@ -251,9 +285,15 @@ class RatingPlan:
         return self._changed(change, f"rounded to {decimals} decimals")
 
     def balance(self, data: Any, total: Any, *, exposure: str | None) -> RatingPlan:
-        """With the base rate at which a book's premiums add up to `total`, a number or a column's sum.
+        """Set the base rate so that a book's premiums add up to a total.
 
-        A row's premium is its rate times its `exposure`. Give None if each row is one unit.
+        Args:
+            data: The rows, in any form that `GLM.fit` takes.
+            total: A number, or a column whose sum is the total.
+            exposure: The column or expression that multiplies each rate, or None if each row is one unit.
+
+        Returns:
+            The balanced plan.
         """
         book = Book.of(data)
         premium = float(book.amounts("plan", self) @ book.units(exposure, self))
@@ -266,31 +306,42 @@ class RatingPlan:
         return self._changed(lambda part: part.times(target / premium), step)
 
     def compare(self, new: RatingPlan | str, data: Any, *, exposure: str | None) -> Impact:
-        """What moving from this plan to a `new` one, or to a column of rates, does to a book.
+        """Measure what moving from this plan to a new one does to a book.
 
-        `exposure` is as for `balance`.
+        Args:
+            new: The new plan, or a column of new rates.
+            data: The rows, in any form that `GLM.fit` takes.
+            exposure: The column or expression that multiplies each rate, or None if each row is one unit.
+
+        Returns:
+            The impact, by row and in total.
         """
         from jaxglm.pricing.plans.impact import Impact
 
         return Impact.of(self, new, Book.of(data), exposure)
 
     def to_sql(self, table: str | None = None, *, dialect: str | None = None) -> str:
-        """The rate as one SQL expression, which is NULL where `rate` would refuse the row.
+        """Write the rate as one SQL expression.
 
         Args:
             table: The table or its alias, to qualify the columns. SQLite reads a bare name that it lacks as
                 text.
             dialect: The database, by sqlglot's name for it: "postgres", "duckdb", "sqlite", "tsql", "spark",
                 "bigquery", "snowflake", "mysql" and others. Without one it is standard SQL.
+
+        Returns:
+            The SQL, whose value is NULL where `rate` would refuse the row.
         """
         from jaxglm.pricing.plans.sql import plan_sql
 
         return plan_sql(list(self._parts.values()), table, dialect)
 
     def save(self, path: str | os.PathLike[str], *, dialect: str | None = None) -> None:
-        """Write a .json, .csv, .xlsx or .sql file. `load` reads all but the last, with any edits.
+        """Write the plan to a file.
 
-        `dialect` is as for `to_sql`.
+        Args:
+            path: A .json, .csv, .xlsx or .sql file. `load` reads all but the last.
+            dialect: The database of a .sql file, as for `to_sql`.
         """
         from jaxglm.pricing.plans.plan_file import save_plan
 
@@ -298,6 +349,14 @@ class RatingPlan:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> RatingPlan:
+        """Read a plan that `save` wrote, with any edits to its tables.
+
+        Args:
+            path: A .json, .csv or .xlsx file.
+
+        Returns:
+            The plan.
+        """
         from jaxglm.pricing.plans.plan_file import load_plan
 
         return load_plan(path)

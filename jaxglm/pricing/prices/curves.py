@@ -33,11 +33,22 @@ def demand_curves(
     unseen: str = "error",
     **economics: Any,
 ) -> pd.DataFrame:
-    """For each customer and each proportional change of the price: `price`, `demand` and `elasticity`.
+    """Trace each customer's demand along a range of prices.
 
-    With a `cost` there is the expected `profit` too. `changes=[0]` gives today's elasticities. Elasticity is
-    the slope of log demand on log price. Bands are flat, so with them it is taken between 1 − `step` and 1 +
-    `step` times the price, by default 0.05. The other arguments are those of `optimize_prices`.
+    Args:
+        book: One row for each policy, in any form that `GLM.fit` takes.
+        demand: A binomial fit of conversion or renewal, with the column `price` in one or more of its terms.
+        price: The column of current prices.
+        cost: The expected claims of each policy.
+        changes: Proportional changes of the price. [0] gives today's elasticities.
+        step: Bands are flat, so with them the elasticity is taken between 1 − `step` and 1 + `step` times the
+            price. By default it is 0.05.
+        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+        economics: Expenses, commission and later years, as for `optimize_prices`.
+
+    Returns:
+        For each customer and change: `price`, `demand` and `elasticity`, which is the slope of log demand on
+        log price. With a `cost` there is the expected `profit` too.
     """
     if not (
         np.ndim(changes) == 1 and len(changes) and all(is_number(x) and -1 < x < np.inf for x in changes)

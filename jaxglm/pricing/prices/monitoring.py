@@ -25,15 +25,22 @@ def monitor(
     earned: Any = 1.0,
     bins: int = 24,
 ) -> pd.DataFrame:
-    """Actual against expected sales and claims by period, and the profit forecast of the business written.
+    """Set actual against expected sales and claims, and forecast the profit of the business written.
 
     Args:
         quotes: A row for each quote, with the columns of `.quotes` and what happened since.
         by: The period, or any one or two columns.
         written: The column that is 1 where the quote was taken up, and 0 elsewhere.
         claims: The column of claims so far. It may be missing where the policy was not written.
+        demand: The chance of a sale that each quote was given.
+        price: The price quoted.
+        cost: The expected claims of each policy.
         expenses: Direct expenses of a policy written; by default the quotes' `direct_expenses`, or else 0.
         earned: The share of each policy's expected claims that should have come in by now.
+        bins: Into how many bands a number with many values is cut.
+
+    Returns:
+        A row for each period or level of `by`.
     """
     book = Book.of(quotes)
     sold, chance = book.amounts("written", written, 0, 1), book.amounts("demand", demand, 0, 1)

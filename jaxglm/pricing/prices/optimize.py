@@ -48,13 +48,14 @@ def optimize_prices(
     devices: Any = None,
     **economics: Any,
 ) -> OptimalPrices:
-    """Each policy's best price between its limits, under constraints on the whole book.
+    """Find each policy's best price between its limits, under constraints on the whole book.
 
     An amount by policy may be a column, an expression, a number, an array, a plan or a fit.
 
     Args:
         book: One row for each policy, in any form that `fit` takes.
         demand: A binomial fit of conversion or renewal, with the column `price` in one or more of its terms.
+        price: The column of current prices.
         cost: The expected claims of each policy.
         lower: The least price of each policy, such as "0.9 * last_year". It is an amount, not a ratio.
         upper: The greatest.
@@ -68,10 +69,15 @@ def optimize_prices(
             out.
         decimals: Quote prices to so many decimals. Rounding them afterwards could move them into the next
             band.
+        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+        devices: "cpu" or "gpu" for all of that kind, "gpu:0,2" for some, a number, or JAX devices.
         economics: `expenses` for each policy written, `commission` as a share of its price, and a
             `cross_sell` credit. For value over several `years`: the `retention` at each renewal, the yearly
             `discount` rate, and `later_profit` for each later year, which by default is the same as this
             year's.
+
+    Returns:
+        The book at those prices.
     """
     check_choice("objective", objective, ("profit", "volume"))
     given = {"max_loss_ratio": max_loss_ratio, "min_profit": min_profit, "min_volume": min_volume}

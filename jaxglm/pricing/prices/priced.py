@@ -30,10 +30,20 @@ def assess_prices(
     unseen: str = "error",
     **economics: Any,
 ) -> PricedBook:
-    """A book at its current prices, or at `proposed` ones: a column, an expression, an array or a plan.
+    """Work out the demand and profit of a book at its current prices, or at proposed ones.
 
-    Its `table()` is what the change costs in volume and profit, and its `ranking()` orders the customers by
-    value. The other arguments are those of `optimize_prices`.
+    Args:
+        book: One row for each policy, in any form that `GLM.fit` takes.
+        demand: A binomial fit of conversion or renewal, with the column `price` in one or more of its terms.
+        price: The column of current prices.
+        cost: The expected claims of each policy.
+        proposed: The new prices: a column, an expression, an array or a plan.
+        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+        economics: Expenses, commission and later years, as for `optimize_prices`.
+
+    Returns:
+        The priced book. Its `table()` is what the change costs in volume and profit, and its `ranking()`
+        orders the customers by value.
     """
     rows = Book.of(book)
     own, costs = Demand.of(demand, price, rows, unseen), Economics.of(cost, economics).on(rows, demand, price)
