@@ -43,7 +43,8 @@ __all__ = [
 
 
 def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
-    signature, compiled = inspect.signature(function), jax.jit(function)
+    signature = inspect.signature(function)
+    compiled = jax.jit(function)
 
     @wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:

@@ -104,7 +104,8 @@ def warn(message: str) -> None:
     package = str(Path(__file__).parent)
     frame, depth = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, FitWarning, stacklevel=depth)
 
 

@@ -64,11 +64,23 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         missing: str = "error",
         unseen: str = "error",
     ) -> None:
-        self.terms, self.family, self.power, self.link = terms, family, power, link
-        self.exposure, self.offset, self.dispersion, self.scale = exposure, offset, dispersion, scale
-        self.base, self.groups, self.fixed, self.bounds = base, groups, fixed, bounds
-        self.monotone, self.shrink, self.alpha = monotone, shrink, alpha
-        self.missing, self.unseen = missing, unseen
+        self.terms = terms
+        self.family = family
+        self.power = power
+        self.link = link
+        self.exposure = exposure
+        self.offset = offset
+        self.dispersion = dispersion
+        self.scale = scale
+        self.base = base
+        self.groups = groups
+        self.fixed = fixed
+        self.bounds = bounds
+        self.monotone = monotone
+        self.shrink = shrink
+        self.alpha = alpha
+        self.missing = missing
+        self.unseen = unseen
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> GLMRegressor:
         frame = self._with_outcomes(self._frame(X, reset=True), y, sample_weight)
@@ -84,7 +96,8 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D², the share of the deviance of one rate for all that the model explains."""
         check_is_fitted(self)
-        fit, frame = self.result_, self._with_outcomes(self._frame(X, reset=False), y, sample_weight)
+        fit = self.result_
+        frame = self._with_outcomes(self._frame(X, reset=False), y, sample_weight)
         family = Tweedie(fit.power) if fit.result.glm.family.name == "tweedie" else fit.model.family
         scale = (fit.dispersion if fit.dispersion > 0 else 1.0) if fit.model.dispersion is None else 1.0
         roles = {name: getattr(fit.model, name) for name in ("link", "exposure", "weights", "missing")}
@@ -126,10 +139,8 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
     def _with_outcomes(self, frame: pd.DataFrame, y: Any, weights: Any) -> pd.DataFrame:
         if y is None:
             raise DataError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        y, weights = (
-            column_or_1d(y, warn=True),
-            np.ones(len(frame)) if weights is None else np.asarray(weights),
-        )
+        y = column_or_1d(y, warn=True)
+        weights = np.ones(len(frame)) if weights is None else np.asarray(weights)
         if y.shape != (len(frame),) or weights.shape not in ((), y.shape):
             raise DataError(f"y and sample_weight need one value for each of the {len(frame):,} rows of X.")
         return frame.assign(**{_RESPONSE: y, _WEIGHT: np.broadcast_to(weights, len(frame))})

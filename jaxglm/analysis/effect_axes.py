@@ -136,7 +136,8 @@ def _points(values: np.ndarray, median: float, most: int, count: int) -> tuple[n
     Whole numbers get whole steps that never shrink. Otherwise bars of exposure would take turns at holding
     one value more, like a comb.
     """
-    low, high = values[0], values[-1]
+    low = values[0]
+    high = values[-1]
     if len(values) <= most:
         return values, False
     is_skewed = bool(low > 0 and median - low < _SKEWED * (high - low))

@@ -108,7 +108,8 @@ class EffectGrid:
 
     def stored_exposure(self, fit: Fit) -> np.ndarray | None:
         """From the fit itself, if the axes are all factors of one term."""
-        effects, factors = fit.result.effects[self.predictor], [axis.variable for axis in self.axes]
+        effects = fit.result.effects[self.predictor]
+        factors = [axis.variable for axis in self.axes]
         for term in self.terms:
             if all(factor in term.factors for factor in factors):
                 shown = Term(tuple(factors))  # type: ignore[arg-type]
@@ -222,7 +223,8 @@ class EffectGrid:
 
         They are the terms of the axes' own factors, but for one that does the work of the intercept.
         """
-        effects, shown = self.fit.result.effects[self.predictor], {axis.variable for axis in self.axes}
+        effects = self.fit.result.effects[self.predictor]
+        shown = {axis.variable for axis in self.axes}
         terms = effects.coding.design.terms
         has_intercept = any(not term.variables for term in terms)
         is_fixed = self.fit.result.estimates.having("fixed")[effects.span]
@@ -241,7 +243,8 @@ class EffectGrid:
     @cached_property
     def _by_cell(self) -> tuple[sp.csr_array, np.ndarray]:
         """From the values of some cells to the effect at each point, and which cells they are."""
-        coding, (rows, _) = self.fit.result.effects[self.predictor].coding, self._rows
+        coding = self.fit.result.effects[self.predictor].coding
+        (rows, _) = self._rows
         design = Design(tuple(self.terms))
         cells = np.concatenate(
             [np.arange(coding.design.size)[coding.design.cells[term]] for term in self.terms]
@@ -263,7 +266,8 @@ class EffectGrid:
     @property
     def rests_on_alias(self) -> np.ndarray:
         """The points whose effect takes in an aliased coefficient, and would differ with another choice."""
-        effects, (differences, cells) = self.fit.result.effects[self.predictor], self._by_cell
+        effects = self.fit.result.effects[self.predictor]
+        (differences, cells) = self._by_cell
         rests = abs(self.contrasts) @ (1.0 * self.fit.result.estimates.having("aliased")[effects.span]) > 0
         if effects.blind is None:
             return rests
@@ -307,7 +311,8 @@ def _keys_and_exposure(fit: Fit, data: Any, axes: list[Axis]) -> tuple[list[Key]
 def _exposure_along(
     axes: list[Axis], fit: Fit, source: Source, sample: Sample, values: Values
 ) -> GroupTotals:
-    table, keys = sample.table, dict[str, Key]()
+    table = sample.table
+    keys = dict[str, Key]()
     for place, axis in enumerate(axes):
         has_levels = not isinstance(axis.variable, Numeric) and is_factor(axis.atom, table)
         keys[str(place)] = (

@@ -30,7 +30,8 @@ class GroupTotals:
 
     def condensed(self) -> GroupTotals:
         """With one entry for each combination of keys."""
-        places, firsts = np.zeros(len(next(iter(self.totals.values()))), int), np.zeros(1, int)
+        places = np.zeros(len(next(iter(self.totals.values()))), int)
+        firsts = np.zeros(1, int)
         keys = {
             n: k if isinstance(k, Labels) else _rounded_down(k, self.digits) for n, k in self.keys.items()
         }
@@ -72,7 +73,8 @@ def _rounded_down(x: np.ndarray, digits: int | None) -> np.ndarray:
         return x
     with np.errstate(all="ignore"):
         shift = digits - 1 - np.floor(np.log10(np.abs(x)))
-        up, down = 10 ** shift.clip(0), 10 ** (-shift).clip(0)
+        up = 10 ** shift.clip(0)
+        down = 10 ** (-shift).clip(0)
         steps = np.rint(x * up / down)
         rounded = (steps - (steps * down / up > x)) * down / up
     return np.where(np.isfinite(rounded), rounded, x)
@@ -95,7 +97,9 @@ def totals_over_parts(
 ) -> GroupTotals:
     if (parts := source.parts(names, limit)) is None:
         return count(source)
-    total, messages, empty = None, [], NoRows(0, {})
+    total = None
+    messages = []
+    empty = NoRows(0, {})
     for own, more in parts.each(partial(in_part, partial(_of_part, count))):
         messages += more
         if isinstance(own, NoRows):

@@ -135,7 +135,8 @@ def outcome_totals(
         )
     if not isinstance(fit.expected, str):
         return keyed(_given(fit, source))
-    names, given = [n for own in _named(fit, source).values() for n in own.columns], replace(fit, data=None)
+    names = [n for own in _named(fit, source).values() for n in own.columns]
+    given = replace(fit, data=None)
     return totals_over_parts(source, [*names, *more], None, lambda part: keyed(_given(given, part)))
 
 
@@ -186,7 +187,8 @@ def row_inputs(
     check_choice("unseen", unseen, ("error", "base"))
     source = source_of(fit, data, purpose or "This")
     if data is None:
-        sample, columns = training_of(fit).problem.encoded.sample, training_of(fit).problem.encoded.columns
+        sample = training_of(fit).problem.encoded.sample
+        columns = training_of(fit).problem.encoded.columns
     else:
         sample, columns = estimator_of(fit.model.spec).observe(fit.result.roles, source, unseen)
         if purpose and (dropped := sample.left_out.get("missing values")):
@@ -253,7 +255,8 @@ class _Totals:
     rows: GlmRows
 
     def __call__(self, values: Values) -> Values:
-        row, times = self.rows.row(values), values["replicate"]
+        row = self.rows.row(values)
+        times = values["replicate"]
         exposure = times * row.volume
         spread = self.rows.scale(row) * self.rows.family.variance(row)
         return {

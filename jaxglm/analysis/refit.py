@@ -46,7 +46,8 @@ def attached(fit: Fit, data: Any, purpose: str) -> Fit:
         if fit.result.training is None:
             raise needs_data(purpose)
         return fit
-    statistics, model = fit.result.statistics, fit.model
+    statistics = fit.result.statistics
+    model = fit.model
     options = FitOptions(statistics.information, start=fit, reml=statistics.reml)
     again = fit_encoded(
         model, estimator_of(model.spec).encode(open_source(data), fit.result.placement), options
@@ -115,9 +116,11 @@ def beside(source: Source, sample: Sample, expressions: Iterable[Expression]) ->
 
 def varying_positions(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Where the parameters that a refit estimates stand among the estimates, and which are coordinates."""
-    problem, names = training_of(fit).problem, fit.result.estimates.names
+    problem = training_of(fit).problem
+    names = fit.result.estimates.names
     first_scalar = sum(effects.coding.size for effects in fit.result.effects.values())
-    positions, kept = [np.zeros(0, int)], [np.zeros(0, bool)]
+    positions = [np.zeros(0, int)]
+    kept = [np.zeros(0, bool)]
     for name in problem.varying:
         if name in problem.scalars:
             positions.append(np.array([names.index(problem.scalars[name].label, first_scalar)]))

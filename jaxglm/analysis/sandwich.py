@@ -55,7 +55,8 @@ def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
     else:
         meat = _clustered_meat(plain, cluster)
     positions, kept = varying_positions(plain)
-    bread, root = plain.result.estimates.covariance, _root(meat)
+    bread = plain.result.estimates.covariance
+    root = _root(meat)
     scores = np.zeros((len(bread.diagonal), root.shape[1]))
     if root.size:
         scores[positions[kept]] = splu(sp.csc_array(problem.transform[kept].T)).solve(root)
@@ -77,12 +78,14 @@ def _root(matrix: np.ndarray) -> np.ndarray:
 
 def _clustered_meat(fit: Fit, cluster: str) -> np.ndarray:
     own = training_of(fit)
-    problem, encoded = own.problem, own.problem.encoded
+    problem = own.problem
+    encoded = own.problem.encoded
     key = resolve("cluster", cluster, encoded.source.names)
     table = beside(encoded.source, encoded.sample, [key])
     table.refuse(key.absent(table), f"The cluster {cluster!r} is missing", "Fill them in.")
     codes = table.factorized(key.column)[0] if key.column else np.unique_inverse(key.numbers(table))[1]
-    count, clusters = len(table), int(codes.max()) + 1
+    count = len(table)
+    clusters = int(codes.max()) + 1
     if clusters < 2:
         raise DataError(f"cluster={cluster!r} has one value only. Name a column such as the policy number.")
     if clusters < max(_FEW_CLUSTERS, len(problem.theta)):

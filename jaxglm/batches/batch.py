@@ -69,7 +69,8 @@ class Batch:
             [FAILED if own.error else CONVERGED for own in outcomes], labels, name="status"
         )
         self.notes = pd.Series([own.note for own in outcomes], labels, name="notes")
-        self._labels, self._errors = labels, [own.error for own in outcomes]
+        self._labels = labels
+        self._errors = [own.error for own in outcomes]
         self._take: Callable[[int], Fit] | None = take
         if len(failed := self.notes[self.status == FAILED]):
             warn(

@@ -41,7 +41,8 @@ def group_note(group: int) -> str:
 
 
 def _same_data(one: Fit, other: Fit) -> bool:
-    first, second = one.result.statistics.likelihood_data, other.result.statistics.likelihood_data
+    first = one.result.statistics.likelihood_data
+    second = other.result.statistics.likelihood_data
     if first is None or second is None:
         # An older model file does not say, so only the very same description will do.
         return _description(one) == _description(other)

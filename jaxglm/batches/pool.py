@@ -118,10 +118,12 @@ class Members:
 
     @fitting()
     def fit(self, index: int) -> Fit:
-        pool, (positions, replicate) = self.pool, self.rows_of(index)
+        pool = self.pool
+        (positions, replicate) = self.rows_of(index)
         if not len(positions):
             raise DataError("All of its rows were left out, for no exposure, no weight or missing values.")
-        options, settled = pool.options, self._settled[index]
+        options = pool.options
+        settled = self._settled[index]
         if settled is not None and pool.fit is not None:
             values = pd.Series(settled.values, pool.names)[
                 ~pool.fit.result.estimates.having("fixed")[: len(pool.names)]
@@ -146,7 +148,8 @@ def _against_other_bases(fit: Fit, pooled: Fit) -> list[str]:
     """The coefficients that mean something else, because a common base level has no estimate in the fit."""
     names = []
     for predictor, effects in fit.result.effects.items():
-        coding, common = effects.coding, pooled.result.effects[predictor].coding.bases
+        coding = effects.coding
+        common = pooled.result.effects[predictor].coding.bases
         moved = {factor for factor, base in coding.bases.items() if base != common[factor]}
         touched = [set(term.variables) for term in coding.design.terms if moved & set(term.variables)]
         for term in coding.design.terms:

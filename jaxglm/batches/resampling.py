@@ -45,7 +45,8 @@ def bootstrap(
     """
     check_count("n", n)
     pool, units = _pool_and_units(model, data, by, seed, options, "bootstrap")
-    replicate, count = pool.replicate, int(units.max()) + 1
+    replicate = pool.replicate
+    count = int(units.max()) + 1
     counts_rows = by is None and model.replicate is not None and not (replicate % 1).any()
 
     def rows_of(index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +80,8 @@ class Bootstrap(Batch):
         quantile(level)
         rows = {}
         for name, column in self.params.items():
-            x, shares = column.dropna().to_numpy(), [(1 - level) / 2, (1 + level) / 2]
+            x = column.dropna().to_numpy()
+            shares = [(1 - level) / 2, (1 + level) / 2]
             finite = np.isfinite(x).all()
             limits = (
                 np.quantile(x, shares, method="linear" if finite else "inverted_cdf")

@@ -58,7 +58,8 @@ def fit_by(model: Model, data: Any, by: str | Sequence[str], **options: Any) -> 
 
 def _segments(atoms: list[Atom], table: Table, missing: str) -> tuple[pd.Index, np.ndarray]:
     codes, values = zip(*(_values(atom, table, missing) for atom in atoms), strict=True)
-    shape, names = [len(own) for own in values], [atom.expression.name for atom in atoms]
+    shape = [len(own) for own in values]
+    names = [atom.expression.name for atom in atoms]
     places, cells = pd.factorize(np.ravel_multi_index(codes, shape), sort=True)
     if len(cells) > max(500, len(table) / 2):
         raise too_many_levels(" and ".join(names), len(cells))

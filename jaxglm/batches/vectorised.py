@@ -38,7 +38,8 @@ def fit_together(
     if found is None or not 0 < len(found[0].theta) <= MOST_COORDINATES:
         return [None] * count
     problem, function = found
-    levels, marks = _Levels.of(problem), [_Marks(len(problem.theta)) for _ in range(count)]
+    levels = _Levels.of(problem)
+    marks = [_Marks(len(problem.theta)) for _ in range(count)]
 
     def task(index: int) -> Task | None:
         positions, replicate = rows_of(index)
@@ -63,14 +64,17 @@ def rebased_note(names: Sequence[str]) -> str:
 
 def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
     """With all rows back in, and varying whatever bears on the listed parameters."""
-    problem, function, model = training_of(pooled).problem, training_of(pooled).function, pooled.model
+    problem = training_of(pooled).problem
+    function = training_of(pooled).function
+    model = pooled.model
     if any(len(coordinates.edges) for coordinates in problem.coordinates.values()):
         return None  # Those constraints come from rows that a member may not have.
     if problem.separation.store is not problem.encoded.store:
         problem = problem.on_rows(replace(problem.separation, store=problem.encoded.store))
     if not isinstance(model, GLM):
         return problem, function
-    spread, penalised = estimated_dispersion_names(model.spec), problem.penalty.any()
+    spread = estimated_dispersion_names(model.spec)
+    penalised = problem.penalty.any()
     joint = (
         penalised
         or POWER in spread
@@ -91,7 +95,8 @@ class _Marks:
     """By coordinate: the infinity that it goes to, and whether it stands in for a lost base level."""
 
     def __init__(self, size: int) -> None:
-        self.signs, self.held = np.zeros(size + 1, np.int8), np.zeros(size, bool)
+        self.signs = np.zeros(size + 1, np.int8)
+        self.held = np.zeros(size, bool)
         self.lost_bases: dict[str, list[str]] = {}
 
 
@@ -112,8 +117,11 @@ class _Levels:
 
     @classmethod
     def of(cls, problem: Problem) -> list[_Levels]:
-        encoded, size, found = problem.encoded, len(problem.theta), []
-        layout, columns = encoded.store.layout, encoded.columns
+        encoded = problem.encoded
+        size = len(problem.theta)
+        found = []
+        layout = encoded.store.layout
+        columns = encoded.columns
         limited = problem.objective(lambda values: 0.0).constraints.matrix.indices
         codes = encoded.store.by_row(lambda block: block.codes)
         for name, ends in problem.separation.ends.items():
@@ -121,12 +129,11 @@ class _Levels:
             indicator = (encoded.cells[name].indicator @ own.coding.matrix)[:, own.kept]
             terms = [term for term in own.coding.design.terms if term.factors and not term.numerics]
             for term in sorted(terms, key=lambda term: not term.is_one_factor):
-                pack, places = (
-                    layout.pack_of(term),
-                    np.flatnonzero(np.isin(own.kept, own.coding.columns(term))),
-                )
+                pack = layout.pack_of(term)
+                places = np.flatnonzero(np.isin(own.kept, own.coding.columns(term)))
                 entries = indicator[layout.spans[Slot(pack, 0)]][:, places].tocoo()
-                table, free = np.full(layout.packs[pack].size, size, np.int16), np.zeros(size + 1, bool)
+                table = np.full(layout.packs[pack].size, size, np.int16)
+                free = np.zeros(size + 1, bool)
                 table[entries.row] = problem.spans[name].start + places[entries.col]
                 free[problem.spans[name].start + places] = own.penalty[places] == 0
                 free[limited] = False
@@ -148,10 +155,8 @@ class _Levels:
         if not pure.any():
             return positions, replicate
         if pure[-1] and len(informative) and self.base not in marks.lost_bases:
-            marks.held[np.bincount(informative).argmax()], marks.lost_bases[self.base] = (
-                True,
-                self.against_base,
-            )
+            marks.held[np.bincount(informative).argmax()] = True
+            marks.lost_bases[self.base] = self.against_base
         own = self.coordinate[positions]
         aside = pure[own]
         marks.signs[own[aside]] = self.sign
@@ -160,8 +165,11 @@ class _Levels:
 
 def _movable_base(problem: Problem, predictor: str, term: Term) -> tuple[str, list[str]]:
     """The base level and the parameters measured from it, for a plain factor beside a plain intercept."""
-    own, prefix = problem.coordinates[predictor], problem.spec.prefix(predictor)
-    coding, (factor, *others), columns = own.coding, term.factors, own.coding.columns(term)
+    own = problem.coordinates[predictor]
+    prefix = problem.spec.prefix(predictor)
+    coding = own.coding
+    (factor, *others) = term.factors
+    columns = own.coding.columns(term)
     alone = sum(factor in other.variables for other in coding.design.terms) == 1 and not others
     if not (alone and Term(()) in coding.design.cells and np.isin([0, *columns], own.kept).all()):
         return "", []
@@ -183,7 +191,8 @@ class _Naming:
 
     @classmethod
     def of(cls, problem: Problem, pooled: Fit) -> _Naming:
-        names, zero = pooled.params.index, problem.at(np.zeros(len(problem.theta)))
+        names = pooled.params.index
+        zero = problem.at(np.zeros(len(problem.theta)))
         transform = pd.DataFrame(problem.transform.toarray(), problem.names).reindex(names, fill_value=0.0)
         known = names.isin(problem.theta_names) | pooled.result.estimates.having("fixed")[: len(names)]
         constant = pd.Series(zero.state, dtype=float).reindex(names).fillna(pooled.params).where(known)
@@ -195,12 +204,15 @@ class _Naming:
         )
 
     def __call__(self, theta: np.ndarray, empty: np.ndarray, marks: _Marks) -> Outcome:
-        values, signs, notes = self.constant + self.transform @ theta, marks.signs[:-1], []
+        values = self.constant + self.transform @ theta
+        signs = marks.signs[:-1]
+        notes = []
         if len(infinite := self.places[signs != 0]):
             notes.append(f"No finite estimate exists for {first_few(self.names[infinite])}.")
         if len(lacking := self.places[empty & (signs == 0) & (self.places >= 0)]):
             notes.append(f"It has no rows to estimate {first_few(self.names[lacking])}.")
-        values[lacking], values[infinite] = np.nan, np.inf * signs[signs != 0]
+        values[lacking] = np.nan
+        values[infinite] = np.inf * signs[signs != 0]
         for base, names in marks.lost_bases.items():
             values[np.isin(self.names, names)] = np.nan
             notes.append(f"The base level {base} has no finite estimate. {rebased_note(names)}")

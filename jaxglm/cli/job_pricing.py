@@ -129,7 +129,8 @@ def write_prices(
     settings: Mapping[str, Any], made: Made, files: Files, out: Path, placement: Placement
 ) -> pd.DataFrame | None:
     """Write the book with its new columns. With a demand model, give the totals."""
-    unseen, source = settings.get("unseen", "error"), files.remembering()
+    unseen = settings.get("unseen", "error")
+    source = files.remembering()
     if "demand" not in settings:
         write_scored(files, *plan_scorer(made[settings["plan"]], files, unseen), out, placement.limit)
         return None

@@ -57,7 +57,9 @@ class Ledger:
     """A `Record` for each file that a job has written in a folder. One that is unreadable is empty."""
 
     def __init__(self, folder: Path, job: str, fresh: bool) -> None:
-        self._folder, self._job, self._fresh = folder, job, fresh
+        self._folder = folder
+        self._job = job
+        self._fresh = fresh
         self._records: dict[str, Record] = {}
         with suppress(OSError, ValueError, TypeError):
             entries = dict(json.loads((folder / FILE_NAME).read_bytes()))
@@ -99,7 +101,9 @@ class Ledger:
             self._rename(name, is_replaced=name in causes)
 
     def _rename(self, name: str, is_replaced: bool) -> None:
-        path, record, digest = self._folder / name, self._records.get(name), self._digest(name)
+        path = self._folder / name
+        record = self._records.get(name)
+        digest = self._digest(name)
         is_untouched = record is not None and record.digest == digest
         kept = f"{name}.outdated" if is_untouched else f"{name}.edited-{digest!s:.8}"
         with plain_write_errors(path):

@@ -55,7 +55,9 @@ def _is_plan(path: Path) -> bool:
 
 
 def _with_fit(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
-    fit, kind, name = load(arguments.model), arguments.kind or "total", arguments.column or "prediction"
+    fit = load(arguments.model)
+    kind = arguments.kind or "total"
+    name = arguments.column or "prediction"
 
     def score(rows: Source) -> dict[str, Any]:
         result = fit.predict(
@@ -76,7 +78,8 @@ def _with_plan(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
         raise FormulaError(
             "A plan gives only the rate for one unit of exposure. Leave out --kind and --level."
         )
-    plan, files = RatingPlan.load(arguments.model), Files(data_file(arguments))
+    plan = RatingPlan.load(arguments.model)
+    files = Files(data_file(arguments))
     return files, *plan_scorer(plan, files, arguments.unseen, arguments.column or "rate")
 
 
@@ -87,7 +90,8 @@ def plan_scorer(plan: Any, files: Files, unseen: str, column: str = "rate") -> t
 def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path, limit: int | None) -> int:
     """Copy the files' rows to `out`, with the columns that `score` makes of `names`."""
     # From CSV to CSV, the cells keep their spelling.
-    rows, as_stored = rows_at_once(in_force(limit), 2 * len(files.names)), table_format(out) == "csv"
+    rows = rows_at_once(in_force(limit), 2 * len(files.names))
+    as_stored = table_format(out) == "csv"
 
     def tables() -> Iterator[pa.Table]:
         for title, start, table in files.batches(files.names, rows):

@@ -110,7 +110,8 @@ class _Run:
         self, step: Step, work: Callable[[], Any], reopen: Callable[[Path], Any], verb: str = "written"
     ) -> None:
         if self.ledger.has(step.outputs, self.cause(step)):
-            self.made[step.name], verb = reopen(self.job.out / step.outputs[0]), "unchanged, so skipped"
+            self.made[step.name] = reopen(self.job.out / step.outputs[0])
+            verb = "unchanged, so skipped"
         else:
             with collecting_warnings() as notes:
                 try:
@@ -175,7 +176,8 @@ class _Run:
         fits = {entry.name: self.made[entry.name] for entry in self.job.entries if entry.name in self.made}
         groups = aic_groups(fits, {entry.name: self.digests[entry.data] for entry in self.job.entries})
         for entry in self.job.entries:
-            fit, error = self.made.get(entry.name), self.failed.get(entry.name)
+            fit = self.made.get(entry.name)
+            error = self.failed.get(entry.name)
             about = {"status": FAILED if error else CONVERGED, "response": entry.model.spec.response.name}
             notes = fit.warnings if fit else [str(error)]
             if entry.name in groups:

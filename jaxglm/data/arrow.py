@@ -58,7 +58,8 @@ def evenly(batches: Iterable[tuple[str, pa.Table]], rows: int) -> Iterator[tuple
             waiting.append(table.slice(0, room))
             if table.num_rows >= room:
                 yield list(dict.fromkeys(names)), pa.concat_tables(waiting)
-                names, waiting = [], []
+                names = []
+                waiting = []
             table = table.slice(min(room, table.num_rows))
     if waiting:
         yield list(dict.fromkeys(names)), pa.concat_tables(waiting)

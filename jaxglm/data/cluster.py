@@ -106,7 +106,8 @@ class ClusterFiles(Files):
         stored = [
             dask.delayed(partial(_whole_piece, piece, schema), "read", pure=False)() for piece in self.pieces
         ]
-        conversion, texts = self.conversion, list(self.conversion.cells(schema.empty_table()))
+        conversion = self.conversion
+        texts = list(self.conversion.cells(schema.empty_table()))
         if not set(texts) <= set(conversion.evidence):
             conversion.learn(ClusterParts(self._client, stored).each(partial(_evidence, self.options)))
         convert = partial(_as_part, self.options, conversion.readings(texts))

@@ -25,7 +25,8 @@ class DaskFrame(LazySource):
     title = "a Dask frame"
 
     def __init__(self, frame: Any) -> None:
-        self.names, self._whole = [str(name) for name in frame.columns], frame
+        self.names = [str(name) for name in frame.columns]
+        self._whole = frame
 
     @cached_property
     def rough_count(self) -> float:
@@ -63,7 +64,8 @@ class DaskFrame(LazySource):
         """All in one computation, since the partitions may share work. Those that do not fit wait on disk."""
         import dask
 
-        for_rows, for_keys = Scratch(in_force(limit) / 8), Scratch(in_force(limit) / 32)
+        for_rows = Scratch(in_force(limit) / 8)
+        for_keys = Scratch(in_force(limit) / 32)
 
         def keep(part: Source) -> tuple[Any, Any, int]:
             keys = _keys_of(keyed, part)

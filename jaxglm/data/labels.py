@@ -65,7 +65,8 @@ def folded(text: str) -> str:
 def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Codes, and the values that occur. Blank text counts as missing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, values = column.array.codes, column.cat.categories
+        codes = column.array.codes
+        values = column.cat.categories
         keep = occurring(codes, len(values))
     else:
         codes, values = pd.factorize(column)
@@ -103,12 +104,11 @@ def with_missing_level(found: Labels) -> Labels:
 
 def joint_levels(name: str, parts: Sequence[Labels]) -> Labels:
     """The levels that a column would have had, had its parts been read as one. There are no codes."""
-    levels, order = parts[0].levels, parts[0].order
+    levels = parts[0].levels
+    order = parts[0].order
     if len(parts) > 1:
-        present, orders = (
-            {level for part in parts for level in part.levels},
-            {part.order: None for part in parts},
-        )
+        present = {level for part in parts for level in part.levels}
+        orders = {part.order: None for part in parts}
         if len(present) > MAX_LEVELS:
             raise too_many_levels(name, len(present))
         known = list(dict.fromkeys(level for own in orders for level in own or ()))

@@ -58,7 +58,8 @@ def in_order_of(keys: np.ndarray, frame: pd.DataFrame, names: list[str]) -> pd.D
     found = row_keys(Table(frame), names)
     if np.array_equal(found, keys):
         return frame
-    order, wanted = np.argsort(found, kind="stable"), np.argsort(keys, kind="stable")
+    order = np.argsort(found, kind="stable")
+    wanted = np.argsort(keys, kind="stable")
     if not np.array_equal(found[order], keys[wanted]):
         raise changed()
     return frame.iloc[order[np.argsort(wanted)]]
@@ -107,7 +108,8 @@ class LazyPolars(LazySource):
     title = "a lazy polars frame"
 
     def __init__(self, frame: Any) -> None:
-        self.names, self._whole = list(frame.collect_schema().names()), frame
+        self.names = list(frame.collect_schema().names())
+        self._whole = frame
         plan = frame.explain(optimized=False)
         self.has_fixed_order = not any(step in plan for step in _REORDERING)
 

@@ -43,7 +43,8 @@ def free_memory() -> int:
     """In a container, the machine's figure may be far more than the process can have."""
     import psutil
 
-    free, root = int(psutil.virtual_memory().available), Path("/sys/fs/cgroup")
+    free = int(psutil.virtual_memory().available)
+    root = Path("/sys/fs/cgroup")
     for limit, usage, key in _CONTAINER_FILES:
         try:
             used = dict(line.split() for line in (root / usage).read_text().splitlines())[key]

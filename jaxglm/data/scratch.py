@@ -30,7 +30,8 @@ class Scratch:
     """The first `allowance` bytes are not written, but stay in memory."""
 
     def __init__(self, allowance: float = 0) -> None:
-        self._allowance, self._lock = allowance, threading.Lock()
+        self._allowance = allowance
+        self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
         self._end = 0
         if (opened := _opened.get()) is not None:
@@ -60,7 +61,8 @@ class Scratch:
         if self._file is None:
             self._file = tempfile.TemporaryFile(prefix="jaxglm-")  # noqa: SIM115
             weakref.finalize(self, _close, self._file)
-        start, spans = _rounded_up(self._end, mmap.ALLOCATIONGRANULARITY), []
+        start = _rounded_up(self._end, mmap.ALLOCATIONGRANULARITY)
+        spans = []
         self._end = start
         for piece in pieces:
             if piece.nbytes:

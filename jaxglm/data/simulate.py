@@ -84,7 +84,8 @@ def simulate_book(seed: int = 0) -> pd.DataFrame:
         return np.prod([book[factor].map(table) for factor, table in tables.items()], axis=0)
 
     tenure = FREQUENCY_PER_POLICY_YEAR ** book["policy_age"].to_numpy()
-    frequency, severity = BASE_FREQUENCY * product(FREQUENCY) * tenure, BASE_SEVERITY * product(SEVERITY)
+    frequency = BASE_FREQUENCY * product(FREQUENCY) * tenure
+    severity = BASE_SEVERITY * product(SEVERITY)
     claims = rng.poisson(frequency * book["exposure"])
     loss = rng.gamma(claims * SEVERITY_SHAPE, severity / SEVERITY_SHAPE)
     return book.assign(claims=claims, loss=loss, true_frequency=frequency, true_severity=severity)

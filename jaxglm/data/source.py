@@ -123,7 +123,8 @@ class Source(ABC):
 
 class Frame(Source):
     def __init__(self, frame: pd.DataFrame, title: str = Source.title) -> None:
-        self.names, self.title = [str(name) for name in frame.columns], title
+        self.names = [str(name) for name in frame.columns]
+        self.title = title
         self._whole = frame.copy(deep=False)
         self._whole.columns = pd.Index(self.names)
         self._is_shared = not _copies_on_write()
@@ -151,7 +152,8 @@ class Frame(Source):
 
 class ArrowTable(Source):
     def __init__(self, table: pa.Table) -> None:
-        self.names, self._table = table.column_names, table
+        self.names = table.column_names
+        self._table = table
 
     @property
     def rough_count(self) -> float:
@@ -170,8 +172,12 @@ class _Read(Source):
     """A source whose columns are kept once they are read: some in parts, or else each whole."""
 
     def __init__(self, origin: Source, parts: Parts | None, kept: Iterable[str] = ()) -> None:
-        self.names, self.title, self.is_text = origin.names, origin.title, origin.is_text
-        self._origin, self._kept_parts, self._kept = origin.detached(), parts, set(kept)
+        self.names = origin.names
+        self.title = origin.title
+        self.is_text = origin.is_text
+        self._origin = origin.detached()
+        self._kept_parts = parts
+        self._kept = set(kept)
         self._columns: dict[str, Any] = {}
         self._index: pd.Index | None = None
 
@@ -201,10 +207,8 @@ class _Read(Source):
     def read_frame(self, names: list[str]) -> pd.DataFrame:
         if (new := [name for name in names if name not in self._columns]) or self._index is None:
             frame = self._origin.read_frame(new)
-            self._columns, self._index = (
-                self._columns | {name: frame[name].array for name in frame},
-                frame.index,
-            )
+            self._columns = self._columns | {name: frame[name].array for name in frame}
+            self._index = frame.index
         return pd.DataFrame(
             {name: self._columns[name] for name in with_spellings(names, self._columns)},
             index=self._index,

@@ -126,14 +126,13 @@ class Table:
         codes, texts = self.factorized(spelling_of(name))
         if len(texts) > MAX_LEVELS:
             raise too_many_levels(name, len(texts))
-        rows, is_number = np.zeros(len(texts) + 1, int), self.holds_numbers(name)
+        rows = np.zeros(len(texts) + 1, int)
+        is_number = self.holds_numbers(name)
         rows[codes] = np.arange(len(codes))
         labels = self.frame[name].iloc[rows[:-1]].tolist()
         labels = list(map(written_label, texts, labels)) if is_number else labels
-        found, spellings = (
-            labels_of(name, codes, pd.Index(labels, dtype=object)),
-            dict(zip(labels, texts, strict=True)),
-        )
+        found = labels_of(name, codes, pd.Index(labels, dtype=object))
+        spellings = dict(zip(labels, texts, strict=True))
         return replace(found, from_numbers=is_number, spellings=spellings)
 
     def dates(self, name: str) -> np.ndarray:

@@ -128,7 +128,8 @@ def write_tables(
     import pyarrow as pa
     import pyarrow.parquet
 
-    count, writer = 0, None
+    count = 0
+    writer = None
     with replacing(path, is_data=True) as draft, ExitStack() as stack:
         for table in tables:
             if table_format(path) == "parquet":

@@ -39,7 +39,8 @@ class Basis:
         to_stored = cells.stored @ coding.matrix + cells.indicator @ coding.matrix @ sp.diags_array(shifts)
         if cells.remainders:
             change = _to_remainders(coding, cells, held, penalised)
-            to_stored, transform = to_stored @ change, transform @ change
+            to_stored = to_stored @ change
+            transform = transform @ change
         return cls(sp.csr_array(to_stored), sp.csr_array(transform))
 
     def coordinates(self, coefficients: np.ndarray) -> np.ndarray:
@@ -56,7 +57,8 @@ def _solved(triangular: sp.sparray, vector: np.ndarray) -> np.ndarray:
     others = triangular - sp.diags_array(diagonal, shape=triangular.shape)
     solution = vector / diagonal
     for _ in range(len(vector)):
-        previous, solution = solution, (vector - others @ solution) / diagonal
+        previous = solution
+        solution = (vector - others @ solution) / diagonal
         if np.array_equal(previous, solution, equal_nan=True):
             break
     return solution
@@ -88,7 +90,8 @@ def _to_remainders(
 
 def _centre_carriers(coding: Coding, usable: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each numeric column that can be centred, the earlier columns that add up to its indicator."""
-    design, constant = coding.design, coding.constant(usable)
+    design = coding.design
+    constant = coding.constant(usable)
     indicators = {frozenset(term.factors): term for term in design.terms if not term.numerics}
     for term, cells in design.cells.items():
         if not term.numerics:
@@ -101,11 +104,14 @@ def _centre_carriers(coding: Coding, usable: np.ndarray) -> Iterator[tuple[int, 
             own = coding.column[design.cells[twin]][cell]
         for column, first in zip(columns[columns >= 0], firsts[columns >= 0], strict=True):
             if own[first] >= 0:
-                added, removed = own[[first]], own[:0]
+                added = own[[first]]
+                removed = own[:0]
             elif constant is not None and not term.factors:
-                added, removed = constant, own[:0]
+                added = constant
+                removed = own[:0]
             elif constant is not None and twin.is_one_factor:
-                added, removed = constant, coding.columns(twin)
+                added = constant
+                removed = coding.columns(twin)
             else:
                 continue
             carriers = np.concatenate([added, removed])

@@ -41,7 +41,8 @@ def find_remainders(sample: np.ndarray, magnitudes: np.ndarray) -> dict[int, Rem
     for index in range(1, width):
         if len(independent) >= count - 1:
             break
-        column, earlier = sample[:, index], sample[:, independent]
+        column = sample[:, index]
+        earlier = sample[:, independent]
         q, r = np.linalg.qr(earlier)
         weights = scipy.linalg.solve_triangular(r, q.T @ column)
         size = float(np.std(column - earlier @ weights))

@@ -30,12 +30,14 @@ class Polynomial:
     def learn(cls, x: np.ndarray, weights: np.ndarray, degree: int) -> Polynomial:
         centres: list[float] = []
         norms = [float(np.sqrt(weights.sum()))]
-        previous, current = np.zeros_like(x), np.sqrt(weights) / norms[0]
+        previous = np.zeros_like(x)
+        current = np.sqrt(weights) / norms[0]
         for _ in range(degree):
             centres.append(float(np.sum(x * current**2)))
             following = (x - centres[-1]) * current - norms[-1] * previous
             norms.append(float(np.linalg.norm(following)))
-            previous, current = current, following / norms[-1]
+            previous = current
+            current = following / norms[-1]
         return cls(centres, norms)
 
     @property
@@ -49,7 +51,8 @@ class Polynomial:
         return columns[2:]
 
     def pieces(self) -> Pieces:
-        origin, size = self.centres[0], self.width + 1
+        origin = self.centres[0]
+        size = self.width + 1
         columns = [np.zeros(size), np.eye(size)[0] / self.norms[0]]
         for centre, norm, next_norm in zip(self.centres, self.norms, self.norms[1:], strict=False):
             columns.append(
@@ -76,7 +79,8 @@ class Spline:
     def _basis(self) -> Any:
         from scipy.interpolate import BSpline
 
-        low, high = self.knots[0], self.knots[-1]
+        low = self.knots[0]
+        high = self.knots[-1]
         knots = np.array([low] * self.degree + self.knots + [high] * self.degree)
         weights = np.eye(len(knots) - self.degree - 1)[:, 1:]
         if self.natural:
@@ -89,12 +93,14 @@ class Spline:
         if not self.natural:
             return list(spline(x).T)
         inside = np.clip(x, self.knots[0], self.knots[-1])
-        values, beyond = spline(inside), x != inside
+        values = spline(inside)
+        beyond = x != inside
         values[beyond] += spline(inside[beyond], nu=1) * (x - inside)[beyond, None]
         return list(values.T)
 
     def pieces(self) -> Pieces:
-        knots, spline = sorted(set(self.knots)), self._basis()
+        knots = sorted(set(self.knots))
+        spline = self._basis()
         origins = np.array([knots[0], *knots] if self.natural else knots[:-1])
         taylor = np.stack([spline(origins, nu=n) / math.factorial(n) for n in range(self.degree + 1)], axis=1)
         if self.natural:
@@ -114,7 +120,9 @@ def learn_curve(name: str, function: str, options: dict[str, Any], each: Each) -
         return Polynomial.learn(x, weights, degree)
     ends = np.array(each(lambda x: (x.min(), x.max())))
     _check_varies(name, ends, 2)
-    natural, low, high = function == "ns", float(ends.min()), float(ends.max())
+    natural = function == "ns"
+    low = float(ends.min())
+    high = float(ends.max())
     inner = options.get("knots")
     if inner is None:
         count = options.get("df", degree) - (1 if natural else degree)
@@ -132,7 +140,8 @@ def learn_curve(name: str, function: str, options: dict[str, Any], each: Each) -
 def _distinct_knots(each: Each, count: int, low: float, high: float, parts: int) -> list[float]:
     """At even quantiles, as in R. Where many rows share a value and knots would too, of the other rows."""
     shares = np.linspace(0, 1, count + 2)[1:-1]
-    knots, heaps = quantiles(each, shares, parts), np.zeros(0)
+    knots = quantiles(each, shares, parts)
+    heaps = np.zeros(0)
     while len(tied := knots[(np.diff([low, *knots]) <= 0) | (knots >= high)]):
         heaps = np.union1d(heaps, [low, *tied, high])
         of_others = partial(_each_without, each, heaps)
@@ -171,13 +180,13 @@ def quantiles(each: Each, shares: np.ndarray, parts: int) -> np.ndarray:
         return each(lambda x: np.quantile(x, shares))[0]
     sketches = each(_sketch)
     values, weights = map(np.concatenate, zip(*sketches, strict=True))
-    order, slack = np.argsort(values), sum(own.max() for _, own in sketches) + 1
-    ranks, edges = weights[order].cumsum(), np.concatenate([[-np.inf], values[order], [np.inf]])
+    order = np.argsort(values)
+    slack = sum(own.max() for _, own in sketches) + 1
+    ranks = weights[order].cumsum()
+    edges = np.concatenate([[-np.inf], values[order], [np.inf]])
     wanted = shares * (ranks[-1] - 1)
-    lows, highs = (
-        edges[np.searchsorted(ranks, wanted - slack)],
-        edges[np.searchsorted(ranks, wanted + slack + 1) + 1],
-    )
+    lows = edges[np.searchsorted(ranks, wanted - slack)]
+    highs = edges[np.searchsorted(ranks, wanted + slack + 1) + 1]
     found = each(
         lambda x: [
             ((x < a).sum(), *np.unique_counts(x[(x >= a) & (x <= b)]))

@@ -279,7 +279,8 @@ def _evaluate(node: Any, table: Table) -> Any:
     if isinstance(node, ast.UnaryOp):
         return _OPERATORS[type(node.op)](_evaluate(node.operand, table))
     if isinstance(node, ast.BinOp):
-        left, right = _evaluate(node.left, table), _evaluate(node.right, table)
+        left = _evaluate(node.left, table)
+        right = _evaluate(node.right, table)
         return _OPERATORS[type(node.op)](left, right)
     if isinstance(node, ast.Compare):
         return _compare(node, table)

@@ -104,7 +104,9 @@ def _response(text: str) -> tuple[Expression, Expression | None]:
 
 def _without_offsets(text: str) -> tuple[str, tuple[Expression, ...]]:
     """Take out each offset(...) that is simply added. Any other is left, to be refused as a term."""
-    tokens, offsets, depth = list(TOKEN.finditer(text)), [], 0
+    tokens = list(TOKEN.finditer(text))
+    offsets = []
+    depth = 0
     for index, token in reversed(list(enumerate(tokens))):
         depth += {"(": -1, ")": 1}.get(token.group(), 0)
         if depth or token.lastgroup != "call" or token.group() != "offset":
@@ -148,7 +150,10 @@ def _terms(text: str) -> tuple[tuple[tuple[Atom, ...], ...], str | None]:
 
 def _most_terms(tokens: Iterator[str]) -> float:
     """A bound on the terms up to the closing bracket, found without expanding them."""
-    total, product, last, sign = 0.0, 0.0, 0.0, "+"
+    total = 0.0
+    product = 0.0
+    last = 0.0
+    sign = "+"
     for token in tokens:
         if token == ")":
             break
@@ -159,7 +164,8 @@ def _most_terms(tokens: Iterator[str]) -> float:
             raised: float = sum(math.comb(int(last), n) for n in range(1, power + 1))
             # formulaic forms every ordered product on the way.
             raised = max(raised, last**power / _PRODUCTS_PER_TERM)
-            product, last = product * max(raised / max(last, 1), 1), raised
+            product = product * max(raised / max(last, 1), 1)
+            last = raised
         else:
             last = _most_terms(tokens) if token == "(" else 1.0
             total += product * (sign in "+-")
@@ -174,7 +180,8 @@ def _most_terms(tokens: Iterator[str]) -> float:
 def _with_stand_ins(text: str) -> tuple[str, dict[str, Atom]]:
     tokens = list(TOKEN.finditer(text))
     stand_ins: dict[Atom, str] = {}
-    pieces, index = [], 0
+    pieces = []
+    index = 0
     while index < len(tokens):
         token = tokens[index]
         if token.lastgroup in ("call", "name", "quoted"):

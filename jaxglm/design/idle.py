@@ -30,7 +30,8 @@ def idle_part(algebra: str, names: Mapping[str, str], has_intercept: bool) -> st
             if str(node) not in ("1", *names):
                 return f"the number {node} is no term. {_ARITHMETIC}"
             continue
-        sign, operands = node.operator.symbol, list(node.args)
+        sign = node.operator.symbol
+        operands = list(node.args)
         if sign == "-" and outermost and len(operands) == 2 and _terms(operands[1]) == {_INTERCEPT}:
             fault = (
                 "it both removes the intercept and adds it. Keep the 0 or the 1." if has_intercept else None

@@ -84,7 +84,8 @@ class Layout:
     @cached_property
     def spans(self) -> dict[Slot, slice]:
         """Each slot's columns in Z."""
-        spans, start = {}, self.width
+        spans = {}
+        start = self.width
         for slot in self.slots:
             spans[slot] = slice(start, start + self.packs[slot.pack].size)
             start = spans[slot].stop
@@ -121,18 +122,22 @@ class Layout:
         return codes, numeric
 
     def cell_columns(self, design: Design) -> CellColumns:
-        stored, indicator = [], []
-        centres, scales = np.zeros(design.size), np.ones(design.size)
+        stored = []
+        indicator = []
+        centres = np.zeros(design.size)
+        scales = np.ones(design.size)
         numeric_rows = np.zeros(design.size, int)
         for term, cells in design.cells.items():
-            codes, cell = np.zeros(1, int), np.zeros(1, int)
+            codes = np.zeros(1, int)
+            cell = np.zeros(1, int)
             if term.factors:
                 pack = self.pack_of(term)
                 joint = Term(self.packs[pack].factors)
                 codes = np.arange(joint.size)
                 cell = sum(joint.positions(factor) * term.strides[factor] for factor in term.factors)  # type: ignore[assignment]
             for first, part in term.numeric_parts():
-                index, target = self.parts.index(part), cells.start + first + cell
+                index = self.parts.index(part)
+                target = cells.start + first + cell
                 for row, weight in _stored_rows(index, self.remainders).items():
                     start = self.spans[Slot(pack, row)].start if term.factors else row
                     stored.append((start + codes, target, np.full(len(codes), weight)))
@@ -228,7 +233,8 @@ def _pack_of(packs: Sequence[Pack], term: Term) -> int:
 def _moments(x: np.ndarray) -> tuple[float, float, float]:
     """The count, mean and standard deviation. The quick formula serves unless it cancels or overflows."""
     with np.errstate(all="ignore"):
-        mean, square = x.mean(), x @ x / len(x)
+        mean = x.mean()
+        square = x @ x / len(x)
         if 1e-200 < 1e-6 * square < square - mean**2 < 1e200:
             return len(x), mean, math.sqrt(square - mean**2)
     return len(x), *_pooled(np.ones(len(x)), x, np.zeros(1))
@@ -236,7 +242,8 @@ def _moments(x: np.ndarray) -> tuple[float, float, float]:
 
 def _pooled(counts: np.ndarray, means: np.ndarray, spreads: np.ndarray) -> tuple[float, float]:
     """Of all rows, so that the fit takes one path however they are parted. A constant has the scale 0."""
-    largest, shares = float(max(np.abs(means).max(), spreads.max())) or 1.0, counts / counts.sum()
+    largest = float(max(np.abs(means).max(), spreads.max())) or 1.0
+    shares = counts / counts.sum()
     gaps = means / largest - means[0] / largest
     shift = shares @ gaps
     spread = math.sqrt(shares @ ((gaps - shift) ** 2 + (spreads / largest) ** 2))

@@ -48,7 +48,8 @@ class Evaluated:
     def of(
         cls, atoms: Iterable[Atom], table: Table, title: str, interacting: Collection[Atom] = ()
     ) -> Evaluated:
-        values, extents = {atom: _values(atom, table) for atom in dict.fromkeys(atoms)}, {}
+        values = {atom: _values(atom, table) for atom in dict.fromkeys(atoms)}
+        extents = {}
         for atom, own in values.items():
             if atom.function == "cut":
                 x = atom.expression.numbers(table)
@@ -86,7 +87,8 @@ Each = Callable[[Callable[[Evaluated], Any]], list[Any]]
 def learn_variables(each: Each) -> dict[Atom, Variable]:
     """`each` applies a function to each part that has rows."""
     parts = each(Evaluated.outline)
-    count, first = sum(part.count for part in parts), parts[0].values
+    count = sum(part.count for part in parts)
+    first = parts[0].values
     short_names = Counter(_short_name(atom) for atom, own in first.items() if isinstance(own, Labels))
     variables: dict[Atom, Variable] = {}
     for atom in first:

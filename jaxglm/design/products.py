@@ -197,7 +197,8 @@ class Cross:
 
     @cached_property
     def pairs(self) -> list[tuple[Slot, Slot]]:
-        left, right = self.left.slots, self.right.slots
+        left = self.left.slots
+        right = self.right.slots
         return [
             (s, t)
             for s, t in combinations(self.slots, 2)

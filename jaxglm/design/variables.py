@@ -142,7 +142,8 @@ def atom_labels(atom: Atom, table: Table) -> Labels:
 
 
 def _bands(atom: Atom, table: Table) -> Labels:
-    x, edges = atom.expression.finite_numbers(table, allow_absent=True), atom.options["edges"]
+    x = atom.expression.finite_numbers(table, allow_absent=True)
+    edges = atom.options["edges"]
     bands = band_labels(edges)
     codes = np.where(np.isnan(x), -1, np.searchsorted(edges, restored(x, edges), side="right"))
     used = occurring(codes, len(bands))

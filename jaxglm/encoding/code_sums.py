@@ -30,7 +30,8 @@ class CodeSums:
                 for pack, own in enumerate(layout.packs):
                     add_by_code(sums, (name, pack), own.size, block.codes[pack], v)
 
-        found, sums = store.sum(add), {name: np.zeros(layout.size) for name in ("exposure", *outcomes)}
+        found = store.sum(add)
+        sums = {name: np.zeros(layout.size) for name in ("exposure", *outcomes)}
         for name, z in sums.items():
             z[0] = found[name]
             for pack in range(len(layout.packs)):

@@ -71,7 +71,8 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
         )
     found = list(parts.each(attrgetter("row_totals", "warnings")))
     warn_of_parts([message for _, messages in found for message in messages])
-    row_totals, counts = RowTotals.joined([own for own, _ in found]), [own.count for own, _ in found]
+    row_totals = RowTotals.joined([own for own, _ in found])
+    counts = [own.count for own, _ in found]
     if not row_totals.count:
         raise NoRows(row_totals.rows_read, row_totals.left_out)
     variables = learn_variables(partial(_each, parts, attrgetter("atoms")))
@@ -129,7 +130,8 @@ def _stored(layout: Layout, parts: Parts, unpack: Any, counts: list[int], placem
 
 def _check_width(designs: Iterable[Design], limit: int | None) -> None:
     terms = [term for design in designs for term in design.terms]
-    size, widest = sum(term.size for term in terms), max(terms, key=lambda term: term.size, default=None)
+    size = sum(term.size for term in terms)
+    widest = max(terms, key=lambda term: term.size, default=None)
     if widest is None or 8 * size**2 <= _SMALL_HESSIAN:
         return
     free = free_memory()

@@ -73,7 +73,8 @@ class RowTotals:
     @classmethod
     def joined(cls, parts: Sequence[RowTotals]) -> RowTotals:
         left_out = dict(sum((Counter(part.left_out) for part in parts), Counter[str]()))
-        rows_read, used = sum(part.rows_read for part in parts), [part for part in parts if part.count]
+        rows_read = sum(part.rows_read for part in parts)
+        used = [part for part in parts if part.count]
         if not used:
             return cls(rows_read, left_out)
         starts = accumulate((part.rows_read for part in parts), initial=0)

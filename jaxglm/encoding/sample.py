@@ -22,7 +22,9 @@ class NoRows(DataError):
 
     def __init__(self, rows_read: int, left_out: dict[str, int], unmatched: Unmatched | None = None) -> None:
         super().__init__(rows_read, left_out, unmatched)
-        self.rows_read, self.left_out, self.unmatched = rows_read, left_out, unmatched or {}
+        self.rows_read = rows_read
+        self.left_out = left_out
+        self.unmatched = unmatched or {}
 
     def __str__(self) -> str:
         if not self.rows_read:
@@ -59,7 +61,8 @@ class Sample:
             raise NoRows(self.rows_read, self.left_out, self.unmatched)
 
     def only(self, positions: np.ndarray, reason: str) -> Sample:
-        sample, others = replace(self, left_out=dict(self.left_out)), np.ones(len(self.table), bool)
+        sample = replace(self, left_out=dict(self.left_out))
+        others = np.ones(len(self.table), bool)
         others[positions] = False
         sample.leave_out(others, reason)
         return sample

@@ -60,11 +60,9 @@ def _entries(objective: Objective) -> tuple[Entries, Spans]:
             for slot, own in layout.spans.items():
                 part = matrix[own]
                 for place in range(np.diff(part.indptr).max()):
-                    (rows,), index, weights = (
-                        np.nonzero(np.diff(part.indptr) > place),
-                        np.zeros(codes, int),
-                        np.zeros(codes),
-                    )
+                    (rows,) = np.nonzero(np.diff(part.indptr) > place)
+                    index = np.zeros(codes, int)
+                    weights = np.zeros(codes)
                     index[rows] = span.start + part.indices[part.indptr[rows] + place]
                     weights[rows] = part.data[part.indptr[rows] + place]
                     found.append((slot.pack, slot.numeric, index, weights))
@@ -85,7 +83,8 @@ class BatchedObjective:
 
     @classmethod
     def of(cls, objective: Objective) -> BatchedObjective:
-        store, values = objective.store, objective.values(np.zeros(objective.size))
+        store = objective.store
+        values = objective.values(np.zeros(objective.size))
         fixed = [name for name, predictor in objective.predictors.items() if predictor.fixed.any()]
         if fixed:
             store = store.with_columns(
@@ -104,7 +103,8 @@ class BatchedObjective:
         def stacked(x: np.ndarray) -> np.ndarray:
             return np.stack([x.take(np.pad(own, (0, length - len(own))), axis=-1) for own in positions])
 
-        block, objective = self.block, self.objective
+        block = self.block
+        objective = self.objective
         codes = np.stack(block.codes or [np.zeros(len(block.rows), np.uint8)])
         columns = {name: x for name, x in block.columns.items() if name != "replicate"}
         constants = dict.fromkeys(objective.predictors, 0.0) | dict(objective.constants)
@@ -148,9 +148,12 @@ def _batched_sums(
     counts: Array,
     theta: Array,
 ) -> tuple[Array, Array, Array]:
-    (codes, numeric, columns, entries, constants), (groups, lanes, size) = rows, theta.shape
-    ends, table = jnp.cumsum(counts), jnp.moveaxis(theta, 1, 2).reshape(-1, lanes)
-    names, own = tuple(name for name, _, _ in spans), {name: range(low, high) for name, low, high in spans}
+    (codes, numeric, columns, entries, constants) = rows
+    (groups, lanes, size) = theta.shape
+    ends = jnp.cumsum(counts)
+    table = jnp.moveaxis(theta, 1, 2).reshape(-1, lanes)
+    names = tuple(name for name, _, _ in spans)
+    own = {name: range(low, high) for name, low, high in spans}
 
     def add_piece(step: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         place = step * piece + jnp.arange(piece)

@@ -44,14 +44,16 @@ class Constraints:
 
     def through(self, transform: sp.csr_array, origin: np.ndarray) -> Constraints:
         """The constraints on θ', where θ = origin + transform @ θ'. Those that θ' cannot affect are gone."""
-        matrix, shift = sp.csr_array(self.matrix @ transform), self.matrix @ origin
+        matrix = sp.csr_array(self.matrix @ transform)
+        shift = self.matrix @ origin
         matrix.eliminate_zeros()
         rows = np.flatnonzero(np.diff(matrix.indptr))
         return Constraints(matrix[rows], (self.lower - shift)[rows], (self.upper - shift)[rows])
 
     def _slack(self, theta: np.ndarray) -> np.ndarray:
         """The distance to the nearer limit, relative to the numbers involved. It is negative beyond it."""
-        values, size = self.matrix @ theta, abs(self.matrix) @ np.abs(theta)
+        values = self.matrix @ theta
+        size = abs(self.matrix) @ np.abs(theta)
         several = np.diff(self.matrix.indptr) > 1
         return np.minimum(values - self.lower, self.upper - values) / np.maximum(size, several + 1e-300)
 
@@ -67,7 +69,8 @@ class Constraints:
         theta = theta.copy()
         for row in np.flatnonzero(np.diff(self.matrix.indptr) == 1):
             entry = self.matrix.indptr[row]
-            index, weight = self.matrix.indices[entry], self.matrix.data[entry]
+            index = self.matrix.indices[entry]
+            weight = self.matrix.data[entry]
             low, high = sorted([self.lower[row] / weight, self.upper[row] / weight])
             near = _TOUCHING * units[index]
             if theta[index] < low + near or theta[index] > high - near:
@@ -106,7 +109,8 @@ class Constraints:
         A limit joins the problem only once it has been passed, as most of a long list never are.
         """
         values = self.matrix @ theta
-        needed, rows = np.concatenate([self.lower - values, values - self.upper]), np.vstack([rows, -rows])
+        needed = np.concatenate([self.lower - values, values - self.upper])
+        rows = np.vstack([rows, -rows])
         working = needed > 0
         while (move := _least_distance(rows[working], needed[working])) is not None:
             if not (passed := ~working & (rows @ move < needed)).any():

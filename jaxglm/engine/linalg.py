@@ -51,7 +51,8 @@ class _Split:
     def of(cls, matrix: np.ndarray, free: np.ndarray, diagonal: np.ndarray, shift: np.ndarray) -> _Split:
         outer = diagonal[free[diagonal]]
         inner = np.setdiff1d(np.flatnonzero(free), outer, assume_unique=True)
-        pivots, border = matrix[outer, outer] + shift[outer], matrix[np.ix_(inner, outer)].T
+        pivots = matrix[outer, outer] + shift[outer]
+        border = matrix[np.ix_(inner, outer)].T
         with np.errstate(all="ignore"):
             coupling = border / pivots[:, None]
             core = matrix[np.ix_(inner, inner)] + np.diag(shift[inner]) - border.T @ coupling
@@ -95,7 +96,8 @@ class Factorisation:
         return float((self.lower.diagonal()[own > 0] ** 2 / own[own > 0]).min(initial=1))
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
-        split, result = self.split, np.zeros(self.size)
+        split = self.split
+        result = np.zeros(self.size)
         with np.errstate(all="ignore"):
             reduced = vector[split.inner] - split.coupling.T @ vector[split.outer]
             result[split.inner] = scipy.linalg.cho_solve((self.lower, True), reduced, check_finite=False)
@@ -104,7 +106,8 @@ class Factorisation:
 
     def inverse(self) -> Covariance:
         split = self.split
-        diagonal, factor = np.zeros(self.size), np.zeros((self.size, len(split.inner)))
+        diagonal = np.zeros(self.size)
+        factor = np.zeros((self.size, len(split.inner)))
         diagonal[split.outer] = 1 / split.pivots
         factor[split.inner] = scipy.linalg.solve_triangular(
             self.lower, np.eye(len(split.inner)), lower=True
@@ -115,7 +118,8 @@ class Factorisation:
 
 def find_aliased(gram: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, sp.csc_array]:
     """The columns that earlier columns explain, and for each the null vector with a 1 in its place."""
-    size, norms = len(gram), np.sqrt(np.maximum(gram.diagonal(), 0))
+    size = len(gram)
+    norms = np.sqrt(np.maximum(gram.diagonal(), 0))
     empty = np.flatnonzero(norms == 0)
     null = _null_space(gram, norms, diagonal)
     repeats = _last_independent_rows(null)
@@ -132,7 +136,9 @@ def _null_space(gram: np.ndarray, norms: np.ndarray, diagonal: np.ndarray) -> np
     split = _Split.of(gram, norms > 0, diagonal, np.zeros(len(gram)))
     lengths = norms[split.inner]
     core = split.core / np.outer(lengths, lengths)
-    upper, order, rank = core, np.arange(len(core)), 0
+    upper = core
+    order = np.arange(len(core))
+    rank = 0
     if core.diagonal().max(initial=0) > ALIAS_TOLERANCE:
         upper, order, rank, _ = scipy.linalg.lapack.dpstrf(core, tol=ALIAS_TOLERANCE)
         order = order - 1

@@ -153,7 +153,10 @@ class Objective:
         return inside
 
     def _pass(self, theta: np.ndarray, curvature: bool) -> Point:
-        values, function, varying, crosses = self.values(theta), self.function, self._varying, self._crosses
+        values = self.values(theta)
+        function = self.function
+        varying = self._varying
+        crosses = self._crosses
         columns = {name: predictor.columns for name, predictor in self.predictors.items()}
 
         def add(sums: Sums, block: Block) -> None:
@@ -180,7 +183,8 @@ class Objective:
                 else sums[key]
             )
 
-        gradient, information = np.zeros(self.size), np.zeros((self.size * curvature,) * 2)
+        gradient = np.zeros(self.size)
+        information = np.zeros((self.size * curvature,) * 2)
         for name in self._varying:
             gradient[self.spans[name]] = vector((name,))
         for a, b in combinations_with_replacement(self._varying if curvature else (), 2):
@@ -193,7 +197,8 @@ class Objective:
                 information[self.spans[b], self.spans[a]] = part.T
         value, magnitude, first_curvature = map(float, sums["totals"])
         if self.penalty is not None:
-            value, gradient = value - self.penalty @ theta**2 / 2, gradient - self.penalty * theta
+            value = value - self.penalty @ theta**2 / 2
+            gradient = gradient - self.penalty * theta
             if curvature:
                 information[np.diag_indices(self.size)] += self.penalty
         edges: list[Any] = [
@@ -262,7 +267,9 @@ def gram(store: Store, columns: Columns, head: int | None = None) -> np.ndarray:
 
     Weights play no part, so a light row still tells two columns apart.
     """
-    cross, result, stop = Cross(columns, columns), np.zeros((columns.size,) * 2), head or store.count
+    cross = Cross(columns, columns)
+    result = np.zeros((columns.size,) * 2)
+    stop = head or store.count
 
     def add(sums: Sums, block: Block) -> None:
         if block.rows.start < stop:

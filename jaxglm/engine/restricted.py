@@ -34,7 +34,8 @@ class Restricted:
         cls, whole: Surface, pivots: np.ndarray, rows: sp.csr_array, targets: np.ndarray
     ) -> Restricted:
         """Keep rows @ θ = targets. Each row is solved for its own pivot, which no other row involves."""
-        free, identity = np.setdiff1d(np.arange(whole.size), pivots), sp.eye_array(whole.size, format="csc")
+        free = np.setdiff1d(np.arange(whole.size), pivots)
+        identity = sp.eye_array(whole.size, format="csc")
         solved = identity[:, pivots] @ sp.diags_array(
             1 / rows[:, pivots].diagonal(), shape=(len(pivots),) * 2
         )

@@ -75,7 +75,9 @@ def second_order(function: RowFunction, names: tuple[str, ...], values: Values) 
     if len(names) > _MOST_NAMES_UNROLLED or (len(names) > 1 and _has_loop(function, values)):
         return _mapped(function, names, values)
 
-    value, gradient, hessian = None, {}, {}
+    value = None
+    gradient = {}
+    hessian = {}
     for a, b in combinations_with_replacement(names, 2):
         (value, gradient[a]), (_, hessian[a, b]) = along(along(function, a), b)(values)
     return function(values) if value is None else value, gradient, hessian
@@ -87,7 +89,8 @@ def _has_loop(function: RowFunction, values: Values) -> bool:
 
 def _with_rare_rows(function: Mostly, names: tuple[str, ...], values: Values) -> Expansion:
     rare = function.is_rare(values) & (values["replicate"] > 0)
-    step, rows = min(_RARE_ROWS_AT_ONCE, len(rare) // 4), positions(rare, len(rare))
+    step = min(_RARE_ROWS_AT_ONCE, len(rare) // 4)
+    rows = positions(rare, len(rare))
 
     def replace_some(index: Array, result: Expansion) -> Expansion:
         some = jax.lax.dynamic_slice_in_dim(rows, index * step, step)

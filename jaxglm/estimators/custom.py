@@ -99,7 +99,8 @@ def traced_likelihood(spec: LikelihoodSpec, roles: Roles) -> Traced:
 
 
 def fit_likelihood(spec: LikelihoodSpec, encoded: Encoded, options: FitOptions) -> Result:
-    function, params = encoded.function, spec.params
+    function = encoded.function
+    params = spec.params
     assert function is not None
     scalars = {name: _scalar(name, param) for name, param in params.items()}
     whole = Problem.of(spec, encoded, scalars, {}, {}, options.held)
@@ -112,7 +113,8 @@ def fit_likelihood(spec: LikelihoodSpec, encoded: Encoded, options: FitOptions) 
     if (final := problem.objective(function).evaluate(problem.theta, curvature=False)).finite:
         solution = replace(solution, value=final.value, gradient=final.gradient)
     estimates, effects = name_estimates(problem.only(*whole.varying), [solution])
-    parameters, nobs = parameter_count(estimates) - solution.shrinkage, encoded.total()
+    parameters = parameter_count(estimates) - solution.shrinkage
+    nobs = encoded.total()
     read = sorted(set(encoded.roles.columns))
     statistics = Statistics(
         rows_read=encoded.row_totals.rows_read,
@@ -176,14 +178,17 @@ def _with_intercepts(problem: Problem, function: RowFunction) -> Problem:
 
 
 def _not_finite(problem: Problem, function: RowFunction, starts: int) -> DataError:
-    values, finite = problem.objective(function).values(problem.theta), _Finite(function, problem.varying)
+    values = problem.objective(function).values(problem.theta)
+    finite = _Finite(function, problem.varying)
 
     def failing(part: int) -> str:
         return problem.encoded.describe(lambda block: ~row_values(finite, values(block))[part])
 
-    what, rows = "The log-likelihood", failing(0)
+    what = "The log-likelihood"
+    rows = failing(0)
     if not rows:
-        what, rows = "A derivative of the log-likelihood", failing(1)
+        what = "A derivative of the log-likelihood"
+        rows = failing(1)
     state = problem.only(*problem.values).state
     shown = [f"{name} = {x:g}" for name, x in reversed(state.items()) if x or name in problem.scalars]
     shown = shown[::-1] + ["other coefficients 0" if shown else "all coefficients 0"] * (
@@ -205,8 +210,10 @@ def _not_finite(problem: Problem, function: RowFunction, starts: int) -> DataErr
 
 
 def _bound_notes(solution: Solution, function: RowFunction) -> list[str]:
-    problem, notes = solution.problem, []
-    objective, names = problem.objective(function), np.array(problem.theta_names)
+    problem = solution.problem
+    notes = []
+    objective = problem.objective(function)
+    names = np.array(problem.theta_names)
     if not len(resting := names[objective.just_inside(problem.theta) != problem.theta]):
         return []
     if not math.isfinite(objective.totals(_Total(function), problem.theta)["value"]):

@@ -62,7 +62,8 @@ class Request(NamedTuple):
 
 @plain_memory_errors()
 def predict(result: Result, data: Any, kind: Any, level: float | None, unseen: str, devices: Any) -> Any:
-    source, placement = open_source(data), result.placement
+    source = open_source(data)
+    placement = result.placement
     if devices is not None:
         placement = Placement.of(placement.limit, devices)
     source.warn_if_unordered()
@@ -109,7 +110,8 @@ def _predict_part(request: Request, part: Source) -> tuple[Any, list[str]]:
 
 
 def _predict(request: Request, data: Source) -> Any:
-    result, kind = request.result, request.kind
+    result = request.result
+    kind = request.kind
     if callable(kind):
         return _of_function(request, data)
     if isinstance(result.spec, GLMSpec):
@@ -149,15 +151,18 @@ def _delta(
     back: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | float]] = lambda x: (x, 1.0),
 ) -> Any:
     """Limits are set on the scale of `function`. `back` gives the prediction from that, and its slope."""
-    level, placement = request.level, request.placement
+    level = request.level
+    placement = request.placement
     scalars, positions = scalar_values(scored.result)
-    values, count = {**scalars, **scored.predictors, **columns, "replicate": 1.0}, scored.rows.count
+    values = {**scalars, **scored.predictors, **columns, "replicate": 1.0}
+    count = scored.rows.count
     with np.errstate(all="ignore"):
         if level is None:
             return scored.in_all_rows(back(map_rows(function, values, count, placement))[0])
         moving = tuple(name for name in names if name in positions or name in scored.predictors)
         value, slopes = map_rows(Slopes(function, moving), values, count, placement)
-        stderr, (prediction, slope) = scored.stderr(slopes, positions), back(value)
+        stderr = scored.stderr(slopes, positions)
+        (prediction, slope) = back(value)
         reach = quantile(level, scored.result.test_df) * stderr
         lower, upper = np.sort([back(value - reach)[0], back(value + reach)[0]], axis=0)
         return scored.frame(prediction=prediction, stderr=stderr * np.abs(slope), lower=lower, upper=upper)
@@ -173,10 +178,8 @@ def _of_function(request: Request, source: Source) -> Any:
         given = {name: result.roles.named[column_key(name)] for name in result.spec.columns}
     columns = argument_columns(function, known, given, source.names)
     asked = [name for name in arguments_of(function) if name in known]
-    names, traced = (
-        list(dict.fromkeys(known[name] for name in asked)),
-        Traced.of(function, [*asked, *columns]),
-    )
+    names = list(dict.fromkeys(known[name] for name in asked))
+    traced = Traced.of(function, [*asked, *columns])
     row_function: RowFunction = traced.reading([*asked, *(f"column {name}" for name in columns)])
     offsets = result.roles.offsets_read(unseen) if MEAN in names else {}
     scored = Scored.of(result, source, names, offsets | dict.fromkeys(columns.values(), True), unseen)
@@ -220,7 +223,8 @@ def _implied(request: Request, data: Source) -> Any:
 def _of_mean(request: Request, data: Source) -> Any:
     result, kind, level, unseen, _ = request
     placement = request.placement
-    link, roles = result.glm.link, result.roles
+    link = result.glm.link
+    roles = result.roles
     exposure = roles.named.get("exposure") if kind == "total" else None
     scored = Scored.of(
         result, data, [MEAN], roles.offsets_read(unseen) | ({exposure: True} if exposure else {}), unseen
@@ -235,7 +239,8 @@ def _of_mean(request: Request, data: Source) -> Any:
         _check_range(scored, eta, placement)
     if level is None:
         return scored.in_all_rows(on_scale(eta))
-    z, stderr = quantile(level), scored.stderr({MEAN: np.ones(len(eta))}, {})
+    z = quantile(level)
+    stderr = scored.stderr({MEAN: np.ones(len(eta))}, {})
     ends = [eta - z * stderr, eta + z * stderr]
     if kind != "link":
         if not link.unitless and str(link) != "identity":
@@ -255,11 +260,13 @@ def mean_of(link: Link, eta: np.ndarray, placement: Placement) -> np.ndarray:
 
 
 def _check_range(scored: Scored, eta: np.ndarray, placement: Placement) -> None:
-    family, link = scored.result.glm.family, scored.result.glm.link
+    family = scored.result.glm.family
+    link = scored.result.glm.link
     if link.unitless and (link.ends[1] or family.support != "trials"):
         return
     mean = mean_of(link, eta, placement)
-    lowest, highest = -np.inf if family.support == "real" else 0, 1 if family.support == "trials" else np.inf
+    lowest = -np.inf if family.support == "real" else 0
+    highest = 1 if family.support == "trials" else np.inf
     if (outside := ~((mean >= lowest) & (mean <= highest))).any():
         warn(
             f"The {link} link gives a mean that the {family} family cannot have in "

@@ -42,7 +42,8 @@ class _Folds:
         assert result.training is not None
         name, term = find_term(result.spec, result.training.problem.encoded.designs, key, "shrink=")
         problem = result.training.problem.only(name)
-        objective, own = problem.objective(result.training.function), problem.coordinates[name]
+        objective = problem.objective(result.training.function)
+        own = problem.coordinates[name]
         shape = own.penalty * np.isin(own.kept, own.coding.columns(term)) / strength
         curvature = np.abs(objective.evaluate(problem.theta).curvature) / problem.encoded.total()
         objective = replace(objective, penalty=np.where(own.penalty > 0, own.penalty, _SAFETY * curvature))
@@ -51,7 +52,8 @@ class _Folds:
     def score(self, strength: float) -> float:
         """The log-likelihood of the rows held out. Fewer rows are fitted, but the prior stays the same."""
         assert self.objective.penalty is not None
-        penalty, total = np.where(self.shape > 0, strength * self.shape, self.objective.penalty), 0.0
+        penalty = np.where(self.shape > 0, strength * self.shape, self.objective.penalty)
+        total = 0.0
         for fold, (training, held_out) in enumerate(self.stores):
             objective = replace(self.objective, store=training, penalty=penalty)
             optimum = maximise(objective, objective.evaluate(self.starts[fold]), 100)
@@ -64,7 +66,8 @@ class _Folds:
     def best_strength(self, first: float) -> float:
         """Walk a geometric grid to its peak, then take the top of the parabola through three points."""
         score = cache(lambda step: self.score(first * _RATIO**step))
-        step, direction = 0, 1 if score(0) < score(1) else -1
+        step = 0
+        direction = 1 if score(0) < score(1) else -1
         while abs(step) < _MOST_STEPS and score(step + direction) > score(step):
             step += direction
             # The score levels off upwards if the term has no effect, and downwards if a level has no claims.

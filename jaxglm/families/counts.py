@@ -63,14 +63,16 @@ class NegativeBinomial(Family):
 
         For the gap g = (y − μ) / (1 + φμ), u is −g / y and d is φg.
         """
-        y, phi = row.y, row.phi
+        y = row.y
+        phi = row.phi
         positive = jnp.where(y == 0, 1.0, y)
         # Past this only log μ still matters, and μ itself may have overflowed.
         is_huge = row.mean.log > _LOG_HUGE
         mu = row.exposure * jnp.where(is_huge, math.exp(_LOG_HUGE), row.mean.value)
         beyond = jnp.where(is_huge, row.mean.log - _LOG_HUGE, 0.0)
         gap = (y - mu) / (1 + phi * mu)
-        u, d = -gap / positive, phi * gap
+        u = -gap / positive
+        d = phi * gap
         is_d_small = jnp.abs(d) < SMALL_GAP
         small_gap = jnp.where(is_d_small, gap, 0.0)
         of_small_d = phi * small_gap**2 * log1p_shortfall(phi * small_gap)
@@ -145,5 +147,6 @@ class Binomial(Family):
     def _ways(self, row: Row, of_count: Callable[[Array], Array]) -> Array:
         """A function of the successes, plus that of the failures, less that of the trials."""
         pooled = jnp.where(row.exposure == 1, row.weight, 1.0)
-        trials, successes = pooled * row.exposure, pooled * row.y
+        trials = pooled * row.exposure
+        successes = pooled * row.y
         return row.weight / pooled * (of_count(successes) + of_count(trials - successes) - of_count(trials))

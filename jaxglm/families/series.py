@@ -56,7 +56,8 @@ def sum_around(term: Callable[[Array, Array], list[Array]], likeliest: Array, al
         terms = jnp.where(exists, terms, -jnp.inf)
         larger = lax.stop_gradient(jnp.maximum(terms[0], terms[1]))
         higher = jnp.maximum(peak, larger)
-        kept, weights = jnp.exp(peak - higher), jnp.exp(terms - higher[None])
+        kept = jnp.exp(peak - higher)
+        weights = jnp.exp(terms - higher[None])
         added = [weights, *(weights * x for x in others)]
         return (
             step + 1,
@@ -109,7 +110,9 @@ def _where_needed(order: int, log_m: Array, alpha: Array) -> Array:
 
     @jax.custom_batching.custom_vmap
     def compute(log_m: Array, alpha: Array) -> Array:
-        shape, log_m, alpha = log_m.shape, log_m.ravel(), alpha.ravel()
+        shape = log_m.shape
+        log_m = log_m.ravel()
+        alpha = alpha.ravel()
         needed = jnp.isfinite(log_m) & (alpha > 0)
         step = min(_CHUNK, max(needed.size, 1))
         size = -(-needed.size // step) * step

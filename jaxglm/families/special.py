@@ -31,7 +31,8 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 def stirling_error(x: Array) -> Array:
     """log Γ(x + 1) − (x log x − x + ½ log 2πx), for x > 0."""
     small = x < _SHIFT
-    low, high = jnp.where(small, x, 1.0), jnp.where(small, x + _SHIFT, x)
+    low = jnp.where(small, x, 1.0)
+    high = jnp.where(small, x + _SHIFT, x)
     inverse = 1 / high
     series = inverse * _polynomial(_STIRLING, inverse * inverse)
     # (x + 1)(x + 2)...(x + 7), paired from both ends.

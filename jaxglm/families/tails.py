@@ -48,9 +48,12 @@ def gamma_tails(shape: Array, x: Array) -> tuple[Array, Array]:
 def tweedie_tails(y: Array, mu: Array, phi: Array, power: Array) -> tuple[Array, Array]:
     """The log-probabilities of a total of at most y ≥ 0, and of more."""
     y, mu, phi, power = jnp.broadcast_arrays(y, mu, phi, power)
-    alpha, log_unit = (2 - power) / (power - 1), -jnp.log((2 - power) * phi)
-    log_claims, positive = (2 - power) * jnp.log(mu) + log_unit, jnp.where(y == 0, mu, y)
-    no_claim, x = -jnp.exp(log_claims), positive / ((power - 1) * phi * mu ** (power - 1))
+    alpha = (2 - power) / (power - 1)
+    log_unit = -jnp.log((2 - power) * phi)
+    log_claims = (2 - power) * jnp.log(mu) + log_unit
+    positive = jnp.where(y == 0, mu, y)
+    no_claim = -jnp.exp(log_claims)
+    x = positive / ((power - 1) * phi * mu ** (power - 1))
     # The side away from the mean is summed, unless no claim at all is the likelier outcome.
     upper = (y > mu) | (no_claim > -0.7)
     likeliest = jnp.exp(
@@ -64,5 +67,6 @@ def tweedie_tails(y: Array, mu: Array, phi: Array, power: Array) -> tuple[Array,
     (total,) = sum_around(term, likeliest, alpha)
     direct = jnp.where(upper, total, jnp.logaddexp(no_claim, total))
     other = log_complement(direct)
-    below, above = jnp.where(upper, other, direct), jnp.where(upper, direct, other)
+    below = jnp.where(upper, other, direct)
+    above = jnp.where(upper, direct, other)
     return jnp.where(y == 0, no_claim, below), jnp.where(y == 0, log_complement(no_claim), above)

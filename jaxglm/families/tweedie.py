@@ -37,12 +37,14 @@ class Tweedie(Family):
         object.__setattr__(self, "power", float(self.power))
 
     def kernel(self, row: Row) -> Array:
-        p, log_mu = row.power, row.mean.log
+        p = row.power
+        log_mu = row.mean.log
         claims = times(row.rate, jnp.exp((1 - p) * log_mu)) / (1 - p)
         return row.volume * (claims - jnp.exp((2 - p) * log_mu) / (2 - p))
 
     def deviance(self, row: Row) -> Array:
-        p, log_rate = row.power, _log_rate(row)
+        p = row.power
+        log_rate = _log_rate(row)
         gap = jnp.where(row.y == 0, 0.0, row.mean.log - log_rate)
         with_claims = exp_excess((2 - p) * gap) / (2 - p) + exp_excess((1 - p) * gap) / (p - 1)
         level = jnp.exp((2 - p) * jnp.where(row.y == 0, row.mean.log, log_rate))
@@ -57,7 +59,8 @@ class Tweedie(Family):
 
     def log_density(self, row: Row, count: Array | None = None) -> Array:
         """With `count`, the joint density of the claim count and `y` (Smyth and Jørgensen, 2002)."""
-        p, log_rate = row.power, _log_rate(row)
+        p = row.power
+        log_rate = _log_rate(row)
         alpha = (2 - p) / (p - 1)
         log_m = (2 - p) * log_rate + jnp.log(row.volume / ((2 - p) * row.phi))
         if count is None:

@@ -36,7 +36,8 @@ class Fit:
 
     @property
     def cov(self) -> pd.DataFrame:
-        listed, names = self.result.estimates.listed, self.params.index
+        listed = self.result.estimates.listed
+        names = self.params.index
         return pd.DataFrame(
             self.result.estimates.covariance.dense()[listed, listed], index=names, columns=names
         )

@@ -115,7 +115,8 @@ def _rebuild(document: dict[str, Any]) -> Fit:
     for entry in document["predictors"]:
         first = sum(own.coding.size for own in effects.values())
         effects[entry["name"]] = _rebuild_effects(entry, variables, first)
-    own, size = document["estimates"], len(document["estimates"]["names"])
+    own = document["estimates"]
+    size = len(document["estimates"]["names"])
 
     def matrix(values: Any) -> np.ndarray:
         return np.array(values, float).reshape(size, np.size(values) // max(size, 1))
@@ -124,10 +125,8 @@ def _rebuild(document: dict[str, Any]) -> Fit:
         np.array(x, float).reshape(size)
         for x in (document["covariance"]["diagonal"], own["values"], own["gradient"])
     )
-    covariance, undetermined = (
-        Covariance(diagonal, matrix(document["covariance"]["factor"])),
-        matrix(own["undetermined"]),
-    )
+    covariance = Covariance(diagonal, matrix(document["covariance"]["factor"]))
+    undetermined = matrix(own["undetermined"])
     estimates = Estimates(
         own["names"], values, covariance, own["status"], gradient, undetermined, int(own["hidden"])
     )
@@ -184,7 +183,8 @@ def _decode(value: Any, loglik: Any) -> Any:
         return [_decode(item, loglik) if isinstance(item, (list, dict)) else item for item in value]
     if not isinstance(value, dict):
         return value
-    kind, items = value.get("$"), {key: _decode(item, loglik) for key, item in value.items() if key != "$"}
+    kind = value.get("$")
+    items = {key: _decode(item, loglik) for key, item in value.items() if key != "$"}
     match kind:
         case None:
             return items

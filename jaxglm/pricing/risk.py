@@ -70,10 +70,8 @@ def large_claims(
     if not is_positive(cap):
         raise FormulaError(f"cap={cap!r} must be a positive number.")
     book = Book.of(claims)
-    amounts, source = (
-        book.amounts("amount", amount, least=0),
-        resolve("amount", amount, book.source.names).source,
-    )
+    amounts = book.amounts("amount", amount, least=0)
+    source = resolve("amount", amount, book.source.names).source
     over = amounts[amounts > cap] - cap
     if not 0 < len(over) < len(amounts):
         raise DataError(
@@ -263,10 +261,8 @@ class RiskPremium:
         Returns:
             A fit for `RatingPlan.from_fit`. Its errors say nothing of the claims' own.
         """
-        book, arguments = (
-            Book(open_source(data).remembering()),
-            {"family": "poisson", "scale": "pearson"} | arguments,
-        )
+        book = Book(open_source(data).remembering())
+        arguments = {"family": "poisson", "scale": "pearson"} | arguments
         model = GLM(f"{quote(_RESPONSE)} ~ {terms}", exposure=exposure, **arguments)
         roles = estimator_of(model.spec).roles(book.source.names)
         fits = [fit for own in self._claim_types.values() for fit in own._fits]  # noqa: SLF001

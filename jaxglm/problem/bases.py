@@ -32,7 +32,8 @@ def choose_bases(
     if not factors:
         return bases, []
     design = Design(tuple(Term((factor,)) for factor in factors))
-    exposures, notes = sums.by_cell(encoded.store.layout.cell_columns(design)), []
+    exposures = sums.by_cell(encoded.store.layout.cell_columns(design))
+    notes = []
     for name, own in restrictions.items():
         for factor in own.design.factors:
             levels = _Levels.of(factor, own, exposures[design.cells[Term((factor,))]])
@@ -66,20 +67,25 @@ class _Levels:
 
     @classmethod
     def of(cls, factor: Factor, restrictions: Restrictions, exposure: np.ndarray) -> _Levels:
-        leaders, term = restrictions.leaders.get(factor, np.arange(factor.size)), Term((factor,))
+        leaders = restrictions.leaders.get(factor, np.arange(factor.size))
+        term = Term((factor,))
         own = restrictions if term in restrictions.design.cells else Restrictions.none(Design((term,)))
-        cells, pooled = own.design.cells[term], np.bincount(leaders, exposure, factor.size)
+        cells = own.design.cells[term]
+        pooled = np.bincount(leaders, exposure, factor.size)
         return cls(factor, leaders, pooled, own.given[cells], own.lower[cells], own.upper[cells])
 
     def base(self, rule: str, named: Mapping[Factor, int]) -> tuple[int, str]:
-        names, fixed = self.factor.names, ~np.isnan(self.given)
+        names = self.factor.names
+        fixed = ~np.isnan(self.given)
         bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         if fixed.any() and self.factor not in named:
             return self._largest(self.given == 0, fixed), ""
         wanted = named.get(self.factor, {"first": 0, "last": self.factor.size - 1}.get(rule))
         if wanted is None:
-            present, admits_one = self.exposure > 0, (self.lower <= 0) & (self.upper >= 0)
-            chosen, usual = self._largest(present & ~bounded, present & admits_one, present), self._largest()
+            present = self.exposure > 0
+            admits_one = (self.lower <= 0) & (self.upper >= 0)
+            chosen = self._largest(present & ~bounded, present & admits_one, present)
+            usual = self._largest()
             return chosen, f"{names[usual]} has bounds, so {names[chosen]} is the base level." * (
                 chosen != usual
             )

@@ -49,8 +49,10 @@ class Coordinates:
     def of(
         cls, store: Store, coding: Coding, cells: CellColumns, restrictions: Restrictions, typical: float
     ) -> Coordinates:
-        held, strength = restrictions.held(coding), coding.matrix.T @ restrictions.strength
-        is_held, layout = ~np.isnan(held), store.layout
+        held = restrictions.held(coding)
+        strength = coding.matrix.T @ restrictions.strength
+        is_held = ~np.isnan(held)
+        layout = store.layout
         basis = Basis.of(coding, cells, is_held, strength > 0)
         blocks = [coding.columns(term) for term in coding.design.terms if not term.numerics]
         diagonal = max((b for b in blocks if len(b) >= _FEWEST_DIAGONAL), key=len, default=np.zeros(0, int))
@@ -64,10 +66,8 @@ class Coordinates:
                 f"{first_few(np.array(coding.names)[clash])} repeats earlier columns, so it cannot take "
                 "bounds or an order. Put its term earlier in the formula, or drop the term that it repeats."
             )
-        columns, diagonal = (
-            Columns(layout, sp.csr_array(basis.to_stored[:, kept])),
-            np.flatnonzero(np.isin(kept, diagonal)),
-        )
+        columns = Columns(layout, sp.csr_array(basis.to_stored[:, kept]))
+        diagonal = np.flatnonzero(np.isin(kept, diagonal))
         guess = Factorisation.of(
             products[np.ix_(kept, kept)] if len(kept) < coding.size else products, diagonal
         )
@@ -159,7 +159,8 @@ def _products(
         products = gram(store, columns, head)
         # A penalty identifies its coefficients, whatever the rows say.
         products[np.diag_indices(columns.size)] += penalised
-        products[held], products[:, held] = 0, 0
+        products[held] = 0
+        products[:, held] = 0
         return products
 
     if store.count > max(2 * _HEAD_ROWS, columns.size**2):

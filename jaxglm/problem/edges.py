@@ -102,7 +102,8 @@ def with_nearest_edges(problem: Problem) -> Problem | None:
     edges = problem.edges
     if edges is None or edges.predictor not in problem.varying:
         return None
-    store, coordinates = problem.separation.store, problem.coordinates[edges.predictor]
+    store = problem.separation.store
+    coordinates = problem.coordinates[edges.predictor]
     found = store.each(partial(_nearest_in, _room_in_blocks(problem, edges)))
     distances, positions = map(np.concatenate, zip(*found, strict=True))
     if not distances.min() < edges.touching:
@@ -139,7 +140,8 @@ def without_steep_rows(problem: Problem) -> Problem | None:
     resting = (room < _MARGIN) & np.isinf(constraints.upper)
     if not resting.any():
         return None
-    room_in, reach = _room_in_blocks(problem, edges), 2 * _MARGIN * edges.typical
+    room_in = _room_in_blocks(problem, edges)
+    reach = 2 * _MARGIN * edges.typical
     store = problem.separation.store.with_columns(
         lambda block: {
             "replicate": _beyond(room_in(block), jax.device_put(reach), block.columns["replicate"])
@@ -188,10 +190,8 @@ def edge_notes(problem: Problem) -> list[str]:
     edges = problem.edges
     if edges is None or not len(columns := on_edges(problem, edges.predictor)):
         return []
-    room_in, reach = (
-        _room_in_blocks(problem.on_store(problem.encoded.store), edges),
-        edges.touching,
-    )
+    room_in = _room_in_blocks(problem.on_store(problem.encoded.store), edges)
+    reach = edges.touching
     rows = problem.encoded.describe(lambda block: jax.device_get(room_in(block)) < reach)
     names = ", ".join(np.array(problem.labels(edges.predictor))[np.sort(columns)][:10])
     return [

@@ -114,9 +114,11 @@ class Problem:
 
     def on_rows(self, separation: Separation) -> Problem:
         """The same predictors on fewer rows, where more columns may be aliased."""
-        coordinates, values = {}, {}
+        coordinates = {}
+        values = {}
         for name, old in self.coordinates.items():
-            cells, own = self.encoded.cells[name], separation.restrictions[name]
+            cells = self.encoded.cells[name]
+            own = separation.restrictions[name]
             coordinates[name] = Coordinates.of(
                 separation.store, old.coding, cells, own, old.predictor.typical
             )
@@ -152,7 +154,8 @@ class Problem:
         constraints = [
             (self.scalars.get(name) or self.coordinates[name]).constraints for name in self.varying
         ]
-        joined, penalty = Constraints.joined([Constraints.none(0), *constraints]), self.penalty
+        joined = Constraints.joined([Constraints.none(0), *constraints])
+        penalty = self.penalty
         return Objective(
             self.separation.store,
             function,
@@ -165,7 +168,8 @@ class Problem:
 
     def levelled(self, function: RowFunction, names: Collection[str]) -> Objective:
         """With each of these predictors one number, or 0 if it has no intercept. All else is held."""
-        held, own = self.only().objective(function), {name: self.coordinates[name] for name in names}
+        held = self.only().objective(function)
+        own = {name: self.coordinates[name] for name in names}
         scalars = {name: c.predictor.typical for name, c in own.items() if c.constant is not None}
         predictors = {name: predictor for name, predictor in held.predictors.items() if name not in names}
         constants = {**held.constants, **dict.fromkeys(names, 0.0)}
@@ -225,7 +229,8 @@ class Problem:
 
     def started_at(self, start: Mapping[str, float]) -> Problem:
         """With the varying parameters that `start` names set to its values."""
-        state, values = self.state | dict(start), {}
+        state = self.state | dict(start)
+        values = {}
         for name in self.varying:
             labels = self.labels(name)
             if any(label in start for label in labels):

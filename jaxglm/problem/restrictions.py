@@ -80,7 +80,8 @@ class Restrictions:
 
     def constraints(self, coding: Coding, absent: np.ndarray) -> Constraints:
         """On the coefficients. Those that are `absent` have no rows, and take no part."""
-        matrix, present = coding.matrix, (coding.matrix @ absent.astype(float) == 0) & ~self.is_tested
+        matrix = coding.matrix
+        present = (coding.matrix @ absent.astype(float) == 0) & ~self.is_tested
         cells = np.flatnonzero(self.is_bounded & present & (self.leading == np.arange(self.design.size)))
         chains = [chain[present[chain]] for chain in self.chains.values()]
         rises = [matrix[chain[1:]] - matrix[chain[:-1]] for chain in chains]
@@ -105,7 +106,8 @@ class Restrictions:
 
     def check(self, coding: Coding) -> None:
         """Refuse constraints that cannot all hold, and name them."""
-        names, known = coding.cell_names, np.where(coding.column < 0, 0.0, self.given)
+        names = coding.cell_names
+        known = np.where(coding.column < 0, 0.0, self.given)
 
         def stated(cell: Any, side: str) -> str:
             if np.isnan(known[cell]):
@@ -187,7 +189,8 @@ def _group(own: Restrictions, factor: Factor, groups: Collection[Collection[Any]
 
 def _by_cell(own: Restrictions, term: Term, values: Any, argument: str) -> Iterator[tuple[Any, Any]]:
     """Each value with the cells that it applies to: a level and its group, or else the whole term."""
-    cells, leading = own.design.cells[term], own.leading
+    cells = own.design.cells[term]
+    leading = own.leading
     if isinstance(values, Mapping):
         for level, value in values.items():
             yield leading == leading[cells.start + find_cell(term, level, argument)], value

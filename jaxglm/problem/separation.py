@@ -61,7 +61,8 @@ class Separation:
             terms = [t for t in design.terms if t.is_one_factor or (codings and t.factors and not t.numerics)]
             if not terms or not any(ends) or (codings and all(term.is_one_factor for term in terms)):
                 continue
-            own, cells = self.restrictions[name], self.encoded.cells[name]
+            own = self.restrictions[name]
+            cells = self.encoded.cells[name]
             some = {
                 key: np.bincount(own.leading, self.kept_rows.by_cell(cells, key), design.size)[own.leading]
                 > 0
@@ -77,7 +78,8 @@ class Separation:
         return self
 
     def _without_cells(self, name: str, term: Term, signs: np.ndarray) -> Separation:
-        direction, cells = np.zeros(len(signs)), self.encoded.designs[name].cells[term]
+        direction = np.zeros(len(signs))
+        cells = self.encoded.designs[name].cells[term]
         direction[cells] = signs[cells]
         store = _without_moved(self.store, self.encoded.cells[name].weights(direction), self.ends[name], 0.5)
         limits = self.limits | {name: [*self.limits.get(name, []), direction]}
@@ -85,7 +87,8 @@ class Separation:
 
     def along(self, name: str, coordinates: Coordinates, step: np.ndarray) -> Separation | None:
         """Set aside the rows that `step` moves, if it moves every one of them towards its own end."""
-        ends, weights = self.ends.get(name, (0, 0)), coordinates.predictor.columns.matrix @ step
+        ends = self.ends.get(name, (0, 0))
+        weights = coordinates.predictor.columns.matrix @ step
         penalised = np.abs(step[coordinates.penalty > 0]).max(initial=0)
         if not any(ends) or penalised > 1e-6 * np.abs(step).max(initial=0):
             return None

@@ -79,7 +79,8 @@ def starting_values(options: FitOptions, problem: Problem) -> dict[str, float]:
         if not start and usable.any() and not options.held:
             raise FormulaError("The fit in start= shares no parameter with this model. Give values by name.")
         return start
-    start, bounds = {}, {scalar.label: (scalar.lower, scalar.upper) for scalar in problem.scalars.values()}
+    start = {}
+    bounds = {scalar.label: (scalar.lower, scalar.upper) for scalar in problem.scalars.values()}
     for name, value in options.start.items():
         if name not in known:
             raise FormulaError(f"start= names {name!r}, which is not a parameter. {suggest(name, known)}")
@@ -109,7 +110,8 @@ def solve(
     iterations = 0
     while True:
         objective = problem.objective(function)
-        point, first = first or first_point(objective, problem.theta), None
+        point = first or first_point(objective, problem.theta)
+        first = None
         if not point.finite:
             raise _failure("the log-likelihood is not finite at the start", iterations, problem, [], advice)
         if options.optimizer != "newton" and objective.size:
@@ -120,7 +122,8 @@ def solve(
         result = maximise_fully(
             objective, point, iteration_limit(problem, options), drifts, not drifts.is_all
         )
-        problem, iterations = problem.at(result.theta), iterations + result.iterations
+        problem = problem.at(result.theta)
+        iterations = iterations + result.iterations
         if result.status is Status.DRIFTING and drifts.found is not None:
             problem = problem.on_rows(drifts.found)
         elif (narrower := with_nearest_edges(problem) or without_steep_rows(problem)) is not None:

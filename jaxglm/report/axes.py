@@ -88,13 +88,16 @@ def exposure_bars(axes: Axes, x: np.ndarray, exposure: np.ndarray, is_curve: boo
 
 def fit_range(axes: Axes, central: np.ndarray, limits: np.ndarray) -> None:
     """One thin level with wild limits must not flatten the rest. The foot is kept clear for the bars."""
-    central, limits = central[np.isfinite(central)], limits[np.isfinite(limits)]
+    central = central[np.isfinite(central)]
+    limits = limits[np.isfinite(limits)]
     if not len(central):
         return
-    low, high = central.min(), central.max()
+    low = central.min()
+    high = central.max()
     if len(limits):
         reach = 1.5 * max(high - low, 0.1 * abs(high))
-        low, high = min(low, max(limits.min(), low - reach)), max(high, min(limits.max(), high + reach))
+        low = min(low, max(limits.min(), low - reach))
+        high = max(high, min(limits.max(), high + reach))
     span = (high - low) or abs(high) or 1.0
     axes.set_ylim(low - 0.45 * span, high + 0.06 * span)
     if central.min() >= 0:

@@ -58,7 +58,8 @@ def _by_level(table: pd.DataFrame, series: dict[str, pd.Series], measure: str, b
     """Lines over exposure bars. A second level of the index gives a line for each of its values."""
     figure, (axes,) = new_axes(table.attrs["title"])
     outer = table.index.get_level_values(0)
-    is_curve, name = outer.dtype.kind in "fM", str(outer.name)
+    is_curve = outer.dtype.kind in "fM"
+    name = str(outer.name)
     exposure = table["exposure"].groupby(outer, sort=is_curve).sum()
     if table.index.nlevels > 1 and not is_curve:
         exposure = exposure[[own for own in table.index.levels[0] if own in exposure.index]]
@@ -72,7 +73,8 @@ def _by_level(table: pd.DataFrame, series: dict[str, pd.Series], measure: str, b
     )
     if outer.name in table.attrs.get("log_axes", ()):
         by_ratios(axes.xaxis)
-    x, lines = places[outer].to_numpy(float), _lines(table, series)
+    x = places[outer].to_numpy(float)
+    lines = _lines(table, series)
     handles = []
     for index, (rows, values) in enumerate(lines.values()):
         order = rows[np.argsort(x[rows])]
@@ -108,7 +110,8 @@ def _have_an_order(levels: pd.Index) -> bool:
 def _lines(table: pd.DataFrame, series: dict[str, pd.Series]) -> dict[Any, tuple[np.ndarray, pd.Series]]:
     if table.index.nlevels == 1:
         return {name: (np.arange(len(table)), values) for name, values in series.items()}
-    inner, (values,) = table.index.get_level_values(1), series.values()
+    inner = table.index.get_level_values(1)
+    (values,) = series.values()
     largest = table["exposure"].groupby(inner).sum().nlargest(len(COLOURS)).index
     return {own: (np.flatnonzero(inner == own), values) for own in table.index.levels[1] if own in largest}
 

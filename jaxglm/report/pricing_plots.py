@@ -46,10 +46,8 @@ def _curves(table: pd.DataFrame, column: str | None) -> Figure:
             band = axes.fill_between(
                 changes, *np.quantile(values, [0.1, 0.9], axis=0), color=COLOURS[0], alpha=0.15, linewidth=0
             )
-            handles, names = (
-                [axes.plot(changes, values.mean(axis=0), color=COLOURS[0])[0], band],
-                ["mean", "middle 80%"],
-            )
+            handles = [axes.plot(changes, values.mean(axis=0), color=COLOURS[0])[0], band]
+            names = ["mean", "middle 80%"]
         axes.set(xlabel="change in the price", ylabel="expected profit" if measure == "profit" else measure)
         axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     legend(panels[-1], handles, names)
@@ -77,7 +75,8 @@ def _frontier(table: pd.DataFrame, column: str | None) -> Figure:
 def _monitor(table: pd.DataFrame, column: str | None) -> Figure:
     """The band is where the demand ratio falls 95% of the time, if the model is right."""
     measures = [column] if column else [name for name in ("demand_ratio", "claims_ratio") if name in table]
-    (figure, panels), x = new_axes(table.attrs["title"], len(measures)), np.arange(len(table))
+    (figure, panels) = new_axes(table.attrs["title"], len(measures))
+    x = np.arange(len(table))
     for axes, measure in zip(panels, measures, strict=True):
         axes.plot(x, table[measure], "o-", color=COLOURS[0], markersize=4)
         if measure == "demand_ratio":

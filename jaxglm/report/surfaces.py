@@ -34,7 +34,8 @@ def surface(table: pd.DataFrame, measure: str) -> Figure:
         norm = CenteredNorm(0, np.abs(seen[np.isfinite(seen)]).max(initial=1e-9))
         for axes, (title, rows) in zip(all_axes, panels.items(), strict=True):
             values, exposure = (rows[column].unstack(0) for column in (measure, "exposure"))
-            x, y = positions_on(axes.xaxis, values.columns), positions_on(axes.yaxis, values.index)
+            x = positions_on(axes.xaxis, values.columns)
+            y = positions_on(axes.yaxis, values.index)
             mesh = axes.pcolormesh(
                 x, y, to_colour(values.to_numpy()), norm=norm, cmap="RdBu_r", shading="gouraud"
             )

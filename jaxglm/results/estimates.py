@@ -132,7 +132,8 @@ class Effects:
         for term in shown:
             is_shrunk[self.coding.columns(term)] = terms.index(term) in self.shrunk
         average = (shares @ contrasts) * is_shrunk
-        diagonal, factor = covariance.diagonal[self.span], covariance.factor[self.span]
+        diagonal = covariance.diagonal[self.span]
+        factor = covariance.factor[self.span]
         separate = contrasts**2 @ diagonal - 2 * (contrasts @ (average * diagonal)) + average**2 @ diagonal
         return np.maximum(separate, 0) + ((contrasts @ factor - average @ factor) ** 2).sum(axis=1)
 

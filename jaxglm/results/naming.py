@@ -21,7 +21,8 @@ def name_estimates(
     problem: Problem, solutions: Sequence[Solution], hidden: int = 0
 ) -> tuple[Estimates, dict[str, Effects]]:
     """Of what varies in `problem`. The solutions are independent, and what none of them covers was fixed."""
-    names, transform = problem.names, problem.transform
+    names = problem.names
+    transform = problem.transform
     for name, count in Counter(names[: len(names) - hidden]).items():
         if count > 1:
             raise FormulaError(f"Two parameters would both be called {name!r}. Rename the column.")
@@ -39,7 +40,9 @@ def name_estimates(
     covariance = Covariance(transform @ diagonal.sum(axis=1), transform @ factor)
     solved = {name for solution in solutions for name in solution.problem.varying}
     status: list[str] = []
-    effects, gradients, values = {}, [np.zeros(0)], problem.parameters
+    effects = {}
+    gradients = [np.zeros(0)]
+    values = problem.parameters
     for name, span in problem.spans.items():
         if name in problem.scalars:
             scalar = problem.scalars[name]
@@ -82,8 +85,10 @@ def parameter_count(estimates: Estimates) -> float:
 
 
 def _effects(problem: Problem, name: str, first: int) -> Effects:
-    coordinates, encoded = problem.coordinates[name], problem.encoded
-    coding, blind = coordinates.coding, None
+    coordinates = problem.coordinates[name]
+    encoded = problem.encoded
+    coding = coordinates.coding
+    blind = None
     if len(coordinates.aliased):
         # Unrelated weights, so that no row's moves along two null vectors cancel.
         weights = np.random.default_rng(0).uniform(1, 2, len(coordinates.aliased))
@@ -96,8 +101,10 @@ def _effects(problem: Problem, name: str, first: int) -> Effects:
 
 
 def _statuses(problem: Problem, name: str, effects: Effects, variances: np.ndarray) -> list[str]:
-    coding, own = effects.coding, problem.coordinates[name]
-    aliased, held = np.isin(np.arange(coding.size), own.aliased), ~np.isnan(own.held)
+    coding = effects.coding
+    own = problem.coordinates[name]
+    aliased = np.isin(np.arange(coding.size), own.aliased)
+    held = ~np.isnan(own.held)
     pinned = np.isin(np.arange(coding.size), own.limits.matrix.indices) & (variances == 0)
     pinned[on_edges(problem, name)] = True
     status = np.select([held, aliased, pinned], ["fixed", "aliased", "bound"], "")
@@ -108,7 +115,8 @@ def _statuses(problem: Problem, name: str, effects: Effects, variances: np.ndarr
 
 
 def separated_rows(problem: Problem) -> float:
-    store, whole = problem.separation.store, problem.encoded.store
+    store = problem.separation.store
+    whole = problem.encoded.store
     return 0.0 if store is whole else replicates(whole) - replicates(store)
 
 

@@ -77,7 +77,9 @@ class _FromTable:
             points, heights = zip(*sorted(own.table.items()), strict=True)
             return np.log(np.interp(self.atoms[0].expression.finite_numbers(table), points, heights))
         found = [atom_labels(atom, table) for atom in self.atoms]
-        of_rows, of_keys, sizes = [], [], []
+        of_rows = []
+        of_keys = []
+        sizes = []
         for labels, keys in zip(found, zip(*keys_of_table(own), strict=True), strict=True):
             levels = {level: index for index, level in enumerate(dict.fromkeys(map(label, keys)))}
             by_number = labels.from_numbers or not all(isinstance(key, str) for key in keys)

@@ -71,7 +71,8 @@ class Scored:
     @classmethod
     def on(cls, result: Result, table: Table, predictors: Collection[str], unseen: str) -> Scored:
         rows = Rows.of(_variables(result, predictors), table, allow_unseen=unseen == "base")
-        values, undetermined = {}, np.zeros(rows.count, bool)
+        values = {}
+        undetermined = np.zeros(rows.count, bool)
         for name, own in result.effects.items():
             if name in predictors:
                 values[name], blind = own.evaluate(rows, result.estimates)

@@ -79,7 +79,8 @@ def _amount(value: float) -> str:
 
 
 def _goodness(result: Result) -> Section:
-    statistics, df = result.statistics, result.statistics.df_resid
+    statistics = result.statistics
+    df = result.statistics.df_resid
     per_df = {
         "Deviance": statistics.deviance,
         "Scaled deviance": statistics.scaled_deviance,
@@ -145,9 +146,11 @@ def _parameters(result: Result, level: float) -> Section:
 
 def _reading_notes(result: Result) -> list[str]:
     """What a reader must know, not to take a coefficient for the whole of an effect."""
-    interacting, shrunk = [], []
+    interacting = []
+    shrunk = []
     for predictor, effects in result.effects.items():
-        terms, prefix = effects.coding.design.terms, result.spec.prefix(predictor)
+        terms = effects.coding.design.terms
+        prefix = result.spec.prefix(predictor)
         for index, term in enumerate(terms):
             if term.variables and any(set(other.variables) > set(term.variables) for other in terms):
                 interacting.append(prefix + term.name)

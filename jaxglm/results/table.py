@@ -25,7 +25,8 @@ def quantile(level: float, df: float = math.inf) -> float:
 def wald_columns(estimate: np.ndarray, stderr: np.ndarray, level: float, df: float) -> dict[str, np.ndarray]:
     """Limits and a test against 0: chi-square where `df` is infinite, else t."""
     with np.errstate(all="ignore"):
-        ratio, reach = estimate / stderr, quantile(level, df) * stderr
+        ratio = estimate / stderr
+        reach = quantile(level, df) * stderr
         columns = {
             "estimate": estimate,
             "stderr": stderr,
@@ -54,7 +55,8 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
         }
         parts.append(pd.DataFrame(columns, index=names))
     table = pd.concat(parts).rename_axis("parameter")
-    position, is_log = table.pop("position").to_numpy(), table.pop("is_log").to_numpy(bool)
+    position = table.pop("position").to_numpy()
+    is_log = table.pop("is_log").to_numpy(bool)
 
     def pick(values: np.ndarray, otherwise: float | str) -> np.ndarray:
         return np.append(values, otherwise)[position]
@@ -85,8 +87,10 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
 
 
 def _cells(result: Result, predictor: str) -> pd.DataFrame:
-    effects, prefix = result.effects[predictor], result.spec.prefix(predictor)
-    coding, terms = effects.coding, effects.coding.design.terms
+    effects = result.effects[predictor]
+    prefix = result.spec.prefix(predictor)
+    coding = effects.coding
+    terms = effects.coding.design.terms
     has_levels = np.concatenate(
         [np.full(term.size, bool(term.factors) or not term.numerics) for term in terms]
     )

@@ -60,8 +60,11 @@ def relativities(fit: Fit, term: str, level: float = 0.95, *, data: Any = None) 
 
 
 def _effect_table(grid: EffectGrid, level: float) -> pd.DataFrame:
-    fit, contrasts, exposure = grid.fit, grid.contrasts, grid.exposure
-    effects, estimates = fit.result.effects[grid.predictor], fit.result.estimates
+    fit = grid.fit
+    contrasts = grid.contrasts
+    exposure = grid.exposure
+    effects = fit.result.effects[grid.predictor]
+    estimates = fit.result.estimates
     all_levels = not any(axis.is_numeric for axis in grid.axes)
     shares = np.nan_to_num(exposure / exposure.sum()) if all_levels else np.zeros(len(exposure))
     variances = effects.variances(contrasts, estimates.covariance, shares, grid.standing_terms)
@@ -134,12 +137,15 @@ def consistency(
     """
     fit = attached(fit, data, "consistency")
     grid = EffectGrid.of(fit, term, None, "consistency")
-    predictor, factors = grid.predictor, Design(tuple(grid.terms)).factors
-    encoded, effects = training_of(fit).problem.encoded, fit.result.effects[predictor]
+    predictor = grid.predictor
+    factors = Design(tuple(grid.terms)).factors
+    encoded = training_of(fit).problem.encoded
+    effects = fit.result.effects[predictor]
     groups = _subsets(fit, by, seed)
     model = keeping_bases(fit)
     options = FitOptions(fit.result.statistics.information, start=fit, reml=fit.result.statistics.reml)
-    tables, parts = {}, []
+    tables = {}
+    parts = []
     for code in np.unique(groups.codes):
         name = groups.labels[code]
         try:
@@ -209,9 +215,11 @@ def _same_in_all(parts: list[Fit], predictor: str, terms: list[Term]) -> float:
     )
     if not usable.any():
         return np.nan
-    values, precisions = [], []
+    values = []
+    precisions = []
     for own, at in zip(parts, places, strict=True):
-        covariance, at = own.result.estimates.covariance, at[usable]
+        covariance = own.result.estimates.covariance
+        at = at[usable]
         matrix = np.diag(covariance.diagonal[at]) + covariance.factor[at] @ covariance.factor[at].T
         lengths = np.outer(*[np.sqrt(matrix.diagonal())] * 2)
         values.append(own.result.estimates.values[at])

@@ -66,8 +66,10 @@ def associations(
     check_count("bins", bins)
     given = Predictions(data, "0", "0", exposure=exposure)
     found = outcome_totals(given, None, "associations", by=columns or [], most=1_000)
-    groups, shares = groups_of(found, bins), found.totals["exposure"] / found.totals["exposure"].sum()
-    margins, result = [np.bincount(own.codes, shares) for own in groups], np.eye(len(groups))
+    groups = groups_of(found, bins)
+    shares = found.totals["exposure"] / found.totals["exposure"].sum()
+    margins = [np.bincount(own.codes, shares) for own in groups]
+    result = np.eye(len(groups))
     for i, j in combinations(range(len(groups)), 2):
         joint = sp.csr_array((shares, (groups[i].codes, groups[j].codes))).tocoo()
         excess = (joint.data**2 / (margins[i][joint.row] * margins[j][joint.col])).sum() - 1

@@ -45,8 +45,10 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
     fit = attached(fit, data, "residuals")
     if np.isinf(fit.loglik):
         raise DataError("Every row is fitted exactly, so all residuals are 0.")
-    (_, sample, values), rows = row_inputs(fit, None, "residuals"), glm_rows(fit.result.glm)
-    count, certain = len(sample.table), np.isinf(values[MEAN])
+    (_, sample, values) = row_inputs(fit, None, "residuals")
+    rows = glm_rows(fit.result.glm)
+    count = len(sample.table)
+    certain = np.isinf(values[MEAN])
     own = map_rows(_Parts(rows), values, count, fit.result.placement)
     stored = with_leverage(training_of(fit).problem, rows).separation.store
     leverage = stored.by_row(lambda block: block.columns["leverage"])
@@ -96,20 +98,26 @@ def _quantile_residuals(fit: Fit, row: Values, rng: np.random.Generator) -> np.n
     """From the nearer tail, so that an outlier stays finite."""
     below, at, above = _tails(fit, row)
     share = rng.random(len(below))
-    lower, upper = np.logaddexp(below, at + np.log(share)), np.logaddexp(above, at + np.log1p(-share))
+    lower = np.logaddexp(below, at + np.log(share))
+    upper = np.logaddexp(above, at + np.log1p(-share))
     return np.where(lower < upper, special.ndtri_exp(lower), -special.ndtri_exp(upper))
 
 
 def _tails(fit: Fit, row: Values) -> tuple[np.ndarray, Any, np.ndarray]:
     """The log-probabilities of less than the outcome, of just that, and of more."""
-    family, volume = fit.result.glm.family.name, row["exposure"] * row["weight"]
-    rate, mean, phi = row["y"] / row["exposure"], row["mean"], row["scale"] / volume
+    family = fit.result.glm.family.name
+    volume = row["exposure"] * row["weight"]
+    rate = row["y"] / row["exposure"]
+    mean = row["mean"]
+    phi = row["scale"] / volume
     if family == "normal":
         z = (rate - mean) / np.sqrt(phi)
         return special.log_ndtr(z), -np.inf, special.log_ndtr(-z)
     if family == "tweedie":
         none = np.where(mean > 0, -(mean ** (2 - fit.power)) / ((2 - fit.power) * phi), 0.0)
-        below, above, some = np.full(len(rate), -np.inf), np.log(-np.expm1(none)), rate > 0
+        below = np.full(len(rate), -np.inf)
+        above = np.log(-np.expm1(none))
+        some = rate > 0
         arguments = rate[some], mean[some], phi[some], fit.power
         below[some], above[some] = (
             densities.tweedie_log_cdf(*arguments),
@@ -117,7 +125,8 @@ def _tails(fit: Fit, row: Values) -> tuple[np.ndarray, Any, np.ndarray]:
         )
         return below, np.where(some, -np.inf, none), above
     if family == "gamma":
-        shape, x = 1 / phi, rate / (phi * mean)
+        shape = 1 / phi
+        x = rate / (phi * mean)
         return np.log(special.gammainc(shape, x)), -np.inf, np.log(special.gammaincc(shape, x))
     from scipy import stats
 
@@ -125,13 +134,15 @@ def _tails(fit: Fit, row: Values) -> tuple[np.ndarray, Any, np.ndarray]:
         law = stats.invgauss(mean * phi, scale=1 / phi)
         return law.logcdf(rate), -np.inf, law.logsf(rate)
     pooled = np.where(row["exposure"] == 1, row["weight"], 1.0)
-    y, units = row["y"] * pooled, row["exposure"] * pooled
+    y = row["y"] * pooled
+    units = row["exposure"] * pooled
     if family == "binomial":
         law = stats.binom(np.round(units), mean)
     elif family == "poisson" or fit.dispersion == 0:
         law = stats.poisson(units * mean)
     else:
-        y, law = row["y"], stats.nbinom(1 / row["phi"], 1 / (1 + row["phi"] * row["exposure"] * mean))
+        y = row["y"]
+        law = stats.nbinom(1 / row["phi"], 1 / (1 + row["phi"] * row["exposure"] * mean))
     y = np.where(np.abs(y - np.round(y)) < 1e-6, np.round(y), np.nan)
     return np.log(law.cdf(y - 1)), law.logpmf(y), np.log(law.sf(y))
 

@@ -44,7 +44,8 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
         The likelihood-ratio test of each candidate, with the best `aic_change` first.
     """
     fit = by_likelihood(attached(fit, data, "rank_terms"))
-    source, results = training_of(fit).problem.encoded.source, {}
+    source = training_of(fit).problem.encoded.source
+    results = {}
     plain = holding_scale(fit.model, fit)
     options = FitOptions(start=fit)
     smaller = fit if plain is fit.model else fit_encoded(plain, training_of(fit).problem.encoded, options)
@@ -74,7 +75,8 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
 
 def _pairs(fit: Fit) -> list[str]:
     terms = next(iter(fit.result.designs.values())).terms if fit.result.designs else ()
-    factors, present = [t.factors[0] for t in terms if t.is_one_factor], [set(t.variables) for t in terms]
+    factors = [t.factors[0] for t in terms if t.is_one_factor]
+    present = [set(t.variables) for t in terms]
     pairs = [f"{a.atom.source}:{b.atom.source}" for a, b in combinations(factors, 2) if {a, b} not in present]
     if not pairs:
         raise FormulaError("The fit has no pair of factors left to interact. List the candidates.")
@@ -169,7 +171,8 @@ def _profile(
     powers = list(powers) if isinstance(powers, Iterable) else []
     if not powers or not all(map(is_number, powers)):
         raise FormulaError("powers= takes a list of numbers.")
-    columns, rows = ["deviance", "loglik", "dispersion"], {}
+    columns = ["deviance", "loglik", "dispersion"]
+    rows = {}
     for power, model in {float(power): model_at(float(power)) for power in sorted(powers)}.items():
         try:
             own = fit_encoded(model, training_of(fit).problem.encoded, FitOptions(start=start))

@@ -38,7 +38,8 @@ def compare(
     Returns:
         One row of `df`, `statistic` and `pvalue`.
     """
-    small, large = attached(small, data, "compare"), attached(large, data, "compare")
+    small = attached(small, data, "compare")
+    large = attached(large, data, "compare")
     test = chosen_test(large, test)
     check_same_rows(small, large)
     if test == "wald":
@@ -46,7 +47,8 @@ def compare(
     if not assume_nested:
         Nesting.of(small, large)
     large = ready_for(test, large)
-    denominator, (small, large) = f_denominator(large), _on_one_scale(by_likelihood(small), large)
+    denominator = f_denominator(large)
+    (small, large) = _on_one_scale(by_likelihood(small), large)
     df = large.result.statistics.parameters - small.result.statistics.parameters
     _check_df(df)
     statistic = 2 * (height(large) - height(small))
@@ -106,7 +108,8 @@ def movement(before: Fit, after: Fit) -> pd.DataFrame:
     """
     for fit in (before, after):
         check_fit(fit, "movement")
-    one, other = before.table(), after.table()
+    one = before.table()
+    other = after.table()
     if one["relativity"].isna().all() != other["relativity"].isna().all():
         raise FormulaError("Only one of the fits has relativities. Give fits with the same link.")
     names = one.index.append(other.index.difference(one.index, sort=False))

@@ -81,7 +81,8 @@ class _Parameters(Mapping[str, Any]):
     """Records which estimates a function reads, so that only those are differentiated."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.read = fit, dict[int, Any]()
+        self.fit = fit
+        self.read = dict[int, Any]()
         self.positions = {name: index for index, name in enumerate(fit.params.index)}
         self.others: dict[str, int] = {}
         for predictor, effects in fit.result.effects.items():
@@ -133,7 +134,8 @@ def _linearised(fit: Fit, function: Function) -> tuple[list[Any], np.ndarray, np
 
     with jax_settings(), plain_errors(function):
         result = function(parameters)
-        values, read = np.array(as_vector(result)), list(parameters.read)
+        values = np.array(as_vector(result))
+        read = list(parameters.read)
         slopes = np.zeros((len(values), len(fit.result.estimates.names)))
         if read:
             with differentiating(function):

@@ -67,8 +67,10 @@ def containing(fit: Fit, predictor: str, term: Term) -> list[Term]:
 
 def no_effect(fit: Fit, predictor: str, term: Term) -> Hypothesis:
     """Type 3: the term has no effect, averaged evenly over the factors that it interacts with."""
-    effects, leaders = fit.result.effects[predictor], restrictions_of(fit)[predictor].leaders
-    coding, design = effects.coding, effects.coding.design
+    effects = fit.result.effects[predictor]
+    leaders = restrictions_of(fit)[predictor].leaders
+    coding = effects.coding
+    design = effects.coding.design
     averages = sp.csr_array((term.size, design.size))
     for other in (term, *containing(fit, predictor, term)):
         weights = np.ones(other.size)
@@ -87,7 +89,8 @@ def no_effect(fit: Fit, predictor: str, term: Term) -> Hypothesis:
 
 def _against_bases(fit: Fit, predictor: str, term: Term) -> sp.csr_array:
     """The differences that turn a value for each of the term's cells into the term's own coefficients."""
-    coding, cells = fit.result.effects[predictor].coding, np.arange(term.size)
+    coding = fit.result.effects[predictor].coding
+    cells = np.arange(term.size)
     has_none = coding.column[coding.design.cells[term]] < 0
     to_base = {f: (coding.bases[f] - term.positions(f)) * term.strides[f] for f in term.factors}
     moves = [move for move in to_base.values() if has_none[move == 0].all()]

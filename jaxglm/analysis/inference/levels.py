@@ -31,7 +31,8 @@ class Pairs:
         cls, fit: Fit, predictor: str, contrasts: sp.csr_array, first: np.ndarray, second: np.ndarray
     ) -> Pairs:
         """`contrasts` gives each cell's effect from the predictor's coefficients."""
-        effects, estimates = fit.result.effects[predictor], fit.result.estimates
+        effects = fit.result.effects[predictor]
+        estimates = fit.result.estimates
         values = contrasts @ estimates.reported[effects.span]
         own = contrasts**2 @ estimates.covariance.diagonal[effects.span]
         shared = contrasts @ estimates.covariance.factor[effects.span]
@@ -74,10 +75,12 @@ def differences(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     leading = restrictions_of(fit)[predictor].leading[cells] - cells.start
     labels = pd.Series(level_names(found)).groupby(leading).agg(" + ".join)
     first, second = np.triu_indices(len(labels), 1)
-    contrasts, held = fit.result.effects[predictor].coding.matrix[cells], {}
+    contrasts = fit.result.effects[predictor].coding.matrix[cells]
+    held = {}
     if found.is_one_factor:
         grid = EffectGrid.of(fit, fit.result.spec.qualifier(predictor) + found.name, None, "differences")
-        contrasts, held = grid.contrasts, grid.held
+        contrasts = grid.contrasts
+        held = grid.held
     pairs = Pairs.of(
         fit, predictor, contrasts, labels.index.to_numpy()[first], labels.index.to_numpy()[second]
     )

@@ -66,7 +66,8 @@ class LikelihoodRatio:
             raise ConvergenceError("The log-likelihood is not finite at any start for the restricted model.")
         steps = secant_steps(surface, point, factorisation.solve, units, 2.0) if factorisation else iter(())
         for point, step in islice(steps, _MOST_SECANT_STEPS):
-            rest, fall = step @ point.gradient / 2, self.top.value - point.value
+            rest = step @ point.gradient / 2
+            fall = self.top.value - point.value
             if rest <= _PRECISION * max(fall, 1e-4) + 1e-15 * point.magnitude:
                 return max(2 * (fall - rest), 0.0), surface.expanded(point.theta + step)
         own = training_of(self.fit)
@@ -80,7 +81,8 @@ class LikelihoodRatio:
         return max(2 * (self.top.value - restricted.value), 0.0), surface.expanded(restricted.theta)
 
     def _surface(self, hypothesis: Hypothesis) -> Restricted:
-        own, (positions, kept) = training_of(self.fit), varying_positions(self.fit)
+        own = training_of(self.fit)
+        (positions, kept) = varying_positions(self.fit)
         rows = sp.csr_array(hypothesis.rows[:, positions] @ own.problem.transform)
         targets = (
             hypothesis.targets - hypothesis.rows @ self.fit.result.estimates.values + rows @ self.top.theta
@@ -95,10 +97,12 @@ class LikelihoodRatio:
             return Restricted.holding(own.objective, pivots, theta)
         if block.count_nonzero() > len(pivots):
             untangle = sp.csr_array(inv(sp.csc_array(block)))
-            rows, targets = sp.csr_array(untangle @ rows), untangle @ targets
+            rows = sp.csr_array(untangle @ rows)
+            targets = untangle @ targets
         if abs(rows).max() > _STEEPEST_EQUATION * np.abs(rows[:, pivots].data).min():
             # Solved for a coordinate that they barely involve, as among a year's powers, they lose digits.
             pivots = scipy.linalg.qr(rows.toarray(), mode="r", pivoting=True)[1][: len(pivots)]
             untangle = np.linalg.inv(rows[:, pivots].toarray())
-            rows, targets = sp.csr_array(untangle @ rows), untangle @ targets
+            rows = sp.csr_array(untangle @ rows)
+            targets = untangle @ targets
         return Restricted.solving(own.objective, pivots, rows, targets)

@@ -32,7 +32,8 @@ class GroupEstimates:
 
     @classmethod
     def of(cls, fit: Fit, predictor: str, factor: Factor, leaders: np.ndarray) -> GroupEstimates:
-        effects, estimates = fit.result.effects[predictor], fit.result.estimates
+        effects = fit.result.effects[predictor]
+        estimates = fit.result.estimates
         cells = effects.coding.design.cells[Term((factor,))].start + leaders
         parts = estimates.reported, estimates.covariance.diagonal, estimates.covariance.factor
         return cls(leaders, *(effects.by_cell(part)[cells] for part in parts))
@@ -44,13 +45,15 @@ class GroupEstimates:
         """
         while len(self.leaders) > 1:
             order = np.arange(len(self.leaders)) if ordered else np.argsort(self.values, kind="stable")
-            first, second = order[:-1], order[1:]
+            first = order[:-1]
+            second = order[1:]
             gaps = np.diff(np.clip(self.values[order], -FAR, FAR))
             infinite = np.isinf(self.values[first]) != np.isinf(self.values[second])
             variances = self.separate[first] + self.separate[second]
             variances += (np.diff(self.shared[order], axis=0) ** 2).sum(axis=1)
             if infinite.any():
-                best, statistic = np.argmin(np.where(infinite, np.abs(gaps), np.inf)), math.nan
+                best = np.argmin(np.where(infinite, np.abs(gaps), np.inf))
+                statistic = math.nan
             elif (variances > 0).all():
                 best = np.argmin(gaps**2 / variances)
                 statistic = gaps[best] ** 2 / variances[best]

@@ -88,7 +88,8 @@ def merge_levels(
         raise FormulaError(f"alpha={alpha!r} must be a significance level between 0 and 1, such as 0.05.")
     fit = attached(fit, data, "merge_levels")
     targets = _targets(fit, True if terms is None else terms, "terms=")
-    in_order, steps = _targets(fit, ordered, "ordered="), []
+    in_order = _targets(fit, ordered, "ordered=")
+    steps = []
     for predictor, factor in targets if terms is not None else ():
         own = restrictions_of(fit)[predictor]
         if (
@@ -113,14 +114,17 @@ def merge_levels(
         if not run or run[0].pvalue < merges[target].pvalue - 1e-9:
             run = [merges[target]]
         leaders = restrictions[predictor].leaders.setdefault(factor, np.arange(factor.size))
-        name, levels = fit.result.spec.prefix(predictor) + factor.name, np.array(factor.levels)
-        loglik, aic = fit.loglik, fit.aic
+        name = fit.result.spec.prefix(predictor) + factor.name
+        levels = np.array(factor.levels)
+        loglik = fit.loglik
+        aic = fit.aic
         for merge in run:
             labels = [" + ".join(levels[leaders == leader]) for leader in (merge.first, merge.second)]
             leaders[leaders == max(merge.first, merge.second)] = min(merge.first, merge.second)
             pvalue = math.nan if math.isnan(merge.statistic) else merge.pvalue
             fall = merge.statistic * _likelihood_scale(fit)
-            loglik, aic = loglik - fall / 2, aic + fall - 2
+            loglik = loglik - fall / 2
+            aic = aic + fall - 2
             steps.append([name, *labels, merge.df, merge.statistic, pvalue, loglik, aic])
         fit = with_errors_as(fit, refitted(fit, variant(fit.model, groups=_groups(fit, restrictions))))
         steps[-1][-2:] = fit.loglik, fit.aic
@@ -134,7 +138,9 @@ def merge_levels(
 def _plain_groups(fit: Fit, target: Target, restrictions: Restrictions, ordered: bool) -> np.ndarray:
     """The leaders of the groups of a factor that is in no interaction and has no constraint. Else none."""
     predictor, factor = target
-    term, design, effects = Term((factor,)), restrictions.design, fit.result.effects[predictor]
+    term = Term((factor,))
+    design = restrictions.design
+    effects = fit.result.effects[predictor]
     if [other for other in design.terms if factor in other.factors] != [term] or term in restrictions.chains:
         return np.zeros(0, int)
     cells = design.cells[term]
@@ -220,10 +226,8 @@ def _least_different(fit: Fit, target: Target, restrictions: Restrictions, order
     if terms == [Term((factor,))]:
         with np.errstate(all="ignore"):
             tied = (pairs.stderr == 0) & (np.abs(pairs.difference) < 1e-9)
-            df, statistics = (
-                np.ones(len(first), int),
-                np.where(tied, 0.0, (pairs.difference / pairs.stderr) ** 2),
-            )
+            df = np.ones(len(first), int)
+            statistics = np.where(tied, 0.0, (pairs.difference / pairs.stderr) ** 2)
     else:
         df, statistics = np.array(
             [_joint(fit, target, terms, *pair) for pair in zip(first, second, strict=True)]
@@ -235,8 +239,10 @@ def _least_different(fit: Fit, target: Target, restrictions: Restrictions, order
 
 def _candidates(restrictions: Restrictions, factor: Factor, ordered: bool) -> tuple[np.ndarray, ...]:
     """The pairs of groups that may merge, each group by its leader."""
-    leaders, free = restrictions.leaders.get(factor, np.arange(factor.size)), np.ones(factor.size, bool)
-    design, term = restrictions.design, Term((factor,))
+    leaders = restrictions.leaders.get(factor, np.arange(factor.size))
+    free = np.ones(factor.size, bool)
+    design = restrictions.design
+    term = Term((factor,))
     allowed = np.ones((factor.size,) * 2, bool)
     for other, cells in design.cells.items():
         if factor in other.factors:
@@ -268,7 +274,9 @@ def _with_nearest(fit: Fit, target: Target, pairs: Pairs) -> _Merge:
 
 def _joint(fit: Fit, target: Target, terms: list[Term], first: int, second: int) -> tuple[int, float]:
     """The Wald test that two levels agree in every cell that has an estimate."""
-    effects, factor, estimates = fit.result.effects[target[0]], target[1], fit.result.estimates
+    effects = fit.result.effects[target[0]]
+    factor = target[1]
+    estimates = fit.result.estimates
     matrix = effects.coding.matrix @ sp.eye_array(effects.coding.size, len(estimates.names), k=effects.first)
 
     def at(level: int) -> sp.csr_array:

@@ -106,7 +106,8 @@ def _check_constraints(small: Fit, large: Fit) -> None:
 
 def _glm_scalars(small: Fit, large: Fit) -> dict[str, float]:
     """The large model's scalars that the small one holds. A Poisson's k of 0 is on the edge, and left out."""
-    one, other = small.model, large.model
+    one = small.model
+    other = large.model
     families = one.spec.family.name, other.spec.family.name
     if families[0] != families[1] and families != ("poisson", "negative_binomial"):
         raise not_nested("their families differ")
@@ -129,7 +130,8 @@ def _glm_scalars(small: Fit, large: Fit) -> dict[str, float]:
 
 
 def _own_scalars(small: Fit, large: Fit) -> dict[str, float]:
-    one, other = small.model, large.model
+    one = small.model
+    other = large.model
     functions = [training_of(fit).function.fingerprint for fit in (small, large)]  # type: ignore[attr-defined]
     if functions[0] != functions[1] and one.loglik is not other.loglik:
         raise not_nested("their functions differ")
@@ -139,7 +141,8 @@ def _own_scalars(small: Fit, large: Fit) -> dict[str, float]:
         raise not_nested("they read different columns")
     held = {}
     for name, param in other.spec.params.items():
-        own, (low, high) = one.spec.params[name], limits_of(param)
+        own = one.spec.params[name]
+        (low, high) = limits_of(param)
         value = float(small.params[name])
         if (param.fixed and not (own.fixed and value == starts_of(param)[0])) or not low <= value <= high:
             raise not_nested(f"the second does not allow the first's {name}")
@@ -151,22 +154,26 @@ def _own_scalars(small: Fit, large: Fit) -> dict[str, float]:
 def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Both designs are stored side by side, and the small one's columns regressed on the large one's."""
     problems = [training_of(fit).problem for fit in (small, large)]
-    inner, outer = problems[0].coordinates.get(name), problems[1].coordinates[name]
+    inner = problems[0].coordinates.get(name)
+    outer = problems[1].coordinates[name]
     pairs = [(problem, own) for problem, own in zip(problems, (inner, outer), strict=True) if own]
     parts = [Rows.of(own.coding.design.variables, problem.encoded.sample.table) for problem, own in pairs]
     rows = Rows(parts[0].count, parts[0].codes | parts[-1].codes, parts[0].columns | parts[-1].columns)
     layout = Layout.of([own.coding.design for _, own in pairs], lambda function: [function(rows)])
-    (x, fixed), (z, own_fixed) = _stored(layout, outer), _stored(layout, inner)
+    (x, fixed) = _stored(layout, outer)
+    (z, own_fixed) = _stored(layout, inner)
     shift: np.ndarray | float = 0.0
     if isinstance(large.model, GLM) and name == MEAN:
         shift = problems[0].encoded.columns["offset"] - problems[1].encoded.columns["offset"]
     elif inner is None and isinstance(small.model.scale, float):
-        z, shift = z[:, :0], problems[0].scalar(DISPERSION)
+        z = z[:, :0]
+        shift = problems[0].scalar(DISPERSION)
     in_use = problems[1].separation.store.by_row(lambda block: block.columns["replicate"]) > 0
     columns = {"replicate": in_use * 1.0, "shift": shift}
     store = LocalStore.encode(layout, [(rows, columns)], [rows.count], large.result.placement)
     both = Columns(layout, sp.hstack([x, z, sp.csr_array((own_fixed - fixed)[:, None])], format="csr"))
-    products, size = gram(store, both), x.shape[1]
+    products = gram(store, both)
+    size = x.shape[1]
     # The last column is to be all that the small model fixes: its offsets as well as its fixed levels.
     along = column_sums(store, both, _shift)["shift"] / in_use.sum()
     products[-1] += along

@@ -48,17 +48,20 @@ def profile_limits(
         The `lower` and `upper` values that a likelihood-ratio test would not reject. A limit stops at a
         bound, and is infinite where the likelihood levels off first.
     """
-    reach, fit = quantile(level), attached(fit, data, "profile_limits")
+    reach = quantile(level)
+    fit = attached(fit, data, "profile_limits")
     if fit.result.statistics.robust:
         warn("Profile limits rest on the likelihood, and ignore the robust errors.")
     fit = by_likelihood(fit)
     known = {name: index for index, name in enumerate(fit.params.index)}
     hidden = {"phi": len(known)} if fit.result.estimates.hidden and not has_moment_scale(fit) else {}
-    ratio_test, rows = LikelihoodRatio.of(fit), {}
+    ratio_test = LikelihoodRatio.of(fit)
+    rows = {}
     for name in known if names is None else [names] if isinstance(names, str) else names:
         if name not in known and name not in hidden:
             raise FormulaError(f"{name!r} is not a parameter of the fit. {suggest(name, [*known, *hidden])}")
-        position, own = (hidden | known)[name], ratio_test
+        position = (hidden | known)[name]
+        own = ratio_test
         if has_moment_scale(fit) and position >= sum(e.coding.size for e in fit.result.effects.values()):
             own = LikelihoodRatio.of(refitted(fit, variant(fit.model, scale="ml")))
         values = [
@@ -71,12 +74,15 @@ def profile_limits(
 
 
 def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
-    fit, estimates = ratio_test.fit, ratio_test.fit.result.estimates
+    fit = ratio_test.fit
+    estimates = ratio_test.fit.result.estimates
     if math.isinf(estimate := estimates.reported[position]):
         return estimate if estimate * z > 0 else _finite_side(fit, position, z)
     if estimates.status[position] not in ("", "bound"):
         return math.nan
-    centre, unit, near = estimates.values[position], _unit(ratio_test, position) * z, [ratio_test.top.theta]
+    centre = estimates.values[position]
+    unit = _unit(ratio_test, position) * z
+    near = [ratio_test.top.theta]
 
     @cache
     def excess(steps: float) -> float:
@@ -110,7 +116,8 @@ def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
 
 def _finite_side(fit: Fit, position: int, z: float) -> float:
     """Of an infinite estimate. The rows that were set aside come back, so each value needs a whole refit."""
-    model, spans = holding_scale(keeping_bases(fit), fit), {n: e.span for n, e in fit.result.effects.items()}
+    model = holding_scale(keeping_bases(fit), fit)
+    spans = {n: e.span for n, e in fit.result.effects.items()}
     name = next((name for name, span in spans.items() if span.start <= position < span.stop), None)
 
     @cache
@@ -137,7 +144,8 @@ def _unit(ratio_test: LikelihoodRatio, position: int) -> float:
     """The standard error or, for a parameter on a bound, a length like it."""
     if (stderr := ratio_test.fit.result.estimates.stderr[position]) > 0:
         return float(stderr)
-    own, (positions, _) = training_of(ratio_test.fit), varying_positions(ratio_test.fit)
+    own = training_of(ratio_test.fit)
+    (positions, _) = varying_positions(ratio_test.fit)
     units = own.objective.units(ratio_test.top)
     with np.errstate(divide="ignore"):
         lengths = np.minimum(np.abs(ratio_test.top.information.diagonal()) ** -0.5, units)

@@ -51,7 +51,9 @@ def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
     fit = attached(fit, data, "type1")
     test = chosen_test(fit, test)
     fit = fit if test == "wald" else ready_for(test, fit)
-    ratio_test, results, deviances = None if test == "wald" else LikelihoodRatio.of(fit), {}, {}
+    ratio_test = None if test == "wald" else LikelihoodRatio.of(fit)
+    results = {}
+    deviances = {}
     for predictor in fit.result.effects:
         terms = _terms(fit, predictor)
         names = [_name(fit, predictor, term) for term in terms]
@@ -89,7 +91,8 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
         `df`, `statistic` and `pvalue` by term.
     """
     check_fit(fit, "type3")
-    test, ratio_test = chosen_test(fit, test), None
+    test = chosen_test(fit, test)
+    ratio_test = None
     results: dict[str, tuple[float, float]] = {}
     if test != "wald":
         ratio_test = LikelihoodRatio.of(fit := ready_for(test, attached(fit, data, "type3")))
@@ -151,10 +154,8 @@ def _wald(fit: Fit, predictor: str, term: Term, hypothesis: Hypothesis) -> tuple
 
 def _own_part(fit: Fit, predictor: str, term: Term) -> Hypothesis:
     """The combinations of a term's coefficients that no other columns could stand in for."""
-    own, columns = (
-        training_of(fit).problem.coordinates[predictor],
-        fit.result.effects[predictor].coding.columns(term),
-    )
+    own = training_of(fit).problem.coordinates[predictor]
+    columns = fit.result.effects[predictor].coding.columns(term)
     columns = columns[np.isnan(own.held[columns])]
     null = np.column_stack([own.null_direction(unit) for unit in np.eye(len(own.aliased))])[columns]
     null /= np.abs(null).max(axis=0).clip(1e-300)
@@ -183,7 +184,8 @@ def _needs_own_fit(fit: Fit, predictor: str, terms: Sequence[Term]) -> bool:
 
 
 def _lacks_average(fit: Fit, predictor: str, term: Term) -> bool:
-    effects, others = fit.result.effects[predictor], containing(fit, predictor, term)
+    effects = fit.result.effects[predictor]
+    others = containing(fit, predictor, term)
     lacking = fit.result.estimates.having("aliased", *UNSETTLED)[effects.span]
     aliases = _moves(fit, predictor, [term], effects.blind)
     return bool(others) and (
@@ -194,7 +196,8 @@ def _lacks_average(fit: Fit, predictor: str, term: Term) -> bool:
 def _likelihood_ratio(
     ratio_test: LikelihoodRatio, predictor: str, term: Term, hypothesis: Hypothesis
 ) -> tuple[float, float]:
-    fit, df = ratio_test.fit, term_df(ratio_test.fit, predictor, term)
+    fit = ratio_test.fit
+    df = term_df(ratio_test.fit, predictor, term)
     try:
         if containing(fit, predictor, term):
             return df, _allowed(ratio_test.under(hypothesis)[0])

@@ -95,7 +95,8 @@ class Cells:
     def __init__(self, column: pa.ChunkedArray, options: ReadOptions) -> None:
         text = pc.utf8_trim_whitespace(column)
         # SAS writes a full stop for whatever is missing.
-        self.text, self._options = _without(text, pa.array([".", *options.na])), options
+        self.text = _without(text, pa.array([".", *options.na]))
+        self._options = options
         self._casts: dict[str, pa.ChunkedArray | None] = {}
 
     @cached_property
@@ -175,7 +176,8 @@ class Cells:
         orders = [order for order in ORDERS if self._all(partial(self._are_dates, order))]
         if not orders:
             return Evidence(frozenset())
-        texts, dates = self._distinct.to_pylist(), [self._iso(self._distinct, order) for order in orders]
+        texts = self._distinct.to_pylist()
+        dates = [self._iso(self._distinct, order) for order in orders]
         example = next((text for text, *own in zip(texts, *dates, strict=True) if len(set(own)) > 1), None)
         return Evidence(frozenset(orders), frozenset(["respelled"] * (texts != dates[0])), example)
 

@@ -74,7 +74,9 @@ def whole_text(path: Path) -> tuple[str, str]:
 
 def encoding_of(path: Path, whole: bool) -> str:
     """From the start of the file or, once that has proved wrong, from the `whole` of it."""
-    decoder, lines, sequences = codecs.getincrementaldecoder(UTF8)("surrogateescape"), 1, 0
+    decoder = codecs.getincrementaldecoder(UTF8)("surrogateescape")
+    lines = 1
+    sequences = 0
     for index, chunk in enumerate(chunks(path)):
         if index == 0 and (marked := _marked(path, chunk)):
             return marked

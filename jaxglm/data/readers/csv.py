@@ -40,14 +40,18 @@ class CsvFile:
     is_text = True
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.path, self._options = path, options
+        self.path = path
+        self._options = options
         encoding = options.encoding or encoding_of(path, whole=False)
         with unpacked(path, encoding) as stream:
             start = stream.read(_END_BYTES)
-        self._is_short, text = len(start) < _END_BYTES, start.decode(errors="surrogateescape")
+        self._is_short = len(start) < _END_BYTES
+        text = start.decode(errors="surrogateescape")
         self._lines = Lines.of(path, encoding, text, 2 * LOOK + (options.header_row or 0), options.delimiter)
         self._lines.check_start(text, self._is_short)
-        lines, mark, self.delimiter = self._lines.first, self._lines.mark, self._lines.delimiter
+        lines = self._lines.first
+        mark = self._lines.mark
+        self.delimiter = self._lines.delimiter
         rows, ends = parsed(lines, self.delimiter)
         if self._lines.declares_delimiter:
             rows[0] = []
@@ -56,7 +60,8 @@ class CsvFile:
         at = self._header_at = options.header_row - 1 if options.header_row else header_position(rows)
         if at >= len(rows):
             raise DataError(f"header_row={at + 1} is past the end of {path}.")
-        self._has_title, self.head = any(map(any, rows[:at])), rows[at + 1 :][:LOOK]
+        self._has_title = any(map(any, rows[:at]))
+        self.head = rows[at + 1 :][:LOOK]
         self._skipped = len((mark + "".join(lines[: ends[at]])).encode(errors="surrogateescape"))
         self._quotes_text = lines[ends[at - 1] if at else 0].startswith('"')
         self._columns = self._named(rows[at])
@@ -108,7 +113,8 @@ class CsvFile:
 
     @property
     def remarks(self) -> list[str]:
-        options, footer = self._options, self._footer * (self._options.footer_rows is None)
+        options = self._options
+        footer = self._footer * (self._options.footer_rows is None)
         remarks = [f"the encoding is {WESTERN} (encoding)"] * (
             self.encoding == WESTERN and not options.encoding
         )
@@ -206,7 +212,8 @@ class CsvFile:
 
     def _whole_rows(self, piece: Piece, is_strict: bool) -> Piece:
         """The piece without its blank lines, if every other has a cell for each column."""
-        stream, delimiter = pa.BufferOutputStream(), self.delimiter.encode()
+        stream = pa.BufferOutputStream()
+        delimiter = self.delimiter.encode()
         for offset, row in rows_in(piece):
             if b'"' in row or row.count(delimiter) != self._width - 1:
                 cells = cells_of_line(row.decode(errors="replace"), self.delimiter)

@@ -101,7 +101,8 @@ class Files(Source):
             Piece(file, {name: column[index] for name, column in keys.items()}, _stamp(file.path))
             for index, file in enumerate(files)
         ]
-        self.names, self.title = Headers([*files[0].names, *keys]), first_few(relative)
+        self.names = Headers([*files[0].names, *keys])
+        self.title = first_few(relative)
         for file in files[1:]:
             self.names = Headers([*self.names, *(name for name in file.names if name not in self.names)])
         self.conversion = Conversion(
@@ -186,7 +187,8 @@ class Files(Source):
 
     def batches(self, names: Sequence[str], rows: int) -> Iterator[tuple[str, int, pa.Table]]:
         """The columns as they are stored, each batch with its title and the number of rows before it."""
-        schema, start = self.stored_schema(names), 0
+        schema = self.stored_schema(names)
+        start = 0
         tables = (
             (str(piece.path.relative_to(self._root)), table)
             for piece in self.pieces

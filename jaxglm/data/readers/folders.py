@@ -41,7 +41,8 @@ class Listing:
             if pattern.exists() and not pattern.is_dir():
                 return cls(pattern, pattern.parent, [pattern], [])
             if pattern.is_dir():
-                root, matches = pattern, [pattern]
+                root = pattern
+                matches = [pattern]
             else:
                 root = next(folder for folder in pattern.parents if not glob.has_magic(str(folder)))
                 matches = [Path(own) for own in sorted(glob.glob(str(pattern), recursive=True))]  # noqa: PTH207
@@ -60,7 +61,8 @@ class Listing:
 
     def would_include(self, target: Path) -> bool:
         """Whether a file written there would be read as part of the data next time."""
-        root, target = self.root.resolve(), target.parent.resolve() / target.name
+        root = self.root.resolve()
+        target = target.parent.resolve() / target.name
         if self.paths == [self.pattern] or not target.is_relative_to(root):
             return False
         return _matches(target.relative_to(root).parts, self.pattern.relative_to(self.root).parts)

@@ -85,7 +85,8 @@ def footer_length(
     `head` and `tail` are the first and the last rows under the header. `sums` adds up whole columns, by each
     decimal mark, and is asked only if a row looks like their total. It is None if the totals are known.
     """
-    usual, present = _usual(head), [index for index, row in enumerate(tail) if any(row)]
+    usual = _usual(head)
+    present = [index for index, row in enumerate(tail) if any(row)]
     notes = 0
     while (
         notes < min(_MOST_FOOTER_ROWS, len(present) - 1)

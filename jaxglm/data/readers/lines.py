@@ -107,11 +107,13 @@ class Lines:
     def _next_piece(self, stream: Any, offset: int, start: bytes, footer: int) -> tuple[Piece, bytes | None]:
         """With the bytes that are left over for the next one, or None at the end."""
         buffer = pa.allocate_buffer(len(start) + _PIECE_BYTES)
-        data, size = np.frombuffer(buffer, np.uint8), len(start)
+        data = np.frombuffer(buffer, np.uint8)
+        size = len(start)
         data[:size] = np.frombuffer(start, np.uint8)
         while size < len(data) and (count := stream.readinto(memoryview(buffer)[size:])):
             size += count
-        is_last, data = size < len(data), data[:size]
+        is_last = size < len(data)
+        data = data[:size]
         end = size if is_last else size - _HELD_BACK
         # Without the last line, which is cut off, and so mostly has a quote that is still open.
         spans = long_cells(data if is_last else data[: _row_start(data, size, ())], self.delimiter)
@@ -146,8 +148,11 @@ def _row_start(data: np.ndarray, position: int, spans: Sequence[Span]) -> int:
 
 def rows_in(piece: Piece) -> Iterator[tuple[int, bytes]]:
     """Each row's bytes, with their offset in the text."""
-    start, end, spans = 0, 0, iter(piece.spans)
-    span, data = next(spans, None), piece.buffer.to_pybytes()
+    start = 0
+    end = 0
+    spans = iter(piece.spans)
+    span = next(spans, None)
+    data = piece.buffer.to_pybytes()
     for line in data.splitlines(keepends=True):
         end += len(line)
         while span and span.end <= end:
@@ -159,7 +164,9 @@ def rows_in(piece: Piece) -> Iterator[tuple[int, bytes]]:
 
 def parsed(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
     """Rows of trimmed cells, and the number of lines up to the end of each."""
-    reader, rows, ends = csv.reader(lines, delimiter=delimiter), [], []
+    reader = csv.reader(lines, delimiter=delimiter)
+    rows = []
+    ends = []
     for row in reader:
         rows.append([cell.strip() for cell in row])
         ends.append(reader.line_num)

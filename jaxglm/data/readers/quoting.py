@@ -44,7 +44,8 @@ def long_cells(data: np.ndarray, delimiter: str) -> list[Span]:
 
 def _are_all_short(data: np.ndarray, is_quote: np.ndarray, delimiter: str) -> bool:
     """Whether the quotes pair up within each line, and only around cells. It works on 64 bytes at a time."""
-    quotes, breaks = _bits(is_quote), _bits(data == _FEED) | _bits(data == _RETURN)
+    quotes = _bits(is_quote)
+    breaks = _bits(data == _FEED) | _bits(data == _RETURN)
     # A bit is set from each odd quote up to the next: a running exclusive or, in each word and across.
     inside = quotes.copy()
     for shift in (1, 2, 4, 8, 16, 32):

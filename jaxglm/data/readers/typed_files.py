@@ -38,12 +38,10 @@ class TypedFile:
     remarks: Sequence[str] = ()
 
     def __init__(self, path: Path, schema: pa.Schema, rough_count: float) -> None:
-        self.path, self._schema, self.rough_count, self.names = (
-            path,
-            schema,
-            rough_count,
-            Headers(schema.names),
-        )
+        self.path = path
+        self._schema = schema
+        self.rough_count = rough_count
+        self.names = Headers(schema.names)
 
     def type_of(self, name: str) -> pa.DataType:
         return self._schema.types[self.names.index(name)]
@@ -124,7 +122,8 @@ def old_feather(path: Path, options: ReadOptions) -> HeldFile:
 
 class SasFile(TypedFile):
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.path, self._encoding = path, options.encoding
+        self.path = path
+        self._encoding = options.encoding
         table, about = _read_sas("sas7bdat", path, options.encoding, metadataonly=True)
         super().__init__(path, table.schema, about.number_rows or 0)
 
@@ -174,10 +173,8 @@ def _read_sas(kind: str, path: Path, encoding: str | None, **options: Any) -> tu
         ) from error
     arrays = {}
     for name, values in columns.items():
-        is_text, form = (
-            about.readstat_variable_types[name] == "string",
-            about.original_variable_types.get(name) or "",
-        )
+        is_text = about.readstat_variable_types[name] == "string"
+        form = about.original_variable_types.get(name) or ""
         arrays[name] = pa.array(values, pa.string() if is_text else pa.float64(), from_pandas=True)
         if unit := next(
             (

@@ -51,7 +51,8 @@ class Workbook(HeldFile):
         width = max(map(len, rows))
         rows = [row + [None] * (width - len(row)) for row in rows[at + 1 :]]
         body = [row for row in rows if any(cell is not None for cell in row)]
-        head, footer = [_texts(row) for row in body[:LOOK]], options.footer_rows
+        head = [_texts(row) for row in body[:LOOK]]
+        footer = options.footer_rows
         above = body[: max(len(body) - (footer or 0), 0)]
         subtotals = Subtotals()
         if footer != 0:
@@ -68,7 +69,8 @@ class Workbook(HeldFile):
                 if subtotals.count
                 else lambda places: column_sums([_as_text([r[i] for r in body]) for i in places]),
             )
-        names, body = names_of(top[at], head, width), body[: max(len(body) - footer, 0)]
+        names = names_of(top[at], head, width)
+        body = body[: max(len(body) - footer, 0)]
         if subtotals.count:
             numbered = _text_table(body).append_column("row", pa.array(range(len(body))))
             body = [body[index] for index in subtotals.removed_from(numbered)["row"].to_pylist()]
@@ -109,7 +111,8 @@ def _chosen(path: Path, sheets: dict[str, Any], wanted: str | int | None) -> tup
 def _values(sheet: Any, most: int | None) -> list[list[Any]]:
     # The size that a sheet declares may be wrong, and would cut it short.
     sheet.reset_dimensions()
-    rows, cells = [], 0
+    rows = []
+    cells = 0
     for row in islice(sheet.iter_rows(), most):
         rows.append(values := [_value(cell) for cell in row])
         while values and values[-1] is None:

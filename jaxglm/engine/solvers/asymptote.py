@@ -51,7 +51,8 @@ def find_asymptote(surface: Surface, start: np.ndarray, reached: Point) -> Asymp
 def _by_doubling(
     surface: Surface, start: np.ndarray, reached: Point, coordinate: int, step: float
 ) -> Asymptote | None:
-    thetas, values = [start], list[float]()
+    thetas = [start]
+    values = list[float]()
     for doubling in range(_MOST_DOUBLINGS):
         target = start[coordinate] + step * 2.0**doubling
         refit = _refitted(surface, thetas, coordinate, target)
@@ -74,7 +75,8 @@ def _by_doubling(
     is_nearer = abs(reached.theta - start)[coordinate] < abs(thetas[-1] - start)[coordinate]
     if is_nearer and values[-1] < reached.value - 10 * _GAIN_LOST_IN_ROUNDING * reached.magnitude:
         return None
-    last, before = thetas[-1] - thetas[-2], thetas[-2] - thetas[-3]
+    last = thetas[-1] - thetas[-2]
+    before = thetas[-2] - thetas[-3]
     diverges = (np.abs(last) > 0.9 * np.abs(before)) & (np.abs(last) > 1e-3 * np.abs(thetas[-1] - start))
     diverges &= np.sign(last) == np.sign(before)
     return Asymptote(coordinate, thetas[-1], np.where(diverges, last, 0.0))

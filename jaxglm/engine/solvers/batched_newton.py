@@ -54,9 +54,12 @@ class NewtonState:
 
     def tell(self, totals: np.ndarray, gradient: np.ndarray, half: np.ndarray) -> None:
         """Take the sums at `trial`, and set the next one."""
-        (value, magnitude), information, penalty = totals, half + half.T, self.objective.penalty
+        (value, magnitude) = totals
+        information = half + half.T
+        penalty = self.objective.penalty
         if penalty is not None:
-            value, gradient = value - penalty @ self.trial**2 / 2, gradient - penalty * self.trial
+            value = value - penalty @ self.trial**2 / 2
+            gradient = gradient - penalty * self.trial
             information[np.diag_indices(len(gradient))] += penalty
         if self.value == -np.inf:
             self.empty = (information.diagonal() == 0) & (gradient == 0)
@@ -69,15 +72,20 @@ class NewtonState:
             self.trial, self.setbacks = self.theta + (self.trial - self.theta) / 4, self.setbacks + 1
             self.active &= self.value > -np.inf
         elif self.active:
-            self.theta, self.value = self.trial, value
+            self.theta = self.trial
+            self.value = value
             still = np.flatnonzero(self.empty | self.held)
-            information[still], information[:, still], information[still, still] = 0, 0, 1
+            information[still] = 0
+            information[:, still] = 0
+            information[still, still] = 1
             gradient = np.where(self.held, 0.0, gradient)
             self._step(gradient, information)
         self.active &= self.setbacks <= _MOST_SETBACKS
 
     def _step(self, gradient: np.ndarray, information: np.ndarray) -> None:
-        constraints, diagonal, shift = self.objective.constraints, np.abs(information.diagonal()), 0.0
+        constraints = self.objective.constraints
+        diagonal = np.abs(information.diagonal())
+        shift = 0.0
         lower, step, failed = lapack.dposv(information, gradient, lower=True)
         while failed and shift < 1e6:
             shift = max(8 * shift, 1e-3)
@@ -90,7 +98,8 @@ class NewtonState:
             return
         length = float(np.abs(step / self.units).max())
         self.setbacks += bool(shift) or 0.9 * self.length < length < 1.1 * self.length
-        self.converged, self.length = length <= _TOLERANCE and not shift, length
+        self.converged = length <= _TOLERANCE and not shift
+        self.length = length
         self.active = not self.converged
         if length > _RADIUS:
             # One thin level that wants a wild step need not hold back the rest.
@@ -110,8 +119,10 @@ def maximise_together(
     limit: int | None,
 ) -> list[NewtonState]:
     """`sizes` bound the fits' numbers of rows where each has its own. Without them, all draw on every row."""
-    batched, placement = BatchedObjective.of(objective), objective.store.placement
-    units, devices = objective.units(objective.evaluate(start)), len(placement.devices)
+    batched = BatchedObjective.of(objective)
+    placement = objective.store.placement
+    units = objective.units(objective.evaluate(start))
+    devices = len(placement.devices)
     room = in_force(limit) / 2 / placement.threads
     shape = _Shape.of(objective, count, sizes, room, devices)
     shared = (
@@ -142,7 +153,8 @@ class _Shape:
         cls, objective: Objective, count: int, sizes: Sequence[int] | None, room: float, devices: int
     ) -> _Shape:
         """The largest stack within `room` bytes. Sides are powers of two, so that few are compiled."""
-        each, matrices = -(-count // devices), 24 * objective.size**2
+        each = -(-count // devices)
+        matrices = 24 * objective.size**2
         if sizes is None:
             length = _at_least(max(objective.store.count, _FEWEST_ROWS))
             return cls(
@@ -155,12 +167,14 @@ class _Shape:
         return cls(groups, 1, _at_least(max(rows, max(sizes), _FEWEST_ROWS)))
 
     def loads(self, count: int, sizes: Sequence[int] | None) -> Iterator[range]:
-        first, rows = 0, 0
+        first = 0
+        rows = 0
         for index in range(count):
             rows += 0 if sizes is None else sizes[index]
             if (sizes is not None and rows > self.length) or index - first == self.groups * self.lanes:
                 yield range(first, index)
-                first, rows = index, 0 if sizes is None else sizes[index]
+                first = index
+                rows = 0 if sizes is None else sizes[index]
         yield range(first, count)
 
 
@@ -184,8 +198,10 @@ class _Slice:
         task_of: Callable[[int], Task | None],
         states: list[NewtonState],
     ) -> None:
-        devices, self.batched = batched.mesh.size, batched
-        weights, positions = np.zeros((devices, shape.lanes, shape.length)), [np.zeros(0, int)] * devices
+        devices = batched.mesh.size
+        self.batched = batched
+        weights = np.zeros((devices, shape.lanes, shape.length))
+        positions = [np.zeros(0, int)] * devices
         self.starts, self.counts = np.zeros((2, devices, shape.groups), int)
         self.theta = np.zeros((devices, shape.groups, shape.lanes, batched.objective.size))
         self.states: dict[tuple[int, int, int], NewtonState] = {}
@@ -196,18 +212,19 @@ class _Slice:
                     continue
                 states[index].held = found.held
                 if shared is not None:
-                    weights[device, place, found.positions], self.counts[device] = (
-                        found.replicate,
-                        batched.objective.store.count,
-                    )
+                    weights[device, place, found.positions] = found.replicate
+                    self.counts[device] = batched.objective.store.count
                     self.states[device, 0, place] = states[index]
                 else:
-                    start, count = len(positions[device]), len(found.positions)
+                    start = len(positions[device])
+                    count = len(found.positions)
                     weights[device, 0, start : start + count] = found.replicate
                     positions[device] = np.append(positions[device], found.positions)
-                    self.starts[device, place], self.counts[device, place] = start, count
+                    self.starts[device, place] = start
+                    self.counts[device, place] = count
                     self.states[device, place, 0] = states[index]
-        self.rows, self.weights = shared or batched.rows(positions, shape.length), batched.sharded(weights)
+        self.rows = shared or batched.rows(positions, shape.length)
+        self.weights = batched.sharded(weights)
 
     def iterate(self) -> None:
         for _ in range(_MOST_PASSES):

@@ -109,7 +109,8 @@ class _Maximisation:
         return self.asymptote is not None
 
     def carry_on(self, optimum: Optimum) -> Point | None:
-        point, status = optimum.point, optimum.status
+        point = optimum.point
+        status = optimum.status
         if status in (Status.STALLED, Status.FLAT, Status.EXHAUSTED):
             self.levels_off(point)
         if (limit := self.asymptote) is not None:
@@ -172,13 +173,17 @@ class _Maximisation:
         return self._hold(self.held[:0], point)
 
     def _hold(self, coordinates: np.ndarray, point: Point) -> Point:
-        theta, self.held = self.position(point.theta), np.union1d(self.held, self._free[coordinates])
+        theta = self.position(point.theta)
+        self.held = np.union1d(self.held, self._free[coordinates])
         self.surface = Restricted.holding(self.objective, self.held, theta)
         return self.surface.evaluate(theta[self.surface.free])
 
     def result(self, optimum: Optimum, iterations: int) -> SolverResult:
-        point, status, covariance = optimum.point, optimum.status, None
-        theta, gradient = self.position(optimum.theta), np.zeros(self.objective.size)
+        point = optimum.point
+        status = optimum.status
+        covariance = None
+        theta = self.position(optimum.theta)
+        gradient = np.zeros(self.objective.size)
         gradient[self._free] = point.gradient
         if status is Status.CONVERGED and optimum.factorisation is not None:
             own = self.surface.constraints.restricted(optimum.factorisation.inverse(), optimum.theta)
@@ -204,7 +209,8 @@ def _if_unsteady(surface: Surface, optimum: Optimum) -> Point | None:
 
 def _far_out(surface: Surface, point: Point, step: np.ndarray) -> Point | None:
     """Double the step for as long as the log-likelihood rises. Give the end, if it never turns down."""
-    last, noise = point, 1e-14 * point.magnitude
+    last = point
+    noise = 1e-14 * point.magnitude
     for rung in range(1, _MOST_RUNGS):
         trial = surface.evaluate(point.theta + 2**rung * step, curvature=False)
         rise = trial.value - last.value if trial.finite else -np.inf

@@ -53,7 +53,8 @@ def approach(
             return update(*arguments)
 
     with jax_settings():
-        position, advance = np.zeros(loss.size), jax.jit(update)
+        position = np.zeros(loss.size)
+        advance = jax.jit(update)
         state = transformation.init(jnp.asarray(position))
         for steps in range(max_steps):
             value, gradient = loss(position)
@@ -74,7 +75,8 @@ def approach(
 
 class _Loss:
     def __init__(self, objective: Objective, start: Point) -> None:
-        self.objective, self.start = objective, start
+        self.objective = objective
+        self.start = start
         self.scale = start.magnitude or 1.0
         shift = np.zeros(objective.size)
         floor = np.maximum(
@@ -83,8 +85,10 @@ class _Loss:
         while (factorisation := Factorisation.of(start.information, objective.diagonal, shift)) is None:
             shift = np.maximum(4 * shift, floor)
         spread = factorisation.inverse().scaled(self.scale)
-        self.factor, self.outer = spread.factor, np.flatnonzero(spread.diagonal)
-        self.root, self.size = np.sqrt(spread.diagonal[self.outer]), objective.size
+        self.factor = spread.factor
+        self.outer = np.flatnonzero(spread.diagonal)
+        self.root = np.sqrt(spread.diagonal[self.outer])
+        self.size = objective.size
         self.met_constraint = False
         self._last: tuple[bytes, float, np.ndarray] | None = None
 
@@ -95,7 +99,9 @@ class _Loss:
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         if self._last is None or self._last[0] != position.tobytes():
-            theta, value, gradient = self.theta(position), np.inf, np.zeros(self.size)
+            theta = self.theta(position)
+            value = np.inf
+            gradient = np.zeros(self.size)
             allowed = self.objective.constraints.hold(theta)
             self.met_constraint |= not allowed
             with jax.disable_jit(False):

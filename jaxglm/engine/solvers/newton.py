@@ -68,7 +68,10 @@ def maximise(
     `is_drift` is asked about steps that gain little but do not shrink, and `levels_off` now and then about
     a search that is long and slow.
     """
-    radius, widest, previous, first_magnitude = _FIRST_RADIUS, np.inf, np.inf, point.magnitude
+    radius = _FIRST_RADIUS
+    widest = np.inf
+    previous = np.inf
+    first_magnitude = point.magnitude
     point, iterations = _first_exact_point(objective, point, max_iterations)
     progress = np.inf
     next_look = _MANY_ITERATIONS
@@ -86,8 +89,10 @@ def maximise(
         if cornered or (singular and _is_stationary(objective, point, units)):
             return Optimum(Status.FLAT, point, step, factorisation, iterations)
         if np.isfinite(length) and not singular:
-            gain, steady = step @ point.gradient / 2, length > previous / 2
-            short, flat = length <= STEP_TOLERANCE, gain <= GAIN_TOLERANCE * point.magnitude
+            gain = step @ point.gradient / 2
+            steady = length > previous / 2
+            short = length <= STEP_TOLERANCE
+            flat = gain <= GAIN_TOLERANCE * point.magnitude
             if (short and (flat or steady)) or (flat and steady and length <= _LONGEST_NOISE):
                 return Optimum(Status.CONVERGED, point, step, factorisation, iterations)
             if steady and gain <= 1e-7 * first_magnitude and is_drift(point, step):
@@ -99,7 +104,9 @@ def maximise(
         if iterations >= max_iterations:
             return Optimum(Status.EXHAUSTED, point, step, factorisation, iterations)
         widest = _WARY_RADIUS if factorisation is None else widest
-        following, steps, radius = None, 0, min(radius, widest)
+        following = None
+        steps = 0
+        radius = min(radius, widest)
         if (
             factorisation
             and length <= min(radius, previous / 2)
@@ -116,7 +123,9 @@ def maximise(
             status = Status.CONVERGED if length <= STEP_TOLERANCE else Status.STALLED
             return Optimum(status, point, step, factorisation, iterations)
         progress = point.gain_to(following) / (point.magnitude or 1.0)
-        point, previous, iterations = following, length, iterations + max(steps, 1)
+        point = following
+        previous = length
+        iterations = iterations + max(steps, 1)
 
 
 def _is_stationary(objective: Surface, point: Point, units: np.ndarray) -> bool:
@@ -136,7 +145,10 @@ def first_point(objective: Surface, theta: np.ndarray) -> Point:
 def _first_exact_point(objective: Surface, point: Point, most: int) -> tuple[Point, int]:
     if len(point.information) == objective.size:
         return point, 0
-    following, steps, gram, size = None, 0, objective.gram, point.curvature
+    following = None
+    steps = 0
+    gram = objective.gram
+    size = point.curvature
     if gram is not None and 0 < size < np.inf:
         units = objective.units(point, size * gram.diagonal)
         following, steps = _after_quasi_newton_steps(
@@ -201,7 +213,8 @@ def _trust_region_step(
         if trial.finite and not success > 0.75 and objective.curvature_cost < _DEAR_HESSIAN:
             corrected = _back_to_valley(objective, trial, units, _length(step, units) / 2)
             if corrected.finite and (better := _success(point, trial, corrected)) > max(success, 0.25):
-                trial, success = corrected, better
+                trial = corrected
+                success = better
         if not success > 0.25:
             radius = _length(step, units) / 4
         elif success > 0.75 and damped:
@@ -233,7 +246,8 @@ def _damped_step(objective: Surface, point: Point, units: np.ndarray, radius: fl
     pull = np.abs(point.gradient) * units
     own = pull / units**2 / radius
     common = np.maximum(_stiffness(point.information, units), 1e-8 * (pull.max() or 1.0) / units**2)
-    strength, lift = 0.25, 0.0
+    strength = 0.25
+    lift = 0.0
     while lift < 1e30:
         factorisation = factorise(objective, point, units, strength * own + lift * common)
         step = best_step(objective, point, units, factorisation)

@@ -101,11 +101,13 @@ def _devices(wanted: Any) -> list[Any]:
     if isinstance(wanted, Sequence) and not isinstance(wanted, str):
         return [device for own in wanted for device in _devices(own)]
     if isinstance(wanted, Integral) and not isinstance(wanted, bool) and int(wanted) > 0:
-        kind, numbers = jax.default_backend(), list(range(int(wanted)))
+        kind = jax.default_backend()
+        numbers = list(range(int(wanted)))
     elif isinstance(wanted, str) and (
         found := re.fullmatch(r"(cpu|gpu|cuda)(?::(\d+(,\d+)*))?", wanted.lower())
     ):
-        kind, numbers = found[1], [int(number) for number in found[2].split(",")] if found[2] else []
+        kind = found[1]
+        numbers = [int(number) for number in found[2].split(",")] if found[2] else []
     else:
         raise FormulaError(f"devices={wanted!r} is not known. Give {_FORMS}.")
     try:
@@ -128,7 +130,8 @@ class OnEachDevice(Generic[Item]):
     """NumPy values that all blocks need. A device gets its copy once, and only NumPy is ever pickled."""
 
     def __init__(self, values: Item) -> None:
-        self._values, self._copies = values, dict[Any, Item]()
+        self._values = values
+        self._copies = dict[Any, Item]()
 
     def here(self) -> Item:
         if (device := current_device()) not in self._copies:

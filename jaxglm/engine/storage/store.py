@@ -76,7 +76,8 @@ class Store(ABC):
 
     def taken(self, positions: np.ndarray, columns: HostColumns | None = None) -> LocalStore:
         """The rows at these rising positions, in this process's memory, with some columns replaced."""
-        whole, count = self.gathered(positions), len(positions)
+        whole = self.gathered(positions)
+        count = len(positions)
         arrays = whole.codes, whole.numeric, whole.columns | dict(columns or {})
         length = block_length(count, self.layout.width, self.placement)
 
@@ -92,7 +93,8 @@ class Store(ABC):
         """For each random fold, the rows outside it and the rows in it. Only "replicate" is stored anew."""
 
         def part(fold: int, inside: bool, block: Block) -> dict[str, jax.Array]:
-            rng, (skipped, odd) = generator(seed, "folds"), divmod(block.rows.start, 2)
+            rng = generator(seed, "folds")
+            (skipped, odd) = divmod(block.rows.start, 2)
             # One step of the generator gives two labels. So a row's fold follows from its position alone.
             rng.bit_generator.advance(skipped)  # type: ignore[attr-defined]
             labels = rng.integers(count, size=odd + block.numeric.shape[1])[odd:]
@@ -159,12 +161,17 @@ class LocalStore(Store):
         placement: Placement,
     ) -> LocalStore:
         """The columns must include "replicate". `counts` are the parts' numbers of rows."""
-        limit, longest, allowance = in_force(placement.limit), np.inf, np.inf
+        limit = in_force(placement.limit)
+        longest = np.inf
+        allowance = np.inf
         if len(counts) > 1:
-            longest, allowance = min(2 * max(counts), rows_at_once(limit, layout.width + 1)), limit / 4
+            longest = min(2 * max(counts), rows_at_once(limit, layout.width + 1))
+            allowance = limit / 4
         memory = placement.device_memory
-        scratch, disk = Scratch(memory / 2 if memory else allowance), Scratch()
-        length, first = block_length(sum(counts), layout.width, placement, longest), 0
+        scratch = Scratch(memory / 2 if memory else allowance)
+        disk = Scratch()
+        length = block_length(sum(counts), layout.width, placement, longest)
+        first = 0
         blocks: list[Block | _OnDisk] = []
 
         def place(encode: Callable[[int], Block], start: int) -> Block | _OnDisk:
@@ -178,10 +185,8 @@ class LocalStore(Store):
         return cls(layout, first, placement, blocks)
 
     def sum(self, add: Adder) -> Sums:
-        advance, threads = (
-            progress.start_pass(len(self.blocks)),
-            min(self.placement.threads, len(self.blocks)),
-        )
+        advance = progress.start_pass(len(self.blocks))
+        threads = min(self.placement.threads, len(self.blocks))
         shares = [map(_loaded, self.blocks[first::threads]) for first in range(threads)]
         return added(self.placement.map(partial(summed, add, advance=advance), shares))
 

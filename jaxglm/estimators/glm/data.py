@@ -26,7 +26,8 @@ def glm_roles(spec: GLMSpec, columns: list[str]) -> Roles:
 
 
 def check_outcomes_vary(spec: GLMSpec, encoded: Encoded) -> None:
-    support, some = spec.family.support, encoded.row_totals.most["y"] > 0
+    support = spec.family.support
+    some = encoded.row_totals.most["y"] > 0
     if support != "real" and (
         not some or (support == "trials" and encoded.total("y") == encoded.total("exposure"))
     ):
@@ -39,7 +40,8 @@ def check_outcomes_vary(spec: GLMSpec, encoded: Encoded) -> None:
 def observe_glm(
     spec: GLMSpec, roles: Roles, source: Source, unseen: str = "error"
 ) -> tuple[Sample, dict[str, Any]]:
-    response, offsets = spec.response, roles.offsets_read(unseen)
+    response = spec.response
+    offsets = roles.offsets_read(unseen)
     sample = Sample.read(source, spec.atoms, [response, *roles.named.values(), *offsets])
     exposure, weights, replicate, counts = map(roles.named.get, ROLES)
 

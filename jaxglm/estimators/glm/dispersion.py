@@ -30,7 +30,8 @@ def with_scale(problem: Problem, phi: float) -> Problem:
 
 def degrees_of_freedom(problem: Problem, spec: GLMSpec, shrinkage: float | None = None) -> float:
     """Of the residuals. Until the `shrinkage` is known, penalised coefficients are not counted."""
-    rows, own = problem.encoded.total() - separated_rows(problem), problem.coordinates[MEAN]
+    rows = problem.encoded.total() - separated_rows(problem)
+    own = problem.coordinates[MEAN]
     coefficients = len(own.kept) - ((own.penalty > 0).sum() if shrinkage is None else shrinkage)
     needs_spare = spec.scale in ("pearson", "deviance") or bool(estimated_dispersion_names(spec))
     if rows - coefficients < (1e-9 if needs_spare else -1e-9):
@@ -47,7 +48,8 @@ def degrees_of_freedom(problem: Problem, spec: GLMSpec, shrinkage: float | None 
 
 def first_scale(problem: Problem, spec: GLMSpec) -> float:
     """A moment estimate of φ. It is 0 only where the likelihood is highest at 0."""
-    rows, encoded = glm_rows(spec), problem.encoded
+    rows = glm_rows(spec)
+    encoded = problem.encoded
     if rows.family.dispersion == "shape":
         totals = problem.totals(rows.overdispersion)
         phi = max(totals["excess"] / totals["squares"], 0.0)

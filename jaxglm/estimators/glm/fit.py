@@ -51,7 +51,8 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
             "default)."
         )
     check_outcomes_vary(spec, encoded)
-    rows, scalars = glm_rows(spec), {DISPERSION, POWER} - encoded.designs.keys()
+    rows = glm_rows(spec)
+    scalars = {DISPERSION, POWER} - encoded.designs.keys()
     compile_ahead(encoded.store, rows.statistics, encoded.designs, scalars)
     problem = _problem(spec, encoded, options)
     start = starting_values(options, problem)
@@ -70,7 +71,8 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
 
 
 def _problem(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Problem:
-    family, link = spec.family, spec.link
+    family = spec.family
+    link = spec.link
     ends = {MEAN: (0, 0)}
     if family.support in ("non-negative", "trials"):
         ends[MEAN] = (link.ends[0], link.ends[1] * (family.support == "trials"))
@@ -92,7 +94,8 @@ def _problem(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Problem:
 
 
 def _edges(spec: GLMSpec, problem: Problem) -> Edges | None:
-    family, link = spec.family, spec.link
+    family = spec.family
+    link = spec.link
     power = link.power if isinstance(link, PowerLink) else 0.0
     # A normal mean may pass through 0, but only the identity link can follow it.
     reaches_zero = power > 0 and family.support != "positive" and (family.support, power) != ("real", 1)
@@ -134,7 +137,9 @@ def _with_dispersion(
     mean: Solution, spec: GLMSpec, start: dict[str, float], options: FitOptions
 ) -> list[Solution]:
     """The mean's solution and the scale's own, or else one joint solution."""
-    rows, problem, estimated = glm_rows(spec), mean.problem, estimated_dispersion_names(spec)
+    rows = glm_rows(spec)
+    problem = mean.problem
+    estimated = estimated_dispersion_names(spec)
     if not estimated:
         return [mean]
     phi = spec.scale if isinstance(spec.scale, float) else first_scale(problem, spec)

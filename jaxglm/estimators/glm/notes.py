@@ -96,7 +96,8 @@ def _response_explains_itself(problem: Problem, spec: GLMSpec) -> list[str]:
 
 def _exposure_twice(problem: Problem) -> list[str]:
     encoded = problem.encoded
-    exposure, offsets = encoded.roles.named.get("exposure"), encoded.roles.offset_expressions
+    exposure = encoded.roles.named.get("exposure")
+    offsets = encoded.roles.offset_expressions
     if exposure is None or not offsets:
         return []
     if notes := counted_twice(exposure, offsets):
@@ -104,7 +105,8 @@ def _exposure_twice(problem: Problem) -> list[str]:
     # The offset may be a column that holds the logarithm already.
     count = encoded.row_totals.count
     columns = encoded.store.gathered(np.arange(0, count, -(-count // _ROWS_COMPARED))).columns
-    log_exposure, offset = np.log(columns["exposure"]), columns["offset"]
+    log_exposure = np.log(columns["exposure"])
+    offset = columns["offset"]
     spread = log_exposure.std()
     if len(offset) > 3 and spread > 1e-9 and (offset - log_exposure).std() < 0.1 * spread:
         return [

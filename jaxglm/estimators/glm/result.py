@@ -31,10 +31,14 @@ _HUGE_KERNEL = 1e7
 
 
 def glm_result(solutions: list[Solution], spec: GLMSpec, options: FitOptions, null_kernel: float) -> Result:
-    rows, family, problem, mean = glm_rows(spec), spec.family, solutions[-1].problem, solutions[0]
+    rows = glm_rows(spec)
+    family = spec.family
+    problem = solutions[-1].problem
+    mean = solutions[0]
     taken_back = mean.problem.penalty * mean.covariance.variances
     df_resid = degrees_of_freedom(problem, spec, float(taken_back[mean.problem.spans[MEAN]].sum()))
-    encoded, phi = problem.encoded, reported_scale(problem, spec, df_resid)
+    encoded = problem.encoded
+    phi = reported_scale(problem, spec, df_resid)
     exact = phi == 0 and family.dispersion == "scale"
     if options.information == "expected" and not exact:
         joint = mean.problem.varying != (MEAN,)
@@ -84,7 +88,8 @@ def glm_result(solutions: list[Solution], spec: GLMSpec, options: FitOptions, nu
 
 
 def _likelihood_data(encoded: Encoded, spec: GLMSpec) -> LikelihoodData:
-    row_totals, family = encoded.row_totals, spec.family
+    row_totals = encoded.row_totals
+    family = spec.family
     if family.dispersion != "scale":
         # A count's weight multiplies its log-likelihood, where an amount's only sets its variance.
         return LikelihoodData("counts", row_totals.row_sum, [encoded.total(key) for key in ("y", "weight")])
@@ -102,7 +107,8 @@ def _training(
     problem: Problem, spec: GLMSpec, estimated: list[str], options: FitOptions, centred: bool
 ) -> Training:
     """Refits estimate an ML scale afresh, and hold a Pearson or deviance scale along with its power."""
-    rows, held = glm_rows(spec), spec.scale in ("pearson", "deviance")
+    rows = glm_rows(spec)
+    held = spec.scale in ("pearson", "deviance")
     spread = bool(estimated_dispersion_names(spec)) and not held
     kernel = rows.centred_kernel if centred else rows.kernel
     function = rows.log_density if spread else kernel

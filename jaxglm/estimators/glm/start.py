@@ -54,7 +54,8 @@ def start_mean(problem: Problem, rows: GlmRows, start: dict[str, float]) -> tupl
 
 def _at_mean_response(problem: Problem, rows: GlmRows) -> tuple[Problem, Point] | None:
     """Without offsets, the null model mostly has the mean response. One pass then serves it and the start."""
-    own, row_totals = problem.coordinates[MEAN], problem.encoded.row_totals
+    own = problem.coordinates[MEAN]
+    row_totals = problem.encoded.row_totals
     varied = row_totals.least["offset"] < row_totals.most["offset"] or own.predictor.fixed.any()
     if varied or own.constant is None or len(own.constraints) or problem.separation.limits:
         return None
@@ -97,7 +98,8 @@ def mean_predictor(problem: Problem, rows: GlmRows) -> float:
 
 
 def _intercepts(problem: Problem, rows: GlmRows) -> Iterator[float]:
-    centre, encoded = mean_predictor(problem, rows), problem.encoded
+    centre = mean_predictor(problem, rows)
+    encoded = problem.encoded
     yield centre - encoded.total("offset") / encoded.total()
     if (least := encoded.row_totals.least["offset"]) < (most := encoded.row_totals.most["offset"]):
         # A link's domain is bounded on one side at most, so one of these keeps every row inside.

@@ -71,7 +71,8 @@ def centred(values: Coefficients, ranges: Ranges) -> tuple[Coefficients, Ranges]
             result[term] = coefficients
     ranges = dict(ranges)
     for (factors, line), by_power in polynomials.items():
-        origin, degree = float(f"{(ranges[line].low + ranges[line].high) / 2:.4g}"), max(by_power)
+        origin = float(f"{(ranges[line].low + ranges[line].high) / 2:.4g}")
+        degree = max(by_power)
         shifted = [
             sum(math.comb(n, k) * origin ** (n - k) * c for n, c in by_power.items() if n >= k)
             for k in range(degree + 1)

@@ -29,7 +29,8 @@ class Impact:
 
     @classmethod
     def of(cls, old: Any, new: Any, book: Book, exposure: str | None) -> Impact:
-        before, after = book.amounts("old", old, least=0), book.amounts("new", new, least=0)
+        before = book.amounts("old", old, least=0)
+        after = book.amounts("new", new, least=0)
         changes = pd.DataFrame(
             {"old": before, "new": after, "change": after / before - 1}, book.rows.frame.index
         )

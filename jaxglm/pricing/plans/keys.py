@@ -69,7 +69,8 @@ class Key:
 
     def band_at(self, x: np.ndarray) -> np.ndarray:
         """The position among the levels of the band that holds each value, or −1."""
-        edges, positions = self.edges, np.full(len(self.edges) + 1, -1)
+        edges = self.edges
+        positions = np.full(len(self.edges) + 1, -1)
         for level, (low, _) in self.intervals.items():
             positions[np.searchsorted(edges, low, side="right")] = self.levels.index(level)
         return positions[np.searchsorted(edges, restored(x, edges), side="right")]
@@ -99,7 +100,8 @@ class Key:
             places = [match_levels(levels, key.levels, self.type == NUMBER) for key in (self, other)]
         else:
             edges = sorted({*self.edges, *other.edges})
-            levels, starts = (*band_labels(edges), MISSING_LEVEL), np.array([-np.inf, *edges])
+            levels = (*band_labels(edges), MISSING_LEVEL)
+            starts = np.array([-np.inf, *edges])
             places = [np.append(key.band_at(starts), key.position(MISSING_LEVEL)) for key in (self, other)]
         in_base = np.flatnonzero((places[0] == self.position(self.base)) & (places[0] >= 0))
         return (
@@ -112,10 +114,8 @@ class Key:
 def _interval(level: str) -> tuple[float, float]:
     ends = found.groupdict() if (found := _BAND.fullmatch(level)) else {}
     if ends and all(NUMERAL.fullmatch(end.strip()) for end in ends.values() if end):
-        low, high = (
-            float(ends["low"] or ends["above"] or "-inf"),
-            float(ends["high"] or ends["below"] or "inf"),
-        )
+        low = float(ends["low"] or ends["above"] or "-inf")
+        high = float(ends["high"] or ends["below"] or "inf")
         if low < high:
             return low, high
     raise DataError(f"{level!r} is not a band. Write bands as '<25', '25 to <60' and '>=60'.")

@@ -69,7 +69,8 @@ class RatingPlan:
                 "tables= takes a dict such as {'ncd': {0: 1.0, 1: 0.8}}, or a list of Relativities."
             )
         self._parts = {str(name): Product(float(base_rate), {}).times(1.0, map(of_relativities, given))}
-        self._history, self._missing = (f"{name}: given tables",), "error"
+        self._history = (f"{name}: given tables",)
+        self._missing = "error"
 
     @classmethod
     def _of(cls, parts: Iterable[tuple[str, Product]], history: Iterable[str], missing: str) -> RatingPlan:
@@ -177,11 +178,13 @@ class RatingPlan:
         check_choice("unseen", unseen, ("error", "base"))
         source = open_source(data)
         source.warn_if_unordered()
-        whole, reads = source.read(self._columns), self._reads
+        whole = source.read(self._columns)
+        reads = self._reads
         absent = missing_rows(whole, filter(reads.get, reads), self._missing)
         if absent.any():
             warn(f"A missing value makes the rate NaN in {whole.describe(absent)}.")
-        rates, table = np.full(len(whole), np.nan), whole.without(absent)
+        rates = np.full(len(whole), np.nan)
+        table = whole.without(absent)
         rates[~absent] = sum(part.rate(table, unseen) for part in self._parts.values())
         curves = [curve for part in self._parts.values() for curve in part.tables.values()]
         pairs = (pair for curve in curves for pair in zip(curve.variables, curve.ranges, strict=False))
@@ -253,7 +256,8 @@ class RatingPlan:
             )
 
         def change(part: Product) -> Product:
-            rate, tables = part.base_rate, dict(part.tables)
+            rate = part.base_rate
+            tables = dict(part.tables)
             for name, table in part.tables.items():
                 wanted = [levels[key] for key in _named_by(name, table, levels)] if levels else []
                 if levels is None and len(table.keys) == 1 and not np.isnan(table.exposure).all():

@@ -37,7 +37,8 @@ Document = dict[str, Any]
 
 
 def save_plan(plan: RatingPlan, path: str | os.PathLike[str], dialect: str | None) -> None:
-    suffix, document = _suffix(path, SUFFIXES), _described(plan)
+    suffix = _suffix(path, SUFFIXES)
+    document = _described(plan)
     if dialect is not None and suffix != ".sql":
         raise DataError(f"dialect= is that of SQL, and {path} is no .sql file. Leave it out.")
     with replacing(path) as draft:
@@ -50,7 +51,8 @@ def save_plan(plan: RatingPlan, path: str | os.PathLike[str], dialect: str | Non
 
 
 def load_plan(path: str | os.PathLike[str]) -> RatingPlan:
-    suffix, file = _suffix(path, SUFFIXES[:3]), Path(path).expanduser()
+    suffix = _suffix(path, SUFFIXES[:3])
+    file = Path(path).expanduser()
     try:
         if file.stat().st_size > _MOST_BYTES:
             raise DataError(f"It is larger than a plan may be, {_MOST_BYTES:,} bytes.")
@@ -156,12 +158,14 @@ def _rebuilt(document: Document, file_name: str, rows_of: Any) -> RatingPlan:
 
 def _rebuilt_table(table: Document, rows_of: Any) -> RateTable:
     """`rows_of` finds the rows in what a CSV file or a sheet holds, given the headings to look for."""
-    name, definition = table["name"], table["definition"]
+    name = table["name"]
+    definition = table["definition"]
     variables = tuple(map(Expression.parse, definition["variables"]))
     powers = tuple(tuple(int(n) for n, _ in zip(own, variables, strict=True)) for own in definition["powers"])
     by = [Expression.parse(own["expression"]).name for own in definition["keys"]]
     rows = table["rows"] if rows_of is None else rows_of(table, by, column_names(variables, powers))
-    keys, codes = [], []
+    keys = []
+    codes = []
     for index, own in enumerate(definition["keys"]):
         texts = [_level(name, row["levels"][index], own["type"]) for row in rows]
         levels = {text: code for code, text in enumerate(dict.fromkeys(texts))}
@@ -171,11 +175,13 @@ def _rebuilt_table(table: Document, rows_of: Any) -> RateTable:
             )
         keys.append(Key(Expression.parse(own["expression"]), own["type"], tuple(levels), own["base"]))
         codes.append([levels[text] for text in texts])
-    shape, width = [len(key.levels) for key in keys], len(variables) + len(powers) or 1
+    shape = [len(key.levels) for key in keys]
+    width = len(variables) + len(powers) or 1
     others = definition["default"], definition["unseen"]
     if not rows or math.prod(shape) > _MOST_CELLS or not all(x is None or is_positive(x) for x in others):
         raise DataError(f"The table {name!r} has no rows, too many, or a default that is not positive.")
-    values, exposure = np.full((math.prod(shape), width), np.nan), np.full(math.prod(shape), np.nan)
+    values = np.full((math.prod(shape), width), np.nan)
+    exposure = np.full(math.prod(shape), np.nan)
     for row, cell in zip(rows, np.ravel_multi_index(codes, shape) if keys else [0] * len(rows), strict=True):
         where = f"The table {name!r}" + f", at {':'.join(map(str, row['levels']))!r}," * bool(keys)
         if not np.isnan(values[cell, 0]):

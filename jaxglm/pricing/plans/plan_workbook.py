@@ -31,7 +31,8 @@ def write(document: dict[str, Any], path: Path) -> None:
     from openpyxl.worksheet.hyperlink import Hyperlink
 
     book = Workbook()
-    index, rows = book.active, []
+    index = book.active
+    rows = []
     index.title = _INDEX
     for own in document["components"]:
         rows.append(["base rate", own["name"], None, own["base_rate"]])
@@ -45,10 +46,8 @@ def write(document: dict[str, Any], path: Path) -> None:
     index.column_dimensions["E"].hidden = True
     for entry, _, _, value, _ in index.iter_rows(min_row=_NOTE_ROWS + 2):
         if entry.value == "sheet":
-            value.hyperlink, value.style = (
-                Hyperlink(value.coordinate, location=f"'{value.value}'!A1"),
-                "Hyperlink",
-            )
+            value.hyperlink = Hyperlink(value.coordinate, location=f"'{value.value}'!A1")
+            value.style = "Hyperlink"
         elif entry.value == "base rate":
             _mark_editable(value, "General")
     book.save(path)
@@ -67,7 +66,8 @@ def _keep_carriage_returns(path: Path) -> None:
 
 
 def _write_table(sheet: Any, component: str, table: dict[str, Any]) -> None:
-    definition, first = table["definition"], len(table["by"])
+    definition = table["definition"]
+    first = len(table["by"])
     about = _ABOUT_POINTS if any(key["type"] == "points" for key in definition["keys"]) else _ABOUT_TABLE
     exposure = any(row["exposure"] is not None for row in table["rows"])
     rows = [[*row["levels"], *row["values"], *[row["exposure"]] * exposure] for row in table["rows"]]
@@ -103,7 +103,9 @@ def _fill(sheet: Any, title: str, about: str, header: list[str], rows: list[list
                 ) from None
             if isinstance(value, str):
                 # Text stays text, even if it begins with = and even after it is edited.
-                cell.data_type, cell.number_format, cell.quotePrefix = "s", "@", True
+                cell.data_type = "s"
+                cell.number_format = "@"
+                cell.quotePrefix = True
     for cell in (sheet["A1"], *sheet[_NOTE_ROWS + 1]):
         cell.font = Font(bold=True)
     for column in range(len(header)):
@@ -117,14 +119,13 @@ def _fill(sheet: Any, title: str, about: str, header: list[str], rows: list[list
 def _mark_editable(cell: Any, number_format: str) -> None:
     from openpyxl.styles import PatternFill
 
-    cell.fill, cell.number_format = PatternFill("solid", fgColor="FFF8E1"), number_format
+    cell.fill = PatternFill("solid", fgColor="FFF8E1")
+    cell.number_format = number_format
 
 
 def _sheet_name(name: str, taken: list[str]) -> str:
-    plain, used = (
-        re.sub(r"[^\w(),. -]", "_", name).strip()[: _LONGEST_NAME - 5].strip(),
-        {own.casefold() for own in [*taken, "history"]},
-    )
+    plain = re.sub(r"[^\w(),. -]", "_", name).strip()[: _LONGEST_NAME - 5].strip()
+    used = {own.casefold() for own in [*taken, "history"]}
     return next(
         own for n in range(len(used) + 1) if (own := plain + f" {n + 1}" * (n > 0)).casefold() not in used
     )
@@ -204,9 +205,11 @@ def _numbers(cells: list[Any]) -> list[Any]:
 
 def table_rows(table: dict[str, Any], by: list[str], columns: list[str]) -> list[dict[str, Any]]:
     """Columns are found by their headings, so a user may add others, and notes above them."""
-    name, cells = table["name"], table["cells"]
+    name = table["name"]
+    cells = table["cells"]
     first = _heading_row(name, cells, [*by, *columns])
-    header, places = list(cells[first]), []
+    header = list(cells[first])
+    places = []
     for heading in [*by, *columns, "exposure"]:
         if heading in (left := _headings(tuple(header))):
             places.append(left.index(heading))

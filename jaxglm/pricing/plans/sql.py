@@ -81,7 +81,8 @@ def _is_missing(writer: Expressions, key: Key) -> str:
 
 def _conditions(writer: Expressions, key: Key) -> dict[str, str]:
     """When a row has each level, other than the missing one."""
-    levels, column = [level for level in key.levels if level != MISSING_LEVEL], key.expression.column
+    levels = [level for level in key.levels if level != MISSING_LEVEL]
+    column = key.expression.column
     if key.type == BANDS:
         value = writer.value(key.expression.tree)
         ends = {level: np.clip(key.intervals[level], -float(INFINITY), float(INFINITY)) for level in levels}
@@ -111,7 +112,8 @@ def _table(writer: Expressions, table: RateTable) -> str:
     def case(depth: int, cells: np.ndarray) -> str:
         if depth == len(table.keys):
             return _entry(writer, table, table.values[cells])
-        key, line = table.keys[depth], "\n" + "  " * (depth + 1)
+        key = table.keys[depth]
+        line = "\n" + "  " * (depth + 1)
         rated = {
             level: case(depth + 1, at)
             for level, at in zip(key.levels, cells, strict=True)
@@ -160,7 +162,8 @@ def _entry(writer: Expressions, table: RateTable, row: np.ndarray) -> str:
 
 
 def _interpolated(writer: Expressions, table: RateTable) -> str:
-    expression, points = table.keys[0].expression, table.points.T
+    expression = table.keys[0].expression
+    points = table.points.T
     x = writer.value(expression.tree)
     whens = [
         f"NOT {_is_finite(writer, expression)} THEN NULL",

@@ -118,7 +118,8 @@ class Expressions:
 
     def is_readable(self, name: str) -> str:
         """Whether a column that is read as numbers has one. SQL puts NaN above every number."""
-        text, present = self.plain_text(name), f"NOT {self.is_missing(name, True)}"
+        text = self.plain_text(name)
+        present = f"NOT {self.is_missing(name, True)}"
         if not self.dialect.takes_any_text_as_number:
             return present
         words = "" if name in self.amounts else f" OR {among(text, [*YES_WORDS, *NO_WORDS])}"
@@ -200,7 +201,8 @@ class Expressions:
         if level.lower() in ("true", "false"):
             digit = str(int(level.lower() == "true"))
             return among(self.plain_text(name), [level.lower(), digit, f"{digit}.0"])
-        value, spellings = as_text(self.column(name)) if through_text else self.column(name), [level]
+        value = as_text(self.column(name)) if through_text else self.column(name)
+        spellings = [level]
         if level.lstrip("-").isdecimal():
             spellings.append(f"{level}.0")
         elif iso_date(level, "dmy") == level and " " not in level:
@@ -216,7 +218,8 @@ class Expressions:
             parts = [f"EXTRACT({part} FROM CAST({column} AS DATE))" for part in ("YEAR", "MONTH", "DAY")]
         year, month, day = (f"CAST({part} AS DOUBLE PRECISION)" for part in parts)
         early = f"FLOOR((14 - {month}) / 12)"
-        y, m = f"({year} - {early})", f"({month} + 12 * {early} - 3)"
+        y = f"({year} - {early})"
+        m = f"({month} + 12 * {early} - 3)"
         leap_days = f"FLOOR({y} / 4) - FLOOR({y} / 100) + FLOOR({y} / 400)"
         days = f"(365 * {y} + {leap_days} + FLOOR((153 * {m} + 2) / 5) + {day} - 719469)"
         return {"year": year, "month": month, "days": days}[function]
@@ -232,7 +235,8 @@ def _divided(name: str, a: str, b: str, constant: float | None) -> str:
         low = f"({b} - {high})"
     else:
         leading = constant * _SPLITTER - (constant * _SPLITTER - constant)
-        high, low = number(leading), number(constant - leading)
+        high = number(leading)
+        low = number(constant - leading)
     remainder = f"(({a} - {quotient} * {high}) - {quotient} * {low})"
     excess = f"CASE WHEN {remainder} * {b} < 0 THEN 1e0 ELSE 0e0 END"
     return f"({quotient} - {excess})" if name == "floor_divide" else f"({remainder} + {b} * {excess})"

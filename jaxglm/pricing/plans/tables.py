@@ -66,7 +66,8 @@ class RateTable:
         return [np.array(key.levels, object)[own].tolist() for key, own in zip(self.keys, codes, strict=True)]
 
     def frame(self) -> pd.DataFrame:
-        cells, names = self.listed, [key.expression.name for key in self.keys]
+        cells = self.listed
+        names = [key.expression.name for key in self.keys]
         index = (
             pd.MultiIndex.from_arrays(self.levels_of(cells), names=names) if self.keys else pd.Index(["all"])
         )
@@ -79,12 +80,14 @@ class RateTable:
 
     def cells(self, table: Table, unseen: str) -> np.ndarray:
         """Each row's cell, or −1."""
-        cells, lacking = np.zeros(len(table), np.intp), np.zeros(len(table), bool)
+        cells = np.zeros(len(table), np.intp)
+        lacking = np.zeros(len(table), bool)
         for key in self.keys:
             codes = key.codes(table)
             if unseen == "base" and self.unseen is None and self.default is None:
                 codes = np.where(codes < 0, key.position(key.base), codes)
-            cells, lacking = cells * len(key.levels) + codes, lacking | (codes < 0)
+            cells = cells * len(key.levels) + codes
+            lacking = lacking | (codes < 0)
         return np.where(lacking, -1, cells)
 
     def relativity(self, name: str, table: Table, unseen: str = "error") -> np.ndarray:
@@ -115,7 +118,8 @@ class RateTable:
 
         Unlike a curve's, their value is the relativity itself.
         """
-        (x, y), expression = self.points, self.keys[0].expression
+        (x, y) = self.points
+        expression = self.keys[0].expression
         values = np.column_stack([np.r_[x[0], x], np.r_[y[0], y], np.r_[0, np.diff(y) / np.diff(x), 0]])
         key = Key(expression, BANDS, tuple(band_labels(x.tolist())))
         return RateTable((key,), values, np.full(len(values), np.nan), (expression,), ((0,), (1,)))
@@ -150,9 +154,12 @@ class RateTable:
         }
         if not self.variables:
             return replace(self, values=self.values / by, **others)
-        constant, values, powers = (0,) * len(self.variables), self.values.copy(), self.powers
+        constant = (0,) * len(self.variables)
+        values = self.values.copy()
+        powers = self.powers
         if constant not in powers:
-            values, powers = np.column_stack([values, 0 * values[:, 0]]), (*powers, constant)
+            values = np.column_stack([values, 0 * values[:, 0]])
+            powers = (*powers, constant)
         values[:, len(constant) + powers.index(constant)] -= math.log(by)
         return replace(self, values=values, powers=powers, **others)
 

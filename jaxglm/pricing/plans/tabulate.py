@@ -32,19 +32,22 @@ Named = tuple[str, RateTable]
 
 def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[Named]]:
     """The constant is on the link scale, and the relativities are exponentials of it."""
-    effects, estimates = result.effects[MEAN], result.estimates
+    effects = result.effects[MEAN]
+    estimates = result.estimates
     if (infinite := estimates.having("-inf", "+inf", "unidentified")[effects.span]).any():
         raise DataError(
             f"No finite estimate exists for {first_few(np.array(effects.coding.names)[infinite])}, so the "
             "fit cannot set a price. Merge such levels with groups=, or penalise the term with shrink=, and "
             "fit again."
         )
-    design, by_cell = effects.coding.design, effects.by_cell(estimates.values)
+    design = effects.coding.design
+    by_cell = effects.by_cell(estimates.values)
     values = {term: by_cell[cells] for term, cells in design.cells.items()}
     ranges = fitted_ranges(design.variables)
     if is_out_of_reach(values):
         values, ranges = centred(values, ranges)
-    constant, tables = 0.0, []
+    constant = 0.0
+    tables = []
     shrunk = {design.terms[index] for index in effects.shrunk}
     for term, coefficients in values.items():
         if not term.variables:
@@ -59,7 +62,8 @@ def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[Named]]:
     for offset, settled in zip(result.glm.offsets, result.roles.offsets, strict=True) if offsets else ():
         if isinstance(offset, Result):
             more, others = tabulate(offset)
-            constant, tables = constant + more, tables + others
+            constant = constant + more
+            tables = tables + others
         elif isinstance(offset, Relativities):
             tables.append(of_relativities(offset, settled.sources))
         else:
@@ -90,7 +94,8 @@ def _of_term(
     keys = [
         Key.of(f.atom, f.levels, f.from_numbers, base) for f, base in zip(term.factors, bases, strict=True)
     ]
-    grid, unseen = gridded(values), 1.0 if shrunk else None
+    grid = gridded(values)
+    unseen = 1.0 if shrunk else None
     if not term.numerics:
         return RateTable(tuple(keys), np.exp(grid).reshape(-1, 1), gridded(exposure).ravel(), unseen=unseen)
     origins = []
@@ -106,7 +111,8 @@ def _of_term(
         grid = np.tensordot(grid, coefficients, ([len(term.factors)], [2]))
         keys += [Key(numeric.atom.expression, BANDS, tuple(band_labels(edges)))] if edges else []
         origins.append(own)
-    first, count = len(term.factors), len(term.numerics)
+    first = len(term.factors)
+    count = len(term.numerics)
     grid = grid.transpose([*range(first), *range(first, grid.ndim, 2), *range(first + 1, grid.ndim, 2)])
     powers = list(product(*map(range, grid.shape[-count:])))
     rows = grid.reshape(-1, len(powers))
@@ -132,7 +138,8 @@ def of_relativities(given: Relativities, sources: Collection[str] | None = None)
         Atom.parse(own)
         for own in sources or (by if set("(`") & set(by) else quote(by) for by in variables_of(given))
     ]
-    keys, codes = [], []
+    keys = []
+    codes = []
     for atom, own in zip(atoms, zip(*keys_of_table(given), strict=True), strict=True):
         levels = {level: index for index, level in enumerate(dict.fromkeys(map(label, own)))}
         key = Key.of(atom, tuple(levels), all(map(is_number, own)))

@@ -56,7 +56,8 @@ def demand_curves(
         raise FormulaError("changes= takes a list of proportional changes above -1, such as [-0.1, 0, 0.1].")
     if step is not None and not (is_positive(step) and step < 1):
         raise FormulaError(f"step={step!r} must be a proportion between 0 and 1, such as 0.05.")
-    rows, placement = Book.of(book), Placement.of(None, None)
+    rows = Book.of(book)
+    placement = Placement.of(None, None)
     own, changes = Demand.of(demand, price, rows, unseen), np.sort(np.asarray(changes, float))  # type: ignore[assignment]
     prices = np.outer(1 + np.asarray(changes), positive_prices(rows, "price", price))
     chances, slopes = demand_at(own, prices, placement)

@@ -118,16 +118,15 @@ class Demand:
         }
         table = book.source.read(name for expression in reads for name in expression.columns if name != price)
         missing_rows(table, [Expression.parse(name, [name]) for name in others], "error")
-        builder, eta = _Builder(price, table, unseen), np.full(len(table), constant)
+        builder = _Builder(price, table, unseen)
+        eta = np.full(len(table), constant)
         for name, own in named:
             if any(price in expression.columns for expression in own.reads):
                 builder.add(name, own)
             else:
                 eta += np.log(own.relativity(name, table, unseen))
-        program, inputs = (
-            Program(fit.result.glm.link, tuple(builder.terms)),
-            Inputs(eta, builder.columns, builder.cells),
-        )
+        program = Program(fit.result.glm.link, tuple(builder.terms))
+        inputs = Inputs(eta, builder.columns, builder.cells)
         return cls(
             fit,
             price,
@@ -159,8 +158,10 @@ class Demand:
         tables = [Table(self.table.frame.assign(**{self.price: own})) for own in np.atleast_2d(prices)]
         for variable in _price_variables(self.fit, self.price):
             if variable.extent is not None:
-                (low, high), expression = variable.extent, variable.atom.expression
-                x, slack = np.array([expression.numbers(own) for own in tables]), 1e-9 * (high - low)
+                (low, high) = variable.extent
+                expression = variable.atom.expression
+                x = np.array([expression.numbers(own) for own in tables])
+                slack = 1e-9 * (high - low)
                 if (beyond := (x.min(axis=0) < low - slack) | (x.max(axis=0) > high + slack)).any():
                     warn(
                         f"{which} take {expression.name} outside {low:.4g} to {high:.4g}, the range that "
@@ -230,7 +231,8 @@ class _Builder:
         values = grid[np.ix_(*places)].reshape(-1, grid.shape[-1])
         if otherwise := own.default or (own.unseen if self.unseen == "base" else None):
             values[np.isnan(values[:, 0])] = 0 if own.variables else otherwise
-        cell, bands = np.zeros(len(self.table), np.int32), []
+        cell = np.zeros(len(self.table), np.int32)
+        bands = []
         for index, key in enumerate(own.keys):
             stride = math.prod(map(len, places[index + 1 :]))
             if not moving[index]:
@@ -252,8 +254,11 @@ class _Builder:
     def _append(self, term: Term, cuts: list[np.ndarray], values: np.ndarray, cell: np.ndarray) -> None:
         """A curve and its interaction with a factor become one table, which halves the look-ups."""
         if term in self.terms and not term.is_relativity and [stride for _, stride in term.bands] == [1]:
-            index, pieces, origins = self.terms.index(term), len(cuts[0]) + 1, len(term.variables)
-            known_cuts, known = self.tables[index][0], np.column_stack(self.tables[index][1])
+            index = self.terms.index(term)
+            pieces = len(cuts[0]) + 1
+            origins = len(term.variables)
+            known_cuts = self.tables[index][0]
+            known = np.column_stack(self.tables[index][1])
             if (
                 len(known) == pieces
                 and np.array_equal(cuts, known_cuts)

@@ -48,7 +48,8 @@ class Economics:
             raise FormulaError("cost= is the demand model. Give the expected claims of each policy.")
         if book.columns_in("expenses", self.expenses) & book.columns_in("price", price):
             warn(f"expenses= stays at today's {price!r}. For a share of the new price, use commission=.")
-        cost, expenses = book.amounts("cost", self.cost, least=0), book.amounts("expenses", self.expenses)
+        cost = book.amounts("cost", self.cost, least=0)
+        expenses = book.amounts("expenses", self.expenses)
         commission = book.amounts("commission", self.commission, 0, 0.99)
         profit = Amount(1 - commission, cost + expenses, name="min_profit")
         value = Amount(profit.slope, profit.level - book.amounts("cross_sell", self.cross_sell))

@@ -43,8 +43,10 @@ def monitor(
         A row for each period or level of `by`.
     """
     book = Book.of(quotes)
-    sold, chance = book.amounts("written", written, 0, 1), book.amounts("demand", demand, 0, 1)
-    prices, costs = book.amounts("price", price, least=0), book.amounts("cost", cost, least=0)
+    sold = book.amounts("written", written, 0, 1)
+    chance = book.amounts("demand", demand, 0, 1)
+    prices = book.amounts("price", price, least=0)
+    costs = book.amounts("cost", cost, least=0)
     if expenses is None:
         expenses = "direct_expenses" if "direct_expenses" in book.source.names else 0.0
     margin = prices - costs - book.amounts("expenses", expenses)

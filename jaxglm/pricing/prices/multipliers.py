@@ -50,7 +50,9 @@ class OutOfReach(Exception):
     """`best` gets nearest to the constraint while keeping to the `others`."""
 
     def __init__(self, constraint: Amount, best: Choice, others: Sequence[Amount]) -> None:
-        self.constraint, self.best, self.others = constraint, best, others
+        self.constraint = constraint
+        self.best = best
+        self.others = others
 
 
 @dataclass(frozen=True)
@@ -112,18 +114,19 @@ def _settle(
     if not constraints:
         return Settled(choice := best_for(market, aim), (), aim.total(choice))
     first, *others = constraints
-    hint, (slack, width) = hints.get(first.name, _Hint()), tolerances
-    multiplier, rate, bound = hint.multiplier, hint.rate, np.inf
+    hint = hints.get(first.name, _Hint())
+    (slack, width) = tolerances
+    multiplier = hint.multiplier
+    rate = hint.rate
+    bound = np.inf
     is_large = len(market) > 4 * SAMPLE
     seen: list[tuple[float, float]] = []
     short: _Trial | None = None
     ample: _Trial | None = None
     for count in range(_MOST_TRIALS):
         inner = _settle(market, aim.plus(multiplier, first), others, hints, tolerances)
-        trial, enough = (
-            _Trial(multiplier, first.surplus(inner.choice), inner),
-            slack * first.size(inner.choice),
-        )
+        trial = _Trial(multiplier, first.surplus(inner.choice), inner)
+        enough = slack * first.size(inner.choice)
         short, ample = (short, trial) if trial.surplus >= 0 else (trial, ample)
         bound = min(bound, inner.bound - multiplier * first.target)
         if ample and (ample.multiplier == 0 or ample.surplus <= enough):
@@ -181,7 +184,8 @@ def _next(
 
 def _ties_split(constraint: Amount, others: Sequence[Amount], short: _Trial, ample: _Trial) -> Choice:
     """Policies that are alike jump together. Only as many of them jump as the constraint needs."""
-    low, high = short.inner.choice, ample.inner.choice
+    low = short.inner.choice
+    high = ample.inner.choice
     losses = constraint.by_policy(*high[:2]) - constraint.by_policy(*low[:2])
     order = np.flatnonzero(losses > 1e-4 * losses.max())
     order = order[np.argsort(losses[order], kind="stable")]

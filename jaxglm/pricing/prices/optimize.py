@@ -137,7 +137,8 @@ class _Rules:
             raise FormulaError(
                 f"Give each price its limits, as in lower='0.9 * {self.price}', upper='1.2 * {self.price}'."
             )
-        lower, upper = positive_prices(book, "lower", self.lower), positive_prices(book, "upper", self.upper)
+        lower = positive_prices(book, "lower", self.lower)
+        upper = positive_prices(book, "upper", self.upper)
         book.rows.refuse(
             lower > upper, "lower= is above upper=", "Widen one of them, as with minimum(lower, upper)."
         )
@@ -162,19 +163,23 @@ class _Rules:
     def applied(
         self, book: Book, multipliers: Mapping[str, float] | None, placement: Placement
     ) -> OptimalPrices:
-        market, costs = self.market(book, placement), self.economics.on(book, self.demand, self.price)
+        market = self.market(book, placement)
+        costs = self.economics.on(book, self.demand, self.price)
         aim = _VOLUME if self.objective == "volume" else costs.value.plus(self.volume_value, _VOLUME)
         constraints = self.constraints(costs)
         if multipliers is not None:
-            found, gap = [multipliers[own.name] for own in constraints], math.nan
+            found = [multipliers[own.name] for own in constraints]
+            gap = math.nan
             choice = best_for(market, combined(aim, constraints, found))
         else:
             try:
                 settled = settle(market, aim, constraints)
             except OutOfReach as failure:
                 raise DataError(_out_of_reach(failure, market, costs, self.bounds)) from None
-            rises, settled = settled.choice.rises, improved(market, aim, constraints, settled)
-            choice, found = settled.choice._replace(rises=rises), list(settled.multipliers)
+            rises = settled.choice.rises
+            settled = improved(market, aim, constraints, settled)
+            choice = settled.choice._replace(rises=rises)
+            found = list(settled.multipliers)
             gap = max(settled.bound - aim.total(choice), 0.0)
         if choice.rises.any():
             warn(
@@ -190,7 +195,8 @@ class _Rules:
 
 
 def _out_of_reach(failure: OutOfReach, market: Market, costs: Costs, bounds: Mapping[str, float]) -> str:
-    name, choice = failure.constraint.name, failure.best
+    name = failure.constraint.name
+    choice = failure.best
     if name == "max_loss_ratio":
         best = f"lowest loss ratio is {_least_loss_ratio(market, costs, failure.others, choice):.6g}"
     else:
@@ -204,7 +210,8 @@ def _least_loss_ratio(market: Market, costs: Costs, others: Sequence[Amount], ch
     """By Dinkelbach's method: each step maximises ratio × premium − claims at the last step's ratio."""
     ratio = math.inf
     for _ in range(_MOST_RATIO_STEPS):
-        last, ratio = ratio, min(ratio, float(choice.demand @ costs.claims / (choice.demand @ choice.price)))
+        last = ratio
+        ratio = min(ratio, float(choice.demand @ costs.claims / (choice.demand @ choice.price)))
         if last - ratio < 1e-9:
             break
         choice = settle(market, Amount(ratio, costs.claims), others).choice
@@ -245,9 +252,11 @@ class OptimalPrices(PricedBook):
         It is this year's profit within the price limits, without the constraints on the book.
         """
         check_count("points", points, 2)
-        market, profit = self._market, self._costs.profit
+        market = self._market
+        profit = self._costs.profit
         rows = np.sort(np.random.default_rng(0).permutation(len(market))[:SAMPLE])
-        sample, aim = market.on_rows(rows), profit.on_rows(rows, 1.0)
+        sample = market.on_rows(rows)
+        aim = profit.on_rows(rows, 1.0)
         least, most = (_VOLUME.total(best_for(sample, own)) for own in (aim, _VOLUME))
         found = [
             settle(sample, aim, [replace(_VOLUME, target=x)]).multipliers[0]

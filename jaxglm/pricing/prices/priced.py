@@ -46,7 +46,8 @@ def assess_prices(
         orders the customers by value.
     """
     rows = Book.of(book)
-    own, costs = Demand.of(demand, price, rows, unseen), Economics.of(cost, economics).on(rows, demand, price)
+    own = Demand.of(demand, price, rows, unseen)
+    costs = Economics.of(cost, economics).on(rows, demand, price)
     prices = positive_prices(
         rows, "price" if proposed is None else "proposed", price if proposed is None else proposed
     )
@@ -154,12 +155,14 @@ class PricedBook:
             raise FormulaError(
                 f"fixed_expenses={fixed_expenses!r:.40} must be the book's total, a number of 0 or more."
             )
-        costs, count = self._costs, len(self._prices)
+        costs = self._costs
+        count = len(self._prices)
         payers = np.full(count, self.volume) if loading == "flat" else count * self._chances
         self._book.rows.refuse(
             payers == 0, "There is no chance of a sale to load expenses on", "Lower those prices."
         )
-        direct, fixed = costs.direct_expenses(self._prices), fixed_expenses / payers
+        direct = costs.direct_expenses(self._prices)
+        fixed = fixed_expenses / payers
         columns = {"risk_premium": costs.claims, "direct_expenses": direct, "fixed_expenses": fixed}
         columns |= {"profit_load": self._prices - costs.claims - direct - fixed, "price": self._prices}
         return pd.DataFrame(columns, self.quotes.index)

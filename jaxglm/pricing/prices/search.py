@@ -113,7 +113,8 @@ class Market:
         return max((_PLAIN_CELLS + _CELLS_PER_BEND * self.demand.bends) // sharing, _FEWEST_CELLS)
 
     def best(self, slope: np.ndarray, level: np.ndarray) -> Choice:
-        demand, segments = self.demand, len(self.cuts) + 1
+        demand = self.demand
+        segments = len(self.cuts) + 1
         cells = self._cells
         shared = demand.tables, self.scale
         rows = demand.inputs, self.lower, self.upper, self.cuts, slope, level
@@ -141,11 +142,13 @@ class Narrowed:
 
     @classmethod
     def of(cls, market: Market, one: Choice, other: Choice) -> Narrowed:
-        low, high = np.minimum(one.price, other.price), np.maximum(one.price, other.price)
+        low = np.minimum(one.price, other.price)
+        high = np.maximum(one.price, other.price)
         jumps = ((low < market.cuts) & (market.cuts < high)).any(axis=0) | (
             high - low > _SLIDE * (market.upper - market.lower)
         )
-        sliding, jumping = np.flatnonzero(~jumps & (low < high)), np.flatnonzero(jumps)
+        sliding = np.flatnonzero(~jumps & (low < high))
+        jumping = np.flatnonzero(jumps)
         groups = [
             (sliding, market.between(sliding, low[sliding], high[sliding])),
             (jumping, market.on_rows(jumping)),
@@ -156,7 +159,8 @@ class Narrowed:
         return len(self.known.price)
 
     def best(self, slope: np.ndarray, level: np.ndarray) -> Choice:
-        price, demand = self.known.price.copy(), self.known.demand.copy()
+        price = self.known.price.copy()
+        demand = self.known.demand.copy()
         for rows, market in self.groups:
             price[rows], demand[rows], _ = market.best(slope[rows], level[rows])
         return Choice(price, demand, self.known.rises)
@@ -175,7 +179,8 @@ def demand_at(demand: Demand, prices: np.ndarray, placement: Placement) -> tuple
 def _in_blocks(
     kernel: Any, shared: Any, rows: Any, width: int, placement: Placement, then: Any = None
 ) -> list[Any]:
-    count, on_devices = jax.tree.leaves(rows)[0].shape[-1], OnEachDevice(shared)
+    count = jax.tree.leaves(rows)[0].shape[-1]
+    on_devices = OnEachDevice(shared)
     longest = _NUMBERS_IN_BLOCK * (1 if placement.platform == "cpu" else 64) // width
     length = (
         _SHORT_BLOCK
@@ -229,11 +234,10 @@ def _root(
         least = 0.5 * _ROOT_TOLERANCE * b / jnp.abs(a - b)
         x = jnp.where(is_open(state), b + jnp.clip(share, least, 1 - least) * (a - b), b)
         fx = function(x)
-        crossed, kept = (fx >= 0) != (fb >= 0), 1 - fx / fb
-        a, fa = (
-            jnp.where(crossed & is_open(state), b, a),
-            jnp.where(crossed, fb, fa * jnp.where(kept > 0, kept, 0.5)),
-        )
+        crossed = (fx >= 0) != (fb >= 0)
+        kept = 1 - fx / fb
+        a = jnp.where(crossed & is_open(state), b, a)
+        fa = jnp.where(crossed, fb, fa * jnp.where(kept > 0, kept, 0.5))
         return step + 1, a, x, fa, fx
 
     start = (0, jnp.where(wanted, a, b), b, fa, fb)
@@ -307,7 +311,8 @@ def _best(
         return better(best, price, chance(program, tables, inputs, price), allowed)
 
     starts, stops = _segments(jnp, lower, upper, cuts)
-    starts, stops = rounded(jnp, starts, scale, True), rounded(jnp, stops, scale, False)
+    starts = rounded(jnp, starts, scale, True)
+    stops = rounded(jnp, stops, scale, False)
     exists = jnp.repeat(starts <= stops, cells + 1, axis=0)
     shares = jnp.linspace(0, 1, cells + 1)[None, :, None]
     grid = jnp.minimum(starts[:, None] * (1 - shares) + stops[:, None] * shares, stops[:, None])
@@ -316,7 +321,8 @@ def _best(
     is_end = np.arange(len(grid)) % (cells + 1) % cells == 0
 
     def visit(state: Any, node: Any) -> tuple[Any, None]:
-        (best, last, rises), (price, own, allowed, end) = state, node
+        (best, last, rises) = state
+        (price, own, allowed, end) = node
         seen = allowed & ~jnp.isnan(own)
         best = better(best, price, own, seen & (end | (scale is None)))
         return (best, jnp.where(seen, own, last), rises | (seen & (own > last + 1e-9))), None
