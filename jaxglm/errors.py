@@ -63,10 +63,10 @@ def warn_of_parts(messages: Sequence[str]) -> None:
     for message in messages:
         kinds.setdefault(re.split(r" [\d,]+ rows? ", message)[0], []).append(message)
     for first, *others in kinds.values():
-        warn(
-            first
-            + f" The same holds for rows in {counted(len(others), 'later part')} of the data." * bool(others)
-        )
+        if others:
+            warn(f"{first} The same holds for rows in {counted(len(others), 'later part')} of the data.")
+        else:
+            warn(first)
 
 
 @contextmanager

@@ -142,5 +142,7 @@ def _entry(name: str, settings: dict[str, Any], job: Job) -> Entry:
     arguments = {key: value for key, value in settings.items() if value != "" and key != "data"}
     check_keys(arguments, _MODEL_KEYS, required=("formula", "family"))
     options = FitOptions(**{key: arguments.pop(key) for key in _FIT_KEYS if key in arguments})
-    outputs = [f"{name}.json", *[f"{name}.html"] * arguments.pop("report", True)]
+    outputs = [f"{name}.json"]
+    if arguments.pop("report", True):
+        outputs.append(f"{name}.html")
     return Entry(name, settings, job.data_of(settings), outputs, [], glm(**arguments), options)

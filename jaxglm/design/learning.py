@@ -190,6 +190,6 @@ def stray_words(factor: Factor) -> list[str]:
     is_mostly_numbers = (
         _is_bare(factor.atom) and len(words) <= 2 and len(levels) - len(words) >= _FEWEST_NUMBERS
     )
-    return [
-        word for word in words if not re.fullmatch(r"[<>=≤≥ ]*[\d.]+ ?(\+|or more)?", word)
-    ] * is_mostly_numbers
+    if not is_mostly_numbers:
+        return []
+    return [word for word in words if not re.fullmatch(r"[<>=≤≥ ]*[\d.]+ ?(\+|or more)?", word)]

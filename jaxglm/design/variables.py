@@ -92,9 +92,10 @@ class Factor:
         new = [level for level, position in zip(found.levels, positions, strict=True) if position < 0]
         codes = recode(found.codes, positions)
         if new and not allow_unseen:
+            noun = "levels" if len(new) > 1 else "level"
             table.refuse(
                 codes < 0,
-                f"{self.name!r} has the level{'s' * (len(new) > 1)} {quoted(new)}, not seen in the fit,",
+                f"{self.name!r} has the {noun} {quoted(new)}, not seen in the fit,",
                 "Map them to known levels, or use unseen='base' to rate them as the base level.",
             )
         return codes

@@ -17,6 +17,7 @@ from jaxglm.design.learning import stray_words
 from jaxglm.design.products import Block
 from jaxglm.design.terms import Design
 from jaxglm.design.variables import Factor
+from jaxglm.encoding.code_sums import CodeSums
 from jaxglm.encoding.roles import Roles
 from jaxglm.encoding.row_totals import RowTotals
 from jaxglm.encoding.sample import Sample
@@ -58,6 +59,21 @@ class Encoded:
     def columns(self) -> dict[str, Any]:
         return self._observed[1]
 
+    @cached_property
+    def _code_sums(self) -> dict[tuple[str, ...], CodeSums]:
+        return {}
+
+    def code_sums(self, outcomes: tuple[str, ...]) -> CodeSums:
+        """The exposure and these outcomes by level. Refits of the same rows share one pass."""
+        if outcomes not in self._code_sums:
+            self._code_sums[outcomes] = CodeSums.of(self.store, self.volume, outcomes)
+        return self._code_sums[outcomes]
+
+    @cached_property
+    def compiled(self) -> set[RowFunction]:
+        """The row functions that have been compiled ahead for these rows."""
+        return set()
+
     def taken(self, positions: np.ndarray, reason: str, replicate: np.ndarray | None = None) -> Encoded:
         """Some of the rows, perhaps with other replicates. The levels and knots stay those of them all."""
         new = {} if replicate is None else {"replicate": replicate.astype(float)}
@@ -80,8 +96,8 @@ class Encoded:
         """How many rows are flagged and the first few, or nothing if there are none."""
         count, first = self.store.find(flags)
         names = self.sample.table.frame.index[first] if self.held else [position + 1 for position in first]
-        more = f" and {count - len(first):,} more" * (count > len(first))
-        among = ", counting the rows used" * (not self.held)
+        more = f" and {count - len(first):,} more" if count > len(first) else ""
+        among = "" if self.held else ", counting the rows used"
         return f"{counted(count, 'row')} ({first_few(names)}{more}{among})" if count else ""
 
     @property

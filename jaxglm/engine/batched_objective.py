@@ -66,7 +66,8 @@ def _entries(objective: Objective) -> tuple[Entries, Spans]:
                     index[rows] = span.start + part.indices[part.indptr[rows] + place]
                     weights[rows] = part.data[part.indptr[rows] + place]
                     found.append((slot.pack, slot.numeric, index, weights))
-        spans += [(name, first, len(found))] * (len(found) > first)
+        if len(found) > first:
+            spans.append((name, first, len(found)))
     packs, rows, indices, all_weights = map(np.array, zip(*found, strict=True))
     return Entries(packs, rows, indices.astype(np.int32), all_weights), tuple(spans)
 

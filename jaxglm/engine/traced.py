@@ -215,5 +215,5 @@ def plain_errors(function: Any) -> Iterator[None]:
                 "index"
             )
         own = [f for f in traceback.extract_tb(error.__traceback__) if not _LIBRARIES.search(f.filename)]
-        where = f", at line {own[-1].lineno}{f' (`{own[-1].line}`)' * bool(own[-1].line)}," if own else ""
+        where = f", at line {own[-1].lineno}{f' (`{own[-1].line}`)' if own[-1].line else ''}," if own else ""
         raise FormulaError(f"{name_of(function)}{where} {fault}, after import jax.numpy as jnp.") from None

@@ -191,9 +191,9 @@ def _not_finite(problem: Problem, function: RowFunction, starts: int) -> DataErr
         rows = failing(1)
     state = problem.only(*problem.values).state
     shown = [f"{name} = {x:g}" for name, x in reversed(state.items()) if x or name in problem.scalars]
-    shown = shown[::-1] + ["other coefficients 0" if shown else "all coefficients 0"] * (
-        len(shown) < len(state)
-    )
+    shown.reverse()
+    if len(shown) < len(state):
+        shown.append("other coefficients 0" if shown else "all coefficients 0")
     row_totals = problem.encoded.row_totals
     infinite = [
         expression.name
@@ -203,7 +203,7 @@ def _not_finite(problem: Problem, function: RowFunction, starts: int) -> DataErr
     hint = f" {quoted(infinite)} is infinite in some rows." if infinite else ""
     return DataError(
         f"{what} is not finite {f'in {rows}' if rows else 'in total'} at the start "
-        f"({first_few(shown, 12)}){', nor at any other point of the grid' * (starts > 1)}. Change the "
+        f"({first_few(shown, 12)}){', nor at any other point of the grid' if starts > 1 else ''}. Change the "
         "starting values, in params= or start=, or check those rows for values that the likelihood cannot "
         f"take.{hint}"
     )

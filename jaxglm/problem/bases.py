@@ -86,9 +86,9 @@ class _Levels:
             admits_one = (self.lower <= 0) & (self.upper >= 0)
             chosen = self._largest(present & ~bounded, present & admits_one, present)
             usual = self._largest()
-            return chosen, f"{names[usual]} has bounds, so {names[chosen]} is the base level." * (
-                chosen != usual
-            )
+            if chosen == usual:
+                return chosen, ""
+            return chosen, f"{names[usual]} has bounds, so {names[chosen]} is the base level."
         wanted = int(self.leaders[wanted])
         if fixed[wanted] and self.given[wanted] != 0:
             raise FormulaError(

@@ -134,6 +134,8 @@ def replicates(store: Store) -> float:
 
 def _code_sums(store: Store, encoded: Encoded, ends: dict[str, Ends]) -> CodeSums:
     outcomes = (key for side, key in enumerate(_OUTCOMES) if any(own[side] for own in ends.values()))
+    if store is encoded.store:
+        return encoded.code_sums(tuple(outcomes))
     return CodeSums.of(store, encoded.volume, tuple(outcomes))
 
 

@@ -53,7 +53,7 @@ class Page:
         self._add(f'<p class="note">{escape(text)}</p>')
 
     def section(self, section: Section, titled: bool = True, style: str = "table") -> None:
-        heading = f"<h3>{escape(section.title)}</h3>" * titled
+        heading = f"<h3>{escape(section.title)}</h3>" if titled else ""
         self._add(f'{heading}<div class="{style}">{html_body(section)}</div>')
 
     def picture(self, table: pd.DataFrame, with_numbers: bool = True) -> None:

@@ -187,7 +187,7 @@ def _residuals(table: pd.DataFrame, column: str | None) -> Figure:
     figure, (left, right) = new_axes(table.attrs["title"], 2)
     if not len(values):
         return figure
-    _against_rate(left, rate, values, column + " residual" * (column != "leverage"))
+    _against_rate(left, rate, values, column + (" residual" if column != "leverage" else ""))
     bands = np.array_split(np.argsort(rate), min(30, max(len(rate) // 50, 1)))
     left.plot(*np.array([[rate[own].mean(), values[own].mean()] for own in bands]).T, color=COLOURS[1])
     # Evenly along the normal scale, which keeps every point in the tails.

@@ -49,7 +49,7 @@ def _find(
             found = {name: term}
     if not found:
         known = [spec.prefix(name) + term.name for name, own in terms.items() for term in own]
-        hint = " (a numeric column needs C())" * (noun == "factor")
+        hint = " (a numeric column needs C())" if noun == "factor" else ""
         raise FormulaError(
             f"{argument} names {key!r}, which is not a {noun} of the model{hint}. {suggest(key, known)}"
         )

@@ -47,10 +47,11 @@ def check_same_rows(small: Fit, large: Fit) -> None:
         differing = [key for key in keys if not np.all(one.columns[key] == other.columns[key])]
         tables = one.sample.table, other.sample.table
         for name in tables[0].frame.columns.intersection(tables[1].frame.columns) if not both_glms else ():
-            if all(table.holds_numbers(name) for table in tables):
-                differing += [name] * (
-                    not np.array_equal(tables[0].numbers(name), tables[1].numbers(name), equal_nan=True)
-                )
+            are_numbers = all(table.holds_numbers(name) for table in tables)
+            if are_numbers and not np.array_equal(
+                tables[0].numbers(name), tables[1].numbers(name), equal_nan=True
+            ):
+                differing.append(name)
         if not differing:
             return
         fault = f"they differ in {first_few([{'y': 'the response'}.get(key, key) for key in differing])}"

@@ -139,7 +139,7 @@ class Cells:
         ):
             return self._of_numbers() or self._of_dates()
         is_truth = self._all(lambda texts: {text.lower() for text in texts.to_pylist()} <= {"true", "false"})
-        return Evidence(frozenset([TRUTH] * is_truth))
+        return Evidence(frozenset([TRUTH] if is_truth else []))
 
     def _of_numbers(self) -> Evidence | None:
         is_integer = self._cast(INTEGER) is not None
@@ -149,7 +149,7 @@ class Cells:
         if is_plain and pc.any(pc.match_substring_regex(self.values, codes)).as_py():
             return Evidence(frozenset())
         if is_integer:
-            plain = frozenset([""] * bool(pc.any(pc.not_equal(self._cast(INTEGER), 0)).as_py()))
+            plain = frozenset([""] if pc.any(pc.not_equal(self._cast(INTEGER), 0)).as_py() else [])
             return Evidence(frozenset([INTEGER, FLOAT, POINT, COMMA]), plain)
         marks = [
             m for m in (POINT, COMMA) if (is_plain and m == POINT) or self._all(partial(_are_amounts, m))
@@ -158,7 +158,7 @@ class Cells:
             return None
         units = frozenset([""]) if is_plain else units_of(self._distinct, marks[0])
         return Evidence(
-            frozenset(marks + [FLOAT] * is_plain),
+            frozenset(marks + ([FLOAT] if is_plain else [])),
             units,
             self._matching(r"\d[.,]\d") if len(marks) > 1 else None,
             Strength.of((self._first if is_plain else self._distinct[:1000]).to_pylist(), marks[0])
@@ -179,7 +179,7 @@ class Cells:
         texts = self._distinct.to_pylist()
         dates = [self._iso(self._distinct, order) for order in orders]
         example = next((text for text, *own in zip(texts, *dates, strict=True) if len(set(own)) > 1), None)
-        return Evidence(frozenset(orders), frozenset(["respelled"] * (texts != dates[0])), example)
+        return Evidence(frozenset(orders), frozenset(["respelled"] if texts != dates[0] else []), example)
 
     @property
     def missing_words(self) -> pa.ChunkedArray | None:
@@ -243,7 +243,8 @@ def choose_reading(
             return TEXT, "dates kept as written, as the day or the month may come first (dates)"
         guessed = len(orders) == 1 and not options.dates
         first = "day" if orders[0] == "dmy" else "month"
-        return orders[0] if found.units else TEXT, f"dates with the {first} first (dates)" * guessed
+        remark = f"dates with the {first} first (dates)" if guessed else ""
+        return orders[0] if found.units else TEXT, remark
     if plain := next((own for own in (INTEGER, TRUTH) if own in readings), None) or (
         found.readings is None and FLOAT
     ):
@@ -265,7 +266,7 @@ def choose_reading(
         return FLOAT, ""
     how = [] if options.decimal else ["a decimal comma" if mark == COMMA else "grouped or marked digits"]
     how += ["% as hundredths" if sign == "%" else f"the sign {sign}" for sign in signs]
-    return mark, f"numbers with {' and '.join(how)} (decimal, text)" * bool(how)
+    return mark, (f"numbers with {' and '.join(how)} (decimal, text)" if how else "")
 
 
 def marks_of(delimiter: str | None, columns: Iterable[Evidence]) -> FileMarks:

@@ -115,9 +115,9 @@ class CsvFile:
     def remarks(self) -> list[str]:
         options = self._options
         footer = self._footer * (self._options.footer_rows is None)
-        remarks = [f"the encoding is {WESTERN} (encoding)"] * (
-            self.encoding == WESTERN and not options.encoding
-        )
+        remarks = []
+        if self.encoding == WESTERN and not options.encoding:
+            remarks.append(f"the encoding is {WESTERN} (encoding)")
         return (
             remarks
             + self._subtotals.remarks

@@ -103,9 +103,9 @@ def _chosen(path: Path, sheets: dict[str, Any], wanted: str | int | None) -> tup
         raise DataError(
             f"{path} has tables on the sheets {quoted(tables)}. Choose one: {option('sheet', tables[0])}."
         )
-    return sheets[tables[0]], [f"the data is on the sheet {tables[0]!r} (sheet)"] * (
-        sum(map(bool, sizes.values())) > 1 or tables[0] != titles[0]
-    )
+    is_guess = sum(map(bool, sizes.values())) > 1 or tables[0] != titles[0]
+    remarks = [f"the data is on the sheet {tables[0]!r} (sheet)"] if is_guess else []
+    return sheets[tables[0]], remarks
 
 
 def _values(sheet: Any, most: int | None) -> list[list[Any]]:

@@ -18,7 +18,12 @@ def estimated_dispersion_names(spec: GLMSpec) -> list[str]:
     """Which of φ and p are maximised over. An estimated p needs the ML φ, even if another is reported."""
     power = spec.family == Tweedie()
     by_likelihood = spec.scale == "ml" or (power and isinstance(spec.scale, str))
-    return [DISPERSION] * (by_likelihood and spec.family.dispersion != "none") + [POWER] * power
+    names = []
+    if by_likelihood and spec.family.dispersion != "none":
+        names.append(DISPERSION)
+    if power:
+        names.append(POWER)
+    return names
 
 
 def with_scale(problem: Problem, phi: float) -> Problem:
@@ -41,7 +46,7 @@ def degrees_of_freedom(problem: Problem, spec: GLMSpec, shrinkage: float | None 
         )
         raise DataError(
             f"{rows:,.6g} observations{counted_by} leave no degrees of freedom after {coefficients:,.6g} "
-            f"coefficients{' to estimate the dispersion' * needs_spare}. {remedy}"
+            f"coefficients{' to estimate the dispersion' if needs_spare else ''}. {remedy}"
         )
     return float(max(rows - coefficients, 0.0))
 

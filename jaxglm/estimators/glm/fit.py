@@ -53,7 +53,9 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
     check_outcomes_vary(spec, encoded)
     rows = glm_rows(spec)
     scalars = {DISPERSION, POWER} - encoded.designs.keys()
-    compile_ahead(encoded.store, rows.statistics, encoded.designs, scalars)
+    if rows.statistics not in encoded.compiled:
+        encoded.compiled.add(rows.statistics)
+        compile_ahead(encoded.store, rows.statistics, encoded.designs, scalars)
     problem = _problem(spec, encoded, options)
     start = starting_values(options, problem)
     degrees_of_freedom(problem, spec)

@@ -384,7 +384,7 @@ class RatingPlan:
 
 def _ways_to_name(name: str, table: RateTable) -> list[list[str]]:
     variables = [expression.name for expression in table.reads]
-    return [[name], *[variables] * (len(variables) == 1 or not table.variables)]
+    return [[name], *([variables] if len(variables) == 1 or not table.variables else [])]
 
 
 def _named_by(name: str, table: RateTable, levels: Mapping[str, Any]) -> list[str]:

@@ -183,7 +183,7 @@ def _rebuilt_table(table: Document, rows_of: Any) -> RateTable:
     values = np.full((math.prod(shape), width), np.nan)
     exposure = np.full(math.prod(shape), np.nan)
     for row, cell in zip(rows, np.ravel_multi_index(codes, shape) if keys else [0] * len(rows), strict=True):
-        where = f"The table {name!r}" + f", at {':'.join(map(str, row['levels']))!r}," * bool(keys)
+        where = f"The table {name!r}" + (f", at {':'.join(map(str, row['levels']))!r}," if keys else "")
         if not np.isnan(values[cell, 0]):
             raise DataError(f"{where} has two rows. Keep one.")
         for _, x in zip(range(width), row["values"], strict=True):

@@ -70,8 +70,10 @@ def _write_table(sheet: Any, component: str, table: dict[str, Any]) -> None:
     first = len(table["by"])
     about = _ABOUT_POINTS if any(key["type"] == "points" for key in definition["keys"]) else _ABOUT_TABLE
     exposure = any(row["exposure"] is not None for row in table["rows"])
-    rows = [[*row["levels"], *row["values"], *[row["exposure"]] * exposure] for row in table["rows"]]
-    header = [*table["by"], *table["columns"], *["exposure"] * exposure]
+    rows = [
+        [*row["levels"], *row["values"], *([row["exposure"]] if exposure else [])] for row in table["rows"]
+    ]
+    header = [*table["by"], *table["columns"], *(["exposure"] if exposure else [])]
     _fill(
         sheet,
         f"{component}: {table['name']}",
@@ -127,7 +129,9 @@ def _sheet_name(name: str, taken: list[str]) -> str:
     plain = re.sub(r"[^\w(),. -]", "_", name).strip()[: _LONGEST_NAME - 5].strip()
     used = {own.casefold() for own in [*taken, "history"]}
     return next(
-        own for n in range(len(used) + 1) if (own := plain + f" {n + 1}" * (n > 0)).casefold() not in used
+        own
+        for n in range(len(used) + 1)
+        if (own := plain + (f" {n + 1}" if n > 0 else "")).casefold() not in used
     )
 
 

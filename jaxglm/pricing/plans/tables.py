@@ -269,7 +269,7 @@ def column_names(variables: tuple[Expression, ...], powers: tuple[tuple[int, ...
     names = [variable.name for variable in variables]
 
     def monomial(own: tuple[int, ...]) -> str:
-        parts = [name + f"^{n}" * (n > 1) for name, n in zip(names, own, strict=True) if n]
+        parts = [name + (f"^{n}" if n > 1 else "") for name, n in zip(names, own, strict=True) if n]
         return f"coefficient of {' * '.join(parts)}" if parts else "constant"
 
     return [*(f"origin of {name}" for name in names), *map(monomial, powers)] if names else ["relativity"]
