@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxglm.analysis.group_totals import GroupTotals, keys_of, totals_over_parts
 from jaxglm.analysis.grouping import atoms_named
-from jaxglm.analysis.refit import beside, check_fit, source_of, training_of
+from jaxglm.analysis.refit import beside, check_fit, encoded_of, source_of
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.design.comparisons import warn_of_near_misses
@@ -163,7 +163,7 @@ def scored_totals(
 ) -> GroupTotals:
     """Apply `count` to what `row_inputs` gives, a part at a time if the rows are not in memory."""
     source = source_of(fit, data, purpose)
-    if data is None and training_of(fit).problem.encoded.held:
+    if data is None and encoded_of(fit).held:
         return count(fit, *row_inputs(fit, None, purpose, unseen))
 
     def of_part(part: Source) -> GroupTotals:
@@ -171,7 +171,7 @@ def scored_totals(
 
     return totals_over_parts(
         source,
-        [*fit.result.spec.columns_read(fit.result.roles.columns), *more],
+        [*fit.result.columns_read, *more],
         fit.result.placement.limit,
         of_part,
     )
@@ -187,8 +187,8 @@ def row_inputs(
     check_choice("unseen", unseen, ("error", "base"))
     source = source_of(fit, data, purpose or "This")
     if data is None:
-        sample = training_of(fit).problem.encoded.sample
-        columns = training_of(fit).problem.encoded.columns
+        sample = encoded_of(fit).sample
+        columns = encoded_of(fit).columns
     else:
         sample, columns = estimator_of(fit.model.spec).observe(fit.result.roles, source, unseen)
         if purpose and (dropped := sample.left_out.get("missing values")):

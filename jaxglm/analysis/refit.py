@@ -13,6 +13,7 @@ from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
+from jaxglm.encoding.encoded import Encoded
 from jaxglm.encoding.sample import Sample
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.estimators.estimator import estimator_of
@@ -66,11 +67,16 @@ def training_of(fit: Fit) -> Training:
     return fit.result.training
 
 
+def encoded_of(fit: Fit) -> Encoded:
+    """The encoded rows of a fit that has them."""
+    return training_of(fit).problem.encoded
+
+
 def source_of(fit: Fit, data: Any, purpose: str) -> Source:
     """Of `data`, or else of the fitted rows."""
     if data is None and fit.result.training is None:
         raise needs_data(purpose)
-    return training_of(fit).problem.encoded.source if data is None else open_source(data)
+    return encoded_of(fit).source if data is None else open_source(data)
 
 
 def refitted(fit: Fit, model: Any = None, **options: Any) -> Fit:

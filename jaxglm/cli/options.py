@@ -12,8 +12,8 @@ from typing import Any
 
 from jaxglm.data.datafile import DataFile
 from jaxglm.data.readers.files import Files
-from jaxglm.data.writing import plain_write_errors
-from jaxglm.errors import DataError, FormulaError
+from jaxglm.data.writing import also_an_input, plain_write_errors
+from jaxglm.errors import FormulaError
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.glm import GLM
@@ -41,7 +41,7 @@ def check_output(path: str | Path, data: Iterable[Files], other_inputs: Iterable
         files.check_not_read(path)
     with plain_write_errors(path):
         if (target := Path(path).expanduser()).exists() and any(map(target.samefile, other_inputs)):
-            raise DataError(f"{path} is also an input, and would be overwritten. Choose another name.")
+            raise also_an_input(path)
 
 
 def shows_progress(wish: bool | None) -> bool:

@@ -33,6 +33,10 @@ def protect(paths: Iterable[Path]) -> None:
             _data_files[status.st_dev, status.st_ino] = status.st_size, status.st_mtime_ns
 
 
+def also_an_input(path: str | os.PathLike[str]) -> DataError:
+    return DataError(f"{path} is also an input, and would be overwritten. Choose another name.")
+
+
 def check_writable(path: str | os.PathLike[str], is_data: bool = False) -> Path:
     """Refuse a path that cannot or must not be written, so that long work does not end in that news."""
     with plain_write_errors(path):
@@ -53,7 +57,7 @@ def check_writable(path: str | os.PathLike[str], is_data: bool = False) -> Path:
         status.st_size,
         status.st_mtime_ns,
     ):
-        raise DataError(f"{path} is also an input, and would be overwritten. Choose another name.")
+        raise also_an_input(path)
     return target
 
 

@@ -15,7 +15,7 @@ from typing import Any
 from jaxglm.data.memory import check_room, free_memory, in_force, size_text
 from jaxglm.data.parts import LocalParts, Parts
 from jaxglm.data.source import Source, in_part
-from jaxglm.design.formula import Atom, Formula
+from jaxglm.design.formula import Atom
 from jaxglm.design.layout import Layout
 from jaxglm.design.learning import Evaluated, learn_variables
 from jaxglm.design.terms import Design, Rows
@@ -45,29 +45,31 @@ class _Part:
     warnings: list[str]
 
     @classmethod
-    def of(cls, formulas: list[Formula], observed: Observed, title: str, warnings: list[str]) -> _Part:
+    def of(cls, spec: Spec, observed: Observed, title: str, warnings: list[str]) -> _Part:
         sample, columns = observed
         row_totals = RowTotals.of_sample(sample, columns)
-        atoms = [atom for formula in formulas for atom in formula.atoms]
         interacting = {
-            atom for formula in formulas for term in formula.terms if len(term) > 1 for atom in term
+            atom
+            for formula in spec.formulas.values()
+            for term in formula.terms
+            if len(term) > 1
+            for atom in term
         }
-        return cls(row_totals, Evaluated.of(atoms, sample.table, title, interacting), columns, warnings)
+        return cls(row_totals, Evaluated.of(spec.atoms, sample.table, title, interacting), columns, warnings)
 
 
 def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement: Placement) -> Encoded:
     """`observe` checks the rows of the source, or of one part of it, and gives the columns to store."""
     source = source.detached()
     names = spec.columns_read(roles.columns)
-    formulas = list(spec.formulas.values())
     pieces = source.parts(names, placement.limit)
     if pieces is None:
         held = observe(source)
-        whole = _Part.of(formulas, held, source.title, [])
+        whole = _Part.of(spec, held, source.title, [])
         parts: Parts = LocalParts(lambda: [whole])
     else:
         parts = pieces.kept(
-            partial(in_part, partial(_read_part, observe, formulas)), in_force(placement.limit) / 4
+            partial(in_part, partial(_read_part, observe, spec)), in_force(placement.limit) / 4
         )
     found = list(parts.each(attrgetter("row_totals", "warnings")))
     warn_of_parts([message for _, messages in found for message in messages])
@@ -93,10 +95,10 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
     return Encoded(source, row_totals, rows, pieces is None, volume, roles, designs, cells, store)
 
 
-def _read_part(observe: Observe, formulas: list[Formula], source: Source) -> _Part:
+def _read_part(observe: Observe, spec: Spec, source: Source) -> _Part:
     with collecting_warnings() as warnings:
         try:
-            return _Part.of(formulas, observe(source), source.title, warnings)
+            return _Part.of(spec, observe(source), source.title, warnings)
         except NoRows as empty:
             return _Part(RowTotals.of_no_rows(empty), None, {}, warnings)
 

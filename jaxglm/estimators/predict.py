@@ -87,10 +87,7 @@ def predict(result: Result, data: Any, kind: Any, level: float | None, unseen: s
 
 def columns_scored(result: Result, kind: Any, columns: list[str]) -> list[str]:
     """Those of the columns that a prediction may read."""
-    wanted = [
-        *result.spec.columns_read(result.roles.columns),
-        *(arguments_of(kind) if callable(kind) else ()),
-    ]
+    wanted = [*result.columns_read, *(arguments_of(kind) if callable(kind) else ())]
     unread = set() if callable(kind) or not isinstance(result.spec, GLMSpec) else _outcome_columns(result)
     return [name for name in dict.fromkeys(wanted) if name in columns and name not in unread]
 
@@ -162,7 +159,7 @@ def _delta(
         moving = tuple(name for name in names if name in positions or name in scored.predictors)
         value, slopes = map_rows(Slopes(function, moving), values, count, placement)
         stderr = scored.stderr(slopes, positions)
-        (prediction, slope) = back(value)
+        prediction, slope = back(value)
         reach = quantile(level, scored.result.test_df) * stderr
         lower, upper = np.sort([back(value - reach)[0], back(value + reach)[0]], axis=0)
         return scored.frame(prediction=prediction, stderr=stderr * np.abs(slope), lower=lower, upper=upper)

@@ -169,11 +169,7 @@ class ClaimType:
 
     @property
     def _columns(self) -> list[str]:
-        return list(
-            dict.fromkeys(
-                name for fit in self._fits for name in fit.result.spec.columns_read(fit.result.roles.columns)
-            )
-        )
+        return list(dict.fromkeys(name for fit in self._fits for name in fit.result.columns_read))
 
     def _rate(self, source: Source, unseen: str) -> np.ndarray:
         if self.at:

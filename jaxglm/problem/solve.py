@@ -123,7 +123,7 @@ def solve(
             objective, point, iteration_limit(problem, options), drifts, not drifts.is_all
         )
         problem = problem.at(result.theta)
-        iterations = iterations + result.iterations
+        iterations += result.iterations
         if result.status is Status.DRIFTING and drifts.found is not None:
             problem = problem.on_rows(drifts.found)
         elif (narrower := with_nearest_edges(problem) or without_steep_rows(problem)) is not None:

@@ -15,7 +15,7 @@ from jaxglm.analysis.diagnostics import validation
 from jaxglm.analysis.diagnostics.effects import relativities
 from jaxglm.analysis.diagnostics.residuals import crunched_residuals, residuals
 from jaxglm.analysis.inference.term_tests import all_terms, type3
-from jaxglm.analysis.refit import attached, check_fit, training_of
+from jaxglm.analysis.refit import attached, check_fit, encoded_of
 from jaxglm.data.writing import check_writable, replacing
 from jaxglm.design.terms import Design, Term
 from jaxglm.errors import FitWarning, JaxglmError, plain_memory_errors
@@ -43,7 +43,7 @@ def write_report(
     check_fit(fit, "write_report")
     check_writable(path)
     fit = attached(fit, data, "write_report")
-    training_of(fit).problem.encoded.source.check_not_read(path)
+    encoded_of(fit).source.check_not_read(path)
     is_glm = isinstance(fit.model, GLM)
     page = Page(
         title or (f"Model of {fit.result.glm.response.name}" if is_glm else "Custom likelihood"),
@@ -83,9 +83,7 @@ def _summary(page: Page, fit: Fit) -> None:
     page.chapter("Model and data")
     for section in fit.summary().sections:
         if section.title == "Data":
-            section = Section(
-                "Data", rows=[["Source", training_of(fit).problem.encoded.source.title], *section.rows]
-            )
+            section = Section("Data", rows=[["Source", encoded_of(fit).source.title], *section.rows])
         if section.title == "Goodness of fit":
             page.chapter("Fit and estimates")
         if section.title != "Warnings":
@@ -168,7 +166,7 @@ def _residuals(page: Page, fit: Fit) -> None:
         "of the crunched residuals lie in the shaded band."
     )
     with _optional(page):
-        if training_of(fit).problem.encoded.held:
+        if encoded_of(fit).held:
             page.picture(residuals(fit), with_numbers=False)
         else:
             page.note("The rows were not held in memory, so only groups of them are shown.")

@@ -45,6 +45,11 @@ class Result(EarlierFit):
         return {name: effects.coding.design for name, effects in self.effects.items()}
 
     @property
+    def columns_read(self) -> list[str]:
+        """All the columns that the fit read."""
+        return self.spec.columns_read(self.roles.columns)
+
+    @property
     def test_df(self) -> float:
         """The degrees of freedom of t tests and limits. If infinite, those are normal."""
         return self.spec.test_df(self.statistics.nobs)

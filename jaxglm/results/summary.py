@@ -53,8 +53,11 @@ def _model(result: Result) -> Section:
     statistics = result.statistics
     rows = [[name, " ".join(text.split())] for name, text in result.spec.description() if text]
     rows += [["Strength of", how] for how in statistics.tuned]
-    sandwich = f"sandwich, clustered by {statistics.cluster}, " if statistics.cluster else "sandwich (HC0), "
-    rows.append(["Errors", f"{sandwich * statistics.robust}from the {statistics.information} information"])
+    errors = f"from the {statistics.information} information"
+    if statistics.robust:
+        sandwich = f"sandwich, clustered by {statistics.cluster}" if statistics.cluster else "sandwich (HC0)"
+        errors = f"{sandwich}, {errors}"
+    rows.append(["Errors", errors])
     if math.isfinite(result.test_df):
         rows.append(["Tests", f"t on {_amount(result.test_df)} degrees of freedom"])
     rows.append(["Converged", f"after {statistics.iterations} iterations ({statistics.optimizer})"])
@@ -80,7 +83,7 @@ def _amount(value: float) -> str:
 
 def _goodness(result: Result) -> Section:
     statistics = result.statistics
-    df = result.statistics.df_resid
+    df = statistics.df_resid
     per_df = {
         "Deviance": statistics.deviance,
         "Scaled deviance": statistics.scaled_deviance,
@@ -90,12 +93,12 @@ def _goodness(result: Result) -> Section:
     others = {
         "Null deviance": statistics.null_deviance,
         "Log-likelihood (no factorials)": statistics.short_loglik,
-        "Full log-likelihood": result.statistics.loglik,
-        "-2 log-likelihood": -2 * result.statistics.loglik if math.isnan(statistics.deviance) else math.nan,
+        "Full log-likelihood": statistics.loglik,
+        "-2 log-likelihood": -2 * statistics.loglik if math.isnan(statistics.deviance) else math.nan,
         "Effective parameters": statistics.parameters if result.spec.shrink else math.nan,
-        "AIC": result.statistics.aic,
-        "AICC": result.statistics.aicc,
-        "BIC": result.statistics.bic,
+        "AIC": statistics.aic,
+        "AICC": statistics.aicc,
+        "BIC": statistics.bic,
     }
 
     def number(value: float) -> str:

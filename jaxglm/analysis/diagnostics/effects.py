@@ -16,8 +16,8 @@ from jaxglm.analysis.refit import (
     attached,
     beside,
     check_fit,
+    encoded_of,
     keeping_bases,
-    training_of,
     with_errors_as,
 )
 from jaxglm.data.labels import label
@@ -139,7 +139,7 @@ def consistency(
     grid = EffectGrid.of(fit, term, None, "consistency")
     predictor = grid.predictor
     factors = Design(tuple(grid.terms)).factors
-    encoded = training_of(fit).problem.encoded
+    encoded = encoded_of(fit)
     effects = fit.result.effects[predictor]
     groups = _subsets(fit, by, seed)
     model = keeping_bases(fit)
@@ -185,7 +185,7 @@ def _tested_terms(grid: EffectGrid) -> list[Term]:
 
 
 def _subsets(fit: Fit, by: str | int, seed: int) -> Groups:
-    encoded = training_of(fit).problem.encoded
+    encoded = encoded_of(fit)
     count = encoded.row_totals.count
     if isinstance(by, str):
         (atom,) = atoms_named(by, encoded.source.names)

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxglm.analysis.grouping import for_plot
 from jaxglm.analysis.inference.conventions import f_denominator, height, holding_scale
 from jaxglm.analysis.inference.hypotheses import tests_table
-from jaxglm.analysis.refit import attached, by_likelihood, check_fit, training_of
+from jaxglm.analysis.refit import attached, by_likelihood, check_fit, encoded_of
 from jaxglm.design.expression import quote
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
@@ -44,11 +44,11 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
         The likelihood-ratio test of each candidate, with the best `aic_change` first.
     """
     fit = by_likelihood(attached(fit, data, "rank_terms"))
-    source = training_of(fit).problem.encoded.source
+    source = encoded_of(fit).source
     results = {}
     plain = holding_scale(fit.model, fit)
     options = FitOptions(start=fit)
-    smaller = fit if plain is fit.model else fit_encoded(plain, training_of(fit).problem.encoded, options)
+    smaller = fit if plain is fit.model else fit_encoded(plain, encoded_of(fit), options)
     texts = _pairs(fit) if candidates is None else [candidates] if isinstance(candidates, str) else candidates
     models = {
         text: variant(plain, **plain.spec.arguments_with_terms(*_split(fit, text, source.names)))
@@ -146,7 +146,7 @@ def power_profile(fit: Fit, powers: Iterable[float] | None = None, *, data: Any 
             "negative binomial one, or fit with scale='pearson'."
         )
     fit = attached(fit, data, "power_profile")
-    least = training_of(fit).problem.encoded.row_totals.least["y"]
+    least = encoded_of(fit).row_totals.least["y"]
     continuous = least > 0 and model.counts is None
 
     def with_power(power: float) -> Any:
@@ -175,7 +175,7 @@ def _profile(
     rows = {}
     for power, model in {float(power): model_at(float(power)) for power in sorted(powers)}.items():
         try:
-            own = fit_encoded(model, training_of(fit).problem.encoded, FitOptions(start=start))
+            own = fit_encoded(model, encoded_of(fit), FitOptions(start=start))
             rows[power] = [getattr(own, column) for column in columns]
         except (ConvergenceError, DataError) as error:
             warn(f"There is no fit at the power {power:g}. {error}")

@@ -13,6 +13,7 @@ from jaxglm.analysis.inference.hypotheses import restrictions_of
 from jaxglm.analysis.refit import check_fit
 from jaxglm.errors import FormulaError
 from jaxglm.models.fit import Fit
+from jaxglm.results.estimates import UNSETTLED
 from jaxglm.results.table import level_names, wald_columns
 from jaxglm.spec.lookup import find_term
 
@@ -36,9 +37,7 @@ class Pairs:
         values = contrasts @ estimates.reported[effects.span]
         own = contrasts**2 @ estimates.covariance.diagonal[effects.span]
         shared = contrasts @ estimates.covariance.factor[effects.span]
-        lacking = abs(contrasts) @ (
-            1.0 * estimates.having("aliased", "-inf", "+inf", "unidentified")[effects.span]
-        )
+        lacking = abs(contrasts) @ (1.0 * estimates.having("aliased", *UNSETTLED)[effects.span])
         products = shared @ shared.T
         variances = own + products.diagonal()
         total = variances[first] + variances[second]

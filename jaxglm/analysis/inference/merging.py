@@ -208,7 +208,8 @@ def _groups(fit: Fit, restrictions: dict[str, Restrictions]) -> dict[str, list[l
             shared = sum(factor in design.factors for design in fit.result.designs.values()) > 1
             members = [np.array(factor.levels)[leaders == leader].tolist() for leader in np.unique(leaders)]
             if several := [group for group in members if len(group) > 1]:
-                groups[fit.result.spec.qualifier(predictor) * shared + factor.name] = several
+                prefix = fit.result.spec.qualifier(predictor) if shared else ""
+                groups[prefix + factor.name] = several
     return groups
 
 

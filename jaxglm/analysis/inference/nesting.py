@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from jaxglm.analysis.refit import training_of
+from jaxglm.analysis.refit import encoded_of, training_of
 from jaxglm.design.basis import Basis
 from jaxglm.design.layout import Layout
 from jaxglm.design.products import Columns
@@ -32,7 +32,7 @@ _UNEXPLAINED = 1e-9
 
 
 def check_same_rows(small: Fit, large: Fit) -> None:
-    one, other = (training_of(fit).problem.encoded for fit in (small, large))
+    one, other = (encoded_of(fit) for fit in (small, large))
     counts = len(one.sample.table), len(other.sample.table)
     if len({"count" in encoded.columns for encoded in (one, other) if encoded.volume}) > 1:
         raise DataError(
@@ -114,7 +114,7 @@ def _glm_scalars(small: Fit, large: Fit) -> dict[str, float]:
         raise not_nested("their families differ")
     if one.spec.link != other.spec.link:
         raise not_nested("their links differ")
-    columns = [training_of(fit).problem.encoded.columns for fit in (small, large)]
+    columns = [encoded_of(fit).columns for fit in (small, large)]
     for key, what in (("exposure", "exposures"), ("count", "counts")):
         if not np.all(columns[0].get(key, -1.0) == columns[1].get(key, -1.0)):
             raise not_nested(f"their {what} differ")

@@ -23,7 +23,7 @@ from jaxglm.data.readers.formats import open_file, reading
 from jaxglm.data.readers.headers import Headers
 from jaxglm.data.readers.numbers import COMMA
 from jaxglm.data.source import Frame, Source, check_column, rows_title
-from jaxglm.data.writing import plain_write_errors, protect
+from jaxglm.data.writing import also_an_input, plain_write_errors, protect
 from jaxglm.errors import DataError, first_few, warn
 
 
@@ -140,7 +140,7 @@ class Files(Source):
         target = Path(path).expanduser()
         with plain_write_errors(path):
             if target.exists() and any(map(target.samefile, self.paths)):
-                raise DataError(f"{path} is also an input, and would be overwritten. Choose another name.")
+                raise also_an_input(path)
             if self.listing.would_include(target):
                 raise DataError(
                     f"{path} would be read as data the next time that {self.options.path} is. Write it "

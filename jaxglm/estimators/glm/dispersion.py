@@ -33,6 +33,11 @@ def with_scale(problem: Problem, phi: float) -> Problem:
     return problem.having({DISPERSION: problem.coordinates[DISPERSION].level_at(log_phi)}).allowed()
 
 
+def at_unit_scale(problem: Problem, spec: GLMSpec) -> Problem:
+    """With φ at 1, as a deviance has it. The negative binomial's k is no scale, and stays."""
+    return problem if spec.family.dispersion == "shape" else with_scale(problem, 1.0)
+
+
 def degrees_of_freedom(problem: Problem, spec: GLMSpec, shrinkage: float | None = None) -> float:
     """Of the residuals. Until the `shrinkage` is known, penalised coefficients are not counted."""
     rows = problem.encoded.total() - separated_rows(problem)

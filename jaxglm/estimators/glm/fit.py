@@ -16,6 +16,7 @@ from jaxglm.estimators.glm.data import check_outcomes_vary
 from jaxglm.estimators.glm.dispersion import (
     FIRST_POWER,
     POWER_LIMITS,
+    at_unit_scale,
     degrees_of_freedom,
     estimated_dispersion_names,
     first_scale,
@@ -67,8 +68,7 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
         mean = solve(problem, rows.kernel, options, _MEAN_ADVICE, first)
     solutions = _with_dispersion(mean, spec, start, options)
     if (problem := solutions[-1].problem).varying != (MEAN,) and MEAN in problem.varying:
-        at_unit_scale = problem if rows.family.dispersion == "shape" else with_scale(problem, 1.0)
-        null_kernel = null_model(at_unit_scale, rows)[1]
+        null_kernel = null_model(at_unit_scale(problem, spec), rows)[1]
     return glm_result(solutions, spec, options, null_kernel)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.estimators.glm.dispersion import (
+    at_unit_scale,
     degrees_of_freedom,
     estimated_dispersion_names,
     reported_scale,
@@ -55,8 +56,7 @@ def glm_result(solutions: list[Solution], spec: GLMSpec, options: FitOptions, nu
     null_deviance = totals["deviance"] + 2 * (totals["kernel"] - null_kernel)
     centred = family.dispersion != "scale" and abs(totals["kernel"]) > _HUGE_KERNEL * (totals["deviance"] + 1)
     if centred:
-        at_unit_scale = problem if family.dispersion == "shape" else with_scale(problem, 1.0)
-        null_deviance = -2 * null_model(at_unit_scale, rows, centred)[1]
+        null_deviance = -2 * null_model(at_unit_scale(problem, spec), rows, centred)[1]
     scale_counts = spec.dispersion is None and family.dispersion != "none" and isinstance(spec.scale, str)
     statistics = Statistics(
         rows_read=encoded.row_totals.rows_read,

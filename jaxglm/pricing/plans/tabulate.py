@@ -19,6 +19,7 @@ from jaxglm.errors import DataError, FormulaError, first_few
 from jaxglm.pricing.plans.centring import centred, is_out_of_reach
 from jaxglm.pricing.plans.keys import BANDS, POINTS, Key
 from jaxglm.pricing.plans.tables import RateTable
+from jaxglm.results.estimates import UNSETTLED
 from jaxglm.results.result import Result
 from jaxglm.spec.arguments import is_number
 from jaxglm.spec.glm import MEAN
@@ -34,7 +35,7 @@ def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[Named]]:
     """The constant is on the link scale, and the relativities are exponentials of it."""
     effects = result.effects[MEAN]
     estimates = result.estimates
-    if (infinite := estimates.having("-inf", "+inf", "unidentified")[effects.span]).any():
+    if (infinite := estimates.having(*UNSETTLED)[effects.span]).any():
         raise DataError(
             f"No finite estimate exists for {first_few(np.array(effects.coding.names)[infinite])}, so the "
             "fit cannot set a price. Merge such levels with groups=, or penalise the term with shrink=, and "
