@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from jaxglm.analysis.inference.term_tests import type1 as type1
     from jaxglm.analysis.inference.term_tests import type3 as type3
     from jaxglm.analysis.outcomes import Predictions as Predictions
-    from jaxglm.analysis.sandwich import robust as robust
+    from jaxglm.analysis.reattach import robust as robust
     from jaxglm.batches.many_models import fit_many as fit_many
     from jaxglm.batches.resampling import bootstrap as bootstrap
     from jaxglm.batches.resampling import cross_validate as cross_validate
@@ -79,7 +79,7 @@ _HOMES = {
     "analysis.outcomes": ["Predictions"],
     "analysis.inference.profile": ["profile_limits"],
     "analysis.diagnostics.residuals": ["crunched_residuals", "residuals"],
-    "analysis.sandwich": ["robust"],
+    "analysis.reattach": ["robust"],
     "analysis.inference.term_tests": ["type1", "type3"],
     "analysis.diagnostics.validation": [
         "actual_vs_expected",

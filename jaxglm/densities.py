@@ -200,7 +200,7 @@ def tweedie_joint(count: Any, y: Any, mu: Any, phi: Any, power: Any) -> Any:
 
 
 def _tail(upper: bool, y: Any, both: Callable[[Any], Any], before: Any, valid: Any) -> Any:
-    """With the exact values for a y `before` the support and for an infinite one."""
+    """One log tail probability, with the exact values for a y `before` the support or infinite."""
     value = both(jnp.where(before | jnp.isinf(y), 1.0, y))[upper]
     value = jnp.where(y == np.inf, -np.inf if upper else 0.0, value)
     return _guarded(value, before, valid, 0.0 if upper else -np.inf)

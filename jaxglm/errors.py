@@ -58,7 +58,7 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 
 def warn_of_parts(messages: Sequence[str]) -> None:
-    """Every part of a large file may give the same warning, about its own rows."""
+    """Issue each kind of warning once, though every part of a large file gave it about its rows."""
     kinds: dict[str, list[str]] = {}
     for message in messages:
         kinds.setdefault(re.split(r" [\d,]+ rows? ", message)[0], []).append(message)
@@ -71,6 +71,7 @@ def warn_of_parts(messages: Sequence[str]) -> None:
 
 @contextmanager
 def needing(extra: str, purpose: str) -> Iterator[None]:
+    """Turn a failed import into advice on the extra to install."""
     try:
         yield
     except ImportError as error:
@@ -82,6 +83,7 @@ def needing(extra: str, purpose: str) -> Iterator[None]:
 
 @contextmanager
 def plain_memory_errors() -> Iterator[None]:
+    """Turn Python's and JAX's failures to allocate into `OutOfMemory`, with the remedy."""
     try:
         yield
     except JaxglmError:
@@ -102,10 +104,11 @@ def warn(message: str) -> None:
         messages.append(message)
         return
     package = str(Path(__file__).parent)
-    frame, depth = sys._getframe(), 1  # noqa: SLF001
+    frame = sys._getframe()  # noqa: SLF001
+    depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
-        depth = depth + 1
+        depth += 1
     warnings.warn(message, FitWarning, stacklevel=depth)
 
 

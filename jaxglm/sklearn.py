@@ -27,7 +27,8 @@ with needing("sklearn", "jaxglm.sklearn"):
 
 __all__ = ["GLMRegressor"]
 
-_RESPONSE, _WEIGHT = "(y)", "(sample weight)"
+_RESPONSE = "(y)"
+_WEIGHT = "(sample weight)"
 
 
 class GLMRegressor(RegressorMixin, BaseEstimator):
@@ -36,11 +37,22 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
     Args:
         terms: The right-hand side of the formula. By default it is all columns but those of the exposure and
             the offset. An array's columns are x0, x1 and so on.
-        power: Holds the power of the family "tweedie".
+        family: The family, as for `jaxglm.GLM`.
+        power: The power of the family "tweedie", which is otherwise estimated.
+        link: The link, as for `GLM`.
+        exposure: The column or expression of X that y is a total over.
+        offset: What is added on the link scale, as for `GLM`.
+        dispersion: The terms of a log-linear model for φ.
+        scale: A constant φ: "ml", "pearson", "deviance" or a number.
+        base: Base levels, as for `GLM`.
+        groups: Levels that share a coefficient, as for `GLM`.
+        fixed: Given relativities, as for `GLM`.
+        bounds: Limits on relativities, as for `GLM`.
+        monotone: The order of a factor's effects, as for `GLM`.
+        shrink: The ridge strength of a term, as for `GLM`.
         alpha: A ridge strength for every term that `shrink` does not name.
+        missing: What a missing value does, as for `GLM`.
         unseen: As for `Fit.predict`. "base" lets a fold be scored that holds all rows of a rare level.
-
-    The other arguments are those of `jaxglm.GLM`, and name columns of X. `sample_weight` is the prior weight.
     """
 
     def __init__(
@@ -83,34 +95,63 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         self.unseen = unseen
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> GLMRegressor:
+        """Fit the model by maximum likelihood.
+
+        Args:
+            X: A frame or an array of the columns.
+            y: Each row's total.
+            sample_weight: Prior weights.
+
+        Returns:
+            This estimator.
+        """
         frame = self._with_outcomes(self._frame(X, reset=True), y, sample_weight)
         model = self._model([name for name in frame if name not in (_RESPONSE, _WEIGHT)])
         self.result_ = with_result(model.fit(frame), training=None)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """Expected totals over each row's exposure, as y is."""
+        """Predict each row's total over its exposure, as y is.
+
+        Args:
+            X: A frame or an array of the columns.
+
+        Returns:
+            An array in the order of the rows.
+        """
         check_is_fitted(self)
         return self.result_.predict(self._frame(X, reset=False), unseen=self.unseen)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """D², the share of the deviance of one rate for all that the model explains."""
+        """Measure the fit by D², against a model of one rate for all.
+
+        Args:
+            X: A frame or an array of the columns.
+            y: Each row's total.
+            sample_weight: Prior weights.
+
+        Returns:
+            The share of that model's deviance which this one explains.
+        """
         check_is_fitted(self)
         fit = self.result_
         frame = self._with_outcomes(self._frame(X, reset=False), y, sample_weight)
-        family = Tweedie(fit.power) if fit.result.glm.family.name == "tweedie" else fit.model.family
-        scale = (fit.dispersion if fit.dispersion > 0 else 1.0) if fit.model.dispersion is None else 1.0
+        has_constant_scale = fit.result.glm.dispersion is None and fit.dispersion > 0
+        scale = fit.dispersion if has_constant_scale else 1.0
         roles = {name: getattr(fit.model, name) for name in ("link", "exposure", "weights", "missing")}
-        null = GLM(f"{quote(_RESPONSE)} ~ 1", family, scale=scale, **roles).fit(frame)
+        null = GLM(f"{quote(_RESPONSE)} ~ 1", fit.result.fitted_family, scale=scale, **roles).fit(frame)
         return float(1 - holdout(fit, frame, unseen=self.unseen)["deviance"] / null.deviance)
 
     def _model(self, columns: list[str]) -> GLM:
-        own = self.get_params(deep=False)
-        terms, family, power, alpha, _ = map(own.pop, ("terms", "family", "power", "alpha", "unseen"))
+        arguments = self.get_params(deep=False)
+        terms, family, power, alpha, _ = map(arguments.pop, ("terms", "family", "power", "alpha", "unseen"))
         if power is not None and family != "tweedie":
             raise FormulaError("power= is the Tweedie power, so it needs family='tweedie'.")
         model = GLM(
-            f"{quote(_RESPONSE)} ~ 1", family if power is None else Tweedie(power), weights=_WEIGHT, **own
+            f"{quote(_RESPONSE)} ~ 1",
+            family if power is None else Tweedie(power),
+            weights=_WEIGHT,
+            **arguments,
         )
         if terms is None:
             taken = estimator_of(model.spec).roles([*columns, _WEIGHT]).columns

@@ -25,9 +25,14 @@ from jaxglm.spec.lookup import find_term, key_parts, spellings
 _POINTS = {1: (150, 60), 2: (40, 30)}
 _FEWEST_POINTS = (10, 10)
 # With more jumps than this, the points are doubled until one lies between each two, up to so many in all.
-_FEW_JUMPS, _MOST_POINTS = 20, 4000
+_FEW_JUMPS = 20
+_MOST_POINTS = 4000
 # Values are spaced by ratios where the median is within this share of the range from its foot.
 _SKEWED = 0.05
+# Whole numbers that span more typical gaps than this are stepped by 1, whatever those gaps are.
+_MANY_STEPS = 1e4
+# Values lie on a lattice if each gap is this near to a whole number of steps.
+_ON_LATTICE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -94,7 +99,7 @@ class Axis:
         return self.shown([None if x == MISSING_LEVEL else x for x in (*self.points, self.reference)])
 
     def over(self, key: Key, exposure: np.ndarray, numeric_axes: int, readers: Sequence[Variable]) -> Axis:
-        """With the points that suit these rows, measured from their median or largest level.
+        """The axis with the points that suit these rows, measured from their median or largest level.
 
         No stretch between two jumps of the `readers` is passed over.
         """
@@ -131,7 +136,7 @@ class Axis:
 
 
 def _points(values: np.ndarray, median: float, most: int, count: int) -> tuple[np.ndarray, bool]:
-    """From the least value to the greatest, and whether they are spaced by ratios.
+    """Points from the least value to the greatest, and whether they are spaced by ratios.
 
     Whole numbers get whole steps that never shrink. Otherwise bars of exposure would take turns at holding
     one value more, like a comb.
@@ -144,9 +149,9 @@ def _points(values: np.ndarray, median: float, most: int, count: int) -> tuple[n
     points = (np.geomspace if is_skewed else np.linspace)(low, high, count)
     gaps = np.diff(values)
     unit = float(np.median(gaps))
-    if unit * 1e4 < high - low and not (values % 1).any():
+    if unit * _MANY_STEPS < high - low and not (values % 1).any():
         unit = 1.0
-    if not np.allclose(gaps / unit, np.rint(gaps / unit), rtol=0, atol=1e-4):
+    if not np.allclose(gaps / unit, np.rint(gaps / unit), rtol=0, atol=_ON_LATTICE):
         return points, is_skewed
     steps = np.ceil(np.diff(points) / unit - 1e-6)
     inner = np.round(low + unit * np.cumsum(steps), 9 - math.floor(math.log10(unit)))
@@ -191,7 +196,7 @@ def _other_readers(variable: Variable, design: Design) -> list[Variable]:
 
 
 def _axis_of(variable: Variable, design: Design, parts: Sequence[str]) -> Axis:
-    """A number cannot move without the others that are made of its column, so it stands for that column."""
+    """The axis of a variable. A number that shares its column with others stands for that column."""
     expression = variable.atom.expression
     if len(expression.columns) != 1:
         return Axis.of_variable(variable)
@@ -207,7 +212,7 @@ def _by_parts(fit: Fit, predictor: str, key: str) -> list[Axis]:
     """The axes, if each part of the key is a column or a variable, and one term has them all."""
     design = fit.result.designs[predictor]
     columns = {
-        "".join(name.split()): name for own in design.variables for name in own.atom.expression.columns
+        "".join(name.split()): name for reader in design.variables for name in reader.atom.expression.columns
     }
     for text in (key, key.removeprefix(fit.result.spec.qualifier(predictor))):
         axes = []
@@ -225,4 +230,8 @@ def _by_parts(fit: Fit, predictor: str, key: str) -> list[Axis]:
 
 
 def moves(axis: Axis, term: Term) -> bool:
-    return any(own is axis.variable or axis.column in own.atom.expression.columns for own in term.variables)
+    """Whether a term changes along an axis."""
+    return any(
+        variable is axis.variable or axis.column in variable.atom.expression.columns
+        for variable in term.variables
+    )

@@ -27,9 +27,10 @@ from jaxglm.design.variables import Factor, Numeric, Variable, atom_labels, is_f
 from jaxglm.encoding.sample import Sample
 from jaxglm.engine.rows import Values
 from jaxglm.models.fit import Fit
-from jaxglm.results.estimates import Effects
+from jaxglm.results.estimates import CANCELLED, Effects
 
 _PURPOSE = "The curve of a numeric term"
+# As many as a surface has along each side when it has the rows.
 _POINTS_WITHOUT_ROWS = 30
 
 
@@ -46,7 +47,7 @@ class EffectGrid:
     predictor: str
     title: str
     axes: list[Axis]
-    held_columns: dict[str, Any]
+    reference_columns: dict[str, Any]
     exposure: np.ndarray
 
     @classmethod
@@ -57,7 +58,7 @@ class EffectGrid:
             if isinstance(factor := axis.variable, Factor):
                 axes[place] = replace(axis, points=factor.levels, reference=factor.levels[bases[factor]])
         grid = cls(fit, predictor, fit.result.spec.prefix(predictor) + title, axes, {}, np.zeros(0))
-        grid = replace(grid, held_columns=grid._known_columns())
+        grid = replace(grid, reference_columns=grid._known_columns())
         if not grid.unknown_columns() and (exposure := grid.stored_exposure(fit)) is not None:
             return replace(grid, exposure=exposure)
         if data is None and fit.result.training is None:
@@ -66,7 +67,7 @@ class EffectGrid:
 
     @cached_property
     def terms(self) -> list[Term]:
-        """Those that the axes move."""
+        """The terms that the axes move."""
         design = self.fit.result.designs[self.predictor]
         return [term for term in design.terms if any(moves(axis, term) for axis in self.axes)]
 
@@ -74,12 +75,14 @@ class EffectGrid:
     def _others(self) -> list[Variable]:
         """The variables of those terms that are no axis themselves."""
         variables = Design(tuple(self.terms)).variables
-        return [own for own in variables if all(own is not axis.variable for axis in self.axes)]
+        return [
+            variable for variable in variables if all(variable is not axis.variable for axis in self.axes)
+        ]
 
     def _follows_axes(self, variable: Variable) -> bool:
         return any(axis.column in variable.atom.expression.columns for axis in self.axes)
 
-    def _held_at(self, variable: Variable) -> tuple[str, Any]:
+    def _reference_of(self, variable: Variable) -> tuple[str, Any]:
         """A factor's base level, or a number's median, under its column's name or else its own."""
         expression = variable.atom.expression
         if isinstance(variable, Factor):
@@ -93,21 +96,23 @@ class EffectGrid:
         return expression.name, sum(variable.extent) / 2
 
     def _known_columns(self) -> dict[str, Any]:
-        """A factor comes last, and so wins, as its column must be held at one of its levels."""
+        """The reference value of each other column. A factor's base level wins over a median."""
         others = sorted(self._others, key=lambda variable: isinstance(variable, Factor))
-        held = [(own, *self._held_at(own)) for own in others if not self._follows_axes(own)]
-        return {name: value for own, name, value in held if name in own.atom.expression.columns}
+        references = [(own, *self._reference_of(own)) for own in others if not self._follows_axes(own)]
+        return {name: value for own, name, value in references if name in own.atom.expression.columns}
 
     def unknown_columns(self) -> list[str]:
-        """Those in one expression with an axis, as `weight` is in I(power / weight)."""
-        mixed = [own for own in self._others if self._follows_axes(own)]
-        names = {name: None for own in mixed for name in own.atom.expression.columns}
+        """The columns in one expression with an axis, as `weight` is in I(power / weight)."""
+        mixed = [variable for variable in self._others if self._follows_axes(variable)]
+        names = {name: None for variable in mixed for name in variable.atom.expression.columns}
         return [
-            n for n in names if n not in self.held_columns and all(n != axis.column for axis in self.axes)
+            n
+            for n in names
+            if n not in self.reference_columns and all(n != axis.column for axis in self.axes)
         ]
 
     def stored_exposure(self, fit: Fit) -> np.ndarray | None:
-        """From the fit itself, if the axes are all factors of one term."""
+        """The exposure that the fit itself has kept, if the axes are all factors of one term."""
         effects = fit.result.effects[self.predictor]
         factors = [axis.variable for axis in self.axes]
         for term in self.terms:
@@ -126,12 +131,14 @@ class EffectGrid:
         for axis in self.axes:
             if isinstance(numeric := axis.variable, Numeric) and numeric.extent and len(self.axes) > 1:
                 points = np.linspace(*numeric.extent, _POINTS_WITHOUT_ROWS)
-                name, value = self._held_at(numeric)
+                name, value = self._reference_of(numeric)
                 axis = replace(axis, points=points, reference=value if name == axis.name else points.mean())
             axes.append(axis)
         if self.unknown_columns() or any(axis.reference is None for axis in axes):
             raise needs_data(_PURPOSE)
-        return replace(self, axes=axes, exposure=np.full(math.prod(len(own.points) for own in axes), np.nan))
+        return replace(
+            self, axes=axes, exposure=np.full(math.prod(len(each.points) for each in axes), np.nan)
+        )
 
     def over_rows(self, data: Any) -> EffectGrid:
         design = self.fit.result.designs[self.predictor]
@@ -142,8 +149,10 @@ class EffectGrid:
             axis if axis.reference is not None else axis.over(key, exposure, numeric_axes, self._others)
             for axis, key in zip([*self.axes, *unknown], keys, strict=True)
         ]
-        held = {str(axis.column): axis.as_column()[-1] for axis in axes[len(self.axes) :]}
-        grid = replace(self, axes=axes[: len(self.axes)], held_columns=self.held_columns | held)
+        references = {str(axis.column): axis.as_column()[-1] for axis in axes[len(self.axes) :]}
+        grid = replace(
+            self, axes=axes[: len(self.axes)], reference_columns=self.reference_columns | references
+        )
         return replace(grid, exposure=grid.summed(keys, exposure))
 
     def summed(self, keys: list[Key], exposure: np.ndarray) -> np.ndarray:
@@ -173,9 +182,12 @@ class EffectGrid:
         """The grid and then the reference, with where the other variables are held."""
         count = math.prod(self.shape) + 1
         rows = Rows(count, {}, {})
-        held: dict[str, Any] = {}
+        references: dict[str, Any] = {}
         frame = pd.DataFrame(
-            {name: None if value == MISSING_LEVEL else value for name, value in self.held_columns.items()},
+            {
+                name: None if value == MISSING_LEVEL else value
+                for name, value in self.reference_columns.items()
+            },
             range(count),
         )
         for axis, positions in zip(self.axes, self.positions, strict=True):
@@ -191,20 +203,22 @@ class EffectGrid:
         for variable in self._others:
             expression = variable.atom.expression
             if set(expression.columns) <= set(frame.columns):
-                held |= {
-                    name: self.held_columns[name] for name in expression.columns if name in self.held_columns
+                references |= {
+                    name: self.reference_columns[name]
+                    for name in expression.columns
+                    if name in self.reference_columns
                 }
                 if isinstance(variable, Factor):
                     rows.codes[variable] = variable.codes(table, allow_unseen=True)
                 else:
                     rows.columns[variable] = variable.columns_at(expression.numbers(table))
             elif isinstance(variable, Factor):
-                held[variable.name] = self._held_at(variable)[1]
-                rows.codes[variable] = np.full(count, variable.levels.index(held[variable.name]))
+                references[variable.name] = self._reference_of(variable)[1]
+                rows.codes[variable] = np.full(count, variable.levels.index(references[variable.name]))
             else:
-                held[expression.name] = self._held_at(variable)[1]
-                rows.columns[variable] = variable.columns_at(np.full(count, held[expression.name]))
-        return rows, held
+                references[expression.name] = self._reference_of(variable)[1]
+                rows.columns[variable] = variable.columns_at(np.full(count, references[expression.name]))
+        return rows, references
 
     @property
     def held(self) -> dict[str, Any]:
@@ -219,7 +233,7 @@ class EffectGrid:
 
     @cached_property
     def standing_terms(self) -> list[Term]:
-        """Those that count as they stand, not from the reference: a fixed or shrunk factor has no level at 0.
+        """The terms that count as they stand, as a fixed or shrunk factor has no level at 0.
 
         They are the terms of the axes' own factors, but for one that does the work of the intercept.
         """
@@ -242,9 +256,9 @@ class EffectGrid:
 
     @cached_property
     def _by_cell(self) -> tuple[sp.csr_array, np.ndarray]:
-        """From the values of some cells to the effect at each point, and which cells they are."""
+        """The map from the values of some cells to the effect at each point, and which cells they are."""
         coding = self.fit.result.effects[self.predictor].coding
-        (rows, _) = self._rows
+        rows, _ = self._rows
         design = Design(tuple(self.terms))
         cells = np.concatenate(
             [np.arange(coding.design.size)[coding.design.cells[term]] for term in self.terms]
@@ -257,7 +271,7 @@ class EffectGrid:
 
     @cached_property
     def contrasts(self) -> sp.csr_array:
-        """From the predictor's coefficients to the effect at each point."""
+        """The map from the predictor's coefficients to the effect at each point."""
         differences, cells = self._by_cell
         contrasts = sp.csr_array(differences @ self.fit.result.effects[self.predictor].coding.matrix[cells])
         contrasts.eliminate_zeros()
@@ -267,12 +281,12 @@ class EffectGrid:
     def rests_on_alias(self) -> np.ndarray:
         """The points whose effect takes in an aliased coefficient, and would differ with another choice."""
         effects = self.fit.result.effects[self.predictor]
-        (differences, cells) = self._by_cell
+        differences, cells = self._by_cell
         rests = abs(self.contrasts) @ (1.0 * self.fit.result.estimates.having("aliased")[effects.span]) > 0
         if effects.blind is None:
             return rests
         blind = effects.blind[cells]
-        return rests & (np.abs(differences @ blind) > 1e-6 * (abs(differences) @ np.abs(blind)))
+        return rests & (np.abs(differences @ blind) > CANCELLED * (abs(differences) @ np.abs(blind)))
 
     @property
     def caption(self) -> str:
@@ -285,8 +299,8 @@ class EffectGrid:
             )
         columns = {name for axis in self.axes for name in axis.atom.expression.columns}
         design = self.fit.result.designs[self.predictor]
-        others = [own for term in design.terms if term not in self.terms for own in term.variables]
-        left_out = [own.name for own in others if columns & set(own.atom.expression.columns)]
+        others = [variable for term in design.terms if term not in self.terms for variable in term.variables]
+        left_out = [variable.name for variable in others if columns & set(variable.atom.expression.columns)]
         is_mean = not self.fit.result.spec.prefix(self.predictor)
         if is_mean and any(columns & set(offset.columns) for offset in self.fit.result.roles.offsets_read()):
             left_out.append("the offset")

@@ -17,19 +17,22 @@ from jaxglm.encoding.sample import NoRows
 from jaxglm.errors import collecting_warnings, warn_of_parts
 
 # Past this many entries, numbers are rounded down to fewer and fewer significant digits.
-_MOST_ENTRIES, _DIGITS = 1 << 17, (6, 5, 4, 3)
+_MOST_ENTRIES = 1 << 17
+_DIGITS = (6, 5, 4, 3)
 
 Key = Labels | np.ndarray
 
 
 @dataclass(frozen=True)
 class GroupTotals:
+    """Arrays of totals, with the keys of each entry. Numeric keys may be rounded down to some `digits`."""
+
     keys: dict[str, Key]
     totals: dict[str, np.ndarray]
     digits: int | None = None
 
     def condensed(self) -> GroupTotals:
-        """With one entry for each combination of keys."""
+        """The totals with one entry for each combination of keys."""
         places = np.zeros(len(next(iter(self.totals.values()))), int)
         firsts = np.zeros(1, int)
         keys = {
@@ -52,9 +55,9 @@ class GroupTotals:
 
     def joined(self, other: GroupTotals) -> GroupTotals:
         keys: dict[str, Key] = {}
-        for name, own in self.keys.items():
-            both: list = [own, other.keys[name]]
-            if isinstance(own, Labels):
+        for name, key in self.keys.items():
+            both: list = [key, other.keys[name]]
+            if isinstance(key, Labels):
                 joint = joint_levels(name, both)
                 keys[name] = replace(
                     joint, codes=np.concatenate([codes_among(x, joint.levels) for x in both])
@@ -68,7 +71,7 @@ class GroupTotals:
 
 
 def _rounded_down(x: np.ndarray, digits: int | None) -> np.ndarray:
-    """To the very float that its decimal text stands for, so that it stays on its side of a band's edge."""
+    """Round down to the float of a decimal, so that a value stays on its side of a band's edge."""
     if digits is None:
         return x
     with np.errstate(all="ignore"):
@@ -81,7 +84,7 @@ def _rounded_down(x: np.ndarray, digits: int | None) -> np.ndarray:
 
 
 def keys_of(atoms: Sequence[Atom], table: Table, factors: Iterable[object] = ()) -> dict[str, Key]:
-    """`factors` are the expressions to be shown level by level, even if they are numbers."""
+    """The atoms' values as keys. `factors` are expressions to show level by level, even if numeric."""
     keys: dict[str, Key] = {}
     for atom in atoms:
         name = atom.source if atom.expression.name in keys else atom.expression.name
@@ -100,12 +103,12 @@ def totals_over_parts(
     total = None
     messages = []
     empty = NoRows(0, {})
-    for own, more in parts.each(partial(in_part, partial(_of_part, count))):
+    for of_part, more in parts.each(partial(in_part, partial(_of_part, count))):
         messages += more
-        if isinstance(own, NoRows):
-            empty = own
+        if isinstance(of_part, NoRows):
+            empty = of_part
         else:
-            total = own if total is None else total.joined(own)
+            total = of_part if total is None else total.joined(of_part)
     warn_of_parts(messages)
     if total is None:
         raise empty

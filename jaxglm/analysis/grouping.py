@@ -18,6 +18,8 @@ from jaxglm.errors import DataError, FormulaError, suggest
 
 # A number with no more values than this is shown value by value.
 _FEW_VALUES = 25
+# Many values usually show in so few rows, which spares a sort of them all.
+_FIRST_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,16 @@ class Groups:
 
     @classmethod
     def of(cls, name: str, key: Key, exposure: np.ndarray, bins: int) -> Groups:
-        """A number with many values is cut into `bins` bands of about equal exposure."""
+        """Group by a key. A number with many values is cut into `bins` bands of about equal exposure."""
         if not isinstance(key, Labels):
             few = max(bins, _FEW_VALUES)
-            if len(np.unique(key[:10_000])) > few or len(np.unique(key)) > few:
+            if len(np.unique(key[:_FIRST_ROWS])) > few or len(np.unique(key)) > few:
                 return _bands(name, key, exposure, bins)
             with np.errstate(over="ignore"):
                 # A float32 column's 0.1 is to be labelled 0.1.
-                key = narrow if np.array_equal(narrow := key.astype(np.float32), key, equal_nan=True) else key
+                narrow = key.astype(np.float32)
+            if np.array_equal(narrow, key, equal_nan=True):
+                key = narrow
             key = with_missing_level(labels_of(name, *factorize(pd.Series(key))))
         return cls(name, key.codes.astype(np.intp), list(key.levels), key.ordered)
 
@@ -89,10 +93,10 @@ def _bands(name: str, x: np.ndarray, exposure: np.ndarray, bins: int) -> Groups:
 
 def totals_by(groups: Sequence[Groups], columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """A row for each combination that occurs, in the order of the levels."""
-    sizes = [len(own.labels) for own in groups]
-    cells, places = np.unique_inverse(np.ravel_multi_index([own.codes for own in groups], sizes))
+    sizes = [len(group.labels) for group in groups]
+    cells, places = np.unique_inverse(np.ravel_multi_index([group.codes for group in groups], sizes))
     codes = np.unravel_index(cells, sizes)
-    index = pd.MultiIndex([own.labels for own in groups], codes, names=[own.name for own in groups])
+    index = pd.MultiIndex([group.labels for group in groups], codes, names=[group.name for group in groups])
     table = pd.DataFrame({name: np.bincount(places, x) for name, x in columns.items()}, index)
     table.attrs["ordered"] = groups[0].ordered
     if "rows" in table and (table["rows"] % 1 == 0).all():

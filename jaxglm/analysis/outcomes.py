@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxglm.analysis.group_totals import GroupTotals, keys_of, totals_over_parts
 from jaxglm.analysis.grouping import atoms_named
-from jaxglm.analysis.refit import beside, check_fit, encoded_of, source_of
+from jaxglm.analysis.refit import beside, check_fit, encoded_of, source_of, training_of
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.design.comparisons import warn_of_near_misses
@@ -25,7 +25,6 @@ from jaxglm.estimators.estimator import estimator_of
 from jaxglm.estimators.glm.row_functions import GlmRows, glm_rows
 from jaxglm.estimators.predict import scalar_values
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM
 from jaxglm.results.scoring import Scored
 from jaxglm.spec.arguments import check_role
 
@@ -52,7 +51,7 @@ class Predictions:
 
 @dataclass(frozen=True)
 class Outcomes:
-    """The arrays are totals by row, with weights and replicates counted. `variance` may be NaN."""
+    """Totals by row, with weights and replicates counted. `variance` is NaN if no model gives it."""
 
     source: Source
     sample: Sample
@@ -75,11 +74,11 @@ class Outcomes:
         return cls(source, sample, **totals)
 
     def shared_with(self, other: Outcomes) -> Outcomes:
-        """Without the rows that the other has left out of the same data."""
-        own, others = (
+        """The outcomes without the rows that the other has left out of the same data."""
+        positions, other_positions = (
             np.arange(s.rows_read) if s.used is None else s.used for s in (self.sample, other.sample)
         )
-        kept = np.isin(own, others)
+        kept = np.isin(positions, other_positions)
         sample = replace(self.sample, left_out=dict(self.sample.left_out))
         sample.leave_out(~kept, "no other prediction")
         return replace(self, sample=sample, **{name: x[kept] for name, x in self.totals.items()})  # type: ignore[arg-type]
@@ -99,7 +98,7 @@ def _check_subject(fit: Fit | Predictions, data: Any, purpose: str) -> None:
             raise FormulaError("Predictions hold their own data, so leave out data=.")
         return
     check_fit(fit, purpose)
-    if not isinstance(fit.model, GLM):
+    if not fit.result.is_glm:
         raise FormulaError(
             f"{purpose} needs expected values, and a custom likelihood does not say what its mean is. "
             "Pass jaxglm.Predictions(data, 'claims', fit.predict(data, function)) instead of the fit."
@@ -135,7 +134,7 @@ def outcome_totals(
         )
     if not isinstance(fit.expected, str):
         return keyed(_given(fit, source))
-    names = [n for own in _named(fit, source).values() for n in own.columns]
+    names = [n for expression in _named(fit, source).values() for n in expression.columns]
     given = replace(fit, data=None)
     return totals_over_parts(source, [*names, *more], None, lambda part: keyed(_given(given, part)))
 
@@ -147,7 +146,7 @@ def _of_fit(
 
 
 def tidied(score: np.ndarray) -> np.ndarray:
-    """Rounding must not tell equal rates apart: it would sort them by their exposure."""
+    """Round a rate to 11 digits. Otherwise rounding error would sort equal rates by their exposure."""
     mantissa, exponent = np.frexp(score)
     return np.ldexp(np.round(mantissa, 11), exponent)
 
@@ -186,17 +185,21 @@ def row_inputs(
     """
     check_choice("unseen", unseen, ("error", "base"))
     source = source_of(fit, data, purpose or "This")
+    result = fit.result
     if data is None:
         sample = encoded_of(fit).sample
         columns = encoded_of(fit).columns
+        predictors = training_of(fit).predictors
     else:
-        sample, columns = estimator_of(fit.model.spec).observe(fit.result.roles, source, unseen)
-        if purpose and (dropped := sample.left_out.get("missing values")):
-            warn(
-                f"{purpose} leaves out {counted(dropped, 'row')} with missing values, as missing='drop' says."
-            )
-    predictors = Scored.on(fit.result, sample.table, list(fit.result.effects), unseen).predictors
-    return source, sample, scalar_values(fit.result)[0] | columns | predictors
+        sample, columns = estimator_of(result.spec).observe(result.roles, source, unseen)
+        predictors = {}
+        dropped = sample.left_out.get("missing values")
+        if purpose and dropped:
+            rows = counted(dropped, "row")
+            warn(f"{purpose} leaves out {rows} with missing values, as missing='drop' says.")
+    if not predictors:
+        predictors.update(Scored.on(result, sample.table, list(result.effects), unseen).predictors)
+    return source, sample, scalar_values(result)[0] | columns | predictors
 
 
 def _named(given: Predictions, source: Source) -> dict[str, Expression]:
@@ -256,15 +259,15 @@ class _Totals:
 
     def __call__(self, values: Values) -> Values:
         row = self.rows.row(values)
-        times = values["replicate"]
-        exposure = times * row.volume
-        spread = self.rows.scale(row) * self.rows.family.variance(row)
+        replicate = values["replicate"]
+        exposure = replicate * row.volume
+        variance = self.rows.scale(row) * self.rows.family.variance(row)
         return {
-            "rows": times,
+            "rows": replicate,
             "exposure": exposure,
-            "actual": times * row.weight * row.y,
+            "actual": replicate * row.weight * row.y,
             "expected": exposure * row.mean.value,
-            "variance": exposure * jnp.where(row.mean.value == 0, jnp.nan_to_num(spread), spread),
+            "variance": exposure * jnp.where(row.mean.value == 0, jnp.nan_to_num(variance), variance),
         }
 
 

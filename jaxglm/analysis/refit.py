@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,14 +15,11 @@ from jaxglm.design.expression import Expression
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.encoding.sample import Sample
 from jaxglm.errors import DataError, FormulaError
-from jaxglm.estimators.estimator import estimator_of
-from jaxglm.models.fit import Fit, with_result
+from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_encoded
-from jaxglm.models.glm import GLM
-from jaxglm.models.model import variant
+from jaxglm.models.model import Model, variant
 from jaxglm.results.training import Training
 from jaxglm.spec.lookup import find_term
-from jaxglm.spec.options import FitOptions
 
 
 def check_fit(fit: Any, purpose: str, glm_only: bool = False) -> None:
@@ -32,34 +28,12 @@ def check_fit(fit: Any, purpose: str, glm_only: bool = False) -> None:
         if hasattr(fit, "rate"):
             remedy = "Plans have their own compare(), and Predictions takes any rates into a diagnostic."
         raise FormulaError(f"{purpose} takes a fit, not a {type(fit).__name__}. {remedy}")
-    if glm_only and not isinstance(fit.model, GLM):
+    if glm_only and not fit.result.is_glm:
         raise FormulaError(f"{purpose} needs a GLM: a custom likelihood does not say what its mean is.")
 
 
 def needs_data(purpose: str) -> DataError:
     return DataError(f"{purpose} needs the rows, and a loaded fit holds none. Pass them as data=.")
-
-
-def attached(fit: Fit, data: Any, purpose: str) -> Fit:
-    """The fit with its encoded rows. Data that is given must reproduce the fit."""
-    check_fit(fit, purpose)
-    if data is None:
-        if fit.result.training is None:
-            raise needs_data(purpose)
-        return fit
-    statistics = fit.result.statistics
-    model = fit.model
-    options = FitOptions(statistics.information, start=fit, reml=statistics.reml)
-    again = fit_encoded(
-        model, estimator_of(model.spec).encode(open_source(data), fit.result.placement), options
-    )
-    if again.nobs != fit.nobs or not math.isclose(again.loglik, fit.loglik, rel_tol=1e-9, abs_tol=1e-9):
-        raise DataError(
-            f"{purpose} needs the data that was fitted, and this is other data: {again.nobs:,} rows with the "
-            f"log-likelihood {again.loglik:.10g}, where the fit has {fit.nobs:,} with {fit.loglik:.10g}."
-        )
-    again = with_result(again, statistics=replace(again.result.statistics, tuned=statistics.tuned))
-    return with_errors_as(fit, again)
 
 
 def training_of(fit: Fit) -> Training:
@@ -73,23 +47,25 @@ def encoded_of(fit: Fit) -> Encoded:
 
 
 def source_of(fit: Fit, data: Any, purpose: str) -> Source:
-    """Of `data`, or else of the fitted rows."""
+    """The source of `data`, or else of the fitted rows."""
     if data is None and fit.result.training is None:
         raise needs_data(purpose)
     return encoded_of(fit).source if data is None else open_source(data)
 
 
-def refitted(fit: Fit, model: Any = None, **options: Any) -> Fit:
+def refitted(fit: Fit, model: Model | None = None, **options: Any) -> Fit:
     """A related model on the same encoded rows, started from this fit. Its errors are not robust."""
-    own = training_of(fit)
-    settings = replace(own.options, optimizer="newton", start=fit, max_iterations=None, **options)
-    return fit_encoded((model or fit.model), own.problem.encoded, settings)
+    training = training_of(fit)
+    settings = replace(training.options, optimizer="newton", start=fit, max_iterations=None, **options)
+    return fit_encoded((model or fit.model), training.problem.encoded, settings)
 
 
-def keeping_bases(fit: Fit) -> Any:
+def keeping_bases(fit: Fit) -> Model:
     """The fit's model with its base levels named, so that a refit cannot choose others."""
     bases = {
-        f.name: f.levels[base] for own in fit.result.effects.values() for f, base in own.coding.bases.items()
+        f.name: f.levels[base]
+        for effects in fit.result.effects.values()
+        for f, base in effects.coding.bases.items()
     }
     anchored = [
         find_term(fit.result.spec, fit.result.designs, key, "fixed=")[1] for key in fit.model.fixed or ()
@@ -98,12 +74,6 @@ def keeping_bases(fit: Fit) -> Any:
         bases.pop(term.name, None)
     named = fit.model.base if isinstance(fit.model.base, Mapping) else {}
     return variant(fit.model, base={**named, **bases})
-
-
-def with_errors_as(pattern: Fit, fit: Fit) -> Fit:
-    from jaxglm.analysis.sandwich import robust
-
-    return robust(fit, pattern.result.statistics.cluster) if pattern.result.statistics.robust else fit
 
 
 def by_likelihood(fit: Fit) -> Fit:
@@ -124,7 +94,7 @@ def varying_positions(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Where the parameters that a refit estimates stand among the estimates, and which are coordinates."""
     problem = training_of(fit).problem
     names = fit.result.estimates.names
-    first_scalar = sum(effects.coding.size for effects in fit.result.effects.values())
+    first_scalar = fit.result.coefficient_count
     positions = [np.zeros(0, int)]
     kept = [np.zeros(0, bool)]
     for name in problem.varying:
@@ -132,7 +102,7 @@ def varying_positions(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
             positions.append(np.array([names.index(problem.scalars[name].label, first_scalar)]))
             kept.append(np.ones(1, bool))
         else:
-            own = np.arange(fit.result.effects[name].coding.size)
-            positions.append(fit.result.effects[name].first + own)
-            kept.append(np.isin(own, problem.coordinates[name].kept))
+            columns = np.arange(fit.result.effects[name].coding.size)
+            positions.append(fit.result.effects[name].first + columns)
+            kept.append(np.isin(columns, problem.coordinates[name].kept))
     return np.concatenate(positions), np.concatenate(kept)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,38 +10,27 @@ from jax import Array
 from jax.lax import stop_gradient
 from scipy.sparse.linalg import splu
 
-from jaxglm.analysis.refit import attached, beside, refitted, training_of, varying_positions
+from jaxglm.analysis.refit import beside, refitted, training_of, varying_positions
 from jaxglm.design.terms import Rows
 from jaxglm.encoding.roles import resolve
 from jaxglm.engine.linalg import Covariance
 from jaxglm.engine.rows import RowFunction, Slopes, Values
-from jaxglm.engine.settings import fitting
 from jaxglm.errors import DataError, warn
 from jaxglm.estimators.glm.notes import OVERDISPERSED
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.fit import Fit, with_result
 from jaxglm.models.model import variant
-from jaxglm.spec.arguments import check_role
 
+# With fewer clusters than this, sandwich errors are known to be too small.
 _FEW_CLUSTERS = 30
+# An eigenvalue below this share of the largest is rounding error.
+_RANK_TOLERANCE = 1e-14
 
 
-@fitting()
-def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
-    """Give a fit sandwich errors, which hold even if the model's variance is wrong.
-
-    Args:
-        fit: A fitted model.
-        cluster: A column whose rows may be correlated where they share a value. With G values, the covariance
-            is multiplied by G / (G − 1). Without one it is HC0.
-        data: The fitted rows, which a loaded fit needs.
-
-    Returns:
-        The same fit, whose tables, predictions and Wald tests use those errors.
-    """
-    check_role("cluster", cluster)
-    fit = plain = attached(fit, data, "robust")
-    if getattr(fit.model, "scale", None) in ("pearson", "deviance") and fit.result.glm.family == Tweedie():
+def with_sandwich_errors(fit: Fit, cluster: str | None) -> Fit:
+    """Replace the covariance of a fit that has its rows by H⁻¹ (Σ score × scoreᵀ) H⁻¹."""
+    plain = fit
+    if fit.result.spec.has_moment_scale and fit.result.glm.family == Tweedie():
         plain = refitted(fit, variant(fit.model, scale="ml"))
     elif fit.result.statistics.robust:
         plain = refitted(fit)
@@ -72,14 +60,14 @@ def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
 def _root(matrix: np.ndarray) -> np.ndarray:
     lengths = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(matrix / np.outer(lengths, lengths))
-    real = values > 1e-14 * values.max(initial=0)
+    real = values > _RANK_TOLERANCE * values.max(initial=0)
     return lengths[:, None] * vectors[:, real] * np.sqrt(values[real])
 
 
 def _clustered_meat(fit: Fit, cluster: str) -> np.ndarray:
-    own = training_of(fit)
-    problem = own.problem
-    encoded = own.problem.encoded
+    training = training_of(fit)
+    problem = training.problem
+    encoded = training.problem.encoded
     key = resolve("cluster", cluster, encoded.source.names)
     table = beside(encoded.source, encoded.sample, [key])
     table.refuse(key.absent(table), f"The cluster {cluster!r} is missing", "Fill them in.")
@@ -90,8 +78,8 @@ def _clustered_meat(fit: Fit, cluster: str) -> np.ndarray:
         raise DataError(f"cluster={cluster!r} has one value only. Name a column such as the policy number.")
     if clusters < max(_FEW_CLUSTERS, len(problem.theta)):
         warn(f"With only {clusters} clusters for {len(problem.theta)} parameters, the errors are too small.")
-    theta = own.objective.just_inside(problem.theta)
-    slopes, replicate = own.objective.by_row(_Scores(own.function, problem.varying), theta)
+    theta = training.objective.just_inside(problem.theta)
+    slopes, replicate = training.objective.by_row(_Scores(training.function, problem.varying), theta)
     parts = []
     for name in problem.varying:
         score = np.where(replicate > 0, slopes[name], 0) * replicate
@@ -108,7 +96,7 @@ def _clustered_meat(fit: Fit, cluster: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Squared:
-    """Its negative Hessian is the outer product of the function's gradient."""
+    """A row function whose negative Hessian is the outer product of another's gradient."""
 
     function: RowFunction
 

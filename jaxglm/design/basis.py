@@ -15,44 +15,44 @@ from jaxglm.design.terms import Term
 
 @dataclass(frozen=True)
 class Basis:
-    """With coordinates θ, the predictor is Z @ to_stored @ θ and the coefficients are to_coefficients @ θ.
+    """The maps from a predictor's coordinates θ to its stored columns and to its coefficients.
 
-    There is one coordinate for each coefficient, and `to_coefficients` is upper triangular, so a
-    coordinate is aliased with earlier ones exactly when its coefficient is.
+    The predictor is Z @ to_stored @ θ, and the coefficients are to_coefficients @ θ. That is upper
+    triangular, so a coordinate is aliased with earlier ones exactly when its coefficient is.
     """
 
     to_stored: sp.csr_array
     to_coefficients: sp.csr_array
 
     @classmethod
-    def of(cls, coding: Coding, cells: CellColumns, held: np.ndarray, penalised: np.ndarray) -> Basis:
-        """A coefficient that is held or penalised stays a multiple of its own coordinate."""
+    def of(cls, coding: Coding, cells: CellColumns, is_fixed: np.ndarray, is_penalised: np.ndarray) -> Basis:
+        """Centre and scale the columns. A fixed or penalised coefficient is only scaled."""
         first = coding.first_cells
         shifts = (cells.centres / cells.scales)[first]
         transform = sp.lil_array(sp.diags_array(1 / cells.scales[first]))
-        for column, carriers, signs in _centre_carriers(coding, ~held & ~penalised):
-            if held[column]:
+        for column, carriers, signs in _centre_carriers(coding, ~is_fixed & ~is_penalised):
+            if is_fixed[column]:
                 continue
             transform[carriers, column] = -shifts[column] * signs[:, None]
             shifts[column] = 0
         # A column whose centre nothing can carry gets it back.
         to_stored = cells.stored @ coding.matrix + cells.indicator @ coding.matrix @ sp.diags_array(shifts)
         if cells.remainders:
-            change = _to_remainders(coding, cells, held, penalised)
+            change = _to_remainders(coding, cells, is_fixed, is_penalised)
             to_stored = to_stored @ change
             transform = transform @ change
         return cls(sp.csr_array(to_stored), sp.csr_array(transform))
 
     def coordinates(self, coefficients: np.ndarray) -> np.ndarray:
-        return _solved(self.to_coefficients, coefficients)
+        return _solve_triangular(self.to_coefficients, coefficients)
 
     def coefficient_gradient(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient along the coordinates, as one along the coefficients."""
-        return _solved(self.to_coefficients.T, gradient)
+        return _solve_triangular(self.to_coefficients.T, gradient)
 
 
-def _solved(triangular: sp.sparray, vector: np.ndarray) -> np.ndarray:
-    """Each round of substitution settles one more link in the chains of columns, which are short."""
+def _solve_triangular(triangular: sp.sparray, vector: np.ndarray) -> np.ndarray:
+    """Solve a sparse triangular system by repeated substitution, which few rounds complete."""
     diagonal = triangular.diagonal()
     others = triangular - sp.diags_array(diagonal, shape=triangular.shape)
     solution = vector / diagonal
@@ -65,7 +65,7 @@ def _solved(triangular: sp.sparray, vector: np.ndarray) -> np.ndarray:
 
 
 def _to_remainders(
-    coding: Coding, cells: CellColumns, held: np.ndarray, penalised: np.ndarray
+    coding: Coding, cells: CellColumns, is_fixed: np.ndarray, is_penalised: np.ndarray
 ) -> sp.csr_array:
     """The change of coordinates that leaves a column its remainder, if earlier ones carry the rest."""
     levels_of_cells = [
@@ -77,11 +77,11 @@ def _to_remainders(
     change = sp.lil_array(sp.eye_array(coding.size))
     for column, cell in enumerate(coding.first_cells):
         remainder = cells.remainders.get(cells.numeric_rows[cell])
-        if remainder is None or held[column]:
+        if remainder is None or is_fixed[column]:
             continue
         weights = remainder.weights
         carriers = np.array([column_of.get((levels_of_cells[cell], row), -1) for row in weights], int)
-        if not ((carriers >= 0) & (carriers < column) & ~held[carriers] & ~penalised[carriers]).all():
+        if not ((carriers >= 0) & (carriers < column) & ~is_fixed[carriers] & ~is_penalised[carriers]).all():
             continue
         change[carriers, column] = -np.array(list(weights.values()))[:, None] / remainder.size
         change[column, column] = 1 / remainder.size
@@ -98,17 +98,17 @@ def _centre_carriers(coding: Coding, usable: np.ndarray) -> Iterator[tuple[int, 
             continue
         columns, firsts = np.unique(coding.column[cells], return_index=True)
         twin = indicators.get(frozenset(term.factors), Term(()))
-        own = np.full(term.size, -1)
+        indicator_columns = np.full(term.size, -1)
         if term.factors and twin.factors:
             cell = sum(term.positions(factor) * twin.strides[factor] for factor in term.factors)
-            own = coding.column[design.cells[twin]][cell]
+            indicator_columns = coding.column[design.cells[twin]][cell]
         for column, first in zip(columns[columns >= 0], firsts[columns >= 0], strict=True):
-            if own[first] >= 0:
-                added = own[[first]]
-                removed = own[:0]
+            if indicator_columns[first] >= 0:
+                added = indicator_columns[[first]]
+                removed = indicator_columns[:0]
             elif constant is not None and not term.factors:
                 added = constant
-                removed = own[:0]
+                removed = indicator_columns[:0]
             elif constant is not None and twin.is_one_factor:
                 added = constant
                 removed = coding.columns(twin)

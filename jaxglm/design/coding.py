@@ -15,7 +15,7 @@ from jaxglm.design.variables import Factor, Variable
 
 @dataclass(frozen=True)
 class Coding:
-    """`column[cell]` is the cell's coefficient, or -1 where it has none."""
+    """The coefficient of each cell of a design: `column[cell]`, or -1 where the cell has none."""
 
     design: Design
     bases: Mapping[Factor, int]
@@ -29,11 +29,12 @@ class Coding:
         leaders: Mapping[Factor, np.ndarray],
         forced: np.ndarray,
     ) -> Coding:
-        """Levels share the coefficients of their leader. Cells that are `forced` have one even if a base."""
+        """Number the coefficients. A group of levels shares one, and a `forced` base level gets one."""
         free = [_free_cells(term, design.terms[:index], bases) for index, term in enumerate(design.terms)]
         leading = leading_cells(design, leaders)
-        own = (np.concatenate(free) | forced) & (leading == np.arange(design.size))
-        return cls(design, bases, np.where(own, np.cumsum(own) - 1, -1)[leading])
+        has_coefficient = (np.concatenate(free) | forced) & (leading == np.arange(design.size))
+        column = np.where(has_coefficient, np.cumsum(has_coefficient) - 1, -1)
+        return cls(design, bases, column[leading])
 
     @property
     def size(self) -> int:
@@ -47,7 +48,7 @@ class Coding:
 
     @property
     def matrix(self) -> sp.csr_array:
-        """Cells by coefficients."""
+        """The 0/1 matrix that maps coefficients to cells."""
         cells = np.flatnonzero(self.column >= 0)
         shape = (len(self.column), self.size)
         return sp.csr_array((np.ones(len(cells)), (cells, self.column[cells])), shape=shape)
@@ -78,7 +79,7 @@ class Coding:
 
 
 def leading_cells(design: Design, leaders: Mapping[Factor, np.ndarray]) -> np.ndarray:
-    """For each cell, the one that it becomes when every level gives way to the leader of its group."""
+    """The cell that each cell becomes when every level is replaced by the first level of its group."""
     leading = np.arange(design.size)
     for term, cells in design.cells.items():
         for factor in set(term.factors) & set(leaders):

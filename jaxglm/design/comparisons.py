@@ -28,7 +28,8 @@ def _equalities(expression: Expression) -> Iterator[tuple[str, str | float]]:
 
 def find_unmatched(expressions: Iterable[Expression], table: Table) -> Unmatched:
     unmatched: Unmatched = {}
-    for column, value in {equality: None for own in expressions for equality in _equalities(own)}:
+    equalities = (equality for expression in expressions for equality in _equalities(expression))
+    for column, value in dict.fromkeys(equalities):
         if isinstance(value, str):
             labels = table.labels(column)
             if match_levels([value], labels.levels, labels.from_numbers)[0] < 0:
@@ -55,14 +56,17 @@ def unmatched_notes(unmatched: Unmatched) -> list[str]:
 
 
 def warn_of_near_misses(expression: Expression, table: Table) -> None:
-    """A few rows may well lack a level, so only one that they have in another case or spacing is named."""
+    """Warn of a compared level that the rows have only in another case or spacing.
+
+    A level that is simply absent is no fault, as a few rows may well lack it.
+    """
     for (column, value), levels in find_unmatched([expression], table).items():
         if folded(str(value)) in map(folded, levels):
             warn(*unmatched_notes({(column, value): levels}))
 
 
 def warn_of_look_alikes(table_name: str, listed: Iterable[str], defaulted: Iterable[str]) -> None:
-    """Of a level that takes a table's default, though the table lists it in another case or spacing."""
+    """Warn of a level that takes a table's default, but is listed in another case or spacing."""
     spellings = {folded(level): level for level in listed}
     for level in defaulted:
         if spellings.get(folded(level), level) != level:

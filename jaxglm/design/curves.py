@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxglm.errors import DataError
 
+# A part of a column is summarised by at most this many values, so that memory does not grow with the rows.
 _MOST_VALUES_KEPT = 1 << 10
 
 # A basis as polynomials between edges: the edges, each piece's origin, and coefficients by piece, power and
@@ -21,7 +22,7 @@ Pieces = tuple[list[float], np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Polynomial:
-    """Orthonormal on the fitted rows, by the three-term recurrence."""
+    """Polynomials that are orthonormal on the fitted rows, by the three-term recurrence."""
 
     centres: list[float]
     norms: list[float]
@@ -138,15 +139,15 @@ def learn_curve(name: str, function: str, options: dict[str, Any], each: Each) -
 
 
 def _distinct_knots(each: Each, count: int, low: float, high: float, parts: int) -> list[float]:
-    """At even quantiles, as in R. Where many rows share a value and knots would too, of the other rows."""
+    """Knots at even quantiles, as in R. Values so common that knots would tie on them are left out."""
     shares = np.linspace(0, 1, count + 2)[1:-1]
     knots = quantiles(each, shares, parts)
-    heaps = np.zeros(0)
+    common_values = np.zeros(0)
     while len(tied := knots[(np.diff([low, *knots]) <= 0) | (knots >= high)]):
-        heaps = np.union1d(heaps, [low, *tied, high])
-        of_others = partial(_each_without, each, heaps)
+        common_values = np.union1d(common_values, [low, *tied, high])
+        of_others = partial(_each_without, each, common_values)
         parts = len(of_others(len))
-        knots = quantiles(of_others, shares, parts) if parts else np.quantile(heaps, shares)
+        knots = quantiles(of_others, shares, parts) if parts else np.quantile(common_values, shares)
     return knots.tolist()
 
 
@@ -169,19 +170,19 @@ def _quadrature(points: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(values) <= _MOST_VALUES_KEPT:
         return values, counts
     centre = x.mean()
-    own = Polynomial.learn(values - centre, counts, points)
-    nodes, vectors = eigh_tridiagonal(own.centres, own.norms[1:-1])
+    polynomial = Polynomial.learn(values - centre, counts, points)
+    nodes, vectors = eigh_tridiagonal(polynomial.centres, polynomial.norms[1:-1])
     return centre + nodes, len(x) * vectors[0] ** 2
 
 
 def quantiles(each: Each, shares: np.ndarray, parts: int) -> np.ndarray:
-    """Exactly NumPy's. Every so-many-th value of each part brackets them, and a second pass looks inside."""
+    """NumPy's quantiles of a column in parts: a sketch brackets them, and a second pass looks inside."""
     if parts == 1:
         return each(lambda x: np.quantile(x, shares))[0]
     sketches = each(_sketch)
     values, weights = map(np.concatenate, zip(*sketches, strict=True))
     order = np.argsort(values)
-    slack = sum(own.max() for _, own in sketches) + 1
+    slack = sum(counts_between.max() for _, counts_between in sketches) + 1
     ranks = weights[order].cumsum()
     edges = np.concatenate([[-np.inf], values[order], [np.inf]])
     wanted = shares * (ranks[-1] - 1)

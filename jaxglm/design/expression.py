@@ -18,7 +18,9 @@ from jaxglm.data.table import Table
 from jaxglm.design.spellings import FUNCTION_ADVICE, SAME_FUNCTIONS, SIGN_ADVICE
 from jaxglm.errors import FormulaError, suggest
 
-MAX_LENGTH, MAX_DEPTH = 100_000, 100
+# Limits on a formula's characters and nesting, past which parsing could exhaust memory or the stack.
+MAX_LENGTH = 100_000
+MAX_DEPTH = 100
 NAME = r"[^\W\d][\w.]*"
 TOKEN = re.compile(
     rf"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>(?:[^`]|``)+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)
@@ -59,6 +61,9 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.NotEq: np.not_equal,
 }
 
+# A literal beyond this does not fit a float.
+LARGEST_NUMBER = 1e308
+
 
 def quote(name: str) -> str:
     """A column name as a formula must write it."""
@@ -91,7 +96,7 @@ def _check_signs(text: str) -> None:
 
 
 def parse_tree(text: str) -> ast.expr:
-    """Python's parser reads the text, with stand-ins for the columns: `class` is no name to Python."""
+    """Parse an expression with Python's parser. Columns get stand-ins, as `class` is no name to Python."""
     check_size(text)
     columns: list[str] = []
     _check_signs(text)
@@ -218,7 +223,7 @@ def _checked_columns(node: ast.expr) -> list[str]:
     match node:
         case ast.Name(id=written):
             return [unquote(written)]
-        case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
+        case ast.Constant(value=int() | float() as number) if abs(number) < LARGEST_NUMBER:
             return []
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             operands = [operand]
@@ -265,10 +270,8 @@ def operation_of(node: Any) -> tuple[str, list[ast.expr]]:
         return _FUNCTIONS[ast.unparse(node.func)][0].__name__, node.args
     if isinstance(node, ast.Compare):
         return _COMPARISONS[type(node.ops[0])].__name__, [node.left, *node.comparators]
-    return _OPERATORS[type(node.op)].__name__, [node.operand] if isinstance(node, ast.UnaryOp) else [
-        node.left,
-        node.right,
-    ]
+    operands = [node.operand] if isinstance(node, ast.UnaryOp) else [node.left, node.right]
+    return _OPERATORS[type(node.op)].__name__, operands
 
 
 def _evaluate(node: Any, table: Table) -> Any:
@@ -296,7 +299,7 @@ def _evaluate(node: Any, table: Table) -> Any:
 
 
 def _compare(node: Any, table: Table) -> np.ndarray:
-    """1 or 0, and NaN where an operand is missing: a missing age is not "under 25" nor its opposite."""
+    """Evaluate a comparison as 1 or 0, or NaN where an operand is missing and so neither holds."""
     if (text := _text(node.comparators[0])) is not None:
         labels = table.labels(unquote(node.left.id))
         equal = labels.codes == match_levels([text], labels.levels, labels.from_numbers)[0]

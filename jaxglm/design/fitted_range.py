@@ -19,7 +19,7 @@ _LINE_REACH = 2.0
 
 @dataclass(frozen=True)
 class FittedRange:
-    """A curve can go anywhere just past its data. A straight line, such as a trend, is trusted further."""
+    """The range of a fitted number. A curve is trusted within it, and a straight line further."""
 
     low: float
     high: float
@@ -38,7 +38,7 @@ class FittedRange:
 
 
 def fitted_ranges(variables: Sequence[Variable]) -> dict[Numeric, FittedRange]:
-    """Of one predictor's numbers. Several of one column, as in age + I(age ** 2), are a curve."""
+    """The ranges of one predictor's numbers. Several of a column, as age + I(age ** 2), are a curve."""
     numerics = [variable for variable in variables if isinstance(variable, Numeric)]
     readers = Counter(numeric.atom.expression.columns for numeric in numerics)
     ranges = {}
@@ -51,7 +51,7 @@ def fitted_ranges(variables: Sequence[Variable]) -> dict[Numeric, FittedRange]:
 
 
 def warn_past_ranges(ranges: Iterable[tuple[Expression, FittedRange]], table: Table) -> None:
-    """One warning for each column, from its plainest expression."""
+    """Warn once for each column that goes past its trusted range, naming its plainest expression."""
     warned = set()
     for expression, fitted in sorted(ranges, key=lambda pair: len(pair[0].source)):
         low, high = fitted.trusted

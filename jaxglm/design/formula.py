@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from jaxglm.design.expression import TERM_FUNCTIONS, TOKEN, Expression, check_size, parse_tree
+from jaxglm.design.expression import LARGEST_NUMBER, TERM_FUNCTIONS, TOKEN, Expression, check_size, parse_tree
 from jaxglm.design.idle import idle_part
 from jaxglm.errors import FormulaError
 
@@ -26,7 +26,12 @@ _SIGN_ADVICE = {
     "|": " For a random effect, give the factor credibility with shrink=.",
     "%": " For b %in% a, write a:b.",
 }
-_MAX_BASIS, MAX_TERMS, _PRODUCTS_PER_TERM = 100, 2_000, 50
+# A larger df or degree is surely a slip.
+_MAX_BASIS = 100
+# Expanding more terms than this would seem to hang.
+MAX_TERMS = 2_000
+# Forming this many products on the way to a power's terms costs about as much as one term.
+_PRODUCTS_PER_TERM = 50
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ class Atom:
 
 @dataclass(frozen=True)
 class Formula:
-    """`terms` are ordered by degree, then as written. The intercept is the term with no atoms.
+    """A parsed formula. Its terms are ordered by degree, then as written, and the intercept has no atoms.
 
     `offsets` are those written as offset(...), and `trials` is the sum of a cbind() response. `idle` says why
     a part of the formula would have no effect. Such a formula is refused, unless it comes from a saved model.
@@ -95,7 +100,7 @@ def _parse(text: str) -> Formula:
 
 
 def _response(text: str) -> tuple[Expression, Expression | None]:
-    """With the trials, if it is written as R's cbind(successes, failures)."""
+    """The response, and its trials if it is written as R's cbind(successes, failures)."""
     match tree := parse_tree(text):
         case ast.Call(func=ast.Name(id="cbind"), args=[successes, failures], keywords=[]):
             return Expression.of(successes), Expression.of(ast.BinOp(successes, ast.Add(), failures))
@@ -122,7 +127,7 @@ def _without_offsets(text: str) -> tuple[str, tuple[Expression, ...]]:
 
 
 def _terms(text: str) -> tuple[tuple[tuple[Atom, ...], ...], str | None]:
-    """With why a part has no effect, if one has none.
+    """Expand the right-hand side into terms, and say why a part has no effect if one has none.
 
     formulaic does the algebra, on stand-ins: it never sees an expression that it might run.
     """
@@ -168,10 +173,15 @@ def _most_terms(tokens: Iterator[str]) -> float:
             last = raised
         else:
             last = _most_terms(tokens) if token == "(" else 1.0
-            total += product * (sign in "+-")
-            product = {":": product * last, "*": product * last + product + last, "/": product + last}.get(
-                sign, last
-            )
+            if sign == ":":
+                product *= last
+            elif sign == "*":
+                product = product * last + product + last
+            elif sign == "/":
+                product += last
+            else:
+                total += product
+                product = last
         if total + product > MAX_TERMS:
             break
     return min(total + product, MAX_TERMS + 1)
@@ -242,6 +252,10 @@ def _option(name: str, value: Any) -> Any:
             raise ValueError
         return value
     points = [point + 0.0 for point in value]
-    if not points or points != sorted(set(points)) or not all(abs(point) < 1e308 for point in points):
+    if (
+        not points
+        or points != sorted(set(points))
+        or not all(abs(point) < LARGEST_NUMBER for point in points)
+    ):
         raise ValueError
     return points

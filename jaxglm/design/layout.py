@@ -26,6 +26,13 @@ PACK_CODES = 256
 
 NumericPart = tuple[tuple[Numeric, int], ...]
 
+# A column whose deviation is below this share of its size is a constant.
+_ROUNDING = 1e-14
+# A variance below this share of the mean square has lost too many digits in the subtraction.
+_LEAST_VARIANCE = 1e-6
+# Squares between this and its reciprocal neither overflow nor underflow when summed.
+_SAFE_SQUARE = 1e200
+
 
 @dataclass(frozen=True)
 class Pack:
@@ -39,17 +46,21 @@ class Pack:
 
     @property
     def size(self) -> int:
-        """Rounded up, so that few shapes are ever compiled."""
+        """The number of codes, rounded up so that few shapes are ever compiled."""
         return -(-self.combinations // PACK_CODES) * PACK_CODES
 
 
 class Slot(NamedTuple):
+    """An indicator for each code of a pack, times one numeric row. Row 0 is all ones."""
+
     pack: int
     numeric: int
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The packs, numeric rows and slots in which the rows of some designs are stored."""
+
     packs: tuple[Pack, ...]
     parts: tuple[NumericPart, ...]
     centres: np.ndarray
@@ -59,13 +70,13 @@ class Layout:
 
     @classmethod
     def of(cls, designs: Iterable[Design], each: Callable[[Callable[[Rows], Any]], list[Any]]) -> Layout:
-        """`each` applies a function to each part of the rows."""
+        """Plan the storage of some designs. `each` applies a function to each part of the rows."""
         terms = [term for design in designs for term in design.terms]
         packs = _pack([term.factors for term in terms if term.factors])
         parts = tuple(dict.fromkeys([(), *(part for term in terms for _, part in term.numeric_parts())]))
         moments = each(lambda rows: [_moments(rows.product(part)) for part in parts[1:]]) if parts[1:] else []
         centres, scales = np.array(
-            [(0, 1), *(_pooled(*np.array(own).T) for own in zip(*moments, strict=True))], float
+            [(0, 1), *(_pooled(*np.array(by_part).T) for by_part in zip(*moments, strict=True))], float
         ).T
         remainders = _remainders(parts, centres, scales, each)
         slots = [Slot(pack, 0) for pack in range(len(packs))]
@@ -213,7 +224,7 @@ def _stored_rows(index: int, remainders: dict[int, Remainder]) -> dict[int, floa
 
 
 def _pack(groups: Sequence[tuple[Factor, ...]]) -> tuple[Pack, ...]:
-    """First fit, largest first. The factors of one term stay together."""
+    """Pack the terms' factors by first fit, largest first. The factors of one term stay together."""
     packs: list[Pack] = []
     for group in sorted(groups, key=lambda factors: -Pack(factors).combinations):
         for index, pack in enumerate(packs):
@@ -235,16 +246,17 @@ def _moments(x: np.ndarray) -> tuple[float, float, float]:
     with np.errstate(all="ignore"):
         mean = x.mean()
         square = x @ x / len(x)
-        if 1e-200 < 1e-6 * square < square - mean**2 < 1e200:
-            return len(x), mean, math.sqrt(square - mean**2)
+        variance = square - mean**2
+        if 1 / _SAFE_SQUARE < _LEAST_VARIANCE * square < variance < _SAFE_SQUARE:
+            return len(x), mean, math.sqrt(variance)
     return len(x), *_pooled(np.ones(len(x)), x, np.zeros(1))
 
 
-def _pooled(counts: np.ndarray, means: np.ndarray, spreads: np.ndarray) -> tuple[float, float]:
-    """Of all rows, so that the fit takes one path however they are parted. A constant has the scale 0."""
-    largest = float(max(np.abs(means).max(), spreads.max())) or 1.0
+def _pooled(counts: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> tuple[float, float]:
+    """The mean and standard deviation of all rows, from those of their parts. A constant's is 0."""
+    largest = float(max(np.abs(means).max(), deviations.max())) or 1.0
     shares = counts / counts.sum()
     gaps = means / largest - means[0] / largest
     shift = shares @ gaps
-    spread = math.sqrt(shares @ ((gaps - shift) ** 2 + (spreads / largest) ** 2))
-    return (means[0] + shift * largest, spread * largest) if spread > 1e-14 else (means[0], 0.0)
+    deviation = math.sqrt(shares @ ((gaps - shift) ** 2 + (deviations / largest) ** 2))
+    return (means[0] + shift * largest, deviation * largest) if deviation > _ROUNDING else (means[0], 0.0)

@@ -28,7 +28,16 @@ from jaxglm.design.terms import Rows
 from jaxglm.design.variables import Factor, Numeric, Variable, atom_labels, is_factor
 from jaxglm.errors import DataError, quoted
 
+# A text column with this many numbers, and a word or two, was probably meant to be numeric.
 _FEWEST_NUMBERS = 5
+# A factor with more levels than this, and one for nearly every row, is an identifier.
+_MANY_LEVELS = 500
+_NEARLY_ALL_ROWS = 0.9
+# So few amounts, as in $500, $1,000, None, are an ordinary factor: the first in few rows, the last in many.
+_FEW_AMOUNTS = (4, 30)
+# Among amounts, this many other texts are typing slips, or one for every so many amounts.
+_FEW_STRAYS = 5
+_AMOUNTS_PER_STRAY = 20
 
 
 @dataclass(frozen=True)
@@ -50,19 +59,19 @@ class Evaluated:
     ) -> Evaluated:
         values = {atom: _values(atom, table) for atom in dict.fromkeys(atoms)}
         extents = {}
-        for atom, own in values.items():
+        for atom, atom_values in values.items():
             if atom.function == "cut":
                 x = atom.expression.numbers(table)
                 extents[atom] = float(np.fmin.reduce(x)), float(np.fmax.reduce(x))
-            elif isinstance(own, np.ndarray):
+            elif isinstance(atom_values, np.ndarray):
                 column = atom.expression.column
-                extents[atom] = extent_of(own) if column is None else table.extent(column)
+                extents[atom] = extent_of(atom_values) if column is None else table.extent(column)
         numbers = {atom: x for atom, x in values.items() if atom in interacting and isinstance(x, np.ndarray)}
-        columns = {atom: _behind(atom, x, table) for atom, x in numbers.items()}
+        columns = {atom: _underlying_column(atom, x, table) for atom, x in numbers.items()}
         return cls(title, len(table), values, extents, columns)
 
     def outline(self) -> Evaluated:
-        """With the levels, but no rows."""
+        """A copy with the levels and extents, but no rows."""
         empty = np.zeros(0)
         values = {
             a: replace(x, codes=empty) if isinstance(x, Labels) else empty for a, x in self.values.items()
@@ -85,11 +94,11 @@ Each = Callable[[Callable[[Evaluated], Any]], list[Any]]
 
 
 def learn_variables(each: Each) -> dict[Atom, Variable]:
-    """`each` applies a function to each part that has rows."""
+    """Learn each atom's levels or knots. `each` applies a function to each part that has rows."""
     parts = each(Evaluated.outline)
     count = sum(part.count for part in parts)
     first = parts[0].values
-    short_names = Counter(_short_name(atom) for atom, own in first.items() if isinstance(own, Labels))
+    short_names = Counter(_short_name(atom) for atom, values in first.items() if isinstance(values, Labels))
     variables: dict[Atom, Variable] = {}
     for atom in first:
         name = _short_name(atom)
@@ -104,7 +113,7 @@ def learn_variables(each: Each) -> dict[Atom, Variable]:
     return variables
 
 
-def _behind(atom: Atom, values: np.ndarray, table: Table) -> tuple[str, np.ndarray]:
+def _underlying_column(atom: Atom, values: np.ndarray, table: Table) -> tuple[str, np.ndarray]:
     names = atom.expression.columns
     if len(names) == 1 and table.holds_numbers(names[0]):
         return names[0], table.numbers(names[0])
@@ -126,7 +135,8 @@ def _each_column(each: Each, atom: Atom, function: Callable[[Any], Any]) -> list
 
 
 def _labels_by_part(atom: Atom, parts: Sequence[Evaluated]) -> list[Labels]:
-    found = [own for part in parts if isinstance(own := part.values[atom], Labels)]
+    by_part = [part.values[atom] for part in parts]
+    found = [values for values in by_part if isinstance(values, Labels)]
     if 0 < len(found) < len(parts):
         titles = {isinstance(part.values[atom], Labels): part.title for part in reversed(parts)}
         raise DataError(
@@ -163,19 +173,18 @@ def _factor(name: str, atom: Atom, parts: Sequence[Labels], count: int) -> Facto
     found = joint_levels(name, parts)
     if _is_bare(atom) and found.order is None:
         _check_not_amounts(atom, [level for level in found.levels if level != MISSING_LEVEL], count)
-    if len(found.levels) > max(500, 0.9 * count):
+    if len(found.levels) > max(_MANY_LEVELS, _NEARLY_ALL_ROWS * count):
         raise too_many_levels(name, len(found.levels))
     return Factor(name, atom, found.levels, found.from_numbers, ordered=found.ordered)
 
 
 def _check_not_amounts(atom: Atom, texts: list[str], count: int) -> None:
-    """Amounts that were read as text must not turn into a factor unasked."""
+    """Refuse amounts that were read as text, which must not turn into a factor unasked."""
     words = [text for text in texts if not NUMERAL.fullmatch(text)]
     amounts = [text for text in texts if AMOUNT.fullmatch(text)]
-    # A handful of amounts, as in $500, $1,000, None, is an ordinary factor.
-    continuous = len(amounts) > min(30, max(4, count / 3))
+    continuous = len(amounts) > np.clip(count / 3, *_FEW_AMOUNTS)
     strays = [text for text in texts if not AMOUNT.fullmatch(text)]
-    if words and continuous and len(strays) <= max(5, len(amounts) / 20):
+    if words and continuous and len(strays) <= max(_FEW_STRAYS, len(amounts) / _AMOUNTS_PER_STRAY):
         raise DataError(
             f"Column {atom.expression.name!r} looks numeric, but has {quoted(strays or words)}. Correct "
             "those cells and write the numbers in one way, or name a missing value's text with a DataFile's "

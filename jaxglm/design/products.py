@@ -23,6 +23,9 @@ from jaxglm.design.layout import Layout, Slot
 Sums = dict[Hashable, Any]
 # With this few numeric rows, one plain product beats the loop of `_add_gram`.
 _NARROW = 8
+# The rows in a piece that fits the cache. Past the width below, a quarter as many do.
+_GRAM_PIECE = 1024
+_WIDE = 16
 
 
 class Block(NamedTuple):
@@ -88,8 +91,8 @@ def _add_joint_histogram(total: Array, left: Array, right: Array, w: Array) -> A
 
 @partial(jax.jit, donate_argnums=0)
 def _add_gram(total: Array, numeric: Array, w: Array) -> Array:
-    """On a CPU, in pieces that stay in the cache, and that XLA does not share out among threads."""
-    rows = 256 if len(numeric) > 16 else 1024
+    """Add NWNᵀ for the numeric rows N. A CPU takes pieces that stay in the cache and on one thread."""
+    rows = _GRAM_PIECE // (4 if len(numeric) > _WIDE else 1)
 
     def add(piece: Array, total: Array) -> Array:
         x = jax.lax.dynamic_slice_in_dim(numeric, piece * rows, rows, axis=1)
@@ -130,7 +133,7 @@ def times(block: Block, b: Weights) -> Array:
 
 
 def stored_rows(layout: Layout, block: Block) -> sp.csr_array:
-    """Z itself, for a few rows in NumPy."""
+    """The matrix Z itself, for a few rows in NumPy."""
     count = block.numeric.shape[1]
     parts = [sp.csr_array(block.numeric.T)]
     for slot in layout.slots:
@@ -152,7 +155,7 @@ class Columns:
 
     @cached_property
     def pieces(self) -> dict[Slot | None, tuple[np.ndarray, sp.csr_array]]:
-        """For the numeric rows (None) and each slot in use: the columns it enters, and its map to them."""
+        """The columns that the numeric rows (None) and each slot in use enter, with the map to them."""
         pieces = {}
         for slot, span in [(None, slice(self.layout.width)), *self.layout.spans.items()]:
             part = self.matrix[span]
@@ -167,7 +170,7 @@ class Columns:
 
     @property
     def cost(self) -> float:
-        """Roughly, the nanoseconds a row of Xθ and Xᵀv together."""
+        """The rough cost of Xθ and Xᵀv together, in nanoseconds a row."""
         return 4 * len(self.slots) + 2 * self.layout.width
 
     def add_transposed(self, sums: Sums, key: Hashable, block: Block, v: Array) -> None:
@@ -177,7 +180,7 @@ class Columns:
             add_by_code(sums, (key, slot), size, block.codes[slot.pack], _scaled(block, v, slot))
 
     def transposed(self, sums: Sums, key: Hashable) -> np.ndarray:
-        """Xᵀv."""
+        """Read Xᵀv from the sums that `add_transposed` made."""
         result = np.zeros(self.size)
         for slot, (columns, to_columns) in self.pieces.items():
             result[columns] += to_columns @ sums[key, slot]
@@ -207,7 +210,7 @@ class Cross:
 
     @property
     def cost(self) -> float:
-        """Roughly, the nanoseconds a row."""
+        """The rough cost of the product, in nanoseconds a row."""
         width = self.left.layout.width
         return 4 * len(self.pairs) + 2 * width * len(self.slots) + 2 * width + width**2 / 6
 

@@ -25,7 +25,7 @@ class QuadraticForm(NamedTuple):
 
     @classmethod
     def of(cls, columns: Columns, diagonal: np.ndarray, factor: np.ndarray) -> QuadraticForm:
-        """For C = diag(diagonal) + factor @ factor.T."""
+        """Cut up the matrix C = diag(diagonal) + factor @ factor.T."""
         layout = columns.layout
         spans = {None: slice(layout.width)} | {slot: layout.spans[slot] for slot in columns.slots}
         dense = {slot: columns.matrix[span] @ factor for slot, span in spans.items()}
@@ -61,8 +61,8 @@ def _among_numeric(numeric: Array, table: Array) -> Array:
 
 
 @partial(jax.jit, donate_argnums=0)
-def _add_with_numeric(total: Array, table: Array, codes: Array, numeric: Array, own: int) -> Array:
-    return total + numeric[own] * jnp.sum(table[codes] * numeric.T, axis=1)
+def _add_with_numeric(total: Array, table: Array, codes: Array, numeric: Array, row: int) -> Array:
+    return total + numeric[row] * jnp.sum(table[codes] * numeric.T, axis=1)
 
 
 @partial(jax.jit, donate_argnums=0)

@@ -20,12 +20,13 @@ from jaxglm.design.formula import Atom, Formula
 from jaxglm.design.variables import Factor, Numeric, Variable
 from jaxglm.errors import DataError, FormulaError, suggest
 
+# The largest factor, and room for the other terms beside it.
 MAX_CELLS = MAX_LEVELS + 1_000
 
 
 @dataclass(frozen=True)
 class Term:
-    """The first variable changes fastest from cell to cell, as in R."""
+    """A product of variables. The first changes fastest from cell to cell, as in R."""
 
     variables: tuple[Variable, ...]
 

@@ -51,11 +51,12 @@ class Factor:
 
     @property
     def doubtful_order(self) -> str:
-        """What is to be said if the levels were sorted as text, against the numbers in them."""
+        """A note if the levels were sorted as text against the numbers in them, or else ""."""
 
         def key(level: str) -> list[Any]:
             return [
-                int(own) if index % 2 else own for index, own in enumerate(re.split(r"(\d{1,18})", level))
+                int(piece) if index % 2 else piece
+                for index, piece in enumerate(re.split(r"(\d{1,18})", level))
             ]
 
         levels = [level for level in self.levels if level != MISSING_LEVEL]

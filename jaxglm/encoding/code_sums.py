@@ -27,8 +27,8 @@ class CodeSums:
         def add(sums: Sums, block: Block) -> None:
             for name, (v, total) in _quantities(volume, outcomes, block.columns).items():
                 sums[name] = sums.get(name, 0.0) + jax.device_get(total)
-                for pack, own in enumerate(layout.packs):
-                    add_by_code(sums, (name, pack), own.size, block.codes[pack], v)
+                for index, pack in enumerate(layout.packs):
+                    add_by_code(sums, (name, index), pack.size, block.codes[index], v)
 
         found = store.sum(add)
         sums = {name: np.zeros(layout.size) for name in ("exposure", *outcomes)}

@@ -29,15 +29,17 @@ from jaxglm.engine.storage.store import LocalStore, Store
 from jaxglm.errors import DataError, FormulaError, collecting_warnings, warn_of_parts
 from jaxglm.spec.spec import Spec
 
-# A fit holds about this many matrices of the Hessian's size at once. A small one is always allowed.
-_HESSIANS, _SMALL_HESSIAN = 5, 128e6
+# A fit has about this many matrices of the Hessian's size at once.
+_HESSIANS = 5
+# A Hessian of this many bytes is always allowed.
+_SMALL_HESSIAN = 128e6
 
 Observe = Callable[[Source], Observed]
 
 
 @dataclass(frozen=True)
 class _Part:
-    """`atoms` is None if none of the part's rows is used."""
+    """One part of the data, checked and evaluated. `atoms` is None if none of its rows is used."""
 
     row_totals: RowTotals
     atoms: Evaluated | None
@@ -59,13 +61,13 @@ class _Part:
 
 
 def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement: Placement) -> Encoded:
-    """`observe` checks the rows of the source, or of one part of it, and gives the columns to store."""
+    """Encode a source. `observe` checks its rows, or those of a part, and gives the columns to store."""
     source = source.detached()
     names = spec.columns_read(roles.columns)
     pieces = source.parts(names, placement.limit)
     if pieces is None:
-        held = observe(source)
-        whole = _Part.of(spec, held, source.title, [])
+        observed = observe(source)
+        whole = _Part.of(spec, observed, source.title, [])
         parts: Parts = LocalParts(lambda: [whole])
     else:
         parts = pieces.kept(
@@ -73,8 +75,8 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
         )
     found = list(parts.each(attrgetter("row_totals", "warnings")))
     warn_of_parts([message for _, messages in found for message in messages])
-    row_totals = RowTotals.joined([own for own, _ in found])
-    counts = [own.count for own, _ in found]
+    row_totals = RowTotals.joined([totals for totals, _ in found])
+    counts = [totals.count for totals, _ in found]
     if not row_totals.count:
         raise NoRows(row_totals.rows_read, row_totals.left_out)
     variables = learn_variables(partial(_each, parts, attrgetter("atoms")))
@@ -83,11 +85,11 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
     unpack: Callable[[_Part], Any] = partial(_unpacked, variables)
     if pieces is None:
         unpack = partial(_same, unpack(whole))
-    layout = Layout.of(designs.values(), lambda function: _each(parts, unpack, lambda own: function(own[0])))
+    layout = Layout.of(designs.values(), partial(_each, parts, lambda part: unpack(part)[0]))
     cells = {name: layout.cell_columns(design) for name, design in designs.items()}
     store = _stored(layout, parts, unpack, counts, placement)
     rows = (
-        partial(_same, held)
+        partial(_same, observed)
         if pieces is None
         else partial(_read_whole, observe, source, row_totals, len(names))
     )
@@ -106,7 +108,7 @@ def _read_part(observe: Observe, spec: Spec, source: Source) -> _Part:
 def _each(parts: Parts, view: Callable[[_Part], Any], function: Callable[[Any], Any]) -> list[Any]:
     """A function of a view of each part that has rows."""
     results = parts.each(lambda part: [] if part.atoms is None else [function(view(part))])
-    return [own for result in results for own in result]
+    return [value for result in results for value in result]
 
 
 def _unpacked(variables: Mapping[Atom, Any], part: _Part) -> tuple[Rows, HostColumns] | None:

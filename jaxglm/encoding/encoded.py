@@ -30,7 +30,9 @@ Observed = tuple[Sample, dict[str, Any]]
 
 @dataclass(frozen=True)
 class Encoded:
-    """`observe` gives the rows as NumPy and pandas have them. Unless they are `held`, it reads them again.
+    """A model's rows in blocks, with the designs that were learned from them.
+
+    `observe` gives the rows as NumPy and pandas have them. Unless they are `held`, it reads them again.
 
     `volume` names the column that measures exposure. `function` is a user's likelihood as it was when these
     rows were encoded for it.

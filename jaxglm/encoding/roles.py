@@ -23,7 +23,7 @@ class Offset(Protocol):
 
     @property
     def expressions(self) -> list[Expression]:
-        """Those whose values it adds as they stand, its own or an earlier fit's."""
+        """The expressions whose values it adds as they stand, its own or an earlier fit's."""
 
     def values(self, table: Table, unseen: str) -> np.ndarray: ...
 

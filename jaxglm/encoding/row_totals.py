@@ -20,7 +20,9 @@ _PRODUCTS = (("weight", "y"), ("weight", "exposure"))
 
 @dataclass(frozen=True)
 class RowTotals:
-    """`totals` are sums of columns and of a few products, replicates counted. `fractions` is of "y".
+    """The numbers of rows read and left out, and summaries of the columns in those used.
+
+    `totals` are sums of columns and of a few products, with replicates. `fractions` is whether "y" has any.
 
     `row_sum` adds up the positions of the rows in use, which tells one choice of rows from another.
     """
@@ -42,13 +44,13 @@ class RowTotals:
             factors = [columns[name] for name in ("replicate", *names)]
             arrays = [x for x in factors if np.ndim(x)]
             with np.errstate(all="ignore"):
-                own = reduce(np.multiply, arrays).sum() if arrays else count
-                return float(own * np.prod([x for x in factors if not np.ndim(x)]))
+                of_arrays = reduce(np.multiply, arrays).sum() if arrays else count
+                return float(of_arrays * np.prod([x for x in factors if not np.ndim(x)]))
 
         products = [
             (),
             *((name,) for name in columns),
-            *(own for own in _PRODUCTS if set(own) <= set(columns)),
+            *(pair for pair in _PRODUCTS if set(pair) <= set(columns)),
         ]
         y = columns.get("y", 0.0)
         return cls(

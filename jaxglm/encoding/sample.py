@@ -18,7 +18,7 @@ from jaxglm.errors import DataError, quoted, warn
 
 
 class NoRows(DataError):
-    """In one part of the data, that is no error."""
+    """No rows are left to fit. In one part of the data, that is no error."""
 
     def __init__(self, rows_read: int, left_out: dict[str, int], unmatched: Unmatched | None = None) -> None:
         super().__init__(rows_read, left_out, unmatched)
@@ -35,7 +35,7 @@ class NoRows(DataError):
 
 @dataclass
 class Sample:
-    """`used` holds the positions of the table's rows in the data, or is None while all are there."""
+    """The rows in use. `used` has their positions in the data, or is None while none is left out."""
 
     table: Table
     rows_read: int

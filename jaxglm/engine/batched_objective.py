@@ -25,7 +25,10 @@ from jaxglm.engine.rows import RowFunction, row_expansion
 from jaxglm.engine.settings import jax_settings
 
 # The values in one step of the loop over a stack's rows: few enough for a CPU's cache, or enough for a GPU.
-_CPU_PIECE, _GPU_PIECE, _MOST_CPU_ROWS = 1 << 14, 1 << 20, 1 << 12
+_CPU_PIECE = 1 << 14
+_GPU_PIECE = 1 << 20
+# However few the lanes, a CPU takes no more rows in a step.
+_MOST_CPU_ROWS = 1 << 12
 _SHARDED = PartitionSpec("devices")
 
 Spans = tuple[tuple[str, int, int], ...]
@@ -57,8 +60,8 @@ def _entries(objective: Objective) -> tuple[Entries, Spans]:
             numeric = matrix[: layout.width].tocoo()
             for row, column, weight in zip(numeric.row, numeric.col, numeric.data, strict=True):
                 found.append((0, row, np.full(codes, span.start + column), np.full(codes, weight)))
-            for slot, own in layout.spans.items():
-                part = matrix[own]
+            for slot, slot_span in layout.spans.items():
+                part = matrix[slot_span]
                 for place in range(np.diff(part.indptr).max()):
                     (rows,) = np.nonzero(np.diff(part.indptr) > place)
                     index = np.zeros(codes, int)
@@ -99,10 +102,12 @@ class BatchedObjective:
             return jax.device_put(stacked, NamedSharding(self.mesh, _SHARDED))
 
     def rows(self, positions: Sequence[np.ndarray], length: int) -> Any:
-        """On the devices: for each, the rows at its own positions, and what is needed to read them."""
+        """Put on each device the rows at its positions, and what is needed to read them."""
 
         def stacked(x: np.ndarray) -> np.ndarray:
-            return np.stack([x.take(np.pad(own, (0, length - len(own))), axis=-1) for own in positions])
+            return np.stack(
+                [x.take(np.pad(chosen, (0, length - len(chosen))), axis=-1) for chosen in positions]
+            )
 
         block = self.block
         objective = self.objective
@@ -115,7 +120,7 @@ class BatchedObjective:
     def sums(
         self, rows: Any, weights: Array, starts: np.ndarray, counts: np.ndarray, theta: np.ndarray
     ) -> Any:
-        """By device, group and lane: the sums of ℓ and of |ℓ|, the gradient, and half of the information.
+        """Sum ℓ and |ℓ|, the gradient, and half of the information, by device, group and lane.
 
         `weights` is by device, lane and row; `starts` and `counts` by device and group.
         """
@@ -149,12 +154,12 @@ def _batched_sums(
     counts: Array,
     theta: Array,
 ) -> tuple[Array, Array, Array]:
-    (codes, numeric, columns, entries, constants) = rows
-    (groups, lanes, size) = theta.shape
+    codes, numeric, columns, entries, constants = rows
+    groups, lanes, size = theta.shape
     ends = jnp.cumsum(counts)
     table = jnp.moveaxis(theta, 1, 2).reshape(-1, lanes)
     names = tuple(name for name, _, _ in spans)
-    own = {name: range(low, high) for name, low, high in spans}
+    entries_of = {name: range(low, high) for name, low, high in spans}
 
     def add_piece(step: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         place = step * piece + jnp.arange(piece)
@@ -170,8 +175,8 @@ def _batched_sums(
 
         values = constants | {name: jnp.repeat(_pick(column, row), lanes) for name, column in columns.items()}
         values["replicate"] = (_pick(weights, row).T * (place < ends[-1])[:, None]).ravel()
-        for name, span in own.items():
-            eta = _each(
+        for name, span in entries_of.items():
+            eta = _fold(
                 span, lambda e, eta: eta + x[e][:, None] * _pick(table, cell[e], 0), jnp.zeros((piece, lanes))
             )
             values[name] = eta.ravel() + (values[name] if name in columns else 0.0)
@@ -181,12 +186,16 @@ def _batched_sums(
         totals = histogram(
             totals, group, jnp.stack([value.reshape(-1, lanes), abs(value).reshape(-1, lanes)], 1)
         )
-        for name, span in own.items():
+        for name, span in entries_of.items():
             v = first[name].reshape(-1, lanes)
-            gradient = _each(span, partial(_add_entry, cell, x, v), gradient)
+            gradient = _fold(span, partial(_add_entry, cell, x, v), gradient)
         for (a, b), w in second.items():
-            pairs = list(combinations_with_replacement(own[a], 2) if a == b else product(own[a], own[b]))
-            information = _each(
+            pairs = list(
+                combinations_with_replacement(entries_of[a], 2)
+                if a == b
+                else product(entries_of[a], entries_of[b])
+            )
+            information = _fold(
                 pairs, partial(_add_pair, cell * size, index, x, w.reshape(-1, lanes)), information
             )
         return totals, gradient, information
@@ -198,8 +207,8 @@ def _batched_sums(
     return totals, gradient.reshape(groups, size, lanes), information.reshape(groups, size, size, lanes)
 
 
-def _each(items: Any, add: Any, total: Array) -> Array:
-    """A loop, as the time to compile grows with unrolled code."""
+def _fold(items: Any, add: Any, total: Array) -> Array:
+    """Apply `add` for each item in a compiled loop, as the time to compile grows with unrolled code."""
     return jax.lax.scan(lambda total, item: (add(item, total), None), total, np.array(items, np.int32))[0]
 
 

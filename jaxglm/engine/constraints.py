@@ -11,7 +11,14 @@ import scipy.sparse as sp
 
 from jaxglm.engine.linalg import Covariance, Factorisation
 
+# A constraint is active when θ is within this share of the numbers involved from its limit.
 _TOUCHING = 1e-11
+# An active constraint that the others give to within this share adds nothing.
+_DEPENDENT_ROW = 1e-10
+# What rounding leaves of a standard error, as a share, once the constraints settle that coordinate.
+_NO_VARIANCE = 1e-9
+# A residual below this in Lawson and Hanson's problem says that no point meets the constraints.
+_INFEASIBLE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,7 @@ class Constraints:
 
     @classmethod
     def joined(cls, parts: Sequence[Constraints]) -> Constraints:
-        """Constraints on consecutive parts of θ."""
+        """Join the constraints on consecutive parts of θ."""
         matrix = sp.csr_array(sp.block_diag([part.matrix for part in parts]))
         return cls(matrix, np.concatenate([p.lower for p in parts]), np.concatenate([p.upper for p in parts]))
 
@@ -36,7 +43,7 @@ class Constraints:
         return len(self.lower)
 
     def also(self, other: Constraints) -> Constraints:
-        """With further constraints on the same θ."""
+        """These constraints and further ones on the same θ."""
         if not len(other):
             return self
         matrix = sp.csr_array(sp.vstack([self.matrix, other.matrix]))
@@ -123,9 +130,9 @@ class Constraints:
         rows = self.active(theta) @ covariance.factor
         if not rows.any():
             return covariance
-        held = scipy.linalg.orth((rows / _lengths(rows)[:, None]).T, rcond=1e-10)
-        factor = covariance.factor - covariance.factor @ held @ held.T
-        factor[_lengths(factor) < 1e-9 * _lengths(covariance.factor)] = 0
+        across = scipy.linalg.orth((rows / _lengths(rows)[:, None]).T, rcond=_DEPENDENT_ROW)
+        factor = covariance.factor - covariance.factor @ across @ across.T
+        factor[_lengths(factor) < _NO_VARIANCE * _lengths(covariance.factor)] = 0
         return Covariance(covariance.diagonal, factor)
 
 
@@ -147,6 +154,6 @@ def _least_distance(rows: np.ndarray, needed: np.ndarray) -> np.ndarray | None:
     distances = needed / lengths
     system = np.vstack([(rows / lengths[:, None]).T, np.maximum(distances / distances.max(), -1e8)])
     multipliers, residual = nnls(system, np.eye(1, len(system), len(system) - 1)[0], maxiter=30 * len(rows))
-    if residual < 1e-9:
+    if residual < _INFEASIBLE:
         return None
     return _shortest_solution(rows[multipliers > 0], needed[multipliers > 0])

@@ -14,11 +14,13 @@ import scipy.sparse as sp
 
 # A column is aliased if the others explain all but this share of its sum of squares.
 ALIAS_TOLERANCE = 1e-11
+# Entries of a null vector below this share of its largest are rounding error.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """diag(diagonal) + factor @ factor.T, which stays small when one factor has thousands of levels."""
+    """A covariance as diag(diagonal) + factor @ factor.T, which is small even for thousands of levels."""
 
     diagonal: np.ndarray
     factor: np.ndarray
@@ -33,7 +35,7 @@ class Covariance:
         return matrix
 
     def scaled(self, multiple: float | np.ndarray) -> Covariance:
-        """With all variances, or each, multiplied by a number, and the same correlations."""
+        """The covariance with all variances, or each, multiplied by a number, and the same correlations."""
         return Covariance(self.diagonal * multiple, self.factor * np.sqrt(np.reshape(multiple, (-1, 1))))
 
 
@@ -92,8 +94,10 @@ class Factorisation:
     @property
     def smallest_pivot(self) -> float:
         """The least share of a coordinate's information that the earlier ones leave unexplained."""
-        own = self.diagonal[self.split.inner]
-        return float((self.lower.diagonal()[own > 0] ** 2 / own[own > 0]).min(initial=1))
+        information = self.diagonal[self.split.inner]
+        return float(
+            (self.lower.diagonal()[information > 0] ** 2 / information[information > 0]).min(initial=1)
+        )
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         split = self.split
@@ -124,7 +128,7 @@ def find_aliased(gram: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, sp
     null = _null_space(gram, norms, diagonal)
     repeats = _last_independent_rows(null)
     null = scipy.linalg.solve(null[repeats].T, null.T).T
-    null[np.abs(null) < 1e-9 * np.abs(null).max(axis=0, initial=0)] = 0
+    null[np.abs(null) < _ROUNDING * np.abs(null).max(axis=0, initial=0)] = 0
     null *= norms[repeats] / np.where(norms == 0, 1, norms)[:, None]
     vectors = sp.hstack([sp.eye_array(size, format="csc")[:, empty], sp.csc_array(null)], format="csc")
     aliased = np.concatenate([empty, repeats])
@@ -132,7 +136,7 @@ def find_aliased(gram: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, sp
 
 
 def _null_space(gram: np.ndarray, norms: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """An orthonormal basis, for the nonempty columns scaled to length 1."""
+    """An orthonormal basis of the null space, for the nonempty columns scaled to length 1."""
     split = _Split.of(gram, norms > 0, diagonal, np.zeros(len(gram)))
     lengths = norms[split.inner]
     core = split.core / np.outer(lengths, lengths)
@@ -152,7 +156,7 @@ def _null_space(gram: np.ndarray, norms: np.ndarray, diagonal: np.ndarray) -> np
 
 
 def _last_independent_rows(null: np.ndarray) -> np.ndarray:
-    """Working back from the last column gives the ones that a forward sweep, as in R and SAS, would drop."""
+    """The columns that R and SAS would drop, found by working back from the last."""
     chosen: list[int] = []
     remainder = null.copy()
     while len(chosen) < null.shape[1]:

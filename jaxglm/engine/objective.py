@@ -22,13 +22,17 @@ from jaxglm.engine.rows import RowFunction, Values, row_derivatives, row_totals,
 from jaxglm.engine.storage.devices import OnEachDevice
 from jaxglm.engine.storage.store import Store
 
+# A difference of two values below this share of the magnitude may be mostly rounding error.
 _VALUE_NOISE = 1e-9
+# How far off its bound a scalar is moved, as a share of its size, where the likelihood is undefined on it.
 _JUST_INSIDE = 1e-9
+# No coordinate's unit is below this share of the largest in its predictor.
+_LEAST_UNIT = 0.01
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """η = Xθ + Z @ fixed.
+    """A linear predictor, η = Xθ + Z @ fixed.
 
     `diagonal` lists coordinates that no row has two of, such as the levels of one factor.
     `typical` is the largest change in η that could count as moderate.
@@ -41,14 +45,16 @@ class Predictor:
     typical: float = 1.0
     gram: Factorisation | None = None
 
-    def held_at(self, theta: np.ndarray) -> Predictor:
+    def fixed_at(self, theta: np.ndarray) -> Predictor:
         none = Columns(self.columns.layout, self.columns.matrix[:, :0])
         return Predictor(none, self.fixed + self.columns.matrix @ theta, self.diagonal[:0])
 
 
 @dataclass(frozen=True)
 class Point:
-    """`magnitude` is the sum of the rows' |ℓ|, against which gains and rounding are judged.
+    """The objective and its derivatives at one θ.
+
+    `magnitude` is the sum of the rows' |ℓ|, against which gains and rounding are judged.
 
     `curvature` is the sum of the rows' second derivatives along the first predictor, negated.
     """
@@ -62,7 +68,7 @@ class Point:
     finite: bool
 
     def gain_to(self, other: Point) -> float:
-        """Where the difference of the values may be mostly rounding error, it is taken from the gradients."""
+        """The rise in value to another point, taken from the gradients where rounding would swamp it."""
         by_value = other.value - self.value
         by_gradient = float((other.theta - self.theta) @ (self.gradient + other.gradient) / 2)
         return (
@@ -72,7 +78,10 @@ class Point:
 
 @dataclass(frozen=True)
 class Objective:
-    """`scalars` maps each scalar's name to a size that is typical of it. ½ Σ penalty × θ² is subtracted."""
+    """A row function summed over a store's rows, less the ridge penalty ½ Σ penalty × θ².
+
+    `scalars` maps each scalar's name to a size that is typical of it.
+    """
 
     store: Store
     function: RowFunction
@@ -118,7 +127,7 @@ class Objective:
 
     @property
     def gram(self) -> Factorisation | None:
-        """That of the predictor, where one predictor is all that varies."""
+        """The predictor's XᵀX, as a first guess at the information, if nothing else varies."""
         alone = len(self._varying) == 1 and self._varying[0] in self.predictors
         return self.predictors[self._varying[0]].gram if alone and self.penalty is None else None
 
@@ -133,7 +142,7 @@ class Objective:
         return partial(_values, OnEachDevice((scalars, weights)))
 
     def evaluate(self, theta: np.ndarray, curvature: bool = True) -> Point:
-        """Without `curvature`, the pass is cheaper and the point's `information` is empty.
+        """Evaluate at θ. Without `curvature`, the pass is cheaper and the point's `information` is empty.
 
         A likelihood is often undefined exactly on a scalar's bound. It is then taken just inside.
         """
@@ -184,7 +193,7 @@ class Objective:
             )
 
         gradient = np.zeros(self.size)
-        information = np.zeros((self.size * curvature,) * 2)
+        information = np.zeros((self.size, self.size) if curvature else (0, 0))
         for name in self._varying:
             gradient[self.spans[name]] = vector((name,))
         for a, b in combinations_with_replacement(self._varying if curvature else (), 2):
@@ -223,7 +232,7 @@ class Objective:
         return self.store.by_row(lambda block: row_values(function, values(block)))
 
     def units(self, point: Point, curvature: np.ndarray | None = None) -> np.ndarray:
-        """For each coordinate, a change that is neither negligible nor wild, in its own units.
+        """A step for each coordinate that is neither negligible nor wild.
 
         It is the coordinate's size, or else the distance over which the log-likelihood would change by its
         own magnitude. Neither depends on the units of the data or on the number of rows.
@@ -235,7 +244,7 @@ class Objective:
             typical = self.predictors[name].typical if name in self.predictors else self.scalars[name]
             steepest = float(curvature[span].max())
             natural = np.sqrt(point.magnitude / steepest) if steepest > 1e-300 * point.magnitude else np.inf
-            floor = max(min(natural, typical), 0.01 * units[span].max())
+            floor = max(min(natural, typical), _LEAST_UNIT * units[span].max())
             units[span] = np.maximum(units[span], floor if 0 < floor < np.inf else 1.0)
         return units
 
@@ -273,8 +282,8 @@ def gram(store: Store, columns: Columns, head: int | None = None) -> np.ndarray:
 
     def add(sums: Sums, block: Block) -> None:
         if block.rows.start < stop:
-            own = jax.device_put(np.int64(stop - block.rows.start))
-            cross.add(sums, "gram", block, _in_use(block.columns["replicate"], own))
+            remaining = jax.device_put(np.int64(stop - block.rows.start))
+            cross.add(sums, "gram", block, _in_use(block.columns["replicate"], remaining))
 
     sums = store.sum(add)
     cross.write(sums, "gram", result)

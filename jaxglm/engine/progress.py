@@ -33,5 +33,7 @@ def start_pass(blocks: int) -> Callable[[], object]:
     if (current := _bar.get()) is None:
         return lambda: None
     bar, passes = current
-    bar.total, bar.n, bar.last_print_n, bar.desc = blocks, 0, 0, f"pass {next(passes)}"
+    bar.total = blocks
+    bar.n = bar.last_print_n = 0
+    bar.desc = f"pass {next(passes)}"
     return bar.update

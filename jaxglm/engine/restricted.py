@@ -17,7 +17,7 @@ from jaxglm.engine.objective import Objective, Point
 
 @dataclass(frozen=True)
 class Restricted:
-    """Its coordinates are the `free` ones of the whole θ, which is origin + basis @ those."""
+    """An objective along the `free` coordinates of a whole θ, which is origin + basis @ those."""
 
     whole: Surface
     free: np.ndarray
@@ -26,8 +26,11 @@ class Restricted:
     gram = None
 
     @classmethod
-    def holding(cls, whole: Surface, held: np.ndarray, theta: np.ndarray) -> Restricted:
-        return cls.solving(whole, held, sp.eye_array(whole.size, format="csr")[held], theta[held])
+    def holding(cls, whole: Surface, coordinates: np.ndarray, theta: np.ndarray) -> Restricted:
+        """Keep some coordinates at their values in θ."""
+        return cls.solving(
+            whole, coordinates, sp.eye_array(whole.size, format="csr")[coordinates], theta[coordinates]
+        )
 
     @classmethod
     def solving(

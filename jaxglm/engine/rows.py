@@ -23,7 +23,10 @@ from jaxglm.engine.storage.blocks import block_length
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.families.elementwise import along, positions
 
-_MOST_NAMES_UNROLLED, _RARE_ROWS_AT_ONCE = 3, 1 << 10
+# With more names than this, a trace of the function for each pair takes too long to compile.
+_MOST_NAMES_UNROLLED = 3
+# The rare rows are gathered this many at a time, since compiled shapes cannot depend on their number.
+_RARE_ROWS_AT_ONCE = 1 << 10
 
 Values = dict[str, Any]
 RowFunction = Callable[[Values], Any]
@@ -95,10 +98,10 @@ def _with_rare_rows(function: Mostly, names: tuple[str, ...], values: Values) ->
     def replace_some(index: Array, result: Expansion) -> Expansion:
         some = jax.lax.dynamic_slice_in_dim(rows, index * step, step)
         safe = jnp.where(some < len(rare), some, some[0])
-        own = second_order(
+        of_rare = second_order(
             function.whole, names, {k: x[safe] if jnp.ndim(x) else x for k, x in values.items()}
         )
-        return jax.tree.map(lambda whole, part: whole.at[some].set(part, mode="drop"), result, own)
+        return jax.tree.map(lambda whole, part: whole.at[some].set(part, mode="drop"), result, of_rare)
 
     return jax.lax.fori_loop(
         0, -(-rare.sum() // step), replace_some, second_order(function.common, names, values)
@@ -106,7 +109,7 @@ def _with_rare_rows(function: Mostly, names: tuple[str, ...], values: Values) ->
 
 
 def _mapped(function: RowFunction, names: tuple[str, ...], values: Values) -> Expansion:
-    """Half as fast as a trace for each pair of names, but the function and its loops appear only once."""
+    """`second_order` from one trace of the function: half as fast to run, but far quicker to compile."""
     pairs = list(combinations_with_replacement(names, 2))
 
     def moved(*points: Array) -> Array:
@@ -167,8 +170,8 @@ def map_rows(function: RowFunction, values: Mapping[str, Any], count: int, place
         return np.pad(part, (0, length - len(part)), mode="edge" if len(part) else "constant")
 
     def run(start: int) -> Any:
-        own = jax.device_put({name: cut(column, start) for name, column in values.items()})
-        result = jax.device_get(row_values(function, own))
+        block = jax.device_put({name: cut(column, start) for name, column in values.items()})
+        result = jax.device_get(row_values(function, block))
         return jax.tree.map(lambda x: np.broadcast_to(x, length), result)
 
     parts = placement.map(run, range(0, max(count, 1), length))

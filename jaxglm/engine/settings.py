@@ -20,7 +20,7 @@ def usual_promotion() -> Iterator[None]:
 
 @contextmanager
 def jax_settings() -> Iterator[None]:
-    """For this thread: float64, and no traps on NaN, which marks a trial step as out of range."""
+    """Set float64 for this thread, with no traps on NaN, which marks a trial step as out of range."""
     check_not_forked()
     with (
         plain_memory_errors(),
@@ -35,7 +35,7 @@ def jax_settings() -> Iterator[None]:
 
 @contextmanager
 def fitting() -> Iterator[None]:
-    """Around a whole fit or analysis."""
+    """Wrap a whole fit or analysis: one BLAS thread, and a plain error if memory runs out."""
     check_not_forked()
     with plain_memory_errors(), one_blas_thread():
         yield

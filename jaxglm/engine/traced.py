@@ -31,7 +31,7 @@ _LIBRARIES = re.compile(r"[\\/](jax|jaxglm|numpy|scipy|contextlib\.py)([\\/](?!t
 
 @dataclass(frozen=True)
 class Traced:
-    """`arguments` name the program's inputs. With `outputs` the results come as a dict, else there is one."""
+    """A user's function as a fixed program of named `arguments`. With `outputs`, it returns a dict."""
 
     function: Any
     fingerprint: str
@@ -65,7 +65,7 @@ class Traced:
         return cls(key, digest.hexdigest(), tuple(arguments), None, closed.jaxpr, constants, recipe)
 
     def reading(self, arguments: Sequence[str]) -> Traced:
-        """With its inputs under other names."""
+        """The same program, with its inputs under other names."""
         return replace(self, arguments=tuple(arguments), recipe=partial(_reading, self.recipe, arguments))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -166,7 +166,7 @@ def _retraced(fingerprint: str, arguments: tuple[str, ...], outputs: Any, recipe
 
 
 def _constants(program: Any) -> Iterator[Any]:
-    """Those of the program and of the programs inside it. Printing shortens them."""
+    """The constants of a program and of the programs inside it, which printing would shorten."""
     yield from getattr(program, "consts", ())
     for equation in program.eqns:
         yield from (v.val for v in equation.invars if isinstance(v, Literal))
@@ -214,6 +214,10 @@ def plain_errors(function: Any) -> Iterator[None]:
                 "math.log(x), jax.scipy.special.gammaln(x) for the log-gamma, and jnp.asarray(table)[i] to "
                 "index"
             )
-        own = [f for f in traceback.extract_tb(error.__traceback__) if not _LIBRARIES.search(f.filename)]
-        where = f", at line {own[-1].lineno}{f' (`{own[-1].line}`)' if own[-1].line else ''}," if own else ""
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if not _LIBRARIES.search(f.filename)]
+        where = (
+            f", at line {frames[-1].lineno}{f' (`{frames[-1].line}`)' if frames[-1].line else ''},"
+            if frames
+            else ""
+        )
         raise FormulaError(f"{name_of(function)}{where} {fault}, after import jax.numpy as jnp.") from None

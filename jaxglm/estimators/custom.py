@@ -32,7 +32,11 @@ from jaxglm.results.training import Training
 from jaxglm.spec.likelihood import LikelihoodSpec, Param, arguments_of, limits_of, starts_of
 from jaxglm.spec.options import FitOptions
 
-_LARGEST_GRID, _INTERCEPT_ITERATIONS, _SAMPLE = 100_000, 20, 1 << 14
+# Each point of a grid of starts costs a pass over the rows.
+_LARGEST_GRID = 100_000
+# Starting intercepts need only be rough, so they get few iterations, on a sample of the rows.
+_INTERCEPT_ITERATIONS = 20
+_SAMPLE = 1 << 14
 # An error of this many times a parameter's natural size says that the data does not inform it.
 _LOOSE = 100
 _ADVICE = (
@@ -43,7 +47,7 @@ _ADVICE = (
 
 
 def column_key(argument: str) -> str:
-    """The engine keeps the name "replicate" for itself."""
+    """The stored column of an argument. The engine keeps the name "replicate" for itself."""
     return "replicate argument" if argument == "replicate" else argument
 
 
@@ -88,7 +92,9 @@ def observe_likelihood(spec: LikelihoodSpec, roles: Roles, source: Source) -> tu
     sample = Sample.read(source, spec.atoms, named.values())
     sample.leave_out_zeros("replicate", named.get("replicate"))
     sample.handle_missing(spec.atoms, named.values(), spec.missing)
-    columns: dict[str, Any] = {key: own.defined_numbers(sample.table) for key, own in named.items()}
+    columns: dict[str, Any] = {
+        key: expression.defined_numbers(sample.table) for key, expression in named.items()
+    }
     return sample, columns | {"replicate": non_negative(sample.table, "replicate", named.get("replicate"))}
 
 
@@ -150,7 +156,7 @@ def _start(
     candidates = [problem.having(dict(zip(grids, point, strict=True))) for point in product(*grids.values())]
     objective = problem.objective(function)
     if size > 1 or (objective.just_inside(problem.theta) != problem.theta).any():
-        values = np.array([objective.totals(_Total(function), own.theta)["value"] for own in candidates])
+        values = np.array([objective.totals(_Total(function), each.theta)["value"] for each in candidates])
         candidates = [candidates[index] for index in np.argsort(-values) if np.isfinite(values[index])]
     if candidates and not start:
         candidates.insert(0, _with_intercepts(candidates[0], function))
@@ -161,8 +167,8 @@ def _start(
 
 
 def _with_intercepts(problem: Problem, function: RowFunction) -> Problem:
-    """With each predictor at the constant that suits a sample of the rows best, which is quick to find."""
-    names = [name for name, own in problem.coordinates.items() if own.constant is not None]
+    """Start each predictor at the constant that suits a sample of the rows best."""
+    names = [name for name, coordinates in problem.coordinates.items() if coordinates.constant is not None]
     if not names:
         return problem
     objective = problem.levelled(function, names)

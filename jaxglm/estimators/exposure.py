@@ -24,7 +24,7 @@ def counted_twice(exposure: Expression | None, in_rate: Iterable[Expression]) ->
 
 
 def warn_if_rate_holds_exposure(result: Result, consequence: str) -> None:
-    """A model of totals with no exposure= may have it in an offset, as R and SAS do. No one else can tell."""
+    """Warn if a model has no exposure=, and an offset that may be the exposure, as in R and SAS."""
     spec = result.spec
     if not isinstance(spec, GLMSpec) or spec.volume is not None:
         return

@@ -81,19 +81,19 @@ def predict(result: Result, data: Any, kind: Any, level: float | None, unseen: s
     if parts is None:
         return _predict(request, source)
     results, messages = zip(*parts.each(partial(_predict_part, request)), strict=True)
-    warn_of_parts([message for own in messages for message in own])
+    warn_of_parts([message for of_part in messages for message in of_part])
     return np.concatenate(results) if level is None else pd.concat(results)
 
 
 def columns_scored(result: Result, kind: Any, columns: list[str]) -> list[str]:
-    """Those of the columns that a prediction may read."""
+    """The columns, among these, that a prediction may read."""
     wanted = [*result.columns_read, *(arguments_of(kind) if callable(kind) else ())]
-    unread = set() if callable(kind) or not isinstance(result.spec, GLMSpec) else _outcome_columns(result)
+    unread = set() if callable(kind) or not result.is_glm else _outcome_columns(result)
     return [name for name in dict.fromkeys(wanted) if name in columns and name not in unread]
 
 
 def _outcome_columns(result: Result) -> set[str]:
-    """Those that only the response reads. In rows to be scored they may hold anything."""
+    """The columns that only the response reads. In rows to be scored they may hold anything."""
     others = {
         *result.roles.columns,
         *(name for atom in result.spec.atoms for name in atom.expression.columns),
@@ -111,7 +111,7 @@ def _predict(request: Request, data: Source) -> Any:
     kind = request.kind
     if callable(kind):
         return _of_function(request, data)
-    if isinstance(result.spec, GLMSpec):
+    if result.is_glm:
         check_choice("kind", kind, KINDS)
         return (_of_mean if kind in MEAN_KINDS else _implied)(request, data)
     if not isinstance(kind, str) or kind not in result.effects:
@@ -120,26 +120,26 @@ def _predict(request: Request, data: Source) -> Any:
             "parameters and columns, as in fit.predict(data, lambda eta, exposure: exposure * jnp.exp(eta))"
             + (f", or one of {quoted(result.effects)}." if result.effects else ".")
         )
-    return _delta(Scored.of(result, data, [kind], {}, request.unseen), _Itself(kind), [kind], {}, request)
+    return _by_delta_method(
+        Scored.of(result, data, [kind], {}, request.unseen), _Itself(kind), [kind], {}, request
+    )
 
 
 def scalar_values(result: Result) -> tuple[dict[str, float], dict[str, int]]:
     """The scalars by the names that row functions use, and the positions of those that have an error."""
     estimates = result.estimates
-    first = sum(effects.coding.size for effects in result.effects.values())
+    first = result.coefficient_count
     positions = {name: first + index for index, name in enumerate(estimates.names[first:])}
     if not isinstance(result.spec, GLMSpec):
         return {name: estimates.values[index] for name, index in positions.items()}, positions
     positions = {POWER if name == "p" else DISPERSION: index for name, index in positions.items()}
     if result.spec.scale != "ml":
         positions.pop(DISPERSION, None)
-    return {
-        POWER: result.statistics.power,
-        DISPERSION: math.log(result.statistics.dispersion) if result.statistics.dispersion else -math.inf,
-    }, positions
+    phi = result.statistics.dispersion
+    return {POWER: result.statistics.power, DISPERSION: math.log(phi) if phi else -math.inf}, positions
 
 
-def _delta(
+def _by_delta_method(
     scored: Scored,
     function: RowFunction,
     names: list[str],
@@ -147,7 +147,7 @@ def _delta(
     request: Request,
     back: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | float]] = lambda x: (x, 1.0),
 ) -> Any:
-    """Limits are set on the scale of `function`. `back` gives the prediction from that, and its slope."""
+    """Predict `back` of a row function, with limits set on its own scale. `back` gives its slope too."""
     level = request.level
     placement = request.placement
     scalars, positions = scalar_values(scored.result)
@@ -167,7 +167,6 @@ def _delta(
 
 def _of_function(request: Request, source: Source) -> Any:
     result, function, _, unseen, _ = request
-    is_glm = isinstance(result.spec, GLMSpec)
     known = _GLM_ARGUMENTS
     given = {}
     if isinstance(result.spec, LikelihoodSpec):
@@ -181,12 +180,12 @@ def _of_function(request: Request, source: Source) -> Any:
     offsets = result.roles.offsets_read(unseen) if MEAN in names else {}
     scored = Scored.of(result, source, names, offsets | dict.fromkeys(columns.values(), True), unseen)
     values: dict[str, Any] = {
-        f"column {name}": own.defined_numbers(scored.table) for name, own in columns.items()
+        f"column {name}": expression.defined_numbers(scored.table) for name, expression in columns.items()
     }
-    if is_glm:
+    if result.is_glm:
         row_function = _InGlmTerms(result.glm.link, row_function)
         values["offset"] = result.roles.offset(scored.table, unseen) if MEAN in names else 0.0
-    return _delta(scored, row_function, names, values, request)
+    return _by_delta_method(scored, row_function, names, values, request)
 
 
 def _implied(request: Request, data: Source) -> Any:
@@ -200,21 +199,17 @@ def _implied(request: Request, data: Source) -> Any:
     names = [DISPERSION] if kind == "dispersion" else [MEAN, DISPERSION, POWER]
     reads = (roles.offsets_read(unseen) if MEAN in names else {}) | {e: True for e in sizes.values() if e}
     scored = Scored.of(result, data, names, reads, unseen)
-    columns = {role: non_negative(scored.table, role, own) for role, own in sizes.items()} | {"y": 1.0}
+    columns = {role: non_negative(scored.table, role, expression) for role, expression in sizes.items()} | {
+        "y": 1.0
+    }
     columns |= {"offset": roles.offset(scored.table, unseen)} if MEAN in names else {"offset": 0.0, MEAN: 0.0}
 
     def back(log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x = np.exp(log)
         return (np.exp(-x), x * np.exp(-x)) if kind == "no_claim" else (x, x)
 
-    return _delta(
-        scored,
-        getattr(glm_rows(spec), f"log_{kind.replace('no_claim', 'claims')}"),
-        names,
-        columns,
-        request,
-        back,
-    )
+    in_logs = getattr(glm_rows(spec), "log_claims" if kind == "no_claim" else f"log_{kind}")
+    return _by_delta_method(scored, in_logs, names, columns, request, back)
 
 
 def _of_mean(request: Request, data: Source) -> Any:
@@ -243,11 +238,8 @@ def _of_mean(request: Request, data: Source) -> Any:
         if not link.unitless and str(link) != "identity":
             # The mean has a pole or an edge at 0, which a limit must not pass.
             ends = [np.where(end * eta < 0, np.copysign(0.0, eta), end) for end in ends]
-        stderr = (
-            stderr
-            * units
-            * np.abs(map_rows(Slopes(_Mean(link), (MEAN,)), {MEAN: eta}, len(eta), placement)[1][MEAN])
-        )
+        _, slopes = map_rows(Slopes(_Mean(link), (MEAN,)), {MEAN: eta}, len(eta), placement)
+        stderr = stderr * units * np.abs(slopes[MEAN])
     lower, upper = np.sort([on_scale(end) for end in ends], axis=0)
     return scored.frame(prediction=on_scale(eta), stderr=stderr, lower=lower, upper=upper)
 
@@ -294,10 +286,10 @@ class _InGlmTerms:
 
     def __call__(self, values: Values) -> Array:
         eta = values.get(MEAN, 0.0) + values["offset"]
-        own = {
+        arguments = {
             "eta": eta,
             "mu": self.link.mean(eta).value,
             "phi": jnp.exp(values[DISPERSION]),
             "p": values[POWER],
         }
-        return self.function(values | own)
+        return self.function(values | arguments)

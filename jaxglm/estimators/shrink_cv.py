@@ -15,10 +15,15 @@ from jaxglm.errors import ConvergenceError
 from jaxglm.results.result import Result
 from jaxglm.spec.lookup import find_term
 
-FOLDS, SEED = 5, 0
-FIRST_STRENGTH, _RATIO, _MOST_STEPS = 30.0, 3.0, 25
+FOLDS = 5
+SEED = 0
+# The search starts where a level with 30 claims is half credible, and takes steps of this ratio.
+FIRST_STRENGTH = 30.0
+_RATIO = 3.0
+_MOST_STEPS = 25
 # A fold may lack a thin level of another factor, or its claims. This much ridge keeps such a level finite.
 _SAFETY = 1e-3
+# A smaller gain in the holdout log-likelihood is not worth a further step.
 _LEAST_GAIN = 0.1
 
 
@@ -30,7 +35,7 @@ def best_strength(result: Result, key: str) -> float:
 
 @dataclass
 class _Folds:
-    """The term's predictor is refitted in each fold. `shape` is its penalty at a strength of 1."""
+    """The folds in which a term's predictor is refitted. `shape` is its penalty at a strength of 1."""
 
     objective: Objective
     shape: np.ndarray
@@ -43,10 +48,12 @@ class _Folds:
         name, term = find_term(result.spec, result.training.problem.encoded.designs, key, "shrink=")
         problem = result.training.problem.only(name)
         objective = problem.objective(result.training.function)
-        own = problem.coordinates[name]
-        shape = own.penalty * np.isin(own.kept, own.coding.columns(term)) / strength
+        coordinates = problem.coordinates[name]
+        shape = coordinates.penalty * np.isin(coordinates.kept, coordinates.coding.columns(term)) / strength
         curvature = np.abs(objective.evaluate(problem.theta).curvature) / problem.encoded.total()
-        objective = replace(objective, penalty=np.where(own.penalty > 0, own.penalty, _SAFETY * curvature))
+        objective = replace(
+            objective, penalty=np.where(coordinates.penalty > 0, coordinates.penalty, _SAFETY * curvature)
+        )
         return cls(objective, shape, objective.store.folds(FOLDS, SEED), [problem.theta] * FOLDS)
 
     def score(self, strength: float) -> float:
@@ -54,13 +61,13 @@ class _Folds:
         assert self.objective.penalty is not None
         penalty = np.where(self.shape > 0, strength * self.shape, self.objective.penalty)
         total = 0.0
-        for fold, (training, held_out) in enumerate(self.stores):
+        for fold, (training, holdout) in enumerate(self.stores):
             objective = replace(self.objective, store=training, penalty=penalty)
             optimum = maximise(objective, objective.evaluate(self.starts[fold]), 100)
             if optimum.status is not Status.CONVERGED:
                 return -math.inf
             self.starts[fold] = optimum.theta
-            total += replace(objective, store=held_out, penalty=None).evaluate(optimum.theta, False).value
+            total += replace(objective, store=holdout, penalty=None).evaluate(optimum.theta, False).value
         return total if math.isfinite(total) else -math.inf
 
     def best_strength(self, first: float) -> float:

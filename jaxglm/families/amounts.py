@@ -72,5 +72,5 @@ class InverseGaussian(Family):
         return self.deviance(row) * row.rate * jnp.exp(-row.mean.log)
 
     def log_density(self, row: Row) -> Array:
-        log_spread = jnp.log(row.phi * row.rate / row.volume) + 2 * jnp.log(row.y)
-        return -0.5 * (self.deviance(row) / row.phi + LOG_2PI + log_spread)
+        log_variance = jnp.log(row.phi * row.rate / row.volume) + 2 * jnp.log(row.y)
+        return -0.5 * (self.deviance(row) / row.phi + LOG_2PI + log_variance)

@@ -21,7 +21,10 @@ from jaxglm.families.special import (
     times,
 )
 
+# Past a mean of e to this power, only log μ still matters, and μ itself may overflow.
 _LOG_HUGE = 200.0
+# The square of a larger mean would overflow.
+_HUGE_MEAN = 1e150
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Poisson(Family):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Family):
-    """The count has the variance μ + φμ², so φ is SAS's k and the reciprocal of R's θ."""
+    """Counts with the variance μ + φμ², so that φ is SAS's k and the reciprocal of R's θ."""
 
     name = "negative_binomial"
     support = "non-negative"
@@ -59,14 +62,13 @@ class NegativeBinomial(Family):
         return -self.deviance(row) / 2
 
     def deviance(self, row: Row) -> Array:
-        """Half of it is y h(u) + h(d) / φ, with h(z) = z − log(1 + z). Neither part is ever negative.
+        """The deviance as 2 (y h(u) + h(d) / φ), with h(z) = z − log(1 + z). No part is negative.
 
         For the gap g = (y − μ) / (1 + φμ), u is −g / y and d is φg.
         """
         y = row.y
         phi = row.phi
         positive = jnp.where(y == 0, 1.0, y)
-        # Past this only log μ still matters, and μ itself may have overflowed.
         is_huge = row.mean.log > _LOG_HUGE
         mu = row.exposure * jnp.where(is_huge, math.exp(_LOG_HUGE), row.mean.value)
         beyond = jnp.where(is_huge, row.mean.log - _LOG_HUGE, 0.0)
@@ -88,8 +90,8 @@ class NegativeBinomial(Family):
         return row.mean.value * (1 + row.phi * row.exposure * row.mean.value)
 
     def pearson(self, row: Row) -> Array:
-        # Its limit, where the square of the mean would overflow.
-        return jnp.where(row.mean.value > 1e150, row.weight / row.phi, super().pearson(row))
+        # For a huge mean, the limit.
+        return jnp.where(row.mean.value > _HUGE_MEAN, row.weight / row.phi, super().pearson(row))
 
     def log_density(self, row: Row) -> Array:
         excess = row.phi * row.y
@@ -104,7 +106,7 @@ class NegativeBinomial(Family):
 
 @dataclass(frozen=True)
 class Binomial(Family):
-    """`y` successes in `exposure` trials; or, where the exposure is 1, a proportion of `weight` trials."""
+    """Successes `y` in `exposure` trials or, where that is 1, a proportion of `weight` trials."""
 
     name = "binomial"
     default_link = "logit"

@@ -15,9 +15,14 @@ from jax import Array, lax
 from jaxglm.errors import FormulaError, check_choice
 from jaxglm.families.special import log_complement, log_normal_cdf, log_with_zero
 
+# Below this predictor, the cloglog link takes log μ from a series.
+_RARE_EVENT = -3
+# Its μ is 1 to the last digit from η = 7. This cap keeps an infinite hazard out of the slopes.
+_CERTAIN_EVENT = 10.0
+
 
 class Mean(NamedTuple):
-    """μ, log μ and log(1 − μ). A link gives each without loss in the tails; the compiler drops the unused."""
+    """A mean as μ, log μ and log(1 − μ), each without loss in the tails. XLA drops what is unused."""
 
     value: Array
     log: Array
@@ -98,11 +103,10 @@ class CLogLog(Link):
     name = "cloglog"
 
     def mean(self, eta: Array) -> Mean:
-        # μ is 1 to the last digit from η = 7. The cap keeps an infinite hazard out of its slopes.
-        hazard = jnp.exp(jnp.where(eta > 10, 10.0, eta))
+        hazard = jnp.exp(jnp.where(eta > _CERTAIN_EVENT, _CERTAIN_EVENT, eta))
         mu = jnp.where(eta < 0, -jnp.expm1(-hazard), 1 - jnp.exp(-hazard))
         # For a small hazard h, the series of log(μ / h) keeps the curvature, which is only −h / 2.
-        rare = eta < -3
+        rare = eta < _RARE_EVENT
         square = hazard**2
         series = eta - hazard / 2 + square * (1 / 24 - square * (1 / 2880 - square / 181440))
         log_mu = jnp.where(rare, series, log_complement(-jnp.where(rare, 1.0, hazard)))

@@ -27,6 +27,7 @@ _NEGLIGIBLE = 40.0
 _WIDE_PEAK = 8.0
 # The density needs under 100 steps. A sum that is still going is NaN, never a truncated value.
 _MOST_STEPS = 5000
+# The rows with a claim are summed this many at a time, as the loop runs as long as its slowest row.
 _CHUNK = 1024
 
 
@@ -78,7 +79,7 @@ def sum_around(term: Callable[[Array, Array], list[Array]], likeliest: Array, al
 
 
 def _term_near(centre: Array, offset: Array, log_m: Array, alpha: Array) -> Array:
-    """log(m / j) is measured from the centre, so that it stays exact when m is huge."""
+    """The term t(centre + offset). log(m / j) is measured from the centre, to stay exact for a huge m."""
     m = jnp.exp(log_m)
     at_centre = jnp.where(m < 1, log_m, jnp.log1p((jnp.maximum(m, 0.5) - centre) / centre))
     return _term(centre + offset, at_centre - jnp.log1p(offset / centre), alpha)

@@ -14,11 +14,17 @@ from jax import Array, lax
 
 LOG_2PI = math.log(2 * math.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
+# Stirling's series gives every digit from here up. A smaller argument is shifted by this much.
 _SHIFT = 8
+# Within this of 0, the series of `log1p_shortfall` gives every digit.
 SMALL_GAP = 0.05
 # Below this the normal tail comes from its asymptotic series, whose ten terms then give every digit.
 _FAR_NORMAL_TAIL = -20.0
 _NORMAL_TAIL = tuple((-1.0) ** n * math.prod(range(1, 2 * n, 2)) for n in range(1, 11))
+# Within this of 0, exp(z) − 1 − z would cancel, and its series gives every digit.
+_SMALL_EXPONENT = 0.1
+# About log ½: the point at which a probability and its complement swap roles.
+LOG_HALF = -0.7
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
@@ -63,7 +69,7 @@ def log_factorial(x: Array) -> Array:
 
 def exp_excess(z: Array) -> Array:
     """exp(z) − 1 − z."""
-    small = jnp.abs(z) < 0.1
+    small = jnp.abs(z) < _SMALL_EXPONENT
     near = jnp.where(small, z, 0.0)
     series = near * near * _polynomial(tuple(1 / math.factorial(n) for n in range(2, 13)), near)
     return jnp.where(small, series, jnp.exp(z) - 1 - z)
@@ -76,7 +82,7 @@ def log1p_shortfall(z: Array) -> Array:
 
 def log_complement(log_p: Array) -> Array:
     """log(1 − p), from log p."""
-    near_one = log_p > -0.7
+    near_one = log_p > LOG_HALF
     high = jnp.where(near_one, log_p, -1.0)
     low = jnp.where(near_one, -1.0, log_p)
     return jnp.where(near_one, jnp.log(-jnp.expm1(high)), jnp.log1p(-jnp.exp(low)))

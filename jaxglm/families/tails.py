@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxglm.families.series import sum_around
-from jaxglm.families.special import exp_excess, log_complement, log_poisson_peak
+from jaxglm.families.special import LOG_HALF, exp_excess, log_complement, log_poisson_peak
 
+# A tail that needs more terms is NaN, never a truncated value.
 _MOST_TERMS = 1e6
 
 
@@ -55,7 +56,7 @@ def tweedie_tails(y: Array, mu: Array, phi: Array, power: Array) -> tuple[Array,
     no_claim = -jnp.exp(log_claims)
     x = positive / ((power - 1) * phi * mu ** (power - 1))
     # The side away from the mean is summed, unless no claim at all is the likelier outcome.
-    upper = (y > mu) | (no_claim > -0.7)
+    upper = (y > mu) | (no_claim > LOG_HALF)
     likeliest = jnp.exp(
         (2 - power) * jnp.log(jnp.where(upper, jnp.maximum(positive, mu), positive)) + log_unit
     )

@@ -58,7 +58,7 @@ class Tweedie(Family):
         return jnp.exp(row.power * row.mean.log)
 
     def log_density(self, row: Row, count: Array | None = None) -> Array:
-        """With `count`, the joint density of the claim count and `y` (Smyth and Jørgensen, 2002)."""
+        """The log-density of `y` or, with `count`, of both (Smyth and Jørgensen, 2002)."""
         p = row.power
         log_rate = _log_rate(row)
         alpha = (2 - p) / (p - 1)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxglm.errors import warn
 from jaxglm.estimators.predict import predict
+from jaxglm.models.model import Model
 from jaxglm.results.estimates import plain_count
 from jaxglm.results.result import Result
 from jaxglm.results.summary import Summary
@@ -19,9 +20,9 @@ from jaxglm.results.table import parameter_table
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """What a model's `fit` and `jaxglm.load` return. A number that does not apply to the model is NaN."""
+    """A fitted model, as `fit` and `jaxglm.load` return it. A number that does not apply to it is NaN."""
 
-    model: Any
+    model: Model
     result: Result
 
     @property
@@ -31,11 +32,15 @@ class Fit:
 
     @property
     def stderr(self) -> pd.Series:
-        """NaN for a parameter that is aliased, infinite, fixed, unidentified or on a bound."""
+        """The standard errors. One is NaN if its estimate is aliased, infinite, fixed or on a bound.
+
+        So is that of an estimate which the data does not identify.
+        """
         return self._series(self.result.estimates.stderr, "stderr")
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
         listed = self.result.estimates.listed
         names = self.params.index
         return pd.DataFrame(
@@ -53,19 +58,22 @@ class Fit:
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion, −2 loglik + 2k for k parameters."""
         return self.result.statistics.aic
 
     @property
     def aicc(self) -> float:
+        """The AIC corrected for few rows, by adding 2k (k + 1) / (nobs − k − 1)."""
         return self.result.statistics.aicc
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion, −2 loglik + k log(nobs)."""
         return self.result.statistics.bic
 
     @property
     def deviance(self) -> float:
-        """Not divided by the scale."""
+        """The deviance, not divided by the scale."""
         return self.result.statistics.deviance
 
     @property
@@ -85,6 +93,7 @@ class Fit:
 
     @property
     def df_resid(self) -> float:
+        """The residual degrees of freedom."""
         return plain_count(self.result.statistics.df_resid)
 
     @property
@@ -104,6 +113,7 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
+        """The warnings of the fit, which its summary also shows."""
         return list(self.result.statistics.warnings)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:

@@ -36,7 +36,7 @@ def fit_encoded(model: Model, encoded: Encoded, options: FitOptions) -> Fit:
 
 
 def fit_tuned(model: Model, encoded: Encoded, options: FitOptions) -> Fit:
-    """As `fit_encoded`, after choosing each strength of `shrink` that is left to cross-validation.
+    """Fit to encoded rows, after choosing each strength of `shrink` that is left to cross-validation.
 
     The fit's `model` holds the chosen strengths. Several are chosen one after another, twice over.
     """

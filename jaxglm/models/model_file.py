@@ -113,9 +113,9 @@ def _rebuild(document: dict[str, Any]) -> Fit:
     variables = [_rebuild_variable(**entry) for entry in document["variables"]]
     effects: dict[str, Effects] = {}
     for entry in document["predictors"]:
-        first = sum(own.coding.size for own in effects.values())
+        first = sum(earlier.coding.size for earlier in effects.values())
         effects[entry["name"]] = _rebuild_effects(entry, variables, first)
-    own = document["estimates"]
+    saved = document["estimates"]
     size = len(document["estimates"]["names"])
 
     def matrix(values: Any) -> np.ndarray:
@@ -123,12 +123,12 @@ def _rebuild(document: dict[str, Any]) -> Fit:
 
     diagonal, values, gradient = (
         np.array(x, float).reshape(size)
-        for x in (document["covariance"]["diagonal"], own["values"], own["gradient"])
+        for x in (document["covariance"]["diagonal"], saved["values"], saved["gradient"])
     )
     covariance = Covariance(diagonal, matrix(document["covariance"]["factor"]))
-    undetermined = matrix(own["undetermined"])
+    undetermined = matrix(saved["undetermined"])
     estimates = Estimates(
-        own["names"], values, covariance, own["status"], gradient, undetermined, int(own["hidden"])
+        saved["names"], values, covariance, saved["status"], gradient, undetermined, int(saved["hidden"])
     )
     named = {role: Expression.parse(source) for role, source in document["roles"]["named"].items()}
     spec = document["model"].spec

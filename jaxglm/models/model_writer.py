@@ -25,7 +25,8 @@ from jaxglm.spec.likelihood import Param, arguments_of
 from jaxglm.spec.relativities import Relativities
 from jaxglm.version import __version__
 
-FORMAT, VERSION = "jaxglm-model", 1
+FORMAT = "jaxglm-model"
+VERSION = 1
 # Each is stored as the name of its class and its fields. `model_file.py` lists the names that it reads.
 _STORED_BY_FIELDS: tuple[type[Any], ...] = (
     Model,
@@ -48,7 +49,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def checksum(document: Mapping[str, Any]) -> str:
-    """Of the values, not the text: a file survives being reindented, or having 1.0 rewritten as 1."""
+    """A hash of the values, not the text, so that a file survives reindenting, or 1.0 written as 1."""
     plain = json.loads(json.dumps(document), parse_int=float)
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
 
@@ -56,7 +57,7 @@ def checksum(document: Mapping[str, Any]) -> str:
 def _describe(fit: Fit) -> dict[str, Any]:
     estimates = fit.result.estimates
     variables = list(
-        dict.fromkeys(v for own in fit.result.effects.values() for v in own.coding.design.variables)
+        dict.fromkeys(v for effects in fit.result.effects.values() for v in effects.coding.design.variables)
     )
     return {
         "model": fit.model,
@@ -66,7 +67,9 @@ def _describe(fit: Fit) -> dict[str, Any]:
         },
         "statistics": asdict(fit.result.statistics),
         "variables": [_describe_variable(variable) for variable in variables],
-        "predictors": [_describe_effects(name, own, variables) for name, own in fit.result.effects.items()],
+        "predictors": [
+            _describe_effects(name, effects, variables) for name, effects in fit.result.effects.items()
+        ],
         "estimates": {
             name: getattr(estimates, name)
             for name in ("names", "values", "status", "gradient", "undetermined", "hidden")
@@ -101,7 +104,7 @@ def _describe_effects(name: str, effects: Effects, variables: list[Variable]) ->
 
 
 def _encode(value: Any) -> Any:
-    """Strict JSON. Whatever that lacks becomes an object with the key "$"."""
+    """Turn a value into strict JSON. Whatever that lacks becomes an object with the key "$"."""
     if isinstance(value, (np.ndarray, np.generic)):
         return (
             value.tolist() if value.dtype.kind != "f" or np.isfinite(value).all() else _encode(value.tolist())

@@ -18,6 +18,9 @@ from jaxglm.problem.restrictions import Restrictions
 
 Bases = dict[str, dict[Factor, int]]
 
+# Exposures within this share of each other are a tie.
+_TIE = 1e-11
+
 
 def choose_bases(
     base: str | Mapping[str, Any], encoded: Encoded, sums: CodeSums, restrictions: Mapping[str, Restrictions]
@@ -34,12 +37,12 @@ def choose_bases(
     design = Design(tuple(Term((factor,)) for factor in factors))
     exposures = sums.by_cell(encoded.store.layout.cell_columns(design))
     notes = []
-    for name, own in restrictions.items():
-        for factor in own.design.factors:
-            levels = _Levels.of(factor, own, exposures[design.cells[Term((factor,))]])
+    for name, restricted in restrictions.items():
+        for factor in restricted.design.factors:
+            levels = _Levels.of(factor, restricted, exposures[design.cells[Term((factor,))]])
             bases[name][factor], note = levels.base(base if isinstance(base, str) else "largest", named)
             notes.append(note)
-            if factor not in named and _intercept_can_undo(own, factor):
+            if factor not in named and _intercept_can_undo(restricted, factor):
                 notes.append(levels.lone_anchor_note())
     return bases, list(dict.fromkeys(filter(None, notes)))
 
@@ -56,7 +59,7 @@ def _intercept_can_undo(restrictions: Restrictions, factor: Factor) -> bool:
 
 @dataclass(frozen=True)
 class _Levels:
-    """By level. A group's exposure is with its leader."""
+    """A factor's exposure and constraints by level. A group's exposure is with its first level."""
 
     factor: Factor
     leaders: np.ndarray
@@ -69,10 +72,12 @@ class _Levels:
     def of(cls, factor: Factor, restrictions: Restrictions, exposure: np.ndarray) -> _Levels:
         leaders = restrictions.leaders.get(factor, np.arange(factor.size))
         term = Term((factor,))
-        own = restrictions if term in restrictions.design.cells else Restrictions.none(Design((term,)))
-        cells = own.design.cells[term]
+        with_term = restrictions if term in restrictions.design.cells else Restrictions.none(Design((term,)))
+        cells = with_term.design.cells[term]
         pooled = np.bincount(leaders, exposure, factor.size)
-        return cls(factor, leaders, pooled, own.given[cells], own.lower[cells], own.upper[cells])
+        return cls(
+            factor, leaders, pooled, with_term.given[cells], with_term.lower[cells], with_term.upper[cells]
+        )
 
     def base(self, rule: str, named: Mapping[Factor, int]) -> tuple[int, str]:
         names = self.factor.names
@@ -107,7 +112,7 @@ class _Levels:
         return chosen, f"{lost} {names[chosen]} is the base instead."
 
     def lone_anchor_note(self) -> str:
-        """One fixed level and no base leave the intercept free to undo it."""
+        """A note if one level is fixed and there is no base, so that the intercept can undo it."""
         fixed = np.unique(self.leaders[~np.isnan(self.given)])
         bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         if len(fixed) != 1 or self.given[fixed[0]] == 0 or bounded.any():
@@ -123,4 +128,4 @@ class _Levels:
         eligible = next((levels for levels in preferences if levels.any()), np.ones(self.factor.size, bool))
         exposure = np.where(eligible, self.exposure, -1.0)
         # Rounding in the sums must not break a tie, or the order of the rows would choose the base.
-        return int(self.leaders[np.argmax(exposure >= exposure.max() * (1 - 1e-11))])
+        return int(self.leaders[np.argmax(exposure >= exposure.max() * (1 - _TIE))])

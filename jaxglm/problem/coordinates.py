@@ -21,14 +21,20 @@ from jaxglm.problem.restrictions import Restrictions
 
 # Below this, eliminating a factor's diagonal block saves nothing.
 _FEWEST_DIAGONAL = 48
-_HEAD_ROWS, _CLEAR_PIVOT = 1 << 18, 1e-5
+# Aliases are sought in this many rows first. If no pivot there is below the second, there are none.
+_HEAD_ROWS = 1 << 18
+_CLEAR_PIVOT = 1e-5
 # What rounding can leave of a standardised column that others explain exactly.
 _EXACT_ALIAS = 1e-9
+# A sum below this share of the sizes of its terms is rounding error.
+_CANCELLED = 1e-8
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    """`null` has a column for each of `aliased`: a change of all coordinates that moves no row in use.
+    """The coordinates in which one predictor is fitted: those of its basis that are `kept`.
+
+    `null` has a column for each of `aliased`: a change of all coordinates that moves no row in use.
 
     `held` is by coefficient, and NaN where that is free. `limits` are the constraints on the coefficients.
     `edges` are those on the kept coordinates that keep a mean within its range.
@@ -51,16 +57,17 @@ class Coordinates:
     ) -> Coordinates:
         held = restrictions.held(coding)
         strength = coding.matrix.T @ restrictions.strength
-        is_held = ~np.isnan(held)
+        is_fixed = ~np.isnan(held)
         layout = store.layout
-        basis = Basis.of(coding, cells, is_held, strength > 0)
+        basis = Basis.of(coding, cells, is_fixed, strength > 0)
         blocks = [coding.columns(term) for term in coding.design.terms if not term.numerics]
         diagonal = max((b for b in blocks if len(b) >= _FEWEST_DIAGONAL), key=len, default=np.zeros(0, int))
-        products = _products(store, Columns(layout, basis.to_stored), strength > 0, is_held, diagonal)
+        products = _products(store, Columns(layout, basis.to_stored), strength > 0, is_fixed, diagonal)
         aliased, null = find_aliased(products, diagonal)
         kept = np.setdiff1d(np.arange(coding.size), aliased)
-        aliased, null = aliased[~is_held[aliased]], null[:, ~is_held[aliased]]
-        limits = restrictions.constraints(coding, (products.diagonal() == 0) & ~is_held)
+        null = null[:, ~is_fixed[aliased]]
+        aliased = aliased[~is_fixed[aliased]]
+        limits = restrictions.constraints(coding, (products.diagonal() == 0) & ~is_fixed)
         if len(clash := np.intersect1d(aliased, limits.matrix.indices)):
             raise FormulaError(
                 f"{first_few(np.array(coding.names)[clash])} repeats earlier columns, so it cannot take "
@@ -98,7 +105,7 @@ class Coordinates:
 
     @cached_property
     def to_coefficients(self) -> sp.csr_array:
-        """From the kept coordinates to all coefficients. Aliased and held ones come out as 0."""
+        """The map from the kept coordinates to all coefficients. Aliased and fixed ones come out as 0."""
         transform = sp.csc_array(self.basis.to_coefficients[:, self.kept])
         if transform[self.aliased].nnz:
             # An aliased column was to carry a numeric column's centre. The columns that explain it do so.
@@ -129,7 +136,7 @@ class Coordinates:
         transform = self.basis.to_coefficients
         direction = transform @ (self.null @ weights)
         size = abs(transform) @ (abs(self.null) @ np.abs(weights))
-        return np.where(np.abs(direction) > 1e-8 * size, direction, 0.0)
+        return np.where(np.abs(direction) > _CANCELLED * size, direction, 0.0)
 
 
 def inexact_aliases(store: Store, coordinates: Coordinates, cells: CellColumns) -> np.ndarray:
@@ -151,7 +158,7 @@ def inexact_aliases(store: Store, coordinates: Coordinates, cells: CellColumns) 
 
 
 def _products(
-    store: Store, columns: Columns, penalised: np.ndarray, held: np.ndarray, diagonal: np.ndarray
+    store: Store, columns: Columns, penalised: np.ndarray, is_fixed: np.ndarray, diagonal: np.ndarray
 ) -> np.ndarray:
     """XᵀX, to find aliased columns. If the first rows alone tell all columns clearly apart, theirs serves."""
 
@@ -159,12 +166,12 @@ def _products(
         products = gram(store, columns, head)
         # A penalty identifies its coefficients, whatever the rows say.
         products[np.diag_indices(columns.size)] += penalised
-        products[held] = 0
-        products[:, held] = 0
+        products[is_fixed] = 0
+        products[:, is_fixed] = 0
         return products
 
     if store.count > max(2 * _HEAD_ROWS, columns.size**2):
-        factorisation = Factorisation.of(products := over(_HEAD_ROWS), diagonal, shift=1.0 * held)
+        factorisation = Factorisation.of(products := over(_HEAD_ROWS), diagonal, shift=1.0 * is_fixed)
         if factorisation is not None and factorisation.smallest_pivot > _CLEAR_PIVOT:
             return products
     return over(None)

@@ -27,11 +27,15 @@ if TYPE_CHECKING:
 # A mean rests this share of a typical predictor inside its edge, so that rounding cannot push it out.
 _MARGIN = 1e-10
 # A row is touching its edge once its predictor, or its mean, is within this share of a typical one.
-_TOUCHING_PREDICTOR, _TOUCHING_MEAN = 1e-6, 1e-12
+_TOUCHING_PREDICTOR = 1e-6
+_TOUCHING_MEAN = 1e-12
 # How many of the nearest rows are constrained at a time.
 _ROWS_AT_ONCE = 200
 
 _OfBlock = Callable[[Block], jax.Array]
+
+# Constraints that differ by less than this are not independent.
+_RANK_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,7 @@ def _room_in_blocks(problem: Problem, edges: Edges) -> _OfBlock:
 
 
 def _nearest_in(room_in: _OfBlock, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """Rows at the same distance have, but for a coincidence, the same constraint. One stands for them all."""
+    """A block's least distances to an edge, each with one row: ties have the same constraint."""
     distances, places = np.unique(jax.device_get(room_in(block)), return_index=True)
     return distances[:_ROWS_AT_ONCE], block.rows.start + places[:_ROWS_AT_ONCE]
 
@@ -147,8 +151,8 @@ def without_steep_rows(problem: Problem) -> Problem | None:
             "replicate": _beyond(room_in(block), jax.device_put(reach), block.columns["replicate"])
         }
     )
-    held = replace(constraints, upper=np.where(resting, constraints.lower, constraints.upper))
-    return _having_edges(problem, edges, held).on_store(store)
+    equalities = replace(constraints, upper=np.where(resting, constraints.lower, constraints.upper))
+    return _having_edges(problem, edges, equalities).on_store(store)
 
 
 @jax.jit
@@ -166,7 +170,7 @@ def has_rows_held_on_edges(problem: Problem) -> bool:
 
 
 def on_edges(problem: Problem, predictor: str) -> np.ndarray:
-    """For each independent edge that the fit rests on, a coefficient that it settles: the last possible."""
+    """A coefficient that each independent active edge settles: the last that it can be."""
     coordinates = problem.coordinates[predictor]
     if problem.edges is None or not len(coordinates.edges):
         return np.zeros(0, int)
@@ -178,10 +182,12 @@ def on_edges(problem: Problem, predictor: str) -> np.ndarray:
     if not resting.any():
         return np.zeros(0, int)
     active = coordinates.edges.matrix[np.flatnonzero(resting)]
-    rows = scipy.linalg.orth(active.toarray().T, rcond=1e-9).T
+    rows = scipy.linalg.orth(active.toarray().T, rcond=_RANK_TOLERANCE).T
     chosen: list[int] = []
-    for column in np.flatnonzero(np.abs(rows).max(axis=0) > 1e-9)[::-1]:
-        if len(chosen) < len(rows) and np.linalg.matrix_rank(rows[:, [*chosen, column]], 1e-9) > len(chosen):
+    for column in np.flatnonzero(np.abs(rows).max(axis=0) > _RANK_TOLERANCE)[::-1]:
+        if len(chosen) < len(rows) and np.linalg.matrix_rank(
+            rows[:, [*chosen, column]], _RANK_TOLERANCE
+        ) > len(chosen):
             chosen.append(column)
     return coordinates.kept[chosen]
 

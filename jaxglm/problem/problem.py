@@ -27,7 +27,7 @@ from jaxglm.spec.spec import Spec
 
 @dataclass(frozen=True)
 class Scalar:
-    """`label` is the name that the user sees, and `typical` a size that would be no surprise."""
+    """A scalar parameter. The user sees its `label`, and `typical` is a size that would be no surprise."""
 
     label: str
     lower: float = -math.inf
@@ -43,7 +43,7 @@ class Scalar:
 
 @dataclass(frozen=True)
 class Problem:
-    """θ is the values of the predictors and scalars that are `varying`. The others are held."""
+    """Predictors and scalars with their current values. Those that are `varying` make up θ."""
 
     spec: Spec
     separation: Separation
@@ -62,13 +62,13 @@ class Problem:
         scalars: Mapping[str, Scalar],
         ends: dict[str, Ends],
         typical: Mapping[str, float],
-        held: Collection[Held] = (),
+        fixed_cells: Collection[Held] = (),
     ) -> Problem:
-        """Everything varies, and starts at 0 or as near as the constraints allow."""
-        restrictions = resolve_restrictions(spec, encoded.designs, held)
+        """Set up a model with everything varying, and at 0 or as near as the constraints allow."""
+        restrictions = resolve_restrictions(spec, encoded.designs, fixed_cells)
         separation = Separation.of(encoded, ends, restrictions)
         bases, notes = choose_bases(spec.base, encoded, separation.kept_rows, restrictions)
-        codings = {name: own.coding(bases[name]) for name, own in restrictions.items()}
+        codings = {name: restricted.coding(bases[name]) for name, restricted in restrictions.items()}
         for name, coding in codings.items():
             restrictions[name].check(coding)
             notes += restrictions[name].notes(spec.prefix(name))
@@ -90,18 +90,20 @@ class Problem:
         return self.separation.encoded
 
     def only(self, *names: str) -> Problem:
+        """The problem in which only these predictors and scalars vary."""
         return replace(self, varying=tuple(name for name in self.values if name in names))
 
     def having(self, values: Mapping[str, np.ndarray | float]) -> Problem:
+        """The problem with some predictors or scalars at other values."""
         changed = {name: np.atleast_1d(np.asarray(value, float)) for name, value in values.items()}
         return replace(self, values={**self.values, **changed})
 
     def allowed(self) -> Problem:
-        """With each predictor moved to the nearest point that its constraints allow."""
+        """The problem with each predictor moved to the nearest point that its constraints allow."""
         values = {}
-        for name, own in self.coordinates.items():
-            if len(own.constraints):
-                if (nearest := own.constraints.nearest(self.values[name])) is None:
+        for name, coordinates in self.coordinates.items():
+            if len(coordinates.constraints):
+                if (nearest := coordinates.constraints.nearest(self.values[name])) is None:
                     raise FormulaError(
                         "No relativities satisfy groups=, fixed=, bounds= and monotone= together. Look for a "
                         "group that straddles a level which the order and the bounds keep apart from it."
@@ -118,9 +120,9 @@ class Problem:
         values = {}
         for name, old in self.coordinates.items():
             cells = self.encoded.cells[name]
-            own = separation.restrictions[name]
+            restrictions = separation.restrictions[name]
             coordinates[name] = Coordinates.of(
-                separation.store, old.coding, cells, own, old.predictor.typical
+                separation.store, old.coding, cells, restrictions, old.predictor.typical
             )
             values[name] = coordinates[name].from_all(old.to_all(self.values[name]))
         return replace(self, separation=separation, coordinates=coordinates).having(values).allowed()
@@ -146,7 +148,7 @@ class Problem:
 
     def objective(self, function: RowFunction) -> Objective:
         predictors = {
-            name: c.predictor if name in self.varying else c.predictor.held_at(self.values[name])
+            name: c.predictor if name in self.varying else c.predictor.fixed_at(self.values[name])
             for name, c in self.coordinates.items()
         }
         scalars = {name: scalar.typical for name, scalar in self.scalars.items() if name in self.varying}
@@ -167,13 +169,15 @@ class Problem:
         )
 
     def levelled(self, function: RowFunction, names: Collection[str]) -> Objective:
-        """With each of these predictors one number, or 0 if it has no intercept. All else is held."""
-        held = self.only().objective(function)
-        own = {name: self.coordinates[name] for name in names}
-        scalars = {name: c.predictor.typical for name, c in own.items() if c.constant is not None}
-        predictors = {name: predictor for name, predictor in held.predictors.items() if name not in names}
-        constants = {**held.constants, **dict.fromkeys(names, 0.0)}
-        return Objective(held.store, function, predictors, scalars, constants, Constraints.none(len(scalars)))
+        """The objective in which each of these predictors is one number, or 0 if it has no intercept."""
+        constant = self.only().objective(function)
+        chosen = {name: self.coordinates[name] for name in names}
+        scalars = {name: c.predictor.typical for name, c in chosen.items() if c.constant is not None}
+        predictors = {name: predictor for name, predictor in constant.predictors.items() if name not in names}
+        constants = {**constant.constants, **dict.fromkeys(names, 0.0)}
+        return Objective(
+            constant.store, function, predictors, scalars, constants, Constraints.none(len(scalars))
+        )
 
     def _by_part(self, of_predictor: Callable[[Coordinates], np.ndarray]) -> np.ndarray:
         parts = [
@@ -184,7 +188,7 @@ class Problem:
 
     @property
     def penalty(self) -> np.ndarray:
-        return self._by_part(lambda own: own.penalty)
+        return self._by_part(lambda coordinates: coordinates.penalty)
 
     @property
     def penalty_paid(self) -> float:
@@ -212,7 +216,7 @@ class Problem:
 
     @property
     def transform(self) -> sp.csr_array:
-        """From θ to the parameters in `names`."""
+        """The map from θ to the parameters in `names`."""
         one = sp.eye_array(1)
         blocks = [
             one if name in self.scalars else self.coordinates[name].to_coefficients for name in self.varying
@@ -221,22 +225,24 @@ class Problem:
 
     @property
     def parameters(self) -> np.ndarray:
-        return self.transform @ self.theta + self._by_part(lambda own: np.nan_to_num(own.held))
+        return self.transform @ self.theta + self._by_part(
+            lambda coordinates: np.nan_to_num(coordinates.held)
+        )
 
     @property
     def state(self) -> dict[str, float]:
         return dict(zip(self.names, self.parameters.tolist(), strict=True))
 
     def started_at(self, start: Mapping[str, float]) -> Problem:
-        """With the varying parameters that `start` names set to its values."""
+        """The problem with the varying parameters that `start` names set to its values."""
         state = self.state | dict(start)
         values = {}
         for name in self.varying:
             labels = self.labels(name)
             if any(label in start for label in labels):
-                own = np.array([state[label] for label in labels])
+                parameters = np.array([state[label] for label in labels])
                 if scalar := self.scalars.get(name):
-                    values[name] = own.clip(scalar.lower, scalar.upper)
+                    values[name] = parameters.clip(scalar.lower, scalar.upper)
                 else:
-                    values[name] = self.coordinates[name].from_coefficients(own)
+                    values[name] = self.coordinates[name].from_coefficients(parameters)
         return self.having(values).allowed()

@@ -23,7 +23,9 @@ from jaxglm.spec.spec import Spec
 
 @dataclass
 class Restrictions:
-    """The arrays are by cell and on the link scale. `given` is NaN where a cell is not fixed.
+    """The constraints on one predictor, as arrays by cell and on the link scale.
+
+    `given` is NaN where a cell is not fixed.
 
     `tested` is NaN but where a test holds a cell, which unlike `given` leaves the coding as it is.
 
@@ -69,17 +71,17 @@ class Restrictions:
         return np.where(self.is_fixed, self.given, self.tested)[coding.first_cells]
 
     def allowed_infinities(self, signs: np.ndarray) -> np.ndarray:
-        """Of the signs of the infinities that would fit each cell best, those that nothing here prevents."""
+        """The signs of the infinities that would fit each cell best, or 0 where a constraint forbids."""
         limit = np.where(signs < 0, self.lower, self.upper)
         signs = signs * (np.isinf(limit) & ~self.is_fixed & ~self.is_tested & (self.strength == 0))
         for chain in self.chains.values():
-            own = signs[chain]
-            signs[chain] = np.cumprod(own[::-1] > 0)[::-1] - np.cumprod(own < 0)
+            in_chain = signs[chain]
+            signs[chain] = np.cumprod(in_chain[::-1] > 0)[::-1] - np.cumprod(in_chain < 0)
         blocked = np.bincount(self.leading, signs == 0, len(signs))[self.leading] > 0
         return np.where(blocked, 0, signs)
 
     def constraints(self, coding: Coding, absent: np.ndarray) -> Constraints:
-        """On the coefficients. Those that are `absent` have no rows, and take no part."""
+        """The bounds and orders on the coefficients, but for those that are `absent` from the rows."""
         matrix = coding.matrix
         present = (coding.matrix @ absent.astype(float) == 0) & ~self.is_tested
         cells = np.flatnonzero(self.is_bounded & present & (self.leading == np.arange(self.design.size)))
@@ -93,7 +95,7 @@ class Restrictions:
         )
 
     def notes(self, prefix: str) -> list[str]:
-        """A constraint on a main effect does not reach into an interaction, which is easily overlooked."""
+        """Notes on constraints of a main effect that an interaction can undo."""
         design = self.design
         limited = [t for t, cells in design.cells.items() if (self.is_fixed | self.is_bounded)[cells].any()]
         return self.order_notes + [
@@ -135,7 +137,7 @@ class Restrictions:
 
 
 def resolve_restrictions(
-    spec: Spec, designs: Mapping[str, Design], held: Collection[Held] = ()
+    spec: Spec, designs: Mapping[str, Design], fixed_cells: Collection[Held] = ()
 ) -> dict[str, Restrictions]:
     resolved = {name: Restrictions.none(design) for name, design in designs.items()}
 
@@ -152,30 +154,34 @@ def resolve_restrictions(
     for key, groups in (spec.groups or {}).items():
         for name, factor in find_factors(spec, designs, key, "groups=").items():
             _group(resolved[name], factor, groups)
-    for own, term, values in entries("fixed"):
-        for cells, value in _by_cell(own, term, values, "fixed="):
-            if (own.is_fixed[cells] & (own.given[cells] != math.log(value))).any():
+    for restrictions, term, values in entries("fixed"):
+        for cells, value in _by_cell(restrictions, term, values, "fixed="):
+            if (restrictions.is_fixed[cells] & (restrictions.given[cells] != math.log(value))).any():
                 raise FormulaError(
                     f"fixed= gives two values to one level or group of {term.name!r}. Keep one."
                 )
-            own.given[cells] = math.log(value)
-    for own, term, values in entries("bounds"):
-        for cells, (low, high) in _by_cell(own, term, values, "bounds="):
-            own.lower[cells] = np.maximum(own.lower[cells], math.log(low) if low else -np.inf)
-            own.upper[cells] = np.minimum(own.upper[cells], np.inf if high is None else math.log(high))
-    for own, term, order in entries("monotone"):
-        own.chains[term] = own.design.cells[term].start + _rising_levels(term, order)
+            restrictions.given[cells] = math.log(value)
+    for restrictions, term, values in entries("bounds"):
+        for cells, (low, high) in _by_cell(restrictions, term, values, "bounds="):
+            restrictions.lower[cells] = np.maximum(
+                restrictions.lower[cells], math.log(low) if low else -np.inf
+            )
+            restrictions.upper[cells] = np.minimum(
+                restrictions.upper[cells], np.inf if high is None else math.log(high)
+            )
+    for restrictions, term, order in entries("monotone"):
+        restrictions.chains[term] = restrictions.design.cells[term].start + _rising_levels(term, order)
         if isinstance(order, str) and (doubt := term.factors[0].doubtful_order):
-            own.order_notes.append(f"monotone= {doubt} List the levels in it instead, lowest first.")
-    for own, term, strength in entries("shrink"):
-        own.strength[own.design.cells[term]] = strength
-    for name, cells, value in held:
+            restrictions.order_notes.append(f"monotone= {doubt} List the levels in it instead, lowest first.")
+    for restrictions, term, strength in entries("shrink"):
+        restrictions.strength[restrictions.design.cells[term]] = strength
+    for name, cells, value in fixed_cells:
         resolved[name].tested[cells] = value
     return resolved
 
 
-def _group(own: Restrictions, factor: Factor, groups: Collection[Collection[Any]]) -> None:
-    leaders = own.leaders.setdefault(factor, np.arange(factor.size))
+def _group(restrictions: Restrictions, factor: Factor, groups: Collection[Collection[Any]]) -> None:
+    leaders = restrictions.leaders.setdefault(factor, np.arange(factor.size))
     seen: set[int] = set()
     for group in groups:
         positions = {factor.position(level, "groups=") for level in group}
@@ -187,10 +193,10 @@ def _group(own: Restrictions, factor: Factor, groups: Collection[Collection[Any]
         leaders[members] = np.argmax(members)
 
 
-def _by_cell(own: Restrictions, term: Term, values: Any, argument: str) -> Iterator[tuple[Any, Any]]:
+def _by_cell(restrictions: Restrictions, term: Term, values: Any, argument: str) -> Iterator[tuple[Any, Any]]:
     """Each value with the cells that it applies to: a level and its group, or else the whole term."""
-    cells = own.design.cells[term]
-    leading = own.leading
+    cells = restrictions.design.cells[term]
+    leading = restrictions.leading
     if isinstance(values, Mapping):
         for level, value in values.items():
             yield leading == leading[cells.start + find_cell(term, level, argument)], value

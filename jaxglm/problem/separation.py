@@ -29,11 +29,21 @@ from jaxglm.problem.restrictions import Restrictions
 
 Ends = tuple[int, int]
 _OUTCOMES = ("above_zero", "below_full")
+# A step separates rows if it moves all others, and penalised coefficients, by less than this share.
+_NO_MOVE = 1e-6
+# A row or a coefficient takes part in a drift if it moves by this share of the largest move.
+_CLEAR_MOVE = 1e-3
+# A drift is a Newton step, and its parts below this share have not yet settled to 0.
+_DRIFT_NOISE = 1e-5
+# A limit is exact, so any move above this share of its size is real.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
 class Separation:
-    """`ends` gives, by predictor, the sign of the infinity that fits a zero, and a full count of successes.
+    """The rows that are still fitted, and the directions to infinity that explain the others.
+
+    `ends` gives, by predictor, the sign of the infinity that fits a zero, and a full count of successes.
 
     `all_rows` and `kept_rows` have the sums by code before and after whole cells were set aside.
     `limits` are directions as values by cell, earliest first. `drifts` are directions in the coordinates
@@ -61,15 +71,17 @@ class Separation:
             terms = [t for t in design.terms if t.is_one_factor or (codings and t.factors and not t.numerics)]
             if not terms or not any(ends) or (codings and all(term.is_one_factor for term in terms)):
                 continue
-            own = self.restrictions[name]
+            restrictions = self.restrictions[name]
             cells = self.encoded.cells[name]
             some = {
-                key: np.bincount(own.leading, self.kept_rows.by_cell(cells, key), design.size)[own.leading]
+                key: np.bincount(restrictions.leading, self.kept_rows.by_cell(cells, key), design.size)[
+                    restrictions.leading
+                ]
                 > 0
                 for key in self.kept_rows.sums
             }
             pure = sum(end * ~some[key] for end, key in zip(ends, _OUTCOMES, strict=True) if end)
-            signs = own.allowed_infinities(some["exposure"] * pure)
+            signs = restrictions.allowed_infinities(some["exposure"] * pure)
             if codings:
                 signs *= codings[name].column >= 0
             for term in terms:
@@ -90,14 +102,14 @@ class Separation:
         ends = self.ends.get(name, (0, 0))
         weights = coordinates.predictor.columns.matrix @ step
         penalised = np.abs(step[coordinates.penalty > 0]).max(initial=0)
-        if not any(ends) or penalised > 1e-6 * np.abs(step).max(initial=0):
+        if not any(ends) or penalised > _NO_MOVE * np.abs(step).max(initial=0):
             return None
         toward, other = np.max(
             self.store.each(_for_blocks(self.store, weights, _largest_moves, ends)), axis=0
         )
-        if not other < 1e-6 * toward:
+        if not other < _NO_MOVE * toward:
             return None
-        store = _without_moved(self.store, weights, ends, 1e-3 * toward)
+        store = _without_moved(self.store, weights, ends, _CLEAR_MOVE * toward)
         return replace(self, store=store, drifts=(*self.drifts, coordinates.to_all(step)))
 
     def settled(self, name: str, coordinates: Coordinates) -> Separation:
@@ -107,19 +119,19 @@ class Separation:
         directions = []
         for drift in self.drifts:
             weights = drift[coordinates.aliased]
-            weights[np.abs(weights) < 1e-5 * np.abs(drift).max()] = 0
+            weights[np.abs(weights) < _DRIFT_NOISE * np.abs(drift).max()] = 0
             directions.append(coordinates.coding.matrix @ coordinates.null_direction(weights))
         limits = self.limits | {name: self.limits.get(name, []) + directions}
         explained = self.encoded.store
-        for predictor, own in limits.items():
-            for direction in own:
+        for predictor, of_predictor in limits.items():
+            for direction in of_predictor:
                 weights = self.encoded.cells[predictor].weights(direction)
                 explained = _without_moved(
-                    explained, weights, self.ends[predictor], 1e-10 * np.abs(weights).max()
+                    explained, weights, self.ends[predictor], _ROUNDING * np.abs(weights).max()
                 )
         if replicates(explained) != replicates(self.store):
             drifting = np.array(coordinates.coding.names)[
-                np.abs(self.drifts[0]) > 1e-3 * np.abs(self.drifts[0]).max()
+                np.abs(self.drifts[0]) > _CLEAR_MOVE * np.abs(self.drifts[0]).max()
             ]
             raise ConvergenceError(
                 f"The data all but separates along {first_few(drifting)}, so the estimates are too large to "
@@ -133,14 +145,14 @@ def replicates(store: Store) -> float:
 
 
 def _code_sums(store: Store, encoded: Encoded, ends: dict[str, Ends]) -> CodeSums:
-    outcomes = (key for side, key in enumerate(_OUTCOMES) if any(own[side] for own in ends.values()))
+    outcomes = (key for side, key in enumerate(_OUTCOMES) if any(signs[side] for signs in ends.values()))
     if store is encoded.store:
         return encoded.code_sums(tuple(outcomes))
     return CodeSums.of(store, encoded.volume, tuple(outcomes))
 
 
 def _for_blocks(store: Store, weights: np.ndarray, kernel: Any, *arguments: Any) -> Callable[[Block], Any]:
-    """The kernel is given how far the weights move each row, the columns, and the arguments."""
+    """A function of a block that gives the kernel each row's move, the columns and the arguments."""
     shared = OnEachDevice((Weights.of(store.layout, weights), arguments))
     return lambda block: kernel(times(block, shared.here()[0]), block.columns, *shared.here()[1])
 

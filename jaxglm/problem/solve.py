@@ -20,14 +20,19 @@ from jaxglm.problem.problem import Problem
 from jaxglm.problem.separation import Separation
 from jaxglm.spec.options import FitOptions
 
+# First-order methods take many more steps than Newton's.
 OPTAX_STEPS = 5_000
 # A long, curved valley can take hundreds of steps. Where passes are cheap, they are allowed.
-NEWTON_ITERATIONS, NEWTON_ITERATIONS_ON_FEW_ROWS, _FEW_ROWS = 200, 2_000, 4_096
+NEWTON_ITERATIONS = 200
+NEWTON_ITERATIONS_ON_FEW_ROWS = 2_000
+_FEW_ROWS = 4_096
+# A failure names the parameters whose step is at least this share of the longest.
+_UNSETTLED_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`problem` stands at the maximum. The arrays are along its θ, and are as in `SolverResult`."""
+    """A problem that stands at its maximum. The arrays are along its θ, as in `SolverResult`."""
 
     problem: Problem
     value: float
@@ -43,7 +48,7 @@ class Solution:
         return float(self.problem.penalty @ self.covariance.variances)
 
     def with_information_of(self, function: RowFunction) -> Solution:
-        """With the covariance from another row function's Hessian."""
+        """The solution with the covariance from another row function's Hessian."""
         return replace(self, covariance=inverse_information(self.problem, function))
 
 
@@ -61,7 +66,7 @@ def inverse_information(problem: Problem, function: RowFunction) -> Covariance:
 
 
 def starting_values(options: FitOptions, problem: Problem) -> dict[str, float]:
-    """An earlier fit lends the estimates that it shares with this model. Names given by hand must exist."""
+    """The values in `start=` by name. An earlier fit lends those that it shares with this model."""
     if options.start is None:
         return {}
     known = dict.fromkeys(problem.names)
@@ -165,8 +170,8 @@ class _Drifts:
     def __call__(self, step: np.ndarray) -> bool:
         name = next(iter(self.problem.coordinates), None)
         if name in self.problem.varying:
-            own = step[self.problem.spans[name]]
-            self.found = self.problem.separation.along(name, self.problem.coordinates[name], own)
+            in_predictor = step[self.problem.spans[name]]
+            self.found = self.problem.separation.along(name, self.problem.coordinates[name], in_predictor)
         return self.found is not None
 
 
@@ -174,7 +179,7 @@ def _unsettled(problem: Problem, result: SolverResult) -> list[str]:
     units = np.where(result.units > 0, result.units, 1.0)
     size = np.abs(result.step / units if np.isfinite(result.step).all() else result.gradient * units)
     names = problem.theta_names
-    return [names[index] for index in np.argsort(-size) if size[index] > 0.05 * size.max()]
+    return [names[index] for index in np.argsort(-size) if size[index] > _UNSETTLED_SHARE * size.max()]
 
 
 def _failure(

@@ -13,9 +13,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, NullFormatter, StrMethodFormatter
 
 COLOURS = ("#1f5fa8", "#d1581c", "#2a8a5b", "#8a4fa8", "#b8860b", "#17a2b8", "#c2185b", "#5d6d7e")
-GREY, PALE = "#666666", "#d5d9de"
+GREY = "#666666"
+PALE = "#d5d9de"
+# What fits along an axis: levels each with a label, labels at a slant, characters of level labels in all,
+# and those of one label.
 MOST_LABELS = 60
-_LONGEST_LABEL, _MOST_BARS_UNDER_CURVE = 22, 25
+_MOST_SLANTED = 30
+_LINE_LENGTH = 55
+_LONGEST_LABEL = 22
+# More bars than this under a curve read better as one area.
+_MOST_BARS_UNDER_CURVE = 25
 
 
 class Picture(Figure):
@@ -27,7 +34,7 @@ class Picture(Figure):
 
 
 def as_text(value: Any, longest: int = 100) -> str:
-    """matplotlib would read $...$ as mathematics."""
+    """A label that is printable and short, and in which matplotlib does not read $...$ as mathematics."""
     text = "".join(character if character.isprintable() else " " for character in str(value))
     return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
 
@@ -47,10 +54,10 @@ def label_levels(axes: Axes, labels: Sequence[Any], name: str) -> None:
     step = 1 if len(labels) <= MOST_LABELS else -(-len(labels) // (MOST_LABELS // 5))
     shown = np.arange(len(labels))[::step]
     texts = [as_text(labels[index], _LONGEST_LABEL) for index in shown]
-    crowded = len(texts) * (max(map(len, texts)) + 1) > 55
+    crowded = len(texts) * (max(map(len, texts)) + 1) > _LINE_LENGTH
     style: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axes.set_xticks(
-        shown, texts, **({"rotation": 90, "fontsize": 7} if len(texts) > 30 and crowded else style)
+        shown, texts, **({"rotation": 90, "fontsize": 7} if len(texts) > _MOST_SLANTED and crowded else style)
     )
     axes.set_xlabel(as_text(name))
 
@@ -69,7 +76,7 @@ def by_ratios(axis: Any) -> None:
 
 
 def exposure_bars(axes: Axes, x: np.ndarray, exposure: np.ndarray, is_curve: bool) -> None:
-    """Along the foot of the plot, behind its lines."""
+    """Draw the exposure along the foot of the plot, behind its lines."""
     bars = axes.twinx()
     if len(x) > (_MOST_BARS_UNDER_CURVE if is_curve else MOST_LABELS):
         bars.fill_between(x, exposure, step="mid", color=PALE, linewidth=0)
@@ -87,7 +94,7 @@ def exposure_bars(axes: Axes, x: np.ndarray, exposure: np.ndarray, is_curve: boo
 
 
 def fit_range(axes: Axes, central: np.ndarray, limits: np.ndarray) -> None:
-    """One thin level with wild limits must not flatten the rest. The foot is kept clear for the bars."""
+    """Set the vertical range, so that one level's wild limits do not flatten the rest."""
     central = central[np.isfinite(central)]
     limits = limits[np.isfinite(limits)]
     if not len(central):
@@ -106,7 +113,7 @@ def fit_range(axes: Axes, central: np.ndarray, limits: np.ndarray) -> None:
 
 
 def legend(axes: Axes, handles: Sequence[Any], labels: Sequence[Any], title: str | None = None) -> None:
-    """Beside the plot, where it hides nothing."""
+    """Put the legend beside the plot, where it hides nothing."""
     texts = [" " + as_text(label, _LONGEST_LABEL) for label in labels]
     figure: Any = axes.get_figure()
     figure.legend(

@@ -9,22 +9,29 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxglm.analysis.diagnostics import validation
 from jaxglm.analysis.diagnostics.effects import relativities
-from jaxglm.analysis.diagnostics.residuals import crunched_residuals, residuals
+from jaxglm.analysis.diagnostics.residuals import crunched_table, residuals
+from jaxglm.analysis.group_totals import GroupTotals
 from jaxglm.analysis.inference.term_tests import all_terms, type3
-from jaxglm.analysis.refit import attached, check_fit, encoded_of
+from jaxglm.analysis.reattach import attached
+from jaxglm.analysis.refit import check_fit, encoded_of
 from jaxglm.data.writing import check_writable, replacing
 from jaxglm.design.terms import Design, Term
 from jaxglm.errors import FitWarning, JaxglmError, plain_memory_errors
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM
 from jaxglm.report.page import Page
 from jaxglm.results.sections import Section, as_section
 from jaxglm.spec.glm import MEAN
 from jaxglm.version import __version__
+
+# A crunched residual needs this many rows to be near normal, and its plot so many of them to be read.
+_ROWS_IN_GROUP = 20
+_RESIDUAL_GROUPS = (10, 200)
+_LIFT_BANDS = 10
 
 
 @plain_memory_errors()
@@ -44,7 +51,7 @@ def write_report(
     check_writable(path)
     fit = attached(fit, data, "write_report")
     encoded_of(fit).source.check_not_read(path)
-    is_glm = isinstance(fit.model, GLM)
+    is_glm = fit.result.is_glm
     page = Page(
         title or (f"Model of {fit.result.glm.response.name}" if is_glm else "Custom likelihood"),
         f"Written by jaxglm {__version__} on {datetime.date.today().isoformat()}.",
@@ -54,9 +61,10 @@ def write_report(
         _summary(page, fit)
         _tests(page, fit)
         _terms(page, fit)
+        fitted = validation.fitness_totals(fit, None)
         if is_glm:
-            _residuals(page, fit)
-        _validation(page, fit, holdout)
+            _residuals(page, fit, fitted)
+        _validation(page, fit, fitted, holdout)
     page.chapter("Sign-off")
     roles = [[role, "", "", ""] for role in ("Prepared by", "Reviewed by")]
     page.section(Section("", [" ", "Name", "Date", "Signature"], roles, left=4), False, "sign")
@@ -64,7 +72,10 @@ def write_report(
     notes = list(
         dict.fromkeys([*fit.warnings, *(str(w.message) for w in caught if w.category is FitWarning)])
     )
-    page.section(Section("", notes=notes), False, "warnings") if notes else page.note("There are none.")
+    if notes:
+        page.section(Section("", notes=notes), False, "warnings")
+    else:
+        page.note("There are none.")
     last = len(page.chapters) - 1
     with replacing(path) as draft:
         draft.write_text(page.html([0, last, *range(1, last)]), encoding="utf-8", errors="replace")
@@ -72,7 +83,7 @@ def write_report(
 
 @contextmanager
 def _optional(page: Page) -> Iterator[None]:
-    """A part that this fit cannot have is replaced by the reason."""
+    """Replace a part that this fit cannot have by the reason."""
     try:
         yield
     except JaxglmError as error:
@@ -118,12 +129,7 @@ def _terms(page: Page, fit: Fit) -> None:
         for names, terms in _by_variables(design).items():
             with _optional(page):
                 page.picture(relativities(fit, fit.result.spec.qualifier(predictor) + ":".join(names)))
-            if (
-                isinstance(fit.model, GLM)
-                and predictor == MEAN
-                and len(names) == 1
-                and _tells_more(fit, terms)
-            ):
+            if fit.result.is_glm and predictor == MEAN and len(names) == 1 and _tells_more(fit, terms):
                 with _optional(page):
                     page.picture(validation.actual_vs_expected(fit, _by(terms, names[0])))
 
@@ -133,19 +139,19 @@ def _by_variables(design: Design) -> dict[tuple[str, ...], list[Term]]:
     groups: dict[frozenset[str], tuple[tuple[str, ...], list[Term]]] = {}
     for term in filter(lambda term: term.variables, design.terms):
         expressions = [(variable.name, variable.atom.expression) for variable in term.variables]
-        names = tuple({own.columns[0] if len(own.columns) == 1 else name: None for name, own in expressions})
+        names = tuple(
+            {read.columns[0] if len(read.columns) == 1 else name: None for name, read in expressions}
+        )
         groups.setdefault(frozenset(names), (names, []))[1].append(term)
     return dict(groups.values())
 
 
 def _tells_more(fit: Fit, terms: list[Term]) -> bool:
-    """Under a canonical link, actual equals expected in every level of a free factor."""
-    model = fit.model
-    canonical = {"poisson": "log", "binomial": "logit", "normal": "identity"}.get(model.spec.family.name)
-    free = not (
-        model.groups or model.fixed or model.bounds or model.monotone or model.shrink or model.dispersion
-    )
-    return not (all(term.is_one_factor for term in terms) and free and canonical == str(model.spec.link))
+    """Whether actual can differ from expected. It cannot in a free factor under a canonical link."""
+    spec = fit.result.glm
+    canonical = {"poisson": "log", "binomial": "logit", "normal": "identity"}.get(spec.family.name)
+    is_free = not any([spec.groups, spec.fixed, spec.bounds, spec.monotone, spec.shrink, spec.dispersion])
+    return not (all(term.is_one_factor for term in terms) and is_free and canonical == str(spec.link))
 
 
 def _by(terms: list[Term], name: str) -> str:
@@ -159,7 +165,7 @@ def _by(terms: list[Term], name: str) -> str:
     )
 
 
-def _residuals(page: Page, fit: Fit) -> None:
+def _residuals(page: Page, fit: Fit, fitted: GroupTotals) -> None:
     page.chapter("Residuals")
     page.note(
         "If the model is right, quantile residuals are standard normal at every expected rate, and about 95% "
@@ -170,22 +176,26 @@ def _residuals(page: Page, fit: Fit) -> None:
             page.picture(residuals(fit), with_numbers=False)
         else:
             page.note("The rows were not held in memory, so only groups of them are shown.")
-        page.picture(crunched_residuals(fit, bins=max(min(200, int(fit.nobs) // 20), 10)), with_numbers=False)
+        bins = int(np.clip(fit.nobs // _ROWS_IN_GROUP, *_RESIDUAL_GROUPS))
+        page.picture(crunched_table(fitted, bins, fit.result.glm.response.name), with_numbers=False)
 
 
-def _validation(page: Page, fit: Fit, holdout: Any) -> None:
-    if not isinstance(fit.model, GLM) and holdout is None:
+def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any) -> None:
+    if not fit.result.is_glm and holdout is None:
         return
     page.chapter("Validation")
-    records = {"fitted rows": validation.holdout(fit)}
+    judged = fitted
+    records = {"fitted rows": validation.holdout_record(fitted)}
     if holdout is not None:
-        records["holdout"] = validation.holdout(fit, holdout)
+        judged = validation.fitness_totals(fit, holdout)
+        records["holdout"] = validation.holdout_record(judged)
     page.section(as_section("Totals", pd.DataFrame(records).T))
-    if isinstance(fit.model, GLM):
+    if fit.result.is_glm:
         page.note(
             "These plots are of the fitted rows, which flatter a model. No holdout was given."
             if holdout is None
             else "These plots are of the holdout."
         )
-        page.picture(validation.lift(fit, holdout))
-        page.picture(validation.lorenz(fit, holdout), with_numbers=False)
+        response = fit.result.glm.response.name
+        page.picture(validation.lift_table(judged, _LIFT_BANDS, response))
+        page.picture(validation.lorenz_table(judged, response), with_numbers=False)

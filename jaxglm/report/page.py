@@ -37,7 +37,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 @dataclass
 class Page:
-    """Every method escapes the text that it is given."""
+    """A page that is built chapter by chapter. Every method escapes the text that it is given."""
 
     title: str
     subtitle: str

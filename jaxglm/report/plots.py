@@ -30,7 +30,15 @@ from jaxglm.report.axes import (
 from jaxglm.report.pricing_plots import PRICING_PLOTS
 from jaxglm.report.surfaces import surface
 
-_MOST_POINTS, _MOST_BARS = 5_000, 30
+# More points than this hide each other, and are drawn as a density.
+_MOST_POINTS = 5_000
+# The most candidates, and the most columns with a number in each cell, that stay readable.
+_MOST_BARS = 30
+_MOST_NUMBERED = 15
+# Rates that span this ratio get a logarithmic axis.
+_WIDE_RATIO = 30
+# Quantile residuals are drawn by default if this share of the rows has one.
+_MOSTLY = 0.9
 
 
 def plot(table: pd.DataFrame, column: str | None = None) -> Figure:
@@ -62,7 +70,7 @@ def _by_level(table: pd.DataFrame, series: dict[str, pd.Series], measure: str, b
     name = str(outer.name)
     exposure = table["exposure"].groupby(outer, sort=is_curve).sum()
     if table.index.nlevels > 1 and not is_curve:
-        exposure = exposure[[own for own in table.index.levels[0] if own in exposure.index]]
+        exposure = exposure[[level for level in table.index.levels[0] if level in exposure.index]]
     many = len(exposure) > MOST_LABELS and not is_curve
     by_size = many and not (table.attrs.get("ordered") or _have_an_order(exposure.index))
     if by_size:
@@ -102,7 +110,7 @@ def _by_level(table: pd.DataFrame, series: dict[str, pd.Series], measure: str, b
 
 
 def _have_an_order(levels: pd.Index) -> bool:
-    """Numbers and bands have one, as does any list that someone has put out of alphabetical order."""
+    """Whether levels are numbers or bands, or have been put out of alphabetical order."""
     labels = [str(level) for level in levels if level != MISSING_LEVEL]
     return labels != sorted(labels) or all(re.match(r"[<>=(\[ ]*-?\.?\d", label) for label in labels)
 
@@ -113,7 +121,9 @@ def _lines(table: pd.DataFrame, series: dict[str, pd.Series]) -> dict[Any, tuple
     inner = table.index.get_level_values(1)
     (values,) = series.values()
     largest = table["exposure"].groupby(inner).sum().nlargest(len(COLOURS)).index
-    return {own: (np.flatnonzero(inner == own), values) for own in table.index.levels[1] if own in largest}
+    return {
+        level: (np.flatnonzero(inner == level), values) for level in table.index.levels[1] if level in largest
+    }
 
 
 def _draw(axes: Axes, x: np.ndarray, y: np.ndarray, limits: Any, colour: str, style: str) -> Any:
@@ -140,7 +150,7 @@ def _experience(table: pd.DataFrame, column: str | None) -> Figure:
 
 
 def _actual_vs_expected(table: pd.DataFrame, column: str | None) -> Figure:
-    """The band is where the actual value falls 95% of the time, if the model is right."""
+    """Draw the rates, with the band in which the actual one falls 95% of the time by the model."""
     reach = 1.96 * table["stderr"]
     if table.index.nlevels > 1 or column == "ratio" or len(table) > MOST_LABELS:
         return _by_level(
@@ -168,7 +178,7 @@ def _against_rate(axes: Axes, rate: np.ndarray, values: np.ndarray, name: str) -
     if len(rate) > _MOST_POINTS:
         # A few extreme rates would squeeze all others into a corner. They are drawn at the edge.
         rate = np.clip(rate, *np.quantile(rate, [0.001, 0.999]))
-    if wide := rate.min() > 0 and rate.max() > 30 * rate.min():
+    if wide := rate.min() > 0 and rate.max() > _WIDE_RATIO * rate.min():
         axes.set_xscale("log")
     if len(rate) > _MOST_POINTS and np.ptp(rate) > 0:
         scale: Any = "log" if wide else "linear"
@@ -182,14 +192,14 @@ def _against_rate(axes: Axes, rate: np.ndarray, values: np.ndarray, name: str) -
 
 
 def _residuals(table: pd.DataFrame, column: str | None) -> Figure:
-    column = column or ("quantile" if table["quantile"].notna().mean() > 0.9 else "standardised_deviance")
+    column = column or ("quantile" if table["quantile"].notna().mean() > _MOSTLY else "standardised_deviance")
     rate, values = table.loc[np.isfinite(table[column]), ["rate", column]].to_numpy().T
     figure, (left, right) = new_axes(table.attrs["title"], 2)
     if not len(values):
         return figure
     _against_rate(left, rate, values, column + (" residual" if column != "leverage" else ""))
     bands = np.array_split(np.argsort(rate), min(30, max(len(rate) // 50, 1)))
-    left.plot(*np.array([[rate[own].mean(), values[own].mean()] for own in bands]).T, color=COLOURS[1])
+    left.plot(*np.array([[rate[band].mean(), values[band].mean()] for band in bands]).T, color=COLOURS[1])
     # Evenly along the normal scale, which keeps every point in the tails.
     normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
     shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 1000)))
@@ -230,7 +240,7 @@ def _associations(table: pd.DataFrame, _: str | None) -> Figure:
     axes.grid(False)
     axes.set_xticks(range(table.shape[1]), [as_text(name, 22) for name in table.columns], rotation=90)
     axes.set_yticks(range(len(table)), [as_text(name, 22) for name in table.index])
-    for (row, place), value in np.ndenumerate(table.to_numpy()) if len(table) <= 15 else ():
+    for (row, place), value in np.ndenumerate(table.to_numpy()) if len(table) <= _MOST_NUMBERED else ():
         axes.text(
             place, row, f"{value:.2f}", ha="center", va="center", size=8, color="w" if value > 0.6 else "k"
         )

@@ -14,13 +14,14 @@ from jaxglm.report.axes import COLOURS, GREY, label_levels, legend, new_axes
 _THOUSANDS = "{x:,.12g}"
 
 
-def _spread(table: pd.DataFrame, column: str | None) -> Figure:
+def _rate_changes(table: pd.DataFrame, column: str | None) -> Figure:
     figure, (axes,) = new_axes(table.attrs["title"])
     colours = [
         COLOURS[2] if new < old else COLOURS[1] for old, new in zip(table["old"], table["new"], strict=True)
     ]
     colours = [
-        GREY if "-" in band and "+" in band else own for band, own in zip(table.index, colours, strict=True)
+        GREY if "-" in band and "+" in band else colour
+        for band, colour in zip(table.index, colours, strict=True)
     ]
     axes.bar(range(len(table)), table[column or "share"], color=colours)
     label_levels(axes, table.index, "change in the rate")
@@ -30,7 +31,7 @@ def _spread(table: pd.DataFrame, column: str | None) -> Figure:
 
 
 def _curves(table: pd.DataFrame, column: str | None) -> Figure:
-    """A few customers each have a line. More are shown as their mean and the middle 80%."""
+    """Draw a line for each of a few customers, or else their mean and middle 80%."""
     measures = [column] if column else [name for name in ("demand", "profit") if name in table]
     figure, panels = new_axes(table.attrs["title"], len(measures))
     changes = table.index.get_level_values("change").unique()
@@ -40,7 +41,8 @@ def _curves(table: pd.DataFrame, column: str | None) -> Figure:
         values = table[measure].to_numpy().reshape(-1, len(changes))
         if len(values) <= len(COLOURS):
             handles = [
-                axes.plot(changes, own, color=colour)[0] for own, colour in zip(values, COLOURS, strict=False)
+                axes.plot(changes, curve, color=colour)[0]
+                for curve, colour in zip(values, COLOURS, strict=False)
             ]
         else:
             band = axes.fill_between(
@@ -73,9 +75,9 @@ def _frontier(table: pd.DataFrame, column: str | None) -> Figure:
 
 
 def _monitor(table: pd.DataFrame, column: str | None) -> Figure:
-    """The band is where the demand ratio falls 95% of the time, if the model is right."""
+    """Draw the ratios, with the band in which that of demand falls 95% of the time by the model."""
     measures = [column] if column else [name for name in ("demand_ratio", "claims_ratio") if name in table]
-    (figure, panels) = new_axes(table.attrs["title"], len(measures))
+    figure, panels = new_axes(table.attrs["title"], len(measures))
     x = np.arange(len(table))
     for axes, measure in zip(panels, measures, strict=True):
         axes.plot(x, table[measure], "o-", color=COLOURS[0], markersize=4)
@@ -89,4 +91,4 @@ def _monitor(table: pd.DataFrame, column: str | None) -> Figure:
     return figure
 
 
-PRICING_PLOTS = {"spread": _spread, "curves": _curves, "frontier": _frontier, "monitor": _monitor}
+PRICING_PLOTS = {"spread": _rate_changes, "curves": _curves, "frontier": _frontier, "monitor": _monitor}

@@ -11,11 +11,12 @@ from matplotlib.ticker import FuncFormatter
 from jaxglm.errors import FormulaError
 from jaxglm.report.axes import as_text, by_ratios, new_axes, positions_on
 
+# As many maps as fit side by side.
 _MOST_PANELS = 3
 
 
 def surface(table: pd.DataFrame, measure: str) -> Figure:
-    """Cells with no exposure are pale, and do not set the colours. A third variable gives a panel a level."""
+    """Draw a map, with a panel for each level of a third variable. Cells with no exposure are pale."""
     panels = {"": table}
     if table.index.nlevels > 2:
         if table.index.levels[2].dtype.kind in "fM":

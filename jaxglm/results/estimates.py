@@ -14,9 +14,14 @@ from jaxglm.design.coding import Coding
 from jaxglm.design.terms import Rows, Term
 from jaxglm.engine.linalg import Covariance
 
+# Errors of predictions are found in pieces of this many numbers, to bound the memory.
 _MOST_NUMBERS_AT_ONCE = 1 << 21
 # The statuses of an estimate that the data leaves without a finite, single value.
 UNSETTLED = ("-inf", "+inf", "unidentified")
+# A quantity is determined if the undetermined directions move it by less than this share of its error.
+_NEGLIGIBLE_MOVE = 1e-4
+# A sum below this share of the sizes of its terms counts as 0.
+CANCELLED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -55,9 +60,14 @@ class Estimates:
     def stderr(self) -> np.ndarray:
         return np.where(self.having(""), np.sqrt(self.covariance.variances), np.nan)
 
-    def is_determined(self, stderr: np.ndarray, spread: Callable[[Covariance], np.ndarray]) -> np.ndarray:
-        """Whether quantities keep still along `undetermined`. `spread` turns a covariance into errors."""
-        return spread(Covariance(np.zeros(len(self.names)), self.undetermined)) <= 1e-4 * stderr
+    def is_determined(
+        self, stderr: np.ndarray, stderr_under: Callable[[Covariance], np.ndarray]
+    ) -> np.ndarray:
+        """Whether quantities keep still along `undetermined`, given their errors under any covariance."""
+        return (
+            stderr_under(Covariance(np.zeros(len(self.names)), self.undetermined))
+            <= _NEGLIGIBLE_MOVE * stderr
+        )
 
 
 @dataclass(frozen=True)
@@ -122,7 +132,7 @@ class Effects:
     def variances(
         self, contrasts: sp.csr_array, covariance: Covariance, shares: np.ndarray, shown: Iterable[Term]
     ) -> np.ndarray:
-        """Of contrasts of the coefficients, a row for each level. `shares` are of the exposure.
+        """The variances of contrasts of the coefficients, one for each level with its `shares` of exposure.
 
         A shrunk term has no base level, so the data cannot tell its common level from the intercept. The part
         of each that is `shown` is measured from its average by exposure, which leaves that doubt out.
@@ -150,7 +160,7 @@ class Effects:
 
     def _moves(self, rows: Rows, direction: np.ndarray) -> np.ndarray:
         moves = self.times(rows, direction)
-        return np.sign(moves) * (np.abs(moves) > 1e-6 * self.times(rows, direction, absolute=True))
+        return np.sign(moves) * (np.abs(moves) > CANCELLED * self.times(rows, direction, absolute=True))
 
 
 def row_variances(
@@ -194,9 +204,10 @@ class LikelihoodData(NamedTuple):
 
 @dataclass(frozen=True)
 class Statistics:
-    """`parameters` is the count behind AIC. Whatever does not apply to a model is NaN.
+    """The counts, measures of fit and warnings of a fit. Whatever does not apply to a model is NaN.
 
-    `robust` errors are sandwich errors, perhaps by `cluster`. `tuned` describes strengths that were chosen.
+    `parameters` is the count behind AIC. `robust` errors are sandwich errors, perhaps by `cluster`. `tuned`
+    describes strengths that were chosen.
     """
 
     rows_read: int

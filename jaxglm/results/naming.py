@@ -14,13 +14,13 @@ from jaxglm.problem.edges import edge_notes, on_edges
 from jaxglm.problem.problem import Problem
 from jaxglm.problem.separation import replicates
 from jaxglm.problem.solve import Solution
-from jaxglm.results.estimates import Effects, Estimates
+from jaxglm.results.estimates import CANCELLED, Effects, Estimates
 
 
 def name_estimates(
     problem: Problem, solutions: Sequence[Solution], hidden: int = 0
 ) -> tuple[Estimates, dict[str, Effects]]:
-    """Of what varies in `problem`. The solutions are independent, and what none of them covers was fixed."""
+    """Name what varies in `problem`. The solutions are independent, and what none covers was fixed."""
     names = problem.names
     transform = problem.transform
     for name, count in Counter(names[: len(names) - hidden]).items():
@@ -50,11 +50,11 @@ def name_estimates(
             status.append("fixed" if name not in solved else "bound" if at_bound else "")
             gradients.append(gradient[span].sum(axis=1))
         else:
-            effects[name] = own = _effects(problem, name, len(status))
-            status += _statuses(problem, name, own, covariance.variances[own.span])
+            effects[name] = _effects(problem, name, len(status))
+            status += _statuses(problem, name, effects[name], covariance.variances[effects[name].span])
             gradients.append(problem.coordinates[name].coefficient_gradient(gradient[span].sum(axis=1)))
     drift, flat = (
-        np.where(abs(transform @ x) > 1e-6 * (abs(transform) @ abs(x)), transform @ x, 0)
+        np.where(abs(transform @ x) > CANCELLED * (abs(transform) @ abs(x)), transform @ x, 0)
         for x in (drift, flat)
     )
     drift = drift.sum(axis=1)
@@ -71,10 +71,10 @@ def _side_by_side(
     """The solutions' own columns, each in its rows of the problem's θ."""
     columns = [np.zeros((len(problem.theta), 0))]
     for solution in solutions:
-        own = part(solution)
-        own = own if own.ndim > 1 else own[:, None]
-        columns.append(np.zeros((len(problem.theta), own.shape[1])))
-        columns[-1][np.r_[(slice(0), *(problem.spans[name] for name in solution.problem.varying))]] = own
+        values = part(solution)
+        values = values if values.ndim > 1 else values[:, None]
+        columns.append(np.zeros((len(problem.theta), values.shape[1])))
+        columns[-1][np.r_[(slice(0), *(problem.spans[name] for name in solution.problem.varying))]] = values
     return np.hstack(columns)
 
 
@@ -102,12 +102,12 @@ def _effects(problem: Problem, name: str, first: int) -> Effects:
 
 def _statuses(problem: Problem, name: str, effects: Effects, variances: np.ndarray) -> list[str]:
     coding = effects.coding
-    own = problem.coordinates[name]
-    aliased = np.isin(np.arange(coding.size), own.aliased)
-    held = ~np.isnan(own.held)
-    pinned = np.isin(np.arange(coding.size), own.limits.matrix.indices) & (variances == 0)
-    pinned[on_edges(problem, name)] = True
-    status = np.select([held, aliased, pinned], ["fixed", "aliased", "bound"], "")
+    coordinates = problem.coordinates[name]
+    aliased = np.isin(np.arange(coding.size), coordinates.aliased)
+    is_fixed = ~np.isnan(coordinates.held)
+    on_bound = np.isin(np.arange(coding.size), coordinates.limits.matrix.indices) & (variances == 0)
+    on_bound[on_edges(problem, name)] = True
+    status = np.select([is_fixed, aliased, on_bound], ["fixed", "aliased", "bound"], "")
     for direction in reversed(effects.limits):
         signs = direction[coding.first_cells]
         status = np.select([signs < 0, signs > 0], ["-inf", "+inf"], status)

@@ -72,26 +72,26 @@ class _FromTable:
         return []
 
     def values(self, table: Table, unseen: str) -> np.ndarray:
-        own = self.relativities
-        if own.interpolate:
-            points, heights = zip(*sorted(own.table.items()), strict=True)
+        relativities = self.relativities
+        if relativities.interpolate:
+            points, heights = zip(*sorted(relativities.table.items()), strict=True)
             return np.log(np.interp(self.atoms[0].expression.finite_numbers(table), points, heights))
         found = [atom_labels(atom, table) for atom in self.atoms]
         of_rows = []
         of_keys = []
         sizes = []
-        for labels, keys in zip(found, zip(*keys_of_table(own), strict=True), strict=True):
+        for labels, keys in zip(found, zip(*keys_of_table(relativities), strict=True), strict=True):
             levels = {level: index for index, level in enumerate(dict.fromkeys(map(label, keys)))}
             by_number = labels.from_numbers or not all(isinstance(key, str) for key in keys)
             places = match_levels(labels.levels, list(levels), by_number)
-            if own.default:
-                warn_of_look_alikes(str(own), levels, np.array(labels.levels, object)[places < 0])
+            if relativities.default:
+                warn_of_look_alikes(str(relativities), levels, np.array(labels.levels, object)[places < 0])
             of_rows.append(places[labels.codes])
             of_keys.append([levels[label(key)] for key in keys])
             sizes.append(len(levels) + 1)
         # The last place along each axis is for the levels that the table lacks.
-        grid = np.full(sizes, own.default or (1.0 if unseen == "base" else np.nan))
-        grid[tuple(of_keys)] = list(own.table.values())
+        grid = np.full(sizes, relativities.default or (1.0 if unseen == "base" else np.nan))
+        grid[tuple(of_keys)] = list(relativities.table.values())
         values = grid[tuple(of_rows)]
         if (lacking := np.isnan(values)).any():
             cells = np.unique(np.column_stack([labels.codes[lacking] for labels in found]), axis=0)
@@ -99,7 +99,9 @@ class _FromTable:
                 ":".join(labels.levels[i] for labels, i in zip(found, cell, strict=True)) for cell in cells
             ]
             remedy = "Add the level to the table, or give it a default=."
-            table.refuse(lacking, f"The offset from {own} has no relativity for {quoted(names)}", remedy)
+            table.refuse(
+                lacking, f"The offset from {relativities} has no relativity for {quoted(names)}", remedy
+            )
         return np.log(values)
 
 

@@ -8,6 +8,8 @@ from typing import Any
 from jaxglm.design.terms import Design
 from jaxglm.encoding.roles import Roles
 from jaxglm.engine.storage.devices import Placement
+from jaxglm.families.family import Family
+from jaxglm.families.tweedie import Tweedie
 from jaxglm.results.estimates import Effects, Estimates, Statistics
 from jaxglm.results.training import Training
 from jaxglm.spec.glm import GLMSpec
@@ -35,6 +37,10 @@ class Result(EarlierFit):
     training: Training | None = None
 
     @property
+    def is_glm(self) -> bool:
+        return isinstance(self.spec, GLMSpec)
+
+    @property
     def glm(self) -> GLMSpec:
         """The spec, where the caller knows that it is a GLM's."""
         assert isinstance(self.spec, GLMSpec)
@@ -48,6 +54,23 @@ class Result(EarlierFit):
     def columns_read(self) -> list[str]:
         """All the columns that the fit read."""
         return self.spec.columns_read(self.roles.columns)
+
+    @property
+    def coefficient_count(self) -> int:
+        """How many of the estimates are the predictors' coefficients. The scalars follow them."""
+        return sum(effects.coding.size for effects in self.effects.values())
+
+    @property
+    def quasi_scale(self) -> float:
+        """What `loglik` is divided by in tests: φ for counts, whose `loglik` is at a scale of 1."""
+        is_quasi = self.is_glm and self.glm.family.dispersion == "none"
+        return self.statistics.dispersion if is_quasi else 1.0
+
+    @property
+    def fitted_family(self) -> Family:
+        """A GLM's family, with a Tweedie power fixed at its estimate."""
+        family = self.glm.family
+        return Tweedie(self.statistics.power) if isinstance(family, Tweedie) else family
 
     @property
     def test_df(self) -> float:

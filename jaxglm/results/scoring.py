@@ -25,7 +25,7 @@ from jaxglm.results.result import Result
 
 
 def _variables(result: Result, predictors: Collection[str]) -> list[Variable]:
-    designs = [own.coding.design for name, own in result.effects.items() if name in predictors]
+    designs = [effects.coding.design for name, effects in result.effects.items() if name in predictors]
     return list(dict.fromkeys(variable for design in designs for variable in design.variables))
 
 
@@ -41,7 +41,7 @@ def variables_read(result: Result, predictors: Collection[str], unseen: str) -> 
 
 @dataclass(frozen=True)
 class Scored:
-    """`table` holds the rows that could be scored, which are those of `index` that are not `absent`."""
+    """A fit's predictors in some rows. `table` has those of `index` that are not `absent`."""
 
     result: Result
     table: Table
@@ -73,12 +73,12 @@ class Scored:
         rows = Rows.of(_variables(result, predictors), table, allow_unseen=unseen == "base")
         values = {}
         undetermined = np.zeros(rows.count, bool)
-        for name, own in result.effects.items():
+        for name, effects in result.effects.items():
             if name in predictors:
-                values[name], blind = own.evaluate(rows, result.estimates)
-                undetermined |= blind
+                values[name], rests_on_alias = effects.evaluate(rows, result.estimates)
+                undetermined |= rests_on_alias
         ranges = [fitted_ranges(_variables(result, [name])).items() for name in values]
-        warn_past_ranges([(v.atom.expression, fitted) for own in ranges for v, fitted in own], table)
+        warn_past_ranges([(v.atom.expression, fitted) for pairs in ranges for v, fitted in pairs], table)
         if undetermined.any():
             warn(
                 f"The fitted data does not determine the prediction in {table.describe(undetermined)}: it "
@@ -88,16 +88,16 @@ class Scored:
         return cls(result, table, rows, values, table.frame.index, np.zeros(rows.count, bool))
 
     def stderr(self, slopes: Mapping[str, np.ndarray], scalars: Mapping[str, int]) -> np.ndarray:
-        """Of a quantity with these slopes along predictors, and along the scalars at these positions."""
+        """The error of a quantity with these slopes along predictors and the scalars at these positions."""
         estimates = self.result.estimates
 
-        def spread(covariance: Covariance) -> np.ndarray:
+        def stderr_under(covariance: Covariance) -> np.ndarray:
             return np.sqrt(row_variances(self.rows, covariance, self.result.effects, scalars, slopes))
 
-        stderr = spread(estimates.covariance)
+        stderr = stderr_under(estimates.covariance)
         known = np.all([np.isfinite(values) for values in self.predictors.values()], axis=0)
         if estimates.undetermined.size:
-            known = known & estimates.is_determined(stderr, spread)
+            known = known & estimates.is_determined(stderr, stderr_under)
         return np.where(known, stderr, np.nan)
 
     def in_all_rows(self, values: np.ndarray) -> np.ndarray:

@@ -11,11 +11,24 @@ from html import escape
 import pandas as pd
 
 _WIDTH = 110
+# Outside these sizes, a number is easier to read with an exponent.
+_LARGEST_PLAIN = 1e11
+_SMALLEST_PLAIN = 1e-5
+# Below this, four decimals would show fewer than three digits.
+_NEEDS_MORE_DECIMALS = 0.01
+# A column whose largest value is in this range holds totals, which are shown with thousands marked.
+_TOTALS = (1e3, 1e15)
+# Totals of this size need no decimals.
+NO_DECIMALS = 1e6
+# A smaller number among totals is a ratio, and keeps its digits.
+_LARGEST_RATIO = 10
+# SAS prints none smaller.
+_SMALLEST_PVALUE = 1e-4
 
 
 @dataclass(frozen=True)
 class Section:
-    """The first `left` columns hold words. So does a last one without a heading."""
+    """A titled table of text. The first `left` columns hold words, as does a last one with no heading."""
 
     title: str
     header: list[str] = field(default_factory=list)
@@ -28,12 +41,14 @@ class Section:
 
 
 def formatter(values: Iterable[float]) -> Callable[[float], str]:
-    """Four decimals, as SAS prints, unless that would hide the digits of these values."""
+    """A format with four decimals, as SAS prints, unless that would hide the digits of these values."""
     largest = max((abs(value) for value in values if math.isfinite(value)), default=1.0)
-    if largest >= 1e11 or 0 < largest < 1e-5:
+    if largest >= _LARGEST_PLAIN or 0 < largest < _SMALLEST_PLAIN:
         style = ".4e"
+    elif 0 < largest < _NEEDS_MORE_DECIMALS:
+        style = f".{3 - math.floor(math.log10(largest))}f"
     else:
-        style = f".{4 if largest >= 0.01 or largest == 0 else 3 - math.floor(math.log10(largest))}f"
+        style = ".4f"
     return lambda value: "" if math.isnan(value) else format(value + 0.0, style)
 
 
@@ -98,13 +113,14 @@ def _cells(name: str, values: pd.Series) -> list[str]:
         return [str(value) for value in values]
     if name.endswith("pvalue"):
         return ["" if math.isnan(value) else pvalue_text(value) for value in values]
-    if values.dtype.kind != "f" or (values.dropna() % 1 == 0).all() or 1e3 <= values.abs().max() < 1e15:
-        decimals = int((values.dropna() % 1 != 0).any() and values.abs().max() < 1e6)
-        # A ratio among totals keeps its digits.
-        digits = [4 if abs(value) < 10 and value % 1 else decimals for value in values]
-        return ["" if math.isnan(x) else f"{x:,.{own}f}" for x, own in zip(values, digits, strict=True)]
-    return list(map(formatter(values), values))
+    is_whole = (values.dropna() % 1 == 0).all()
+    largest = values.abs().max()
+    if not (is_whole or _TOTALS[0] <= largest < _TOTALS[1]):
+        return list(map(formatter(values), values))
+    decimals = 1 if not is_whole and largest < NO_DECIMALS else 0
+    digits = [4 if abs(value) < _LARGEST_RATIO and value % 1 else decimals for value in values]
+    return ["" if math.isnan(x) else f"{x:,.{places}f}" for x, places in zip(values, digits, strict=True)]
 
 
 def pvalue_text(value: float) -> str:
-    return "<.0001" if value < 1e-4 else f"{value:.4f}"
+    return "<.0001" if value < _SMALLEST_PVALUE else f"{value:.4f}"

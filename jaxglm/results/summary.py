@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxglm.errors import first_few
 from jaxglm.results.result import Result
-from jaxglm.results.sections import Section, as_html, as_text, formatter, pvalue_text
+from jaxglm.results.sections import NO_DECIMALS, Section, as_html, as_text, formatter, pvalue_text
 from jaxglm.results.table import parameter_table, quantile
 
 _REMARKS = {
@@ -20,6 +20,10 @@ _REMARKS = {
 }
 # What GENMOD calls the Scale, as a power of φ.
 _SCALE_POWERS = {"gamma": -1.0, "tweedie": None, "negative_binomial": None}
+# Exposures above this need only one decimal.
+_ONE_DECIMAL = 100
+# A larger test statistic is shown with an exponent, to keep its column narrow.
+_HUGE_STATISTIC = 1e8
 
 
 class Summary(str):
@@ -108,9 +112,10 @@ def _goodness(result: Result) -> Section:
         [name, _amount(df), number(value), number(value / df) if df else ""] for name, value in per_df.items()
     ]
     rows += [[name, "", number(value), ""] for name, value in others.items()]
-    width = 4 if math.isfinite(statistics.deviance) else 2
-    header = ["Criterion", "DF", "Value", "Value/DF"] if width == 4 else ["Criterion", "Value"]
-    return Section("Goodness of fit", header, [row if width == 4 else row[::2] for row in rows if row[2]])
+    rows = [row for row in rows if row[2]]
+    if math.isfinite(statistics.deviance):
+        return Section("Goodness of fit", ["Criterion", "DF", "Value", "Value/DF"], rows)
+    return Section("Goodness of fit", ["Criterion", "Value"], [row[::2] for row in rows])
 
 
 def _parameters(result: Result, level: float) -> Section:
@@ -134,7 +139,7 @@ def _parameters(result: Result, level: float) -> Section:
     custom = "t" in table
     columns["t" if custom else "Chi-sq"] = _column(
         table["t" if custom else "chi_square"],
-        lambda value: f"{value:.2f}" if abs(value) < 1e8 else f"{value:.2e}",
+        lambda value: f"{value:.2f}" if abs(value) < _HUGE_STATISTIC else f"{value:.2e}",
     )
     columns["p-value"] = _column(table["pvalue"], pvalue_text)
     if custom:
@@ -171,9 +176,10 @@ def _reading_notes(result: Result) -> list[str]:
 
 
 def _exposure_format(exposure: pd.Series) -> Callable[[float], str]:
-    decimals = (
-        0 if exposure.max() >= 1e6 or (exposure.dropna() % 1 == 0).all() else 1 if exposure.max() > 100 else 3
-    )
+    if exposure.max() >= NO_DECIMALS or (exposure.dropna() % 1 == 0).all():
+        decimals = 0
+    else:
+        decimals = 1 if exposure.max() > _ONE_DECIMAL else 3
     return lambda value: f"{value:,.{decimals}f}"
 
 
@@ -182,7 +188,7 @@ def _column(values: pd.Series, text: Callable[[float], str]) -> list[str]:
 
 
 def _scale(result: Result, level: float) -> Section:
-    """Limits are Wald limits of the logarithm, as in GENMOD."""
+    """The section on a constant dispersion, with Wald limits of its logarithm, as in GENMOD."""
     phi = result.statistics.dispersion
     if math.isnan(phi):
         return Section("Dispersion")

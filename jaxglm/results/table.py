@@ -40,8 +40,7 @@ def wald_columns(estimate: np.ndarray, stderr: np.ndarray, level: float, df: flo
 
 def parameter_table(result: Result, level: float) -> pd.DataFrame:
     estimates = result.estimates
-    coefficients = sum(effects.coding.size for effects in result.effects.values())
-    scalars = np.arange(len(estimates.names))[estimates.listed][coefficients:]
+    scalars = np.arange(len(estimates.names))[estimates.listed][result.coefficient_count :]
     parts = [_cells(result, name) for name in result.effects]
     if len(scalars):
         names = [estimates.names[position] for position in scalars]
@@ -110,7 +109,7 @@ def _cells(result: Result, predictor: str) -> pd.DataFrame:
 
 
 def _against_average(result: Result, predictor: str) -> np.ndarray:
-    """By cell, the error of a shrunk level against the average of its term's levels. NaN for any other."""
+    """The error of each shrunk cell against the average of its term's levels, and NaN for the others."""
     effects = result.effects[predictor]
     design = effects.coding.design
     errors = np.full(design.size, np.nan)

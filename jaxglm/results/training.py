@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from jaxglm.engine.objective import Objective
 from jaxglm.engine.rows import RowFunction
 from jaxglm.problem.problem import Problem
@@ -13,7 +15,7 @@ from jaxglm.spec.options import FitOptions
 
 @dataclass(frozen=True)
 class Training:
-    """`problem` stands at the estimates, and what varies in it is what a refit estimates afresh.
+    """A fit's problem at its estimates. What varies in it is what a refit estimates afresh.
 
     `function` is the log-likelihood of a row, but for constants. The errors come from the Hessian of
     `informative`, which differs from it where they are those of the expected information.
@@ -23,6 +25,11 @@ class Training:
     function: RowFunction
     informative: RowFunction
     options: FitOptions
+
+    @cached_property
+    def predictors(self) -> dict[str, np.ndarray]:
+        """Each predictor in the fitted rows. It is empty until a diagnostic has scored them."""
+        return {}
 
     @cached_property
     def objective(self) -> Objective:

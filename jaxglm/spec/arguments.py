@@ -100,7 +100,7 @@ def check_constraint(argument: str, terms: Any) -> None:
         raise FormulaError(f"{argument}= takes a dict from terms to {form}.")
     for term, value in (terms or {}).items():
         by_level = isinstance(value, Mapping) and argument in ("fixed", "bounds")
-        for level, own in value.items() if by_level else [(None, value)]:
-            if not is_right(own):
+        for level, entry in value.items() if by_level else [(None, value)]:
+            if not is_right(entry):
                 where = f"{term}[{level}]" if by_level else repr(term)
-                raise FormulaError(f"{argument}= gives {where} the value {own!r}. It takes {form}.")
+                raise FormulaError(f"{argument}= gives {where} the value {entry!r}. It takes {form}.")

@@ -13,7 +13,9 @@ from jaxglm.spec.relativities import Relativities
 from jaxglm.spec.spec import EarlierFit, Spec
 
 # The names of the two linear predictors, and of the Tweedie power.
-MEAN, DISPERSION, POWER = "eta", "log_phi", "power"
+MEAN = "eta"
+DISPERSION = "log_phi"
+POWER = "power"
 
 GivenOffset = str | Relativities | EarlierFit
 
@@ -55,6 +57,13 @@ class GLMSpec(Spec):
 
     def is_log(self, predictor: str) -> bool:
         return predictor != MEAN or str(self.link) in ("log", "logit")
+
+    def is_odds(self, predictor: str) -> bool:
+        return predictor == MEAN and str(self.link) == "logit"
+
+    @property
+    def has_moment_scale(self) -> bool:
+        return self.scale in ("pearson", "deviance")
 
     @property
     def volume(self) -> str | None:

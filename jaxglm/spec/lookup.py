@@ -20,13 +20,13 @@ def find_terms(spec: Spec, designs: Mapping[str, Design], key: Any, argument: st
 
 
 def find_factors(spec: Spec, designs: Mapping[str, Design], key: Any, argument: str) -> dict[str, Factor]:
-    """As `find_terms`, for a factor, which may stand in interactions only."""
+    """The factor in each predictor that has it, even if it stands in interactions only."""
     terms = {name: tuple(Term((factor,)) for factor in design.factors) for name, design in designs.items()}
     return {name: term.factors[0] for name, term in _find(spec, terms, key, argument, "factor").items()}
 
 
 def find_term(spec: Spec, designs: Mapping[str, Design], key: Any, argument: str) -> tuple[str, Term]:
-    """One term. Without a prefix, it is that of the predictor whose names have none, or the only one."""
+    """The one term that a key names, with its predictor: without a prefix, the mean or the only one."""
     found = find_terms(spec, designs, key, argument)
     name = next((name for name in found if not spec.prefix(name)), None)
     if name is None and len(found) > 1:
@@ -42,13 +42,13 @@ def _find(
     spec: Spec, terms: Mapping[str, tuple[Term, ...]], key: Any, argument: str, noun: str
 ) -> dict[str, Term]:
     text = str(key)
-    found = {name: term for name, own in terms.items() if (term := _match(own, text))}
-    for name, own in terms.items():
+    found = {name: term for name, candidates in terms.items() if (term := _match(candidates, text))}
+    for name, candidates in terms.items():
         prefix = spec.qualifier(name)
-        if not found and text.startswith(prefix) and (term := _match(own, text.removeprefix(prefix))):
+        if not found and text.startswith(prefix) and (term := _match(candidates, text.removeprefix(prefix))):
             found = {name: term}
     if not found:
-        known = [spec.prefix(name) + term.name for name, own in terms.items() for term in own]
+        known = [spec.prefix(name) + term.name for name, candidates in terms.items() for term in candidates]
         hint = " (a numeric column needs C())" if noun == "factor" else ""
         raise FormulaError(
             f"{argument} names {key!r}, which is not a {noun} of the model{hint}. {suggest(key, known)}"
@@ -76,7 +76,7 @@ def key_parts(key: str) -> list[str]:
 
 
 def _match(terms: tuple[Term, ...], key: str) -> Term | None:
-    """By its name; else by its variables in any order, as the formula writes them or by their columns."""
+    """The term with this name, or else the only one whose variables or columns it lists in any order."""
 
     parts = set(key_parts(key))
     loose = [
@@ -103,4 +103,4 @@ def find_cell(term: Term, level: Any, argument: str) -> int:
                 else "For a numeric column give the value alone, or make it a factor with C()."
             )
         )
-    return sum(f.position(own, argument) * term.strides[f] for f, own in zip(factors, levels, strict=True))
+    return sum(f.position(name, argument) * term.strides[f] for f, name in zip(factors, levels, strict=True))

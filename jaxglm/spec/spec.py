@@ -48,9 +48,18 @@ class Spec(ABC):
         """Whether the exponential of a coefficient is a relativity."""
         return True
 
+    def is_odds(self, predictor: str) -> bool:
+        """Whether that relativity is an odds ratio."""
+        return False
+
     def test_df(self, nobs: float) -> float:
         """The degrees of freedom of t tests and limits. If infinite, those are normal."""
         return math.inf
+
+    @property
+    def has_moment_scale(self) -> bool:
+        """Whether φ comes from Pearson's statistic or the deviance, and not from the likelihood."""
+        return False
 
     @property
     def volume(self) -> str | None:
@@ -91,8 +100,8 @@ class EarlierFit:
 
 def _in_words(value: Any) -> str:
     if isinstance(value, Mapping):
-        return first_few([f"{level} {_in_words(own)}" for level, own in value.items()], 30)
+        return first_few([f"{level} {_in_words(item)}" for level, item in value.items()], 30)
     if isinstance(value, tuple):
-        text = first_few([_in_words(own) for own in value], 30)
+        text = first_few([_in_words(item) for item in value], 30)
         return text if value and isinstance(value[0], tuple) else f"({text})"
     return f"{value:g}" if isinstance(value, float) else str(value)

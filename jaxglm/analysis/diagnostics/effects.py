@@ -12,14 +12,8 @@ from jaxglm.analysis.effect_axes import moves
 from jaxglm.analysis.effect_grid import EffectGrid
 from jaxglm.analysis.group_totals import keys_of
 from jaxglm.analysis.grouping import Groups, atoms_named, check_count, for_plot
-from jaxglm.analysis.refit import (
-    attached,
-    beside,
-    check_fit,
-    encoded_of,
-    keeping_bases,
-    with_errors_as,
-)
+from jaxglm.analysis.reattach import attached, with_errors_as
+from jaxglm.analysis.refit import beside, check_fit, encoded_of, keeping_bases
 from jaxglm.data.labels import label
 from jaxglm.data.seeds import generator
 from jaxglm.design.terms import Design, Term
@@ -27,13 +21,12 @@ from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_encoded
-from jaxglm.models.glm import GLM
 from jaxglm.results.estimates import UNSETTLED
 from jaxglm.results.table import quantile
-from jaxglm.spec.glm import MEAN
 from jaxglm.spec.options import FitOptions
 
-_CURVE_POINTS, _MOST_SUBSETS = 40, 50
+# Each subset is a refit, so more than this is surely a slip, such as a column of dates.
+_MOST_SUBSETS = 50
 
 
 def relativities(fit: Fit, term: str, level: float = 0.95, *, data: Any = None) -> pd.DataFrame:
@@ -88,7 +81,7 @@ def _effect_table(grid: EffectGrid, level: float) -> pd.DataFrame:
 
 
 def _index(grid: EffectGrid) -> pd.Index:
-    """Numbers come first. Several factors are joined into one label, unless there are just two."""
+    """The table's index. Numbers come first, and factors are joined into one label unless just two."""
     parts = [(axis.shown(axis.points), at) for axis, at in zip(grid.axes, grid.positions, strict=True)]
     numbers = [part for axis, part in zip(grid.axes, parts, strict=True) if axis.is_numeric]
     factors = [part for axis, part in zip(grid.axes, parts, strict=True) if not axis.is_numeric]
@@ -98,7 +91,7 @@ def _index(grid: EffectGrid) -> pd.Index:
     levels, places = zip(*numbers, *factors, strict=True)
     if len(levels) == 1:
         return levels[0][places[0]]
-    return pd.MultiIndex(levels, places, names=[own.name for own in levels])
+    return pd.MultiIndex(levels, places, names=[level.name for level in levels])
 
 
 def _joined(parts: list[pd.Index]) -> pd.Index:
@@ -107,13 +100,11 @@ def _joined(parts: list[pd.Index]) -> pd.Index:
 
 
 def _plot_details(grid: EffectGrid) -> dict[str, Any]:
-    model = grid.fit.model
-    is_odds = isinstance(model, GLM) and grid.predictor == MEAN and str(model.spec.link) == "logit"
     return {
         "held": grid.held,
         "ordered": getattr(grid.axes[0].variable, "ordered", False),
         "log_axes": [axis.name for axis in grid.axes if axis.is_skewed],
-        "measure": "odds ratio" if is_odds else None,
+        "measure": "odds ratio" if grid.fit.result.spec.is_odds(grid.predictor) else None,
     }
 
 
@@ -150,19 +141,21 @@ def consistency(
         name = groups.labels[code]
         try:
             subset = encoded.taken(np.flatnonzero(groups.codes == code), "another subset")
-            own = with_errors_as(fit, fit_encoded(model, subset, options))
-            if any(own.result.effects[predictor].coding.bases[f] != effects.coding.bases[f] for f in factors):
+            refit = with_errors_as(fit, fit_encoded(model, subset, options))
+            if any(
+                refit.result.effects[predictor].coding.bases[f] != effects.coding.bases[f] for f in factors
+            ):
                 raise DataError("The base level has no estimate there.")
         except (ConvergenceError, DataError) as error:
             warn(f"The subset {name!r} of {groups.name} is left out. {error}")
             continue
-        table = _effect_table(grid.for_subset(own), level)
+        table = _effect_table(grid.for_subset(refit), level)
         if table.index.nlevels > 1:
             table.index = _joined([table.index.get_level_values(n) for n in range(table.index.nlevels)])
         if not any(axis.is_numeric for axis in grid.axes):
             table.iloc[(table["exposure"] == 0).to_numpy(), 1:] = np.nan
         tables[name] = table
-        parts.append(own)
+        parts.append(refit)
     if len(parts) < 2:
         raise DataError(f"Fewer than two subsets of {groups.name} could be fitted. Use larger ones.")
     table = pd.concat(tables, names=[groups.name]).swaplevel()
@@ -205,24 +198,24 @@ def _subsets(fit: Fit, by: str | int, seed: int) -> Groups:
 
 
 def _same_in_all(parts: list[Fit], predictor: str, terms: list[Term]) -> float:
-    """Over the coefficients that every subset estimates. The subsets are taken as independent."""
-    fitted = [own.result.effects[predictor] for own in parts]
+    """The p-value that the coefficients which every subset estimates are the same in all of them."""
+    fitted = [part.result.effects[predictor] for part in parts]
     places = [
         effects.first + np.concatenate([effects.coding.columns(term) for term in terms]) for effects in fitted
     ]
     usable = np.all(
-        [own.result.estimates.having("")[at] for own, at in zip(parts, places, strict=True)], axis=0
+        [part.result.estimates.having("")[at] for part, at in zip(parts, places, strict=True)], axis=0
     )
     if not usable.any():
         return np.nan
     values = []
     precisions = []
-    for own, at in zip(parts, places, strict=True):
-        covariance = own.result.estimates.covariance
+    for part, at in zip(parts, places, strict=True):
+        covariance = part.result.estimates.covariance
         at = at[usable]
         matrix = np.diag(covariance.diagonal[at]) + covariance.factor[at] @ covariance.factor[at].T
         lengths = np.outer(*[np.sqrt(matrix.diagonal())] * 2)
-        values.append(own.result.estimates.values[at])
+        values.append(part.result.estimates.values[at])
         precisions.append(np.linalg.pinv(matrix / lengths, hermitian=True) / lengths)
     pairs = list(zip(precisions, values, strict=True))
     pooled = np.linalg.lstsq(sum(precisions), sum(p @ v for p, v in pairs))[0]

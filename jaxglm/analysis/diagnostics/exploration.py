@@ -68,14 +68,14 @@ def associations(
     found = outcome_totals(given, None, "associations", by=columns or [], most=1_000)
     groups = groups_of(found, bins)
     shares = found.totals["exposure"] / found.totals["exposure"].sum()
-    margins = [np.bincount(own.codes, shares) for own in groups]
+    margins = [np.bincount(group.codes, shares) for group in groups]
     result = np.eye(len(groups))
     for i, j in combinations(range(len(groups)), 2):
         joint = sp.csr_array((shares, (groups[i].codes, groups[j].codes))).tocoo()
         excess = (joint.data**2 / (margins[i][joint.row] * margins[j][joint.col])).sum() - 1
         most = min(np.count_nonzero(margins[i]), np.count_nonzero(margins[j])) - 1
         result[i, j] = result[j, i] = math.sqrt(max(excess, 0) / most) if most else math.nan
-    names = [own.name for own in groups]
+    names = [group.name for group in groups]
     return for_plot(pd.DataFrame(result, names, names), "associations", "Cramér's V")
 
 

@@ -12,9 +12,11 @@ from scipy import special
 
 from jaxglm import densities
 from jaxglm.analysis.diagnostics.validation import by_rank
+from jaxglm.analysis.group_totals import GroupTotals
 from jaxglm.analysis.grouping import check_count, for_plot
 from jaxglm.analysis.outcomes import outcome_totals, row_inputs
-from jaxglm.analysis.refit import attached, check_fit, training_of
+from jaxglm.analysis.reattach import attached
+from jaxglm.analysis.refit import check_fit, training_of
 from jaxglm.data.seeds import generator
 from jaxglm.engine.rows import Values, map_rows
 from jaxglm.engine.settings import fitting
@@ -23,6 +25,11 @@ from jaxglm.estimators.glm.dispersion_reml import with_leverage
 from jaxglm.estimators.glm.row_functions import GlmRows, glm_rows
 from jaxglm.models.fit import Fit
 from jaxglm.spec.glm import DISPERSION, MEAN
+
+# A row whose leverage is this near to 1 is fitted exactly, and has no standardised residual.
+_EXACT_LEVERAGE = 1e-9
+# A count this near to a whole number is one, as where a proportion is multiplied by its trials.
+_WHOLE = 1e-6
 
 
 @fitting()
@@ -45,25 +52,25 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
     fit = attached(fit, data, "residuals")
     if np.isinf(fit.loglik):
         raise DataError("Every row is fitted exactly, so all residuals are 0.")
-    (_, sample, values) = row_inputs(fit, None, "residuals")
+    _, sample, values = row_inputs(fit, None, "residuals")
     rows = glm_rows(fit.result.glm)
     count = len(sample.table)
     certain = np.isinf(values[MEAN])
-    own = map_rows(_Parts(rows), values, count, fit.result.placement)
+    by_row = map_rows(_Parts(rows), values, count, fit.result.placement)
     stored = with_leverage(training_of(fit).problem, rows).separation.store
     leverage = stored.by_row(lambda block: block.columns["leverage"])
     leverage = np.where(certain, np.nan, leverage)
-    table = {"actual": own["y"], "expected": own["exposure"] * own["mean"], "rate": own["mean"]}
+    table = {"actual": by_row["y"], "expected": by_row["exposure"] * by_row["mean"], "rate": by_row["mean"]}
     sign = np.sign(table["actual"] - table["expected"])
     with np.errstate(all="ignore"):
         raw = {
-            name: np.where(certain, 0.0, sign * np.sqrt(np.maximum(own[name], 0)))
+            name: np.where(certain, 0.0, sign * np.sqrt(np.maximum(by_row[name], 0)))
             for name in ("deviance", "pearson")
         }
-        spread = np.sqrt(own["scale"] * np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan))
-        table |= raw | {f"standardised_{name}": x / spread for name, x in raw.items()}
+        deviation = np.sqrt(by_row["scale"] * np.where(leverage < 1 - _EXACT_LEVERAGE, 1 - leverage, np.nan))
+        table |= raw | {f"standardised_{name}": x / deviation for name, x in raw.items()}
         table |= {
-            "quantile": _quantile_residuals(fit, own, generator(seed, "residuals")),
+            "quantile": _quantile_residuals(fit, by_row, generator(seed, "residuals")),
             "leverage": leverage,
         }
     return for_plot(
@@ -88,14 +95,19 @@ def crunched_residuals(fit: Fit, data: Any = None, *, bins: int = 200, unseen: s
     """
     check_fit(fit, "crunched_residuals", glm_only=True)
     check_count("bins", bins)
-    table = by_rank("group", outcome_totals(fit, data, "crunched_residuals", unseen), bins)
+    by_rate = outcome_totals(fit, data, "crunched_residuals", unseen)
+    return crunched_table(by_rate, bins, fit.result.glm.response.name)
+
+
+def crunched_table(by_rate: GroupTotals, bins: int, response: str) -> pd.DataFrame:
+    table = by_rank("group", by_rate, bins)
     table["rate"] = table["expected"] / table["exposure"]
     table["residual"] = (table["actual"] - table["expected"]) / table.pop("variance") ** 0.5
-    return for_plot(table, "crunched", f"Crunched residuals of {fit.result.glm.response.name}")
+    return for_plot(table, "crunched", f"Crunched residuals of {response}")
 
 
 def _quantile_residuals(fit: Fit, row: Values, rng: np.random.Generator) -> np.ndarray:
-    """From the nearer tail, so that an outlier stays finite."""
+    """Randomised quantile residuals, each from its nearer tail so that an outlier stays finite."""
     below, at, above = _tails(fit, row)
     share = rng.random(len(below))
     lower = np.logaddexp(below, at + np.log(share))
@@ -119,10 +131,8 @@ def _tails(fit: Fit, row: Values) -> tuple[np.ndarray, Any, np.ndarray]:
         above = np.log(-np.expm1(none))
         some = rate > 0
         arguments = rate[some], mean[some], phi[some], fit.power
-        below[some], above[some] = (
-            densities.tweedie_log_cdf(*arguments),
-            densities.tweedie_log_survival(*arguments),
-        )
+        below[some] = densities.tweedie_log_cdf(*arguments)
+        above[some] = densities.tweedie_log_survival(*arguments)
         return below, np.where(some, -np.inf, none), above
     if family == "gamma":
         shape = 1 / phi
@@ -143,7 +153,7 @@ def _tails(fit: Fit, row: Values) -> tuple[np.ndarray, Any, np.ndarray]:
     else:
         y = row["y"]
         law = stats.nbinom(1 / row["phi"], 1 / (1 + row["phi"] * row["exposure"] * mean))
-    y = np.where(np.abs(y - np.round(y)) < 1e-6, np.round(y), np.nan)
+    y = np.where(np.abs(y - np.round(y)) < _WHOLE, np.round(y), np.nan)
     return np.log(law.cdf(y - 1)), law.logpmf(y), np.log(law.sf(y))
 
 

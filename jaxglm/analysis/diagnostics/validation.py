@@ -33,11 +33,14 @@ from jaxglm.estimators.custom import traced_likelihood
 from jaxglm.estimators.exposure import warn_if_rate_holds_exposure
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM
 from jaxglm.spec.glm import MEAN
+from jaxglm.spec.likelihood import LikelihoodSpec
 
+# Enough points for a Lorenz curve to look smooth.
 _CURVE_POINTS = 200
 _RECORD = ("rows", "exposure", "actual", "expected", "ratio", "gini", "deviance", "mean_deviance", "loglik")
+# Totals that judge the fit as a whole, and are not shown by band.
+_FITNESS = ("deviance", "loglik")
 
 
 def actual_vs_expected(
@@ -84,7 +87,8 @@ def _check_ranking(fit: Fit | Predictions) -> None:
 
 def by_rank(name: str, found: GroupTotals, bins: int) -> pd.DataFrame:
     codes = quantile_codes(np.asarray(found.keys["rate"]), found.totals["exposure"], bins)
-    table = totals_by([Groups(name, codes, [str(code) for code in range(codes.max() + 1)])], found.totals)
+    bands = Groups(name, codes, [str(code) for code in range(codes.max() + 1)])
+    table = totals_by([bands], {key: x for key, x in found.totals.items() if key not in _FITNESS})
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name=name))
 
 
@@ -102,8 +106,12 @@ def lift(fit: Fit | Predictions, data: Any = None, *, bins: int = 10, unseen: st
     """
     check_count("bins", bins)
     _check_ranking(fit)
-    table = by_rank("band of the expected rate", outcome_totals(fit, data, "lift", unseen), bins)
-    return for_plot(with_rates(table), "actual_vs_expected", f"Lift: {response_of(fit)}")
+    return lift_table(outcome_totals(fit, data, "lift", unseen), bins, response_of(fit))
+
+
+def lift_table(by_rate: GroupTotals, bins: int, response: str) -> pd.DataFrame:
+    table = by_rank("band of the expected rate", by_rate, bins)
+    return for_plot(with_rates(table), "actual_vs_expected", f"Lift: {response}")
 
 
 def double_lift(
@@ -136,7 +144,8 @@ def double_lift(
         for fit in (first, second)
     )
     if one.sample.rows_read == other.sample.rows_read:
-        one, other = one.shared_with(other), other.shared_with(one)
+        one = one.shared_with(other)
+        other = other.shared_with(one)
     if len(one.actual) != len(other.actual) or not np.allclose(one.actual, other.actual, rtol=1e-9, atol=0):
         raise DataError(
             "The two are not on the same rows and outcomes. Give both the same data and response, and "
@@ -194,11 +203,14 @@ def lorenz(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -
         The share of the actual total against the share of exposure, from the lowest expected rate up.
     """
     _check_ranking(fit)
-    found = outcome_totals(fit, data, "lorenz", unseen)
-    exposure, actual = _curve(found)
+    return lorenz_table(outcome_totals(fit, data, "lorenz", unseen), response_of(fit))
+
+
+def lorenz_table(by_rate: GroupTotals, response: str) -> pd.DataFrame:
+    exposure, actual = _curve(by_rate)
     points = np.unique(np.searchsorted(exposure, np.linspace(0, 1, _CURVE_POINTS + 1)))
     table = pd.DataFrame({"exposure_share": exposure[points], "actual_share": actual[points]})
-    return for_plot(table, "lorenz", f"Lorenz curve of {response_of(fit)}: Gini {_gini(found):.3f}")
+    return for_plot(table, "lorenz", f"Lorenz curve of {response}: Gini {_gini(by_rate):.3f}")
 
 
 def holdout(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> pd.Series:
@@ -214,14 +226,19 @@ def holdout(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") 
         the totals only, and a custom likelihood has `rows` and `loglik`.
     """
     if isinstance(fit, Predictions):
-        return _record(outcome_totals(fit, data, "holdout"))
+        return holdout_record(outcome_totals(fit, data, "holdout"))
     check_fit(fit, "holdout")
+    return holdout_record(fitness_totals(fit, data, unseen))
+
+
+def fitness_totals(fit: Fit, data: Any, unseen: str = "error") -> GroupTotals:
+    """Score some rows once, for all that judges a fit on them. A GLM's totals are by expected rate."""
     _check_ranking(fit)
-    if isinstance(fit.model, GLM):
-        return _record(scored_totals(fit, data, "holdout", unseen, [], _glm_fitness))
+    if fit.result.is_glm:
+        return scored_totals(fit, data, "holdout", unseen, [], _glm_fitness)
     if data is None and fit.result.training is not None:
-        return pd.Series({"rows": fit.nobs, "loglik": fit.loglik}, name="holdout")
-    return _record(scored_totals(fit, data, "holdout", unseen, [], _custom_fitness))
+        return GroupTotals({}, {"rows": np.array([fit.nobs]), "loglik": np.array([fit.loglik])})
+    return scored_totals(fit, data, "holdout", unseen, [], _custom_fitness)
 
 
 def _glm_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> GroupTotals:
@@ -242,15 +259,16 @@ def _glm_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> Gr
 
 
 def _custom_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> GroupTotals:
+    assert isinstance(fit.result.spec, LikelihoodSpec)
     loglik = map_rows(
-        traced_likelihood(fit.model.spec, fit.result.roles), values, len(sample.table), fit.result.placement
+        traced_likelihood(fit.result.spec, fit.result.roles), values, len(sample.table), fit.result.placement
     )
     sample.table.refuse(np.isnan(loglik), "The log-likelihood is undefined", "Check those rows.")
     rows = np.broadcast_to(values["replicate"], len(loglik))
     return GroupTotals({}, {"rows": rows, "loglik": loglik * rows})
 
 
-def _record(found: GroupTotals) -> pd.Series:
+def holdout_record(found: GroupTotals) -> pd.Series:
     totals = {name: float(x.sum()) for name, x in found.totals.items()}
     if "actual" in totals:
         totals |= {"ratio": totals["actual"] / (totals["expected"] or math.nan), "gini": _gini(found)}

@@ -12,7 +12,8 @@ import pandas as pd
 from jaxglm.analysis.grouping import for_plot
 from jaxglm.analysis.inference.conventions import f_denominator, height, holding_scale
 from jaxglm.analysis.inference.hypotheses import tests_table
-from jaxglm.analysis.refit import attached, by_likelihood, check_fit, encoded_of
+from jaxglm.analysis.reattach import attached
+from jaxglm.analysis.refit import by_likelihood, check_fit, encoded_of
 from jaxglm.design.expression import quote
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
@@ -21,7 +22,7 @@ from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_encoded
-from jaxglm.models.model import variant
+from jaxglm.models.model import Model, variant
 from jaxglm.spec.arguments import is_number
 from jaxglm.spec.options import FitOptions
 
@@ -116,7 +117,7 @@ def link_profile(fit: Fit, powers: Iterable[float] = _LINK_POWERS, *, data: Any 
             "model without them, and give any exposure as exposure=."
         )
     fit = attached(fit, data, "link_profile")
-    family = Tweedie(fit.power) if fit.result.glm.family.name == "tweedie" else fit.model.family
+    family = fit.result.fitted_family
     table = _profile(
         fit, powers, lambda power: variant(fit.model, link=PowerLink(power), family=family), None
     )
@@ -139,34 +140,34 @@ def power_profile(fit: Fit, powers: Iterable[float] | None = None, *, data: Any 
         The maximised `loglik` and the `dispersion` for each power.
     """
     check_fit(fit, "power_profile", glm_only=True)
-    model = fit.model
-    if model.spec.family.dispersion != "scale":
+    spec = fit.result.glm
+    if spec.family.dispersion != "scale":
         raise FormulaError(
             "power_profile is for amounts. To check the variance of counts, compare a Poisson fit with a "
             "negative binomial one, or fit with scale='pearson'."
         )
     fit = attached(fit, data, "power_profile")
     least = encoded_of(fit).row_totals.least["y"]
-    continuous = least > 0 and model.counts is None
+    continuous = least > 0 and spec.counts is None
 
-    def with_power(power: float) -> Any:
+    def with_power(power: float) -> Model:
         if not (least >= 0 if 1 < power < 2 else continuous and power in _FAMILIES):
             raise FormulaError(
                 f"No family with the power {power:g} fits this response. Use powers between 1 and 2 for "
                 "amounts of 0 or more, and 0, 2 or 3 if all are positive."
             )
-        return variant(model, family=_FAMILIES.get(power) or Tweedie(power), link=model.spec.link, scale="ml")
+        return variant(fit.model, family=_FAMILIES.get(power) or Tweedie(power), link=spec.link, scale="ml")
 
-    table = _profile(
-        fit, _TWEEDIE_POWERS + (2.0, 3.0) * continuous if powers is None else powers, with_power, fit
-    )
+    if powers is None:
+        powers = (*_TWEEDIE_POWERS, 2.0, 3.0) if continuous else _TWEEDIE_POWERS
+    table = _profile(fit, powers, with_power, fit)
     return for_plot(
         table[["loglik", "dispersion"]], "profile", "Likelihood along the variance power", column="loglik"
     )
 
 
 def _profile(
-    fit: Fit, powers: Iterable[float], model_at: Callable[[float], Any], start: Fit | None
+    fit: Fit, powers: Iterable[float], model_at: Callable[[float], Model], start: Fit | None
 ) -> pd.DataFrame:
     powers = list(powers) if isinstance(powers, Iterable) else []
     if not powers or not all(map(is_number, powers)):
@@ -175,8 +176,8 @@ def _profile(
     rows = {}
     for power, model in {float(power): model_at(float(power)) for power in sorted(powers)}.items():
         try:
-            own = fit_encoded(model, encoded_of(fit), FitOptions(start=start))
-            rows[power] = [getattr(own, column) for column in columns]
+            refit = fit_encoded(model, encoded_of(fit), FitOptions(start=start))
+            rows[power] = [getattr(refit, column) for column in columns]
         except (ConvergenceError, DataError) as error:
             warn(f"There is no fit at the power {power:g}. {error}")
             rows[power] = [math.nan] * len(columns)

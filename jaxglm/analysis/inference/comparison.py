@@ -11,12 +11,19 @@ import pandas as pd
 from jaxglm.analysis.inference.conventions import chosen_test, f_denominator, height, holding_scale, ready_for
 from jaxglm.analysis.inference.hypotheses import tests_table, wald
 from jaxglm.analysis.inference.nesting import Nesting, check_same_rows
-from jaxglm.analysis.refit import attached, by_likelihood, check_fit, refitted
+from jaxglm.analysis.reattach import attached
+from jaxglm.analysis.refit import by_likelihood, check_fit, refitted
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, warn
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM
 from jaxglm.models.model import variant
+
+# Two maxima that differ by less than this share of the log-likelihood are equal.
+_LOGLIK_NOISE = 1e-8
+# The effective parameters of two equal shrunk models may differ by this much.
+_DF_NOISE = 1e-6
+# An entry of a restriction below this share of its column's largest is rounding error.
+_ROUNDING = 1e-12
 
 
 @fitting()
@@ -48,11 +55,11 @@ def compare(
         Nesting.of(small, large)
     large = ready_for(test, large)
     denominator = f_denominator(large)
-    (small, large) = _on_one_scale(by_likelihood(small), large)
+    small, large = _on_one_scale(by_likelihood(small), large)
     df = large.result.statistics.parameters - small.result.statistics.parameters
     _check_df(df)
     statistic = 2 * (height(large) - height(small))
-    if statistic < -1e-8 * max(abs(large.loglik), 1):
+    if statistic < -_LOGLIK_NOISE * max(abs(large.loglik), 1):
         raise ConvergenceError(
             f"The smaller fit has the higher likelihood, by {-statistic / 2:.4g}. They are not nested, or "
             "the larger is at a local maximum: fit it again with the smaller as start=."
@@ -61,7 +68,7 @@ def compare(
 
 
 def _check_df(df: float) -> None:
-    if df < 1e-6:
+    if df < _DF_NOISE:
         raise FormulaError(
             "The second fit has no more parameters than the first, so there is nothing to test. Put the "
             "smaller model first. To see what bounds or an order changed, use movement()."
@@ -69,11 +76,11 @@ def _check_df(df: float) -> None:
 
 
 def _by_wald(small: Fit, large: Fit) -> pd.DataFrame:
-    if len({fit.result.glm.family.name for fit in (small, large) if isinstance(fit.model, GLM)}) > 1:
+    if len({fit.result.glm.family.name for fit in (small, large) if fit.result.is_glm}) > 1:
         raise FormulaError("A Wald test cannot compare two families. Use test='lr'.")
     nesting = Nesting.of(small, large)
     _check_df(len(nesting.targets))
-    rows = np.where(np.abs(nesting.rows) > 1e-12 * np.abs(nesting.rows).max(axis=0), nesting.rows, 0.0)
+    rows = np.where(np.abs(nesting.rows) > _ROUNDING * np.abs(nesting.rows).max(axis=0), nesting.rows, 0.0)
     df, statistic = wald(large, rows, rows @ large.result.estimates.values - nesting.targets)
     if math.isnan(statistic):
         warn("There is no Wald test, as some estimates of the larger fit are not finite. Use test='lr'.")
@@ -81,11 +88,13 @@ def _by_wald(small: Fit, large: Fit) -> pd.DataFrame:
 
 
 def _on_one_scale(small: Fit, large: Fit) -> tuple[Fit, Fit]:
-    if not (isinstance(small.model, GLM) and isinstance(large.model, GLM)):
+    if not (small.result.is_glm and large.result.is_glm):
         return small, large
     models = [holding_scale(fit.model, large) for fit in (small, large)]
-    keeps_own = isinstance(small.model.scale, float) and large.result.glm.family.dispersion != "none"
-    if large.model.scale == "ml" and not keeps_own:
+    has_given_scale = (
+        isinstance(small.result.glm.scale, float) and large.result.glm.family.dispersion != "none"
+    )
+    if large.result.glm.scale == "ml" and not has_given_scale:
         models[0] = variant(models[0], scale="ml")
     small, large = (
         fit if model == fit.model else refitted(fit, model)
@@ -121,8 +130,8 @@ def movement(before: Fit, after: Fit) -> pd.DataFrame:
             intercept = str(term).removesuffix(str(term).split(".", 1)[-1]) + "Intercept"
             change[names == (intercept if intercept in names else "Intercept")] += shift
     is_log = one["relativity"].notna().combine_first(other["relativity"].notna())[names].astype(bool)
-    for label, own in (("before", one), ("after", other)):
-        table[label] = own["relativity"].fillna(own["estimate"])
+    for label, parameters in (("before", one), ("after", other)):
+        table[label] = parameters["relativity"].fillna(parameters["estimate"])
     table["change"] = change.where(~is_log, np.expm1(change.where(is_log)))
     table["status"] = other["status"].reindex(names).fillna("dropped")
     return table.rename_axis("parameter")

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from jaxglm.analysis.refit import by_likelihood, refitted, training_of
 from jaxglm.errors import FormulaError, check_choice, warn
-from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM
-from jaxglm.models.model import variant
+from jaxglm.models.model import Model, variant
 
 
 def chosen_test(fit: Fit, test: str | None) -> str:
@@ -21,37 +17,29 @@ def chosen_test(fit: Fit, test: str | None) -> str:
     return test
 
 
-def has_moment_scale(fit: Fit) -> bool:
-    return isinstance(fit.model, GLM) and fit.model.scale in ("pearson", "deviance")
-
-
 def ready_for(test: str, fit: Fit) -> Fit:
     """The fit that a likelihood-ratio or F test starts from."""
-    model = fit.model
-    if test == "f" and not has_moment_scale(fit):
-        if (
-            not isinstance(model, GLM)
-            or model.dispersion is not None
-            or model.spec.family.dispersion == "shape"
-        ):
+    result = fit.result
+    if test == "f" and not result.spec.has_moment_scale:
+        if not result.is_glm or result.glm.dispersion is not None or result.glm.family.dispersion == "shape":
             raise FormulaError("An F test needs a GLM with a constant scale. Use test='lr' or test='wald'.")
-        return refitted(fit, variant(model, scale="pearson"), reml=False)
+        return refitted(fit, variant(fit.model, scale="pearson"), reml=False)
     return by_likelihood(fit)
 
 
 def f_denominator(fit: Fit) -> float | None:
-    return fit.df_resid if has_moment_scale(fit) else None
+    return fit.df_resid if fit.result.spec.has_moment_scale else None
 
 
-def holding_scale(model: Any, fit: Fit) -> Any:
-    """An ML scale is estimated afresh in each model. The fit's Pearson or deviance scale is held."""
-    if not has_moment_scale(fit):
+def holding_scale(model: Model, fit: Fit) -> Model:
+    """The model with the fit's Pearson or deviance scale fixed. An ML scale is estimated afresh."""
+    if not fit.result.spec.has_moment_scale:
         return model
-    family = Tweedie(fit.power) if fit.result.glm.family.name == "tweedie" else model.family
-    return variant(model, scale=fit.dispersion, family=family)
+    if fit.result.glm.family.name == "tweedie":
+        return variant(model, scale=fit.dispersion, family=fit.result.fitted_family)
+    return variant(model, scale=fit.dispersion)
 
 
 def height(fit: Fit) -> float:
     """What the fit maximised. Counts with a scale have only a quasi-likelihood: the log-likelihood over φ."""
-    quasi = isinstance(fit.model, GLM) and fit.result.glm.family.dispersion == "none"
-    return fit.loglik / (fit.dispersion if quasi else 1.0) - training_of(fit).problem.penalty_paid
+    return fit.loglik / fit.result.quasi_scale - training_of(fit).problem.penalty_paid

@@ -41,12 +41,12 @@ def estimate(fit: Fit, function: Function, level: float = 0.95) -> pd.DataFrame:
     labels, values, slopes = _linearised(fit, function)
     estimates = fit.result.estimates
 
-    def spread(covariance: Covariance) -> np.ndarray:
+    def stderr_under(covariance: Covariance) -> np.ndarray:
         return np.sqrt(slopes**2 @ covariance.diagonal + ((slopes @ covariance.factor) ** 2).sum(axis=1))
 
     with np.errstate(all="ignore"):
-        stderr = spread(estimates.covariance)
-        known = estimates.is_determined(stderr, spread) & (stderr > 0)
+        stderr = stderr_under(estimates.covariance)
+        known = estimates.is_determined(stderr, stderr_under) & (stderr > 0)
     known &= ~slopes[:, estimates.having("aliased", "-inf", "+inf")].any(axis=1)
     return pd.DataFrame(
         wald_columns(values, np.where(known, stderr, np.nan), level, fit.result.test_df), labels
@@ -96,7 +96,7 @@ class _Parameters(Mapping[str, Any]):
         if (position := self.positions.get(name, self.others.get(name))) is not None:
             return self._at(position) if position >= 0 else 0.0
         if name == "phi" and not math.isnan(self.fit.dispersion):
-            by_likelihood = estimates.hidden and self.fit.model.scale == "ml"
+            by_likelihood = estimates.hidden and self.fit.result.glm.scale == "ml"
             return jnp.exp(self._at(len(estimates.names) - 1)) if by_likelihood else self.fit.dispersion
         raise FormulaError(f"{name!r} is not a parameter of the fit. {suggest(name, self.positions)}")
 

@@ -17,10 +17,15 @@ from jaxglm.models.fit import Fit
 from jaxglm.problem.restrictions import Restrictions, resolve_restrictions
 from jaxglm.results.estimates import UNSETTLED
 
+# A quantity whose variance is below this share of its terms' variances is fixed by the constraints.
+_NO_VARIANCE = 1e-20
+# An eigenvalue below this share of the largest is rounding error.
+_RANK_TOLERANCE = 1e-13
+
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """rows @ estimates = targets. Each row can be solved for the parameter that `pivots` gives."""
+    """The hypothesis rows @ estimates = targets. Each row can be solved for its parameter in `pivots`."""
 
     rows: sp.csr_array
     targets: np.ndarray
@@ -44,7 +49,7 @@ def free_positions(fit: Fit, predictor: str, terms: Sequence[Term]) -> np.ndarra
 
 
 def term_df(fit: Fit, predictor: str, term: Term) -> float:
-    """A shrunk term counts for less than its number of coefficients."""
+    """A term's degrees of freedom, which are fewer than its coefficients if it is shrunk."""
     positions = free_positions(fit, predictor, [term])
     effects = fit.result.effects[predictor]
     strength = effects.coding.matrix.T @ restrictions_of(fit)[predictor].strength
@@ -77,9 +82,9 @@ def no_effect(fit: Fit, predictor: str, term: Term) -> Hypothesis:
         for factor in set(other.factors) - set(term.factors):
             leads = leaders.get(factor, np.arange(factor.size)) == np.arange(factor.size)
             weights *= leads[other.positions(factor)] / leads.sum()
-        own = sum(other.positions(variable) * stride for variable, stride in term.strides.items())
+        term_cells = sum(other.positions(variable) * stride for variable, stride in term.strides.items())
         cells = design.cells[other].start + np.arange(other.size)
-        averages += sp.csr_array((weights, (own, cells)), shape=averages.shape)
+        averages += sp.csr_array((weights, (term_cells, cells)), shape=averages.shape)
     pivots = free_positions(fit, predictor, [term])
     tested = coding.first_cells[pivots - effects.first] - design.cells[term].start
     rows = _against_bases(fit, predictor, term)[tested] @ averages @ coding.matrix
@@ -109,19 +114,19 @@ def wald(fit: Fit, rows: np.ndarray | sp.csr_array, gaps: np.ndarray) -> tuple[i
     if abs(rows[:, estimates.having(*UNSETTLED)]).sum():
         return len(gaps), math.nan
     shared = rows @ estimates.covariance.factor
-    own = sp.csr_array(rows) @ sp.diags_array(np.sqrt(estimates.covariance.diagonal))
-    covariance = shared @ shared.T + (own @ own.T).toarray()
-    varies = covariance.diagonal() > 1e-20 * (rows**2 @ estimates.covariance.variances)
+    separate = sp.csr_array(rows) @ sp.diags_array(np.sqrt(estimates.covariance.diagonal))
+    covariance = shared @ shared.T + (separate @ separate.T).toarray()
+    varies = covariance.diagonal() > _NO_VARIANCE * (rows**2 @ estimates.covariance.variances)
     stderr = np.sqrt(covariance.diagonal()[varies])
     values, vectors = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(stderr, stderr))
-    real = values > 1e-13 * values.max(initial=0)
+    real = values > _RANK_TOLERANCE * values.max(initial=0)
     return int(real.sum()), float((gaps[varies] / stderr @ vectors[:, real]) ** 2 @ (1 / values[real]))
 
 
 def tests_table(
     results: Mapping[str, tuple[float, float]], denominator: float | None = None, as_f: bool = False
 ) -> pd.DataFrame:
-    """From the df and chi-square of each test. With the `denominator`'s df there are F tests too."""
+    """Tabulate tests from their df and chi-square. With the `denominator`'s df there are F tests too."""
     df, statistic = np.array(list(results.values()), float).reshape(-1, 2).T
     tested = np.where(df > 0, df, np.nan)
     columns = {

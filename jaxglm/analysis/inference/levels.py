@@ -13,9 +13,12 @@ from jaxglm.analysis.inference.hypotheses import restrictions_of
 from jaxglm.analysis.refit import check_fit
 from jaxglm.errors import FormulaError
 from jaxglm.models.fit import Fit
-from jaxglm.results.estimates import UNSETTLED
+from jaxglm.results.estimates import CANCELLED, UNSETTLED
 from jaxglm.results.table import level_names, wald_columns
 from jaxglm.spec.lookup import find_term
+
+# A difference whose variance is below this share of its two levels' is one that the constraints fix.
+_TIED = 1e-13
 
 
 @dataclass(frozen=True)
@@ -31,23 +34,23 @@ class Pairs:
     def of(
         cls, fit: Fit, predictor: str, contrasts: sp.csr_array, first: np.ndarray, second: np.ndarray
     ) -> Pairs:
-        """`contrasts` gives each cell's effect from the predictor's coefficients."""
+        """Compare pairs of cells. `contrasts` gives each cell's effect from the predictor's coefficients."""
         effects = fit.result.effects[predictor]
         estimates = fit.result.estimates
         values = contrasts @ estimates.reported[effects.span]
-        own = contrasts**2 @ estimates.covariance.diagonal[effects.span]
+        separate = contrasts**2 @ estimates.covariance.diagonal[effects.span]
         shared = contrasts @ estimates.covariance.factor[effects.span]
         lacking = abs(contrasts) @ (1.0 * estimates.having("aliased", *UNSETTLED)[effects.span])
         products = shared @ shared.T
-        variances = own + products.diagonal()
+        variances = separate + products.diagonal()
         total = variances[first] + variances[second]
         variance = total - 2 * products[first, second]
         known = lacking[first] + lacking[second] == 0
         if effects.blind is not None:
             blind = contrasts @ effects.blind[effects.coding.first_cells]
-            known &= np.abs(blind[first] - blind[second]) <= 1e-6 * np.abs(effects.blind).max()
+            known &= np.abs(blind[first] - blind[second]) <= CANCELLED * np.abs(effects.blind).max()
         with np.errstate(invalid="ignore"):
-            stderr = np.where(known, np.sqrt(np.where(variance > 1e-13 * total, variance, 0.0)), np.nan)
+            stderr = np.where(known, np.sqrt(np.where(variance > _TIED * total, variance, 0.0)), np.nan)
             return cls(first, second, values[second] - values[first], stderr)
 
 
@@ -75,11 +78,11 @@ def differences(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     labels = pd.Series(level_names(found)).groupby(leading).agg(" + ".join)
     first, second = np.triu_indices(len(labels), 1)
     contrasts = fit.result.effects[predictor].coding.matrix[cells]
-    held = {}
+    references = {}
     if found.is_one_factor:
         grid = EffectGrid.of(fit, fit.result.spec.qualifier(predictor) + found.name, None, "differences")
         contrasts = grid.contrasts
-        held = grid.held
+        references = grid.held
     pairs = Pairs.of(
         fit, predictor, contrasts, labels.index.to_numpy()[first], labels.index.to_numpy()[second]
     )
@@ -90,5 +93,5 @@ def differences(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
         columns["relativity"] = np.exp(pairs.difference)
     index = pd.MultiIndex([labels.to_numpy()] * 2, [second, first], names=["level", "against"])
     table = pd.DataFrame(columns, index)
-    table.attrs["held"] = held
+    table.attrs["held"] = references
     return table

@@ -24,13 +24,21 @@ from jaxglm.problem.edges import has_rows_held_on_edges
 from jaxglm.problem.solve import iteration_limit
 
 # A refit ends when what is left to gain is this share of the fall. That rest is then added, as foretold.
-_PRECISION, _MOST_SECANT_STEPS = 1e-8, 16
+_PRECISION = 1e-8
+# A smaller fall counts as this one there, as no test needs more of its digits.
+_SMALL_FALL = 1e-4
+# As shares of the magnitude: the rounding error of a value, and a gain that is clearly above it.
+_VALUE_NOISE = 1e-15
+_CLEAR_GAIN = 1e-9
+# After this many steps on the fit's own Hessian, Newton's method takes over.
+_MOST_SECANT_STEPS = 16
+# An equation is not solved for a coordinate whose weight is this many times below its largest.
 _STEEPEST_EQUATION = 1e3
 
 
 @dataclass(frozen=True)
 class LikelihoodRatio:
-    """`top` is the maximum of the fit's objective, with the exact Hessian that guides every refit."""
+    """Likelihood-ratio tests from a fit's maximum, `top`, whose exact Hessian guides every refit."""
 
     fit: Fit
     top: Point
@@ -68,22 +76,22 @@ class LikelihoodRatio:
         for point, step in islice(steps, _MOST_SECANT_STEPS):
             rest = step @ point.gradient / 2
             fall = self.top.value - point.value
-            if rest <= _PRECISION * max(fall, 1e-4) + 1e-15 * point.magnitude:
+            if rest <= _PRECISION * max(fall, _SMALL_FALL) + _VALUE_NOISE * point.magnitude:
                 return max(2 * (fall - rest), 0.0), surface.expanded(point.theta + step)
-        own = training_of(self.fit)
+        training = training_of(self.fit)
         restricted = maximise_fully(
-            surface, point, iteration_limit(own.problem, replace(own.options, max_iterations=None))
+            surface, point, iteration_limit(training.problem, replace(training.options, max_iterations=None))
         )
         if restricted.status is not Status.CONVERGED:
             raise ConvergenceError(f"The restricted model did not converge: {restricted.status.value}.")
-        if restricted.value > self.top.value + 1e-9 * self.top.magnitude:
+        if restricted.value > self.top.value + _CLEAR_GAIN * self.top.magnitude:
             raise ConvergenceError("A restricted model fits better, so the fit is at a local maximum only.")
         return max(2 * (self.top.value - restricted.value), 0.0), surface.expanded(restricted.theta)
 
     def _surface(self, hypothesis: Hypothesis) -> Restricted:
-        own = training_of(self.fit)
-        (positions, kept) = varying_positions(self.fit)
-        rows = sp.csr_array(hypothesis.rows[:, positions] @ own.problem.transform)
+        training = training_of(self.fit)
+        positions, kept = varying_positions(self.fit)
+        rows = sp.csr_array(hypothesis.rows[:, positions] @ training.problem.transform)
         targets = (
             hypothesis.targets - hypothesis.rows @ self.fit.result.estimates.values + rows @ self.top.theta
         )
@@ -92,9 +100,9 @@ class LikelihoodRatio:
         pivots = place[hypothesis.pivots]
         block = rows[:, pivots]
         if block.count_nonzero() == rows.count_nonzero():
-            theta = np.zeros(own.objective.size)
+            theta = np.zeros(training.objective.size)
             theta[pivots] = splu(sp.csc_array(block)).solve(targets)
-            return Restricted.holding(own.objective, pivots, theta)
+            return Restricted.holding(training.objective, pivots, theta)
         if block.count_nonzero() > len(pivots):
             untangle = sp.csr_array(inv(sp.csc_array(block)))
             rows = sp.csr_array(untangle @ rows)
@@ -105,4 +113,4 @@ class LikelihoodRatio:
             untangle = np.linalg.inv(rows[:, pivots].toarray())
             rows = sp.csr_array(untangle @ rows)
             targets = untangle @ targets
-        return Restricted.solving(own.objective, pivots, rows, targets)
+        return Restricted.solving(training.objective, pivots, rows, targets)

@@ -23,7 +23,7 @@ FAR = 1e6
 
 @dataclass
 class GroupEstimates:
-    """The arrays have an entry for each group that may merge. `leaders` are the groups' first levels."""
+    """The estimates of the groups that may merge, with the first level of each in `leaders`."""
 
     leaders: np.ndarray
     values: np.ndarray

@@ -16,14 +16,14 @@ from scipy import special
 from jaxglm.analysis.inference.hypotheses import restrictions_of, wald
 from jaxglm.analysis.inference.levels import Pairs
 from jaxglm.analysis.inference.merge_ahead import FAR, GroupEstimates
-from jaxglm.analysis.refit import attached, refitted, with_errors_as
+from jaxglm.analysis.reattach import attached, with_errors_as
+from jaxglm.analysis.refit import refitted
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.terms import Term
 from jaxglm.design.variables import Factor
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import FormulaError, warn
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM
 from jaxglm.models.model import variant
 from jaxglm.problem.restrictions import Restrictions
 from jaxglm.results.estimates import UNSETTLED
@@ -32,14 +32,23 @@ from jaxglm.spec.lookup import find_factors
 
 Target = tuple[str, Factor]
 # A factor with no more groups than this is refitted after every merge, and a larger one after this share.
-_FEW_GROUPS, _SHARE_BETWEEN_REFITS = 50, 0.3
+_FEW_GROUPS = 50
+_SHARE_BETWEEN_REFITS = 0.3
 # Above every p-value, so that a level with no finite estimate merges first.
 _NO_TEST = 2.0
+# Two p-values, or two tied levels, that differ by less than this are equal.
+_TIE = 1e-9
 
 
 @dataclass(frozen=True)
 class Merged:
-    """The last `fit`, its `groups` in the form that `groups=` takes, and a table of the `steps`."""
+    """What `merge_levels` returns.
+
+    Attributes:
+        fit: The fit after the last merge.
+        groups: Its groups of levels, in the form that `groups=` takes.
+        steps: A row for each merge, with its test and the fit's `loglik` and `aic` after it.
+    """
 
     fit: Fit
     groups: dict[str, list[list[str]]]
@@ -47,7 +56,7 @@ class Merged:
 
 
 class _Merge(NamedTuple):
-    """A level with no finite estimate has no test: its statistic is NaN."""
+    """Two groups to merge, with their test. Its statistic is NaN if one has no finite estimate."""
 
     pvalue: float
     df: int
@@ -91,10 +100,10 @@ def merge_levels(
     in_order = _targets(fit, ordered, "ordered=")
     steps = []
     for predictor, factor in targets if terms is not None else ():
-        own = restrictions_of(fit)[predictor]
+        restricted = restrictions_of(fit)[predictor]
         if (
-            not len(_candidates(own, factor, False)[0])
-            and own.leaders.get(factor, np.arange(factor.size)).any()
+            not len(_candidates(restricted, factor, False)[0])
+            and restricted.leaders.get(factor, np.arange(factor.size)).any()
         ):
             warn(f"No levels of {factor.name} can merge: they are fixed, shrunk, or have different bounds.")
     for predictor, factor in (target for target in targets if target in in_order):
@@ -111,7 +120,7 @@ def merge_levels(
         many = {key: _plain_groups(fit, key, restrictions[key[0]], key in in_order) for key in merges}
         rival = max([alpha, *(merges[key].pvalue for key in merges if len(many[key]) <= _FEW_GROUPS)])
         run = _run_of_merges(fit, target, many[target], target in in_order, rival)
-        if not run or run[0].pvalue < merges[target].pvalue - 1e-9:
+        if not run or run[0].pvalue < merges[target].pvalue - _TIE:
             run = [merges[target]]
         leaders = restrictions[predictor].leaders.setdefault(factor, np.arange(factor.size))
         name = fit.result.spec.prefix(predictor) + factor.name
@@ -123,7 +132,7 @@ def merge_levels(
             leaders[leaders == max(merge.first, merge.second)] = min(merge.first, merge.second)
             pvalue = math.nan if math.isnan(merge.statistic) else merge.pvalue
             fall = merge.statistic * _likelihood_scale(fit)
-            loglik = loglik - fall / 2
+            loglik -= fall / 2
             aic = aic + fall - 2
             steps.append([name, *labels, merge.df, merge.statistic, pvalue, loglik, aic])
         fit = with_errors_as(fit, refitted(fit, variant(fit.model, groups=_groups(fit, restrictions))))
@@ -176,9 +185,7 @@ def _likelihood_scale(fit: Fit) -> float:
     """What turns a chi-square into twice a fall in `loglik`, which for counts is at a scale of 1."""
     if fit.result.statistics.robust:
         return math.nan
-    return (
-        fit.dispersion if isinstance(fit.model, GLM) and fit.result.glm.family.dispersion == "none" else 1.0
-    )
+    return fit.result.quasi_scale
 
 
 def _pvalues(fit: Fit, df: Any, statistics: Any) -> np.ndarray:
@@ -203,8 +210,8 @@ def _targets(fit: Fit, keys: bool | str | Sequence[str], argument: str) -> list[
 
 def _groups(fit: Fit, restrictions: dict[str, Restrictions]) -> dict[str, list[list[str]]]:
     groups = {}
-    for predictor, own in restrictions.items():
-        for factor, leaders in own.leaders.items():
+    for predictor, restricted in restrictions.items():
+        for factor, leaders in restricted.leaders.items():
             shared = sum(factor in design.factors for design in fit.result.designs.values()) > 1
             members = [np.array(factor.levels)[leaders == leader].tolist() for leader in np.unique(leaders)]
             if several := [group for group in members if len(group) > 1]:
@@ -226,7 +233,7 @@ def _least_different(fit: Fit, target: Target, restrictions: Restrictions, order
             return _with_nearest(fit, target, pairs)
     if terms == [Term((factor,))]:
         with np.errstate(all="ignore"):
-            tied = (pairs.stderr == 0) & (np.abs(pairs.difference) < 1e-9)
+            tied = (pairs.stderr == 0) & (np.abs(pairs.difference) < _TIE)
             df = np.ones(len(first), int)
             statistics = np.where(tied, 0.0, (pairs.difference / pairs.stderr) ** 2)
     else:

@@ -22,13 +22,16 @@ from jaxglm.engine.storage.store import LocalStore
 from jaxglm.errors import DataError, FormulaError, first_few
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM
 from jaxglm.problem.coordinates import Coordinates
 from jaxglm.spec.glm import DISPERSION, MEAN
-from jaxglm.spec.likelihood import limits_of, starts_of
+from jaxglm.spec.likelihood import LikelihoodSpec, limits_of, starts_of
 
 # A column is inside the larger model if that explains all but this share of its sum of squares.
 _UNEXPLAINED = 1e-9
+# What rounding leaves unexplained of a column that is all zeros.
+_ROUNDING = 1e-14
+# A shrunk term repeats the intercept. This share of the diagonal lets the regression be solved.
+_RIDGE = 1e-13
 
 
 def check_same_rows(small: Fit, large: Fit) -> None:
@@ -42,7 +45,7 @@ def check_same_rows(small: Fit, large: Fit) -> None:
     if counts[0] != counts[1]:
         fault = f"one uses {counts[0]:,} and the other {counts[1]:,}"
     else:
-        both_glms = isinstance(small.model, GLM) and isinstance(large.model, GLM)
+        both_glms = small.result.is_glm and large.result.is_glm
         keys = ["replicate", "y", "weight"] if both_glms else ["replicate"]
         differing = [key for key in keys if not np.all(one.columns[key] == other.columns[key])]
         tables = one.sample.table, other.sample.table
@@ -78,14 +81,14 @@ class Nesting:
     @classmethod
     def of(cls, small: Fit, large: Fit) -> Nesting:
         _check_constraints(small, large)
-        held = _glm_scalars(small, large) if isinstance(large.model, GLM) else _own_scalars(small, large)
+        scalars = _glm_scalars(small, large) if large.result.is_glm else _custom_scalars(small, large)
         names = large.result.estimates.names
-        rows = [np.eye(1, len(names), names.index(name)) for name in held]
-        targets = [np.array([value]) for value in held.values()]
+        rows = [np.eye(1, len(names), names.index(name)) for name in scalars]
+        targets = [np.array([value]) for value in scalars.values()]
         for name, effects in large.result.effects.items():
-            own, values = _predictor_restrictions(small, large, name)
-            rows.append(np.zeros((len(own), len(names))))
-            rows[-1][:, effects.span] = own
+            restrictions, values = _predictor_restrictions(small, large, name)
+            rows.append(np.zeros((len(restrictions), len(names))))
+            rows[-1][:, effects.span] = restrictions
             targets.append(values)
         return cls(np.vstack([np.zeros((0, len(names))), *rows]), np.concatenate([np.zeros(0), *targets]))
 
@@ -94,25 +97,25 @@ def _check_constraints(small: Fit, large: Fit) -> None:
     if type(small.model) is not type(large.model):
         raise not_nested("a GLM and a custom likelihood cannot be checked against each other")
     terms = {
-        small.model.spec.prefix(n) + t.name
+        small.result.spec.prefix(n) + t.name
         for n, e in small.result.effects.items()
         for t in e.coding.design.terms
     }
     for argument in ("bounds", "monotone", "shrink"):
-        own, other = (getattr(fit.model, argument) or {} for fit in (small, large))
+        one, other = (getattr(fit.model, argument) or {} for fit in (small, large))
         for key in other:
-            if own.get(key) != other[key] and (key in own or key in terms):
+            if one.get(key) != other[key] and (key in one or key in terms):
                 raise not_nested(f"their {argument}= for {key!r} differ")
 
 
 def _glm_scalars(small: Fit, large: Fit) -> dict[str, float]:
     """The large model's scalars that the small one holds. A Poisson's k of 0 is on the edge, and left out."""
-    one = small.model
-    other = large.model
-    families = one.spec.family.name, other.spec.family.name
+    one = small.result.glm
+    other = large.result.glm
+    families = one.family.name, other.family.name
     if families[0] != families[1] and families != ("poisson", "negative_binomial"):
         raise not_nested("their families differ")
-    if one.spec.link != other.spec.link:
+    if one.link != other.link:
         raise not_nested("their links differ")
     columns = [encoded_of(fit).columns for fit in (small, large)]
     for key, what in (("exposure", "exposures"), ("count", "counts")):
@@ -122,57 +125,69 @@ def _glm_scalars(small: Fit, large: Fit) -> dict[str, float]:
         raise not_nested("only the first models the dispersion")
     if isinstance(other.scale, float) and one.scale != other.scale:
         raise not_nested(f"only the second holds the scale at {other.scale:g}")
-    if other.spec.family != Tweedie() and families[1] == "tweedie" and one.spec.family != other.spec.family:
+    if other.family != Tweedie() and families[1] == "tweedie" and one.family != other.family:
         raise not_nested("their powers differ")
-    held = {"p": small.power} if other.spec.family == Tweedie() != one.spec.family else {}
+    fixed = {"p": small.power} if other.family == Tweedie() != one.family else {}
     if isinstance(one.scale, float) and other.scale == "ml" and large.result.estimates.hidden:
-        held[large.result.estimates.names[-1]] = math.log(one.scale)
-    return held
+        fixed[large.result.estimates.names[-1]] = math.log(one.scale)
+    return fixed
 
 
-def _own_scalars(small: Fit, large: Fit) -> dict[str, float]:
-    one = small.model
-    other = large.model
+def _custom_scalars(small: Fit, large: Fit) -> dict[str, float]:
+    one = small.result.spec
+    other = large.result.spec
+    assert isinstance(one, LikelihoodSpec) and isinstance(other, LikelihoodSpec)
     functions = [training_of(fit).function.fingerprint for fit in (small, large)]  # type: ignore[attr-defined]
     if functions[0] != functions[1] and one.loglik is not other.loglik:
         raise not_nested("their functions differ")
-    if set(one.spec.params) != set(other.spec.params) or set(one.spec.formulas) != set(other.spec.formulas):
+    if set(one.params) != set(other.params) or set(one.formulas) != set(other.formulas):
         raise not_nested("they give the arguments different roles")
     if small.result.roles.named != large.result.roles.named:
         raise not_nested("they read different columns")
-    held = {}
-    for name, param in other.spec.params.items():
-        own = one.spec.params[name]
-        (low, high) = limits_of(param)
+    fixed = {}
+    for name, param in other.params.items():
+        in_small = one.params[name]
+        low, high = limits_of(param)
         value = float(small.params[name])
-        if (param.fixed and not (own.fixed and value == starts_of(param)[0])) or not low <= value <= high:
+        if (
+            param.fixed and not (in_small.fixed and value == starts_of(param)[0])
+        ) or not low <= value <= high:
             raise not_nested(f"the second does not allow the first's {name}")
-        if own.fixed and not param.fixed:
-            held[name] = value
-    return held
+        if in_small.fixed and not param.fixed:
+            fixed[name] = value
+    return fixed
 
 
 def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Both designs are stored side by side, and the small one's columns regressed on the large one's."""
+    """The restrictions on one predictor, from a regression of the small design on the large one."""
     problems = [training_of(fit).problem for fit in (small, large)]
     inner = problems[0].coordinates.get(name)
     outer = problems[1].coordinates[name]
-    pairs = [(problem, own) for problem, own in zip(problems, (inner, outer), strict=True) if own]
-    parts = [Rows.of(own.coding.design.variables, problem.encoded.sample.table) for problem, own in pairs]
+    pairs = [
+        (problem, coordinates)
+        for problem, coordinates in zip(problems, (inner, outer), strict=True)
+        if coordinates
+    ]
+    parts = [
+        Rows.of(coordinates.coding.design.variables, problem.encoded.sample.table)
+        for problem, coordinates in pairs
+    ]
     rows = Rows(parts[0].count, parts[0].codes | parts[-1].codes, parts[0].columns | parts[-1].columns)
-    layout = Layout.of([own.coding.design for _, own in pairs], lambda function: [function(rows)])
-    (x, fixed) = _stored(layout, outer)
-    (z, own_fixed) = _stored(layout, inner)
+    layout = Layout.of(
+        [coordinates.coding.design for _, coordinates in pairs], lambda function: [function(rows)]
+    )
+    x, fixed = _stored(layout, outer)
+    z, small_fixed = _stored(layout, inner)
     shift: np.ndarray | float = 0.0
-    if isinstance(large.model, GLM) and name == MEAN:
+    if large.result.is_glm and name == MEAN:
         shift = problems[0].encoded.columns["offset"] - problems[1].encoded.columns["offset"]
-    elif inner is None and isinstance(small.model.scale, float):
+    elif inner is None and isinstance(small.result.glm.scale, float):
         z = z[:, :0]
         shift = problems[0].scalar(DISPERSION)
     in_use = problems[1].separation.store.by_row(lambda block: block.columns["replicate"]) > 0
     columns = {"replicate": in_use * 1.0, "shift": shift}
     store = LocalStore.encode(layout, [(rows, columns)], [rows.count], large.result.placement)
-    both = Columns(layout, sp.hstack([x, z, sp.csr_array((own_fixed - fixed)[:, None])], format="csr"))
+    both = Columns(layout, sp.hstack([x, z, sp.csr_array((small_fixed - fixed)[:, None])], format="csr"))
     products = gram(store, both)
     size = x.shape[1]
     # The last column is to be all that the small model fixes: its offsets as well as its fixed levels.
@@ -180,31 +195,38 @@ def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarr
     products[-1] += along
     products[:, -1] += along
     products[-1, -1] += np.sum(np.square(shift) * in_use) / in_use.sum()
-    ridge = 1e-13 * products.diagonal()[:size] + 1e-300 if outer.penalty.any() else None
+    ridge = _RIDGE * products.diagonal()[:size] + 1e-300 if outer.penalty.any() else None
     factorisation = Factorisation.of(products[:size, :size], outer.predictor.diagonal, ridge)
     assert factorisation is not None
     images = np.column_stack([factorisation.solve(column) for column in products[size:, :size]])
     squares = products.diagonal()[size:]
-    outside = squares - np.einsum("ij,ij->j", images, products[:size, size:]) > _UNEXPLAINED * squares + 1e-14
+    outside = (
+        squares - np.einsum("ij,ij->j", images, products[:size, size:]) > _UNEXPLAINED * squares + _ROUNDING
+    )
     if outside.any():
         labels = np.array(inner.coding.names)[inner.kept] if inner else ["a constant"] * z.shape[1]
         lacking = np.append(labels, "its offsets and fixed levels")[outside]
         raise not_nested(f"the second cannot reproduce {first_few(lacking)}")
-    null = scipy.linalg.null_space(images[:, :-1].T, rcond=1e-9) if z.shape[1] else np.eye(size)
+    null = scipy.linalg.null_space(images[:, :-1].T, rcond=_UNEXPLAINED) if z.shape[1] else np.eye(size)
     by_coefficient = np.zeros((null.shape[1], outer.coding.size))
     if null.size:
         by_coefficient[:, outer.kept] = splu(sp.csc_array(outer.to_coefficients[outer.kept].T)).solve(null).T
     return by_coefficient, null.T @ images[:, -1]
 
 
-def _stored(layout: Layout, own: Coordinates | None) -> tuple[sp.csr_array, np.ndarray]:
+def _stored(layout: Layout, coordinates: Coordinates | None) -> tuple[sp.csr_array, np.ndarray]:
     """A predictor's columns and its fixed part, in another layout. Without one, a constant."""
-    if own is None:
+    if coordinates is None:
         return sp.eye_array(layout.size, 1, format="csr"), np.zeros(layout.size)
     basis = Basis.of(
-        own.coding, layout.cell_columns(own.coding.design), ~np.isnan(own.held), own.strength > 0
+        coordinates.coding,
+        layout.cell_columns(coordinates.coding.design),
+        ~np.isnan(coordinates.held),
+        coordinates.strength > 0,
     )
-    return basis.to_stored[:, own.kept], basis.to_stored @ basis.coordinates(np.nan_to_num(own.held))
+    return basis.to_stored[:, coordinates.kept], basis.to_stored @ basis.coordinates(
+        np.nan_to_num(coordinates.held)
+    )
 
 
 def _shift(values: Values) -> Values:

@@ -11,17 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from jaxglm.analysis.inference.conventions import has_moment_scale, height, holding_scale
+from jaxglm.analysis.inference.conventions import height, holding_scale
 from jaxglm.analysis.inference.hypotheses import Hypothesis
 from jaxglm.analysis.inference.likelihood_ratio import LikelihoodRatio
-from jaxglm.analysis.refit import (
-    attached,
-    by_likelihood,
-    keeping_bases,
-    refitted,
-    training_of,
-    varying_positions,
-)
+from jaxglm.analysis.reattach import attached
+from jaxglm.analysis.refit import by_likelihood, keeping_bases, refitted, training_of, varying_positions
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, suggest, warn
 from jaxglm.models.fit import Fit
@@ -29,7 +23,13 @@ from jaxglm.models.model import variant
 from jaxglm.results.table import quantile
 from jaxglm.spec.options import Held
 
+# A limit that is not reached within this many doublings of the Wald limit's distance is infinite.
 _MOST_DOUBLINGS = 16
+# The root finder's tolerance, and the excess below which it has found a root and not a jump.
+_TOLERANCE = 1e-8
+_AT_ROOT = 1e-5
+# The root finder needs a finite excess, also where the constraints rule a value out.
+_LARGEST_EXCESS = 10.0
 
 
 @fitting()
@@ -54,19 +54,21 @@ def profile_limits(
         warn("Profile limits rest on the likelihood, and ignore the robust errors.")
     fit = by_likelihood(fit)
     known = {name: index for index, name in enumerate(fit.params.index)}
-    hidden = {"phi": len(known)} if fit.result.estimates.hidden and not has_moment_scale(fit) else {}
+    hidden = (
+        {"phi": len(known)} if fit.result.estimates.hidden and not fit.result.spec.has_moment_scale else {}
+    )
     ratio_test = LikelihoodRatio.of(fit)
     rows = {}
     for name in known if names is None else [names] if isinstance(names, str) else names:
         if name not in known and name not in hidden:
             raise FormulaError(f"{name!r} is not a parameter of the fit. {suggest(name, [*known, *hidden])}")
         position = (hidden | known)[name]
-        own = ratio_test
-        if has_moment_scale(fit) and position >= sum(e.coding.size for e in fit.result.effects.values()):
-            own = LikelihoodRatio.of(refitted(fit, variant(fit.model, scale="ml")))
+        test = ratio_test
+        if fit.result.spec.has_moment_scale and position >= fit.result.coefficient_count:
+            test = LikelihoodRatio.of(refitted(fit, variant(fit.model, scale="ml")))
         values = [
             fit.result.estimates.reported[position],
-            *(_limit(own, position, z) for z in (-reach, reach)),
+            *(_limit(test, position, z) for z in (-reach, reach)),
         ]
         rows[name] = values if name in known else np.exp(values)
     columns = ["estimate", "lower", "upper"]
@@ -86,7 +88,7 @@ def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
 
     @cache
     def excess(steps: float) -> float:
-        """Of the signed root over its critical value. It is NaN where there is no restricted fit."""
+        """The signed root over its critical value, less 1. It is NaN where there is no restricted fit."""
         try:
             statistic, theta = ratio_test.under(
                 Hypothesis.setting(fit, np.array([position]), centre + steps * unit), near[0]
@@ -97,15 +99,15 @@ def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
         return math.sqrt(statistic) / abs(z) - 1
 
     def capped(steps: float) -> float:
-        return -1.0 if steps == 0 else excess(steps) if excess(steps) < 10 else 10.0
+        return float(np.fmin(excess(steps), _LARGEST_EXCESS)) if steps else -1.0
 
     outer = next((2.0**n for n in range(_MOST_DOUBLINGS) if capped(2.0**n) >= 0), None)
     if outer is None:
         return z * math.inf
-    steps = brentq(capped, outer / 2 if outer > 1 else 0, outer, xtol=1e-8)
-    if abs(capped(steps)) < 1e-5:
+    steps = brentq(capped, outer / 2 if outer > 1 else 0, outer, xtol=_TOLERANCE)
+    if abs(capped(steps)) < _AT_ROOT:
         return centre + steps * unit
-    if math.isinf(excess(steps + 1e-7)):
+    if math.isinf(excess(steps + 10 * _TOLERANCE)):
         bound = centre + steps * unit
         return round(bound, 7 - math.ceil(math.log10(abs(unit)))) + 0.0
     warn(
@@ -115,7 +117,7 @@ def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
 
 
 def _finite_side(fit: Fit, position: int, z: float) -> float:
-    """Of an infinite estimate. The rows that were set aside come back, so each value needs a whole refit."""
+    """The finite limit of an infinite estimate. Rows set aside come back, so each value is a refit."""
     model = holding_scale(keeping_bases(fit), fit)
     spans = {n: e.span for n, e in fit.result.effects.items()}
     name = next((name for name, span in spans.items() if span.start <= position < span.stop), None)
@@ -125,14 +127,14 @@ def _finite_side(fit: Fit, position: int, z: float) -> float:
         if name is None:
             raise ConvergenceError("Give the parameter a bound.")
         cells = fit.result.effects[name].coding.column == position - spans[name].start
-        own = refitted(fit, model, held=(Held(name, cells, value),))
-        return math.sqrt(max(2 * (height(fit) - height(own)), 0.0)) - abs(z)
+        restricted = refitted(fit, model, held=(Held(name, cells, value),))
+        return math.sqrt(max(2 * (height(fit) - height(restricted)), 0.0)) - abs(z)
 
     try:
         way = math.copysign(1, -z * excess(0.0))
         for value in (way * 2.0**n for n in range(_MOST_DOUBLINGS // 2)):
             if excess(value) * excess(0.0) <= 0:
-                return brentq(excess, value / 2 if abs(value) > 1 else 0.0, value, xtol=1e-8)
+                return brentq(excess, value / 2 if abs(value) > 1 else 0.0, value, xtol=_TOLERANCE)
         reason = "The likelihood stays level."
     except ConvergenceError as error:
         reason = str(error)
@@ -144,9 +146,9 @@ def _unit(ratio_test: LikelihoodRatio, position: int) -> float:
     """The standard error or, for a parameter on a bound, a length like it."""
     if (stderr := ratio_test.fit.result.estimates.stderr[position]) > 0:
         return float(stderr)
-    own = training_of(ratio_test.fit)
-    (positions, _) = varying_positions(ratio_test.fit)
-    units = own.objective.units(ratio_test.top)
+    training = training_of(ratio_test.fit)
+    positions, _ = varying_positions(ratio_test.fit)
+    units = training.objective.units(ratio_test.top)
     with np.errstate(divide="ignore"):
         lengths = np.minimum(np.abs(ratio_test.top.information.diagonal()) ** -0.5, units)
-    return float((abs(own.problem.transform) @ lengths)[positions == position][0])
+    return float((abs(training.problem.transform) @ lengths)[positions == position][0])

@@ -23,16 +23,19 @@ from jaxglm.analysis.inference.hypotheses import (
     wald,
 )
 from jaxglm.analysis.inference.likelihood_ratio import LikelihoodRatio
-from jaxglm.analysis.refit import attached, check_fit, refitted, training_of, with_errors_as
+from jaxglm.analysis.reattach import attached, with_errors_as
+from jaxglm.analysis.refit import check_fit, refitted, training_of
 from jaxglm.design.terms import Term
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, warn
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM
 from jaxglm.results.estimates import UNSETTLED
 from jaxglm.spec.glm import DISPERSION, POWER
 from jaxglm.spec.options import Held
+
+# A null vector that others give to within this share adds nothing.
+_RANK_TOLERANCE = 1e-9
 
 
 @fitting()
@@ -59,10 +62,10 @@ def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
         names = [_name(fit, predictor, term) for term in terms]
         if ratio_test is None:
             for index, term in enumerate(terms):
-                later = _held(fit, predictor, terms[index + 1 :])
-                own = with_errors_as(fit, refitted(fit, held=later)) if later else fit
-                tested = Hypothesis.setting(own, free_positions(own, predictor, [term]))
-                results[names[index]] = _wald(own, predictor, term, tested)
+                later = _at_zero(fit, predictor, terms[index + 1 :])
+                so_far = with_errors_as(fit, refitted(fit, held=later)) if later else fit
+                tested = Hypothesis.setting(so_far, free_positions(so_far, predictor, [term]))
+                results[names[index]] = _wald(so_far, predictor, term, tested)
             continue
         steps = [_without_last(ratio_test, predictor, terms[index:]) for index in range(len(terms) + 1)]
         for name, term, before, after in zip(names, terms, steps, steps[1:], strict=False):
@@ -95,8 +98,11 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
     ratio_test = None
     results: dict[str, tuple[float, float]] = {}
     if test != "wald":
-        ratio_test = LikelihoodRatio.of(fit := ready_for(test, attached(fit, data, "type3")))
-    elif fit.result.training is None and any(_is_aliased_in_part(fit, *own[:2]) for own in all_terms(fit)):
+        fit = ready_for(test, attached(fit, data, "type3"))
+        ratio_test = LikelihoodRatio.of(fit)
+    elif fit.result.training is None and any(
+        _is_aliased_in_part(fit, predictor, term) for predictor, term, _ in all_terms(fit)
+    ):
         fit = attached(fit, data, "The Wald test of an aliased term")
     for predictor, term, name in all_terms(fit):
         hypothesis = no_effect(fit, predictor, term)
@@ -108,7 +114,7 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
             results[name] = len(hypothesis.pivots), math.nan
         elif ratio_test is None:
             if _is_aliased_in_part(fit, predictor, term):
-                hypothesis = _own_part(fit, predictor, term)
+                hypothesis = _estimable_part(fit, predictor, term)
             results[name] = _wald(fit, predictor, term, hypothesis)
         else:
             results[name] = _likelihood_ratio(ratio_test, predictor, term, hypothesis)
@@ -124,8 +130,8 @@ def _is_aliased_in_part(fit: Fit, predictor: str, term: Term) -> bool:
 
 
 def _has_one_deviance(fit: Fit) -> bool:
-    """Deviances cannot be compared where the variance changes its form from one model to the next."""
-    if not isinstance(fit.model, GLM) or fit.model.dispersion is not None:
+    """Whether the steps' deviances compare, which needs a variance that keeps its form."""
+    if not fit.result.is_glm or fit.result.glm.dispersion is not None:
         return False
     varying = training_of(fit).problem.varying
     return POWER not in varying and not (
@@ -152,15 +158,17 @@ def _wald(fit: Fit, predictor: str, term: Term, hypothesis: Hypothesis) -> tuple
     return min(rank, term_df(fit, predictor, term)), statistic
 
 
-def _own_part(fit: Fit, predictor: str, term: Term) -> Hypothesis:
+def _estimable_part(fit: Fit, predictor: str, term: Term) -> Hypothesis:
     """The combinations of a term's coefficients that no other columns could stand in for."""
-    own = training_of(fit).problem.coordinates[predictor]
+    coordinates = training_of(fit).problem.coordinates[predictor]
     columns = fit.result.effects[predictor].coding.columns(term)
-    columns = columns[np.isnan(own.held[columns])]
-    null = np.column_stack([own.null_direction(unit) for unit in np.eye(len(own.aliased))])[columns]
+    columns = columns[np.isnan(coordinates.held[columns])]
+    null = np.column_stack([coordinates.null_direction(unit) for unit in np.eye(len(coordinates.aliased))])[
+        columns
+    ]
     null /= np.abs(null).max(axis=0).clip(1e-300)
     whole = Hypothesis.setting(fit, fit.result.effects[predictor].first + columns)
-    rows = sp.csr_array(scipy.linalg.null_space(null.T, rcond=1e-9).T @ whole.rows)
+    rows = sp.csr_array(scipy.linalg.null_space(null.T, rcond=_RANK_TOLERANCE).T @ whole.rows)
     return Hypothesis(rows, np.zeros(rows.shape[0]), whole.pivots[:0])
 
 
@@ -175,7 +183,7 @@ def _moves(fit: Fit, predictor: str, terms: Sequence[Term], direction: np.ndarra
     return direction is not None and bool(direction[cells].any())
 
 
-def _needs_own_fit(fit: Fit, predictor: str, terms: Sequence[Term]) -> bool:
+def _needs_refit(fit: Fit, predictor: str, terms: Sequence[Term]) -> bool:
     """Whether, without the terms, something that the fit has at infinity or leaves open may come back."""
     at_edge = fit.result.estimates.undetermined.size or fit.dispersion == 0
     return bool(at_edge) or any(
@@ -203,7 +211,7 @@ def _likelihood_ratio(
             return df, _allowed(ratio_test.under(hypothesis)[0])
         if _moves(fit, predictor, [term], fit.result.effects[predictor].blind):
             # Columns that repeated this term's take its place, and only the rest of it is tested.
-            smaller = _own_fit(fit, predictor, [term])
+            smaller = _refit_without(fit, predictor, [term])
             return _coefficients(fit) - _coefficients(smaller), _fall_to(fit, smaller)
         return df, _without(ratio_test, predictor, [term])[0]
     except ConvergenceError as error:
@@ -221,11 +229,11 @@ def _allowed(statistic: float) -> float:
     return statistic
 
 
-def _own_fit(fit: Fit, predictor: str, terms: Sequence[Term]) -> Fit:
-    return refitted(fit, holding_scale(fit.model, fit), held=_held(fit, predictor, terms))
+def _refit_without(fit: Fit, predictor: str, terms: Sequence[Term]) -> Fit:
+    return refitted(fit, holding_scale(fit.model, fit), held=_at_zero(fit, predictor, terms))
 
 
-def _held(fit: Fit, predictor: str, terms: Sequence[Term]) -> tuple[Held, ...]:
+def _at_zero(fit: Fit, predictor: str, terms: Sequence[Term]) -> tuple[Held, ...]:
     return tuple(Held(predictor, fit.result.designs[predictor].cells[term]) for term in terms)
 
 
@@ -237,7 +245,7 @@ def _without(
     ratio_test: LikelihoodRatio, predictor: str, terms: Sequence[Term]
 ) -> tuple[float, Fit | np.ndarray]:
     fit = ratio_test.fit
-    if not terms or not _needs_own_fit(fit, predictor, terms):
+    if not terms or not _needs_refit(fit, predictor, terms):
         try:
             statistic, theta = ratio_test.under(
                 Hypothesis.setting(fit, free_positions(fit, predictor, terms))
@@ -246,7 +254,7 @@ def _without(
             pass  # A fit of its own has more ways to find a start.
         else:
             return _allowed(statistic), theta
-    smaller = _own_fit(fit, predictor, terms)
+    smaller = _refit_without(fit, predictor, terms)
     return _fall_to(fit, smaller), smaller
 
 
@@ -264,7 +272,7 @@ def _without_last(ratio_test: LikelihoodRatio, predictor: str, terms: Sequence[T
         return _Step(math.nan)
     if isinstance(smaller, Fit):
         return _Step(statistic, smaller.deviance)
-    if not isinstance(ratio_test.fit.model, GLM):
+    if not ratio_test.fit.result.is_glm:
         return _Step(statistic)
     totals = training_of(ratio_test.fit).objective.totals(
         glm_rows(ratio_test.fit.result.glm).deviance, smaller

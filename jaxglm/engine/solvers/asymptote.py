@@ -17,16 +17,25 @@ from jaxglm.engine.solvers.newton import Status, maximise
 
 # A coordinate is running away once it is this many of its first units from its start.
 _RUNAWAY = 100.0
-_MOST_CANDIDATES, _MOST_DOUBLINGS, _REFIT_ITERATIONS = 2, 60, 50
+# Limits on the cost of the search: the coordinates tried, the doublings of each, and the steps of a refit.
+_MOST_CANDIDATES = 2
+_MOST_DOUBLINGS = 60
+_REFIT_ITERATIONS = 50
 # As shares of the magnitude: a gain that no longer matters, and the most that rounding may keep from us.
-_NEGLIGIBLE_GAIN, _GAIN_LOST_IN_ROUNDING = 1e-10, 1e-6
-# The last few ratios of gains must be below the first of these, and within the second of each other.
-_STEADY_RATIOS, _LARGEST_RATIO, _RATIO_SPREAD = 3, 0.8, 0.03
+_NEGLIGIBLE_GAIN = 1e-10
+_GAIN_LOST_IN_ROUNDING = 1e-6
+# The gains fall steadily if this many ratios of them are all below the largest, and within the range.
+_STEADY_RATIOS = 3
+_LARGEST_RATIO = 0.8
+_RATIO_RANGE = 0.03
+# A coordinate diverges if its last move is at least these shares of the one before, and of its whole way.
+_UNDIMINISHED = 0.9
+_SHARE_OF_WAY = 1e-3
 
 
 @dataclass(frozen=True)
 class Asymptote:
-    """`theta` is as good as at the limit. `coordinate` leads there, and `drift` moves all that do."""
+    """A θ that is as good as at the limit. `coordinate` leads there, and `drift` moves all that do."""
 
     coordinate: int
     theta: np.ndarray
@@ -77,7 +86,8 @@ def _by_doubling(
         return None
     last = thetas[-1] - thetas[-2]
     before = thetas[-2] - thetas[-3]
-    diverges = (np.abs(last) > 0.9 * np.abs(before)) & (np.abs(last) > 1e-3 * np.abs(thetas[-1] - start))
+    diverges = np.abs(last) > _UNDIMINISHED * np.abs(before)
+    diverges &= np.abs(last) > _SHARE_OF_WAY * np.abs(thetas[-1] - start)
     diverges &= np.sign(last) == np.sign(before)
     return Asymptote(coordinate, thetas[-1], np.where(diverges, last, 0.0))
 
@@ -87,7 +97,7 @@ def _is_steady(values: list[float]) -> bool:
     if len(gains) <= _STEADY_RATIOS or (gains <= 0).any():
         return False
     ratios = gains[1:] / gains[:-1]
-    return bool(ratios.max() < _LARGEST_RATIO and np.ptp(ratios) < _RATIO_SPREAD)
+    return bool(ratios.max() < _LARGEST_RATIO and np.ptp(ratios) < _RATIO_RANGE)
 
 
 def _refitted(

@@ -22,10 +22,26 @@ from jaxglm.engine.storage.devices import in_threads
 
 # Wider than this, a dense factorisation for each fit costs more than the full optimiser does.
 MOST_COORDINATES = 600
-_MOST_LANES, _MOST_GROUPS, _USUAL_ROWS, _FEWEST_ROWS = 32, 64, 1 << 17, 1 << 12
+# Bounds on a stack's shape, so that few are compiled and no stack waits long for its slowest fit.
+_MOST_LANES = 32
+_MOST_GROUPS = 64
+_USUAL_ROWS = 1 << 17
+_FEWEST_ROWS = 1 << 12
 # The last step is taken too, and leaves an error of about its square.
-_TOLERANCE, _RADIUS, _SMALLEST_PIVOT = 1e-6, 2.0, 1e-9
-_MOST_PASSES, _MOST_SETBACKS = 40, 7
+_TOLERANCE = 1e-6
+# The longest step, in `Objective.units`.
+_RADIUS = 2.0
+# A fit is given up if it is this near to singular, or takes more passes or setbacks than an ordinary one.
+_SMALLEST_PIVOT = 1e-9
+_MOST_PASSES = 40
+_MOST_SETBACKS = 7
+# A fall in value below this share of the magnitude is rounding error.
+_VALUE_NOISE = 1e-12
+# Multiples of the diagonal that are added to an indefinite Hessian, from the first to the last tried.
+_FIRST_SHIFT = 1e-3
+_LAST_SHIFT = 1e6
+# A step within this share of the last one's length is not shrinking, as in a drift to infinity.
+_SAME_LENGTH = 0.1
 
 
 class Task(NamedTuple):
@@ -33,28 +49,28 @@ class Task(NamedTuple):
 
     positions: np.ndarray
     replicate: np.ndarray
-    held: np.ndarray
+    is_fixed: np.ndarray
 
 
 @dataclass
 class NewtonState:
-    """One fit. `empty` marks the coordinates that none of its rows has; they stay at 0."""
+    """The progress of one fit. `empty` marks the coordinates that none of its rows has, which stay 0."""
 
     objective: Objective
     units: np.ndarray
     trial: np.ndarray
     active: bool = True
     converged: bool = False
-    held: np.ndarray = field(init=False)
+    is_fixed: np.ndarray = field(init=False)
     empty: np.ndarray = field(init=False)
     theta: np.ndarray = field(init=False)
     value: float = -np.inf
     length: float = np.inf
     setbacks: int = 0
 
-    def tell(self, totals: np.ndarray, gradient: np.ndarray, half: np.ndarray) -> None:
+    def advance_from(self, totals: np.ndarray, gradient: np.ndarray, half: np.ndarray) -> None:
         """Take the sums at `trial`, and set the next one."""
-        (value, magnitude) = totals
+        value, magnitude = totals
         information = half + half.T
         penalty = self.objective.penalty
         if penalty is not None:
@@ -67,18 +83,19 @@ class NewtonState:
             self.active = not self.empty[self.objective.constraints.matrix.indices].any()
         if not (
             np.isfinite(value + gradient.sum() + information.trace())
-            and value >= self.value - 1e-12 * magnitude
+            and value >= self.value - _VALUE_NOISE * magnitude
         ):
-            self.trial, self.setbacks = self.theta + (self.trial - self.theta) / 4, self.setbacks + 1
+            self.trial = self.theta + (self.trial - self.theta) / 4
+            self.setbacks += 1
             self.active &= self.value > -np.inf
         elif self.active:
             self.theta = self.trial
             self.value = value
-            still = np.flatnonzero(self.empty | self.held)
+            still = np.flatnonzero(self.empty | self.is_fixed)
             information[still] = 0
             information[:, still] = 0
             information[still, still] = 1
-            gradient = np.where(self.held, 0.0, gradient)
+            gradient = np.where(self.is_fixed, 0.0, gradient)
             self._step(gradient, information)
         self.active &= self.setbacks <= _MOST_SETBACKS
 
@@ -87,8 +104,8 @@ class NewtonState:
         diagonal = np.abs(information.diagonal())
         shift = 0.0
         lower, step, failed = lapack.dposv(information, gradient, lower=True)
-        while failed and shift < 1e6:
-            shift = max(8 * shift, 1e-3)
+        while failed and shift < _LAST_SHIFT:
+            shift = max(8 * shift, _FIRST_SHIFT)
             lower, step, failed = lapack.dposv(information + np.diag(shift * diagonal), gradient, lower=True)
         if len(constraints) and not failed and not constraints.hold(self.theta + step):
             metric = Factorisation.of(information, np.zeros(0, int), shift * diagonal)
@@ -97,7 +114,8 @@ class NewtonState:
             self.active = False
             return
         length = float(np.abs(step / self.units).max())
-        self.setbacks += bool(shift) or 0.9 * self.length < length < 1.1 * self.length
+        if shift or abs(length - self.length) < _SAME_LENGTH * self.length:
+            self.setbacks += 1
         self.converged = length <= _TOLERANCE and not shift
         self.length = length
         self.active = not self.converged
@@ -118,7 +136,10 @@ def maximise_together(
     sizes: Sequence[int] | None,
     limit: int | None,
 ) -> list[NewtonState]:
-    """`sizes` bound the fits' numbers of rows where each has its own. Without them, all draw on every row."""
+    """Maximise `count` fits from one start, many in each device call.
+
+    `sizes` bound the fits' numbers of rows where each has its own. Without them, all draw on every row.
+    """
     batched = BatchedObjective.of(objective)
     placement = objective.store.placement
     units = objective.units(objective.evaluate(start))
@@ -134,7 +155,7 @@ def maximise_together(
     advance = progress.start_pass(len(slices))
 
     def run(loads: list[range]) -> None:
-        _Slice(batched, shape, shared, loads, task_of, states).iterate()
+        _LoadedStacks(batched, shape, shared, loads, task_of, states).iterate()
         advance()
 
     # The arrays carry their own sharding, so the threads need no default device.
@@ -156,15 +177,23 @@ class _Shape:
         each = -(-count // devices)
         matrices = 24 * objective.size**2
         if sizes is None:
-            length = _at_least(max(objective.store.count, _FEWEST_ROWS))
+            length = _power_of_two_above(max(objective.store.count, _FEWEST_ROWS))
             return cls(
                 1,
-                min(_at_least(max(each, 8)), _MOST_LANES, _at_most(room / (16 * length + matrices))),
+                min(
+                    _power_of_two_above(max(each, 8)),
+                    _MOST_LANES,
+                    _power_of_two_below(room / (16 * length + matrices)),
+                ),
                 length,
             )
-        rows = min(_USUAL_ROWS, _at_most(room / 2 / (16 * (objective.store.layout.width + 8))), sum(sizes))
-        groups = min(_at_least(max(each, 8)), _MOST_GROUPS, _at_most(room / 2 / matrices))
-        return cls(groups, 1, _at_least(max(rows, max(sizes), _FEWEST_ROWS)))
+        rows = min(
+            _USUAL_ROWS, _power_of_two_below(room / 2 / (16 * (objective.store.layout.width + 8))), sum(sizes)
+        )
+        groups = min(
+            _power_of_two_above(max(each, 8)), _MOST_GROUPS, _power_of_two_below(room / 2 / matrices)
+        )
+        return cls(groups, 1, _power_of_two_above(max(rows, max(sizes), _FEWEST_ROWS)))
 
     def loads(self, count: int, sizes: Sequence[int] | None) -> Iterator[range]:
         first = 0
@@ -178,15 +207,15 @@ class _Shape:
         yield range(first, count)
 
 
-def _at_least(number: float) -> int:
+def _power_of_two_above(number: float) -> int:
     return 1 << (int(number) - 1).bit_length()
 
 
-def _at_most(number: float) -> int:
+def _power_of_two_below(number: float) -> int:
     return 1 << max(int(number), 1).bit_length() - 1
 
 
-class _Slice:
+class _LoadedStacks:
     """One stack of rows for each device, loaded."""
 
     def __init__(
@@ -210,7 +239,7 @@ class _Slice:
                 if (found := task_of(index)) is None:
                     states[index].active = False
                     continue
-                states[index].held = found.held
+                states[index].is_fixed = found.is_fixed
                 if shared is not None:
                     weights[device, place, found.positions] = found.replicate
                     self.counts[device] = batched.objective.store.count
@@ -233,8 +262,9 @@ class _Slice:
                 return
             counts = np.zeros_like(self.counts)
             for place, state in active.items():
-                self.theta[place], counts[place[:2]] = state.trial, self.counts[place[:2]]
+                self.theta[place] = state.trial
+                counts[place[:2]] = self.counts[place[:2]]
             sums = self.batched.sums(self.rows, self.weights, self.starts, counts, self.theta.copy())
             with np.errstate(all="ignore"):
                 for place, state in active.items():
-                    state.tell(*(x[place] for x in sums))
+                    state.advance_from(*(x[place] for x in sums))

@@ -20,8 +20,23 @@ from jaxglm.engine.solvers.newton import Optimum, Status, maximise, off_saddle
 
 # Near a curved ridge the smallest pivot shrinks with the gradient. One below this is measured again.
 _SUSPECT_PIVOT = 1e-5
-_MOST_ROUNDS, _MOST_RIDGES = 30, 4
-_FEWEST_RUNGS, _MOST_RUNGS = 5, 24
+# The pivot is steady if it then changes by less than this share.
+_STEADY_PIVOT = 0.1
+# Limits on the cost: restarts of Newton's method, and ridges that are followed in search of a saddle.
+_MOST_ROUNDS = 30
+_MOST_RIDGES = 4
+# A step is a drift to infinity only if the value still rises after the fewest doublings of it.
+_FEWEST_DOUBLINGS = 5
+_MOST_DOUBLINGS = 24
+# A part of a step, or of a curvature, below this share of the whole is incidental.
+_MINOR = 1e-3
+# A move below this many units, or a change in value below this share of the magnitude, is negligible.
+_NEGLIGIBLE = 1e-6
+# As shares of the magnitude: the rounding error of a value, and a gain that is clearly above it.
+_VALUE_NOISE = 1e-14
+_CLEAR_GAIN = 1e-9
+# Far out, a likelihood's own rounding error may lose this share of what the drift has gained.
+_LOST_FAR_OUT = 0.01
 
 
 @dataclass(frozen=True)
@@ -47,11 +62,14 @@ class SolverResult:
 def maximise_fully(
     objective: Surface,
     point: Point,
-    most: int,
+    max_iterations: int,
     separates: Callable[[np.ndarray], bool] | None = None,
     may_drift: bool = True,
 ) -> SolverResult:
-    """`separates` is asked about drifts, and ends the search if it says yes. Others need `may_drift`."""
+    """Maximise from a point, past saddles and ridges and as far as a maximum at infinity.
+
+    `separates` is asked about each drift, and ends the search if it says yes. Other drifts need `may_drift`.
+    """
     state = _Maximisation(
         objective,
         objective,
@@ -63,9 +81,11 @@ def maximise_fully(
     )
     iterations = 0
     for _ in range(_MOST_ROUNDS):
-        optimum = maximise(state.surface, point, most - iterations, state.is_drift, state.levels_off)
+        optimum = maximise(
+            state.surface, point, max_iterations - iterations, state.is_drift, state.levels_off
+        )
         iterations += optimum.iterations
-        if (following := state.carry_on(optimum)) is None:
+        if (following := state.next_start(optimum)) is None:
             return state.result(optimum, iterations)
         point = following
     return state.result(replace(maximise(state.surface, point, 0), status=Status.STALLED), iterations)
@@ -73,6 +93,8 @@ def maximise_fully(
 
 @dataclass
 class _Maximisation:
+    """The state between rounds of Newton's method. `surface` is the objective with some of θ `fixed`."""
+
     objective: Surface
     surface: Any
     start: np.ndarray
@@ -80,8 +102,8 @@ class _Maximisation:
     flat: np.ndarray
     separates: Callable[[np.ndarray], bool] | None
     may_drift: bool
-    held: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
-    cornered: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    fixed: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    on_bounds: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     far: Point | None = None
     asymptote: Asymptote | None = None
 
@@ -93,8 +115,8 @@ class _Maximisation:
 
     def is_drift(self, point: Point, step: np.ndarray) -> bool:
         sizes = np.abs(step / self.surface.units(point))
-        main = np.where(sizes > 1e-3 * sizes.max(), step, 0.0)
-        if not self.surface.constraints.hold(point.theta + 2**_MOST_RUNGS * main):
+        main = np.where(sizes > _MINOR * sizes.max(), step, 0.0)
+        if not self.surface.constraints.hold(point.theta + 2**_MOST_DOUBLINGS * main):
             return False
         if self.separates is not None and self.separates(self.whole(step)):
             self.far = None
@@ -108,7 +130,8 @@ class _Maximisation:
         )
         return self.asymptote is not None
 
-    def carry_on(self, optimum: Optimum) -> Point | None:
+    def next_start(self, optimum: Optimum) -> Point | None:
+        """The point from which Newton's method should go on, or None if the search is over."""
         point = optimum.point
         status = optimum.status
         if status in (Status.STALLED, Status.FLAT, Status.EXHAUSTED):
@@ -116,16 +139,17 @@ class _Maximisation:
         if (limit := self.asymptote) is not None:
             self.asymptote = None
             self.drift += self.whole(limit.drift)
-            return self._hold(np.array([limit.coordinate]), replace(point, theta=limit.theta))
+            return self._fix(np.array([limit.coordinate]), replace(point, theta=limit.theta))
         if status is Status.CONVERGED:
             return _if_unsteady(self.surface, optimum) or self._off_bounds(point)
         if status is Status.DRIFTING and self.far is not None:
             far = self.surface.evaluate(self.far.theta)
             moved = far.theta - point.theta
             self.drift += self.whole(moved)
-            faded = np.abs(far.information.diagonal()) < 1e-3 * np.abs(point.information.diagonal())
-            faded[np.argmax(np.abs(moved) / self.surface.units(point))] |= not faded.any()
-            return self._hold(np.flatnonzero(faded), far)
+            faded = np.abs(far.information.diagonal()) < _MINOR * np.abs(point.information.diagonal())
+            if not faded.any():
+                faded[np.argmax(np.abs(moved) / self.surface.units(point))] = True
+            return self._fix(np.flatnonzero(faded), far)
         if status not in (Status.FLAT, Status.STALLED):
             return None
         resting = np.unique(self.surface.constraints.active(point.theta).indices)
@@ -144,38 +168,41 @@ class _Maximisation:
         directions[inside] = null.toarray()
         units = self.surface.units(point)[:, None]
         directions /= np.abs(directions / units).max(axis=0, initial=0)
-        directions[np.abs(directions) < 1e-6 * units] = 0
+        directions[np.abs(directions) < _NEGLIGIBLE * units] = 0
         if (higher := _off_ridge(self.surface, point, directions)) is not None:
             return higher
         self.flat = np.hstack([self.flat, self.whole(directions)])
-        self.cornered = np.union1d(self.cornered, self._free[resting])
-        return self._hold(np.union1d(inside[aliased], resting), point)
+        self.on_bounds = np.union1d(self.on_bounds, self._free[resting])
+        return self._fix(np.union1d(inside[aliased], resting), point)
 
     @property
     def _free(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(self.objective.size), self.held)
+        return np.setdiff1d(np.arange(self.objective.size), self.fixed)
 
     def _off_bounds(self, point: Point) -> Point | None:
         """Let go of coordinates held on a bound, if the others' moves have left a way up from it."""
-        if not len(self.cornered):
+        if not len(self.on_bounds):
             return None
         whole = self.objective.evaluate(self.position(point.theta))
         moves = np.sign(whole.gradient) * self.objective.units(whole)
         rising = [
             index
-            for index in self.cornered
-            if moves[index] * whole.gradient[index] > 1e-6 * whole.magnitude
-            and self.objective.constraints.hold(whole.theta + 1e-6 * moves * (np.arange(len(moves)) == index))
+            for index in self.on_bounds
+            if moves[index] * whole.gradient[index] > _NEGLIGIBLE * whole.magnitude
+            and self.objective.constraints.hold(
+                whole.theta + _NEGLIGIBLE * moves * (np.arange(len(moves)) == index)
+            )
         ]
         if not rising:
             return None
-        self.held, self.cornered = np.setdiff1d(self.held, rising), np.setdiff1d(self.cornered, rising)
-        return self._hold(self.held[:0], point)
+        self.fixed = np.setdiff1d(self.fixed, rising)
+        self.on_bounds = np.setdiff1d(self.on_bounds, rising)
+        return self._fix(self.fixed[:0], point)
 
-    def _hold(self, coordinates: np.ndarray, point: Point) -> Point:
+    def _fix(self, coordinates: np.ndarray, point: Point) -> Point:
         theta = self.position(point.theta)
-        self.held = np.union1d(self.held, self._free[coordinates])
-        self.surface = Restricted.holding(self.objective, self.held, theta)
+        self.fixed = np.union1d(self.fixed, self._free[coordinates])
+        self.surface = Restricted.holding(self.objective, self.fixed, theta)
         return self.surface.evaluate(theta[self.surface.free])
 
     def result(self, optimum: Optimum, iterations: int) -> SolverResult:
@@ -186,8 +213,8 @@ class _Maximisation:
         gradient = np.zeros(self.objective.size)
         gradient[self._free] = point.gradient
         if status is Status.CONVERGED and optimum.factorisation is not None:
-            own = self.surface.constraints.restricted(optimum.factorisation.inverse(), optimum.theta)
-            covariance = Covariance(self.whole(own.diagonal), self.whole(own.factor))
+            of_free = self.surface.constraints.restricted(optimum.factorisation.inverse(), optimum.theta)
+            covariance = Covariance(self.whole(of_free.diagonal), self.whole(of_free.factor))
         units = self.whole(self.surface.units(point))
         step = self.whole(optimum.step)
         return SolverResult(
@@ -204,35 +231,33 @@ def _if_unsteady(surface: Surface, optimum: Optimum) -> Point | None:
         return None
     again = Factorisation.of(point.information, surface.diagonal)
     ratio = again.smallest_pivot / optimum.factorisation.smallest_pivot if again else 0.0
-    return None if 0.9 < ratio < 1.1 else point
+    return None if abs(ratio - 1) < _STEADY_PIVOT else point
 
 
 def _far_out(surface: Surface, point: Point, step: np.ndarray) -> Point | None:
     """Double the step for as long as the log-likelihood rises. Give the end, if it never turns down."""
     last = point
-    noise = 1e-14 * point.magnitude
-    for rung in range(1, _MOST_RUNGS):
-        trial = surface.evaluate(point.theta + 2**rung * step, curvature=False)
+    noise = _VALUE_NOISE * point.magnitude
+    for doubling in range(1, _MOST_DOUBLINGS):
+        trial = surface.evaluate(point.theta + 2**doubling * step, curvature=False)
         rise = trial.value - last.value if trial.finite else -np.inf
-        if rung <= _FEWEST_RUNGS and rise < -10 * noise:
+        if doubling <= _FEWEST_DOUBLINGS and rise < -10 * noise:
             return None
-        if rung > _FEWEST_RUNGS and rise <= noise:
-            # Far enough out, a likelihood's own rounding error outweighs what is left to gain.
-            return (
-                last if not trial.finite or -rise <= 0.01 * (last.value - point.value) + 10 * noise else None
-            )
+        if doubling > _FEWEST_DOUBLINGS and rise <= noise:
+            may_lose = _LOST_FAR_OUT * (last.value - point.value) + 10 * noise
+            return last if not trial.finite or -rise <= may_lose else None
         last = trial
     return None
 
 
 def _off_ridge(surface: Surface, point: Point, directions: np.ndarray) -> Point | None:
-    """A level ridge may be a saddle further along, as where two parts of a mixture have merged."""
+    """A higher point, if a level ridge is a saddle further along, as where parts of a mixture merge."""
     for direction in directions.T[:_MOST_RIDGES]:
         for length in (1.25, -1.25, 0.5, -0.5, 2.5, -2.5):
             if surface.constraints.hold(theta := point.theta + length * direction):
                 along = surface.evaluate(theta)
-                if along.finite and along.value > point.value - 1e-6 * point.magnitude:
+                if along.finite and along.value > point.value - _NEGLIGIBLE * point.magnitude:
                     higher = off_saddle(surface, along)
-                    if higher is not None and higher.value > point.value + 1e-9 * point.magnitude:
+                    if higher is not None and higher.value > point.value + _CLEAR_GAIN * point.magnitude:
                         return higher
     return None

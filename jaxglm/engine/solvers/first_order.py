@@ -18,6 +18,7 @@ from jaxglm.engine.objective import Objective, Point
 from jaxglm.engine.settings import jax_settings
 from jaxglm.errors import FormulaError
 
+# Near enough to the maximum for Newton's method to finish in a step or two.
 GRADIENT_TOLERANCE = 1e-6
 
 
@@ -74,6 +75,8 @@ def approach(
 
 
 class _Loss:
+    """The objective as optax wants it: a loss of order 1, in whitened coordinates."""
+
     def __init__(self, objective: Objective, start: Point) -> None:
         self.objective = objective
         self.start = start
@@ -84,10 +87,10 @@ class _Loss:
         )
         while (factorisation := Factorisation.of(start.information, objective.diagonal, shift)) is None:
             shift = np.maximum(4 * shift, floor)
-        spread = factorisation.inverse().scaled(self.scale)
-        self.factor = spread.factor
-        self.outer = np.flatnonzero(spread.diagonal)
-        self.root = np.sqrt(spread.diagonal[self.outer])
+        covariance = factorisation.inverse().scaled(self.scale)
+        self.factor = covariance.factor
+        self.outer = np.flatnonzero(covariance.diagonal)
+        self.root = np.sqrt(covariance.diagonal[self.outer])
         self.size = objective.size
         self.met_constraint = False
         self._last: tuple[bytes, float, np.ndarray] | None = None

@@ -18,15 +18,37 @@ from jaxglm.engine.objective import Point
 from jaxglm.engine.restricted import Surface
 from jaxglm.engine.solvers.quasi_newton import Solver, quasi_newton_steps
 
+# The last step is taken too, and leaves an error of about its square.
 STEP_TOLERANCE = 1e-7
+# A gain below this share of the magnitude is lost in the rounding of the sum.
 GAIN_TOLERANCE = 1e-14
+# A step that does not shrink, and gains less than this share, may be a drift to infinity.
+_DRIFT_GAIN = 1e-7
+# As a length and as a share of the magnitude: what rounding alone can give.
+_ROUNDING = 1e-13
 # A step that is no longer shrinking is rounding error below this length, and a drift to infinity above it.
 _LONGEST_NOISE = 1e-4
+# In a predictor on the log scale, this multiplies a rate by 7 at most.
 _FIRST_RADIUS = 2.0
 # Where the surface is not concave, a long step may land on the slope of another, lower peak.
 _WARY_RADIUS = 0.25
 # Gains, as shares of the magnitude. Slow steps on a surface that is not concave may be nearing a saddle.
-_SLOW_PROGRESS, _NO_PROGRESS, _SADDLE_INTERVAL = 1e-6, 1e-12, 4
+_SLOW_PROGRESS = 1e-6
+_NO_PROGRESS = 1e-12
+# Looking for a way off a saddle costs an eigenvector, so it is done every so many iterations.
+_SADDLE_INTERVAL = 4
+# A saddle curves upwards by more than this share of the largest curvature.
+_SADDLE_CURVATURE = 1e-10
+# A step's gain, as a share of the foretold one: enough to accept it, to keep the radius, and to widen it
+# (Nocedal and Wright, algorithm 4.1).
+_ACCEPTABLE = 1e-4
+_FAIR = 0.25
+_GOOD = 0.75
+# The damping of a step rises from the least to the most, at which no step is left.
+_LEAST_DAMPING = 1e-8
+_MOST_DAMPING = 1e30
+# Past this multiple of its own gradient, a coordinate is not what makes the step too long.
+_MOST_STRENGTH = 8
 # Secant steps pay where a Hessian costs this many gradients.
 _DEAR_HESSIAN = 1.8
 # An ordinary fit is over long before this many iterations.
@@ -43,7 +65,7 @@ class Status(Enum):
 
 @dataclass(frozen=True)
 class Optimum:
-    """`point` is the last one evaluated, and `step` the Newton step from there."""
+    """Where Newton's method ended: the last `point` evaluated, and the Newton `step` from there."""
 
     status: Status
     point: Point
@@ -81,12 +103,12 @@ def maximise(
         step = best_step(objective, point, units, factorisation)
         length = _length(step, units)
         singular = factorisation is None or factorisation.smallest_pivot < ALIAS_TOLERANCE
-        cornered = (
+        stuck_on_bound = (
             factorisation is None
             and progress < _NO_PROGRESS
             and objective.constraints.active(point.theta).nnz
         )
-        if cornered or (singular and _is_stationary(objective, point, units)):
+        if stuck_on_bound or (singular and _is_stationary(objective, point, units)):
             return Optimum(Status.FLAT, point, step, factorisation, iterations)
         if np.isfinite(length) and not singular:
             gain = step @ point.gradient / 2
@@ -95,7 +117,7 @@ def maximise(
             flat = gain <= GAIN_TOLERANCE * point.magnitude
             if (short and (flat or steady)) or (flat and steady and length <= _LONGEST_NOISE):
                 return Optimum(Status.CONVERGED, point, step, factorisation, iterations)
-            if steady and gain <= 1e-7 * first_magnitude and is_drift(point, step):
+            if steady and gain <= _DRIFT_GAIN * first_magnitude and is_drift(point, step):
                 return Optimum(Status.DRIFTING, point, step, factorisation, iterations)
         if iterations >= next_look and progress < _SLOW_PROGRESS:
             next_look = 2 * iterations
@@ -125,18 +147,20 @@ def maximise(
         progress = point.gain_to(following) / (point.magnitude or 1.0)
         point = following
         previous = length
-        iterations = iterations + max(steps, 1)
+        iterations += max(steps, 1)
 
 
 def _is_stationary(objective: Surface, point: Point, units: np.ndarray) -> bool:
     """Whether no coordinate, moved by itself within its bounds, would move or gain more than rounding."""
     curvature = np.maximum(np.abs(point.information.diagonal()), np.abs(point.gradient) / units + 1e-300)
     moves = objective.constraints.snapped(point.theta + point.gradient / curvature, units) - point.theta
-    return _length(moves, units) <= 1e-13 or float(moves @ point.gradient) <= 1e-26 * point.magnitude
+    return (
+        _length(moves, units) <= _ROUNDING or float(moves @ point.gradient) <= _ROUNDING**2 * point.magnitude
+    )
 
 
 def first_point(objective: Surface, theta: np.ndarray) -> Point:
-    """With the information only if `maximise` will want it there."""
+    """Evaluate a start, with its information only if `maximise` will want it there."""
     return objective.evaluate(
         theta, curvature=objective.gram is None or objective.curvature_cost < _DEAR_HESSIAN
     )
@@ -172,7 +196,7 @@ def _after_quasi_newton_steps(
 def factorise(
     objective: Surface, point: Point, units: np.ndarray, shift: np.ndarray | None = None
 ) -> Factorisation | None:
-    """Of the information. It need be definite only along the constraints that the point rests on."""
+    """Factorise the information, which need be definite only along the active constraints."""
     factorisation = Factorisation.of(point.information, objective.diagonal, shift)
     if factorisation is None and (active := objective.constraints.active(point.theta)).nnz:
         across = active.toarray() / np.linalg.norm(active.toarray() * units, axis=1, keepdims=True)
@@ -186,7 +210,7 @@ def factorise(
 def best_step(
     objective: Surface, point: Point, units: np.ndarray, factorisation: Factorisation | None
 ) -> np.ndarray:
-    """To the top of the quadratic model within the constraints, or infinite if it has no top."""
+    """The step to the top of the quadratic model within the constraints, or infinite if it has no top."""
     if factorisation is None:
         return np.full(objective.size, np.inf)
     step = objective.constraints.corrected(point.theta, factorisation.solve(point.gradient), factorisation)
@@ -204,33 +228,33 @@ def _trust_region_step(
     objective: Surface, point: Point, step: np.ndarray, units: np.ndarray, radius: float
 ) -> tuple[Point | None, float]:
     """The next point and radius. A trial that is not finite, or not higher, shrinks the radius."""
-    while radius > 1e-13:
+    while radius > _ROUNDING:
         damped = not _length(step, units) <= radius
         if damped:
             step = _damped_step(objective, point, units, radius)
         trial = objective.evaluate(objective.constraints.snapped(point.theta + step, units))
-        success = _success(point, trial, trial) if trial.finite else -np.inf
-        if trial.finite and not success > 0.75 and objective.curvature_cost < _DEAR_HESSIAN:
-            corrected = _back_to_valley(objective, trial, units, _length(step, units) / 2)
-            if corrected.finite and (better := _success(point, trial, corrected)) > max(success, 0.25):
+        success = _gain_ratio(point, trial, trial) if trial.finite else -np.inf
+        if trial.finite and not success > _GOOD and objective.curvature_cost < _DEAR_HESSIAN:
+            corrected = _second_order_correction(objective, trial, units, _length(step, units) / 2)
+            if corrected.finite and (better := _gain_ratio(point, trial, corrected)) > max(success, _FAIR):
                 trial = corrected
                 success = better
-        if not success > 0.25:
+        if not success > _FAIR:
             radius = _length(step, units) / 4
-        elif success > 0.75 and damped:
+        elif success > _GOOD and damped:
             radius *= 2
-        if success > 1e-4:
+        if success > _ACCEPTABLE:
             return trial, radius
     return None, radius
 
 
-def _back_to_valley(objective: Surface, trial: Point, units: np.ndarray, radius: float) -> Point:
-    """A straight step leaves a curved ridge. A second, shorter one returns to it further along."""
+def _second_order_correction(objective: Surface, trial: Point, units: np.ndarray, radius: float) -> Point:
+    """Take a second, shorter step, back to the curved ridge that a straight step has left."""
     step = _damped_step(objective, trial, units, radius)
     return objective.evaluate(objective.constraints.snapped(trial.theta + step, units))
 
 
-def _success(point: Point, aim: Point, reached: Point) -> float:
+def _gain_ratio(point: Point, aim: Point, reached: Point) -> float:
     """The gain, as a share of what the quadratic model foretold of the step to `aim`."""
     step = aim.theta - point.theta
     foretold = step @ (point.gradient - point.information @ step / 2)
@@ -244,17 +268,17 @@ def _damped_step(objective: Surface, point: Point, units: np.ndarray, radius: fl
     then does not slow the rest, as a line search would.
     """
     pull = np.abs(point.gradient) * units
-    own = pull / units**2 / radius
-    common = np.maximum(_stiffness(point.information, units), 1e-8 * (pull.max() or 1.0) / units**2)
+    by_gradient = pull / units**2 / radius
+    common = np.maximum(_stiffness(point.information, units), _LEAST_DAMPING * (pull.max() or 1.0) / units**2)
     strength = 0.25
-    lift = 0.0
-    while lift < 1e30:
-        factorisation = factorise(objective, point, units, strength * own + lift * common)
+    damping = 0.0
+    while damping < _MOST_DAMPING:
+        factorisation = factorise(objective, point, units, strength * by_gradient + damping * common)
         step = best_step(objective, point, units, factorisation)
         if _length(step, units) <= radius:
             return step
-        if factorisation is None or strength > 8:
-            lift = max(4 * lift, 1e-8)
+        if factorisation is None or strength > _MOST_STRENGTH:
+            damping = max(4 * damping, _LEAST_DAMPING)
         else:
             strength *= 2
     return np.zeros(objective.size)
@@ -278,13 +302,13 @@ def off_saddle(surface: Surface, point: Point) -> Point | None:
     units = surface.units(point)[inside]
     scaled = point.information[np.ix_(inside, inside)] * np.outer(units, units)
     (curvature,), vector = scipy.linalg.eigh(scaled, subset_by_index=(0, 0))
-    if curvature > -1e-10 * np.abs(scaled).max():
+    if curvature > -_SADDLE_CURVATURE * np.abs(scaled).max():
         return None
     direction = np.zeros(surface.size)
     direction[inside] = vector[:, 0] * units
     for length in (sign * 0.25**power for power in range(1, 8) for sign in (1, -1)):
         if surface.constraints.hold(theta := point.theta + length * direction):
             trial = surface.evaluate(theta)
-            if trial.finite and trial.value - point.value > 1e-13 * point.magnitude:
+            if trial.finite and trial.value - point.value > _ROUNDING * point.magnitude:
                 return trial
     return None

@@ -21,6 +21,8 @@ Solver = Callable[[np.ndarray], np.ndarray]
 _PASSES_AFTER_REFRESH = 3
 # Further out than this, a fresh Hessian would soon be stale.
 _NEAR = 0.05
+# Out there, steps that shrink by less than this ratio are not worth going on with.
+_SLOW_RATE = 0.7
 
 
 def secant_steps(
@@ -60,7 +62,8 @@ def quasi_newton_steps(
         if len(lengths) > most or math.isnan(length):
             break
         if _is_last(lengths, tolerance) or _is_slow(lengths, tolerance, surface.curvature_cost):
-            return last.theta + step * (length <= _NEAR), len(lengths) - 1
+            theta = last.theta + step if length <= _NEAR else last.theta
+            return theta, len(lengths) - 1
     return last.theta, len(lengths) - 1
 
 
@@ -92,5 +95,5 @@ def _is_slow(lengths: list[float], tolerance: float, curvature_cost: float) -> b
         return False
     rate = math.sqrt(lengths[-1] / lengths[-3])
     if lengths[-1] > _NEAR or rate >= 1:
-        return rate > 0.7
+        return rate > _SLOW_RATE
     return math.log(tolerance / lengths[-1]) / math.log(rate) > curvature_cost + _PASSES_AFTER_REFRESH

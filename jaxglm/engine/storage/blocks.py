@@ -16,8 +16,12 @@ from jaxglm.engine.storage.devices import Placement, current_device
 
 # Each length is compiled once. On a CPU, long blocks spread the cost of loading a histogram into the cache.
 # An accelerator needs far more rows to make up for each launch.
-_CPU_LENGTHS, _CPU_NUMBERS = (1 << 10, 1 << 13, 1 << 16, 1 << 18), 1 << 22
-_GPU_LENGTHS, _GPU_NUMBERS = (1 << 13, 1 << 16, 1 << 20, 1 << 22), 1 << 25
+_CPU_LENGTHS = (1 << 10, 1 << 13, 1 << 16, 1 << 18)
+_GPU_LENGTHS = (1 << 13, 1 << 16, 1 << 20, 1 << 22)
+# The most numbers in a block, so that a wide one does not take too much scratch memory.
+_CPU_NUMBERS = 1 << 22
+_GPU_NUMBERS = 1 << 25
+# With more blocks than this on a device, the next length is used.
 _MOST_SHORT_BLOCKS = 4
 
 HostColumns = Mapping[str, np.ndarray | float]
@@ -40,11 +44,13 @@ def padded(values: np.ndarray, length: int) -> np.ndarray:
 def encode_block(
     layout: Layout, rows: Rows, columns: HostColumns, first: int, length: int, start: int
 ) -> Block:
-    """In NumPy, from `start` among rows that have `first` rows before them. A constant stays one number."""
+    """Encode the block at `start` of a part with `first` rows before it. A constant stays one number."""
     part = slice(start, start + length)
     some = rows.part(part)
-    own = {name: padded(c[part], length) if isinstance(c, np.ndarray) else c for name, c in columns.items()}
-    return Block(*layout.encode(some, length), own, range(first + start, first + start + some.count))
+    stored = {
+        name: padded(c[part], length) if isinstance(c, np.ndarray) else c for name, c in columns.items()
+    }
+    return Block(*layout.encode(some, length), stored, range(first + start, first + start + some.count))
 
 
 def size_of(block: Block) -> int:

@@ -26,7 +26,7 @@ Unpack = Callable[[Any], tuple[Rows, HostColumns] | None]
 
 @dataclass(frozen=True)
 class ClusterStore(Store):
-    """Each part is a list of blocks in NumPy, which Dask can measure, spill and move."""
+    """Blocks on a cluster. Each part is a list of them in NumPy, which Dask can measure, spill and move."""
 
     parts: ClusterParts
 
@@ -46,7 +46,7 @@ class ClusterStore(Store):
         return sums
 
     def each(self, function: Callable[[Block], Result]) -> list[Result]:
-        return [own for part in self.parts.each(partial(_in_float64, _each, function)) for own in part]
+        return [result for part in self.parts.each(partial(_in_float64, _each, function)) for result in part]
 
     def with_columns(self, columns: NewColumns) -> Store:
         return replace(self, parts=self.parts.kept(partial(_in_float64, _with_columns, columns), 0))
@@ -77,4 +77,4 @@ def _each(function: Callable[[Block], Any], blocks: list[Block]) -> list[Any]:
 
 def _with_columns(columns: NewColumns, blocks: list[Block]) -> list[Block]:
     new = _each(columns, blocks)
-    return [block._replace(columns=block.columns | own) for block, own in zip(blocks, new, strict=True)]
+    return [block._replace(columns=block.columns | more) for block, more in zip(blocks, new, strict=True)]

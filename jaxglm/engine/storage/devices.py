@@ -16,6 +16,7 @@ from jaxglm.data.memory import parse_size
 from jaxglm.engine.settings import jax_settings
 from jaxglm.errors import FormulaError, JaxglmError, counted
 
+# Each thread keeps its own running sums, so their number is bounded.
 _MOST_THREADS = 8
 _FORMS = "'cpu', 'gpu', 'gpu:1', 'gpu:0,2', a number of devices, or a list of JAX devices"
 
@@ -58,18 +59,20 @@ class Placement:
         if self.platform == "cpu":
             return None
         return (
-            len(self.devices) * min((own.memory_stats() or {}).get("bytes_limit", 0) for own in self.actual)
+            len(self.devices)
+            * min((device.memory_stats() or {}).get("bytes_limit", 0) for device in self.actual)
             or None
         )
 
     @property
     def actual(self) -> list[Any]:
         return [
-            own if isinstance(own, jax.Device) else jax.local_devices(backend=own)[0] for own in self.devices
+            device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+            for device in self.devices
         ]
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item], first: int = 0) -> list[Result]:
-        """In threads and in float64. The items are dealt to the devices in turn, from number `first`."""
+        """Map in threads and in float64. The items are dealt to the devices in turn, from number `first`."""
 
         def call(numbered: tuple[int, Item]) -> Result:
             with jax.default_device(self.devices[numbered[0] % len(self.devices)]):
@@ -79,7 +82,7 @@ class Placement:
 
 
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
-    """In float64, which JAX turns on for one thread at a time."""
+    """Map in threads, each in float64, which JAX turns on for one thread at a time."""
 
     def call(item: Item) -> Result:
         with jax_settings():
@@ -99,7 +102,7 @@ def _devices(wanted: Any) -> list[Any]:
     if isinstance(wanted, jax.Device):
         return [wanted]
     if isinstance(wanted, Sequence) and not isinstance(wanted, str):
-        return [device for own in wanted for device in _devices(own)]
+        return [device for item in wanted for device in _devices(item)]
     if isinstance(wanted, Integral) and not isinstance(wanted, bool) and int(wanted) > 0:
         kind = jax.default_backend()
         numbers = list(range(int(wanted)))

@@ -30,7 +30,7 @@ NewColumns = Callable[[Block], dict[str, jax.Array]]
 
 @dataclass(frozen=True)
 class Store(ABC):
-    """`count` rows, in blocks. The functions that it is given may be pickled, so they must not hold it."""
+    """Encoded rows in blocks. The functions that it is given may be pickled, so they must not refer to it."""
 
     layout: Layout
     count: int
@@ -69,8 +69,8 @@ class Store(ABC):
 
         def gather(block: Block) -> Any:
             low, high = np.searchsorted(positions, [block.rows.start, block.rows.stop])
-            own = positions[low:high] - block.rows.start
-            return jax.tree.map(lambda x: jax.device_get(x).take(own, axis=-1), block[:3])
+            in_block = positions[low:high] - block.rows.start
+            return jax.tree.map(lambda x: jax.device_get(x).take(in_block, axis=-1), block[:3])
 
         return Block(*_joined(self.each(gather)), range(len(positions)))  # type: ignore[call-arg]
 
@@ -82,19 +82,19 @@ class Store(ABC):
         length = block_length(count, self.layout.width, self.placement)
 
         def block(start: int) -> Block:
-            own = jax.tree.map(lambda x: padded(x[..., start : start + length], length), arrays)
-            return on_device(Block(*own, range(start, min(start + length, count))))  # type: ignore[call-arg]
+            pieces = jax.tree.map(lambda x: padded(x[..., start : start + length], length), arrays)
+            return on_device(Block(*pieces, range(start, min(start + length, count))))  # type: ignore[call-arg]
 
         return LocalStore(
             self.layout, count, self.placement, self.placement.map(block, range(0, count, length))
         )
 
     def folds(self, count: int, seed: int) -> list[tuple[Store, Store]]:
-        """For each random fold, the rows outside it and the rows in it. Only "replicate" is stored anew."""
+        """The rows outside and inside each random fold. Only "replicate" is stored anew."""
 
         def part(fold: int, inside: bool, block: Block) -> dict[str, jax.Array]:
             rng = generator(seed, "folds")
-            (skipped, odd) = divmod(block.rows.start, 2)
+            skipped, odd = divmod(block.rows.start, 2)
             # One step of the generator gives two labels. So a row's fold follows from its position alone.
             rng.bit_generator.advance(skipped)  # type: ignore[attr-defined]
             labels = rng.integers(count, size=odd + block.numeric.shape[1])[odd:]
@@ -160,7 +160,7 @@ class LocalStore(Store):
         counts: Sequence[int],
         placement: Placement,
     ) -> LocalStore:
-        """The columns must include "replicate". `counts` are the parts' numbers of rows."""
+        """Encode parts with `counts` rows each. Their columns must include "replicate"."""
         limit = in_force(placement.limit)
         longest = np.inf
         allowance = np.inf

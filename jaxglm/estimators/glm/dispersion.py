@@ -11,7 +11,17 @@ from jaxglm.problem.problem import Problem
 from jaxglm.results.naming import separated_rows
 from jaxglm.spec.glm import DISPERSION, MEAN, POWER, GLMSpec
 
-POWER_LIMITS, FIRST_POWER = (1.001, 1.999), 1.5
+# The Tweedie density is undefined at the powers 1 and 2 themselves.
+POWER_LIMITS = (1.001, 1.999)
+FIRST_POWER = 1.5
+# Fractional replicates leave this much rounding error in the degrees of freedom.
+_DF_ROUNDING = 1e-9
+# A modelled k is on the log scale, so it cannot start at 0.
+_FIRST_K = 0.01
+# Where fewer rows than this have a claim, their share says more about φ than the deviance does.
+_MOSTLY_CLAIMED = 0.8
+# Squared residuals below this share of the squared responses are rounding error.
+_EXACT_FIT = 1e-28
 
 
 def estimated_dispersion_names(spec: GLMSpec) -> list[str]:
@@ -34,17 +44,17 @@ def with_scale(problem: Problem, phi: float) -> Problem:
 
 
 def at_unit_scale(problem: Problem, spec: GLMSpec) -> Problem:
-    """With φ at 1, as a deviance has it. The negative binomial's k is no scale, and stays."""
+    """The problem with φ at 1, as a deviance has it. The negative binomial's k is no scale, and stays."""
     return problem if spec.family.dispersion == "shape" else with_scale(problem, 1.0)
 
 
 def degrees_of_freedom(problem: Problem, spec: GLMSpec, shrinkage: float | None = None) -> float:
-    """Of the residuals. Until the `shrinkage` is known, penalised coefficients are not counted."""
+    """The residual df. Until the `shrinkage` is known, penalised coefficients are not counted."""
     rows = problem.encoded.total() - separated_rows(problem)
-    own = problem.coordinates[MEAN]
-    coefficients = len(own.kept) - ((own.penalty > 0).sum() if shrinkage is None else shrinkage)
-    needs_spare = spec.scale in ("pearson", "deviance") or bool(estimated_dispersion_names(spec))
-    if rows - coefficients < (1e-9 if needs_spare else -1e-9):
+    mean = problem.coordinates[MEAN]
+    coefficients = len(mean.kept) - ((mean.penalty > 0).sum() if shrinkage is None else shrinkage)
+    needs_spare = spec.has_moment_scale or bool(estimated_dispersion_names(spec))
+    if rows - coefficients < (_DF_ROUNDING if needs_spare else -_DF_ROUNDING):
         counted_by = f", as counted by replicate={spec.replicate!r}," if spec.replicate else ""
         remedy = (
             "If these are prior weights, give them as weights=." if spec.replicate else "Use fewer terms."
@@ -63,17 +73,16 @@ def first_scale(problem: Problem, spec: GLMSpec) -> float:
     if rows.family.dispersion == "shape":
         totals = problem.totals(rows.overdispersion)
         phi = max(totals["excess"] / totals["squares"], 0.0)
-        return max(phi, 0.01) if spec.dispersion is not None else phi
+        return max(phi, _FIRST_K) if spec.dispersion is not None else phi
     count = encoded.total() - separated_rows(problem)
     if isinstance(rows.family, Tweedie):
         totals = with_scale(problem, 1.0).totals(rows.claim_count)
         if spec.counts is not None:
             return totals["expected"] / encoded.total("count")
-        # Where many rows have no claim, their share says more about φ than the deviance does.
-        if totals["claimed"] < 0.8 * count:
+        if totals["claimed"] < _MOSTLY_CLAIMED * count:
             return totals["expected"] / (-count * math.log1p(-totals["claimed"] / count))
     totals = problem.totals(rows.deviance)
-    return 0.0 if totals["pearson"] <= 1e-28 * totals["size"] else totals["deviance"] / count
+    return 0.0 if totals["pearson"] <= _EXACT_FIT * totals["size"] else totals["deviance"] / count
 
 
 def reported_scale(problem: Problem, spec: GLMSpec, df_resid: float) -> float:

@@ -23,11 +23,15 @@ from jaxglm.problem.solve import Solution, inverse_information, solve
 from jaxglm.spec.glm import MEAN
 from jaxglm.spec.options import FitOptions
 
-_MOST_ROUNDS, _TOLERANCE = 300, 1e-9
+# The rounds converge linearly, and slowly where there are few rows for each coefficient.
+_MOST_ROUNDS = 300
+# They end once no estimate moves by more than these shares of its error and of its size.
+_TOLERANCE = 1e-9
+_ROUNDING = 1e-12
 
 
 def restricted_likelihood(solution: Solution, rows: GlmRows, options: FitOptions, advice: str) -> Solution:
-    """From the solution by maximum likelihood."""
+    """Go on from the solution by maximum likelihood to that by REML."""
     iterations = solution.iterations
     for _ in range(_MOST_ROUNDS):
         before = solution.problem
@@ -35,7 +39,7 @@ def restricted_likelihood(solution: Solution, rows: GlmRows, options: FitOptions
         iterations += solution.iterations
         change = np.abs(solution.problem.theta - before.theta)
         if (
-            change <= _TOLERANCE * np.sqrt(solution.covariance.variances) + 1e-12 * np.abs(before.theta)
+            change <= _TOLERANCE * np.sqrt(solution.covariance.variances) + _ROUNDING * np.abs(before.theta)
         ).all():
             return replace(solution, iterations=iterations)
     raise ConvergenceError(
@@ -44,7 +48,7 @@ def restricted_likelihood(solution: Solution, rows: GlmRows, options: FitOptions
 
 
 def with_leverage(problem: Problem, rows: GlmRows) -> Problem:
-    """With the columns "leverage" (of one replicate of the row) and "held mean" in its store."""
+    """The problem with the stored columns "leverage" (of one replicate of the row) and "fitted mean"."""
     mean = problem.only(MEAN)
     covariance = inverse_information(mean, rows.expected_kernel)
     form = OnEachDevice(
@@ -53,8 +57,9 @@ def with_leverage(problem: Problem, rows: GlmRows) -> Problem:
     values = mean.objective(rows.kernel).values(mean.theta)
 
     def columns(block: Block) -> dict[str, jax.Array]:
-        own = values(block)
-        return {"leverage": row_values(rows.working_weight, own) * form.here()(block), "held mean": own[MEAN]}
+        inputs = values(block)
+        leverage = row_values(rows.working_weight, inputs) * form.here()(block)
+        return {"leverage": leverage, "fitted mean": inputs[MEAN]}
 
     return problem.on_store(problem.separation.store.with_columns(columns))
 
@@ -64,6 +69,6 @@ class _Adjusted:
     rows: GlmRows
 
     def __call__(self, values: Values) -> jax.Array:
-        held = self.rows.row(values | {MEAN: values["held mean"]})
-        log_variance = jnp.log(self.rows.scale(held) * self.rows.family.variance(held))
+        fitted = self.rows.row(values | {MEAN: values["fitted mean"]})
+        log_variance = jnp.log(self.rows.scale(fitted) * self.rows.family.variance(fitted))
         return self.rows.log_density(values) + values["leverage"] * log_variance / 2

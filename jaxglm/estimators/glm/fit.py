@@ -37,6 +37,8 @@ from jaxglm.spec.glm import DISPERSION, MEAN, POWER, GLMSpec
 from jaxglm.spec.options import FitOptions
 
 _VARIANCE_POWERS = {"normal": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
+# Under a penalty, a moment scale and the mean are found in turn, until log φ moves by less than this.
+_SCALE_TOLERANCE = 1e-9
 _MOST_SCALE_ROUNDS = 100
 _MEAN_ADVICE = "Look for extreme values in those columns, or give start=."
 _DISPERSION_ADVICE = (
@@ -77,7 +79,7 @@ def _problem(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Problem:
     link = spec.link
     ends = {MEAN: (0, 0)}
     if family.support in ("non-negative", "trials"):
-        ends[MEAN] = (link.ends[0], link.ends[1] * (family.support == "trials"))
+        ends[MEAN] = link.ends if family.support == "trials" else (link.ends[0], 0)
         if spec.dispersion is not None:
             ends[DISPERSION] = (1, 0)
     scalars = {POWER: Scalar("p", *POWER_LIMITS)}
@@ -116,7 +118,7 @@ def _edges(spec: GLMSpec, problem: Problem) -> Edges | None:
 
 
 def _penalised_mean(problem: Problem, spec: GLMSpec, options: FitOptions) -> Solution:
-    """A penalty is weighed against the log-likelihood at the scale in use, which may depend on the fit."""
+    """Fit a mean whose penalty is weighed against the log-likelihood at the scale in use."""
     kernel = glm_rows(spec).kernel
     if isinstance(spec.scale, float):
         problem = with_scale(problem, spec.scale)
@@ -124,10 +126,10 @@ def _penalised_mean(problem: Problem, spec: GLMSpec, options: FitOptions) -> Sol
         problem = with_scale(problem, first_scale(problem, spec) or 1.0)
     for _ in range(_MOST_SCALE_ROUNDS):
         mean = solve(problem, kernel, options, _MEAN_ADVICE)
-        if spec.scale not in ("pearson", "deviance") or estimated_dispersion_names(spec):
+        if not spec.has_moment_scale or estimated_dispersion_names(spec):
             return mean
         phi = reported_scale(mean.problem, spec, degrees_of_freedom(mean.problem, spec, mean.shrinkage))
-        if phi == 0 or abs(math.log(phi) - problem.scalar(DISPERSION)) < 1e-9:
+        if phi == 0 or abs(math.log(phi) - problem.scalar(DISPERSION)) < _SCALE_TOLERANCE:
             return mean
         problem = with_scale(mean.problem, phi)
     raise ConvergenceError(

@@ -21,11 +21,16 @@ _FAR_ABOVE = 2.0
 # Pearson's statistic is noisy, so its excess must also be this many of its standard deviations.
 _BEYOND_CHANCE = 5.0
 OVERDISPERSED = "The rows vary more than the model allows"
+# An offset is the log of the exposure if, in this many rows, their difference varies by less than this
+# share of what that log does.
 _ROWS_COMPARED = 1_000
+_SAME_COLUMN = 0.1
+# A log exposure that varies by less than this is a constant.
+_ROUNDING = 1e-9
 
 
 def glm_notes(problem: Problem, spec: GLMSpec, scaled_pearson: float, df_resid: float) -> list[str]:
-    """`problem` stands at the estimates, and at the scale in use."""
+    """The warnings about a GLM whose `problem` stands at the estimates, and at the scale in use."""
     # An exact fit has a note of its own, which asks the same.
     is_exact = not scaled_pearson < math.inf and spec.family.dispersion == "scale"
     notes = [
@@ -90,7 +95,7 @@ def _response_explains_itself(problem: Problem, spec: GLMSpec) -> list[str]:
         f"The outcome {outcome.name!r} is also among the terms or offsets, so the model predicts it from "
         "itself. Take it out."
         for outcome in outcomes
-        if outcome.columns and any(columns_of(outcome.columns) <= columns_of(own.columns) for own in inputs)
+        if outcome.columns and any(columns_of(outcome.columns) <= columns_of(term.columns) for term in inputs)
     ]
 
 
@@ -107,8 +112,8 @@ def _exposure_twice(problem: Problem) -> list[str]:
     columns = encoded.store.gathered(np.arange(0, count, -(-count // _ROWS_COMPARED))).columns
     log_exposure = np.log(columns["exposure"])
     offset = columns["offset"]
-    spread = log_exposure.std()
-    if len(offset) > 3 and spread > 1e-9 and (offset - log_exposure).std() < 0.1 * spread:
+    deviation = log_exposure.std()
+    if len(offset) > 3 and deviation > _ROUNDING and (offset - log_exposure).std() < _SAME_COLUMN * deviation:
         return [
             f"The offset is the logarithm of the exposure {exposure.name!r}, which so counts twice. Keep "
             "exposure=."
@@ -117,7 +122,9 @@ def _exposure_twice(problem: Problem) -> list[str]:
 
 
 def _offset_twice(problem: Problem) -> list[str]:
-    offsets = Counter(own for own in problem.encoded.roles.offset_expressions if own.columns)
+    offsets = Counter(
+        expression for expression in problem.encoded.roles.offset_expressions if expression.columns
+    )
     return [
         f"The offset {offset.name!r} is given {count} times, and each counts. Keep one."
         for offset, count in offsets.items()

@@ -1,4 +1,4 @@
-"""From a GLM's solutions to its `Fit`: errors at the scale in use, statistics and warnings."""
+"""From a GLM's solutions to its `Result`: errors at the scale in use, statistics and warnings."""
 
 from __future__ import annotations
 
@@ -106,19 +106,20 @@ def _likelihood_data(encoded: Encoded, spec: GLMSpec) -> LikelihoodData:
 def _training(
     problem: Problem, spec: GLMSpec, estimated: list[str], options: FitOptions, centred: bool
 ) -> Training:
-    """Refits estimate an ML scale afresh, and hold a Pearson or deviance scale along with its power."""
+    """What refits need. They estimate an ML scale afresh, and keep a moment scale and its power."""
     rows = glm_rows(spec)
-    held = spec.scale in ("pearson", "deviance")
-    spread = bool(estimated_dispersion_names(spec)) and not held
+    estimates_dispersion = bool(estimated_dispersion_names(spec)) and not spec.has_moment_scale
     kernel = rows.centred_kernel if centred else rows.kernel
-    function = rows.log_density if spread else kernel
-    expected = rows.expected_density if spread else rows.expected_kernel
+    function = rows.log_density if estimates_dispersion else kernel
+    expected = rows.expected_density if estimates_dispersion else rows.expected_kernel
     informative = expected if options.information == "expected" else function
-    return Training(problem.only(*([MEAN] if held else estimated)), function, informative, options)
+    return Training(
+        problem.only(*([MEAN] if spec.has_moment_scale else estimated)), function, informative, options
+    )
 
 
 def _at_scale(solution: Solution, phi: float) -> Solution:
-    """With the mean's errors as they are when the constant scale is φ."""
+    """The solution with the mean's errors as they are when the constant scale is φ."""
     problem = solution.problem
     if MEAN not in problem.varying or problem.scalar(DISPERSION) == -math.inf:
         multiple = np.full(len(problem.theta), float(MEAN not in problem.varying))

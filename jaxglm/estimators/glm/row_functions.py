@@ -18,7 +18,8 @@ from jaxglm.families.links import Link, Mean
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.spec.glm import DISPERSION, MEAN, POWER, GLMSpec
 
-_RAREST = 1e4
+# Rows with a higher kurtosis are all but certain, and would swamp a variance with events that never happen.
+_HIGHEST_KURTOSIS = 1e4
 
 
 @dataclass(frozen=True)
@@ -62,30 +63,30 @@ class GlmRows:
         return -self.claim_count(values)["expected"]
 
     def expected_kernel(self, values: Values) -> Array:
-        """Its Hessian is the expected one of the mean: the kernel is linear in y, so y can be its mean."""
+        """The kernel with y at its mean. It is linear in y, so its Hessian is then the expected one."""
         row = self.row(values | stop_gradient({name: values[name] for name in (DISPERSION, POWER)}))
         return self.family.kernel(row._replace(y=stop_gradient(row.exposure * row.mean.value))) / self.scale(
             row
         )
 
     def expected_density(self, values: Values) -> Array:
-        """As `expected_kernel`, with a block for φ and p, which are orthogonal to the mean.
+        """A function whose Hessian is the expected one: the mean's block, and one for φ and p beside it.
 
         That block is the observed one for the Tweedie and negative binomial families. In the others y
         enters only as a multiple of 1/φ, so the Hessian along a straight line in 1/φ is free of y.
         """
-        spread = values | {MEAN: stop_gradient(values[MEAN])}
+        at_fixed_mean = values | {MEAN: stop_gradient(values[MEAN])}
         if self.family.support != "non-negative":
-            held = stop_gradient(values[DISPERSION])
-            spread[DISPERSION] = held - jnp.log1p(held - values[DISPERSION])
-        return self.expected_kernel(values) + self.log_density(spread)
+            log_phi = stop_gradient(values[DISPERSION])
+            at_fixed_mean[DISPERSION] = log_phi - jnp.log1p(log_phi - values[DISPERSION])
+        return self.expected_kernel(values) + self.log_density(at_fixed_mean)
 
     def working_weight(self, values: Values) -> Array:
         """The W of XᵀWX: a row's expected information about its linear predictor."""
         return -second_order(self.expected_kernel, (MEAN,), values)[2][MEAN, MEAN]
 
     def deviance(self, values: Values) -> Values:
-        """`size` is what `pearson` would be if each residual were as large as its response."""
+        """The deviance and Pearson terms, and `size`: the latter if the residual equalled the response."""
         row = self.row(values)
         size = row.volume * row.rate**2 / self.family.variance(row)
         return {"deviance": self.family.deviance(row), "pearson": self.family.pearson(row), "size": size}
@@ -108,8 +109,7 @@ class GlmRows:
             "weighted": weight * self.family.pearson(row) / self.scale(row),
             "weights": weight,
         }
-        # Rows that are all but certain would swamp the variance with events that never happen.
-        return {name: jnp.where(kurtosis < _RAREST, x, 0.0) for name, x in checks.items()}
+        return {name: jnp.where(kurtosis < _HIGHEST_KURTOSIS, x, 0.0) for name, x in checks.items()}
 
     def statistics(self, values: Values) -> Values:
         row = self.row(values)
@@ -126,7 +126,7 @@ class GlmRows:
         }
 
     def overdispersion(self, values: Values) -> Values:
-        """Their ratio estimates the negative binomial's φ. At a Poisson fit, `excess` is its score."""
+        """Two terms whose sums' ratio estimates k. At a Poisson fit, `excess` is the score of k."""
         row = self.row(values)
         mu = row.exposure * row.mean.value
         return {"excess": row.weight * ((row.y - mu) ** 2 - row.y), "squares": row.weight * mu**2}
@@ -140,7 +140,7 @@ class GlmRows:
         return values[DISPERSION]
 
     def log_variance(self, values: Values) -> Array:
-        """Of the total."""
+        """The log of the variance of the row's total."""
         row = self.row(values)
         return jnp.log(self.scale(row) * self.family.variance(row) * row.exposure / row.weight)
 
@@ -164,7 +164,7 @@ def glm_rows(spec: GLMSpec) -> GlmRows:
 
 @cache
 def _shared(family: str, link: Link) -> GlmRows:
-    """Methods are equal only on one instance, and compiled code is reused only for equal functions."""
+    """One instance for each family and link, as compiled code is reused only for equal methods."""
     return GlmRows(FAMILIES[family], link)
 
 

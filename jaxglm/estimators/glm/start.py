@@ -15,7 +15,10 @@ from jaxglm.estimators.glm.row_functions import GlmRows, distance_from_target
 from jaxglm.problem.problem import Problem
 from jaxglm.spec.glm import MEAN
 
+# A model of one constant converges long before this, or has no maximum.
 _NULL_ITERATIONS = 100
+# A gain below this share of the magnitude is rounding error.
+_NO_GAIN = 1e-16
 
 
 def null_model(problem: Problem, rows: GlmRows, centred: bool = False) -> tuple[float, float]:
@@ -53,16 +56,17 @@ def start_mean(problem: Problem, rows: GlmRows, start: dict[str, float]) -> tupl
 
 
 def _at_mean_response(problem: Problem, rows: GlmRows) -> tuple[Problem, Point] | None:
-    """Without offsets, the null model mostly has the mean response. One pass then serves it and the start."""
-    own = problem.coordinates[MEAN]
+    """The start at the mean response, if that is also the null model, as without offsets it mostly is."""
+    coordinates = problem.coordinates[MEAN]
     row_totals = problem.encoded.row_totals
-    varied = row_totals.least["offset"] < row_totals.most["offset"] or own.predictor.fixed.any()
-    if varied or own.constant is None or len(own.constraints) or problem.separation.limits:
+    varied = row_totals.least["offset"] < row_totals.most["offset"] or coordinates.predictor.fixed.any()
+    if varied or coordinates.constant is None or len(coordinates.constraints) or problem.separation.limits:
         return None
-    flat = problem.having({MEAN: own.level_at(next(_intercepts(problem, rows)))})
+    flat = problem.having({MEAN: coordinates.level_at(next(_intercepts(problem, rows)))})
     point = first_point(flat.objective(rows.kernel), flat.theta)
     is_top = (
-        point.finite and (own.level_at(1.0) @ point.gradient) ** 2 < 1e-16 * point.curvature * point.magnitude
+        point.finite
+        and (coordinates.level_at(1.0) @ point.gradient) ** 2 < _NO_GAIN * point.curvature * point.magnitude
     )
     return (flat, point) if is_top else None
 
