@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -23,12 +23,19 @@ from jaxglm.errors import DataError, FormulaError, collecting_warnings, counted,
 from jaxglm.estimators.predict import columns_scored
 from jaxglm.models.model_file import load
 
+if TYPE_CHECKING:
+    from jaxglm.pricing.plans.plan import RatingPlan
+
+# From some rows to their new columns, by name.
 Scorer = Callable[[Source], Mapping[str, Any]]
+
+# How much of a file is read to tell a plan from a model.
+_START_BYTES = 1000
 
 
 def main(arguments: Namespace) -> int:
     path = Path(arguments.model)
-    files, names, score = (_with_plan if _is_plan(path) else _with_fit)(arguments)
+    files, names, score = _scoring_by_plan(arguments) if _is_plan(path) else _scoring_by_model(arguments)
     check_writable(arguments.out, is_data=True)
     check_output(arguments.out, [files], [path.expanduser()])
     with progress.showing(sys.stderr.isatty(), "Scoring"):
@@ -40,21 +47,16 @@ def main(arguments: Namespace) -> int:
 def _is_plan(path: Path) -> bool:
     with suppress(OSError), path.expanduser().open("rb") as file:
         # Without the zeros, UTF-16 reads as ASCII.
-        start = file.read(1000).replace(b"\0", b"")
+        start = file.read(_START_BYTES).replace(b"\0", b"")
         # The lines of a plan's CSV file may have been sorted, but its headings stay at the top.
-        is_table = (
-            all(heading in start.lower() for heading in (b"component", b"entry"))
-            and b"jaxglm-model" not in start
-        )
-        return (
-            b"jaxglm-plan" in start
-            or is_table
-            or (path.suffix.lower() == ".xlsx" and start.startswith(b"PK"))
-        )
+        has_headings = b"component" in start.lower() and b"entry" in start.lower()
+        is_table = has_headings and b"jaxglm-model" not in start
+        is_workbook = path.suffix.lower() == ".xlsx" and start.startswith(b"PK")
+        return b"jaxglm-plan" in start or is_table or is_workbook
     return False
 
 
-def _with_fit(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
+def _scoring_by_model(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
     fit = load(arguments.model)
     kind = arguments.kind or "total"
     name = arguments.column or "prediction"
@@ -71,7 +73,7 @@ def _with_fit(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
     return files, columns_scored(fit.result, kind, files.names), score
 
 
-def _with_plan(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
+def _scoring_by_plan(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
     from jaxglm.pricing.plans.plan import RatingPlan
 
     if arguments.kind not in (None, "rate") or arguments.level is not None:
@@ -83,40 +85,40 @@ def _with_plan(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
     return files, *plan_scorer(plan, files, arguments.unseen, arguments.column or "rate")
 
 
-def plan_scorer(plan: Any, files: Files, unseen: str, column: str = "rate") -> tuple[list[str], Scorer]:
+def plan_scorer(
+    plan: RatingPlan, files: Files, unseen: str, column: str = "rate"
+) -> tuple[list[str], Scorer]:
+    """The columns that a plan reads, and a scorer that gives its rate."""
     return files.check(plan._columns), lambda rows: {column: plan.rate(rows, unseen=unseen)}  # noqa: SLF001
 
 
 def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path, limit: int | None) -> int:
     """Copy the files' rows to `out`, with the columns that `score` makes of `names`."""
-    # From CSV to CSV, the cells keep their spelling.
     rows = rows_at_once(in_force(limit), 2 * len(files.names))
+    # From CSV to CSV, the cells keep their spelling.
     as_stored = table_format(out) == "csv"
 
     def tables() -> Iterator[pa.Table]:
         for title, start, table in files.batches(files.names, rows):
-            read = files.typed(
-                pa.table({name: table[files.names.spelling(name)] for name in names})
-                if names
-                else table.select([]),
-                rows,
-                start,
-            )
-            part = Frame(to_pandas(read, start + 1), title)
-            added = score(part) if start == 0 and table.num_rows < rows else in_part(score, part)
+            columns = {name: table[files.names.spelling(name)] for name in names}
+            inputs = files.typed(pa.table(columns) if columns else table.select([]), rows, start)
+            part = Frame(to_pandas(inputs, start + 1), title)
+            is_only_part = start == 0 and table.num_rows < rows
+            added = score(part) if is_only_part else in_part(score, part)
             if taken := [column for column in added if column in files.names]:
                 raise DataError(
                     f"The data has a column {taken[0]!r} already. Rename it, or with predict choose another "
                     "name by --column."
                 )
-            table = table if as_stored else files.typed(table, rows, start, plainly=True)
+            table = table if as_stored else files.typed(table, rows, start, for_export=True)
             for column, values in added.items():
                 table = table.append_column(column, pa.array(values, from_pandas=True))
             yield table
 
     with collecting_warnings() as messages:
         # The first part is read before the mark is asked for, as its columns are evidence of it.
-        first = next(parts := tables())
+        parts = tables()
+        first = next(parts)
         count = write_tables(chain([first], parts), out, files.conversion.has_decimal_commas)
     warn_of_parts(messages)
     return count

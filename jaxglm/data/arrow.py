@@ -16,14 +16,17 @@ def to_pandas(table: pa.Table, first_row: int) -> pd.DataFrame:
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType:
-    """Without polars' string views and unsigned indices, which pandas and Arrow's writers do not take."""
+    """The type without polars' string views and unsigned indices, which pandas and writers refuse."""
     if pa.types.is_dictionary(kind):
         return pa.dictionary(pa.int32(), plain_type(kind.value_type), kind.ordered)
     return pa.large_string() if pa.types.is_string_view(kind) else kind
 
 
 def cast(column: pa.ChunkedArray | pa.Array, kind: pa.DataType) -> pa.ChunkedArray | pa.Array:
-    """To a type that holds it. A short float or a decimal keeps its digits, so that 0.1 stays one level."""
+    """Cast a column to a type that can hold it.
+
+    A float32 or a decimal keeps its digits, so that 0.1 stays one level.
+    """
     if column.type == kind:
         return column
     column = column.cast(plain_type(column.type))
@@ -35,7 +38,8 @@ def cast(column: pa.ChunkedArray | pa.Array, kind: pa.DataType) -> pa.ChunkedArr
 
 
 def _to_series(column: pa.ChunkedArray) -> pd.Series:
-    column = cast(column, kind := plain_type(column.type))
+    kind = plain_type(column.type)
+    column = cast(column, kind)
     if pa.types.is_dictionary(kind):
         series = column.to_pandas()
         if kind.ordered:
@@ -47,13 +51,13 @@ def _to_series(column: pa.ChunkedArray) -> pd.Series:
     return column.to_pandas(date_as_object=False)
 
 
-def evenly(batches: Iterable[tuple[str, pa.Table]], rows: int) -> Iterator[tuple[list[str], pa.Table]]:
-    """Named tables, regrouped to `rows` rows each but for the last, with the names that went into each."""
+def rebatched(batches: Iterable[tuple[str, pa.Table]], rows: int) -> Iterator[tuple[list[str], pa.Table]]:
+    """Regroup named tables to `rows` rows each but the last, with the names that went into each."""
     names: list[str] = []
     waiting: list[pa.Table] = []
     for name, table in batches:
         while table.num_rows:
-            room = rows - sum(own.num_rows for own in waiting)
+            room = rows - sum(piece.num_rows for piece in waiting)
             names.append(name)
             waiting.append(table.slice(0, room))
             if table.num_rows >= room:

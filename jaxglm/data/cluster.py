@@ -10,25 +10,33 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import pyarrow as pa
 
 from jaxglm.data.arrow import to_pandas
 from jaxglm.data.options import ReadOptions
 from jaxglm.data.parts import Parts
+from jaxglm.data.readers.cells import Evidence
 from jaxglm.data.readers.conversion import cells_of, converted, evidence_of
 from jaxglm.data.readers.files import Files, Piece
 from jaxglm.data.source import Frame, Source
 from jaxglm.errors import DataError, JaxglmError, needing
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Result = TypeVar("Result")
-_FAN_IN, _SECONDS_TO_CONNECT = 8, 10
+# How many results one task combines.
+_FAN_IN = 8
+_SECONDS_TO_CONNECT = 10
 
 
 @dataclass(frozen=True)
 class ClusterParts(Parts):
-    """`items` are Dask's delayed values or futures."""
+    """Parts on a Dask cluster. `items` are its delayed values or futures."""
 
-    client: Any
+    client: Client
     items: list[Any]
 
     def each(self, function: Callable[[Any], Result]) -> Iterator[Result]:
@@ -36,7 +44,7 @@ class ClusterParts(Parts):
             return iter(self.client.gather(self.kept(function, 0).items))
 
     def kept(self, function: Callable[..., Any], allowance: float, *more: Sequence[Any]) -> ClusterParts:
-        """The function is also given its part's entry in each of `more`."""
+        """Run the function on each part, with its entry in each of `more`, and keep the results there."""
         import cloudpickle
         import dask
 
@@ -45,8 +53,8 @@ class ClusterParts(Parts):
             call = partial(_call, cloudpickle.dumps(function))
             if self.items and dask.is_dask_collection(self.items[0]):
                 tasks = [
-                    dask.delayed(call, "jaxglm", pure=False)(*own)
-                    for own in zip(self.items, *more, strict=True)
+                    dask.delayed(call, "jaxglm", pure=False)(*arguments)
+                    for arguments in zip(self.items, *more, strict=True)
                 ]
                 return ClusterParts(self.client, self.client.compute(tasks))
             return ClusterParts(
@@ -54,7 +62,7 @@ class ClusterParts(Parts):
             )
 
     def reduced(self, combine: Callable[[list[Any]], Result]) -> Result:
-        """Combined on the workers, in a fixed order."""
+        """Combine the parts into one result, on the workers and in a fixed order."""
         items = self.items
         with _plain_errors():
             while len(items) > _FAN_IN:
@@ -69,6 +77,7 @@ def _call(function: bytes, *arguments: Any) -> Any:
 
 @contextmanager
 def _plain_errors() -> Iterator[None]:
+    """Turn a failure of the cluster into an error that gives the remedy."""
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker
@@ -95,8 +104,8 @@ def _plain_errors() -> Iterator[None]:
 class ClusterFiles(Files):
     """Files that the workers read, a file to a task. They must see them under the same paths."""
 
-    def __init__(self, pattern: Any, client: Any) -> None:
-        super().__init__(pattern)
+    def __init__(self, options: ReadOptions, client: Client) -> None:
+        super().__init__(options)
         self._client = client
 
     def parts(self, names: Iterable[str], limit: int | None) -> Parts:
@@ -107,10 +116,10 @@ class ClusterFiles(Files):
             dask.delayed(partial(_whole_piece, piece, schema), "read", pure=False)() for piece in self.pieces
         ]
         conversion = self.conversion
-        texts = list(self.conversion.cells(schema.empty_table()))
-        if not set(texts) <= set(conversion.evidence):
+        text_columns = list(conversion.cells(schema.empty_table()))
+        if not set(text_columns) <= set(conversion.evidence):
             conversion.learn(ClusterParts(self._client, stored).each(partial(_evidence, self.options)))
-        convert = partial(_as_part, self.options, conversion.readings(texts))
+        convert = partial(_as_part, self.options, conversion.readings(text_columns))
         self.announce()
         parts = [
             dask.delayed(partial(convert, str(piece.path)), "convert", pure=False)(table)
@@ -119,23 +128,23 @@ class ClusterFiles(Files):
         return ClusterParts(self._client, parts)
 
 
-def _whole_piece(piece: Piece, schema: Any) -> Any:
+def _whole_piece(piece: Piece, schema: pa.Schema) -> pa.Table:
     (table,) = piece.batches(schema, None)
     return table
 
 
-def _evidence(options: ReadOptions, table: Any) -> Any:
+def _evidence(options: ReadOptions, table: pa.Table) -> dict[str, Evidence]:
     return evidence_of(cells_of(options, table))
 
 
-def _as_part(options: ReadOptions, readings: dict[str, str], title: str, table: Any) -> Source:
-    return Frame(
-        to_pandas(converted(table, cells_of(options, table.select(list(readings))), readings), 1), title
-    )
+def _as_part(options: ReadOptions, readings: dict[str, str], title: str, table: pa.Table) -> Source:
+    cells = cells_of(options, table.select(list(readings)))
+    return Frame(to_pandas(converted(table, cells, readings), first_row=1), title)
 
 
 @contextmanager
-def connected(address: str) -> Iterator[Any]:
+def connected(address: str) -> Iterator[Client]:
+    """A client of the Dask scheduler at this address, which must have workers."""
     with needing("dask", "--scheduler"):
         from distributed import Client
     try:

@@ -27,6 +27,15 @@ class DataFile(ReadOptions):
         dates: The order in dates such as 01/02/2024: "dmy" or "mdy".
         text: Columns to keep as text, whatever they look like.
         na: Further texts that stand for a missing value.
+
+    Example:
+        >>> import pathlib, tempfile, jaxglm
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "book.csv")
+        ...     _ = path.write_text("area;premium\\nA;1.250,50\\nB;980,00\\n")
+        ...     book = jaxglm.DataFile(path, delimiter=";", decimal=",").read()
+        >>> book["premium"].tolist()
+        [1250.5, 980.0]
     """
 
     def read(self, columns: Sequence[str] | None = None) -> pd.DataFrame:

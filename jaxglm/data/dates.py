@@ -22,24 +22,30 @@ _LAST_SHORT_YEAR = 2049
 
 
 def iso_date(text: str, order: str, is_given: bool = False) -> str | None:
-    """As 2024-01-31, with the time unless that is midnight; or None.
+    """Respell a date as 2024-01-31, with its time unless that is midnight. None if it is no date.
 
-    Short years need an order that `is_given`.
+    A year of two digits is read only if the `order` of day and month `is_given` by the user.
     """
-    found = next((match.groupdict() for form in _FORMS if (match := form.fullmatch(text))), None)
-    if found is None or (len(found["y"]) == 2 and not is_given):
+    match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+    if match is None:
+        return None
+    found = match.groupdict()
+    is_short_year = len(found["y"]) == 2
+    if is_short_year and not is_given:
         return None
     if "a" in found:
         if found["sep"] == "." and order == "mdy" and not is_given:
             return None
-        found["d"], found["m"] = (found["a"], found["b"])[:: 1 if order == "dmy" else -1]
+        found["d"] = found["a" if order == "dmy" else "b"]
+        found["m"] = found["b" if order == "dmy" else "a"]
     elif "name" in found:
-        found["m"] = str(
-            next((n for n, own in enumerate(_MONTHS, 1) if own.startswith(found["name"].lower())), 0)
-        )
+        name = found["name"].lower()
+        found["m"] = str(next((n for n, full in enumerate(_MONTHS, 1) if full.startswith(name)), 0))
     year, month, day, hour, minute, second = (int(found[key] or 0) for key in "ymdHMS")
-    year = year if len(found["y"]) == 4 else _LAST_SHORT_YEAR - (_LAST_SHORT_YEAR - year) % 100
-    hour = hour % 12 + 12 * (found["half"].lower() == "pm") if found["half"] else hour
+    if is_short_year:
+        year = _LAST_SHORT_YEAR - (_LAST_SHORT_YEAR - year) % 100
+    if found["half"]:
+        hour = hour % 12 + (12 if found["half"].lower() == "pm" else 0)
     try:
         return str(datetime(year, month, day, hour, minute, second)).removesuffix(" 00:00:00")
     except ValueError:

@@ -18,7 +18,9 @@ MAX_LEVELS = 15_000
 MISSING_LEVEL = "(missing)"
 NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 AMOUNT = re.compile(r"[-+(]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?\s?[%$€£)]?")
-_SAMPLE = 1 << 16
+# The sizes of the two samples in which codes are sought before the whole column is.
+_SAMPLE_PER_CODE = 64
+_SAMPLE_ROWS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,12 @@ def written_label(text: str, value: float) -> str:
 
 
 def folded(text: str) -> str:
-    """Without what a reader would overlook: letter case, spacing, and the composition of letters."""
+    """The text without what a reader would overlook: letter case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Codes, and the values that occur. Blank text counts as missing."""
+    """A code for each row, and the values that occur. Blank text counts as missing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = column.array.codes
         values = column.cat.categories
@@ -79,6 +81,7 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 
 def labels_of(name: str, codes: np.ndarray, values: pd.Index, categories: pd.Index | None = None) -> Labels:
+    """Label a factorized column. Levels are in natural order, unless it has `categories`."""
     if len(values) > MAX_LEVELS:
         raise too_many_levels(name, len(values))
     texts = _texts(values)
@@ -95,6 +98,7 @@ def _texts(values: pd.Index) -> list[str]:
 
 
 def with_missing_level(found: Labels) -> Labels:
+    """The labels with their missing values, if any, as a level."""
     if found.codes.min(initial=0) >= 0:
         return found
     levels = tuple(dict.fromkeys([*found.levels, MISSING_LEVEL]))
@@ -104,6 +108,10 @@ def with_missing_level(found: Labels) -> Labels:
 
 def joint_levels(name: str, parts: Sequence[Labels]) -> Labels:
     """The levels that a column would have had, had its parts been read as one. There are no codes."""
+
+    def is_sorted(order: Sequence[str] | None) -> bool:
+        return list(order or ()) == in_natural_order(order or ())
+
     levels = parts[0].levels
     order = parts[0].order
     if len(parts) > 1:
@@ -111,20 +119,13 @@ def joint_levels(name: str, parts: Sequence[Labels]) -> Labels:
         orders = {part.order: None for part in parts}
         if len(present) > MAX_LEVELS:
             raise too_many_levels(name, len(present))
-        known = list(dict.fromkeys(level for own in orders for level in own or ()))
-        if None in orders or (
-            len(orders) > 1 and all(list(o or ()) == in_natural_order(o or ()) for o in orders)
-        ):
+        known = list(dict.fromkeys(level for listed in orders for level in listed or ()))
+        if None in orders or (len(orders) > 1 and all(map(is_sorted, orders))):
             known = in_natural_order({*known, *present} - {MISSING_LEVEL})
         levels = tuple(level for level in dict.fromkeys([*known, MISSING_LEVEL]) if level in present)
         order = None if None in orders else tuple(known)
-    return Labels(
-        np.zeros(0, np.int8),
-        levels,
-        any(part.from_numbers for part in parts),
-        order,
-        ordered=parts[0].ordered,
-    )
+    from_numbers = any(part.from_numbers for part in parts)
+    return Labels(np.zeros(0, np.int8), levels, from_numbers, order, ordered=parts[0].ordered)
 
 
 def codes_among(part: Labels, levels: Sequence[str]) -> np.ndarray:
@@ -133,7 +134,7 @@ def codes_among(part: Labels, levels: Sequence[str]) -> np.ndarray:
 
 
 def in_natural_order(values: Collection[Any]) -> list[Any]:
-    """Sorted by number where all are numbers, else as text."""
+    """Sort the values by number where all are numbers, else as text."""
     as_text = sorted(values, key=str)
     return sorted(as_text, key=float) if all(NUMERAL.fullmatch(str(v)) for v in values) else as_text
 
@@ -157,7 +158,7 @@ def too_many_levels(name: str, count: int) -> DataError:
 def occurring(codes: np.ndarray, size: int) -> np.ndarray:
     """Which of the codes 0..size-1 occur. A sample nearly always settles it."""
     seen = np.zeros(size + 1, bool)
-    for sample in (64 * size + 1, _SAMPLE, len(codes) + 1):
+    for sample in (_SAMPLE_PER_CODE * size + 1, _SAMPLE_ROWS, len(codes) + 1):
         seen[codes[:: max(1, len(codes) // sample)]] = True
         if seen[:size].all():
             break
@@ -180,10 +181,10 @@ def match_levels(found: Sequence[str], known: Sequence[str], by_number: bool) ->
     """
 
     def key(text: str) -> object:
+        if text.lower() in ("true", "false"):
+            return text.capitalize()
         if not NUMERAL.fullmatch(text.strip()):
-            return (
-                text.capitalize() if text.lower() in ("true", "false") else unicodedata.normalize("NFC", text)
-            )
+            return unicodedata.normalize("NFC", text)
         return Decimal(text) if by_number else re.sub(r"\.0*$", "", text)
 
     exact = {level: index for index, level in enumerate(known)}

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,12 @@ from jaxglm.data.source import Frame, Source
 from jaxglm.data.table import Table
 from jaxglm.errors import DataError
 
+if TYPE_CHECKING:
+    import polars as pl
+
+# 2⁶⁴ over the golden ratio, the usual multiplier for combining hashes.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
-# In the plan of a lazy polars frame.
+# The steps in the plan of a lazy polars frame that may reorder its rows.
 _REORDERING = ("JOIN", "AGGREGATE", "UNIQUE", ".unique(", ".shuffle(", ".sample(")
 
 
@@ -42,7 +46,7 @@ def row_keys(table: Table, names: list[str]) -> np.ndarray:
 
 
 def checksum(keys: np.ndarray) -> int:
-    """The same for the same rows in any order. Those of parts add up, modulo 2⁶⁴."""
+    """A checksum of rows that ignores their order. Those of parts add up, modulo 2⁶⁴."""
     return int(keys.sum())
 
 
@@ -75,26 +79,29 @@ class FirstReading:
 
 
 class LazySource(Source):
+    """A source that is computed at each reading, and checked against the earlier ones."""
+
     _first: FirstReading | None = None
 
     @abstractmethod
     def _computed(self, names: list[str]) -> pd.DataFrame:
-        """These columns of all the rows, from one computation."""
+        """Compute these columns of all the rows, in one go."""
 
     def _with_known(self, names: list[str]) -> list[str]:
-        """Each reading includes the columns of the earlier ones, by which its rows are recognised."""
+        """The names, after those of earlier readings, by which the rows are recognised."""
         return list(dict.fromkeys([*(self._first.names if self._first else ()), *names]))
 
     def read_frame(self, names: list[str]) -> pd.DataFrame:
-        frame = self._computed(read := self._with_known(names))
+        columns = self._with_known(names)
+        frame = self._computed(columns)
         if self._first is not None:
             frame = in_order_of(self._first.keys(), frame, self._first.names)
-        keys = row_keys(Table(frame), read)
-        self._first = FirstReading(read, checksum(keys), lambda: keys)
+        keys = row_keys(Table(frame), columns)
+        self._first = FirstReading(columns, checksum(keys), lambda: keys)
         return frame[names]
 
     def _check_parts(self, names: list[str], checksums: list[int], keys: Callable[[], np.ndarray]) -> None:
-        """Note a reading in parts, or hold it against the first."""
+        """Record a reading in parts if it is the first, or else check it against the first."""
         total = sum(checksums) % 2**64
         if self._first is None:
             self._first = FirstReading(names, total, keys)
@@ -103,11 +110,11 @@ class LazySource(Source):
 
 
 class LazyPolars(LazySource):
-    """Only the columns in use are collected."""
+    """A lazy polars frame, of which only the columns in use are collected."""
 
     title = "a lazy polars frame"
 
-    def __init__(self, frame: Any) -> None:
+    def __init__(self, frame: pl.LazyFrame) -> None:
         self.names = list(frame.collect_schema().names())
         self._whole = frame
         plan = frame.explain(optimized=False)

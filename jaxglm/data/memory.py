@@ -8,11 +8,21 @@ from pathlib import Path
 
 from jaxglm.errors import DataError, FormulaError
 
-FEWEST_ROWS, _MOST_ROWS = 1 << 10, 1 << 20
+# The bounds on the rows in one part, whatever the memory limit.
+_FEWEST_ROWS = 1 << 10
+_MOST_ROWS = 1 << 20
+# The share of free memory that is the limit where the user sets none.
 _DEFAULT_SHARE = 0.5
+# The share of the limit that rows kept for a later pass may take before they go to disk.
+KEPT_ROWS_SHARE = 1 / 8
+# A number of bytes outside these is taken for a mistake.
+_SMALLEST_LIMIT = 1000
+_LARGEST_LIMIT = 1e30
 # While it is read, checked and encoded, a value exists in several forms at once.
-_BYTES_PER_VALUE, _BYTES_PER_ROW = 24, 64
+_BYTES_PER_VALUE = 24
+_BYTES_PER_ROW = 64
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?)b?|b?)\s*", re.IGNORECASE)
+# For cgroups v2 and v1: the file with the limit, the file with the usage, and the key in the latter.
 _CONTAINER_FILES = (
     ("memory.max", "memory.stat", "anon"),
     ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
@@ -20,6 +30,7 @@ _CONTAINER_FILES = (
 
 
 def parse_size(size: str | float | None) -> int | None:
+    """The bytes in a memory limit such as "512MB" or "4GiB"."""
     if size is None:
         return None
     number = 0.0
@@ -28,9 +39,10 @@ def parse_size(size: str | float | None) -> int | None:
         number = float(digits) * (1024 if binary else 1000) ** " kmgt".index((prefix or " ").lower())
     elif isinstance(size, Real):
         number = float(size)
-    if not 1000 <= number < 1e30:
+    if not _SMALLEST_LIMIT <= number < _LARGEST_LIMIT:
         raise FormulaError(
-            f"memory_limit={size!r} is not a size such as '512MB' or '4GB', or bytes from 1000 up."
+            f"memory_limit={size!r} is not a size such as '512MB' or '4GB', or bytes from "
+            f"{_SMALLEST_LIMIT} up."
         )
     return int(number)
 
@@ -40,7 +52,7 @@ def size_text(size: float) -> str:
 
 
 def free_memory() -> int:
-    """In a container, the machine's figure may be far more than the process can have."""
+    """The bytes that this process can still take. In a container, the machine may have far more."""
     import psutil
 
     free = int(psutil.virtual_memory().available)
@@ -55,21 +67,25 @@ def free_memory() -> int:
 
 
 def in_force(limit: int | None) -> int:
+    """The memory limit in bytes: the user's, or else a share of what is free."""
     return limit or int(_DEFAULT_SHARE * free_memory())
 
 
 def working_size(rows: float, columns: int) -> float:
+    """About how many bytes a table takes while it is worked on."""
     return rows * (_BYTES_PER_ROW + _BYTES_PER_VALUE * columns)
 
 
 def rows_at_once(limit: int, columns: int) -> int:
-    """A power of two, so that a part fills whole blocks. It takes up to half of the limit."""
-    rows = max(int(limit / 2 / working_size(1, columns)), FEWEST_ROWS)
-    return min(1 << rows.bit_length() - 1, _MOST_ROWS)
+    """The rows in a part: a power of two, to fill whole blocks, that takes up to half the limit."""
+    rows = max(int(limit / 2 / working_size(1, columns)), _FEWEST_ROWS)
+    return min(1 << (rows.bit_length() - 1), _MOST_ROWS)
 
 
 def check_room(rows: float, columns: int) -> None:
-    if (needed := working_size(rows, columns)) > (free := free_memory()):
+    needed = working_size(rows, columns)
+    free = free_memory()
+    if needed > free:
         raise DataError(
             f"This needs all the rows in memory, where they would take about {size_text(needed)}, and "
             f"{size_text(free)} is free. Do it on a sample of them."

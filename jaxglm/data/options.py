@@ -9,6 +9,9 @@ from dataclasses import KW_ONLY, dataclass
 
 from jaxglm.errors import FormulaError, check_choice
 
+# The most rows that the user may declare to lie above or below the table.
+_MOST_MARGIN_ROWS = 1000
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -30,24 +33,23 @@ class ReadOptions:
         if not isinstance(self.path, (str, os.PathLike)):
             raise FormulaError(f"DataFile takes a path, not a {type(self.path).__name__}.")
         for name in ("text", "na"):
-            own = getattr(self, name) or ()
-            object.__setattr__(
-                self, name, tuple(map(str, own if isinstance(own, (list, tuple, set)) else [own]))
-            )
+            texts = getattr(self, name) or ()
+            if not isinstance(texts, (list, tuple, set)):
+                texts = [texts]
+            object.__setattr__(self, name, tuple(map(str, texts)))
         for name, choices in (("decimal", (".", ",")), ("dates", ("dmy", "mdy"))):
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), choices)
         for name, least in (("header_row", 1), ("footer_rows", 0)):
-            if (own := getattr(self, name)) is not None and not (
-                isinstance(own, int) and least <= own <= 1000
-            ):
-                raise FormulaError(f"{name}={own!r} must be a whole number from {least} to 1000.")
+            rows = getattr(self, name)
+            if rows is not None and not (isinstance(rows, int) and least <= rows <= _MOST_MARGIN_ROWS):
+                raise FormulaError(
+                    f"{name}={rows!r} must be a whole number from {least} to {_MOST_MARGIN_ROWS}."
+                )
         if self.delimiter in ("tab", "\\t"):
             object.__setattr__(self, "delimiter", "\t")
-        if (own := self.delimiter) is not None and not (
-            isinstance(own, str) and own.isascii() and len(own.strip('\0\r\n"')) == len(own) == 1
-        ):
-            raise FormulaError(f"delimiter={own!r} must be one character, such as ';', or 'tab'.")
+        if self.delimiter is not None and not _is_delimiter(self.delimiter):
+            raise FormulaError(f"delimiter={self.delimiter!r} must be one character, such as ';', or 'tab'.")
         try:
             "a".encode(codecs.lookup(self.encoding or "utf-8").name)
         except (LookupError, TypeError, ValueError):
@@ -56,6 +58,10 @@ class ReadOptions:
             ) from None
 
 
+def _is_delimiter(text: object) -> bool:
+    return isinstance(text, str) and len(text) == 1 and text.isascii() and text not in '\0\r\n"'
+
+
 def option(name: str, value: object) -> str:
-    """As both the library and the command line spell it."""
+    """A reading option for use in a message, as both the library and the command line spell it."""
     return f"DataFile(..., {name}={value!r}) or --{name.replace('_', '-')} {value}"

@@ -13,6 +13,8 @@ Result = TypeVar("Result")
 
 
 class Parts(ABC):
+    """A sequence of parts of the data, in this process or on a cluster."""
+
     @abstractmethod
     def each(self, function: Callable[[Any], Result]) -> Iterator[Result]:
         """The function's results, in order. It runs where the parts are, so it must pickle."""
@@ -24,6 +26,8 @@ class Parts(ABC):
 
 @dataclass(frozen=True)
 class LocalParts(Parts):
+    """Parts in this process. Each call of `items` goes through them anew."""
+
     items: Callable[[], Iterable[Any]]
 
     def each(self, function: Callable[[Any], Result]) -> Iterator[Result]:

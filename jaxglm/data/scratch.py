@@ -27,7 +27,7 @@ _opened: ContextVar[weakref.WeakSet[Scratch] | None] = ContextVar("scratch files
 
 
 class Scratch:
-    """The first `allowance` bytes are not written, but stay in memory."""
+    """A store that keeps its first `allowance` bytes in memory, and the rest in a temporary file."""
 
     def __init__(self, allowance: float = 0) -> None:
         self._allowance = allowance
@@ -38,19 +38,20 @@ class Scratch:
             opened.add(self)
 
     def admits(self, size: int) -> bool:
+        """Charge `size` bytes to the allowance, and say whether they fit in it."""
         with self._lock:
             self._allowance -= size
             return self._allowance >= 0
 
     def keep(self, item: Any) -> Any:
-        """The item itself while the allowance lasts, and a `Spilled` after that."""
+        """Store an item. Give it back while the allowance lasts, and a `Spilled` after that."""
         buffers: list[pickle.PickleBuffer] = []
-        outline = pickle.dumps(item, protocol=5, buffer_callback=buffers.append)
-        if self.admits(len(outline) + sum(buffer.raw().nbytes for buffer in buffers)):
+        pickled = pickle.dumps(item, protocol=5, buffer_callback=buffers.append)
+        if self.admits(len(pickled) + sum(buffer.raw().nbytes for buffer in buffers)):
             return item
         with self._lock:
             try:
-                return self._write([memoryview(outline), *(buffer.raw() for buffer in buffers)])
+                return self._write([memoryview(pickled), *(buffer.raw() for buffer in buffers)])
             except OSError as error:
                 raise DataError(
                     f"Cannot write scratch data in {tempfile.gettempdir()}: {error.strerror or error}. Free "
@@ -73,7 +74,7 @@ class Scratch:
         return Spilled(self, start, self._end - start, spans)
 
     def read(self, start: int, size: int) -> memoryview:
-        """The pages count as the process's memory only until the last array on them is gone."""
+        """Map bytes of the file. They count as memory only until the last array on them is gone."""
         assert self._file is not None
         mapping = mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ, offset=start)
         if len(_mappings) < _MOST_MAPPINGS:
@@ -89,6 +90,8 @@ class Scratch:
 
 @dataclass(frozen=True)
 class Spilled:
+    """Where an item lies in a scratch file. `spans` are its pickle and then its arrays."""
+
     scratch: Scratch
     start: int
     size: int
@@ -96,18 +99,22 @@ class Spilled:
 
 
 def fetched(item: Any) -> Any:
-    """What `Scratch.keep` was given."""
+    """The item that `Scratch.keep` was given, from what it returned."""
     if not isinstance(item, Spilled):
         return item
     memory = item.scratch.read(item.start, item.size)
-    outline, *buffers = (memory[span] for span in item.spans)
-    return pickle.loads(outline, buffers=buffers)
+    pickled, *buffers = (memory[span] for span in item.spans)
+    return pickle.loads(pickled, buffers=buffers)
 
 
 @contextmanager
 def freed_on_failure() -> Iterator[None]:
-    """A traceback would keep the files, for as long as a notebook remembers the error."""
-    token = _opened.set(opened := weakref.WeakSet[Scratch]())
+    """Close the scratch files opened in the block, if it fails.
+
+    A traceback would keep them for as long as a notebook remembers the error.
+    """
+    opened = weakref.WeakSet[Scratch]()
+    token = _opened.set(opened)
     try:
         yield
     except BaseException:

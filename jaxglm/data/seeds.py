@@ -8,5 +8,5 @@ import numpy as np
 
 
 def generator(seed: int, purpose: str, *more: int) -> np.random.Generator:
-    """A stream of its own, so that it is unrelated to data that was simulated with the same seed."""
+    """A random stream for one purpose, unrelated to data that was simulated with the same seed."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), *more])

@@ -1,4 +1,7 @@
-"""A float32 column's 0.7 is really 0.69999999. Beside an edge or a constant of 0.7, it is to count as 0.7."""
+"""Comparing float32 columns with the numbers in a formula.
+
+A float32 column's 0.7 is really 0.69999999. Beside an edge or a constant of 0.7, it is to count as 0.7.
+"""
 
 from __future__ import annotations
 

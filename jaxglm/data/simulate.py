@@ -13,8 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-VEHICLES, SINGLE_CAR_POLICIES, MULTI_CAR_POLICIES = 50_000, 24_993, 11_038
-BASE_FREQUENCY, BASE_SEVERITY, SEVERITY_SHAPE = 0.174, 1800.0, 1.5
+VEHICLES = 50_000
+SINGLE_CAR_POLICIES = 24_993
+MULTI_CAR_POLICIES = 11_038
+BASE_FREQUENCY = 0.174
+BASE_SEVERITY = 1800.0
+SEVERITY_SHAPE = 1.5
+# The share of vehicles that are exposed for the whole year.
+_FULL_YEARS = 0.6
 
 # The first level of each factor has relativity 1.
 FREQUENCY: dict[str, dict[Any, float]] = {
@@ -45,6 +51,12 @@ def simulate_book(seed: int = 0) -> pd.DataFrame:
     Returns:
         A row for each vehicle and coverage, 75,000 in all. The columns `true_frequency` and `true_severity`
         hold the means that generated `claims` and `loss`.
+
+    Example:
+        >>> import jaxglm
+        >>> book = jaxglm.simulate_book(seed=1)
+        >>> book["coverage"].value_counts().to_dict()
+        {'PD': 50000, 'COMP': 25000}
     """
     rng = np.random.default_rng(seed)
     third_cars = VEHICLES - SINGLE_CAR_POLICIES - 2 * MULTI_CAR_POLICIES
@@ -54,9 +66,10 @@ def simulate_book(seed: int = 0) -> pd.DataFrame:
     # One hidden trait drives several factors, so that they are correlated as in a real book.
     trait = rng.normal(size=len(cars))
 
-    def draw(factor: str, shares: list[float], pull: float, per_vehicle: bool = False) -> np.ndarray:
+    def draw(factor: str, shares: list[float], loading: float, per_vehicle: bool = False) -> np.ndarray:
+        """Each vehicle's level of a factor, cut from a score that has this `loading` on the trait."""
         shared = trait[policy] if per_vehicle else trait
-        score = pull * shared + rng.normal(size=len(shared))
+        score = loading * shared + rng.normal(size=len(shared))
         codes = np.searchsorted(np.quantile(score, np.cumsum(shares)[:-1]), score)
         return np.array(list(FREQUENCY[factor]))[codes if per_vehicle else codes[policy]]
 
@@ -73,7 +86,9 @@ def simulate_book(seed: int = 0) -> pd.DataFrame:
             "symbol": draw("symbol", [0.15, 0.25, 0.3, 0.2, 0.1], 0.1, per_vehicle=True),
             "at_fault": draw("at_fault", [0.8, 0.15, 0.05], 0.4),
             "not_at_fault": draw("not_at_fault", [0.75, 0.18, 0.07], 0.2),
-            "exposure": np.where(rng.random(VEHICLES) < 0.6, 1.0, rng.uniform(0.1, 1, VEHICLES).round(3)),
+            "exposure": np.where(
+                rng.random(VEHICLES) < _FULL_YEARS, 1.0, rng.uniform(0.1, 1, VEHICLES).round(3)
+            ),
         }
     )
     comprehensive = vehicles[rng.permutation(VEHICLES) < VEHICLES // 2]

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxglm.data.arrow import to_pandas
-from jaxglm.data.memory import check_room, in_force, rows_at_once, working_size
+from jaxglm.data.memory import KEPT_ROWS_SHARE, check_room, in_force, rows_at_once, working_size
 from jaxglm.data.parts import LocalParts, Parts
 from jaxglm.data.table import Table, with_spellings
 from jaxglm.errors import DataError, suggest, warn
@@ -23,6 +23,8 @@ _TRUTH_VALUES = ("TRUE", "FALSE", "True", "False")
 
 
 class Source(ABC):
+    """Data of any kind that can list its columns and read some. `title` names it in messages."""
+
     names: list[str]
     is_text = False
     title = "a table in memory"
@@ -31,14 +33,14 @@ class Source(ABC):
 
     @property
     def guesses(self) -> list[str]:
-        """What has been said of how the files were read."""
+        """The warnings given so far about what was guessed in reading the files."""
         return []
 
     def read(self, names: Iterable[str]) -> Table:
         return Table(self.read_frame(self.check(names)))
 
     def whole(self) -> pd.DataFrame:
-        """Every column. One that some files lack is missing in their rows."""
+        """Read every column. One that some files lack is missing in their rows."""
         return self.read(self.names).frame[list(self.names)]
 
     def check_not_read(self, path: str | os.PathLike[str]) -> None:  # noqa: B027
@@ -65,6 +67,7 @@ class Source(ABC):
         return self
 
     def check(self, names: Iterable[str]) -> list[str]:
+        """The names without repeats. Each must be that of exactly one column."""
         wanted = list(dict.fromkeys(names))
         for name in wanted:
             check_column(name, self.names, "The data")
@@ -81,11 +84,9 @@ class Source(ABC):
         """A source of those of the columns that exist, which does not go back to the files."""
         wanted = [name for name in dict.fromkeys(names) if self._has(name)]
         parts = self.parts(wanted, limit)
-        return (
-            self.in_memory(wanted)
-            if parts is None
-            else _Read(self, parts.kept(_itself, in_force(limit) / 8), wanted)
-        )
+        if parts is None:
+            return self.in_memory(wanted)
+        return _CachedSource(self, parts.kept(_itself, in_force(limit) * KEPT_ROWS_SHARE), wanted)
 
     def _has(self, name: str) -> bool:
         try:
@@ -98,12 +99,13 @@ class Source(ABC):
         wanted = self.check(names)
         if not isinstance(self, Frame):
             check_room(self.rough_count, len(wanted))
-        (source := _Read(self, None)).read_frame(wanted)
+        source = _CachedSource(self, None)
+        source.read_frame(wanted)
         return source
 
     def remembering(self) -> Source:
         """A source that reads each column whole, and once."""
-        return self.detached() if isinstance(self, Frame) else _Read(self, None)
+        return self.detached() if isinstance(self, Frame) else _CachedSource(self, None)
 
     def _is_large(self, columns: int, limit: int | None) -> bool:
         # What is in memory already is cut up only on request.
@@ -122,6 +124,8 @@ class Source(ABC):
 
 
 class Frame(Source):
+    """A pandas frame as a source."""
+
     def __init__(self, frame: pd.DataFrame, title: str = Source.title) -> None:
         self.names = [str(name) for name in frame.columns]
         self.title = title
@@ -168,16 +172,16 @@ class ArrowTable(Source):
             yield Frame(to_pandas(part, start), rows_title(start, part.num_rows))
 
 
-class _Read(Source):
+class _CachedSource(Source):
     """A source whose columns are kept once they are read: some in parts, or else each whole."""
 
-    def __init__(self, origin: Source, parts: Parts | None, kept: Iterable[str] = ()) -> None:
+    def __init__(self, origin: Source, parts: Parts | None, kept_names: Iterable[str] = ()) -> None:
         self.names = origin.names
         self.title = origin.title
         self.is_text = origin.is_text
         self._origin = origin.detached()
         self._kept_parts = parts
-        self._kept = set(kept)
+        self._kept_names = set(kept_names)
         self._columns: dict[str, Any] = {}
         self._index: pd.Index | None = None
 
@@ -202,25 +206,23 @@ class _Read(Source):
         wanted = self.check(names)
         if self._kept_parts is None:
             return None
-        return self._kept_parts if self._kept.issuperset(wanted) else self._origin.parts(wanted, limit)
+        return self._kept_parts if self._kept_names.issuperset(wanted) else self._origin.parts(wanted, limit)
 
     def read_frame(self, names: list[str]) -> pd.DataFrame:
-        if (new := [name for name in names if name not in self._columns]) or self._index is None:
+        new = [name for name in names if name not in self._columns]
+        if new or self._index is None:
             frame = self._origin.read_frame(new)
             self._columns = self._columns | {name: frame[name].array for name in frame}
             self._index = frame.index
-        return pd.DataFrame(
-            {name: self._columns[name] for name in with_spellings(names, self._columns)},
-            index=self._index,
-            copy=False,
-        )
+        columns = {name: self._columns[name] for name in with_spellings(names, self._columns)}
+        return pd.DataFrame(columns, index=self._index, copy=False)
 
     def read_parts(self, names: list[str], rows: int) -> Iterator[Source]:
         return self._origin.read_parts(names, rows)
 
 
 def _copies_on_write() -> bool:
-    """Before pandas 3, editing a frame also edits its shallow copies."""
+    """Whether a shallow copy is safe from edits to its frame, as it always is from pandas 3."""
     return int(pd.__version__.split(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
 
 
@@ -233,7 +235,7 @@ def rows_title(start: int, count: int) -> str:
 
 
 def in_part(function: Callable[[Source], Result], part: Source) -> Result:
-    """An error says which part it is about, since its count of rows is of that part alone."""
+    """Apply the function to a part, and name the part in any error, whose row counts are its alone."""
     try:
         return function(part)
     except DataError as error:

@@ -11,6 +11,7 @@ _MONTH = (
     r"(?:jan|feb|f[eé]v|m[aä]r|mrz|mrt|apr|avr|abr|ma[yij]|mei|mag|jun|jui|giu|jul|lug|aug|ao[uû]|ago|sep|set"
     r"|o[ck]t|ott|out|nov|d[eé][cz]|dic|ene|gen)[a-zéû]{0,6}"
 )
+# What a spreadsheet may alter: formulas, padded text, error codes, truth values, numbers and dates.
 _CHANGED = re.compile(
     rf"""[=+\-@'\s].*|.*\s|\#.*|true|false
     |(?=.*\d)(?:[\W\d]|{_MONTH}|(?<=[\d.])[eT](?=[-+\d])|(?<=[\d\ ])[ap]m?\b|kr|chf|eur|usd|zł)+""",
@@ -23,13 +24,13 @@ _BAND = re.compile(r"[<>]=?-?[\d.]+")
 
 
 def as_text(text: str) -> str:
-    """With an apostrophe first, if a spreadsheet would not keep it as it is."""
+    """The text, with an apostrophe first if a spreadsheet would not keep it as it is."""
     is_safe = _WHOLE_NUMBER.fullmatch(text) or _BAND.fullmatch(text) or not _CHANGED.fullmatch(text)
     return text if is_safe else "'" + text
 
 
 def table_as_csv(table: pd.DataFrame) -> str:
-    """With its labels and other words kept as text. A number that reads back the same stays bare."""
+    """The table as CSV whose words a spreadsheet keeps as text. A plain number stays bare."""
 
     def cell(value: Any) -> Any:
         if not isinstance(value, str) or value in ("True", "False") or re.fullmatch(_PLAIN_NUMBER, value):

@@ -24,10 +24,8 @@ from jaxglm.data.options import option
 from jaxglm.errors import DataError, counted, first_few, quoted
 
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
-YES_WORDS, NO_WORDS = (
-    ("true", "yes", "y", "ja", "oui", "si", "sí", "sì"),
-    ("false", "no", "n", "nein", "nej", "nei", "nee", "non"),
-)
+YES_WORDS = ("true", "yes", "y", "ja", "oui", "si", "sí", "sì")
+NO_WORDS = ("false", "no", "n", "nein", "nej", "nei", "nee", "non")
 _TRUTH = dict.fromkeys(YES_WORDS, 1.0) | dict.fromkeys(NO_WORDS, 0.0)
 
 
@@ -42,8 +40,12 @@ def missing_words_of(name: str) -> str:
 
 
 def with_spellings(names: Iterable[str], present: Collection[str]) -> list[str]:
-    forms = ((name, spelling_of(name), missing_words_of(name)) for name in names)
-    return [own for name, *others in forms for own in (name, *filter(present.__contains__, others))]
+    """Each name, followed by the columns of its text and its missing words where those are present."""
+    columns = []
+    for name in names:
+        columns.append(name)
+        columns += [extra for extra in (spelling_of(name), missing_words_of(name)) if extra in present]
+    return columns
 
 
 def extent_of(x: np.ndarray) -> tuple[float, float]:
@@ -123,14 +125,17 @@ class Table:
         return replace(found, ordered=bool(getattr(kind, "ordered", False)))
 
     def _spelled_labels(self, name: str) -> Labels:
+        """Label a converted column by the text that the file had for it."""
         codes, texts = self.factorized(spelling_of(name))
         if len(texts) > MAX_LEVELS:
             raise too_many_levels(name, len(texts))
+        # One row that has each text. The last entry takes the missing ones.
         rows = np.zeros(len(texts) + 1, int)
-        is_number = self.holds_numbers(name)
         rows[codes] = np.arange(len(codes))
         labels = self.frame[name].iloc[rows[:-1]].tolist()
-        labels = list(map(written_label, texts, labels)) if is_number else labels
+        is_number = self.holds_numbers(name)
+        if is_number:
+            labels = list(map(written_label, texts, labels))
         found = labels_of(name, codes, pd.Index(labels, dtype=object))
         spellings = dict(zip(labels, texts, strict=True))
         return replace(found, from_numbers=is_number, spellings=spellings)
@@ -143,10 +148,8 @@ class Table:
                 "dates."
             )
         codes, values = self.factorized(name)
-        days = [
-            (iso_date(text, "dmy") or "") if re.match(r"\d{4}", text) else ""
-            for text in (str(x)[:10] for x in values)
-        ]
+        texts = [str(value)[: len("2024-01-31")] for value in values]
+        days = [iso_date(text, "dmy") if re.match(r"\d{4}", text) else None for text in texts]
         if wrong := [index for index, day in enumerate(days) if not day]:
             raise DataError(
                 f"Column {name!r} must hold dates, but has {quoted(values[wrong])} in "
@@ -169,7 +172,7 @@ class Table:
         return sorted(self.frame[key].dropna().unique()) if key in self.frame else []
 
     def is_reordered_in(self, given: object) -> bool:
-        """Whether it is a Series with these rows' labels in another order."""
+        """Whether `given` is a Series with these rows' labels in another order."""
         index = self.frame.index
         if not isinstance(given, pd.Series) or given.index.equals(index):
             return False

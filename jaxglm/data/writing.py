@@ -53,10 +53,8 @@ def check_writable(path: str | os.PathLike[str], is_data: bool = False) -> Path:
     # A rename would get round the protection, and so would an administrator's rights.
     if not (status.st_mode & 0o222 and _may_write(target)):
         raise DataError(f"Cannot write {path}: it is write-protected. Choose another name, or lift that.")
-    if not is_data and _data_files.get((status.st_dev, status.st_ino)) == (
-        status.st_size,
-        status.st_mtime_ns,
-    ):
+    stamp = (status.st_size, status.st_mtime_ns)
+    if not is_data and _data_files.get((status.st_dev, status.st_ino)) == stamp:
         raise also_an_input(path)
     return target
 
@@ -99,7 +97,7 @@ def replacing(path: str | os.PathLike[str], is_data: bool = False) -> Iterator[P
 
 
 def remove_abandoned_drafts(folder: Path) -> None:
-    """Those of this machine's processes that were killed before they could clear up."""
+    """Delete the temporary files of this machine's processes that were killed while writing."""
     with suppress(OSError):
         for draft in folder.glob(".jaxglm-*"):
             if (found := _DRAFT.fullmatch(draft.name)) and found["host"] == _host():
@@ -152,8 +150,8 @@ def _as_csv(table: pa.Table, header: bool, path: str | os.PathLike[str], decimal
     import pyarrow.compute as pc
     import pyarrow.csv
 
-    for index, field in enumerate(table.schema if decimal_commas else ()):
-        if pa.types.is_floating(field.type):
+    for index, field in enumerate(table.schema):
+        if decimal_commas and pa.types.is_floating(field.type):
             column = pc.replace_substring(table[index].cast(pa.string()), ".", ",")
             table = table.set_column(index, field.name, column)
 
@@ -164,7 +162,8 @@ def _as_csv(table: pa.Table, header: bool, path: str | os.PathLike[str], decimal
             quoting_style=quoting,
             quoting_header=quoting,
         )
-        pyarrow.csv.write_csv(table, stream := pa.BufferOutputStream(), options)
+        stream = pa.BufferOutputStream()
+        pyarrow.csv.write_csv(table, stream, options)
         return stream.getvalue()
 
     try:

@@ -50,7 +50,7 @@ def scored(rows, data, out):
 def test_the_rows_read_are_the_rows_written_or_the_line_is_named(in_pieces, monkeypatch):
     if in_pieces:
         monkeypatch.setattr(lines, "_PIECE_BYTES", 1500)
-        monkeypatch.setattr(lines, "_HELD_BACK", 500)
+        monkeypatch.setattr(lines, "_CARRIED_BYTES", 500)
     outcomes = set()
     for seed in range(150):
         rng = np.random.default_rng(seed)

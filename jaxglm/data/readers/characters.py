@@ -9,15 +9,15 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
 from jaxglm.data.options import option
 from jaxglm.errors import DataError
 
-UTF8, WESTERN = "utf-8", "cp1252"
-_CODECS = {
+UTF8 = "utf-8"
+WESTERN = "cp1252"
+_COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
     b"BZh": "bz2",
     b"\x28\xb5\x2f\xfd": "zstd",
@@ -25,23 +25,33 @@ _CODECS = {
     b"\xfd7zXZ": "xz",
     b"PK\x03\x04": "zip",
 }
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CHUNK = 1 << 20
+_CHUNK_BYTES = 1 << 20
+# Latin text in UTF-16 has a zero in most bytes at even places and few at odd ones, or the reverse.
+_UTF16_SAMPLE_BYTES = 400
+_MOSTLY_ZEROS = 0.7
+_FEW_ZEROS = 0.05
+# A file is binary if more than one in this many of its bytes is zero.
+_BYTES_PER_ZERO = 500
+# Western text has at most this many accented letters in a row.
+_LONGEST_ACCENT_RUN = 3
+# Its accents form valid UTF-8 by chance at most once in this many runs.
+_RUNS_PER_SEQUENCE = 10
 
 
 def compression_of(path: Path) -> str | None:
     with path.open("rb") as file:
         start = file.read(8)
-    return next((name for magic, name in _CODECS.items() if start.startswith(magic)), None)
+    return next((name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None)
 
 
 @contextmanager
-def unpacked(path: Path, encoding: str = UTF8) -> Iterator[Any]:
+def unpacked(path: Path, encoding: str = UTF8) -> Iterator[pa.NativeFile]:
     """A stream of the file's text, in UTF-8 if its encoding is given."""
     with ExitStack() as stack:
         if (compression := compression_of(path)) == "zip":
@@ -54,16 +64,13 @@ def unpacked(path: Path, encoding: str = UTF8) -> Iterator[Any]:
             stream = pa.PythonFile(stack.enter_context(lzma.open(path)), "r")
         else:
             stream = stack.enter_context(pa.input_stream(str(path), compression=compression))
-        yield (
-            stream
-            if codecs.lookup(encoding).name == UTF8
-            else pa.transcoding_input_stream(stream, encoding, UTF8)
-        )
+        is_utf8 = codecs.lookup(encoding).name == UTF8
+        yield stream if is_utf8 else pa.transcoding_input_stream(stream, encoding, UTF8)
 
 
 def chunks(path: Path, encoding: str = UTF8) -> Iterator[bytes]:
     with unpacked(path, encoding) as stream:
-        yield from iter(lambda: stream.read(_CHUNK), b"")
+        yield from iter(lambda: stream.read(_CHUNK_BYTES), b"")
 
 
 def whole_text(path: Path) -> tuple[str, str]:
@@ -73,43 +80,51 @@ def whole_text(path: Path) -> tuple[str, str]:
 
 
 def encoding_of(path: Path, whole: bool) -> str:
-    """From the start of the file or, once that has proved wrong, from the `whole` of it."""
+    """Guess a file's encoding from its start or, once that has proved wrong, from the `whole`."""
     decoder = codecs.getincrementaldecoder(UTF8)("surrogateescape")
     lines = 1
     sequences = 0
     for index, chunk in enumerate(chunks(path)):
-        if index == 0 and (marked := _marked(path, chunk)):
-            return marked
+        if index == 0 and (wide := _wide_encoding(path, chunk)):
+            return wide
         text = decoder.decode(chunk)
-        strays = [] if text.isascii() else list(re.finditer("[\udc80-\udcff]+", text))
-        sequences += 0 if text.isascii() else len(re.findall("[\x80-\ud7ff\ue000-\U0010ffff]", text))
-        if strays:
-            line = lines + text.count("\n", 0, strays[0].start())
-            return _code_page(path, line, [len(stray.group()) for stray in strays], sequences)
+        if not text.isascii():
+            sequences += len(re.findall("[\x80-\ud7ff\ue000-\U0010ffff]", text))
+            # Bytes that are not UTF-8 have been decoded as surrogates.
+            if strays := list(re.finditer("[\udc80-\udcff]+", text)):
+                line = lines + text.count("\n", 0, strays[0].start())
+                return _code_page(path, line, [len(stray.group()) for stray in strays], sequences)
         if not whole:
             break
         lines += text.count("\n")
     return UTF8
 
 
-def _marked(path: Path, start: bytes) -> str | None:
-    if found := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
+def _wide_encoding(path: Path, start: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a byte-order mark or the zero bytes show it. A binary file is refused."""
+    if found := next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None):
         return found
-    even, odd = (start[first:400:2].count(0) / max(len(start[first:400:2]), 1) for first in (0, 1))
-    if max(even, odd) > 0.7 and min(even, odd) < 0.05 and len(start) > 3:
+    sample = start[:_UTF16_SAMPLE_BYTES]
+    even, odd = (half.count(0) / max(len(half), 1) for half in (sample[::2], sample[1::2]))
+    if max(even, odd) > _MOSTLY_ZEROS and min(even, odd) < _FEW_ZEROS and len(start) > 3:
         return "utf-16-be" if even > odd else "utf-16-le"
-    if start.count(0) > max(len(start) / 500, 2) or b"\0" in start[:8]:
+    if start.count(0) > max(len(start) / _BYTES_PER_ZERO, 2) or b"\0" in start[:8]:
         raise DataError(f"{path} is not a CSV, Parquet, Feather, xlsx or SAS file. Save it as one of those.")
     return None
 
 
 def _code_page(path: Path, line: int, runs: list[int], sequences: int) -> str:
-    """Western text has an accent here and there. Other scripts come in runs, and cannot be told apart."""
+    """The encoding of a file that is not UTF-8: Western, or else an error that asks for it.
+
+    `runs` are the lengths of the runs of invalid bytes, and `sequences` counts the valid characters beyond
+    ASCII. Western text has an accent here and there. Other scripts come in runs, and cannot be told apart.
+    """
     if sequences >= len(runs):
         raise DataError(
             f"{path} is UTF-8, but for a byte in line {line:,}. Mend that line, or save the file again."
         )
-    if sequences > len(runs) / 10 or sum(run > 1 for run in runs) > max(len(runs) / 2, 1) or max(runs) > 3:
+    is_mostly_runs = sum(run > 1 for run in runs) > max(len(runs) / 2, 1)
+    if sequences > len(runs) / _RUNS_PER_SEQUENCE or is_mostly_runs or max(runs) > _LONGEST_ACCENT_RUN:
         raise DataError(
             f"{path} is not in UTF-8 (see line {line:,}), and its code page cannot be told. Name its "
             f"encoding, as in {option('encoding', 'cp1251')}, or save it as UTF-8."

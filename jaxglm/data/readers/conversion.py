@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import pyarrow as pa
 
@@ -21,6 +20,7 @@ from jaxglm.data.readers.cells import (
     marks_of,
 )
 from jaxglm.data.readers.decimal_marks import FileMarks
+from jaxglm.data.readers.formats import OpenFile
 from jaxglm.data.readers.headers import Headers
 from jaxglm.data.readers.numbers import COMMA
 from jaxglm.data.table import missing_words_of, spelling_of
@@ -29,13 +29,14 @@ from jaxglm.errors import DataError, quoted
 
 @dataclass
 class Conversion:
-    """`file` is the first of the data set, and `as_text` are the columns that the user wants left alone.
+    """The evidence gathered about a data set's text columns, and the reading chosen for each.
 
+    `file` is the first of the data set, and `as_text` are the columns that the user wants left alone.
     `folders` are the columns that the names of folders give. They are text, whatever the files are.
     """
 
     options: ReadOptions
-    file: Any
+    file: OpenFile
     as_text: set[str]
     folders: Headers
     evidence: dict[str, Evidence] = field(default_factory=dict)
@@ -48,29 +49,31 @@ class Conversion:
         return cells_of(self.options, table.select(names))
 
     def learn(self, parts: Iterable[Mapping[str, Evidence]]) -> None:
+        """Join the evidence from all the parts of some columns, and keep it."""
         found: dict[str, Evidence] = {}
         for part in parts:
-            found = {name: found.get(name, Evidence()) & own for name, own in part.items()}
+            found = {name: found.get(name, Evidence()) & evidence for name, evidence in part.items()}
         self.evidence |= found
 
-    def readings(self, names: Sequence[str], plainly: bool = False) -> dict[str, str]:
-        return {name: self._reading(name, plainly) for name in names}
+    def readings(self, names: Sequence[str], for_export: bool = False) -> dict[str, str]:
+        return {name: self._reading(name, for_export) for name in names}
 
-    def _reading(self, name: str, plainly: bool) -> str:
+    def _reading(self, name: str, for_export: bool) -> str:
         known = self.file.names if name in self.file.names else self.folders
         if (known.spelling(name) if name in known else name) in self.as_text:
             return TEXT
-        if plainly and self.spellings.get(name, Spelling()).is_of_codes:
+        if for_export and self.spellings.get(name, Spelling()).is_of_codes:
             return TEXT
         if not self.file.is_text:
-            return next((own for own in PLAIN if own in (self.evidence[name].readings or ())), TEXT)
+            possible = self.evidence[name].readings or ()
+            return next((reading for reading in PLAIN if reading in possible), TEXT)
         try:
             reading, remark = choose_reading(name, self.evidence[name], self.options, self._marks)
         except DataError:
-            if plainly:
+            if for_export:
                 return TEXT
             raise
-        if plainly:
+        if for_export:
             # Left as text, 9.036 would later be read as nine.
             return reading if reading in PLAIN or (reading == COMMA and self.has_decimal_commas) else TEXT
         if remark:
@@ -102,17 +105,20 @@ def cells_of(options: ReadOptions, table: pa.Table) -> dict[str, Cells]:
 
 
 def evidence_of(cells: Mapping[str, Cells]) -> dict[str, Evidence]:
-    return {name: own.evidence() for name, own in cells.items()}
+    return {name: column.evidence() for name, column in cells.items()}
 
 
 def converted(
     table: pa.Table, cells: Mapping[str, Cells], readings: Mapping[str, str], with_spellings: bool = True
 ) -> pa.Table:
-    """A column whose text may say more than its value, as the code 1.10 does, keeps that text beside it."""
-    for name, own in cells.items():
-        table = table.set_column(table.column_names.index(name), name, own.converted(readings[name]))
+    """The table with its text columns converted by their readings.
+
+    A column whose text may say more than its value, as the code 1.10 does, keeps that text beside it.
+    """
+    for name, column in cells.items():
+        table = table.set_column(table.column_names.index(name), name, column.converted(readings[name]))
         if with_spellings and readings[name] not in (INTEGER, TRUTH, TEXT):
-            table = table.append_column(spelling_of(name), own.values)
-        if with_spellings and readings[name] != TEXT and (words := own.missing_words) is not None:
+            table = table.append_column(spelling_of(name), column.values)
+        if with_spellings and readings[name] != TEXT and (words := column.missing_words) is not None:
             table = table.append_column(missing_words_of(name), words)
     return table

@@ -43,7 +43,7 @@ class FileMarks:
     @classmethod
     def of(cls, delimiter: str | None, shown: Iterable[tuple[str, Strength]]) -> FileMarks:
         # Where commas part the cells, a list is far likelier than a decimal comma.
-        shown = [own for own in shown if delimiter != COMMA or own != (COMMA, Strength.LIST)]
+        shown = [clue for clue in shown if delimiter != COMMA or clue != (COMMA, Strength.LIST)]
         sure = frozenset(mark for mark, strength in shown if strength is Strength.SURE)
         return cls(delimiter, sure, frozenset(mark for mark, _ in shown))
 

@@ -8,18 +8,17 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from jaxglm.data.arrow import cast, evenly, plain_type, to_pandas
+from jaxglm.data.arrow import cast, plain_type, rebatched, to_pandas
 from jaxglm.data.memory import in_force, working_size
 from jaxglm.data.options import ReadOptions, option
-from jaxglm.data.readers.cells import FLOAT, Spelling
+from jaxglm.data.readers.cells import FLOAT, Cells, Spelling
 from jaxglm.data.readers.conversion import Conversion, converted, evidence_of
 from jaxglm.data.readers.folders import Listing
-from jaxglm.data.readers.formats import open_file, reading
+from jaxglm.data.readers.formats import OpenFile, open_file, reading
 from jaxglm.data.readers.headers import Headers
 from jaxglm.data.readers.numbers import COMMA
 from jaxglm.data.source import Frame, Source, check_column, rows_title
@@ -31,7 +30,7 @@ from jaxglm.errors import DataError, first_few, warn
 class Piece:
     """One file, with the columns that folders named like `year=2020` give to all its rows."""
 
-    file: Any
+    file: OpenFile
     keys: dict[str, pa.Scalar]
     stamp: tuple[int, int]
 
@@ -55,12 +54,12 @@ class Piece:
         return self.keys[keys.spelling(name)] if name in keys else pa.scalar(None)
 
     def batches(self, schema: pa.Schema, rows: int | None) -> Iterator[pa.Table]:
-        """All rows at once, unless `rows` says about how many."""
+        """Read the columns of `schema` in its types: all rows at once, unless `rows` says how many."""
         self._check_unchanged()
         spellings = {name: self.file.names.spelling(name) for name in schema.names if name in self.file.names}
-        own = list(dict.fromkeys(spellings.values())) or self.file.names[:1]
+        stored = list(dict.fromkeys(spellings.values())) or self.file.names[:1]
         with reading(self.path):
-            for table in self.file.batches(own, rows) if rows else [self.file.read(own)]:
+            for table in self.file.batches(stored, rows) if rows else [self.file.read(stored)]:
                 columns = [
                     table[spellings[name]]
                     if name in spellings
@@ -78,12 +77,14 @@ class Piece:
 
 
 class Files(Source):
+    """One or more files as a source. Text columns get the types that suit all the files."""
+
     names: Headers
 
     def __init__(self, data: str | os.PathLike[str] | ReadOptions) -> None:
         self.options = data if isinstance(data, ReadOptions) else ReadOptions(data)
         self.listing = Listing.of(self.options.path)
-        self._root, self.paths = self.listing.root, self.listing.paths
+        self.paths = self.listing.paths
         protect(self.paths)
         files = [open_file(path, self.options) for path in self.paths]
         self.is_text = files[0].is_text
@@ -92,7 +93,7 @@ class Files(Source):
                 f"{odd[0]} is not in the format of {files[0].path}. If it is damaged, restore it. If it is "
                 "no part of the data, move it, or name the others with a glob."
             )
-        relative = [path.relative_to(self._root) for path in self.paths]
+        relative = [path.relative_to(self.listing.root) for path in self.paths]
         keys = {
             name: pa.array(values, pa.string())
             for name, values in self.listing.folder_columns(files[0].names).items()
@@ -105,13 +106,9 @@ class Files(Source):
         self.title = first_few(relative)
         for file in files[1:]:
             self.names = Headers([*self.names, *(name for name in file.names if name not in self.names)])
-        self.conversion = Conversion(
-            self.options,
-            files[0],
-            {self.names.spelling(n) for n in super().check(self.options.text)},
-            Headers(keys),
-        )
-        self._said: dict[str, None] = {}
+        as_text = {self.names.spelling(name) for name in super().check(self.options.text)}
+        self.conversion = Conversion(self.options, files[0], as_text, Headers(keys))
+        self._announced: dict[str, None] = {}
 
     @property
     def rough_count(self) -> float:
@@ -119,7 +116,7 @@ class Files(Source):
 
     @property
     def guesses(self) -> list[str]:
-        return list(self._said)
+        return list(self._announced)
 
     def check(self, names: Iterable[str]) -> list[str]:
         try:
@@ -130,10 +127,11 @@ class Files(Source):
             raise DataError(
                 f"{error} If those are not the headings, name their row: {option('header_row', 3)}."
             ) from None
-        for piece in self.pieces if len(self.pieces) > 1 else ():
-            known = piece.names
-            for name in wanted:
-                check_column(name, known, str(piece.path))
+        if len(self.pieces) > 1:
+            for piece in self.pieces:
+                known = piece.names
+                for name in wanted:
+                    check_column(name, known, str(piece.path))
         return wanted
 
     def check_not_read(self, path: str | os.PathLike[str]) -> None:
@@ -151,19 +149,20 @@ class Files(Source):
         return self.read_frame(list(self.names))[list(self.names)]
 
     def announce(self) -> None:
-        """Say in one line what has been guessed since the last one."""
+        """Warn, in one line, of what has been guessed since the last such warning."""
         remarks = list(self.listing.remarks)
         for piece in self.pieces:
             with reading(piece.path):
                 remarks += piece.file.remarks
-        said = " ".join(self._said)
-        if new := [own for own in dict.fromkeys([*remarks, *self.conversion.remarks]) if own not in said]:
+        announced = " ".join(self._announced)
+        remarks += self.conversion.remarks
+        if new := [remark for remark in dict.fromkeys(remarks) if remark not in announced]:
             line = f"Guessed in reading {self.title}: {'; '.join(new)}. The options in brackets settle each."
-            self._said[line] = None
+            self._announced[line] = None
             warn(line)
 
     def digest(self) -> str:
-        """Of the files' contents, and of what their folders add."""
+        """A hash of the files' contents, and of the columns that their folders add."""
         total = hashlib.sha256()
         for piece in self.pieces:
             with reading(piece.path), piece.path.open("rb") as file:
@@ -176,9 +175,11 @@ class Files(Source):
         for name in names:
             kind = self.pieces[0].type_of(name)
             for piece in self.pieces[1:]:
-                if (both := _widened(kind, own := piece.type_of(name), self.is_text)) is None:
+                other = piece.type_of(name)
+                both = _common_type(kind, other, self.is_text)
+                if both is None:
                     raise DataError(
-                        f"Column {name!r} is of the type {own} in {piece.path}, but {kind} in the files "
+                        f"Column {name!r} is of the type {other} in {piece.path}, but {kind} in the files "
                         "before it. Write that file again with the same types."
                     )
                 kind = both
@@ -190,45 +191,47 @@ class Files(Source):
         schema = self.stored_schema(names)
         start = 0
         tables = (
-            (str(piece.path.relative_to(self._root)), table)
+            (str(piece.path.relative_to(self.listing.root)), table)
             for piece in self.pieces
             for table in piece.batches(schema, rows)
         )
-        for files, table in evenly(tables, rows):
+        for files, table in rebatched(tables, rows):
             yield f"{rows_title(start, table.num_rows)} ({first_few(files)})", start, table
             start += table.num_rows
         if not start:
             yield self.title, 0, schema.empty_table()
 
     def typed(
-        self, table: pa.Table, rows: float = math.inf, start: int = 0, plainly: bool = False
+        self, table: pa.Table, rows: float = math.inf, start: int = 0, for_export: bool = False
     ) -> pa.Table:
-        """A batch in the types of the whole data: one word in the last line makes a column text.
+        """Convert a batch to the types of the whole data: one word in the last line makes a column text.
 
-        Read `plainly`, only plain numbers, those with a decimal comma, and truth values are converted.
+        With `for_export`, only plain numbers, those with a decimal comma, and truth values are converted.
         """
         conversion = self.conversion
         cells = conversion.cells(table)
         if unknown := [name for name in cells if name not in conversion.evidence]:
-            is_all = start == 0 and table.num_rows < rows
-            parts = (
-                [cells]
-                if is_all
-                else (conversion.cells(own) for _, _, own in self.batches(unknown, int(rows)))
-            )
+            parts: Iterable[dict[str, Cells]] = [cells]
+            if start != 0 or table.num_rows >= rows:
+                # This batch is not the whole data, so the rest must be seen too.
+                parts = (conversion.cells(batch) for _, _, batch in self.batches(unknown, int(rows)))
             conversion.learn(evidence_of({name: part[name] for name in unknown}) for part in parts)
-        if plainly and (unspelled := [name for name in cells if name not in conversion.spellings]):
+        if for_export and (unspelled := [name for name in cells if name not in conversion.spellings]):
             self._learn_spellings(unspelled, int(rows))
-        readings = conversion.readings(list(cells), plainly)
+        readings = conversion.readings(list(cells), for_export)
         if start == 0:
             self.announce()
-        return converted(table, cells, readings, with_spellings=not plainly)
+        return converted(table, cells, readings, with_spellings=not for_export)
 
     def _learn_spellings(self, names: list[str], rows: int) -> None:
+        """Go through the columns with decimals, to tell codes such as 1.10 from numbers."""
         conversion = self.conversion
         conversion.spellings |= dict.fromkeys(names, Spelling())
-        fractional = [name for name in names if conversion.readings([name], True)[name] in (FLOAT, COMMA)]
-        for _, _, table in self.batches(fractional, rows) if fractional else ():
+        readings = conversion.readings(names, for_export=True)
+        fractional = [name for name in names if readings[name] in (FLOAT, COMMA)]
+        if not fractional:
+            return
+        for _, _, table in self.batches(fractional, rows):
             for name, cells in conversion.cells(table).items():
                 conversion.spellings[name] &= cells.spelling
 
@@ -245,7 +248,7 @@ class Files(Source):
             yield Frame(to_pandas(self.typed(table.select(names), rows, start), start + 1), title)
 
 
-def _widened(one: pa.DataType, other: pa.DataType, is_text: bool) -> pa.DataType | None:
+def _common_type(one: pa.DataType, other: pa.DataType, is_text: bool) -> pa.DataType | None:
     if pa.null() in (one, other):
         return other if one == pa.null() else one
     if is_text and pa.string() in (one, other):
@@ -262,6 +265,7 @@ def _widened(one: pa.DataType, other: pa.DataType, is_text: bool) -> pa.DataType
 
 
 def _stamp(path: Path) -> tuple[int, int]:
-    """An analysis may come back for more columns, and must not match them to other rows."""
+    """A file's size and time, so that columns which are read later are not matched to other rows."""
     with reading(path):
-        return path.stat().st_size, path.stat().st_mtime_ns
+        status = path.stat()
+        return status.st_size, status.st_mtime_ns

@@ -45,10 +45,10 @@ class Listing:
                 matches = [pattern]
             else:
                 root = next(folder for folder in pattern.parents if not glob.has_magic(str(folder)))
-                matches = [Path(own) for own in sorted(glob.glob(str(pattern), recursive=True))]  # noqa: PTH207
+                matches = [Path(path) for path in sorted(glob.glob(str(pattern), recursive=True))]  # noqa: PTH207
             passed_over: list[Path] = []
             wanted = (match for match in matches if not _is_leftover(match, root, pattern))
-            paths = list(dict.fromkeys(own for match in wanted for own in _files_under(match, passed_over)))
+            paths = list(dict.fromkeys(path for match in wanted for path in _files_under(match, passed_over)))
             paths = _in_current_version(paths)
         if not paths:
             raise DataError(f"No file is at {given}. Check the path and the working folder.")
@@ -68,17 +68,23 @@ class Listing:
         return _matches(target.relative_to(root).parts, self.pattern.relative_to(self.root).parts)
 
     def folder_columns(self, taken: list[str]) -> dict[str, list[str | None]]:
-        """For folders named like `year=2025`, each file's value."""
+        """The columns that folders named like `year=2025` give, with a value for each file."""
         paths = [path.relative_to(self.root) for path in self.paths]
-        folders = [[folder.partition("=") for folder in path.parts[:-1]] for path in paths]
-        keys = [{unquote(name): unquote(value) for name, sign, value in own if sign} for own in folders]
-        for path, own in zip(paths, keys, strict=True):
-            if set(own) != set(keys[0]):
+        keys = [_partition_keys(path) for path in paths]
+        for path, values in zip(paths, keys, strict=True):
+            if set(values) != set(keys[0]):
                 raise DataError(
                     f"{path} is not partitioned by the same columns as {paths[0]}. Move one of them."
                 )
         names = [name for name in keys[0] if name not in taken]
-        return {name: [None if own[name] == _NO_VALUE else own[name] for own in keys] for name in names}
+        return {
+            name: [None if values[name] == _NO_VALUE else values[name] for values in keys] for name in names
+        }
+
+
+def _partition_keys(path: Path) -> dict[str, str]:
+    pairs = [folder.split("=", 1) for folder in path.parts[:-1] if "=" in folder]
+    return {unquote(name): unquote(value) for name, value in pairs}
 
 
 def _is_hidden(name: str) -> bool:
@@ -91,15 +97,18 @@ def _is_leftover(match: Path, root: Path, pattern: Path) -> bool:
     parts = match.relative_to(root).parts
     folders = parts if match.is_dir() else parts[:-1]
     hidden = [*filter(_is_hidden, folders), *filter(_MARKER.fullmatch, parts[-1:])]
-    return any(not any(fnmatch(part, own) for own in named) for part in hidden)
+    return any(not any(fnmatch(part, name) for name in named) for part in hidden)
 
 
 def _files_under(path: Path, passed_over: list[Path]) -> list[Path]:
+    """The files at or below a path. Hidden ones that may be data are added to `passed_over`."""
     if not path.is_dir():
         return [path]
     inside = sorted(path.iterdir())
-    passed_over += [own for own in inside if _is_hidden(own.name) and not _MARKER.fullmatch(own.name)]
-    return [file for own in inside if not _is_hidden(own.name) for file in _files_under(own, passed_over)]
+    passed_over += [entry for entry in inside if _is_hidden(entry.name) and not _MARKER.fullmatch(entry.name)]
+    return [
+        file for entry in inside if not _is_hidden(entry.name) for file in _files_under(entry, passed_over)
+    ]
 
 
 def _matches(parts: tuple[str, ...], pattern: tuple[str, ...]) -> bool:
@@ -112,9 +121,9 @@ def _matches(parts: tuple[str, ...], pattern: tuple[str, ...]) -> bool:
 
 
 def _in_current_version(paths: list[Path]) -> list[Path]:
-    """A versioned table keeps the files of rows that have since been changed or deleted."""
-    whole = {path: Path(os.path.abspath(path)) for path in paths}  # noqa: PTH100
-    for folder in {folder for path in whole.values() for folder in path.parents}:
+    """The paths without those that a Delta table keeps only for its older versions."""
+    absolute = {path: Path(os.path.abspath(path)) for path in paths}  # noqa: PTH100
+    for folder in {folder for path in absolute.values() for folder in path.parents}:
         for kind, marker in _OTHER_TABLES.items():
             if glob.glob(marker, root_dir=folder):  # noqa: PTH207
                 raise DataError(
@@ -124,7 +133,9 @@ def _in_current_version(paths: list[Path]) -> list[Path]:
             current = _delta_files(folder)
             if gone := [path for path in current if not path.exists()]:
                 raise DataError(f"The Delta table in {folder} has lost {first_few(gone)}. Copy it again.")
-            old = {path for path, own in whole.items() if own.is_relative_to(folder) and own not in current}
+            old = {
+                path for path, full in absolute.items() if full.is_relative_to(folder) and full not in current
+            }
             paths = [path for path in paths if path not in old]
     return paths
 
@@ -143,11 +154,11 @@ def _delta_files(table: Path) -> set[Path]:
             settings = [
                 action["metaData"].get("configuration") or {} for action in actions if action.get("metaData")
             ]
-            renames = any(own.get("delta.columnMapping.mode", "none") != "none" for own in settings)
-            if renames or any(own.get("deletionVector") or "://" in own["path"] for own in added):
+            renames = any(entry.get("delta.columnMapping.mode", "none") != "none" for entry in settings)
+            if renames or any(file.get("deletionVector") or "://" in file["path"] for file in added):
                 raise refusal
             files -= {table / unquote(action["remove"]["path"]) for action in actions if action.get("remove")}
-            files |= {table / unquote(own["path"]) for own in added}
+            files |= {table / unquote(file["path"]) for file in added}
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise refusal from error
     return files

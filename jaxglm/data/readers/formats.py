@@ -10,19 +10,26 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
 from jaxglm.data.options import ReadOptions, option
 from jaxglm.data.readers.csv import CsvFile
-from jaxglm.data.readers.typed_files import FeatherFile, ParquetFile, SasFile, old_feather, transport_file
+from jaxglm.data.readers.typed_files import (
+    FeatherFile,
+    ParquetFile,
+    SasFile,
+    TypedFile,
+    old_feather,
+    transport_file,
+)
 from jaxglm.errors import DataError, JaxglmError
 
-_Opener = Callable[[Path, ReadOptions], Any]
+OpenFile = CsvFile | TypedFile
+_Opener = Callable[[Path, ReadOptions], OpenFile]
 
 
-def _workbook(path: Path, options: ReadOptions) -> Any:
+def _workbook(path: Path, options: ReadOptions) -> TypedFile:
     from jaxglm.data.readers.workbook import Workbook
 
     try:
@@ -52,7 +59,7 @@ _BY_SUFFIX: dict[str, _Opener] = {
 }
 
 
-def open_file(path: Path, options: ReadOptions) -> Any:
+def open_file(path: Path, options: ReadOptions) -> OpenFile:
     with reading(path):
         with path.open("rb") as file:
             start = file.read(32)
@@ -65,12 +72,15 @@ def open_file(path: Path, options: ReadOptions) -> Any:
                 is_workbook = "xl/workbook.xml" in archive.namelist()
             if is_workbook:
                 return _workbook(path, options)
-        opener = next((own for magic, own in _BY_START.items() if start.startswith(magic)), None)
-        return (opener or _BY_SUFFIX.get(path.suffix.lower(), CsvFile))(path, options)
+        for magic, opener in _BY_START.items():
+            if start.startswith(magic):
+                return opener(path, options)
+        return _BY_SUFFIX.get(path.suffix.lower(), CsvFile)(path, options)
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
+    """Turn a failure to read the file into a `DataError` that gives the remedy."""
     faults = (
         OSError,
         EOFError,
@@ -80,12 +90,13 @@ def reading(path: Path) -> Iterator[None]:
         zipfile.BadZipFile,
         zlib.error,
         lzma.LZMAError,
+        pa.ArrowException,
     )
     try:
         yield
     except JaxglmError:
         raise
-    except (*faults, pa.ArrowException) as error:
+    except faults as error:
         # A damaged file may claim a size that no machine has.
         if isinstance(error, MemoryError) and not re.search(r"\d{14}", str(error)):
             raise

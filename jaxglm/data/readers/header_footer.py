@@ -5,17 +5,35 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from jaxglm.data.options import option
-from jaxglm.data.readers.numbers import COMMA, POINT, amounts_or_null
+from jaxglm.data.readers.numbers import COMMA, POINT, Column, amounts_or_null
 from jaxglm.errors import DataError
 
 # How many rows at each end are looked at.
-LOOK = 200
-_MOST_FOOTER_ROWS, _FEWEST_SUMMED = 6, 3
+END_ROWS = 200
+# A header may lack the names of one in this many columns.
+_COLUMNS_PER_GAP = 5
+# A better header is sought in this many rows below the first that would do.
+_HEADER_CANDIDATES = 10
+# This many rows under such a header must each hold a figure.
+_FIGURE_ROWS = 3
+_MOST_FOOTER_ROWS = 6
+# A total is of at least this many numbers other than 0.
+_FEWEST_SUMMED = 2
+# In fewer rows, one number may be the sum of the others by chance.
+_FEWEST_ROWS_FOR_PROOF = 8
+# A total may have been rounded by this share of itself.
+ROUNDING = 1e-3
+# A whole total above this size may also be out by a half, from rounding to units.
+_ROUNDED_TO_UNITS_ABOVE = 99
+_HALF_UNIT = 0.51
+# A total is at least this share of the sum of the last rows, which allows for rounding.
+_LEAST_SHARE_OF_SUM = 0.99
 _TOTAL = re.compile(
     r"(grand |sub)?(total(s|t|e| général)?|totaal|sum|summ[ae]|gesamt(summe|ergebnis)?|overall)\s*:?",
     re.I,
@@ -29,6 +47,11 @@ def is_figure(cell: str) -> bool:
     return bool(_FIGURE.fullmatch(cell))
 
 
+def may_be_amount(cell: str) -> bool:
+    """Whether the cell is a figure, or ends in one as EUR 500 does."""
+    return is_figure(cell) or cell[-1:].isdigit()
+
+
 def is_total_word(cell: str) -> bool:
     return bool(_TOTAL.fullmatch(cell))
 
@@ -37,42 +60,43 @@ def _filled(row: Row) -> set[int]:
     return {index for index, cell in enumerate(row) if cell}
 
 
-def _usual(rows: Sequence[Row]) -> set[int]:
+def _usual_columns(rows: Sequence[Row]) -> set[int]:
     """The columns that most rows fill."""
-    filled = [own for row in rows if (own := _filled(row))]
-    counts = np.bincount([index for own in filled for index in own])
+    filled = [_filled(row) for row in rows if any(row)]
+    counts = np.bincount([index for columns in filled for index in columns])
     return set(np.flatnonzero(2 * counts > len(filled)).tolist())
 
 
-def header_position(rows: Sequence[Row]) -> int:
+def header_index(path: Path, rows: Sequence[Row], header_row: int | None) -> int:
+    """The index of the header among the first rows: the user's `header_row`, or else a guess."""
+    index = header_row - 1 if header_row else _likeliest_header(rows)
+    if index >= len(rows):
+        raise DataError(f"header_row={index + 1} is past the end of {path}.")
+    return index
+
+
+def _likeliest_header(rows: Sequence[Row]) -> int:
     """The first row that heads the table's columns. One corner may be empty, as R and pandas leave it."""
     present = [index for index, row in enumerate(rows) if any(row)]
-    usual = _usual([rows[index] for index in present[len(present) // 2 :]])
+    usual = _usual_columns([rows[index] for index in present[len(present) // 2 :]])
 
     def covers(index: int) -> bool:
         lacking = usual - _filled(rows[index])
         is_short = len(usual) > 2 and len(rows[index]) == max(usual) == len(_filled(rows[index]))
-        return lacking <= {0} or is_short or len(lacking) <= len(usual) / 5
+        return lacking <= {0} or is_short or len(lacking) <= len(usual) / _COLUMNS_PER_GAP
 
     def is_names(index: int) -> bool:
         cells = [cell for cell in rows[index] if cell]
-        return (
-            usual <= _filled(rows[index])
-            and len(set(cells)) == len(cells)
-            and not any(map(_FIGURE.fullmatch, cells))
-        )
+        are_distinct = len(set(cells)) == len(cells)
+        return usual <= _filled(rows[index]) and are_distinct and not any(map(is_figure, cells))
 
     first = next(filter(covers, present), present[0])
     # Group names above the header, or details of an export in a narrow table, may cover the columns too.
-    for index in [index for index in present[:-1] if index > first][:10]:
-        figures_follow = all(
-            any(map(_FIGURE.fullmatch, rows[later])) for later in present if index < later <= index + 3
-        )
-        if (
-            is_names(index)
-            and figures_follow
-            and (not any(rows[index - 1]) or (index == first + 1 and not is_names(first)))
-        ):
+    for index in [index for index in present[:-1] if index > first][:_HEADER_CANDIDATES]:
+        below = [rows[later] for later in present if index < later <= index + _FIGURE_ROWS]
+        figures_follow = all(any(map(is_figure, row)) for row in below)
+        is_set_apart = not any(rows[index - 1]) or (index == first + 1 and not is_names(first))
+        if is_names(index) and figures_follow and is_set_apart:
             return index
     return first
 
@@ -85,14 +109,11 @@ def footer_length(
     `head` and `tail` are the first and the last rows under the header. `sums` adds up whole columns, by each
     decimal mark, and is asked only if a row looks like their total. It is None if the totals are known.
     """
-    usual = _usual(head)
+    usual = _usual_columns(head)
     present = [index for index, row in enumerate(tail) if any(row)]
     notes = 0
-    while (
-        notes < min(_MOST_FOOTER_ROWS, len(present) - 1)
-        and len(usual) > 2
-        and _is_note(tail[present[-1 - notes]])
-    ):
+    most_notes = min(_MOST_FOOTER_ROWS, len(present) - 1) if len(usual) > 2 else 0
+    while notes < most_notes and _is_note(tail[present[-1 - notes]]):
         notes += 1
     if sums is None:
         return notes
@@ -104,15 +125,16 @@ def footer_length(
 
 
 def _is_note(row: Row) -> bool:
-    return len(cells := [cell for cell in row if cell]) == 1 and not _FIGURE.fullmatch(cells[0])
+    cells = [cell for cell in row if cell]
+    return len(cells) == 1 and not is_figure(cells[0])
 
 
-def column_sums(columns: Sequence[pa.Array | pa.ChunkedArray]) -> np.ndarray:
-    """By decimal mark and column."""
+def column_sums(columns: Sequence[Column]) -> np.ndarray:
+    """The sum of each column of text, in one row for each decimal mark."""
     return np.array([[np.nansum(numbers_of(column, mark)) for column in columns] for mark in (POINT, COMMA)])
 
 
-def numbers_of(texts: Sequence[str] | pa.Array | pa.ChunkedArray, mark: str) -> np.ndarray:
+def numbers_of(texts: Sequence[str] | Column, mark: str) -> np.ndarray:
     texts = pa.array(texts, pa.string()) if isinstance(texts, (list, tuple)) else texts
     return np.asarray(amounts_or_null(texts, mark).to_numpy(zero_copy_only=False), float)
 
@@ -124,20 +146,20 @@ def _is_total(
     usual: set[int],
     sums: Callable[[list[int]], np.ndarray],
 ) -> bool:
+    """Whether the last row of `body` is a total, by its words, its empty cells and its figures."""
     *before, last = body
     others = [row for row in (*head, *before) if row != last]
+
+    def is_new(place: int, cell: str) -> bool:
+        return all(row[place : place + 1] != [cell] for row in others if any(row))
+
     word = next(
-        (
-            cell
-            for i, cell in enumerate(last)
-            if _TOTAL.fullmatch(cell) and all(row[i : i + 1] != [cell] for row in others)
-        ),
-        None,
+        (cell for place, cell in enumerate(last) if is_total_word(cell) and is_new(place, cell)), None
     )
-    has_gaps = any(all(row[i : i + 1] != [""] for row in others if any(row)) for i in usual - _filled(last))
+    has_gaps = any(is_new(place, "") for place in usual - _filled(last))
     if word and has_gaps:
         return True
-    figures = [index for index, cell in enumerate(last) if _FIGURE.fullmatch(cell) or cell[-1:].isdigit()]
+    figures = [index for index, cell in enumerate(last) if may_be_amount(cell)]
     large = [
         index
         for index in figures
@@ -145,38 +167,33 @@ def _is_total(
     ]
     matches = 0
     if large:
-        own = np.array([numbers_of([last[index] for index in large], mark) for mark in (POINT, COMMA)])
-        matches = int(
-            (
-                np.abs(sums(large) - 2 * own)
-                <= np.maximum(1e-3 * np.abs(own), 0.51 * (own % 1 == 0) * (own > 99))
-            )
-            .any(axis=0)
-            .sum()
-        )
+        totals = np.array([numbers_of([last[index] for index in large], mark) for mark in (POINT, COMMA)])
+        is_rounded = (totals % 1 == 0) & (totals > _ROUNDED_TO_UNITS_ABOVE)
+        tolerance = np.maximum(ROUNDING * np.abs(totals), np.where(is_rounded, _HALF_UNIT, 0))
+        # The sums include this row, so a total is counted twice.
+        matches = int((np.abs(sums(large) - 2 * totals) <= tolerance).any(axis=0).sum())
     if word and not matches:
         raise DataError(
             f"The last row of {title} says {word!r}, but holds no column's sum. To leave it out, use "
             f"{option('footer_rows', 1)}. To fit it, use 0."
         )
-    # In a few rows, one number may be the sum of the others by chance.
-    enough = len(before) >= 8 and matches >= max(2, len(figures) / 2)
+    enough = len(before) >= _FEWEST_ROWS_FOR_PROOF and matches >= max(2, len(figures) / 2)
     return bool(matches) and (bool(word) or has_gaps or enough)
 
 
 def _may_be_total(before: list[str], last: str) -> bool:
-    """A quick test in plain Python, as it is made of every file."""
-    for thousands, mark in (",.", ".,"):
-        *values, total = (rough_number(cell, thousands, mark) for cell in (*before, last))
-        if (
-            sum(value != 0 for value in values) >= _FEWEST_SUMMED - 1
-            and abs(total) >= 0.99 * abs(math.fsum(values)) > 0
-        ):
+    """Whether a cell is large enough to be a total. It is in plain Python, as every file needs it."""
+    for mark in (POINT, COMMA):
+        *values, total = (rough_number(cell, mark) for cell in (*before, last))
+        has_enough = sum(value != 0 for value in values) >= _FEWEST_SUMMED
+        if has_enough and abs(total) >= _LEAST_SHARE_OF_SUM * abs(math.fsum(values)) > 0:
             return True
     return False
 
 
-def rough_number(cell: str, thousands: str, mark: str) -> float:
+def rough_number(cell: str, mark: str) -> float:
+    """The number in a cell by this decimal mark, whatever stands around it, or else 0."""
+    thousands = COMMA if mark == POINT else POINT
     try:
         return float(re.sub(r"[^\d.eE+-]|^\D*[eE]", "", cell.replace(thousands, "").replace(mark, ".")))
     except ValueError:
@@ -184,7 +201,7 @@ def rough_number(cell: str, thousands: str, mark: str) -> float:
 
 
 def names_of(header: Row, rows: Sequence[Row], width: int) -> dict[int, str]:
-    """By position. A column with neither a name nor a value is left out."""
+    """The names of the columns, by position. A column with neither a name nor a value is left out."""
     used = set().union(*map(_filled, rows))
     names = {
         index: " ".join(header[index].splitlines()) if index < len(header) else "" for index in range(width)
@@ -195,6 +212,7 @@ def names_of(header: Row, rows: Sequence[Row], width: int) -> dict[int, str]:
 
 
 def margin_remarks(header: int, is_first: bool, footer: int) -> list[str]:
+    """What to tell the user of a guessed header row and footer."""
     remarks = []
     if not is_first:
         remarks.append(f"the header is row {header + 1} (header_row)")

@@ -9,7 +9,7 @@ from jaxglm.data.labels import folded
 
 
 class Headers(list[str]):
-    """A name that is spelled exactly as asked for comes before any other."""
+    """Column names that match loosely, though an exact match comes before any other."""
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:
@@ -32,4 +32,5 @@ class Headers(list[str]):
         return self._find(name)[0]
 
     def spelling(self, name: str) -> str:
+        """The name as the file spells it."""
         return self[self.index(name)]

@@ -10,20 +10,25 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from jaxglm.data.readers.characters import chunks, unpacked, whole_text
-from jaxglm.data.readers.header_footer import LOOK
-from jaxglm.data.readers.quoting import RowShape, Span, cells_of_line, long_cells
+from jaxglm.data.readers.header_footer import END_ROWS
+from jaxglm.data.readers.quoting import RowShape, Span, cells_of_line, multiline_cells
 from jaxglm.errors import DataError
 
 _DELIMITERS = ",;\t|"
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+_PIECE_BYTES = 1 << 23
 # The end of each piece waits for the next, so that the last piece holds the whole footer. No cell is longer.
-_PIECE_BYTES, _HELD_BACK = 1 << 23, 1 << 20
+_CARRIED_BYTES = 1 << 20
+# The start of a row is sought backwards, this many bytes at a time.
+_SEARCH_BYTES = 4096
+# The delimiter is guessed from this many lines.
+_DELIMITER_LINES = 50
 
 
 class Piece(NamedTuple):
@@ -42,17 +47,18 @@ class Lines:
     encoding: str
     shape: RowShape
     first: list[str]
-    mark: str
+    byte_order_mark: str
     declares_delimiter: bool
 
     @classmethod
     def of(cls, path: Path, encoding: str, start: str, count: int, delimiter: str | None) -> Lines:
-        """From the `start` of the text, of which `count` lines are looked at."""
-        mark = "\ufeff" if start.startswith("\ufeff") else ""
-        lines = [match.group() for match in islice(_LINE.finditer(start, len(mark)), count)]
+        """Work out the dialect from the first `count` lines of `start`, the beginning of the text."""
+        byte_order_mark = "\ufeff" if start.startswith("\ufeff") else ""
+        lines = [match.group() for match in islice(_LINE.finditer(start, len(byte_order_mark)), count)]
         declared = re.fullmatch(r'"?sep=([ -~\t])"?[,;\t]*\s*', lines[0], re.IGNORECASE) if lines else None
         delimiter = delimiter or (declared[1] if declared else _likeliest_delimiter(lines))
-        return cls(path, encoding, RowShape.of(lines[: 2 * LOOK], delimiter), lines, mark, bool(declared))
+        shape = RowShape.of(lines[: 2 * END_ROWS], delimiter)
+        return cls(path, encoding, shape, lines, byte_order_mark, bool(declared))
 
     @property
     def delimiter(self) -> str:
@@ -60,30 +66,33 @@ class Lines:
 
     def number_at(self, offset: int) -> int:
         """The line that a byte of the text is in, counted from 1."""
-        feeds = returns = 0
+        feeds = 0
+        returns = 0
         for chunk in chunks(self.path, self.encoding):
             feeds += chunk.count(b"\n", 0, offset)
             returns += chunk.count(b"\r", 0, offset)
-            if (offset := offset - len(chunk)) <= 0:
+            offset -= len(chunk)
+            if offset <= 0:
                 break
         return 1 + (feeds or returns)
 
     def check_quotes(self, data: bytes, spans: Sequence[Span], offset: int) -> None:
         if stray := self.shape.stray_quote(data, spans):
+            position, fault = stray
             raise DataError(
-                f"In {self.path}, a quote in line {self.number_at(offset + stray[0]):,} {stray[1]}, so rows "
+                f"In {self.path}, a quote in line {self.number_at(offset + position):,} {fault}, so rows "
                 "would be lost. Remove it, or put the cell in quotes and double the one inside. If the cell "
                 "truly has several lines, join them."
             )
 
     def check_start(self, text: str, is_whole: bool) -> None:
-        """Of the quotes in the start of the text, which a header or a whole small file is parsed from."""
-        data = text.removeprefix(self.mark).encode(errors="surrogateescape")
+        """Refuse a stray quote in the start of the text, from which the header is parsed."""
+        data = text.removeprefix(self.byte_order_mark).encode(errors="surrogateescape")
         data = data if is_whole else data[: max(data.rfind(b"\n"), data.rfind(b"\r")) + 1]
-        spans = long_cells(np.frombuffer(data, np.uint8), self.delimiter)
+        spans = multiline_cells(np.frombuffer(data, np.uint8), self.delimiter)
         # A cell that is still open well before the end has run on for too long.
         judged = [span for span in spans if is_whole or span.end < len(data) or span.start < len(data) / 2]
-        self.check_quotes(data, judged, len(self.mark.encode()))
+        self.check_quotes(data, judged, len(self.byte_order_mark.encode()))
 
     def pieces(self, skipped: int, footer: int) -> Iterator[Piece]:
         """The text after `skipped` bytes, less its last `footer` rows that are not blank.
@@ -104,8 +113,10 @@ class Lines:
                 if rest is None:
                     return
 
-    def _next_piece(self, stream: Any, offset: int, start: bytes, footer: int) -> tuple[Piece, bytes | None]:
-        """With the bytes that are left over for the next one, or None at the end."""
+    def _next_piece(
+        self, stream: pa.NativeFile, offset: int, start: bytes, footer: int
+    ) -> tuple[Piece, bytes | None]:
+        """Read a piece, and give it with the bytes left over for the next, or None at the end."""
         buffer = pa.allocate_buffer(len(start) + _PIECE_BYTES)
         data = np.frombuffer(buffer, np.uint8)
         size = len(start)
@@ -114,9 +125,9 @@ class Lines:
             size += count
         is_last = size < len(data)
         data = data[:size]
-        end = size if is_last else size - _HELD_BACK
+        end = size if is_last else size - _CARRIED_BYTES
         # Without the last line, which is cut off, and so mostly has a quote that is still open.
-        spans = long_cells(data if is_last else data[: _row_start(data, size, ())], self.delimiter)
+        spans = multiline_cells(data if is_last else data[: _row_start(data, size, ())], self.delimiter)
         if judged := [span for span in spans if span.start < end]:
             self.check_quotes(data.tobytes(), judged, offset)
         end = self._before_footer(data, spans, footer) if is_last else _row_start(data, end, spans)
@@ -124,10 +135,12 @@ class Lines:
         return piece, None if is_last else data[end:].tobytes()
 
     def _before_footer(self, data: np.ndarray, spans: list[Span], footer: int) -> int:
+        """Where the data ends without its last `footer` rows that are not blank."""
         end = len(data)
         while footer and end:
             start = _row_start(data, end - 1, spans)
-            footer -= any(cells_of_line(data[start:end].tobytes().decode(errors="replace"), self.delimiter))
+            if any(cells_of_line(data[start:end].tobytes().decode(errors="replace"), self.delimiter)):
+                footer -= 1
             end = start
         return end
 
@@ -135,9 +148,10 @@ class Lines:
 def _row_start(data: np.ndarray, position: int, spans: Sequence[Span]) -> int:
     """Where the row begins that a byte is in."""
     while position > 0:
-        low = max(position - 4096, 0)
+        low = max(position - _SEARCH_BYTES, 0)
         window = data[low:position].tobytes()
-        if (found := max(window.rfind(b"\n"), window.rfind(b"\r"))) < 0:
+        found = max(window.rfind(b"\n"), window.rfind(b"\r"))
+        if found < 0:
             position = low
         elif inside := next((span for span in spans if span.start < low + found < span.end), None):
             position = inside.start
@@ -178,20 +192,19 @@ def all_rows(path: Path) -> tuple[list[list[str]], str]:
     text, encoding = whole_text(path)
     lines = Lines.of(path, encoding, text, len(text), None)
     lines.check_start(text, is_whole=True)
-    rows = csv.reader(
-        lines.first[lines.declares_delimiter :], delimiter=lines.delimiter, skipinitialspace=True
-    )
+    body = lines.first[1:] if lines.declares_delimiter else lines.first
+    rows = csv.reader(body, delimiter=lines.delimiter, skipinitialspace=True)
     return list(rows), lines.delimiter
 
 
 def _likeliest_delimiter(lines: Sequence[str]) -> str:
-    """The one that cuts the most lines into the same number of cells.
+    """The delimiter that cuts the most lines into the same number of cells.
 
-    Decimal commas are not in the header.
+    A decimal comma loses, as the header has none.
     """
 
     def score(delimiter: str) -> tuple[int, int]:
-        widths = Counter(len(row) for row in parsed(lines[:50], delimiter)[0] if len(row) > 1)
+        widths = Counter(len(row) for row in parsed(lines[:_DELIMITER_LINES], delimiter)[0] if len(row) > 1)
         return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
     return max(_DELIMITERS, key=score)

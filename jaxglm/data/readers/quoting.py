@@ -18,7 +18,10 @@ from jaxglm.data.readers.header_footer import is_figure
 
 _QUOTE, _FEED, _RETURN = b'"\n\r'
 _LINE_BREAK = re.compile(rb"\r\n?|\n")
+# How many of the lines inside a quoted cell are tested for looking like rows.
 _LINES_JUDGED = 5
+# How far past a closing quote, over any spaces, the end of its cell is sought.
+_MOST_PADDING = 80
 
 
 class Span(NamedTuple):
@@ -29,10 +32,10 @@ class Span(NamedTuple):
     is_closed: bool
 
 
-def long_cells(data: np.ndarray, delimiter: str) -> list[Span]:
+def multiline_cells(data: np.ndarray, delimiter: str) -> list[Span]:
     """The quoted cells that hold a line break or never end, in bytes that begin with a row."""
     is_quote = data == _QUOTE
-    if not is_quote.any() or _are_all_short(data, is_quote, delimiter):
+    if not is_quote.any() or _are_all_on_one_line(data, is_quote, delimiter):
         return []
     cell = rb'"(?<![^%b\r\n]")[^"]*+(?:""[^"]*+)*+("?)' % re.escape(delimiter.encode())
     return [
@@ -42,7 +45,7 @@ def long_cells(data: np.ndarray, delimiter: str) -> list[Span]:
     ]
 
 
-def _are_all_short(data: np.ndarray, is_quote: np.ndarray, delimiter: str) -> bool:
+def _are_all_on_one_line(data: np.ndarray, is_quote: np.ndarray, delimiter: str) -> bool:
     """Whether the quotes pair up within each line, and only around cells. It works on 64 bytes at a time."""
     quotes = _bits(is_quote)
     breaks = _bits(data == _FEED) | _bits(data == _RETURN)
@@ -73,13 +76,15 @@ class RowShape:
 
     @classmethod
     def of(cls, lines: Sequence[str], delimiter: str) -> RowShape:
-        rows = [row for line in lines if any(row := cells_of_line(line, delimiter))]
-        width = max(Counter(map(len, rows)).items(), key=lambda pair: pair[::-1], default=(0, 0))[0]
+        rows = list(filter(any, (cells_of_line(line, delimiter) for line in lines)))
+        widths = Counter(map(len, rows))
+        width = max(widths, key=lambda width: (widths[width], width), default=0)
         full = [row for row in rows if len(row) == width]
         figures = [i for i in range(width) if 2 * sum(is_figure(row[i]) for row in full) > len(full)]
         return cls(delimiter, width, figures)
 
     def fits(self, line: bytes) -> bool:
+        """Whether a line looks like a row, with its quotes or without them."""
         text = line.decode(errors="replace")
         for cells in (cells_of_line(text, self.delimiter), text.replace('"', "").split(self.delimiter)):
             if len(cells) == self.width:
@@ -92,10 +97,16 @@ class RowShape:
         for start, end, is_closed in spans:
             if not is_closed:
                 return start, "is never closed"
-            if data[end : end + 80].lstrip(b" ")[:1] not in (b"", b"\r", b"\n", self.delimiter.encode()):
+            if data[end : end + _MOST_PADDING].lstrip(b" ")[:1] not in (
+                b"",
+                b"\r",
+                b"\n",
+                self.delimiter.encode(),
+            ):
                 return start, "is closed only in the middle of a later line"
             line_start = max(data.rfind(b"\n", 0, start), data.rfind(b"\r", 0, start)) + 1
-            line_end = found.start() if (found := _LINE_BREAK.search(data, end)) else len(data)
+            line_break = _LINE_BREAK.search(data, end)
+            line_end = line_break.start() if line_break else len(data)
             first, *others = (data[line_start:start] + data[start + 1 : line_end]).splitlines()
             if self.fits(first) and any(map(self.fits, list(filter(None, others))[:_LINES_JUDGED])):
                 return start, "takes in the next lines, which look like rows"

@@ -15,7 +15,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxglm.data.readers.header_footer import Row, is_figure, is_total_word, numbers_of, rough_number
+from jaxglm.data.readers.header_footer import (
+    ROUNDING,
+    Row,
+    is_figure,
+    is_total_word,
+    may_be_amount,
+    numbers_of,
+    rough_number,
+)
 from jaxglm.data.readers.numbers import COMMA, POINT
 from jaxglm.errors import counted
 
@@ -30,15 +38,21 @@ _SURE_WORD = re.compile(r"(?i)\b(sub-? ?total|grand total)")
 _LARGER = 1.3
 # Empty cells are common, so it takes this many times the median to make such rows worth a look.
 _FAR_LARGER = 1.8
-# Subtotals may have been rounded.
-_ROUNDING = 1e-3
+# Sums that differ by no more than this share are equal, but for floating-point error.
+_EXACT = 1e-9
+# A smaller whole number, such as a count of claims, may equal a sum by chance.
+_LEAST_TELLING_TOTAL = 20
+# A longer cell is not tested for being an empty label.
+_LONGEST_EMPTY = 8
+# Each takes one bit of a row's kind.
 _MOST_LABEL_COLUMNS = 30
 
 
 @dataclass(frozen=True)
 class Subtotals:
-    """Rows are of one kind if they have the `clue` in the same `columns`. `kinds` are those that are totals.
+    """The rows of a table that are subtotals.
 
+    Rows are of one kind if they have the `clue` in the same `columns`. `kinds` are those that are totals.
     `doubt` is a word that surely means a total, in rows that could not be shown to be one.
     """
 
@@ -50,24 +64,25 @@ class Subtotals:
 
     @classmethod
     def of(cls, sample: Sequence[Row], tables: Callable[[], Iterable[pa.Table]]) -> Subtotals:
-        """From rows at both ends of the table and, only if those look like it, from all its cells as text."""
+        """Find subtotals in a `sample` from both ends of the table, and only then read all `tables`."""
         found = cls._by_words(sample, tables)
         return found if found.kinds or found.doubt else cls._by_empty_labels(sample, tables)
 
     @classmethod
     def _by_empty_labels(cls, sample: Sequence[Row], tables: Callable[[], Iterable[pa.Table]]) -> Subtotals:
-        empty = set(
-            filter(re.compile(_EMPTY).match, (cell for cell in set().union(*sample) if len(cell) < 9))
-        )
+        empty = {
+            cell for cell in set().union(*sample) if len(cell) <= _LONGEST_EMPTY and re.match(_EMPTY, cell)
+        }
         if not empty:
             return cls()
         # The last row may be a lone total, which is a footer.
         rows = [row for row in sample if any(map(is_figure, row))][:-1]
         gaps = [{place for place, cell in enumerate(row) if cell in empty} for row in rows]
         unused = set.intersection(*gaps) if gaps else set()
-        marked = [row for row, own in zip(rows, gaps, strict=True) if own - unused]
-        others = [row for row, own in zip(rows, gaps, strict=True) if not own - unused]
-        if len(marked) < 2 or not (figures := _large_columns(marked, others, np.median, _FAR_LARGER)):
+        marked = [row for row, places in zip(rows, gaps, strict=True) if places - unused]
+        others = [row for row, places in zip(rows, gaps, strict=True) if not places - unused]
+        figures = _large_columns(marked, others, np.median, _FAR_LARGER) if len(marked) > 1 else []
+        if not figures:
             return cls()
         columns = sorted(set().union(*gaps) - unused)[:_MOST_LABEL_COLUMNS]
         return cls(columns, clue=_EMPTY).proved_by(figures, tables())
@@ -88,15 +103,16 @@ class Subtotals:
         return found if found.kinds else cls(doubt=next(filter(_SURE_WORD.search, sorted(words)), None))
 
     def _kinds_in(self, table: pa.Table) -> np.ndarray:
-        """0 for an ordinary row."""
+        """Each row's kind, with a bit for each column that has the clue. It is 0 for an ordinary row."""
         kinds = np.zeros(table.num_rows, np.int64)
         for bit, place in enumerate(self.columns, 1):
             cells = pc.fill_null(table[place], "")
             for pattern, flag in ((self.clue, 1 << bit), (_GRAND, 1)):
-                kinds |= flag * pc.match_substring_regex(cells, pattern).to_numpy()
+                kinds |= np.where(pc.match_substring_regex(cells, pattern).to_numpy(), flag, 0)
         return kinds
 
     def proved_by(self, figures: list[int], tables: Iterable[pa.Table]) -> Subtotals:
+        """Keep the kinds of row whose sums, in the columns `figures`, match those of the ordinary rows."""
         # By kind: the number of rows, and the sums by decimal mark and column.
         counts: dict[int, int] = {}
         sums: dict[int, np.ndarray] = {}
@@ -127,11 +143,9 @@ class Subtotals:
                 f"rows that say {self.doubt!r} are policies, as they hold no column's sum (remove any that "
                 "are not)"
             ]
-        return (
-            [f"{counted(self.count, 'row')} of totals left out (footer_rows=0 keeps all)"]
-            if self.count
-            else []
-        )
+        if self.count:
+            return [f"{counted(self.count, 'row')} of totals left out (footer_rows=0 keeps all)"]
+        return []
 
 
 def _large_columns(
@@ -142,30 +156,25 @@ def _large_columns(
 ) -> list[int]:
     """The columns in which the marked rows are large enough to be totals."""
 
-    def typical(rows: Sequence[Row], place: int, marks: str) -> float:
-        return float(average([rough_number(row[place], *marks) for row in rows if place < len(row)] or [0]))
+    def typical(rows: Sequence[Row], place: int, mark: str) -> float:
+        return float(average([rough_number(row[place], mark) for row in rows if place < len(row)] or [0]))
 
-    places = {
-        place for row in marked for place, cell in enumerate(row) if is_figure(cell) or cell[-1:].isdigit()
-    }
-    return [
-        place
-        for place in sorted(places)
-        if any(
-            typical(marked, place, marks) > times * typical(others, place, marks) > 0
-            for marks in (",.", ".,")
-        )
-    ]
+    places = {place for row in marked for place, cell in enumerate(row) if may_be_amount(cell)}
+
+    def is_large(place: int, mark: str) -> bool:
+        return typical(marked, place, mark) > times * typical(others, place, mark) > 0
+
+    return [place for place in sorted(places) if is_large(place, POINT) or is_large(place, COMMA)]
 
 
 def _agree(sums: np.ndarray, totals: np.ndarray) -> bool:
-    """Two columns must agree roughly. One alone must do so exactly, and on more than a few claims."""
+    """Whether sums match totals: roughly in two columns, or exactly in one with a telling value."""
     gaps = np.abs(sums - totals) / np.where(totals == 0, np.nan, np.abs(totals))
-    is_telling = (np.abs(totals) >= 20) | (totals % 1 != 0)
-    return bool((gaps <= _ROUNDING).any(axis=0).sum() > 1 or ((gaps <= 1e-9) & is_telling).any())
+    is_telling = (np.abs(totals) >= _LEAST_TELLING_TOTAL) | (totals % 1 != 0)
+    return bool((gaps <= ROUNDING).any(axis=0).sum() > 1 or ((gaps <= _EXACT) & is_telling).any())
 
 
 def _agree_exactly(sums: np.ndarray, totals: np.ndarray) -> bool:
-    """In every column, so that no ordinary row with a missing label can hide among the totals."""
-    is_equal = np.isclose(sums, totals, rtol=1e-9, atol=0) & (totals != 0)
+    """Whether sums match totals in every column, so that no row with a missing label hides there."""
+    is_equal = np.isclose(sums, totals, rtol=_EXACT, atol=0) & (totals != 0)
     return bool(is_equal.any(axis=0).all()) and _agree(sums, totals)

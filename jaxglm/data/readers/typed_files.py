@@ -15,7 +15,9 @@ from jaxglm.data.options import ReadOptions
 from jaxglm.data.readers.headers import Headers
 from jaxglm.errors import DataError
 
-_BUFFER_BYTES, _XPORT_RECORD = 1 << 18, 80
+_BUFFER_BYTES = 1 << 18
+# A SAS transport file is made of records of this many bytes.
+_XPORT_RECORD = 80
 # Each call to pyreadstat starts from the top of the file, so it is given long stretches.
 _FEWEST_SAS_ROWS = 1 << 16
 # The formats of datetimes and of dates, with the seconds in their units. SAS counts from 1960.
@@ -31,7 +33,7 @@ _SAS_EPOCH = 3653 * 86400
 
 
 class TypedFile:
-    """What `Files` asks of any file. `read` and `batches` are given names as the file spells them."""
+    """A file whose columns have types. `read` and `batches` are given names as the file spells them."""
 
     is_text = False
     delimiter: str | None = None
@@ -43,6 +45,10 @@ class TypedFile:
         self.rough_count = rough_count
         self.names = Headers(schema.names)
 
+    def first_cells(self) -> list[pa.ChunkedArray]:
+        """The first rows of the text columns, as evidence of the decimal mark. Only text formats have any."""
+        return []
+
     def type_of(self, name: str) -> pa.DataType:
         return self._schema.types[self.names.index(name)]
 
@@ -53,8 +59,8 @@ class TypedFile:
         yield self.read(names)
 
 
-class HeldFile(TypedFile):
-    """One that can only be read whole."""
+class InMemoryFile(TypedFile):
+    """A file that can only be read whole, and so is kept in memory."""
 
     def __init__(self, path: Path, table: pa.Table) -> None:
         super().__init__(path, table.schema, table.num_rows)
@@ -62,9 +68,6 @@ class HeldFile(TypedFile):
 
     def read(self, names: Sequence[str]) -> pa.Table:
         return self._table.select(list(names))
-
-    def first_cells(self) -> list[pa.ChunkedArray]:
-        return [column for column in self._table.slice(0, 200).columns if column.type == pa.string()]
 
 
 class ParquetFile(TypedFile):
@@ -97,7 +100,7 @@ class FeatherFile(TypedFile):
         with pa.OSFile(str(path)) as file:
             reader = pa.ipc.open_file(file)
             count = reader.num_record_batches
-            super().__init__(path, reader.schema, count and count * reader.get_batch(0).num_rows)
+            super().__init__(path, reader.schema, count * reader.get_batch(0).num_rows if count else 0)
 
     def read(self, names: Sequence[str]) -> pa.Table:
         return pa.concat_tables(self.batches(names, 0))
@@ -109,31 +112,33 @@ class FeatherFile(TypedFile):
             yield reader.schema.empty_table()
             for index in range(reader.num_record_batches):
                 # The format has no checksums, and Arrow trusts its offsets.
-                (batch := reader.get_batch(index)).validate(full=True)
+                batch = reader.get_batch(index)
+                batch.validate(full=True)
                 yield pa.table(batch)
 
 
-def old_feather(path: Path, options: ReadOptions) -> HeldFile:
+def old_feather(path: Path, options: ReadOptions) -> InMemoryFile:
     import pyarrow.feather
 
-    (table := pyarrow.feather.read_table(path, memory_map=False)).validate(full=True)
-    return HeldFile(path, table)
+    table = pyarrow.feather.read_table(path, memory_map=False)
+    table.validate(full=True)
+    return InMemoryFile(path, table)
 
 
 class SasFile(TypedFile):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path = path
         self._encoding = options.encoding
-        table, about = _read_sas("sas7bdat", path, options.encoding, metadataonly=True)
-        super().__init__(path, table.schema, about.number_rows or 0)
+        table, metadata = _read_sas("sas7bdat", path, options.encoding, metadataonly=True)
+        super().__init__(path, table.schema, metadata.number_rows or 0)
 
     def read(self, names: Sequence[str]) -> pa.Table:
         return self._rows(names, 0, int(self.rough_count))
 
     def _rows(self, names: Sequence[str], start: int, count: int) -> pa.Table:
-        table = _read_sas(
+        table, _ = _read_sas(
             "sas7bdat", self.path, self._encoding, usecols=list(names), row_offset=start, row_limit=count
-        )[0]
+        )
         if table.num_rows < min(count, self.rough_count - start):
             raise DataError(
                 f"{self.path} has fewer rows than it declares, so it was cut short. Copy it again."
@@ -141,20 +146,29 @@ class SasFile(TypedFile):
         return table
 
     def batches(self, names: Sequence[str], rows: int) -> Iterator[pa.Table]:
-        for start in range(0, int(self.rough_count), step := max(rows, _FEWEST_SAS_ROWS)):
+        step = max(rows, _FEWEST_SAS_ROWS)
+        for start in range(0, int(self.rough_count), step):
             yield self._rows(names, start, step)
 
 
-def transport_file(path: Path, options: ReadOptions) -> HeldFile:
+def transport_file(path: Path, options: ReadOptions) -> InMemoryFile:
     if path.stat().st_size % _XPORT_RECORD:
         raise DataError(
             f"{path} does not end on a whole record, so it was cut short. Copy it again, as binary."
         )
-    return HeldFile(path, _read_sas("xport", path, options.encoding)[0])
+    return InMemoryFile(path, _read_sas("xport", path, options.encoding)[0])
+
+
+def _sas_dates_as_text(values: pa.Array, seconds_per_unit: int) -> pa.Array:
+    seconds = pc.floor(pc.subtract(pc.multiply(values, seconds_per_unit), _SAS_EPOCH)).cast(pa.int64())
+    return pc.replace_substring(seconds.cast(pa.timestamp("s")).cast(pa.string()), " 00:00:00", "")
 
 
 def _read_sas(kind: str, path: Path, encoding: str | None, **options: Any) -> tuple[pa.Table, Any]:
-    """Dates come as text, as they would from a CSV file. Special missing values are all just missing."""
+    """Read a SAS file as a table and its metadata.
+
+    Dates come as text, as they would from a CSV file. Special missing values are all just missing.
+    """
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{kind}")
@@ -163,7 +177,7 @@ def _read_sas(kind: str, path: Path, encoding: str | None, **options: Any) -> tu
         name = codecs.lookup(encoding).name
         encoding = _ICONV_NAMES.get(name, name.upper().replace("ISO8859", "ISO-8859").replace("_", "-"))
     try:
-        columns, about = read(
+        columns, metadata = read(
             str(path), encoding=encoding, output_format="dict", disable_datetime_conversion=True, **options
         )
     except faults as error:
@@ -173,19 +187,11 @@ def _read_sas(kind: str, path: Path, encoding: str | None, **options: Any) -> tu
         ) from error
     arrays = {}
     for name, values in columns.items():
-        is_text = about.readstat_variable_types[name] == "string"
-        form = about.original_variable_types.get(name) or ""
+        is_text = metadata.readstat_variable_types[name] == "string"
+        form = metadata.original_variable_types.get(name) or ""
         arrays[name] = pa.array(values, pa.string() if is_text else pa.float64(), from_pandas=True)
-        if unit := next(
-            (
-                seconds
-                for pattern, seconds in _SAS_DATES.items()
-                if re.fullmatch(rf"({pattern})\d*\.?\d*", form.upper())
-            ),
-            None,
-        ):
-            moments = pc.floor(pc.subtract(pc.multiply(arrays[name], unit), _SAS_EPOCH)).cast(pa.int64())
-            arrays[name] = pc.replace_substring(
-                moments.cast(pa.timestamp("s")).cast(pa.string()), " 00:00:00", ""
-            )
-    return pa.table(arrays), about
+        for pattern, seconds in _SAS_DATES.items():
+            if re.fullmatch(rf"({pattern})\d*\.?\d*", form.upper()):
+                arrays[name] = _sas_dates_as_text(arrays[name], seconds)
+                break
+    return pa.table(arrays), metadata

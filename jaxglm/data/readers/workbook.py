@@ -9,27 +9,33 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from jaxglm.data.labels import label
 from jaxglm.data.options import ReadOptions, option
 from jaxglm.data.readers.header_footer import (
-    LOOK,
+    END_ROWS,
     column_sums,
     footer_length,
-    header_position,
+    header_index,
     margin_remarks,
     names_of,
 )
 from jaxglm.data.readers.headers import Headers
 from jaxglm.data.readers.subtotals import Subtotals
-from jaxglm.data.readers.typed_files import HeldFile
+from jaxglm.data.readers.typed_files import InMemoryFile
 from jaxglm.errors import DataError, quoted, suggest
 
+# A sheet is read whole into memory.
 _MOST_CELLS = 200_000_000
+# A sheet is no table if another has this many times its rows.
+_SIZE_RATIO = 5
+# From here up, a float64 cannot hold every whole number.
+_EXACT_INTEGERS = 2**53
 
 
-class Workbook(HeldFile):
+class Workbook(InMemoryFile):
     is_text = True
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
@@ -39,51 +45,50 @@ class Workbook(HeldFile):
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         with path.open("rb") as file:
             book = load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            sheet, remarks = _chosen(path, {sheet.title: sheet for sheet in book.worksheets}, options.sheet)
+            sheets = {sheet.title: sheet for sheet in book.worksheets}
+            sheet, remarks = _chosen_sheet(path, sheets, options.sheet)
             rows = _values(sheet, None)
-        if not any(map(any, top := [_texts(row) for row in rows[: 2 * LOOK + (options.header_row or 0)]])):
+        top = [_texts(row) for row in rows[: 2 * END_ROWS + (options.header_row or 0)]]
+        if not any(map(any, top)):
             raise DataError(
                 f"The sheet {sheet.title!r} of {path} is empty. Choose another: {option('sheet', 2)}."
             )
-        at = options.header_row - 1 if options.header_row else header_position(top)
-        if at >= len(top):
-            raise DataError(f"header_row={at + 1} is past the end of {path}.")
+        header = header_index(path, top, options.header_row)
         width = max(map(len, rows))
-        rows = [row + [None] * (width - len(row)) for row in rows[at + 1 :]]
+        rows = [row + [None] * (width - len(row)) for row in rows[header + 1 :]]
         body = [row for row in rows if any(cell is not None for cell in row)]
-        head = [_texts(row) for row in body[:LOOK]]
+        head = [_texts(row) for row in body[:END_ROWS]]
         footer = options.footer_rows
         above = body[: max(len(body) - (footer or 0), 0)]
         subtotals = Subtotals()
         if footer != 0:
-            sample = above if len(above) <= 2 * LOOK else above[:LOOK] + above[-LOOK:]
+            sample = above if len(above) <= 2 * END_ROWS else above[:END_ROWS] + above[-END_ROWS:]
             subtotals = Subtotals.of(list(map(_texts, sample)), lambda: [_text_table(above)])
         if footer is None:
             last = max((index for index, row in enumerate(rows) if body and row is body[-1]), default=0) + 1
-            tail = [_texts(row) for row in rows[max(last - LOOK, 0) : last]]
-            footer = footer_length(
-                str(path),
-                head,
-                tail,
-                None
-                if subtotals.count
-                else lambda places: column_sums([_as_text([r[i] for r in body]) for i in places]),
-            )
-        names = names_of(top[at], head, width)
+            tail = [_texts(row) for row in rows[max(last - END_ROWS, 0) : last]]
+
+            def sums(places: list[int]) -> np.ndarray:
+                return column_sums([_as_text([row[place] for row in body]) for place in places])
+
+            footer = footer_length(str(path), head, tail, None if subtotals.count else sums)
+        names = names_of(top[header], head, width)
         body = body[: max(len(body) - footer, 0)]
         if subtotals.count:
             numbered = _text_table(body).append_column("row", pa.array(range(len(body))))
             body = [body[index] for index in subtotals.removed_from(numbered)["row"].to_pylist()]
         columns = [_column([row[index] for row in body]) for index in names]
         super().__init__(path, pa.table(columns, names=list(names.values())))
-        self.names = Headers(names.values())
-        is_first = bool(options.header_row) or not any(map(any, top[:at]))
-        self.remarks = (
-            remarks + subtotals.remarks + margin_remarks(at, is_first, footer * (options.footer_rows is None))
-        )
+        is_first = bool(options.header_row) or not any(map(any, top[:header]))
+        guessed_footer = footer if options.footer_rows is None else 0
+        self.remarks = remarks + subtotals.remarks + margin_remarks(header, is_first, guessed_footer)
+
+    def first_cells(self) -> list[pa.ChunkedArray]:
+        return [column for column in self._table.slice(0, END_ROWS).columns if column.type == pa.string()]
 
 
-def _chosen(path: Path, sheets: dict[str, Any], wanted: str | int | None) -> tuple[Any, list[str]]:
+def _chosen_sheet(path: Path, sheets: dict[str, Any], wanted: str | int | None) -> tuple[Any, list[str]]:
+    """The sheet that is `wanted`, or else the only one with a table, and a remark if that is a guess."""
     titles = Headers(sheets)
     if wanted is not None:
         if isinstance(wanted, str) and wanted in titles:
@@ -95,10 +100,12 @@ def _chosen(path: Path, sheets: dict[str, Any], wanted: str | int | None) -> tup
         return sheets[titles[0]], []
     # Rows of one cell are notes, not a table.
     sizes = {
-        title: sum(sum(cell is not None for cell in row) > 1 for row in _values(own, LOOK))
-        for title, own in sheets.items()
+        title: sum(sum(cell is not None for cell in row) > 1 for row in _values(sheet, END_ROWS))
+        for title, sheet in sheets.items()
     }
-    tables = [title for title, size in sizes.items() if 5 * size > max(sizes.values())] or titles[:1]
+    tables = [title for title, size in sizes.items() if _SIZE_RATIO * size > max(sizes.values())] or titles[
+        :1
+    ]
     if len(tables) > 1:
         raise DataError(
             f"{path} has tables on the sheets {quoted(tables)}. Choose one: {option('sheet', tables[0])}."
@@ -109,15 +116,18 @@ def _chosen(path: Path, sheets: dict[str, Any], wanted: str | int | None) -> tup
 
 
 def _values(sheet: Any, most: int | None) -> list[list[Any]]:
+    """The values in a sheet's rows, or in the first `most`, without the empty cells that end each."""
     # The size that a sheet declares may be wrong, and would cut it short.
     sheet.reset_dimensions()
     rows = []
     cells = 0
     for row in islice(sheet.iter_rows(), most):
-        rows.append(values := [_value(cell) for cell in row])
+        values = [_value(cell) for cell in row]
         while values and values[-1] is None:
             values.pop()
-        if (cells := cells + len(row) + 1) > _MOST_CELLS:
+        rows.append(values)
+        cells += len(row) + 1
+        if cells > _MOST_CELLS:
             raise DataError(f"The sheet {sheet.title!r} has over {_MOST_CELLS:,} cells. Save it as CSV.")
     return rows
 
@@ -130,7 +140,7 @@ def _value(cell: Any) -> Any:
 
 
 def unescaped(text: str) -> str:
-    """Excel stores a carriage return under this name, which openpyxl leaves as it is."""
+    """Restore the carriage returns that Excel stores as _x000D_, which openpyxl leaves as they are."""
     return text.replace("_x000D_", "\r")
 
 
@@ -156,8 +166,8 @@ def _text_table(rows: list[list[Any]]) -> pa.Table:
 
 def _column(values: list[Any]) -> pa.Array:
     numbers = [value for value in values if value is not None]
-    if not (numbers and all(type(value) in (int, float) and abs(value) < 2**53 for value in numbers)):
+    are_exact = all(type(value) in (int, float) and abs(value) < _EXACT_INTEGERS for value in numbers)
+    if not (numbers and are_exact):
         return _as_text(values)
-    return pa.array(values, pa.float64()).cast(
-        pa.int64() if all(value % 1 == 0 for value in numbers) else pa.float64()
-    )
+    column = pa.array(values, pa.float64())
+    return column.cast(pa.int64()) if all(value % 1 == 0 for value in numbers) else column
