@@ -75,11 +75,11 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
         help="largest (default), first, last, or FACTOR=LEVEL, which may be repeated",
     )
     model("--missing", choices=("error", "drop", "level"), default="error", help="(default: error)")
-    how = fit.add_argument_group("the fitting").add_argument
-    how("--information", choices=("observed", "expected"), default="observed", help="(default: observed)")
-    how("--reml", action="store_true", help="estimate phi and the Tweedie power by REML")
-    how("--optimizer", choices=("newton", "lbfgs"), default="newton", help="(default: newton)")
-    how("--max-iterations", type=_whole_number, metavar="N", help="when to give up")
+    fitting = fit.add_argument_group("the fitting").add_argument
+    fitting("--information", choices=("observed", "expected"), default="observed", help="(default: observed)")
+    fitting("--reml", action="store_true", help="estimate phi and the Tweedie power by REML")
+    fitting("--optimizer", choices=("newton", "lbfgs"), default="newton", help="(default: newton)")
+    fitting("--max-iterations", type=_whole_number, metavar="N", help="when to give up")
     _reading_flags(fit)
     _resource_flags(fit)
     output = fit.add_argument_group("the output").add_argument
@@ -108,11 +108,11 @@ def _reading_flags(command: argparse.ArgumentParser) -> None:
 
 
 def _resource_flags(command: argparse.ArgumentParser) -> None:
-    where = command.add_argument_group("the machines").add_argument
-    where("--memory-limit", **_MEMORY_LIMIT)
-    where("--device", "--devices", **_DEVICES)
-    where("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster, whose workers read the files")
-    where(
+    machines = command.add_argument_group("the machines").add_argument
+    machines("--memory-limit", **_MEMORY_LIMIT)
+    machines("--device", "--devices", **_DEVICES)
+    machines("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster, whose workers read the files")
+    machines(
         "--progress",
         action=argparse.BooleanOptionalAction,
         help="a bar on long fits (default: in a terminal)",

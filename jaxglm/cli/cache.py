@@ -9,7 +9,10 @@ import jax
 
 
 def use_compilation_cache() -> None:
-    """Whoever can write to the cache can run code, so a folder that is not private is not used."""
+    """Keep compiled code in the user's cache folder, if that is private.
+
+    Whoever can write to the cache can run code.
+    """
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:

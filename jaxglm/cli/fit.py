@@ -1,4 +1,4 @@
-"""`jaxglm fit`."""
+"""`jaxglm fit`: fit a GLM to a file, print its summary, and save the model and a report."""
 
 from __future__ import annotations
 
@@ -14,16 +14,14 @@ from jaxglm.engine import progress
 from jaxglm.errors import DataError, FitWarning, FormulaError
 from jaxglm.models.fit import Fit
 
-_MODEL_FLAGS = ("formula", "family", "power", "link", "exposure", "weights", "replicate", "offset", "counts")
-_MORE_MODEL_FLAGS = ("dispersion", "scale", "missing")
+_COLUMN_FLAGS = ("exposure", "weights", "replicate", "offset", "counts")
+_MODEL_FLAGS = ("formula", "family", "power", "link", *_COLUMN_FLAGS, "dispersion", "scale", "missing")
 _FIT_FLAGS = ("information", "optimizer", "max_iterations", "reml", "memory_limit", "devices")
 
 
 def main(arguments: Namespace) -> int:
     flags = vars(arguments)
-    model = glm(
-        base=_base(arguments.base or ["largest"]), **{f: flags[f] for f in _MODEL_FLAGS + _MORE_MODEL_FLAGS}
-    )
+    model = glm(base=_base(arguments.base or ["largest"]), **{f: flags[f] for f in _MODEL_FLAGS})
     outputs = [path for path in (arguments.out, arguments.report) if path]
     if len({check_writable(path) for path in outputs}) < len(outputs):
         raise DataError("--out and --report name the same file. Give each its own.")
@@ -59,6 +57,7 @@ def _write(fit: Fit, arguments: Namespace) -> None:
 
 
 def _base(choices: list[str]) -> str | dict[str, str]:
+    """The `base` argument from the --base flags: one rule, or a level for each factor."""
     if all("=" in choice for choice in choices):
         return dict(choice.split("=", 1) for choice in choices)
     if len(choices) > 1:

@@ -17,7 +17,10 @@ from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.glm import GLM
 from jaxglm.spec.options import FitOptions
 
-VERSION, MOST_BYTES, MOST_MODELS = 1, 10_000_000, 10_000
+VERSION = 1
+# A larger file is more likely the data, named by mistake.
+MOST_BYTES = 10_000_000
+MOST_MODELS = 10_000
 _JOB_KEYS = {
     "version": int,
     "data": (str, dict),
@@ -32,7 +35,7 @@ _JOB_KEYS = {
 }
 _FIT_KEYS = {"information": str, "optimizer": str, "max_iterations": int, "reml": bool}
 _MODEL_KEYS = (
-    {own.name: object for own in fields(GLM)}
+    {argument.name: object for argument in fields(GLM)}
     | {"data": (str, dict), "power": (int, float, str), "report": bool}
     | _FIT_KEYS
 )
@@ -54,18 +57,20 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Entry(Step):
+class ModelStep(Step):
+    """A step that fits a model."""
+
     model: GLM
     options: FitOptions
 
 
 @dataclass(frozen=True)
 class Job:
-    """Paths are relative to the job file."""
+    """A job file that has been read and checked. Its paths are relative to that file."""
 
     path: Path
     settings: dict[str, Any]
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[ModelStep] = field(default_factory=list)
     plans: list[Step] = field(default_factory=list)
     prices: list[Step] = field(default_factory=list)
 
@@ -78,15 +83,15 @@ class Job:
         return self.path.parent / Path(self.settings.get("out", f"{self.path.stem}-results")).expanduser()
 
     def data_of(self, settings: dict[str, Any]) -> DataFile:
-        """Data is a path, or a table of `path` and the options for reading it."""
-        own = settings.get("data") or self.settings["data"]
-        own = {"path": own} if isinstance(own, str) else own
-        check_keys(own, {"path": str} | dict.fromkeys(READING_OPTIONS, (str, int, list)), required=["path"])
-        return DataFile(**own | {"path": self.path.parent / Path(own["path"]).expanduser()})
+        """A step's data, given as a path or as a table of `path` and the options for reading it."""
+        data = settings.get("data") or self.settings["data"]
+        data = {"path": data} if isinstance(data, str) else data
+        check_keys(data, {"path": str} | dict.fromkeys(READING_OPTIONS, (str, int, list)), required=["path"])
+        return DataFile(**data | {"path": self.path.parent / Path(data["path"]).expanduser()})
 
 
 def read_job(path: Path) -> Job:
-    """All of it is checked before any work starts."""
+    """Read a job file and check all of it, before any work starts."""
     settings = _parsed(path)
     if settings.get("version", VERSION) != VERSION:
         raise DataError(
@@ -97,27 +102,24 @@ def read_job(path: Path) -> Job:
         check_keys(settings, _JOB_KEYS, required=("data", "models"))
         if not 0 < len(settings["models"]) <= MOST_MODELS:
             raise FormulaError(f"A job has from 1 to {MOST_MODELS:,} tables such as [models.frequency].")
-        check_names(
-            [
-                "comparison",
-                *(name for kind in ("models", "plans", "prices") for name in settings.get(kind, ())),
-            ]
-        )
+        names = [name for kind in ("models", "plans", "prices") for name in settings.get(kind, ())]
+        check_names(["comparison", *names])
+    defaults = settings.get("defaults", {})
     with located(path, "[defaults]"):
-        check_keys(defaults := settings.get("defaults", {}), _MODEL_KEYS)
+        check_keys(defaults, _MODEL_KEYS)
     job = Job(path, settings)
-    for name, own in settings["models"].items():
+    for name, table in settings["models"].items():
         with located(path, f"[models.{name}]"):
-            check_keys(own, _MODEL_KEYS)
-            job.entries.append(_entry(name, defaults | own, job))
-    for name, own in settings.get("plans", {}).items():
+            check_keys(table, _MODEL_KEYS)
+            job.entries.append(_model_step(name, defaults | table, job))
+    for name, table in settings.get("plans", {}).items():
         with located(path, f"[plans.{name}]"):
-            needs = plan_needs(own, [step.name for step in job.steps])
-            job.plans.append(Step(name, own, job.data_of(own), plan_outputs(name, own), needs))
-    for name, own in settings.get("prices", {}).items():
+            needs = plan_needs(table, [step.name for step in job.steps])
+            job.plans.append(Step(name, table, job.data_of(table), plan_outputs(name, table), needs))
+    for name, table in settings.get("prices", {}).items():
         with located(path, f"[prices.{name}]"):
-            needs = prices_needs(own, list(settings["models"]), list(settings.get("plans", ())))
-            job.prices.append(Step(name, own, job.data_of(own), prices_outputs(name, own), needs))
+            needs = prices_needs(table, list(settings["models"]), list(settings.get("plans", ())))
+            job.prices.append(Step(name, table, job.data_of(table), prices_outputs(name, table), needs))
     return job
 
 
@@ -126,7 +128,7 @@ def _parsed(path: Path) -> dict[str, Any]:
         if path.stat().st_size > MOST_BYTES:
             raise DataError(f"{path} is larger than a job file may be, {MOST_BYTES:,} bytes. Is it the data?")
         with reading(path):
-            text = whole_text(path)[0]
+            text, _ = whole_text(path)
         # Python's parser takes no bare carriage return as the end of a line.
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:
@@ -137,7 +139,7 @@ def _parsed(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def _entry(name: str, settings: dict[str, Any], job: Job) -> Entry:
+def _model_step(name: str, settings: dict[str, Any], job: Job) -> ModelStep:
     # TOML has no null, so an empty text takes a default away.
     arguments = {key: value for key, value in settings.items() if value != "" and key != "data"}
     check_keys(arguments, _MODEL_KEYS, required=("formula", "family"))
@@ -145,4 +147,4 @@ def _entry(name: str, settings: dict[str, Any], job: Job) -> Entry:
     outputs = [f"{name}.json"]
     if arguments.pop("report", True):
         outputs.append(f"{name}.html")
-    return Entry(name, settings, job.data_of(settings), outputs, [], glm(**arguments), options)
+    return ModelStep(name, settings, job.data_of(settings), outputs, [], glm(**arguments), options)

@@ -17,6 +17,7 @@ _LONGEST_NAME = 220
 
 @contextmanager
 def located(path: Path, place: str) -> Iterator[None]:
+    """Add the place in the job file to any error that the block raises."""
     try:
         yield
     except JaxglmError as error:
@@ -24,6 +25,7 @@ def located(path: Path, place: str) -> Iterator[None]:
 
 
 def check_keys(table: Any, kinds: Mapping[str, Any], required: Collection[str] = ()) -> None:
+    """Check that a table has only the keys of `kinds`, each of its type, and all that are required."""
     if not isinstance(table, dict):
         raise FormulaError(f"A table of keys is needed, not {table!r:.60}.")
     for key, value in table.items():
@@ -37,6 +39,7 @@ def check_keys(table: Any, kinds: Mapping[str, Any], required: Collection[str] =
 
 
 def check_names(names: Collection[str]) -> None:
+    """Check that each step's name can be that of its files."""
     for name in names:
         if not _NAME.fullmatch(name):
             raise FormulaError(

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import fields
 from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -20,7 +20,7 @@ from jaxglm.models.fit import Fit
 from jaxglm.pricing.plans.plan import RatingPlan
 from jaxglm.pricing.prices.economics import Economics
 from jaxglm.pricing.prices.optimize import optimize_prices
-from jaxglm.pricing.prices.priced import assess_prices
+from jaxglm.pricing.prices.priced import PricedBook, assess_prices
 
 FORMATS = ("json", "csv", "xlsx", "sql")
 _AMOUNT = (str, int, float)
@@ -49,6 +49,7 @@ _DEMAND_KEYS: dict[str, Any] = {
 _DEMAND_KEYS |= {field.name: _AMOUNT for field in fields(Economics)} | _SEARCH_KEYS
 _PRICES_KEYS = {"data": (str, dict), "format": str, "plan": str, "unseen": str}
 
+# The results of earlier steps, by name.
 Made = Mapping[str, Fit | RatingPlan]
 
 
@@ -65,16 +66,18 @@ def plan_needs(settings: Any, known: Collection[str]) -> list[str]:
         check_choice("export", suffix, FORMATS)
     if "dialect" in settings and "sql" not in settings.get("export", ()):
         raise FormulaError('dialect is that of the SQL, so it needs export = ["sql"].')
+    # These are made only so that a bad dialect or table is refused now.
     RatingPlan(1.0).to_sql(dialect=settings.get("dialect"))
     RatingPlan(1.0, settings.get("tables", {}))
     parts = settings.get("multiply") or settings.get("add") or ()
-    names = [own for own in parts if "add" in settings or not isinstance(own, (int, float))]
+    names = [part for part in parts if "add" in settings or not isinstance(part, (int, float))]
     if not names:
         raise FormulaError("The list must name a model or an earlier plan.")
     return _known(names, known)
 
 
 def prices_needs(settings: Any, models: Collection[str], plans: Collection[str]) -> list[str]:
+    """Check a table of prices, and list the models and plans that it uses."""
     check_keys(settings, _PRICES_KEYS | _DEMAND_KEYS)
     check_choice("format", settings.get("format", "csv"), ("csv", "csv.gz", "parquet"))
     if "demand" not in settings:
@@ -96,7 +99,7 @@ def _known(names: list[Any], known: Collection[str]) -> list[str]:
 
 
 def plan_outputs(name: str, settings: Mapping[str, Any]) -> list[str]:
-    """The JSON file comes first, and is always written: later steps read it."""
+    """The files of a plan. The JSON file comes first, and is always written: later steps read it."""
     return [f"{name}.{suffix}" for suffix in dict.fromkeys(["json", *settings.get("export", ["xlsx"])])]
 
 
@@ -105,14 +108,12 @@ def prices_outputs(name: str, settings: Mapping[str, Any]) -> list[str]:
 
 
 def make_plan(name: str, settings: Mapping[str, Any], made: Made, files: Files) -> RatingPlan:
-    def part(own: Any) -> Any:
-        found = made[own] if isinstance(own, str) else own
-        return RatingPlan.from_fit(found, name=own) if isinstance(found, Fit) else found
+    def operand(item: Any) -> Any:
+        found = made[item] if isinstance(item, str) else item
+        return RatingPlan.from_fit(found, name=item) if isinstance(found, Fit) else found
 
-    plan = reduce(
-        operator.mul if "multiply" in settings else operator.add,
-        map(part, settings.get("multiply") or settings["add"]),
-    )
+    combine = operator.mul if "multiply" in settings else operator.add
+    plan = reduce(combine, map(operand, settings.get("multiply") or settings["add"]))
     if "tables" in settings:
         plan = plan * RatingPlan(1.0, settings["tables"], name="tables")
     plan = plan._named(name)  # noqa: SLF001
@@ -132,25 +133,25 @@ def write_prices(
     unseen = settings.get("unseen", "error")
     source = files.remembering()
     if "demand" not in settings:
-        write_scored(files, *plan_scorer(made[settings["plan"]], files, unseen), out, placement.limit)
+        names, score = plan_scorer(cast(RatingPlan, made[settings["plan"]]), files, unseen)
+        write_scored(files, names, score, out, placement.limit)
         return None
     arguments: dict[str, Any] = {
         key: made.get(value, value) if key in ("demand", "cost", "proposed", "lower", "upper") else value
         for key, value in settings.items()
         if key in _DEMAND_KEYS
     }
-    if both := [
-        value for key, value in settings.items() if key != "demand" and value in made and value in files.names
-    ]:
-        raise FormulaError(f"{both[0]!r} is both a plan and a column of the book. Rename the plan.")
-    loads = {key: arguments.pop(key) for key in ("fixed_expenses", "loading") if key in arguments}
+    plans = [value for key, value in settings.items() if key != "demand" and value in made]
+    if ambiguous := [name for name in plans if name in files.names]:
+        raise FormulaError(f"{ambiguous[0]!r} is both a plan and a column of the book. Rename the plan.")
+    loadings = {key: arguments.pop(key) for key in ("fixed_expenses", "loading") if key in arguments}
+    priced: PricedBook
     if settings.keys() & _SEARCH_KEYS:
-        priced: Any = optimize_prices(source, unseen=unseen, devices=placement.actual, **arguments)
+        priced = optimize_prices(source, unseen=unseen, devices=placement.actual, **arguments)
     else:
         priced = assess_prices(source, unseen=unseen, **arguments)
-    quotes = priced.quotes.join(
-        priced.components(**loads).drop(columns=["price", "risk_premium", "direct_expenses"])
-    ).add_prefix("quote_")
+    components = priced.components(**loadings).drop(columns=["price", "risk_premium", "direct_expenses"])
+    quotes = priced.quotes.join(components).add_prefix("quote_")
     write_scored(
         files, [], lambda rows: dict(quotes.loc[rows.read([]).frame.index].items()), out, placement.limit
     )

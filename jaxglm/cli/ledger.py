@@ -13,18 +13,22 @@ from jaxglm.data.writing import check_writable, plain_write_errors, replacing
 from jaxglm.errors import DataError, warn
 from jaxglm.version import __version__
 
-FILE_NAME, LOCK_NAME = ".finished", ".lock"
+FILE_NAME = ".finished"
+LOCK_NAME = ".lock"
 
 
-def fingerprint(*causes: Any) -> str:
-    """Of all that a result depends on."""
+def fingerprint(*inputs: Any) -> str:
+    """A hash of all that a result depends on, this version of jaxglm included."""
     return hashlib.sha256(
-        json.dumps([__version__, *causes], sort_keys=True, default=str).encode()
+        json.dumps([__version__, *inputs], sort_keys=True, default=str).encode()
     ).hexdigest()
 
 
 class Record(NamedTuple):
-    """Of one file: the step and job that wrote it, what it was made from, and a digest of it."""
+    """The ledger's entry for one file: the step and job that wrote it, and two hashes.
+
+    `cause` is the `fingerprint` of what the file was made from, and `digest` is of its contents.
+    """
 
     step: str
     cause: str
@@ -34,7 +38,7 @@ class Record(NamedTuple):
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The system lifts the lock however the process ends."""
+    """Lock a folder against other jobs. The system lifts the lock however the process ends."""
     from filelock import FileLock, Timeout
 
     lock = FileLock(folder / LOCK_NAME, timeout=0)
@@ -66,6 +70,7 @@ class Ledger:
             self._records = {Path(name).name: Record(*entry) for name, entry in entries.items()}
 
     def has(self, names: Sequence[str], cause: str) -> bool:
+        """Whether these files were all made from `cause`, and are unchanged since."""
         return not self._fresh and all(self._matches(name, cause) for name in names)
 
     def _matches(self, name: str, cause: str) -> bool:
@@ -87,11 +92,11 @@ class Ledger:
         """
         stale = [name for name, cause in causes.items() if not self._matches(name, cause)]
         # Another job's files stand, unless this one replaces some that they were made with.
-        replaced = {
+        replaced_jobs = {
             self._records[name].job for name in stale if name in self._records and self._records[name].step
         }
         for name, record in self._records.items():
-            is_ours = record.job in (None, self._job, *replaced)
+            is_ours = record.job in (None, self._job, *replaced_jobs)
             if name not in causes and is_ours and causes.get(f"{record.step}.json") != record.cause:
                 stale.append(name)
         stale = [name for name in stale if (self._folder / name).exists()]
@@ -101,6 +106,7 @@ class Ledger:
             self._rename(name, is_replaced=name in causes)
 
     def _rename(self, name: str, is_replaced: bool) -> None:
+        """Move a file aside, as outdated or as edited, and say so where that is news."""
         path = self._folder / name
         record = self._records.get(name)
         digest = self._digest(name)

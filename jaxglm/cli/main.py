@@ -16,20 +16,25 @@ from importlib import import_module
 from jaxglm.cli.arguments import parser
 from jaxglm.errors import ConvergenceError, FitWarning, JaxglmError, plain_memory_errors
 
-FAILED_FIT, BAD_INPUT, INTERRUPTED, CLOSED_PIPE, TERMINATED = 1, 2, 130, 141, 143
+# Exit codes. The last three are 128 plus the number of the signal, as a shell has them.
+FAILED_FIT = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+CLOSED_PIPE = 141
+TERMINATED = 143
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
-        with _without_collections() if argv is None else nullcontext():
+        with _without_garbage_collection() if argv is None else nullcontext():
             from jaxglm.cli.cache import use_compilation_cache
 
             command = import_module(f"jaxglm.cli.{arguments.command}")
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
         use_compilation_cache()
-        with warnings.catch_warnings(), plain_memory_errors(), _clearing_up_if_ended():
+        with warnings.catch_warnings(), plain_memory_errors(), _exiting_on_sigterm():
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             code = command.main(arguments)
@@ -51,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _discard_output() -> None:
-    """Python would otherwise complain again as it flushes at exit."""
+    """Drop output that cannot be written, or Python would complain again as it flushes at exit."""
     try:
         sys.stdout.flush()
     except OSError:
@@ -59,8 +64,8 @@ def _discard_output() -> None:
 
 
 @contextmanager
-def _clearing_up_if_ended() -> Iterator[None]:
-    """A scheduler ends a job by SIGTERM. As an exception, that removes drafts on its way out."""
+def _exiting_on_sigterm() -> Iterator[None]:
+    """Turn a scheduler's SIGTERM into an exception, which removes temporary files on its way out."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -72,8 +77,8 @@ def _clearing_up_if_ended() -> Iterator[None]:
 
 
 @contextmanager
-def _without_collections() -> Iterator[None]:
-    """Imports make many objects and no garbage. No later collection, even at exit, need walk them."""
+def _without_garbage_collection() -> Iterator[None]:
+    """Hide the objects that imports make from the garbage collector, now and at exit: none is garbage."""
     gc.disable()
     try:
         yield

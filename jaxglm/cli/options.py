@@ -18,7 +18,7 @@ from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.glm import GLM
 
-READING_OPTIONS = [field.name for field in fields(DataFile)][1:]
+READING_OPTIONS = [field.name for field in fields(DataFile) if field.name != "path"]
 
 
 def data_file(arguments: Namespace) -> DataFile:
@@ -27,6 +27,7 @@ def data_file(arguments: Namespace) -> DataFile:
 
 @contextmanager
 def opened(data: DataFile, scheduler: str | None) -> Iterator[Files]:
+    """Open the data, to be read here or by the workers of a Dask scheduler."""
     if scheduler is None:
         yield Files(data)
         return
@@ -37,10 +38,12 @@ def opened(data: DataFile, scheduler: str | None) -> Iterator[Files]:
 
 
 def check_output(path: str | Path, data: Iterable[Files], other_inputs: Iterable[Path] = ()) -> None:
+    """Refuse an output that would overwrite an input, or be read as data next time."""
     for files in data:
         files.check_not_read(path)
     with plain_write_errors(path):
-        if (target := Path(path).expanduser()).exists() and any(map(target.samefile, other_inputs)):
+        target = Path(path).expanduser()
+        if target.exists() and any(map(target.samefile, other_inputs)):
             raise also_an_input(path)
 
 
@@ -49,7 +52,7 @@ def shows_progress(wish: bool | None) -> bool:
 
 
 def glm(formula: str, family: str, power: float | None = None, link: Any = None, **arguments: Any) -> GLM:
-    """Flags and job files give the Tweedie power, and a power link, as plain numbers."""
+    """Make a GLM from flags or a job's table, where the Tweedie power and a power link are numbers."""
     if power is not None and family != "tweedie":
         raise FormulaError(
             'The power is the Tweedie power, so it needs --family tweedie (in a job, family = "tweedie").'

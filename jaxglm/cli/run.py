@@ -15,7 +15,7 @@ import pandas as pd
 from jaxglm.batches.batch import CONVERGED, FAILED, measures
 from jaxglm.batches.comparable import COLUMN, aic_groups, group_note
 from jaxglm.batches.many_models import fit_in_turn, read_for
-from jaxglm.cli.job import COMPARISON, Entry, Job, Step, read_job
+from jaxglm.cli.job import COMPARISON, Job, ModelStep, Step, read_job
 from jaxglm.cli.job_pricing import make_plan, write_prices
 from jaxglm.cli.ledger import Ledger, fingerprint, locked
 from jaxglm.cli.main import FAILED_FIT, say
@@ -34,33 +34,30 @@ from jaxglm.results.sections import as_section, as_text
 
 def main(arguments: Namespace) -> int:
     job = read_job(Path(arguments.job).expanduser())
-    where = {
+    resources = {
         key: getattr(arguments, key) or job.settings.get(key)
         for key in ("memory_limit", "devices", "scheduler")
     }
-    placement = Placement.of(where["memory_limit"], where["devices"])
+    placement = Placement.of(resources["memory_limit"], resources["devices"])
     with ExitStack() as stack:
-        files = {
-            path: stack.enter_context(opened(path, where["scheduler"]))
-            for path in dict.fromkeys(s.data for s in job.steps)
-        }
+        data_sets = dict.fromkeys(step.data for step in job.steps)
+        files = {data: stack.enter_context(opened(data, resources["scheduler"])) for data in data_sets}
         _prepare_folder(job, files)
         stack.enter_context(locked(job.out))
         remove_abandoned_drafts(job.out)
-        digests = {data: own.digest() + repr(replace(data, path="")) for data, own in files.items()}
+        digests = {data: source.digest() + repr(replace(data, path="")) for data, source in files.items()}
         run = _Run(job, files, digests, Ledger(job.out, job.path.name, arguments.force), placement)
         run.retire_outdated()
-        for path in files:
-            run.fit_models(
-                [entry for entry in job.entries if entry.data == path], shows_progress(arguments.progress)
-            )
+        for data in files:
+            entries = [entry for entry in job.entries if entry.data == data]
+            run.fit_models(entries, shows_progress(arguments.progress))
         run.compare()
         for step in job.plans:
             run.attempt(step, partial(run.plan, step), RatingPlan.load)
         for step in job.prices:
             run.attempt(step, partial(run.prices, step), lambda path: None)
     print(f"\nThe results are in {job.out}.")
-    return FAILED_FIT * bool(run.failed)
+    return FAILED_FIT if run.failed else 0
 
 
 def _prepare_folder(job: Job, files: dict[DataFile, Files]) -> None:
@@ -78,7 +75,10 @@ def _prepare_folder(job: Job, files: dict[DataFile, Files]) -> None:
 
 @dataclass
 class _Run:
-    """The fits in `made` hold no rows, so that those of one model are freed before the next."""
+    """One run of a job, with what its steps have made so far and which have failed.
+
+    The fits in `made` hold no rows, so that those of one model are freed before the next.
+    """
 
     job: Job
     files: dict[DataFile, Files]
@@ -90,6 +90,7 @@ class _Run:
     causes: dict[str, str] = field(default_factory=dict)
 
     def cause(self, step: Step) -> str:
+        """The fingerprint of all that a step's result depends on: data, settings and earlier steps."""
         if step.name not in self.causes:
             settings = step.settings | dict.fromkeys(("report", "export", "data"))
             self.causes[step.name] = fingerprint(
@@ -102,13 +103,14 @@ class _Run:
         return fingerprint([(entry.name, self.cause(entry)) for entry in self.job.entries])
 
     def retire_outdated(self) -> None:
-        """Before any work, so that a run which is cut short leaves nothing old beside something new."""
+        """Move outdated files aside before any work, so that a run cut short never mixes old and new."""
         causes = {name: self.cause(step) for step in self.job.steps for name in step.outputs}
         self.ledger.retire(causes | {COMPARISON: self.comparison_cause})
 
     def attempt(
         self, step: Step, work: Callable[[], Any], reopen: Callable[[Path], Any], verb: str = "written"
     ) -> None:
+        """Do a step's `work`, or `reopen` its result if that is up to date. A failure is noted."""
         if self.ledger.has(step.outputs, self.cause(step)):
             self.made[step.name] = reopen(self.job.out / step.outputs[0])
             verb = "unchanged, so skipped"
@@ -128,24 +130,26 @@ class _Run:
             print(f"{step.name}: {verb}", flush=True)
 
     def write(self, step: Step, name: str, save: Callable[[Path], Any]) -> Any:
+        """Save one file of a step, and record it in the ledger."""
         result = save(self.job.out / name)
         self.ledger.record(step.name, name, self.cause(step))
         return result
 
-    def fit_models(self, entries: list[Entry], progress: bool) -> None:
+    def fit_models(self, entries: list[ModelStep], progress: bool) -> None:
         waiting = [entry for entry in entries if not self.ledger.has(entry.outputs, self.cause(entry))]
         if waiting:
             source = read_for(
                 [entry.model for entry in waiting], self.files[waiting[0].data], self.placement.limit
             )
-            plans = [
+            tasks = [
                 (entry.model, replace(entry.options, progress=progress), self.placement) for entry in waiting
             ]
-            results = fit_in_turn(plans, source)
+            results = fit_in_turn(tasks, source)
         for entry in entries:
             self.attempt(entry, lambda entry=entry: self.saved(entry, next(results)), load, "fitted")  # type: ignore[misc]
 
-    def saved(self, entry: Entry, fit: Fit | JaxglmError) -> Fit:
+    def saved(self, entry: ModelStep, fit: Fit | JaxglmError) -> Fit:
+        """Save a fit and its report, and return it without its rows."""
         if isinstance(fit, JaxglmError):
             raise fit
         for note in fit.warnings:
@@ -172,6 +176,7 @@ class _Run:
             print(f"\n{as_text([as_section(f'Totals of {step.name}', totals)])}\n")
 
     def compare(self) -> None:
+        """Write and print the table that compares the models."""
         rows = {}
         fits = {entry.name: self.made[entry.name] for entry in self.job.entries if entry.name in self.made}
         groups = aic_groups(fits, {entry.name: self.digests[entry.data] for entry in self.job.entries})
