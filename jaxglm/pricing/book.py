@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,8 @@ from jaxglm.spec.arguments import is_number
 
 @dataclass(frozen=True)
 class Book:
+    """The policies to be priced, from which amounts are read and checked."""
+
     source: Source
 
     @classmethod
@@ -35,18 +38,24 @@ class Book:
 
     @cached_property
     def rows(self) -> Table:
-        """With no columns. It names the rows in messages."""
+        """A table of the rows with no columns, for naming them in messages."""
         return self.source.read([])
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def amounts(
-        self, argument: str, given: Any, least: float = -np.inf, most: float = np.inf, needed: Any = None
+        self,
+        argument: str,
+        given: Any,
+        least: float = -np.inf,
+        most: float = np.inf,
+        needed: np.ndarray | None = None,
     ) -> np.ndarray:
-        """From a number, a column or expression, an array, a fit, or anything with a `rate` method.
+        """Read one finite amount for each policy, between `least` and `most`.
 
-        A missing value counts as 0 outside the rows where it is `needed`.
+        `given` is a number, a column or expression, an array, a fit, or anything with a `rate` method. A
+        missing value counts as 0 outside the rows where it is `needed`.
         """
         if isinstance(given, str):
             expression = resolve(argument, given, self.source.names)
@@ -60,7 +69,8 @@ class Book:
             values = given.rate(self.source)
         else:
             values = self._array(argument, given)
-        values = values if needed is None else np.where(~needed & np.isnan(values), 0.0, values)
+        if needed is not None:
+            values = np.where(~needed & np.isnan(values), 0.0, values)
         self.rows.refuse(
             ~np.isfinite(values), f"{argument}= is missing or infinite", "Fill it in, or remove them."
         )
@@ -73,25 +83,22 @@ class Book:
     def columns_in(self, argument: str, given: Any) -> set[str]:
         """The columns that an expression or a plan reads, as the book spells them."""
         names = self.source.names
-        own = (
-            resolve(argument, given, names).columns
-            if isinstance(given, str)
-            else getattr(given, "_columns", ())
-        )
-        return {names[names.index(name)] for name in own if name in names}
+        if isinstance(given, str):
+            columns = resolve(argument, given, names).columns
+        else:
+            columns = getattr(given, "_columns", ())
+        return {names[names.index(name)] for name in columns if name in names}
 
-    def units(self, exposure: Any, *plans: Any) -> np.ndarray:
+    def exposure(self, exposure: str | None, *plans: Any) -> np.ndarray:
         """The exposure that multiplies the rates of these plans. None is one unit a row."""
         expression = resolve("exposure", exposure, self.source.names) if isinstance(exposure, str) else None
         for plan in plans:
             if isinstance(plan, str):
                 in_rate = [resolve("new", plan, self.source.names)]
+            elif isinstance(plan, Fit):
+                in_rate = plan.result.roles.offset_expressions
             else:
-                in_rate = (
-                    plan.result.roles.offset_expressions
-                    if isinstance(plan, Fit)
-                    else getattr(plan, "_reads", [])
-                )
+                in_rate = getattr(plan, "_reads", [])
             for note in counted_twice(expression, in_rate):
                 warn(note)
         return self.amounts("exposure", 1.0 if exposure is None else exposure, least=0)
@@ -114,8 +121,8 @@ class Book:
             "row."
         )
 
-    def totals(self, by: Any, bins: int, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-        """`by` and `bins` are as for `experience`."""
+    def totals(self, by: str | Sequence[str], bins: int, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        """Sum the columns within groups of policies. `by` and `bins` are as for `experience`."""
         check_count("bins", bins)
         atoms = atoms_named(by, self.source.names)
         keys = keys_of(atoms, self.source.read(name for atom in atoms for name in atom.expression.columns))

@@ -24,6 +24,8 @@ from jaxglm.pricing.book import Book
 from jaxglm.spec.arguments import check_role, frozen, is_number, is_positive
 
 _RESPONSE = "risk_premium"
+# A largest claim within this share of the cap is the cap itself, but for rounding.
+_CAP_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,6 +33,7 @@ class LargeClaims:
     """What a cap takes off the claims, and how it is put back.
 
     Attributes:
+        cap: The amount above which a claim is large.
         capped: The expression of a capped claim, for the response of the severity model.
         count: The number of claims above the cap.
         load: All claims over the capped ones: the flat multiple of the severity.
@@ -55,6 +58,9 @@ def large_claims(
 ) -> LargeClaims:
     """Measure the claims above a cap, so that they can be loaded back on a capped severity.
 
+    The flat loading multiplies the severity by Σ amount / Σ min(amount, cap). With a propensity model,
+    P(amount > cap) × the mean of (amount − cap) over the large claims is added to it instead.
+
     Args:
         claims: Data with one row for each claim.
         amount: The column of amounts.
@@ -65,15 +71,21 @@ def large_claims(
 
     Returns:
         The loading, for a `ClaimType`.
+
+    Example:
+        >>> import jaxglm
+        >>> large = jaxglm.large_claims({"paid": [100, 400, 900]}, "paid", cap=500)
+        >>> large.capped, large.count, large.excess, large.load
+        ('minimum(paid, 500)', 1, 400.0, 1.4)
     """
     check_role("amount", amount)
     if not is_positive(cap):
         raise FormulaError(f"cap={cap!r} must be a positive number.")
     book = Book.of(claims)
     amounts = book.amounts("amount", amount, least=0)
-    source = resolve("amount", amount, book.source.names).source
-    over = amounts[amounts > cap] - cap
-    if not 0 < len(over) < len(amounts):
+    amount_source = resolve("amount", amount, book.source.names).source
+    excesses = amounts[amounts > cap] - cap
+    if not 0 < len(excesses) < len(amounts):
         raise DataError(
             f"The cap {cap:,g} must lie among the claims, which run from {amounts.min():,g} to "
             f"{amounts.max():,g}."
@@ -82,16 +94,20 @@ def large_claims(
         raise FormulaError(
             f"{next(iter(arguments))}= is for the propensity model. Give its terms as propensity=."
         )
+    propensity_fit = None
     if propensity:
         remedy = "The chance is that of a claim which cost something, so give only those."
         book.rows.refuse(amounts == 0, f"The amount {amount!r} is zero", remedy)
-    fit = (
-        GLM(f"I(({source}) > {float(cap)!r}) ~ {propensity}", "binomial", **arguments).fit(book.source)
-        if propensity
-        else None
+        model = GLM(f"I(({amount_source}) > {float(cap)!r}) ~ {propensity}", "binomial", **arguments)
+        propensity_fit = model.fit(book.source)
+    return LargeClaims(
+        cap=float(cap),
+        capped=f"minimum({amount_source}, {cap:.15g})",
+        count=len(excesses),
+        load=float(amounts.sum() / (amounts.sum() - excesses.sum())),
+        excess=float(excesses.mean()),
+        propensity=propensity_fit,
     )
-    load = float(amounts.sum() / (amounts.sum() - over.sum()))
-    return LargeClaims(float(cap), f"minimum({source}, {cap:.15g})", len(over), load, float(over.mean()), fit)
 
 
 @dataclass(frozen=True)
@@ -130,7 +146,7 @@ class ClaimType:
             check_fit(fit, "ClaimType", glm_only=True)
         if not (is_positive(self.reserving) and is_number(self.years) and math.isfinite(self.years)):
             raise FormulaError("reserving= is a positive multiple such as 1.05, and years= a number.")
-        if not all(is_number(own) and -1 < own < 1 for own in self._trends):
+        if not all(is_number(trend) and -1 < trend < 1 for trend in self._trends):
             raise FormulaError(
                 f"trend={self.trend!r} must be a yearly change between -1 and 1, such as 0.04 for 4%."
             )
@@ -145,11 +161,11 @@ class ClaimType:
         warn_if_rate_holds_exposure(self.frequency.result, "the risk premium is not for one unit")
         if self.severity is None:
             return
-        if self.frequency.result.glm.family.dispersion == "scale":
+        frequency = self.frequency.result.glm
+        if frequency.family.dispersion == "scale":
             warn(
-                f"The frequency is a {self.frequency.result.glm.family} fit of "
-                f"{self.frequency.result.glm.response.name!r}, which looks like an amount. Give the "
-                "counts' fit first and the severity second, or a pure premium alone."
+                f"The frequency is a {frequency.family} fit of {frequency.response.name!r}, which looks like "
+                "an amount. Give the counts' fit first and the severity second, or a pure premium alone."
             )
         if self.large is not None and not _is_capped(self.severity, self.large):
             warn(
@@ -177,41 +193,54 @@ class ClaimType:
                 name for name in self._columns if name in source.names and name not in self.at
             ).frame
             source = Frame(frame.assign(**self.at))
-        frequency, *others = (fit.predict(source, "rate", unseen=unseen) for fit in self._fits)
-        severity = others[0] if others else 1.0
-        if self.large is not None:
-            severity = (
-                severity + others[1] * self.large.excess
-                if self.large.propensity
-                else severity * self.large.load
-            )
-        return (
-            frequency * severity * self.reserving * math.prod((1 + own) ** self.years for own in self._trends)
-        )
+
+        def predicted(fit: Fit) -> np.ndarray:
+            return fit.predict(source, "rate", unseen=unseen)
+
+        frequency = predicted(self.frequency)
+        severity = 1.0 if self.severity is None else predicted(self.severity)
+        if self.large and self.large.propensity:
+            severity = severity + predicted(self.large.propensity) * self.large.excess
+        elif self.large:
+            severity = severity * self.large.load
+        projection = math.prod((1 + trend) ** self.years for trend in self._trends)
+        return frequency * severity * self.reserving * projection
 
 
 def _is_capped(severity: Fit, large: LargeClaims) -> bool:
-    """By its formula or, for a column that was capped beforehand, by its largest cost per claim."""
+    """Whether the severity stops at the cap, by its formula or else by its largest cost per claim."""
     if severity.result.glm.response.source == Expression.parse(large.capped).source:
         return True
     if severity.result.training is None:
         return False
     columns = severity.result.training.problem.encoded.columns
-    return math.isclose(np.max(columns["y"] / columns["exposure"]), large.cap, rel_tol=1e-6)
+    return math.isclose(np.max(columns["y"] / columns["exposure"]), large.cap, rel_tol=_CAP_TOLERANCE)
 
 
 class RiskPremium:
     """The expected cost of claims, as a sum over claim types.
 
+    rate = Σ frequency × severity × reserving × (1 + trend) ** years, with any large claims loaded back on
+    each severity.
+
     Args:
         claim_types: A dict from names to `ClaimType`s.
+
+    Example:
+        >>> import jaxglm
+        >>> rows = {"area": ["A", "A", "B"], "years": [4.0, 6.0, 5.0], "claims": [1, 3, 4]}
+        >>> frequency = jaxglm.GLM("claims ~ area", "poisson", exposure="years").fit(rows)
+        >>> severity = jaxglm.GLM("paid ~ 1", "gamma").fit({"paid": [500, 900, 1600]})
+        >>> damage = jaxglm.ClaimType(frequency, severity, trend=0.05)
+        >>> jaxglm.RiskPremium({"damage": damage}).rate({"area": ["A", "B"]}).round(2).tolist()
+        [420.0, 840.0]
     """
 
     def __init__(self, claim_types: Mapping[str, ClaimType]) -> None:
         if not (
             isinstance(claim_types, Mapping)
             and claim_types
-            and all(isinstance(own, ClaimType) for own in claim_types.values())
+            and all(isinstance(claim_type, ClaimType) for claim_type in claim_types.values())
         ):
             raise FormulaError("RiskPremium takes a dict such as {'damage': ClaimType(frequency, severity)}.")
         self._claim_types = dict(claim_types)
@@ -227,7 +256,10 @@ class RiskPremium:
             The expected cost for one unit of exposure, with a column for each claim type.
         """
         book = Book.of(data)
-        rates = {name: own._rate(book.source, unseen) for name, own in self._claim_types.items()}  # noqa: SLF001
+        rates = {
+            name: claim_type._rate(book.source, unseen)  # noqa: SLF001
+            for name, claim_type in self._claim_types.items()
+        }
         return pd.DataFrame(rates, book.rows.frame.index)
 
     def rate(self, data: Any, *, unseen: str = "error") -> np.ndarray:
@@ -261,7 +293,7 @@ class RiskPremium:
         arguments = {"family": "poisson", "scale": "pearson"} | arguments
         model = GLM(f"{quote(_RESPONSE)} ~ {terms}", exposure=exposure, **arguments)
         roles = estimator_of(model.spec).roles(book.source.names)
-        fits = [fit for own in self._claim_types.values() for fit in own._fits]  # noqa: SLF001
+        fits = [fit for claim_type in self._claim_types.values() for fit in claim_type._fits]  # noqa: SLF001
         offsets = [offset for fit in fits for offset in fit.result.roles.offset_expressions]
         for note in counted_twice(roles.named.get("exposure"), offsets):
             warn(note)
@@ -269,12 +301,11 @@ class RiskPremium:
         book.rows.refuse(
             np.isinf(rate), "The risk premium is infinite", "Mend the fit that has no finite estimate."
         )
-        units = (
-            1.0
-            if exposure is None
-            else roles.named["exposure"].numbers(book.source.read(roles.named["exposure"].columns))
-        )
+        cost = rate
+        if exposure is not None:
+            expression = roles.named["exposure"]
+            cost = rate * expression.numbers(book.source.read(expression.columns))
         frame = book.source.read(
             name for name in model.spec.columns_read(roles.columns) if name != _RESPONSE
         ).frame
-        return model.fit(frame.assign(**{_RESPONSE: rate * units}))
+        return model.fit(frame.assign(**{_RESPONSE: cost}))

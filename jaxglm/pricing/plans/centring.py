@@ -21,6 +21,8 @@ from jaxglm.errors import DataError, first_few
 
 # exp overflows past 709, and a product of a few tables must stay short of that too.
 _LARGEST_EXPONENT = 200.0
+# A higher power of a variable is not gathered into its polynomial, and stays a term by itself.
+_HIGHEST_POWER = 9
 
 Coefficients = dict[Term, np.ndarray]
 Ranges = dict[Numeric, FittedRange]
@@ -37,7 +39,9 @@ class _Powers:
         return [], np.array([self.origin]), np.eye(self.width + 1)[None, :, 1:]
 
 
-def _out_of_reach(values: Coefficients) -> list[Term]:
+def overflowing_terms(values: Coefficients) -> list[Term]:
+    """The terms whose relativities may be too large or too small for a float."""
+
     def largest(numeric: Numeric) -> float:
         if numeric.curve or not numeric.extent:
             return 0.0
@@ -50,12 +54,8 @@ def _out_of_reach(values: Coefficients) -> list[Term]:
     ]
 
 
-def is_out_of_reach(values: Coefficients) -> bool:
-    return bool(_out_of_reach(values))
-
-
 def centred(values: Coefficients, ranges: Ranges) -> tuple[Coefficients, Ranges]:
-    """The same predictor, by cell, in other terms."""
+    """Rewrite the powers of each variable as one polynomial about its middle, with the same predictor."""
     lines = {
         numeric.atom.expression: numeric
         for numeric in ranges
@@ -81,11 +81,11 @@ def centred(values: Coefficients, ranges: Ranges) -> tuple[Coefficients, Ranges]
         ranges[curve] = ranges[line]
         result[Term((*factors.variables, curve))] = np.concatenate(shifted[1:])
         result[factors] = result.get(factors, np.zeros(factors.size)) + shifted[0]
-    if wild := _out_of_reach(result):
+    if overflowing := overflowing_terms(result):
+        names = first_few([term.name for term in overflowing])
         raise DataError(
-            f"The relativities of {first_few([term.name for term in wild])} are too large to compute by "
-            "themselves, and cancel only in their product. Centre the variables, as in I(year - 2020), and "
-            "fit again."
+            f"The relativities of {names} are too large to compute by themselves, and cancel only in their "
+            "product. Centre the variables, as in I(year - 2020), and fit again."
         )
     return result, ranges
 
@@ -98,6 +98,6 @@ def _power_of(numeric: Numeric) -> tuple[Expression | None, int]:
         case ast.Call(
             func=ast.Name(id="I"),
             args=[ast.BinOp(left=base, op=ast.Pow(), right=ast.Constant(value=int() as power))],
-        ) if 1 < power < 10:
+        ) if 1 < power <= _HIGHEST_POWER:
             return Expression.of(base), power
     return numeric.atom.expression, 1

@@ -18,16 +18,23 @@ from jaxglm.design.formula import Atom
 from jaxglm.design.variables import band_labels
 from jaxglm.errors import DataError, check_choice
 
-TEXT, NUMBER, TRUTH, BANDS, POINTS = TYPES = ("text", "number", "truth", "bands", "points")
+TEXT = "text"
+NUMBER = "number"
+TRUTH = "truth"
+BANDS = "bands"
+POINTS = "points"
+TYPES = (TEXT, NUMBER, TRUTH, BANDS, POINTS)
 _BAND = re.compile(r"<(?P<below>.+)|>=(?P<above>.+)|(?P<low>.+) to <(?P<high>.+)")
 
 
 @dataclass(frozen=True)
 class Key:
-    """Bands are defined by their labels alone, so that editing a label moves an edge.
+    """One rating factor of a table: an expression, and the levels that it is looked up among.
 
-    Points are those of a curve that is straight between them. `base` is the level that an unseen one may
-    take.
+    Attributes:
+        type: One of `TYPES`. Bands are defined by their labels alone, so that editing a label moves an edge.
+            Points are those of a curve that is straight between them.
+        base: The level that an unseen one may be rated as.
     """
 
     expression: Expression
@@ -37,26 +44,30 @@ class Key:
 
     def __post_init__(self) -> None:
         check_choice("type", self.type, TYPES)
-        plain = [level for level in self.levels if level != MISSING_LEVEL]
+        levels = [level for level in self.levels if level != MISSING_LEVEL]
         if self.type == BANDS:
-            ordered = sorted(map(_interval, plain))
+            ordered = sorted(map(_interval, levels))
             for (_, high), (low, _) in pairwise(ordered):
                 if low < high:
                     raise DataError(
                         f"Two bands of {self.expression.name!r} overlap at {low:g}. Move an edge."
                     )
         elif self.type in (NUMBER, POINTS):
-            if words := [level for level in plain if not NUMERAL.fullmatch(level)]:
+            if words := [level for level in levels if not NUMERAL.fullmatch(level)]:
                 raise DataError(
                     f"The levels of {self.expression.name!r} are numbers, and {words[0]!r} is not one."
                 )
-        elif self.type == TRUTH and not set(plain) <= {"True", "False"}:
+        elif self.type == TRUTH and not set(levels) <= {"True", "False"}:
             raise DataError(f"The levels of {self.expression.name!r} are True and False. Spell them so.")
 
     @classmethod
     def of(cls, atom: Atom, levels: tuple[str, ...], from_numbers: bool, base: str | None = None) -> Key:
-        is_truth = set(levels) <= {"True", "False", MISSING_LEVEL}
-        kind = BANDS if atom.function == "cut" else TRUTH if is_truth else NUMBER if from_numbers else TEXT
+        if atom.function == "cut":
+            kind = BANDS
+        elif set(levels) <= {"True", "False", MISSING_LEVEL}:
+            kind = TRUTH
+        else:
+            kind = NUMBER if from_numbers else TEXT
         return cls(atom.expression, kind, levels, base)
 
     @cached_property
@@ -70,7 +81,7 @@ class Key:
     def band_at(self, x: np.ndarray) -> np.ndarray:
         """The position among the levels of the band that holds each value, or −1."""
         edges = self.edges
-        positions = np.full(len(self.edges) + 1, -1)
+        positions = np.full(len(edges) + 1, -1)
         for level, (low, _) in self.intervals.items():
             positions[np.searchsorted(edges, low, side="right")] = self.levels.index(level)
         return positions[np.searchsorted(edges, restored(x, edges), side="right")]
@@ -86,32 +97,33 @@ class Key:
         )
 
     def position(self, level: str | None, by_number: bool = False) -> int:
-        return (
-            -1
-            if level is None
-            else int(match_levels([level], self.levels, by_number or self.type == NUMBER)[0])
-        )
+        """The position of one level among the levels, or −1."""
+        if level is None:
+            return -1
+        return int(match_levels([level], self.levels, by_number or self.type == NUMBER)[0])
 
     def joined(self, other: Key) -> tuple[Key, np.ndarray, np.ndarray]:
-        """A key with the levels of both, or their bands cut at the edges of both, and its places in each."""
+        """A key with the levels of both keys, or with their bands cut at the edges of both.
+
+        It is followed by the positions of its levels in this key and in the other, with −1 for none.
+        """
+        keys = (self, other)
         if self.type != BANDS:
             extra = match_levels(other.levels, self.levels, self.type == NUMBER) < 0
             levels = (*self.levels, *np.array(other.levels, object)[extra])
-            places = [match_levels(levels, key.levels, self.type == NUMBER) for key in (self, other)]
+            in_self, in_other = (match_levels(levels, key.levels, self.type == NUMBER) for key in keys)
         else:
             edges = sorted({*self.edges, *other.edges})
             levels = (*band_labels(edges), MISSING_LEVEL)
             starts = np.array([-np.inf, *edges])
-            places = [np.append(key.band_at(starts), key.position(MISSING_LEVEL)) for key in (self, other)]
-        in_base = np.flatnonzero((places[0] == self.position(self.base)) & (places[0] >= 0))
-        return (
-            replace(self, levels=levels, base=levels[in_base[0]] if len(in_base) else None),
-            places[0],
-            places[1],
-        )
+            in_self, in_other = (np.append(key.band_at(starts), key.position(MISSING_LEVEL)) for key in keys)
+        in_base = np.flatnonzero((in_self == self.position(self.base)) & (in_self >= 0))
+        base = levels[in_base[0]] if len(in_base) else None
+        return replace(self, levels=levels, base=base), in_self, in_other
 
 
 def _interval(level: str) -> tuple[float, float]:
+    """The lower and upper end of a band, from its label."""
     ends = found.groupdict() if (found := _BAND.fullmatch(level)) else {}
     if ends and all(NUMERAL.fullmatch(end.strip()) for end in ends.values() if end):
         low = float(ends["low"] or ends["above"] or "-inf")

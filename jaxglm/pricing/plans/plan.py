@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,32 +64,38 @@ class RatingPlan:
             raise FormulaError(
                 f"A base rate is a positive number, not {base_rate!r:.60}. For a fit, use from_fit."
             )
-        given = [Relativities(*own) for own in tables.items()] if isinstance(tables, Mapping) else tables
-        if not (isinstance(given, Sequence) and all(isinstance(own, Relativities) for own in given)):
+        if isinstance(tables, Mapping):
+            tables = [Relativities(by, table) for by, table in tables.items()]
+        if not (isinstance(tables, Sequence) and all(isinstance(table, Relativities) for table in tables)):
             raise FormulaError(
                 "tables= takes a dict such as {'ncd': {0: 1.0, 1: 0.8}}, or a list of Relativities."
             )
-        self._parts = {str(name): Product(float(base_rate), {}).times(1.0, map(of_relativities, given))}
+        self._parts = {str(name): Product(float(base_rate), {}).times(1.0, map(of_relativities, tables))}
         self._history = (f"{name}: given tables",)
         self._missing = "error"
 
     @classmethod
     def _of(cls, parts: Iterable[tuple[str, Product]], history: Iterable[str], missing: str) -> RatingPlan:
         plan = cls.__new__(cls)
-        plan._parts, plan._history, plan._missing = {}, tuple(history), missing  # noqa: SLF001
+        plan._history = tuple(history)  # noqa: SLF001
+        plan._missing = missing  # noqa: SLF001
+        plan._parts = {}  # noqa: SLF001
         for name, part in parts:
             plan._parts[unused_name(name, plan._parts)] = part  # noqa: SLF001
         return plan
 
     def _named(self, name: str) -> RatingPlan:
-        """With its component under this name, if it has only one."""
+        """The plan with its only component renamed. A sum of plans is returned as it is."""
         if len(self._parts) > 1:
             return self
         return self._of([(name, part) for part in self._parts.values()], self._history, self._missing)
 
     def _changed(self, change: Callable[[Product], Product], step: str) -> RatingPlan:
+        """The plan with `change` applied to each component, and `step` added to its history."""
         return self._of(
-            ((name, change(own)) for name, own in self._parts.items()), (*self._history, step), self._missing
+            ((name, change(part)) for name, part in self._parts.items()),
+            (*self._history, step),
+            self._missing,
         )
 
     @classmethod
@@ -132,7 +139,7 @@ class RatingPlan:
 
     @property
     def base_rate(self) -> float:
-        """Of a sum of plans, the sum of theirs."""
+        """The rate where every relativity is 1. For a sum of plans it is the sum of their base rates."""
         return sum(part.base_rate for part in self._parts.values())
 
     @property
@@ -158,6 +165,7 @@ class RatingPlan:
 
     @property
     def _reads(self) -> dict[Expression, bool]:
+        """Each expression that the tables read, with whether it must have a value in every row."""
         return merged_reads(*(table.reads for part in self._parts.values() for table in part.tables.values()))
 
     @property
@@ -178,17 +186,22 @@ class RatingPlan:
         check_choice("unseen", unseen, ("error", "base"))
         source = open_source(data)
         source.warn_if_unordered()
-        whole = source.read(self._columns)
+        all_rows = source.read(self._columns)
         reads = self._reads
-        absent = missing_rows(whole, filter(reads.get, reads), self._missing)
+        absent = missing_rows(all_rows, filter(reads.get, reads), self._missing)
         if absent.any():
-            warn(f"A missing value makes the rate NaN in {whole.describe(absent)}.")
-        rates = np.full(len(whole), np.nan)
-        table = whole.without(absent)
-        rates[~absent] = sum(part.rate(table, unseen) for part in self._parts.values())
-        curves = [curve for part in self._parts.values() for curve in part.tables.values()]
-        pairs = (pair for curve in curves for pair in zip(curve.variables, curve.ranges, strict=False))
-        warn_past_ranges([(variable, fitted) for variable, fitted in pairs if fitted], table)
+            warn(f"A missing value makes the rate NaN in {all_rows.describe(absent)}.")
+        rates = np.full(len(all_rows), np.nan)
+        complete_rows = all_rows.without(absent)
+        rates[~absent] = sum(part.rate(complete_rows, unseen) for part in self._parts.values())
+        ranges = [
+            (variable, fitted)
+            for part in self._parts.values()
+            for curve in part.tables.values()
+            for variable, fitted in zip(curve.variables, curve.ranges, strict=False)
+            if fitted
+        ]
+        warn_past_ranges(ranges, complete_rows)
         return rates
 
     def __mul__(self, other: RatingPlan | Relativities | float) -> RatingPlan:
@@ -202,19 +215,24 @@ class RatingPlan:
             raise FormulaError("A plan cannot be multiplied by a fit. Write RatingPlan.from_fit(fit).")
         if not isinstance(other, RatingPlan):
             return NotImplemented
-        pairs = [(a, one, b, two) for a, one in self._parts.items() for b, two in other._parts.items()]  # noqa: SLF001
-        if twice := [formula for _, one, _, two in pairs for formula, _ in one.fits & two.fits]:
+        pairs = product(self._parts.values(), other._parts.values())
+        if twice := [formula for left, right in pairs for formula, _ in left.fits & right.fits]:
             warn(
                 f"The fit of {twice[0]!r} is in both plans, so their product counts it twice. A plan carries "
                 "its fit's offsets: use it alone, or make it with offsets=False."
             )
         parts = [
-            (f"{a} x {b}", one.times(two.base_rate, two.tables.items(), two.fits)) for a, one, b, two in pairs
+            (f"{left_name} x {right_name}", left.times(right.base_rate, right.tables.items(), right.fits))
+            for left_name, left in self._parts.items()
+            for right_name, right in other._parts.items()  # noqa: SLF001
         ]
         return self._combined(other, parts, "multiplied")
 
     def __truediv__(self, divisor: float) -> RatingPlan:
-        return self * (1 / divisor if divisor else 0.0) if is_number(divisor) else NotImplemented
+        if not is_number(divisor):
+            return NotImplemented
+        # Dividing by 0 is refused as multiplying by 0 is.
+        return self * (1 / divisor if divisor else 0.0)
 
     __rmul__ = __mul__
     # So that a NumPy number on the left gives way to `__rmul__`.
@@ -245,26 +263,26 @@ class RatingPlan:
         """
         if levels is not None and not isinstance(levels, Mapping):
             raise FormulaError("rebase takes a dict from tables to levels, such as {'area': 'C'}.")
-        tables = [own for part in self._parts.values() for own in part.tables.items()]
-        known = {key for own in tables for names in _ways_to_name(*own) for key in names}
-        used = {key for own in tables for key in _named_by(*own, levels or {})}
+        tables = [(name, table) for part in self._parts.values() for name, table in part.tables.items()]
+        known = {key for name, table in tables for keys in _ways_to_name(name, table) for key in keys}
+        used = {key for name, table in tables for key in _named_by(name, table, levels or {})}
         if unknown := [key for key in levels or () if key not in known]:
             raise FormulaError(f"The plan has no table {unknown[0]!r}. {suggest(unknown[0], sorted(known))}")
-        if idle := [key for key in levels or () if key not in used]:
+        if unused := [key for key in levels or () if key not in used]:
             raise FormulaError(
-                f"{idle[0]!r} is only in an interaction. Name a level for each of its factors."
+                f"{unused[0]!r} is only in an interaction. Name a level for each of its factors."
             )
 
         def change(part: Product) -> Product:
             rate = part.base_rate
             tables = dict(part.tables)
             for name, table in part.tables.items():
-                wanted = [levels[key] for key in _named_by(name, table, levels)] if levels else []
+                bases = [levels[key] for key in _named_by(name, table, levels)] if levels else []
                 if levels is None and len(table.keys) == 1 and not np.isnan(table.exposure).all():
-                    wanted = [table.keys[0].levels[np.nanargmax(table.exposure)]]
-                if wanted:
-                    tables[name], taken = table.rebased(name, wanted if len(wanted) > 1 else wanted[0])
-                    rate *= taken
+                    bases = [table.keys[0].levels[np.nanargmax(table.exposure)]]
+                if bases:
+                    tables[name], divisor = table.rebased(name, bases if len(bases) > 1 else bases[0])
+                    rate *= divisor
             return replace(part, base_rate=rate, tables=tables)
 
         return self._changed(change, f"rebased at {dict(levels) if levels else 'the largest levels'}")
@@ -300,7 +318,7 @@ class RatingPlan:
             The balanced plan.
         """
         book = Book.of(data)
-        premium = float(book.amounts("plan", self) @ book.units(exposure, self))
+        premium = float(book.amounts("plan", self) @ book.exposure(exposure, self))
         target = total if is_number(total) else float(book.amounts("total", total).sum())
         if not (is_positive(target) and is_positive(premium)):
             raise DataError(
@@ -383,9 +401,13 @@ class RatingPlan:
 
 
 def _ways_to_name(name: str, table: RateTable) -> list[list[str]]:
+    """The lists of keys by which `rebase` may be told of a table: its name, or all of its variables."""
     variables = [expression.name for expression in table.reads]
-    return [[name], *([variables] if len(variables) == 1 or not table.variables else [])]
+    if len(variables) == 1 or not table.variables:
+        return [[name], variables]
+    return [[name]]
 
 
 def _named_by(name: str, table: RateTable, levels: Mapping[str, Any]) -> list[str]:
+    """The keys of `levels` that name this table, or none."""
     return next((keys for keys in _ways_to_name(name, table) if all(key in levels for key in keys)), [])

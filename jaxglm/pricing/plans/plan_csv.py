@@ -13,35 +13,29 @@ from jaxglm.data.readers.cells import read_numbers
 from jaxglm.data.readers.lines import all_rows
 from jaxglm.data.spreadsheet import as_text
 from jaxglm.errors import DataError, suggest
-from jaxglm.pricing.plans.plan_parts import component_of, definition_of
-
-_HEAD = ("format", "version", "missing", "contents")
+from jaxglm.pricing.plans.plan_parts import HEADER_KEYS, Document, component_of, definition_of
 
 
-def write(document: dict[str, Any], path: Path) -> None:
-    depth = max([1, *(len(table["by"]) for own in document["components"] for table in own["tables"])])
+def write(document: Document, path: Path) -> None:
+    depth = max(
+        [1, *(len(table["by"]) for component in document["components"] for table in component["tables"])]
+    )
     lines: list[list[Any]] = [
         ["component", "table", *(f"level {n + 1}" for n in range(depth)), "entry", "value", "exposure"]
     ]
 
     def add(names: list[str], entry: str, value: Any, exposure: Any = None) -> None:
         padding = [""] * (2 + depth - len(names))
-        lines.append(
-            [
-                *map(as_text, names),
-                *padding,
-                entry,
-                as_text(value) if isinstance(value, str) else value,
-                exposure,
-            ]
-        )
+        cell = as_text(value) if isinstance(value, str) else value
+        lines.append([*map(as_text, names), *padding, entry, cell, exposure])
 
-    for key in _HEAD:
+    for key in HEADER_KEYS:
         add([], key, document[key])
-    for own in document["components"]:
-        add([own["name"]], "base rate", own["base_rate"])
-        for table in own["tables"]:
-            add(names := [own["name"], table["name"]], "definition", json.dumps(table["definition"]))
+    for component in document["components"]:
+        add([component["name"]], "base rate", component["base_rate"])
+        for table in component["tables"]:
+            names = [component["name"], table["name"]]
+            add(names, "definition", json.dumps(table["definition"]))
             for row in table["rows"]:
                 for column, value in zip(table["columns"], row["values"], strict=True):
                     add([*names, *row["levels"]], column, value, row["exposure"])
@@ -63,23 +57,23 @@ class _Line(NamedTuple):
 
 
 def _lines(path: Path) -> tuple[list[_Line], str]:
-    """With the delimiter. Columns are found by their headings, below any titles."""
+    """Read the file's lines and its delimiter. Columns are found by their headings, below any titles."""
     rows, delimiter = all_rows(path)
     needed = {"component", "table", "entry", "value"}
-    at = next((index for index, row in enumerate(rows) if needed <= set(map(folded, row))), None)
-    if at is None:
+    header_row = next((index for index, row in enumerate(rows) if needed <= set(map(folded, row))), None)
+    if header_row is None:
         raise DataError(
             "No line has the headings component, table, entry and value. Give a file that RatingPlan.save "
             "wrote."
         )
-    headings = list(map(folded, rows[at]))
-    levels = sorted(
-        (name for name in headings if re.fullmatch(r"level \d+", name)), key=lambda name: int(name[6:])
+    headings = list(map(folded, rows[header_row]))
+    level_columns = sorted(
+        (name for name in headings if re.fullmatch(r"level \d+", name)), key=lambda name: int(name.split()[1])
     )
     # A level may truly end in a space. It is padding only if the headings have it too.
-    is_padded = any(cell != cell.rstrip() for cell in rows[at])
+    is_padded = any(cell != cell.rstrip() for cell in rows[header_row])
     lines = []
-    for row in rows[at + 1 :]:
+    for row in rows[header_row + 1 :]:
         if any(cell.strip() for cell in row[len(headings) :]):
             raise DataError(
                 f"The line {delimiter.join(row)!r:.120} has more cells than there are headings. Put a "
@@ -87,26 +81,29 @@ def _lines(path: Path) -> tuple[list[_Line], str]:
             )
         cells = dict(zip(headings, row, strict=False))
         component, table, entry, value, exposure = (
-            _text(cells.get(name, ""), True) for name in ("component", "table", "entry", "value", "exposure")
+            _text(cells.get(name, ""), trimmed=True)
+            for name in ("component", "table", "entry", "value", "exposure")
         )
         if entry or value:
-            labels = tuple(_text(cells.get(name, ""), is_padded) for name in levels)
+            labels = tuple(_text(cells.get(name, ""), is_padded) for name in level_columns)
             lines.append(_Line(component, table, labels, entry, value, exposure))
     return lines, delimiter
 
 
 def _text(cell: str, trimmed: bool) -> str:
+    """A cell's text, without the apostrophe that keeps a spreadsheet from reading it as a formula."""
     cell = cell.strip() if trimmed else cell.lstrip()
     return cell.removeprefix("'")
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> Document:
     lines, delimiter = _lines(path)
-    texts = [text for line in lines if line.entry not in ("history", "definition") for text in line[-2:]]
+    numeric_lines = [line for line in lines if line.entry not in ("history", "definition")]
+    texts = [text for line in numeric_lines for text in (line.value, line.exposure)]
     numbers = read_numbers(texts, delimiter)
-    document: dict[str, Any] = {"history": []}
-    components: dict[str, dict[str, Any]] = {}
-    tables: dict[tuple[str, str], dict[str, Any]] = {}
+    document: Document = {"history": []}
+    components: dict[str, Document] = {}
+    tables: dict[tuple[str, str], Document] = {}
     for component, table, levels, entry, text, exposure in lines:
         value = numbers.get(text, text or None)
         if not component and not table:
@@ -116,24 +113,27 @@ def read(path: Path) -> dict[str, Any]:
                 raise DataError(f"{component!r} has two base rates. Keep one.")
             components[component] = {"name": component, "base_rate": value, "tables": []}
         else:
-            own = tables.setdefault((component, table), {"name": table, "lines": []})
+            contents = tables.setdefault((component, table), {"name": table, "lines": []})
             if entry == "definition":
-                own["definition"] = definition_of(table, text)
+                contents["definition"] = definition_of(table, text)
             else:
-                own["lines"].append((levels, entry, value, numbers.get(exposure)))
+                contents["lines"].append((levels, entry, value, numbers.get(exposure)))
     if "end" not in document:
         raise DataError("Its last line is missing, so it may have been cut short.")
-    for (component, name), own in tables.items():
-        if "definition" not in own:
+    for (component, name), contents in tables.items():
+        if "definition" not in contents:
             defined = [other["name"] for other in tables.values() if "definition" in other]
             raise DataError(f"The table {name!r} has no definition. {suggest(name, defined)}")
-        component_of(name, component, list(components.values()))["tables"].append(own)
+        component_of(name, component, list(components.values()))["tables"].append(contents)
     return document | {"components": list(components.values())}
 
 
-def table_rows(table: dict[str, Any], by: list[str], columns: list[str]) -> list[dict[str, Any]]:
-    """A line that repeats another starts a row of its own, and is then refused as such."""
-    rows: dict[Any, dict[str, Any]] = {}
+def table_rows(table: Document, by: list[str], columns: list[str]) -> list[Document]:
+    """Gather a table's lines into rows, one for each combination of levels.
+
+    A line that repeats another starts a row of its own, and is then refused as such.
+    """
+    rows: dict[Any, Document] = {}
     for index, (levels, entry, value, exposure) in enumerate(table["lines"]):
         if len(levels) < len(by):
             raise DataError(f"The column 'level {len(by)}' is gone, which the table {table['name']!r} needs.")
@@ -142,7 +142,6 @@ def table_rows(table: dict[str, Any], by: list[str], columns: list[str]) -> list
                 f"The table {table['name']!r} has the entry {entry!r}. It takes {', '.join(columns)}."
             )
         key = index if entry in rows.get(levels, {}).get("values", ()) else levels
-        rows.setdefault(key, {"levels": levels[: len(by)], "values": {}, "exposure": exposure})["values"][
-            entry
-        ] = value
+        row = rows.setdefault(key, {"levels": levels[: len(by)], "values": {}, "exposure": exposure})
+        row["values"][entry] = value
     return [row | {"values": [row["values"].get(column) for column in columns]} for row in rows.values()]

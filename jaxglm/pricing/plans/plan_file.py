@@ -8,7 +8,9 @@ from __future__ import annotations
 import json
 import math
 import os
+from collections.abc import Callable
 from dataclasses import asdict
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -25,20 +27,26 @@ from jaxglm.errors import DataError, JaxglmError, quoted, warn
 from jaxglm.pricing.plans import plan_csv, plan_workbook
 from jaxglm.pricing.plans.keys import NUMBER, POINTS, TRUTH, Key
 from jaxglm.pricing.plans.plan import RatingPlan
+from jaxglm.pricing.plans.plan_parts import Document
 from jaxglm.pricing.plans.product import Product
 from jaxglm.pricing.plans.tables import RateTable, column_names
 from jaxglm.spec.arguments import is_number, is_positive
 
-FORMAT, VERSION = "jaxglm-plan", 1
-SUFFIXES = (".json", ".csv", ".xlsx", ".sql")
-_MOST_BYTES, _MOST_CELLS = 500_000_000, 100 * MAX_CELLS
+FORMAT = "jaxglm-plan"
+VERSION = 1
+_READABLE_SUFFIXES = (".json", ".csv", ".xlsx")
+SUFFIXES = (*_READABLE_SUFFIXES, ".sql")
+# A larger file, or a table with more cells, is refused before it can fill the memory.
+_MOST_BYTES = 500_000_000
+_MOST_CELLS = 100 * MAX_CELLS
 
-Document = dict[str, Any]
+# Finds a table's rows in what a CSV file or a sheet holds, given the headings of its levels and values.
+RowFinder = Callable[[Document, list[str], list[str]], list[Document]]
 
 
 def save_plan(plan: RatingPlan, path: str | os.PathLike[str], dialect: str | None) -> None:
     suffix = _suffix(path, SUFFIXES)
-    document = _described(plan)
+    document = _plan_document(plan)
     if dialect is not None and suffix != ".sql":
         raise DataError(f"dialect= is that of SQL, and {path} is no .sql file. Leave it out.")
     with replacing(path) as draft:
@@ -51,7 +59,7 @@ def save_plan(plan: RatingPlan, path: str | os.PathLike[str], dialect: str | Non
 
 
 def load_plan(path: str | os.PathLike[str]) -> RatingPlan:
-    suffix = _suffix(path, SUFFIXES[:3])
+    suffix = _suffix(path, _READABLE_SUFFIXES)
     file = Path(path).expanduser()
     try:
         if file.stat().st_size > _MOST_BYTES:
@@ -66,7 +74,7 @@ def load_plan(path: str | os.PathLike[str]) -> RatingPlan:
                 f"It has format version {document['version']!r}, and this jaxglm reads {VERSION}. Upgrade "
                 "jaxglm."
             )
-        return _rebuilt(document, file.name, None if suffix == ".json" else reader.table_rows)
+        return _plan_from(document, file.name, None if suffix == ".json" else reader.table_rows)
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
     except JaxglmError as error:
@@ -91,9 +99,13 @@ def _suffix(path: str | os.PathLike[str], known: tuple[str, ...]) -> str:
     return suffix
 
 
-def _described(plan: RatingPlan) -> Document:
+def _plan_document(plan: RatingPlan) -> Document:
     components = [
-        {"name": name, "base_rate": part.base_rate, "tables": [_table(*own) for own in part.tables.items()]}
+        {
+            "name": name,
+            "base_rate": part.base_rate,
+            "tables": list(starmap(_table_document, part.tables.items())),
+        }
         for name, part in plan._parts.items()  # noqa: SLF001
     ]
     head = {"format": FORMAT, "version": VERSION, "missing": plan._missing, "history": plan.history}  # noqa: SLF001
@@ -101,11 +113,11 @@ def _described(plan: RatingPlan) -> Document:
 
 
 def _contents(components: list[Document]) -> int:
-    """A count of the tables, as a plan that has lost one would still give rates."""
-    return sum(1 + len(own["tables"]) for own in components)
+    """Count the base rates and tables, as a plan that has lost a table would still give rates."""
+    return sum(1 + len(component["tables"]) for component in components)
 
 
-def _table(name: str, table: RateTable) -> Document:
+def _table_document(name: str, table: RateTable) -> Document:
     cells = table.listed
     definition = {
         "keys": [
@@ -121,11 +133,11 @@ def _table(name: str, table: RateTable) -> Document:
     levels = zip(*table.levels_of(cells), strict=True) if table.keys else [()]
     rows = [
         {
-            "levels": list(own),
+            "levels": list(cell_levels),
             "values": table.values[cell].tolist(),
-            "exposure": None if math.isnan(x) else float(x),
+            "exposure": None if math.isnan(exposure) else float(exposure),
         }
-        for own, cell, x in zip(levels, cells, table.exposure[cells], strict=True)
+        for cell_levels, cell, exposure in zip(levels, cells, table.exposure[cells], strict=True)
     ]
     names = [key.expression.name for key in table.keys]
     return {
@@ -137,48 +149,54 @@ def _table(name: str, table: RateTable) -> Document:
     }
 
 
-def _rebuilt(document: Document, file_name: str, rows_of: Any) -> RatingPlan:
+def _plan_from(document: Document, file_name: str, find_rows: RowFinder | None) -> RatingPlan:
     if _contents(document["components"]) != document["contents"] or not document["components"]:
         raise DataError(
             "A table or a base rate has been added or lost. To be rid of a table, set its relativities to 1."
         )
     parts = []
-    for own in document["components"]:
-        if not is_positive(own["base_rate"]):
+    for component in document["components"]:
+        if not is_positive(component["base_rate"]):
             raise DataError(
-                f"The base rate of {own['name']!r} is {own['base_rate']!r}. It must be a positive number."
+                f"The base rate of {component['name']!r} is {component['base_rate']!r}. It must be a "
+                "positive number."
             )
-        tables = {str(table["name"]): _rebuilt_table(table, rows_of) for table in own["tables"]}
-        if len(tables) < len(own["tables"]):
-            raise DataError(f"Two tables of {own['name']!r} have the same name. Rename one.")
-        parts.append((str(own["name"]), Product(float(own["base_rate"]), tables)))
+        tables = {str(table["name"]): _table_from(table, find_rows) for table in component["tables"]}
+        if len(tables) < len(component["tables"]):
+            raise DataError(f"Two tables of {component['name']!r} have the same name. Rename one.")
+        parts.append((str(component["name"]), Product(float(component["base_rate"]), tables)))
     history = [*map(str, document["history"]), f"read from {file_name}"]
     return RatingPlan._of(parts, history, "drop" if document["missing"] == "drop" else "error")  # noqa: SLF001
 
 
-def _rebuilt_table(table: Document, rows_of: Any) -> RateTable:
-    """`rows_of` finds the rows in what a CSV file or a sheet holds, given the headings to look for."""
+def _table_from(table: Document, find_rows: RowFinder | None) -> RateTable:
+    """Check and rebuild one table. `find_rows` is None for JSON, which lists the rows itself."""
     name = table["name"]
     definition = table["definition"]
     variables = tuple(map(Expression.parse, definition["variables"]))
-    powers = tuple(tuple(int(n) for n, _ in zip(own, variables, strict=True)) for own in definition["powers"])
-    by = [Expression.parse(own["expression"]).name for own in definition["keys"]]
-    rows = table["rows"] if rows_of is None else rows_of(table, by, column_names(variables, powers))
+    powers = tuple(
+        tuple(int(power) for power, _ in zip(exponents, variables, strict=True))
+        for exponents in definition["powers"]
+    )
+    by = [Expression.parse(key["expression"]).name for key in definition["keys"]]
+    rows = table["rows"] if find_rows is None else find_rows(table, by, column_names(variables, powers))
     keys = []
     codes = []
-    for index, own in enumerate(definition["keys"]):
-        texts = [_level(name, row["levels"][index], own["type"]) for row in rows]
+    for index, key in enumerate(definition["keys"]):
+        texts = [_level(name, row["levels"][index], key["type"]) for row in rows]
         levels = {text: code for code, text in enumerate(dict.fromkeys(texts))}
-        if rows_of is not None and (twins := look_alikes(list(levels))):
+        if find_rows is not None and (twins := look_alikes(list(levels))):
             warn(
                 f"The table {name!r} has the levels {quoted(twins[0])}, which look alike but are rated apart."
             )
-        keys.append(Key(Expression.parse(own["expression"]), own["type"], tuple(levels), own["base"]))
+        keys.append(Key(Expression.parse(key["expression"]), key["type"], tuple(levels), key["base"]))
         codes.append([levels[text] for text in texts])
     shape = [len(key.levels) for key in keys]
     width = len(variables) + len(powers) or 1
-    others = definition["default"], definition["unseen"]
-    if not rows or math.prod(shape) > _MOST_CELLS or not all(x is None or is_positive(x) for x in others):
+    default = definition["default"]
+    unseen = definition["unseen"]
+    are_positive = all(x is None or is_positive(x) for x in (default, unseen))
+    if not rows or math.prod(shape) > _MOST_CELLS or not are_positive:
         raise DataError(f"The table {name!r} has no rows, too many, or a default that is not positive.")
     values = np.full((math.prod(shape), width), np.nan)
     exposure = np.full(math.prod(shape), np.nan)
@@ -190,19 +208,18 @@ def _rebuilt_table(table: Document, rows_of: Any) -> RateTable:
             if not (is_number(x) and math.isfinite(x) and (variables or x > 0)):
                 wanted = "a number" if variables else "a positive number"
                 raise DataError(f"{where} has {'nothing' if x is None else repr(x)} where {wanted} must be.")
-        values[cell], exposure[cell] = (
-            row["values"],
-            row["exposure"] if is_number(row["exposure"]) else np.nan,
-        )
+        values[cell] = row["values"]
+        if is_number(row["exposure"]):
+            exposure[cell] = row["exposure"]
     ranges = tuple(
         fitted and FittedRange(float(fitted["low"]), float(fitted["high"]), bool(fitted["is_curve"]))
         for fitted in definition.get("ranges", ())
     )
-    return RateTable(tuple(keys), values, exposure, variables, powers, *others, ranges)
+    return RateTable(tuple(keys), values, exposure, variables, powers, default, unseen, ranges)
 
 
 def _level(name: str, level: Any, kind: str) -> str:
-    """A spreadsheet may have turned the text of a level into a number or a truth value."""
+    """The text of a level, which a spreadsheet may have turned into a number or a truth value."""
     if level is None or level == "":
         raise DataError(f"The table {name!r} has a row without a level. Fill it in, or delete the row.")
     text = label(level)

@@ -1,4 +1,4 @@
-"""What the readers of a plan's CSV file and workbook share: finding a table's component and definition."""
+"""What a plan's JSON file, CSV file and workbook share: the document, and how its parts are found."""
 
 from __future__ import annotations
 
@@ -9,8 +9,13 @@ from typing import Any
 from jaxglm.data.readers.headers import Headers
 from jaxglm.errors import DataError, suggest
 
+# A plan, or one of its components, tables or rows, as plain values.
+Document = dict[str, Any]
+# The entries of a document that are single values.
+HEADER_KEYS = ("format", "version", "missing", "contents")
 
-def component_of(table: str, name: Any, components: Sequence[dict[str, Any]]) -> dict[str, Any]:
+
+def component_of(table: str, name: Any, components: Sequence[Document]) -> Document:
     """The component that a table names, in any letter case and spacing."""
     names = Headers(str(component["name"]) for component in components)
     if names.count(str(name)) != 1:
@@ -21,6 +26,7 @@ def component_of(table: str, name: Any, components: Sequence[dict[str, Any]]) ->
 
 
 def definition_of(table: str, text: Any) -> Any:
+    """Parse the JSON text that defines a table."""
     try:
         return json.loads(text)
     except (TypeError, ValueError):

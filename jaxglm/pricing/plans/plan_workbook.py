@@ -6,18 +6,27 @@ import json
 import re
 import zipfile
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxglm.data.readers.cells import read_numbers
 from jaxglm.data.readers.headers import Headers
 from jaxglm.data.readers.workbook import unescaped
 from jaxglm.errors import DataError, quoted, warn
-from jaxglm.pricing.plans.plan_parts import component_of, definition_of
+from jaxglm.pricing.plans.plan_parts import HEADER_KEYS, Document, component_of, definition_of
 
-_INDEX, _HEAD = "Plan", ("format", "version", "missing", "contents")
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
+
+_INDEX = "Plan"
 _INDEX_HEADER = ["entry", "component", "table", "value", "definition"]
-_NOTE_ROWS, _LONGEST_NAME, _LONGEST_CELL = 3, 31, 32_767
+# The headings come below a title, a note and a blank row.
+_HEADER_ROW = 4
+# Excel's limits on the characters of a sheet's name and of a cell.
+_LONGEST_NAME = 31
+_LONGEST_CELL = 32_767
 _ABOUT_PLAN = (
     "A rate is the base rate times one relativity from each table. With several base rates, add the results."
 )
@@ -26,7 +35,7 @@ _ABOUT_CURVE = "The relativity is EXP(the sum of coefficient x (variable - origi
 _ABOUT_POINTS = "The relativity runs straight between these points, and is level beyond the ends."
 
 
-def write(document: dict[str, Any], path: Path) -> None:
+def write(document: Document, path: Path) -> None:
     from openpyxl import Workbook
     from openpyxl.worksheet.hyperlink import Hyperlink
 
@@ -34,17 +43,19 @@ def write(document: dict[str, Any], path: Path) -> None:
     index = book.active
     rows = []
     index.title = _INDEX
-    for own in document["components"]:
-        rows.append(["base rate", own["name"], None, own["base_rate"]])
-        for table in own["tables"]:
+    for component in document["components"]:
+        rows.append(["base rate", component["name"], None, component["base_rate"]])
+        for table in component["tables"]:
             sheet = book.create_sheet(_sheet_name(table["name"], book.sheetnames))
-            rows.append(["sheet", own["name"], table["name"], sheet.title, json.dumps(table["definition"])])
-            _write_table(sheet, own["name"], table)
+            rows.append(
+                ["sheet", component["name"], table["name"], sheet.title, json.dumps(table["definition"])]
+            )
+            _write_table(sheet, component["name"], table)
     rows += [["history", None, None, step] for step in document["history"]]
-    rows += [[key, None, None, document[key]] for key in _HEAD]
+    rows += [[key, None, None, document[key]] for key in HEADER_KEYS]
     _fill(index, "Rating plan", _ABOUT_PLAN, _INDEX_HEADER, rows)
     index.column_dimensions["E"].hidden = True
-    for entry, _, _, value, _ in index.iter_rows(min_row=_NOTE_ROWS + 2):
+    for entry, _, _, value, _ in index.iter_rows(min_row=_HEADER_ROW + 1):
         if entry.value == "sheet":
             value.hyperlink = Hyperlink(value.coordinate, location=f"'{value.value}'!A1")
             value.style = "Hyperlink"
@@ -56,7 +67,7 @@ def write(document: dict[str, Any], path: Path) -> None:
 
 
 def _keep_carriage_returns(path: Path) -> None:
-    """XML reads a bare one as a line feed."""
+    """Escape the carriage returns in a workbook's cells, as XML reads a bare one as a line feed."""
     with zipfile.ZipFile(path) as archive:
         parts = {name: archive.read(name) for name in archive.namelist()}
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -65,30 +76,30 @@ def _keep_carriage_returns(path: Path) -> None:
             archive.writestr(name, content.replace(b"\r", b"&#13;") if has_cells else content)
 
 
-def _write_table(sheet: Any, component: str, table: dict[str, Any]) -> None:
+def _write_table(sheet: Worksheet, component: str, table: Document) -> None:
     definition = table["definition"]
     first = len(table["by"])
-    about = _ABOUT_POINTS if any(key["type"] == "points" for key in definition["keys"]) else _ABOUT_TABLE
-    exposure = any(row["exposure"] is not None for row in table["rows"])
-    rows = [
-        [*row["levels"], *row["values"], *([row["exposure"]] if exposure else [])] for row in table["rows"]
-    ]
-    header = [*table["by"], *table["columns"], *(["exposure"] if exposure else [])]
-    _fill(
-        sheet,
-        f"{component}: {table['name']}",
-        _ABOUT_CURVE if definition["variables"] else about,
-        header,
-        rows,
-    )
-    for cells in sheet.iter_rows(min_row=_NOTE_ROWS + 2):
+    if definition["variables"]:
+        about = _ABOUT_CURVE
+    elif any(key["type"] == "points" for key in definition["keys"]):
+        about = _ABOUT_POINTS
+    else:
+        about = _ABOUT_TABLE
+    header = [*table["by"], *table["columns"]]
+    has_exposure = any(row["exposure"] is not None for row in table["rows"])
+    if has_exposure:
+        header.append("exposure")
+    rows = [[*row["levels"], *row["values"], row["exposure"]][: len(header)] for row in table["rows"]]
+    _fill(sheet, f"{component}: {table['name']}", about, header, rows)
+    for cells in sheet.iter_rows(min_row=_HEADER_ROW + 1):
         for cell in cells[first : first + len(table["columns"])]:
             _mark_editable(cell, "General" if definition["variables"] else "0.0000")
-        if exposure:
+        if has_exposure:
             cells[-1].number_format = "#,##0"
 
 
-def _fill(sheet: Any, title: str, about: str, header: list[str], rows: list[list[Any]]) -> None:
+def _fill(sheet: Worksheet, title: str, about: str, header: list[str], rows: list[list[Any]]) -> None:
+    """Write a title, a note, headings and rows on a sheet, and fit the columns to their text."""
     from openpyxl.styles import Font
     from openpyxl.utils import get_column_letter
     from openpyxl.utils.exceptions import IllegalCharacterError
@@ -108,17 +119,17 @@ def _fill(sheet: Any, title: str, about: str, header: list[str], rows: list[list
                 cell.data_type = "s"
                 cell.number_format = "@"
                 cell.quotePrefix = True
-    for cell in (sheet["A1"], *sheet[_NOTE_ROWS + 1]):
+    for cell in (sheet["A1"], *sheet[_HEADER_ROW]):
         cell.font = Font(bold=True)
     for column in range(len(header)):
         longest = max(
             len(row[column]) for row in [header, *rows] if column < len(row) and isinstance(row[column], str)
         )
         sheet.column_dimensions[get_column_letter(column + 1)].width = min(max(longest + 3, 14), 45)
-    sheet.freeze_panes = f"A{_NOTE_ROWS + 2}"
+    sheet.freeze_panes = f"A{_HEADER_ROW + 1}"
 
 
-def _mark_editable(cell: Any, number_format: str) -> None:
+def _mark_editable(cell: Cell, number_format: str) -> None:
     from openpyxl.styles import PatternFill
 
     cell.fill = PatternFill("solid", fgColor="FFF8E1")
@@ -126,16 +137,19 @@ def _mark_editable(cell: Any, number_format: str) -> None:
 
 
 def _sheet_name(name: str, taken: list[str]) -> str:
-    plain = re.sub(r"[^\w(),. -]", "_", name).strip()[: _LONGEST_NAME - 5].strip()
-    used = {own.casefold() for own in [*taken, "history"]}
-    return next(
-        own
-        for n in range(len(used) + 1)
-        if (own := plain + (f" {n + 1}" if n > 0 else "")).casefold() not in used
-    )
+    """A name that Excel allows and no other sheet has. Excel keeps "History" for itself."""
+    # Five characters are left for a number.
+    stem = re.sub(r"[^\w(),. -]", "_", name).strip()[: _LONGEST_NAME - 5].strip()
+    used = {title.casefold() for title in [*taken, "history"]}
+    candidate = stem
+    number = 1
+    while candidate.casefold() in used:
+        number += 1
+        candidate = f"{stem} {number}"
+    return candidate
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> Document:
     from openpyxl import load_workbook
 
     try:
@@ -146,7 +160,7 @@ def read(path: Path) -> dict[str, Any]:
         raise DataError(
             f"It is not a jaxglm plan, or its sheet {_INDEX!r} is gone. Restore that, or its name."
         )
-    document: dict[str, Any] = {"history": [], "components": []}
+    document: Document = {"history": [], "components": []}
     entries = _rows_under(book[_INDEX], _INDEX_HEADER)
     for entry, component, table, value, definition in entries:
         entry = entry and str(entry).strip()
@@ -175,14 +189,15 @@ def read(path: Path) -> dict[str, Any]:
     return document
 
 
-def _rows_under(sheet: Any, header: list[str]) -> list[tuple[Any, ...]]:
+def _rows_under(sheet: Worksheet, header: list[str]) -> list[tuple[Any, ...]]:
+    """The cells below these headings, row by row and in the headings' order."""
     rows = _sheet_cells(sheet)
     first = _heading_row(sheet.title, rows, header)
     places = list(map(_headings(rows[first]).index, header))
     return [tuple(row[place] for place in places) for row in rows[first + 1 :]]
 
 
-def _headings(row: tuple[Any, ...]) -> Headers:
+def _headings(row: Sequence[Any]) -> Headers:
     return Headers("" if cell is None else str(cell) for cell in row)
 
 
@@ -193,7 +208,8 @@ def _heading_row(name: str, rows: list[tuple[Any, ...]], headings: list[str]) ->
     raise DataError(f"The sheet of {name!r} has lost its headings. It needs {', '.join(headings)}.")
 
 
-def _sheet_cells(sheet: Any) -> list[tuple[Any, ...]]:
+def _sheet_cells(sheet: Worksheet) -> list[tuple[Any, ...]]:
+    """The values in each row of a sheet that is not blank."""
     rows = (
         tuple(unescaped(x) if isinstance(x, str) else x for x in row)
         for row in sheet.iter_rows(values_only=True)
@@ -202,27 +218,32 @@ def _sheet_cells(sheet: Any) -> list[tuple[Any, ...]]:
 
 
 def _numbers(cells: list[Any]) -> list[Any]:
-    """With the numbers that were stored as text."""
+    """The cells, with any number that was stored as text read as a number."""
     numbers = read_numbers([cell for cell in cells if isinstance(cell, str)], None)
     return [numbers.get(cell, cell) for cell in cells]
 
 
-def table_rows(table: dict[str, Any], by: list[str], columns: list[str]) -> list[dict[str, Any]]:
-    """Columns are found by their headings, so a user may add others, and notes above them."""
+def table_rows(table: Document, by: list[str], columns: list[str]) -> list[Document]:
+    """Read a table's rows from the cells of its sheet.
+
+    Columns are found by their headings, so a user may add others, and notes above them.
+    """
     name = table["name"]
     cells = table["cells"]
     first = _heading_row(name, cells, [*by, *columns])
     header = list(cells[first])
     places = []
     for heading in [*by, *columns, "exposure"]:
-        if heading in (left := _headings(tuple(header))):
-            places.append(left.index(heading))
+        unclaimed = _headings(header)
+        if heading in unclaimed:
+            places.append(unclaimed.index(heading))
             header[places[-1]] = None
-    if twice := [column for column in columns if column in _headings(tuple(header))]:
+    if twice := [column for column in columns if column in _headings(header)]:
         raise DataError(
             f"The sheet of {name!r} has two columns headed {twice[0]!r}. Rename the one not in use."
         )
     end = len(by) + len(columns)
+    # The None stands for the exposure on a sheet that has none.
     rows = [[row[place] for place in places] + [None] for row in cells[first + 1 :]]
     rows = [row for row in rows if any(cell is not None for cell in row[:end])]
     values = iter(_numbers([cell for row in rows for cell in row[len(by) : end]]))

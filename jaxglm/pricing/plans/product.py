@@ -13,7 +13,11 @@ from jaxglm.pricing.plans.tables import RateTable
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """`fits` identifies the fits that went into it, so that none is counted twice unnoticed."""
+    """A base rate times rating tables.
+
+    `fits` has the formula and log-likelihood of each fit that went into it, so that none is counted twice
+    unnoticed.
+    """
 
     base_rate: float
     tables: dict[str, RateTable]
@@ -25,21 +29,28 @@ class Product:
         tables: Iterable[tuple[str, RateTable]] = (),
         fits: Iterable[tuple[str, float]] = (),
     ) -> Product:
-        """Tables over the same variables become one."""
+        """Multiply by a number and by more tables. Tables over the same variables become one."""
         result = dict(self.tables)
         for name, table in tables:
-            twin = next((known for known, own in result.items() if own.merges_with(table)), None)
-            result[twin or unused_name(name, result)] = result[twin].merged(twin, table) if twin else table
+            match = next((known for known in result if result[known].merges_with(table)), None)
+            if match:
+                result[match] = result[match].merged(match, table)
+            else:
+                result[unused_name(name, result)] = table
         return Product(self.base_rate * factor, result, self.fits.union(fits))
 
-    def rate(self, table: Table, unseen: str) -> np.ndarray:
-        rate = np.full(len(table), self.base_rate)
-        for name, own in self.tables.items():
-            rate *= own.relativity(name, table, unseen)
+    def rate(self, rows: Table, unseen: str) -> np.ndarray:
+        rate = np.full(len(rows), self.base_rate)
+        for name, table in self.tables.items():
+            rate *= table.relativity(name, rows, unseen)
         return rate
 
 
 def unused_name(name: str, taken: Collection[str]) -> str:
-    return next(
-        own for n in range(1, len(taken) + 2) if (own := name if n == 1 else f"{name} ({n})") not in taken
-    )
+    """The name, or else the first of "name (2)", "name (3)" and so on that is not taken."""
+    candidate = name
+    number = 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{name} ({number})"
+    return candidate

@@ -17,8 +17,8 @@ from jaxglm.pricing.plans.sql_dialects import Dialect
 from jaxglm.pricing.plans.sql_expressions import (
     INFINITY,
     Expressions,
+    equals_level,
     exponential,
-    is_number,
     may_be_stored_otherwise,
     number,
     quoted,
@@ -30,16 +30,17 @@ from jaxglm.pricing.plans.tables import RateTable
 _LARGEST_EXACT = 2**53
 
 
-def plan_sql(parts: Sequence[Product], table: str | None, dialect: str | None) -> str:
-    tables = [own for part in parts for own in part.tables.values()]
-    prefix = "" if table is None else quoted(str(table), '"') + "."
-    writer = Expressions(prefix, Dialect.of(dialect), _amounts(tables))
+def plan_sql(parts: Sequence[Product], alias: str | None, dialect: str | None) -> str:
+    """The sum of a plan's components as SQL. `alias` qualifies the columns."""
+    tables = [table for part in parts for table in part.tables.values()]
+    prefix = "" if alias is None else quoted(str(alias), '"') + "."
+    writer = Expressions(prefix, Dialect.of(dialect), _numeric_columns(tables))
     products = [
-        "\n* ".join([number(part.base_rate), *(_table(writer, own) for own in part.tables.values())])
+        "\n* ".join([number(part.base_rate), *(_table_sql(writer, table) for table in part.tables.values())])
         for part in parts
     ]
     rate = "(" + "\n+ ".join(products) + ")"
-    reads = merged_reads(*(own.reads for own in tables))
+    reads = merged_reads(*(table.reads for table in tables))
     needed = {name for expression in filter(reads.get, reads) for name in expression.columns}
     checks = [writer.is_readable(name) for name in writer.read_as_numbers if name in needed]
     if checks:
@@ -47,40 +48,37 @@ def plan_sql(parts: Sequence[Product], table: str | None, dialect: str | None) -
     return writer.dialect.translated(rate)
 
 
-def _amounts(tables: Sequence[RateTable]) -> set[str]:
+def _numeric_columns(tables: Sequence[RateTable]) -> set[str]:
     """The columns that the plan shows to hold numbers other than 0 and 1."""
-    amounts = set()
+    columns = set()
     for table in tables:
         for variable, fitted in zip(table.variables, table.ranges, strict=False):
             if fitted and (fitted.low, fitted.high) != (0, 1):
-                amounts.add(variable.column)
+                columns.add(variable.column)
         for key in table.keys:
             if key.type in (NUMBER, POINTS) or (key.type == BANDS and any(not 0 < x <= 1 for x in key.edges)):
-                amounts.add(key.expression.column)
+                columns.add(key.expression.column)
         for node in (node for expression in table.reads for node in ast.walk(expression.tree)):
             match node:
                 case ast.Call(func=ast.Name(id="log"), args=[ast.Name(id=name)]):
-                    amounts.add(unquote(name))
+                    columns.add(unquote(name))
                 case ast.Compare(
                     left=ast.Name(id=name), comparators=[ast.Constant(value=int() | float() as x)]
                 ) if x > 1:
-                    amounts.add(unquote(name))
-    return {name for name in amounts if name is not None}
+                    columns.add(unquote(name))
+    return {name for name in columns if name is not None}
 
 
 def _is_missing(writer: Expressions, key: Key) -> str:
-    names = key.expression.columns
-    return (
-        " OR ".join(
-            writer.is_missing(name, key.type in (NUMBER, BANDS) or name in writer.read_as_numbers)
-            for name in names
-        )
-        or "1 = 0"
-    )
+    conditions = [
+        writer.is_missing(name, key.type in (NUMBER, BANDS) or name in writer.read_as_numbers)
+        for name in key.expression.columns
+    ]
+    return " OR ".join(conditions) or "1 = 0"
 
 
 def _conditions(writer: Expressions, key: Key) -> dict[str, str]:
-    """When a row has each level, other than the missing one."""
+    """For each level but the missing one, the condition that a row has it."""
     levels = [level for level in key.levels if level != MISSING_LEVEL]
     column = key.expression.column
     if key.type == BANDS:
@@ -99,19 +97,20 @@ def _conditions(writer: Expressions, key: Key) -> dict[str, str]:
     numbers = set(map(float, levels)) if key.type == NUMBER else set()
     if len(numbers) == len(levels) and all(abs(x) < _LARGEST_EXACT for x in numbers):
         value = writer.value(key.expression.tree)
-        return {level: is_number(value, level, numbers) for level in levels}
+        return {level: equals_level(value, level, numbers) for level in levels}
     through_text = any(map(may_be_stored_otherwise, levels))
     return {level: writer.is_label(column, level, through_text) for level in levels}
 
 
-def _table(writer: Expressions, table: RateTable) -> str:
+def _table_sql(writer: Expressions, table: RateTable) -> str:
+    """A table as nested CASE expressions, one for each key."""
     if table.is_interpolated:
-        return _interpolated(writer, table)
+        return _interpolated_sql(writer, table)
     conditions = [_conditions(writer, key) for key in table.keys]
 
     def case(depth: int, cells: np.ndarray) -> str:
         if depth == len(table.keys):
-            return _entry(writer, table, table.values[cells])
+            return _cell_sql(writer, table, table.values[cells])
         key = table.keys[depth]
         line = "\n" + "  " * (depth + 1)
         rated = {
@@ -134,6 +133,7 @@ def _table(writer: Expressions, table: RateTable) -> str:
 
 
 def _has_level(writer: Expressions, key: Key) -> str:
+    """The condition that a row has a usable value of the key, whether the table lists it or not."""
     missing = _is_missing(writer, key)
     present = f"NOT ({missing})"
     if key.type == BANDS or key.expression.column is None:
@@ -145,14 +145,15 @@ def _is_finite(writer: Expressions, expression: Expression) -> str:
     return f"ABS({writer.value(expression.tree)}) < {INFINITY}"
 
 
-def _entry(writer: Expressions, table: RateTable, row: np.ndarray) -> str:
+def _cell_sql(writer: Expressions, table: RateTable, row: np.ndarray) -> str:
+    """The relativity of one cell: a number, or the exponential of a polynomial."""
     if not table.variables:
         return number(row[0])
     xs = [writer.value(variable.tree) for variable in table.variables]
-    gaps = [f"({x} - {number(origin)})" if origin else x for x, origin in zip(xs, row, strict=False)]
+    distances = [f"({x} - {number(origin)})" if origin else x for x, origin in zip(xs, row, strict=False)]
     terms = []
     for coefficient, powers in zip(row[len(xs) :], table.powers, strict=True):
-        factors = [x if n == 1 else f"POWER({x}, {n})" for x, n in zip(gaps, powers, strict=True) if n]
+        factors = [x if n == 1 else f"POWER({x}, {n})" for x, n in zip(distances, powers, strict=True) if n]
         terms.append(" * ".join([number(coefficient), *factors]))
     total = f"({' + '.join(terms)})"
     relativity = exponential(total) if writer.dialect.stops_on_overflow else f"EXP{total}"
@@ -161,7 +162,7 @@ def _entry(writer: Expressions, table: RateTable, row: np.ndarray) -> str:
     return f"CASE WHEN {' AND '.join(checks)} THEN {relativity} END" if checks else relativity
 
 
-def _interpolated(writer: Expressions, table: RateTable) -> str:
+def _interpolated_sql(writer: Expressions, table: RateTable) -> str:
     expression = table.keys[0].expression
     points = table.points.T
     x = writer.value(expression.tree)

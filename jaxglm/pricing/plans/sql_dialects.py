@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxglm.errors import FormulaError, suggest
+
+if TYPE_CHECKING:
+    from sqlglot import exp
 
 _OTHER_NAMES = {"postgresql": "postgres", "mssql": "tsql", "sqlserver": "tsql", "mariadb": "mysql"}
 # The names that sqlglot has for the databases in common use.
@@ -30,7 +33,7 @@ _KNOWN = (
 
 @dataclass(frozen=True)
 class Dialect:
-    """`name` is sqlglot's, or None for standard SQL."""
+    """One database's SQL. `name` is sqlglot's for it, or None for standard SQL."""
 
     name: str | None
 
@@ -38,15 +41,16 @@ class Dialect:
     def of(cls, name: Any) -> Dialect:
         if name is None:
             return cls(None)
-        plain = str(name).lower().replace(" ", "")
-        if plain == "sas":
+        spelling = str(name).lower().replace(" ", "")
+        if spelling == "sas":
             raise FormulaError(
                 "There is no dialect for SAS. Pass the SQL through to its database, or save the plan as "
                 "CSV and merge its tables."
             )
-        if _OTHER_NAMES.get(plain, plain) not in _KNOWN:
+        spelling = _OTHER_NAMES.get(spelling, spelling)
+        if spelling not in _KNOWN:
             raise FormulaError(f"dialect={name!r} is not known. {suggest(name, sorted(_KNOWN))}")
-        return cls(_OTHER_NAMES.get(plain, plain))
+        return cls(spelling)
 
     @property
     def has_iso_dates(self) -> bool:
@@ -60,6 +64,7 @@ class Dialect:
 
     @property
     def stops_on_overflow(self) -> bool:
+        """Whether EXP of a number far from 0 may be an error, and not infinity or 0."""
         return self.name not in (None, "sqlite", "duckdb")
 
     def translated(self, sql: str) -> str:
@@ -86,8 +91,8 @@ class Dialect:
             self.name, pretty=True, max_text_width=110, unsupported_level=sqlglot.ErrorLevel.RAISE
         )
 
-    def _compare_exactly(self, label: Any) -> None:
-        """These take 'a' for 'A' by default."""
+    def _compare_exactly(self, label: exp.Expression) -> None:
+        """Make a comparison with this text case-sensitive where by default it is not."""
         from sqlglot import exp
 
         if self.name == "tsql":

@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
 
 import pandas as pd
 
@@ -49,6 +48,7 @@ _CAPS = ("minimum", "maximum", "clip")
 _SIGNS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=", ast.NotEq: "<>"}
 # Multiplying by this splits a float into two halves whose products are exact (Dekker, 1971).
 _SPLITTER = 2.0**27 + 1
+# Operands are repeated, so the SQL grows exponentially with nesting. More characters than this are refused.
 _LONGEST_TERM = 300_000
 
 
@@ -59,9 +59,10 @@ def quoted(text: str, mark: str = "'") -> str:
 
 
 def number(value: float) -> str:
-    """With an exponent, as some databases would otherwise compute in short decimals."""
+    """A number as SQL, with an exponent, as some databases would otherwise compute in short decimals."""
     text = repr(float(value))
-    text += "" if "e" in text else "e0"
+    if "e" not in text:
+        text += "e0"
     return f"({text})" if text.startswith("-") else text
 
 
@@ -74,11 +75,12 @@ def among(value: str, texts: Iterable[str]) -> str:
 
 
 def exponential(x: str) -> str:
-    """Some databases stop on a result that is too large or too small for a float."""
+    """EXP(x), guarded because some databases stop on a result too large or too small for a float."""
     return f"CASE WHEN {x} < -700 THEN 0e0 WHEN {x} < 700 THEN EXP({x}) END"
 
 
 def _indicator(condition: str) -> str:
+    """1 where the condition holds, 0 where it does not, and NULL where it is unknown."""
     return f"CASE WHEN {condition} THEN 1e0 WHEN NOT ({condition}) THEN 0e0 END"
 
 
@@ -97,13 +99,13 @@ class Expressions:
 
     Attributes:
         prefix: What qualifies a column.
-        amounts: The columns that surely hold numbers. Any other may hold yes and no, or true and false.
+        numeric_columns: Those that surely hold numbers. Any other may hold yes and no, or true and false.
         read_as_numbers: Those read as numbers so far.
     """
 
     prefix: str
     dialect: Dialect
-    amounts: set[str]
+    numeric_columns: set[str]
     read_as_numbers: dict[str, None] = field(default_factory=dict)
 
     def column(self, name: str) -> str:
@@ -117,18 +119,18 @@ class Expressions:
         return f"({self.column(name)} IS NULL OR {among(self.plain_text(name), blanks)})"
 
     def is_readable(self, name: str) -> str:
-        """Whether a column that is read as numbers has one. SQL puts NaN above every number."""
+        """The condition that a column holds a number in this row. SQL puts NaN above every number."""
         text = self.plain_text(name)
         present = f"NOT {self.is_missing(name, True)}"
         if not self.dialect.takes_any_text_as_number:
             return present
-        words = "" if name in self.amounts else f" OR {among(text, [*YES_WORDS, *NO_WORDS])}"
+        words = "" if name in self.numeric_columns else f" OR {among(text, [*YES_WORDS, *NO_WORDS])}"
         return f"{present} AND ({text} LIKE '%0%'{words} OR {self._number(name)} <> 0)"
 
     def _number(self, name: str) -> str:
         column = self.column(name)
         cast = f"CAST({column} AS DOUBLE PRECISION)"
-        if name in self.amounts:
+        if name in self.numeric_columns:
             return cast
         if self.dialect.name == "postgres":
             # It refuses even to compile a cast of a boolean. Through text, a REAL must not gain digits.
@@ -142,8 +144,8 @@ class Expressions:
             "END"
         )
 
-    def value(self, node: Any, is_capped: bool = False) -> str:
-        """`is_capped` says that an infinite value may yet lead to a finite one."""
+    def value(self, node: ast.expr, is_capped: bool = False) -> str:
+        """An expression as SQL. `is_capped` says that an infinite value may yet lead to a finite one."""
         if isinstance(node, ast.Name):
             self.read_as_numbers[unquote(node.id)] = None
             return self._number(unquote(node.id))
@@ -166,24 +168,32 @@ class Expressions:
             is_capped and name in ("asarray", "negative", "positive", "absolute")
         )
         operands = [self.value(node, passes_infinity) for node in nodes]
-        last = _constant(nodes[-1])
+        last_constant = _constant(nodes[-1])
         if name in ("floor_divide", "remainder"):
-            return _divided(name, operands[0], operands[1], last)
+            return _floor_division(name, operands[0], operands[1], last_constant)
         if name == "exp":
             return exponential(operands[0])
-        if name == "power" and last is not None and last >= 0 and last.is_integer():
+        if (
+            name == "power"
+            and last_constant is not None
+            and last_constant >= 0
+            and last_constant.is_integer()
+        ):
             return "POWER({}, {})".format(*operands)
-        if name == "divide" and last:
+        if name == "divide" and last_constant:
             return "({} / {})".format(*operands)
         text = (_CAPPED_FORMS if is_capped and name in _CAPPED_FORMS else _FORMS)[name].format(*operands)
         if name in _CAPS and not is_capped and INFINITY in text:
             return f"NULLIF(NULLIF({text}, {INFINITY}), -{INFINITY})"
         return text
 
-    def _comparison(self, node: Any) -> str:
-        if isinstance(level := getattr(node.comparators[0], "value", None), str):
-            name = unquote(node.left.id)
-            equal, other = ("1e0", "0e0") if isinstance(node.ops[0], ast.Eq) else ("0e0", "1e0")
+    def _comparison(self, node: ast.Compare) -> str:
+        level = getattr(node.comparators[0], "value", None)
+        if isinstance(level, str):
+            name = unquote(node.left.id)  # type: ignore[attr-defined]
+            is_equality = isinstance(node.ops[0], ast.Eq)
+            equal = "1e0" if is_equality else "0e0"
+            other = "0e0" if is_equality else "1e0"
             is_level = self.is_label(name, level, through_text=True)
             return (
                 f"CASE WHEN {is_level} THEN {equal} WHEN NOT {self.is_missing(name, False)} THEN {other} END"
@@ -197,7 +207,7 @@ class Expressions:
         return f"({' * '.join(parts)})"
 
     def is_label(self, name: str, level: str, through_text: bool) -> str:
-        """A label may be stored as a number, a date or a truth value, so each spelling is tried."""
+        """The condition that a column has this level, stored as text, a number, a date or a truth value."""
         if level.lower() in ("true", "false"):
             digit = str(int(level.lower() == "true"))
             return among(self.plain_text(name), [level.lower(), digit, f"{digit}.0"])
@@ -210,22 +220,25 @@ class Expressions:
         return "(" + " OR ".join(f"{value} = {quoted(text)}" for text in spellings) + ")"
 
     def _of_date(self, function: str, column: str) -> str:
-        """The databases share no way to count days, so it is done in arithmetic. Years start in March."""
+        """The year, the month or the days since 1970 of a date column.
+
+        The databases share no way to count days, so it is done in arithmetic, with years that start in March.
+        """
         if self.dialect.has_iso_dates:
             text = f"CASE WHEN {as_text(column)} LIKE '____-__-__%' THEN {as_text(column)} END"
             parts = [f"SUBSTR({text}, {place})" for place in ("1, 4", "6, 2", "9, 2")]
         else:
             parts = [f"EXTRACT({part} FROM CAST({column} AS DATE))" for part in ("YEAR", "MONTH", "DAY")]
         year, month, day = (f"CAST({part} AS DOUBLE PRECISION)" for part in parts)
-        early = f"FLOOR((14 - {month}) / 12)"
-        y = f"({year} - {early})"
-        m = f"({month} + 12 * {early} - 3)"
-        leap_days = f"FLOOR({y} / 4) - FLOOR({y} / 100) + FLOOR({y} / 400)"
-        days = f"(365 * {y} + {leap_days} + FLOOR((153 * {m} + 2) / 5) + {day} - 719469)"
+        before_march = f"FLOOR((14 - {month}) / 12)"
+        march_year = f"({year} - {before_march})"
+        march_month = f"({month} + 12 * {before_march} - 3)"
+        leap_days = f"FLOOR({march_year} / 4) - FLOOR({march_year} / 100) + FLOOR({march_year} / 400)"
+        days = f"(365 * {march_year} + {leap_days} + FLOOR((153 * {march_month} + 2) / 5) + {day} - 719469)"
         return {"year": year, "month": month, "days": days}[function]
 
 
-def _divided(name: str, a: str, b: str, constant: float | None) -> str:
+def _floor_division(name: str, a: str, b: str, constant: float | None) -> str:
     """a // b or a % b. As 0.5 / 0.1 rounds up to 5, the exact remainder says whether to take 1 off."""
     quotient = f"FLOOR({a} / NULLIF({b}, 0))"
     if constant is not None and constant.is_integer():
@@ -242,8 +255,8 @@ def _divided(name: str, a: str, b: str, constant: float | None) -> str:
     return f"({quotient} - {excess})" if name == "floor_divide" else f"({remainder} + {b} * {excess})"
 
 
-def is_number(value: str, level: str, levels: set[float]) -> str:
-    """A column of short floats holds the nearest that it can to a level such as 0.1."""
+def equals_level(value: str, level: str, levels: set[float]) -> str:
+    """The condition that a value is a numeric level such as 0.1, or the nearest short float to it."""
     short = short_form(float(level))
     if short is None or short in levels:
         return f"{value} = {number(float(level))}"
@@ -252,11 +265,11 @@ def is_number(value: str, level: str, levels: set[float]) -> str:
 
 def restored(value: str, numbers: Sequence[float]) -> str:
     """The value, with each of these numbers in place of the form in which a short float holds it."""
-    whens = [
-        f"WHEN {number(short)} THEN {number(own)}"
-        for own in numbers
-        if (short := short_form(own)) is not None and short not in numbers
-    ]
+    whens = []
+    for exact in numbers:
+        short = short_form(exact)
+        if short is not None and short not in numbers:
+            whens.append(f"WHEN {number(short)} THEN {number(exact)}")
     if not whens or value in map(number, numbers):
         return value
     return f"CASE {value} {' '.join(whens)} ELSE {value} END"

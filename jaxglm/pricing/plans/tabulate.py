@@ -10,13 +10,14 @@ from itertools import product
 import numpy as np
 
 from jaxglm.data.labels import label
+from jaxglm.design.curves import Pieces
 from jaxglm.design.expression import Expression, quote
 from jaxglm.design.fitted_range import fitted_ranges
 from jaxglm.design.formula import Atom
 from jaxglm.design.terms import Term
 from jaxglm.design.variables import band_labels
 from jaxglm.errors import DataError, FormulaError, first_few
-from jaxglm.pricing.plans.centring import centred, is_out_of_reach
+from jaxglm.pricing.plans.centring import centred, overflowing_terms
 from jaxglm.pricing.plans.keys import BANDS, POINTS, Key
 from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.results.estimates import UNSETTLED
@@ -28,11 +29,14 @@ from jaxglm.spec.relativities import Relativities, keys_of_table, variables_of
 # Written out in powers, a longer polynomial loses digits.
 _HIGHEST_DEGREE = 12
 
-Named = tuple[str, RateTable]
+NamedTable = tuple[str, RateTable]
+
+# A plain number as a curve: one piece, which is 0 + 1 × (x − 0).
+_STRAIGHT_LINE: Pieces = ([], np.zeros(1), np.array([[[0.0], [1.0]]]))
 
 
-def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[Named]]:
-    """The constant is on the link scale, and the relativities are exponentials of it."""
+def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[NamedTable]]:
+    """Split a fit's linear predictor into a constant, on the link scale, and tables of exp(effect)."""
     effects = result.effects[MEAN]
     estimates = result.estimates
     if (infinite := estimates.having(*UNSETTLED)[effects.span]).any():
@@ -45,7 +49,7 @@ def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[Named]]:
     by_cell = effects.by_cell(estimates.values)
     values = {term: by_cell[cells] for term, cells in design.cells.items()}
     ranges = fitted_ranges(design.variables)
-    if is_out_of_reach(values):
+    if overflowing_terms(values):
         values, ranges = centred(values, ranges)
     constant = 0.0
     tables = []
@@ -60,25 +64,25 @@ def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[Named]]:
         )
         table = _of_term(term, coefficients, exposure, bases, term in shrunk)
         tables.append((term.name, replace(table, ranges=tuple(map(ranges.get, term.numerics)))))
-    for offset, settled in zip(result.glm.offsets, result.roles.offsets, strict=True) if offsets else ():
+    if not offsets:
+        return constant, tables
+    for offset, resolved in zip(result.glm.offsets, result.roles.offsets, strict=True):
         if isinstance(offset, Result):
-            more, others = tabulate(offset)
-            constant = constant + more
-            tables = tables + others
+            offset_constant, offset_tables = tabulate(offset)
+            constant += offset_constant
+            tables += offset_tables
         elif isinstance(offset, Relativities):
-            tables.append(of_relativities(offset, settled.sources))
+            tables.append(of_relativities(offset, resolved.sources))
         else:
-            expression = Expression.parse(settled.sources[0])
-            tables.append(
-                (
-                    expression.name,
-                    RateTable((), np.array([[0.0, 1.0]]), np.full(1, np.nan), (expression,), ((1,),)),
-                )
-            )
+            # The curve exp(x), with the origin 0 and the coefficient 1.
+            expression = Expression.parse(resolved.sources[0])
+            table = RateTable((), np.array([[0.0, 1.0]]), np.full(1, np.nan), (expression,), ((1,),))
+            tables.append((expression.name, table))
     return constant, tables
 
 
 def nested_results(result: Result) -> Iterator[Result]:
+    """A fit's result, and then those of the fits that are its offsets, at any depth."""
     yield result
     for offset in result.glm.offsets:
         if isinstance(offset, Result):
@@ -88,12 +92,15 @@ def nested_results(result: Result) -> Iterator[Result]:
 def _of_term(
     term: Term, values: np.ndarray, exposure: np.ndarray, bases: list[str], shrunk: bool
 ) -> RateTable:
+    """The table of one term, from its coefficients and exposure by cell."""
+
     def gridded(x: np.ndarray) -> np.ndarray:
         order = [term.variables.index(variable) for variable in (*term.factors, *term.numerics)]
         return x.reshape([variable.size for variable in term.variables], order="F").transpose(order)
 
     keys = [
-        Key.of(f.atom, f.levels, f.from_numbers, base) for f, base in zip(term.factors, bases, strict=True)
+        Key.of(factor.atom, factor.levels, factor.from_numbers, base)
+        for factor, base in zip(term.factors, bases, strict=True)
     ]
     grid = gridded(values)
     unseen = 1.0 if shrunk else None
@@ -101,31 +108,35 @@ def _of_term(
         return RateTable(tuple(keys), np.exp(grid).reshape(-1, 1), gridded(exposure).ravel(), unseen=unseen)
     origins = []
     for numeric in term.numerics:
-        edges, own, coefficients = (
-            numeric.curve.pieces() if numeric.curve else ([], np.zeros(1), np.array([[[0.0], [1.0]]]))
-        )
+        edges, piece_origins, coefficients = numeric.curve.pieces() if numeric.curve else _STRAIGHT_LINE
         if coefficients.shape[1] > _HIGHEST_DEGREE + 1:
             raise FormulaError(
                 f"A plan takes polynomials up to degree {_HIGHEST_DEGREE}. For {numeric.name}, use ns()."
             )
         # The first axis of columns goes, and one of pieces and one of powers come last.
         grid = np.tensordot(grid, coefficients, ([len(term.factors)], [2]))
-        keys += [Key(numeric.atom.expression, BANDS, tuple(band_labels(edges)))] if edges else []
-        origins.append(own)
-    first = len(term.factors)
-    count = len(term.numerics)
-    grid = grid.transpose([*range(first), *range(first, grid.ndim, 2), *range(first + 1, grid.ndim, 2)])
-    powers = list(product(*map(range, grid.shape[-count:])))
+        if edges:
+            keys.append(Key(numeric.atom.expression, BANDS, tuple(band_labels(edges))))
+        origins.append(piece_origins)
+    factor_count = len(term.factors)
+    numeric_count = len(term.numerics)
+    grid = grid.transpose(
+        [*range(factor_count), *range(factor_count, grid.ndim, 2), *range(factor_count + 1, grid.ndim, 2)]
+    )
+    powers = list(product(*map(range, grid.shape[-numeric_count:])))
     rows = grid.reshape(-1, len(powers))
+    # A plain number has no constant part.
     used = [
-        i
-        for i, own in enumerate(powers)
-        if all(n or v.curve for n, v in zip(own, term.numerics, strict=True))
+        index
+        for index, exponents in enumerate(powers)
+        if all(power or numeric.curve for power, numeric in zip(exponents, term.numerics, strict=True))
     ]
-    at = np.tile(np.array(list(product(*origins))), (math.prod(f.size for f in term.factors), 1))
+    origin_columns = np.tile(
+        np.array(list(product(*origins))), (math.prod(factor.size for factor in term.factors), 1)
+    )
     return RateTable(
         tuple(keys),
-        np.column_stack([at, rows[:, used]]),
+        np.column_stack([origin_columns, rows[:, used]]),
         np.full(len(rows), np.nan),
         tuple(numeric.atom.expression for numeric in term.numerics),
         tuple(powers[index] for index in used),
@@ -133,19 +144,21 @@ def _of_term(
     )
 
 
-def of_relativities(given: Relativities, sources: Collection[str] | None = None) -> Named:
-    """Without `sources`, a name with no bracket or backtick in it is taken as a column's."""
-    atoms = [
-        Atom.parse(own)
-        for own in sources or (by if set("(`") & set(by) else quote(by) for by in variables_of(given))
-    ]
+def of_relativities(given: Relativities, sources: Collection[str] | None = None) -> NamedTable:
+    """Turn known `Relativities` into a rating table.
+
+    `sources` are the expressions of its keys. Without them, a name with no bracket or backtick in it is taken
+    as a column's.
+    """
+    sources = sources or [by if set("(`") & set(by) else quote(by) for by in variables_of(given)]
+    atoms = [Atom.parse(source) for source in sources]
     keys = []
     codes = []
-    for atom, own in zip(atoms, zip(*keys_of_table(given), strict=True), strict=True):
-        levels = {level: index for index, level in enumerate(dict.fromkeys(map(label, own)))}
-        key = Key.of(atom, tuple(levels), all(map(is_number, own)))
+    for atom, entries in zip(atoms, zip(*keys_of_table(given), strict=True), strict=True):
+        levels = {level: index for index, level in enumerate(dict.fromkeys(map(label, entries)))}
+        key = Key.of(atom, tuple(levels), all(map(is_number, entries)))
         keys.append(Key(key.expression, POINTS, key.levels) if given.interpolate else key)
-        codes.append([levels[label(level)] for level in own])
+        codes.append([levels[label(level)] for level in entries])
     grid = np.full([len(key.levels) for key in keys], np.nan)
     grid[tuple(codes)] = list(given.table.values())
     name = ":".join(f"cut({a.expression.name})" if a.function == "cut" else a.expression.name for a in atoms)
