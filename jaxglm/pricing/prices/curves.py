@@ -16,10 +16,12 @@ from jaxglm.pricing.book import Book
 from jaxglm.pricing.prices.demand import Demand
 from jaxglm.pricing.prices.economics import Economics
 from jaxglm.pricing.prices.priced import positive_prices
-from jaxglm.pricing.prices.search import demand_at
+from jaxglm.pricing.prices.search import RISE_TOLERANCE, demand_at
 from jaxglm.spec.arguments import is_number, is_positive
 
-_CHANGES, _BANDED_STEP = tuple(step / 100 for step in range(-20, 21)), 0.05
+_CHANGES = tuple(percent / 100 for percent in range(-20, 21))
+# A band is flat, so by default its elasticity is taken over this share of the price either way.
+_BANDED_STEP = 0.05
 
 
 def demand_curves(
@@ -56,31 +58,36 @@ def demand_curves(
         raise FormulaError("changes= takes a list of proportional changes above -1, such as [-0.1, 0, 0.1].")
     if step is not None and not (is_positive(step) and step < 1):
         raise FormulaError(f"step={step!r} must be a proportion between 0 and 1, such as 0.05.")
-    rows = Book.of(book)
+    policies = Book.of(book)
     placement = Placement.of(None, None)
-    own, changes = Demand.of(demand, price, rows, unseen), np.sort(np.asarray(changes, float))  # type: ignore[assignment]
-    prices = np.outer(1 + np.asarray(changes), positive_prices(rows, "price", price))
-    chances, slopes = demand_at(own, prices, placement)
+    model = Demand.of(demand, price, policies, unseen)
+    sorted_changes = np.sort(np.asarray(changes, float))
+    prices = np.outer(1 + sorted_changes, positive_prices(policies, "price", price))
+    chances, slopes = demand_at(model, prices, placement)
+    if step is None and model.jumps:
+        step = _BANDED_STEP
     with np.errstate(all="ignore"):
-        elasticity = slopes * prices / chances
-        if step := step or (_BANDED_STEP if own.jumps else None):
-            less, more = (
-                demand_at(own, prices * multiple, placement)[0] for multiple in (1 - step, 1 + step)
-            )
-            elasticity = np.log(more / less) / np.log((1 + step) / (1 - step))
-    own.warn_beyond(prices[[0, -1]], "The curves")
-    if (rises := (elasticity > 1e-9).any(axis=0) | (np.diff(chances, axis=0) > 1e-9).any(axis=0)).any():
+        if step is None:
+            elasticity = slopes * prices / chances
+        else:
+            cheaper, _ = demand_at(model, prices * (1 - step), placement)
+            dearer, _ = demand_at(model, prices * (1 + step), placement)
+            elasticity = np.log(dearer / cheaper) / np.log((1 + step) / (1 - step))
+    model.warn_beyond(prices[[0, -1]], "The curves")
+    rises = (elasticity > RISE_TOLERANCE).any(axis=0) | (np.diff(chances, axis=0) > RISE_TOLERANCE).any(
+        axis=0
+    )
+    if rises.any():
         warn(
-            f"Demand rises with the price in {rows.rows.describe(rises)}. Order the bands with monotone=, or "
-            "use a simpler curve."
+            f"Demand rises with the price in {policies.rows.describe(rises)}. Order the bands with "
+            "monotone=, or use a simpler curve."
         )
     columns = {"price": prices, "demand": chances, "elasticity": elasticity}
     if cost is not None or economics:
-        columns["profit"] = (
-            Economics.of(cost, economics).on(rows, demand, price).profit.by_policy(prices, chances)
-        )
-    labels = rows.rows.frame.index.to_flat_index()
-    index = pd.MultiIndex.from_product([labels, changes], names=[labels.name or "row", "change"])
+        costs = Economics.of(cost, economics).on(policies, demand, price)
+        columns["profit"] = costs.profit.by_policy(prices, chances)
+    labels = policies.rows.frame.index.to_flat_index()
+    index = pd.MultiIndex.from_product([labels, sorted_changes], names=[labels.name or "row", "change"])
     return for_plot(
         pd.DataFrame({name: x.T.ravel() for name, x in columns.items()}, index), "curves", "Demand curves"
     )

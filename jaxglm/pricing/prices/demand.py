@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import ast
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -28,15 +29,18 @@ from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.keys import BANDS, TRUTH, Key
 from jaxglm.pricing.plans.tables import RateTable
-from jaxglm.pricing.plans.tabulate import nested_results, tabulate
+from jaxglm.pricing.plans.tabulate import NamedTable, nested_results, tabulate
 from jaxglm.spec.glm import MEAN
 
 # ("price",), ("column", index), or the name of a function of jax.numpy followed by its operands.
 Tree = tuple[Any, ...]
-_KINKS = ("minimum", "maximum", "less", "less_equal", "greater", "greater_equal")
+# These jump or have a corner where their first operand equals another.
+_KINKS = ("minimum", "maximum", "clip", "less", "less_equal", "greater", "greater_equal")
+# A value beyond the fitted range by less than this share of it is at its end, but for rounding.
+_RANGE_TOLERANCE = 1e-9
 
 
-class Term(NamedTuple):
+class PriceTerm(NamedTuple):
     """A table that reads the price. `bands` are its keys that do, each with its stride among the cells."""
 
     bands: tuple[tuple[Tree, int], ...]
@@ -45,9 +49,18 @@ class Term(NamedTuple):
     is_relativity: bool
 
 
+class Lookup(NamedTuple):
+    """The numbers of a `PriceTerm`: the `edges` of each of its bands, and its `values` by column and cell."""
+
+    edges: list[np.ndarray]
+    values: list[np.ndarray]
+
+
 class Program(NamedTuple):
+    """The form of a demand model without its numbers, which is what JAX compiles."""
+
     link: Link
-    terms: tuple[Term, ...]
+    terms: tuple[PriceTerm, ...]
 
     @property
     def is_smooth(self) -> bool:
@@ -56,35 +69,44 @@ class Program(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """By policy: the rest of the predictor, the price-free parts of expressions, and first cells."""
+    """All that demand needs of each policy, other than its price.
 
-    eta: Any
-    columns: list[Any]
-    cells: list[Any]
+    Attributes:
+        eta: The part of the linear predictor that does not depend on the price.
+        columns: The values of the parts of expressions that do not read the price.
+        cells: For each term, the policy's cell at the first of the price's bands.
+    """
+
+    eta: np.ndarray
+    columns: list[np.ndarray]
+    cells: list[np.ndarray]
 
 
-def value_of(tree: Tree, price: Array, columns: list[Array]) -> Array:
+def value_of(tree: Tree, price: Array, columns: Sequence[np.ndarray | Array]) -> Array:
+    """Evaluate an expression at these prices."""
     name, *operands = tree
-    if name in ("price", "column"):
-        return columns[operands[0]] if operands else price
-    return getattr(jnp, name)(*(value_of(own, price, columns) for own in operands)).astype(float)
+    if name == "price":
+        return price
+    if name == "column":
+        return jnp.asarray(columns[operands[0]])
+    return getattr(jnp, name)(*(value_of(operand, price, columns) for operand in operands)).astype(float)
 
 
-def chance(program: Program, tables: list[Any], inputs: Inputs, price: Array) -> Array:
-    """That each policy is written.
+def chance(program: Program, lookups: list[Lookup], inputs: Inputs, price: Array) -> Array:
+    """The chance that each policy is written at a price, which is NaN in a band that had no rows.
 
-    `price` may have more axes in front. It is NaN in a band that had no rows.
+    `price` may have more axes in front of that of the policies.
     """
     eta = inputs.eta + jnp.zeros_like(price)
-    for term, (edges, values), cell in zip(program.terms, tables, inputs.cells, strict=True):
-        for (tree, stride), own in zip(term.bands, edges, strict=True):
+    for term, lookup, cell in zip(program.terms, lookups, inputs.cells, strict=True):
+        for (tree, stride), edges in zip(term.bands, lookup.edges, strict=True):
             x = value_of(tree, price, inputs.columns)
-            cell = cell + stride * sum((x >= own[n]).astype(jnp.int32) for n in range(len(own)))
-        row = [column.at[cell].get(mode="promise_in_bounds") for column in values]
-        gaps = [value_of(tree, price, inputs.columns) - row[n] for n, tree in enumerate(term.variables)]
+            cell = cell + stride * sum((x >= edges[n]).astype(jnp.int32) for n in range(len(edges)))
+        row = [jnp.asarray(column).at[cell].get(mode="promise_in_bounds") for column in lookup.values]
+        distances = [value_of(tree, price, inputs.columns) - row[n] for n, tree in enumerate(term.variables)]
         total = sum(
-            c * math.prod(gap**n for gap, n in zip(gaps, powers, strict=True) if n)
-            for c, powers in zip(row[len(gaps) :], term.powers, strict=True)
+            coefficient * math.prod(distance**n for distance, n in zip(distances, powers, strict=True) if n)
+            for coefficient, powers in zip(row[len(distances) :], term.powers, strict=True)
         )
         eta = eta + (jnp.log(total) if term.is_relativity else total)
     return program.link.mean(eta).value
@@ -92,91 +114,106 @@ def chance(program: Program, tables: list[Any], inputs: Inputs, price: Array) ->
 
 @dataclass(frozen=True)
 class Demand:
-    """`seams` are where demand jumps or has a corner: expressions, and the values at which they do.
+    """A demand model on one book, as a function of the price alone.
 
-    `bends` counts the knots and powers that could give a smooth stretch more than one peak.
+    Attributes:
+        price: The column of prices, as the formula spells it.
+        rows: The other columns that the model reads, for the whole book.
+        positions: The policies among `rows` that `inputs` are for.
+        breaks: Where demand jumps or has a corner: expressions, and the values at which they make it do so.
+        bends: The number of knots and powers that could give a smooth stretch more than one peak.
+        jumps: Whether demand has any steps, as with a banded price.
     """
 
     fit: Fit
     price: str
-    table: Table
+    rows: Table
     positions: np.ndarray
     program: Program
-    tables: list[Any]
+    lookups: list[Lookup]
     inputs: Inputs
-    seams: dict[Tree, list[float]]
+    breaks: dict[Tree, list[float]]
     bends: int
     jumps: bool
 
     @classmethod
     def of(cls, fit: Fit, price: str, book: Book, unseen: str = "error") -> Demand:
         check_choice("unseen", unseen, ("error", "base"))
-        price, constant, named = _checked_tables(fit, price, book.source.names)
-        reads = merged_reads(*(own.reads for _, own in named))
-        others = {
-            name: needed for e, needed in reads.items() for name in e.columns if name != price and needed
-        }
-        table = book.source.read(name for expression in reads for name in expression.columns if name != price)
-        missing_rows(table, [Expression.parse(name, [name]) for name in others], "error")
-        builder = _Builder(price, table, unseen)
-        eta = np.full(len(table), constant)
-        for name, own in named:
-            if any(price in expression.columns for expression in own.reads):
-                builder.add(name, own)
+        price, constant, tables = _checked_tables(fit, price, book.source.names)
+        reads = merged_reads(*(table.reads for _, table in tables))
+        rows = book.source.read(name for expression in reads for name in expression.columns if name != price)
+        needed = dict.fromkeys(name for expression in filter(reads.get, reads) for name in expression.columns)
+        missing_rows(rows, [Expression.parse(name, [name]) for name in needed if name != price], "error")
+        builder = _Builder(price, rows, unseen)
+        eta = np.full(len(rows), constant)
+        for name, table in tables:
+            if any(price in expression.columns for expression in table.reads):
+                builder.add(name, table)
             else:
-                eta += np.log(own.relativity(name, table, unseen))
-        program = Program(fit.result.glm.link, tuple(builder.terms))
-        inputs = Inputs(eta, builder.columns, builder.cells)
+                eta += np.log(table.relativity(name, rows, unseen))
         return cls(
-            fit,
-            price,
-            table,
-            np.arange(len(table)),
-            program,
-            builder.tables,
-            inputs,
-            builder.seams,
-            len(builder.bends),
-            builder.jumps,
+            fit=fit,
+            price=price,
+            rows=rows,
+            positions=np.arange(len(rows)),
+            program=Program(fit.result.glm.link, tuple(builder.terms)),
+            lookups=builder.lookups,
+            inputs=Inputs(eta, builder.columns, builder.cells),
+            breaks=builder.breaks,
+            bends=len(builder.bends),
+            jumps=builder.jumps,
         )
 
-    def on_rows(self, rows: Any) -> Demand:
+    def on_rows(self, rows: np.ndarray) -> Demand:
         return replace(
             self, inputs=jax.tree.map(lambda x: x[rows], self.inputs), positions=self.positions[rows]
         )
 
     def check_known(self, chances: np.ndarray) -> None:
+        """Refuse the policies whose demand is not a probability."""
         if not (known := (chances >= 0) & (chances <= 1)).all():
-            self.table.refuse(
-                np.isin(np.arange(len(self.table)), self.positions[~known]),
+            self.rows.refuse(
+                np.isin(np.arange(len(self.rows)), self.positions[~known]),
                 "The demand model gives no chance between 0 and 1",
                 "Keep the prices to bands that it was fitted on, and use a link such as logit.",
             )
 
     def warn_beyond(self, prices: np.ndarray, which: str) -> None:
-        """`prices` has a row for each price that is asked about."""
-        tables = [Table(self.table.frame.assign(**{self.price: own})) for own in np.atleast_2d(prices)]
+        """Warn of prices that take a variable outside the range that demand was fitted on.
+
+        `prices` has a row for each price that is asked about. `which` begins the message.
+        """
+        tables = [Table(self.rows.frame.assign(**{self.price: row})) for row in np.atleast_2d(prices)]
         for variable in _price_variables(self.fit, self.price):
             if variable.extent is not None:
-                (low, high) = variable.extent
+                low, high = variable.extent
                 expression = variable.atom.expression
-                x = np.array([expression.numbers(own) for own in tables])
-                slack = 1e-9 * (high - low)
+                x = np.array([expression.numbers(table) for table in tables])
+                slack = _RANGE_TOLERANCE * (high - low)
                 if (beyond := (x.min(axis=0) < low - slack) | (x.max(axis=0) > high + slack)).any():
                     warn(
                         f"{which} take {expression.name} outside {low:.4g} to {high:.4g}, the range that "
-                        f"demand was fitted on, in {self.table.describe(beyond)}. Demand there is a guess: "
+                        f"demand was fitted on, in {self.rows.describe(beyond)}. Demand there is a guess: "
                         "narrow the limits."
                     )
 
 
 def _price_variables(fit: Fit, price: str) -> list[Variable]:
-    variables = [variable for own in nested_results(fit.result) for variable in own.designs[MEAN].variables]
-    return list({v.atom.expression: v for v in variables if price in v.atom.expression.columns}.values())
+    """The variables that read the price, in a fit and its offsets, with one for each expression."""
+    by_expression = {
+        variable.atom.expression: variable
+        for result in nested_results(fit.result)
+        for variable in result.designs[MEAN].variables
+        if price in variable.atom.expression.columns
+    }
+    return list(by_expression.values())
 
 
-def _checked_tables(fit: Fit, price: str, names: list[str]) -> tuple[str, float, list[tuple[str, RateTable]]]:
-    """With the price as the formula spells it, since a file's headings match in any case."""
+def _checked_tables(fit: Fit, price: str, names: list[str]) -> tuple[str, float, list[NamedTable]]:
+    """Check a demand model, and give the price as its formula spells it, its constant and its tables.
+
+    The spelling may differ from the one given, since a file's headings match in any case.
+    """
     check_fit(fit, "demand=", glm_only=True)
     if fit.result.glm.family.name != "binomial":
         raise FormulaError(
@@ -184,95 +221,107 @@ def _checked_tables(fit: Fit, price: str, names: list[str]) -> tuple[str, float,
         )
     if not isinstance(price, str):
         raise FormulaError("price= names the column that the demand model reads the price from.")
-    constant, named = tabulate(fit.result)
-    columns = [name for _, own in named for expression in own.reads for name in expression.columns]
+    constant, tables = tabulate(fit.result)
+    columns = [name for _, table in tables for expression in table.reads for name in expression.columns]
     if isinstance(names, Headers) and price in names:
-        same = list(dict.fromkeys(n for n in columns if n in names and names.index(n) == names.index(price)))
-        if len(same) > 1:
+        spellings = list(
+            dict.fromkeys(n for n in columns if n in names and names.index(n) == names.index(price))
+        )
+        if len(spellings) > 1:
             raise FormulaError(
-                f"The demand model spells the price as {quoted(same)}. Fit it with one spelling."
+                f"The demand model spells the price as {quoted(spellings)}. Fit it with one spelling."
             )
-        price = same[0] if same else price
+        price = spellings[0] if spellings else price
     if price not in columns:
         raise FormulaError(
             f"No term of the demand model reads the price, {price!r}, so it cannot say what another price "
             f"would do. Write the price into its formula, as in log({price} / last_year), not a ratio made "
             f"beforehand. Or set price= to another column. {suggest(price, columns)}"
         )
-    return price, constant, named
+    return price, constant, tables
 
 
 @dataclass
 class _Builder:
+    """Turns the tables that read the price into the terms, look-ups and inputs of a `Demand`."""
+
     price: str
-    table: Table
+    rows: Table
     unseen: str
-    terms: list[Term] = field(default_factory=list)
-    tables: list[Any] = field(default_factory=list)
+    terms: list[PriceTerm] = field(default_factory=list)
+    lookups: list[Lookup] = field(default_factory=list)
     columns: list[np.ndarray] = field(default_factory=list)
     cells: list[np.ndarray] = field(default_factory=list)
-    seams: dict[Tree, list[float]] = field(default_factory=dict)
-    places: dict[str, int] = field(default_factory=dict)
-    bends: set[Any] = field(default_factory=set)
+    breaks: dict[Tree, list[float]] = field(default_factory=dict)
+    column_numbers: dict[str, int] = field(default_factory=dict)
+    bends: set[tuple[Tree, float]] = field(default_factory=set)
     jumps: bool = False
 
-    def add(self, name: str, own: RateTable) -> None:
-        own = own.as_line() if (is_relativity := own.is_interpolated) else own
-        moving = [self.price in key.expression.columns for key in own.keys]
-        edges = [self._edges(key) if moves else [] for key, moves in zip(own.keys, moving, strict=True)]
+    def add(self, name: str, table: RateTable) -> None:
+        is_relativity = table.is_interpolated
+        if is_relativity:
+            table = table.as_line()
+        reads_price = [self.price in key.expression.columns for key in table.keys]
+        edges = [
+            self._edges(key) if is_price else []
+            for key, is_price in zip(table.keys, reads_price, strict=True)
+        ]
         places = [
-            _places(key, cuts) if moves else np.arange(len(key.levels) + 1)
-            for key, cuts, moves in zip(own.keys, edges, moving, strict=True)
+            _places(key, cuts) if is_price else np.arange(len(key.levels) + 1)
+            for key, cuts, is_price in zip(table.keys, edges, reads_price, strict=True)
         ]
         # One more place along each key holds what a level or band that the table lacks gets.
         grid = np.pad(
-            own.values.reshape(*own.shape, -1), [*[(0, 1)] * len(own.keys), (0, 0)], constant_values=np.nan
+            table.values.reshape(*table.shape, -1),
+            [*[(0, 1)] * len(table.keys), (0, 0)],
+            constant_values=np.nan,
         )
         values = grid[np.ix_(*places)].reshape(-1, grid.shape[-1])
-        if otherwise := own.default or (own.unseen if self.unseen == "base" else None):
-            values[np.isnan(values[:, 0])] = 0 if own.variables else otherwise
-        cell = np.zeros(len(self.table), np.int32)
+        if otherwise := table.unlisted_relativity(self.unseen):
+            values[np.isnan(values[:, 0])] = 0 if table.variables else otherwise
+        cell = np.zeros(len(self.rows), np.int32)
         bands = []
-        for index, key in enumerate(own.keys):
+        for index, key in enumerate(table.keys):
             stride = math.prod(map(len, places[index + 1 :]))
-            if not moving[index]:
+            if not reads_price[index]:
                 cell += stride * self._codes(name, key, bool(otherwise))
                 continue
-            self.jumps |= key.base is not None or not own.variables
-            bands.append((tree := self.tree(key.expression.tree), stride))
+            self.jumps |= key.base is not None or not table.variables
+            tree = self.tree(key.expression.tree)
+            bands.append((tree, stride))
             # The pieces of a spline meet smoothly, so they only call for a finer search.
-            if key.base is None and own.variables and max(map(max, own.powers)) > 1:
+            if key.base is None and table.variables and max(map(max, table.powers)) > 1:
                 self.bends.update((tree, edge) for edge in edges[index])
             elif key.type == BANDS:
-                self._seam(tree, edges[index])
-        variables = tuple(self.tree(variable.tree) for variable in own.variables)
-        self.bends.update((variables, n) for n in range(1, max(map(sum, own.powers), default=0)))
-        cuts = [np.array(own) for own, moves in zip(edges, moving, strict=True) if moves]
-        term = Term(tuple(bands), variables, own.powers or ((),), is_relativity)
-        self._append(term, cuts, values if own.variables else np.log(values), cell)
+                self._add_breaks(tree, edges[index])
+        variables = tuple(self.tree(variable.tree) for variable in table.variables)
+        self.bends.update((variables, n) for n in range(1, max(map(sum, table.powers), default=0)))
+        band_edges = [np.array(cuts) for cuts, is_price in zip(edges, reads_price, strict=True) if is_price]
+        term = PriceTerm(tuple(bands), variables, table.powers or ((),), is_relativity)
+        self._append(term, band_edges, values if table.variables else np.log(values), cell)
 
-    def _append(self, term: Term, cuts: list[np.ndarray], values: np.ndarray, cell: np.ndarray) -> None:
-        """A curve and its interaction with a factor become one table, which halves the look-ups."""
+    def _append(self, term: PriceTerm, edges: list[np.ndarray], values: np.ndarray, cell: np.ndarray) -> None:
+        """Add a term. A curve and its interaction with a factor become one, which halves the look-ups."""
         if term in self.terms and not term.is_relativity and [stride for _, stride in term.bands] == [1]:
             index = self.terms.index(term)
-            pieces = len(cuts[0]) + 1
+            pieces = len(edges[0]) + 1
             origins = len(term.variables)
-            known_cuts = self.tables[index][0]
-            known = np.column_stack(self.tables[index][1])
+            known = np.column_stack(self.lookups[index].values)
             if (
                 len(known) == pieces
-                and np.array_equal(cuts, known_cuts)
+                and np.array_equal(edges, self.lookups[index].edges)
                 and (known == values[:pieces])[:, :origins].all()
             ):
-                values = values + np.tile(
-                    known * (np.arange(known.shape[1]) >= origins), (len(values) // pieces, 1)
-                )
-                del self.terms[index], self.tables[index], self.cells[index]
+                # The coefficients add up, and the origins stay.
+                known[:, :origins] = 0
+                values = values + np.tile(known, (len(values) // pieces, 1))
+                del self.terms[index], self.lookups[index], self.cells[index]
         self.terms.append(term)
-        self.tables.append((cuts, list(np.ascontiguousarray(values.T))))
+        self.lookups.append(Lookup(edges, list(np.ascontiguousarray(values.T))))
         self.cells.append(cell)
 
     def _edges(self, key: Key) -> list[float]:
+        """The values at which a key that reads the price changes level. True and False part at 0.5."""
         if key.type not in (BANDS, TRUTH):
             raise FormulaError(
                 f"The demand model has a level for each value of {key.expression.name!r}, so it says nothing "
@@ -281,44 +330,44 @@ class _Builder:
         return key.edges if key.type == BANDS else [0.5]
 
     def _codes(self, name: str, key: Key, may_lack: bool) -> np.ndarray:
-        codes = key.codes(self.table).astype(np.int32)
+        """Each policy's level of a key that does not read the price. `may_lack` allows unlisted ones."""
+        codes = key.codes(self.rows).astype(np.int32)
         if may_lack or self.unseen == "base":
             return np.where(codes < 0, len(key.levels) if may_lack else key.position(key.base), codes)
         remedy = "Map it to a known level, or use unseen='base'."
-        self.table.refuse(
+        self.rows.refuse(
             codes < 0, f"{key.expression.name!r} has a level that {name!r} was not fitted on", remedy
         )
         return codes
 
-    def _seam(self, tree: Tree, values: list[float]) -> None:
-        self.seams[tree] = sorted({*self.seams.get(tree, []), *values})
+    def _add_breaks(self, tree: Tree, values: list[float]) -> None:
+        self.breaks[tree] = sorted({*self.breaks.get(tree, []), *values})
 
-    def tree(self, node: Any) -> Tree:
+    def tree(self, node: ast.expr) -> Tree:
+        """Translate an expression. Each part that does not read the price is computed now, as a column."""
         expression = Expression.of(node)
         if self.price not in expression.columns:
-            if expression.source not in self.places:
-                self.places[expression.source] = len(self.columns)
-                self.columns.append(expression.finite_numbers(self.table))
-            return "column", self.places[expression.source]
+            if expression.source not in self.column_numbers:
+                self.column_numbers[expression.source] = len(self.columns)
+                self.columns.append(expression.finite_numbers(self.rows))
+            return "column", self.column_numbers[expression.source]
         if isinstance(node, ast.Name):
             return ("price",)
         if isinstance(node, ast.Compare) and len(node.ops) > 1:
+            first = ast.Compare(node.left, node.ops[:1], node.comparators[:1])
             rest = ast.Compare(node.comparators[0], node.ops[1:], node.comparators[1:])
-            return (
-                "multiply",
-                self.tree(ast.Compare(node.left, node.ops[:1], node.comparators[:1])),
-                self.tree(rest),
-            )
+            return "multiply", self.tree(first), self.tree(rest)
         name, nodes = operation_of(node)
         if name in ("floor_divide", "remainder", "equal", "not_equal"):
             raise FormulaError(
                 f"{expression.source} is not a term that a price can be found through. Use cut()."
             )
-        operands = [self.tree(own) for own in nodes]
+        operands = [self.tree(operand) for operand in nodes]
         if name == "absolute":
-            self._seam(operands[0], [0.0])
-        for other in operands[1:] if name in (*_KINKS, "clip") else ():
-            self._seam(("subtract", operands[0], other), [0.0])
+            self._add_breaks(operands[0], [0.0])
+        elif name in _KINKS:
+            for other in operands[1:]:
+                self._add_breaks(("subtract", operands[0], other), [0.0])
         return name, *operands
 
 

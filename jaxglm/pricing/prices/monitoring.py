@@ -55,17 +55,17 @@ def monitor(
         "written": sold,
         "expected_written": chance,
         "variance": chance * (1 - chance),
+        "premium": sold * prices,
+        "planned_profit": chance * margin,
+        "forecast_profit": sold * margin,
     }
-    columns |= {"premium": sold * prices, "planned_profit": chance * margin, "forecast_profit": sold * margin}
     if claims is not None:
         actual = book.amounts("claims", claims, needed=sold > 0)
         book.rows.refuse(
             (sold == 0) & (actual != 0), "A policy that was not written has claims", "Check the join."
         )
-        columns |= {
-            "claims": actual,
-            "expected_claims": sold * costs * book.amounts("earned", earned, 0, needed=sold > 0),
-        }
+        columns["claims"] = actual
+        columns["expected_claims"] = sold * costs * book.amounts("earned", earned, 0, needed=sold > 0)
     table = book.totals(by, bins, columns)
     table.insert(3, "demand_ratio", table["written"] / table["expected_written"])
     table.insert(4, "demand_stderr", table.pop("variance") ** 0.5 / table["expected_written"])

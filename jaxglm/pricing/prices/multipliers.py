@@ -1,33 +1,61 @@
-"""Constraints on a whole book, met through their multipliers."""
+"""Constraints on a whole book, met through their Lagrange multipliers."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxglm.pricing.prices.search import Choice, Market, Narrowed
+from jaxglm.pricing.prices.search import Choice, Market, NarrowedMarket
 
-# A larger book has its multipliers estimated on a sample first, and meets its constraints less tightly.
+
+class _Tolerances(NamedTuple):
+    """A search ends at this `surplus`, as a share of the constraint's size, or this relative `bracket`."""
+
+    surplus: float
+    bracket: float
+
+
+# A book of more than this many samples has its multipliers estimated on one sample first, and meets its
+# constraints less tightly.
+_SAMPLES_IN_LARGE_BOOK = 4
 SAMPLE = 1 << 13
-_TIGHT, _LOOSE = (1e-12, 1e-11), (1e-7, 1e-6)
-_MOST_TRIALS, _TRIALS_BEFORE_DOUBT = 200, 4
-_OVERSHOOT, _CLOSE = 1.3, 0.9
+_TIGHT = _Tolerances(surplus=1e-12, bracket=1e-11)
+_LOOSE = _Tolerances(surplus=1e-7, bracket=1e-6)
+# The search for one multiplier gives up after this many trials.
+_MOST_TRIALS = 200
+# If this many trials have all fallen short, the search checks that the constraint can be met at all.
+_TRIALS_BEFORE_CHECK = 4
+# A shortfall below this share of a constraint's size is rounding error.
+_ROUNDING = 1e-13
+# On a large book it pays to overshoot, since the search is quick once there is a bracket.
+_OVERSHOOT = 1.3
+# Once the ends of the bracket are within this ratio, only the prices that differ between them are searched.
+_NARROW_BRACKET = 0.9
+# With no secant to follow, the first multiplier makes the constraint this share of the objective's size.
+_FIRST_STEP = 0.05
+# A banded book's surplus rises in steps, so its slope is taken between multipliers at least this share apart.
+_WIDE_SECANT = 0.01
+# A policy whose part of a constraint moves by less than this share of the largest move has not jumped.
+_SMALLEST_JUMP = 1e-4
 
 
 @dataclass(frozen=True)
-class Amount:
-    """A total over the book, Σ demand × (slope × price − level). As a constraint it is at least `target`."""
+class BookTotal:
+    """A total over the book: Σ demand × (slope × price − deduction).
 
-    slope: Any
-    level: Any
+    Profit, value and volume all have this form. As a constraint, the total must be at least `target`.
+    """
+
+    slope: np.ndarray | float
+    deduction: np.ndarray | float
     target: float = 0.0
     name: str = ""
 
     def by_policy(self, price: np.ndarray, demand: np.ndarray) -> np.ndarray:
-        return demand * (self.slope * price - self.level)
+        return demand * (self.slope * price - self.deduction)
 
     def total(self, choice: Choice) -> float:
         return float(self.by_policy(choice.price, choice.demand).sum())
@@ -35,161 +63,209 @@ class Amount:
     def surplus(self, choice: Choice) -> float:
         return self.total(choice) - self.target
 
-    def plus(self, multiple: float, other: Amount) -> Amount:
-        return Amount(self.slope + multiple * other.slope, self.level + multiple * other.level)
+    def plus(self, multiple: np.ndarray | float, other: BookTotal) -> BookTotal:
+        return BookTotal(self.slope + multiple * other.slope, self.deduction + multiple * other.deduction)
 
-    def on_rows(self, rows: Any, share: float) -> Amount:
-        slope, level = (x[rows] if np.ndim(x) else x for x in (self.slope, self.level))
-        return Amount(slope, level, self.target * share, self.name)
+    def on_rows(self, rows: np.ndarray, share: float) -> BookTotal:
+        """The same total over some policies, which must reach this share of the target."""
+        slope, deduction = (x[rows] if np.ndim(x) else x for x in (self.slope, self.deduction))  # type: ignore[index]
+        return BookTotal(slope, deduction, self.target * share, self.name)
 
     def size(self, choice: Choice) -> float:
-        return float(choice.demand @ np.abs(self.slope * choice.price - self.level)) or 1.0
+        """The sum of the absolute amounts by policy, to which tolerances are relative."""
+        return float(choice.demand @ np.abs(self.slope * choice.price - self.deduction)) or 1.0
 
 
-class OutOfReach(Exception):
-    """`best` gets nearest to the constraint while keeping to the `others`."""
+class Infeasible(Exception):
+    """A constraint cannot be met. `best` gets nearest to it while keeping to the `others`."""
 
-    def __init__(self, constraint: Amount, best: Choice, others: Sequence[Amount]) -> None:
+    def __init__(self, constraint: BookTotal, best: Choice, others: Sequence[BookTotal]) -> None:
         self.constraint = constraint
         self.best = best
         self.others = others
 
 
 @dataclass(frozen=True)
-class Settled:
-    """`bound` is a value of the aim that no prices within the constraints can pass."""
+class Optimum:
+    """The best prices found, and their multipliers. No prices within the constraints can pass `bound`."""
 
     choice: Choice
     multipliers: tuple[float, ...]
     bound: float
 
 
-def combined(aim: Amount, constraints: Sequence[Amount], multipliers: Sequence[float]) -> Amount:
+def lagrangian(
+    objective: BookTotal, constraints: Sequence[BookTotal], multipliers: Sequence[float]
+) -> BookTotal:
+    """The objective plus each constraint times its multiplier."""
     for multiplier, constraint in zip(multipliers, constraints, strict=True):
-        aim = aim.plus(multiplier, constraint)
-    return aim
+        objective = objective.plus(multiplier, constraint)
+    return objective
 
 
-def best_for(market: Market | Narrowed, aim: Amount) -> Choice:
-    return market.best(*(np.broadcast_to(np.asarray(x, float), len(market)) for x in (aim.slope, aim.level)))
+def best_for(market: Market | NarrowedMarket, objective: BookTotal) -> Choice:
+    """Each policy's best price, with no constraint on the book."""
+    parts = (objective.slope, objective.deduction)
+    return market.best(*(np.broadcast_to(np.asarray(part, float), len(market)) for part in parts))
 
 
-def settle(market: Market, aim: Amount, constraints: Sequence[Amount]) -> Settled:
+def maximise(market: Market, objective: BookTotal, constraints: Sequence[BookTotal]) -> Optimum:
     """The best prices under multipliers at which every constraint is met, or else does not bind."""
-    hints: dict[str, _Hint] = {}
-    if constraints and len(market) > 4 * SAMPLE:
+    starts: dict[str, _Start] = {}
+    if constraints and _is_large(market):
         rows = np.sort(np.random.default_rng(0).choice(len(market), SAMPLE, replace=False))
-        own, *others = (amount.on_rows(rows, SAMPLE / len(market)) for amount in (aim, *constraints))
+        share = SAMPLE / len(market)
+        on_sample = [constraint.on_rows(rows, share) for constraint in constraints]
         try:
-            _settle(market.on_rows(rows), own, others, hints, _LOOSE)
-        except OutOfReach:
-            hints = {}
-        hints = {name: replace(hint, rate=hint.rate * len(market) / SAMPLE) for name, hint in hints.items()}
-    return _settle(market, aim, constraints, hints, _LOOSE if len(market) > 4 * SAMPLE else _TIGHT)
+            _search(market.on_rows(rows), objective.on_rows(rows, share), on_sample, starts, _LOOSE)
+        except Infeasible:
+            starts = {}
+        starts = {
+            name: replace(start, slope=start.slope * len(market) / SAMPLE) for name, start in starts.items()
+        }
+    return _search(market, objective, constraints, starts, _LOOSE if _is_large(market) else _TIGHT)
+
+
+def _is_large(market: Market | NarrowedMarket) -> bool:
+    return len(market) > _SAMPLES_IN_LARGE_BOOK * SAMPLE
 
 
 @dataclass(frozen=True)
-class _Hint:
+class _Start:
     """A multiplier that served before, and how fast the surplus rose with it."""
 
     multiplier: float = 0.0
-    rate: float = 0.0
+    slope: float = 0.0
 
 
 @dataclass(frozen=True)
 class _Trial:
+    """One multiplier, its constraint's surplus, and the optimum under the remaining constraints."""
+
     multiplier: float
     surplus: float
-    inner: Settled
+    inner: Optimum
 
 
-def _settle(
-    market: Market | Narrowed,
-    aim: Amount,
-    constraints: Sequence[Amount],
-    hints: dict[str, _Hint],
-    tolerances: tuple[float, float],
-) -> Settled:
-    """The first constraint's surplus rises with its multiplier. The others are settled for each trial."""
+class _Point(NamedTuple):
+    """What is remembered of an earlier trial, without its prices."""
+
+    multiplier: float
+    surplus: float
+
+
+def _search(
+    market: Market | NarrowedMarket,
+    objective: BookTotal,
+    constraints: Sequence[BookTotal],
+    starts: dict[str, _Start],
+    tolerances: _Tolerances,
+) -> Optimum:
+    """Find the first constraint's multiplier by the secant method, solving for the others in each trial.
+
+    The surplus rises with the multiplier, so the answer lies between `below`, the last trial to fall short,
+    and `above`, the last to meet the constraint. `starts` is updated for the next search.
+    """
     if not constraints:
-        return Settled(choice := best_for(market, aim), (), aim.total(choice))
+        choice = best_for(market, objective)
+        return Optimum(choice, (), objective.total(choice))
     first, *others = constraints
-    hint = hints.get(first.name, _Hint())
-    (slack, width) = tolerances
-    multiplier = hint.multiplier
-    rate = hint.rate
+    start = starts.get(first.name, _Start())
+    multiplier = start.multiplier
+    slope = start.slope
     bound = np.inf
-    is_large = len(market) > 4 * SAMPLE
-    seen: list[tuple[float, float]] = []
-    short: _Trial | None = None
-    ample: _Trial | None = None
+    is_large = _is_large(market)
+    history: list[_Point] = []
+    below: _Trial | None = None
+    above: _Trial | None = None
     for count in range(_MOST_TRIALS):
-        inner = _settle(market, aim.plus(multiplier, first), others, hints, tolerances)
-        trial = _Trial(multiplier, first.surplus(inner.choice), inner)
-        enough = slack * first.size(inner.choice)
-        short, ample = (short, trial) if trial.surplus >= 0 else (trial, ample)
+        inner = _search(market, objective.plus(multiplier, first), others, starts, tolerances)
+        surplus = first.surplus(inner.choice)
+        size = first.size(inner.choice)
+        slack = tolerances.surplus * size
+        if surplus >= 0:
+            above = _Trial(multiplier, surplus, inner)
+        else:
+            below = _Trial(multiplier, surplus, inner)
         bound = min(bound, inner.bound - multiplier * first.target)
-        if ample and (ample.multiplier == 0 or ample.surplus <= enough):
+        if above and (above.multiplier == 0 or above.surplus <= slack):
             break
-        if short and ample and ample.multiplier - short.multiplier <= width * ample.multiplier:
+        if below and above and above.multiplier - below.multiplier <= tolerances.bracket * above.multiplier:
             break
-        if ample is None and count == _TRIALS_BEFORE_DOUBT:
-            utmost = _settle(market, first, others, {}, tolerances).choice
-            if first.surplus(utmost) < -1e-13 * first.size(utmost):
-                raise OutOfReach(first, utmost, others)
-            first = replace(first, target=min(first.target, first.total(utmost) - 1e-13 * first.size(utmost)))
-        if is_large and not others and short and ample and short.multiplier > _CLOSE * ample.multiplier:
-            market, is_large = Narrowed.of(market, short.inner.choice, ample.inner.choice), False  # type: ignore[arg-type]
-        if seen and (own := (trial.surplus - seen[-1][1]) / (multiplier - seen[-1][0])) > 0:
-            rate = own
-        stalls = len(seen) > 1 and abs(trial.surplus) > 0.5 * min(abs(surplus) for _, surplus in seen)
-        seen.append((multiplier, trial.surplus))
-        # On a large book it pays to overshoot, since the search is quick once there is a bracket.
-        reach = _OVERSHOOT if is_large and not (short and ample) else 1.0
-        aimed = multiplier - reach * (trial.surplus - enough / 2) / rate if rate else np.nan
-        multiplier = _next(
-            aimed, short, ample, stalls, 0.05 * aim.size(inner.choice) / first.size(inner.choice), seen
-        )
-    if ample is None:
-        raise OutOfReach(first, trial.inner.choice, others)
-    # Over a wide stretch, since a banded book's surplus rises in steps.
-    wide = [
-        (ample.surplus - s) / (ample.multiplier - m)
-        for m, s in seen
-        if abs(m / (ample.multiplier or 1) - 1) > 0.01
+        if above is None and count == _TRIALS_BEFORE_CHECK:
+            first = _feasible(market, first, others, tolerances)
+        can_narrow = is_large and not others
+        if can_narrow and below and above and below.multiplier > _NARROW_BRACKET * above.multiplier:
+            market = NarrowedMarket.of(market, below.inner.choice, above.inner.choice)  # type: ignore[arg-type]
+            is_large = False
+        if history:
+            secant = (surplus - history[-1].surplus) / (multiplier - history[-1].multiplier)
+            if secant > 0:
+                slope = secant
+        stalls = len(history) > 1 and abs(surplus) > 0.5 * min(abs(point.surplus) for point in history)
+        history.append(_Point(multiplier, surplus))
+        overshoot = _OVERSHOOT if is_large and not (below and above) else 1.0
+        proposed = multiplier - overshoot * (surplus - slack / 2) / slope if slope else np.nan
+        first_step = _FIRST_STEP * objective.size(inner.choice) / size
+        multiplier = _next_multiplier(proposed, below, above, stalls, first_step, history)
+    if above is None:
+        raise Infeasible(first, inner.choice, others)
+    distant = [
+        point for point in history if abs(point.multiplier / (above.multiplier or 1) - 1) > _WIDE_SECANT
     ]
-    hints[first.name] = _Hint(ample.multiplier, wide[-1] if wide and ample.multiplier else rate)
-    choice = (
-        ample.inner.choice
-        if short is None or ample.surplus <= enough
-        else _ties_split(first, others, short, ample)
-    )
-    return Settled(choice, (ample.multiplier, *ample.inner.multipliers), bound)
+    if distant and above.multiplier:
+        slope = (above.surplus - distant[-1].surplus) / (above.multiplier - distant[-1].multiplier)
+    starts[first.name] = _Start(above.multiplier, slope)
+    if below is None or above.surplus <= slack:
+        choice = above.inner.choice
+    else:
+        choice = _split_ties(first, others, below, above)
+    return Optimum(choice, (above.multiplier, *above.inner.multipliers), bound)
 
 
-def _next(
-    aimed: float, short: _Trial | None, ample: _Trial | None, stalls: bool, scale: float, seen: list[Any]
+def _feasible(
+    market: Market | NarrowedMarket,
+    constraint: BookTotal,
+    others: Sequence[BookTotal],
+    tolerances: _Tolerances,
+) -> BookTotal:
+    """Check that a constraint can be met, and ease a target that is only within rounding of the most."""
+    best = _search(market, constraint, others, {}, tolerances).choice
+    rounding = _ROUNDING * constraint.size(best)
+    if constraint.surplus(best) < -rounding:
+        raise Infeasible(constraint, best, others)
+    return replace(constraint, target=min(constraint.target, constraint.total(best) - rounding))
+
+
+def _next_multiplier(
+    proposed: float,
+    below: _Trial | None,
+    above: _Trial | None,
+    stalls: bool,
+    first_step: float,
+    history: list[_Point],
 ) -> float:
-    """The secant's aim, unless it leaves the bracket or has stopped making progress."""
-    if short and ample:
-        inside = short.multiplier < aimed < ample.multiplier
-        return aimed if inside and not stalls else (short.multiplier + ample.multiplier) / 2
-    now = seen[-1][0]
-    stride = 3 * abs(now - seen[-2][0]) if stalls else 0.0
-    if ample:
-        return max(min(aimed, now - stride), 0.0) if aimed < now else 0.0
-    most = 4 * now or scale
-    return max(min(aimed, most), now + stride) if aimed > now else most
+    """The secant method's proposal, unless it leaves the bracket or has stopped making progress."""
+    if below and above:
+        inside = below.multiplier < proposed < above.multiplier
+        return proposed if inside and not stalls else (below.multiplier + above.multiplier) / 2
+    # With no bracket yet, the multiplier at most quadruples, but a stalled search at least triples its step.
+    current = history[-1].multiplier
+    least_step = 3 * abs(current - history[-2].multiplier) if stalls else 0.0
+    if above:
+        return max(min(proposed, current - least_step), 0.0) if proposed < current else 0.0
+    most = 4 * current or first_step
+    return max(min(proposed, most), current + least_step) if proposed > current else most
 
 
-def _ties_split(constraint: Amount, others: Sequence[Amount], short: _Trial, ample: _Trial) -> Choice:
-    """Policies that are alike jump together. Only as many of them jump as the constraint needs."""
-    low = short.inner.choice
-    high = ample.inner.choice
-    losses = constraint.by_policy(*high[:2]) - constraint.by_policy(*low[:2])
-    order = np.flatnonzero(losses > 1e-4 * losses.max())
+def _split_ties(constraint: BookTotal, others: Sequence[BookTotal], below: _Trial, above: _Trial) -> Choice:
+    """Move only as many as the constraint needs of the like policies that jump at one multiplier."""
+    low = below.inner.choice
+    high = above.inner.choice
+    losses = constraint.by_policy(high.price, high.demand) - constraint.by_policy(low.price, low.demand)
+    order = np.flatnonzero(losses > _SMALLEST_JUMP * losses.max())
     order = order[np.argsort(losses[order], kind="stable")]
     stays = np.zeros(len(losses), bool)
-    stays[order[losses[order].cumsum() <= ample.surplus]] = True
+    stays[order[losses[order].cumsum() <= above.surplus]] = True
     mixed = Choice(*(np.where(stays, a, b) for a, b in zip(low, high, strict=True)))
-    return mixed if all(own.surplus(mixed) >= 0 for own in (constraint, *others)) else high
+    return mixed if all(total.surplus(mixed) >= 0 for total in (constraint, *others)) else high

@@ -18,14 +18,20 @@ from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.prices.demand import Demand
 from jaxglm.pricing.prices.economics import Costs, Economics
-from jaxglm.pricing.prices.exact import improved
-from jaxglm.pricing.prices.multipliers import SAMPLE, Amount, OutOfReach, best_for, combined, settle
+from jaxglm.pricing.prices.exact import close_gap
+from jaxglm.pricing.prices.multipliers import SAMPLE, BookTotal, Infeasible, best_for, lagrangian, maximise
 from jaxglm.pricing.prices.priced import PricedBook, positive_prices
 from jaxglm.pricing.prices.search import Choice, Market, rounded
 from jaxglm.spec.arguments import is_number
 
-_VOLUME = Amount(0.0, -1.0, name="min_volume")
+_VOLUME = BookTotal(0.0, -1.0, name="min_volume")
+# The search for the lowest loss ratio ends when a step gains less than the tolerance, or at the last step.
+_RATIO_TOLERANCE = 1e-9
 _MOST_RATIO_STEPS = 30
+# In a book of more policies than this, a min_volume below 1 was probably meant as a share.
+_TINY_BOOK = 10
+# A max_loss_ratio above this was probably meant as a percentage.
+_HIGHEST_LIKELY_RATIO = 10
 
 
 @fitting()
@@ -49,6 +55,9 @@ def optimize_prices(
     **economics: Any,
 ) -> OptimalPrices:
     """Find each policy's best price between its limits, under constraints on the whole book.
+
+    The prices maximise Σ demand(price) × (price × (1 − commission) − cost − expenses). Each constraint enters
+    through a Lagrange multiplier, so that every policy is then priced by itself.
 
     An amount by policy may be a column, an expression, a number, an array, a plan or a fit.
 
@@ -78,6 +87,14 @@ def optimize_prices(
 
     Returns:
         The book at those prices.
+
+    Example:
+        >>> import jaxglm
+        >>> offers = {"premium": [100] * 4 + [200] * 4, "renewed": [1, 1, 1, 0, 1, 0, 0, 0]}
+        >>> demand = jaxglm.GLM("renewed ~ premium", "binomial").fit(offers)
+        >>> best = jaxglm.optimize_prices({"cost": [60, 90]}, demand, lower=100, upper=200)
+        >>> best.quotes["price"].round().tolist()
+        [151.0, 167.0]
     """
     check_choice("objective", objective, ("profit", "volume"))
     given = {"max_loss_ratio": max_loss_ratio, "min_profit": min_profit, "min_volume": min_volume}
@@ -108,18 +125,20 @@ def optimize_prices(
         decimals,
         unseen,
     )
-    rows = Book.of(book)
-    if multipliers is None and 0 < (min_volume or 0) < 1 < len(rows) / 10:
+    policies = Book.of(book)
+    if multipliers is None and 0 < (min_volume or 0) < 1 and len(policies) > _TINY_BOOK:
         warn(
             f"min_volume={min_volume:g} is a number of policies, not a share. Multiply it by the book's size."
         )
-    if (max_loss_ratio or 0) > 10:
+    if (max_loss_ratio or 0) > _HIGHEST_LIKELY_RATIO:
         warn(f"max_loss_ratio={max_loss_ratio:g} is a ratio, not a percentage. Divide it by 100.")
-    return rules.applied(rows, multipliers, Placement.of(None, devices))
+    return rules.applied(policies, multipliers, Placement.of(None, devices))
 
 
 @dataclass(frozen=True)
 class _Rules:
+    """The arguments of `optimize_prices`, kept so that new policies can be priced in the same way."""
+
     demand: Fit
     price: str
     lower: Any
@@ -143,44 +162,48 @@ class _Rules:
             lower > upper, "lower= is above upper=", "Widen one of them, as with minimum(lower, upper)."
         )
         if self.decimals is not None:
-            none = rounded(np, lower, 10.0**self.decimals, True) > rounded(
-                np, upper, 10.0**self.decimals, False
-            )
+            scale = 10.0**self.decimals
             book.rows.refuse(
-                none, f"No price with {self.decimals} decimals lies between the limits", "Widen them."
+                rounded(np, lower, scale, up=True) > rounded(np, upper, scale, up=False),
+                f"No price with {self.decimals} decimals lies between the limits",
+                "Widen them.",
             )
         return Market.of(demand, lower, upper, self.decimals, placement)
 
-    def constraints(self, costs: Costs) -> list[Amount]:
-        amounts = {"min_volume": _VOLUME, "min_profit": costs.profit}
-        return [
-            replace(amounts[name], target=value)
-            if name in amounts
-            else Amount(value, costs.claims, name=name)
-            for name, value in self.bounds.items()
-        ]
+    def constraints(self, costs: Costs) -> list[BookTotal]:
+        constraints = []
+        for name, bound in self.bounds.items():
+            if name == "min_volume":
+                constraints.append(replace(_VOLUME, target=bound))
+            elif name == "min_profit":
+                constraints.append(replace(costs.profit, target=bound))
+            else:
+                # The loss ratio is within its bound where bound × premium − claims is at least 0.
+                constraints.append(BookTotal(bound, costs.claims, name=name))
+        return constraints
 
     def applied(
         self, book: Book, multipliers: Mapping[str, float] | None, placement: Placement
     ) -> OptimalPrices:
+        """Price a book, under the given multipliers or else under those that meet the constraints."""
         market = self.market(book, placement)
         costs = self.economics.on(book, self.demand, self.price)
-        aim = _VOLUME if self.objective == "volume" else costs.value.plus(self.volume_value, _VOLUME)
+        objective = _VOLUME if self.objective == "volume" else costs.value.plus(self.volume_value, _VOLUME)
         constraints = self.constraints(costs)
         if multipliers is not None:
-            found = [multipliers[own.name] for own in constraints]
+            values = [multipliers[constraint.name] for constraint in constraints]
             gap = math.nan
-            choice = best_for(market, combined(aim, constraints, found))
+            choice = best_for(market, lagrangian(objective, constraints, values))
         else:
             try:
-                settled = settle(market, aim, constraints)
-            except OutOfReach as failure:
-                raise DataError(_out_of_reach(failure, market, costs, self.bounds)) from None
-            rises = settled.choice.rises
-            settled = improved(market, aim, constraints, settled)
-            choice = settled.choice._replace(rises=rises)
-            found = list(settled.multipliers)
-            gap = max(settled.bound - aim.total(choice), 0.0)
+                optimum = maximise(market, objective, constraints)
+            except Infeasible as failure:
+                raise DataError(_infeasible_message(failure, market, costs, self.bounds)) from None
+            rises = optimum.choice.rises
+            optimum = close_gap(market, objective, constraints, optimum)
+            choice = optimum.choice._replace(rises=rises)
+            values = list(optimum.multipliers)
+            gap = max(optimum.bound - objective.total(choice), 0.0)
         if choice.rises.any():
             warn(
                 "Demand rises with the price somewhere between the limits in "
@@ -188,44 +211,55 @@ class _Rules:
                 "bands with monotone=, or use a simpler curve."
             )
         market.demand.warn_beyond(choice.price, "The best prices")
-        named = dict(zip(self.bounds, map(float, found), strict=True))
+        named = dict(zip(self.bounds, map(float, values), strict=True))
         return OptimalPrices(
             book, market.demand, costs, choice.price, choice.demand, named, gap, self, market
         )
 
 
-def _out_of_reach(failure: OutOfReach, market: Market, costs: Costs, bounds: Mapping[str, float]) -> str:
+def _infeasible_message(
+    failure: Infeasible, market: Market, costs: Costs, bounds: Mapping[str, float]
+) -> str:
     name = failure.constraint.name
     choice = failure.best
     if name == "max_loss_ratio":
         best = f"lowest loss ratio is {_least_loss_ratio(market, costs, failure.others, choice):.6g}"
     else:
         best = f"most {name.removeprefix('min_')} is {failure.constraint.total(choice):.8g}"
-    others = "".join(f" and with {own.name}={bounds[own.name]:.8g}" for own in failure.others)
+    others = "".join(f" and with {other.name}={bounds[other.name]:.8g}" for other in failure.others)
     remedy = "Ask for less, or widen the limits."
     return f"{name}={bounds[name]:.8g} cannot be met. Within the limits{others}, the {best}. {remedy}"
 
 
-def _least_loss_ratio(market: Market, costs: Costs, others: Sequence[Amount], choice: Choice) -> float:
-    """By Dinkelbach's method: each step maximises ratio × premium − claims at the last step's ratio."""
+def _least_loss_ratio(market: Market, costs: Costs, others: Sequence[BookTotal], choice: Choice) -> float:
+    """Find the lowest loss ratio within the limits and the other constraints.
+
+    By Dinkelbach's method, each step maximises ratio × premium − claims at the last step's ratio.
+    """
     ratio = math.inf
     for _ in range(_MOST_RATIO_STEPS):
         last = ratio
         ratio = min(ratio, float(choice.demand @ costs.claims / (choice.demand @ choice.price)))
-        if last - ratio < 1e-9:
+        if last - ratio < _RATIO_TOLERANCE:
             break
-        choice = settle(market, Amount(ratio, costs.claims), others).choice
+        choice = maximise(market, BookTotal(ratio, costs.claims), others).choice
     return ratio
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OptimalPrices(PricedBook):
-    """A book at its best prices.
+    """A book at its best prices. `optimize_prices` makes it, and it has all the methods of a `PricedBook`.
 
     Attributes:
+        quotes: By policy: the `price`, the `demand` at it, the `cost` of claims and the `direct_expenses` if
+            it is written, and the expected `profit` and `value`.
+        volume: The expected number of policies written.
+        profit: This year's expected premium, less claims and direct expenses.
+        value: The profit, with that of later years and the cross-sell credit.
         multipliers: For each constraint, how much of the objective one more unit of it costs; 0 if it does
             not bind.
-        gap: No prices within the constraints can beat these by more than this much of the objective.
+        gap: No prices within the constraints can beat these by more than this much of the objective. It is
+            NaN if the multipliers were given.
     """
 
     multipliers: dict[str, float]
@@ -235,10 +269,17 @@ class OptimalPrices(PricedBook):
 
     @fitting()
     def quote(self, policies: Any) -> pd.DataFrame:
-        """The `quotes` for new policies, by the same rules and multipliers."""
+        """Price new policies by the same rules and multipliers.
+
+        Args:
+            policies: One row for each policy, in any form that `GLM.fit` takes.
+
+        Returns:
+            Their quotes, with the columns of `quotes`.
+        """
         given = {"lower": self._rules.lower, "upper": self._rules.upper, **vars(self._rules.economics)}
         if arrays := [
-            name for name, own in given.items() if isinstance(own, (np.ndarray, pd.Series, list, tuple))
+            name for name, amount in given.items() if isinstance(amount, (np.ndarray, pd.Series, list, tuple))
         ]:
             raise FormulaError(
                 f"{arrays[0]}= was given as an array, so it has no value for new policies. Name a column."
@@ -247,29 +288,35 @@ class OptimalPrices(PricedBook):
 
     @fitting()
     def frontier(self, points: int = 11) -> pd.DataFrame:
-        """The most `profit` at each `volume`, from the most profitable prices to those that sell most.
+        """Trace the efficient frontier, from the most profitable prices to those that sell most.
 
         It is this year's profit within the price limits, without the constraints on the book.
+
+        Args:
+            points: How many volumes to try, the two ends included.
+
+        Returns:
+            The `volume`, the `premium` and the most `profit`, for each multiplier of the volume.
+            `jaxglm.plot` draws it.
         """
         check_count("points", points, 2)
         market = self._market
         profit = self._costs.profit
         rows = np.sort(np.random.default_rng(0).permutation(len(market))[:SAMPLE])
         sample = market.on_rows(rows)
-        aim = profit.on_rows(rows, 1.0)
-        least, most = (_VOLUME.total(best_for(sample, own)) for own in (aim, _VOLUME))
-        found = [
-            settle(sample, aim, [replace(_VOLUME, target=x)]).multipliers[0]
-            for x in np.linspace(least, most, points)[1:-1]
+        objective = profit.on_rows(rows, 1.0)
+        least, most = (_VOLUME.total(best_for(sample, total)) for total in (objective, _VOLUME))
+        multipliers = [
+            maximise(sample, objective, [replace(_VOLUME, target=volume)]).multipliers[0]
+            for volume in np.linspace(least, most, points)[1:-1]
         ]
         results = {}
-        for multiplier in dict.fromkeys([0.0, *found, math.inf]):
+        for multiplier in dict.fromkeys([0.0, *multipliers, math.inf]):
             choice = best_for(market, profit.plus(multiplier, _VOLUME) if multiplier < math.inf else _VOLUME)
-            results[multiplier] = {name: x.sum() for name, x in self._by_policy(*choice[:2]).items()}
-        table = pd.DataFrame.from_dict(results, orient="index").rename_axis("multiplier")[
-            ["volume", "premium", "profit"]
-        ]
+            results[multiplier] = self._totals(choice.price, choice.demand)
+        table = pd.DataFrame.from_dict(results, orient="index").rename_axis("multiplier")
+        table = table[["volume", "premium", "profit"]]
         marks = {"chosen": (self.volume, self.profit)}
-        if self._current:
-            marks["current"] = float(self._current["volume"].sum()), float(self._current["profit"].sum())
+        if self._current_totals:
+            marks["current"] = (self._current_totals["volume"], self._current_totals["profit"])
         return for_plot(table, "frontier", "Profit against volume", marks=marks)

@@ -45,15 +45,17 @@ def assess_prices(
         The priced book. Its `table()` is what the change costs in volume and profit, and its `ranking()`
         orders the customers by value.
     """
-    rows = Book.of(book)
-    own = Demand.of(demand, price, rows, unseen)
-    costs = Economics.of(cost, economics).on(rows, demand, price)
-    prices = positive_prices(
-        rows, "price" if proposed is None else "proposed", price if proposed is None else proposed
-    )
-    own.warn_beyond(prices, "The prices")
-    own.check_known(chances := demand_at(own, prices, Placement.of(None, None))[0])
-    return PricedBook(rows, own, costs, prices, chances)
+    policies = Book.of(book)
+    model = Demand.of(demand, price, policies, unseen)
+    costs = Economics.of(cost, economics).on(policies, demand, price)
+    if proposed is None:
+        prices = positive_prices(policies, "price", price)
+    else:
+        prices = positive_prices(policies, "proposed", proposed)
+    model.warn_beyond(prices, "The prices")
+    chances, _ = demand_at(model, prices, Placement.of(None, None))
+    model.check_known(chances)
+    return PricedBook(policies, model, costs, prices, chances)
 
 
 def positive_prices(book: Book, argument: str, given: Any) -> np.ndarray:
@@ -64,7 +66,17 @@ def positive_prices(book: Book, argument: str, given: Any) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PricedBook:
-    """Totals are expectations over who buys. They are before fixed expenses."""
+    """A book at given prices, with the demand and profit to be expected. `assess_prices` makes it.
+
+    Totals are expectations over who buys. They are before fixed expenses.
+
+    Attributes:
+        quotes: By policy: the `price`, the `demand` at it, the `cost` of claims and the `direct_expenses` if
+            it is written, and the expected `profit` and `value`.
+        volume: The expected number of policies written.
+        profit: This year's expected premium, less claims and direct expenses.
+        value: The profit, with that of later years and the cross-sell credit.
+    """
 
     _book: Book
     _demand: Demand
@@ -74,16 +86,17 @@ class PricedBook:
 
     @cached_property
     def quotes(self) -> pd.DataFrame:
-        """By policy: the `price`, the `demand` at it, the `cost` of claims and the `direct_expenses` if it is
-        written, and the expected `profit` and `value`.
-        """
+        """Each policy's price, demand, cost and direct expenses, and its expected profit and value."""
         costs = self._costs
-        columns = {"price": self._prices, "demand": self._chances, "cost": costs.claims}
-        columns["direct_expenses"] = costs.direct_expenses(self._prices)
-        own = self._by_policy(self._prices, self._chances)
-        return pd.DataFrame(
-            columns | {name: own[name] for name in ("profit", "value")}, self._book.rows.frame.index
-        )
+        columns = {
+            "price": self._prices,
+            "demand": self._chances,
+            "cost": costs.claims,
+            "direct_expenses": costs.direct_expenses(self._prices),
+            "profit": costs.profit.by_policy(self._prices, self._chances),
+            "value": costs.value.by_policy(self._prices, self._chances),
+        }
+        return pd.DataFrame(columns, self._book.rows.frame.index)
 
     @property
     def volume(self) -> float:
@@ -101,6 +114,7 @@ class PricedBook:
         return float(self._costs.value.by_policy(self._prices, self._chances).sum())
 
     def _by_policy(self, prices: np.ndarray, chances: np.ndarray) -> dict[str, np.ndarray]:
+        """Each policy's expected share of the book's totals, at these prices and chances of a sale."""
         costs = self._costs
         return {
             "volume": chances,
@@ -112,31 +126,51 @@ class PricedBook:
         }
 
     @cached_property
-    def _current(self) -> dict[str, np.ndarray] | None:
-        if (name := self._demand.price) not in self._book.source.names:
+    def _current_totals(self) -> dict[str, float] | None:
+        """The totals at the current prices, if the book has them."""
+        name = self._demand.price
+        if name not in self._book.source.names:
             return None
         prices = self._book.source.read([name]).numbers(name)
-        chances = demand_at(self._demand, prices, Placement.of(None, None))[0]
-        return self._by_policy(prices, chances)
+        chances, _ = demand_at(self._demand, prices, Placement.of(None, None))
+        return self._totals(prices, chances)
+
+    def _totals(self, prices: np.ndarray, chances: np.ndarray) -> dict[str, float]:
+        return {name: float(amounts.sum()) for name, amounts in self._by_policy(prices, chances).items()}
 
     def table(self) -> pd.DataFrame:
-        """Totals at the `new` prices and, if the book has them, at the `current` ones, with the `change`."""
-        sides = {"current": self._current, "new": self._by_policy(self._prices, self._chances)}
-        table = pd.DataFrame(
-            {side: {name: x.sum() for name, x in own.items()} for side, own in sides.items() if own}
-        )
+        """Tabulate the book's expected totals.
+
+        Returns:
+            The volume, premium, claims, expenses, profit, value and loss ratio at the `new` prices and, if
+            the book has them, at the `current` ones, with the `change`.
+        """
+        table = pd.DataFrame({"new": self._totals(self._prices, self._chances)})
+        if self._current_totals:
+            table.insert(0, "current", pd.Series(self._current_totals))
         table.loc["loss_ratio"] = table.loc["claims"] / table.loc["premium"]
         return table.assign(change=table["new"] - table["current"]) if "current" in table else table
 
     def forecast(self, by: str | Sequence[str], *, bins: int = 10) -> pd.DataFrame:
-        """The totals by period of renewal, or by any one or two columns. `bins` is as for `experience`."""
+        """Tabulate the expected totals by period of renewal, or by any one or two columns.
+
+        Args:
+            by: The column or columns to group by.
+            bins: Into how many bands a number with many values is cut.
+
+        Returns:
+            For each level, its number of `rows` and the totals of `table` at the new prices.
+        """
         columns = {"rows": np.ones(len(self._prices))} | self._by_policy(self._prices, self._chances)
         table = self._book.totals(by, bins, columns)
         return table.assign(loss_ratio=table["claims"] / table["premium"])
 
     def ranking(self) -> pd.DataFrame:
-        """The quotes with the most valuable customer first: `value_if_written`, `rank` and the running
-        `share`.
+        """Order the customers by expected value, with the most valuable first.
+
+        Returns:
+            The `quotes`, with each one's `value_if_written`, its `rank`, and the running `share` of the
+            book's value.
         """
         table = self.quotes.assign(value_if_written=self._costs.value.by_policy(self._prices, np.ones(1)))
         table = table.sort_values("value", ascending=False, kind="stable")
@@ -145,10 +179,16 @@ class PricedBook:
         )
 
     def components(self, fixed_expenses: float = 0.0, loading: str = "flat") -> pd.DataFrame:
-        """Each price as `risk_premium` + `direct_expenses` + `fixed_expenses` + `profit_load`.
+        """Split each price into risk premium, direct expenses, fixed expenses and profit load.
 
-        The book's total `fixed_expenses` are expected back in full: the same from each policy written
-        ("flat"), or the same from each quote, so that the load is "inverse" to the chance of writing it.
+        Args:
+            fixed_expenses: The book's total, which is expected back in full.
+            loading: "flat" to recover the same from each policy written, or "inverse" to recover the same
+                from each quote, so that the load is inverse to the chance of writing it.
+
+        Returns:
+            By policy: `risk_premium`, `direct_expenses`, `fixed_expenses` and `profit_load`, and the `price`
+            that they add up to.
         """
         check_choice("loading", loading, ("flat", "inverse"))
         if not (is_number(fixed_expenses) and 0 <= fixed_expenses < np.inf):
@@ -163,8 +203,13 @@ class PricedBook:
         )
         direct = costs.direct_expenses(self._prices)
         fixed = fixed_expenses / payers
-        columns = {"risk_premium": costs.claims, "direct_expenses": direct, "fixed_expenses": fixed}
-        columns |= {"profit_load": self._prices - costs.claims - direct - fixed, "price": self._prices}
+        columns = {
+            "risk_premium": costs.claims,
+            "direct_expenses": direct,
+            "fixed_expenses": fixed,
+            "profit_load": self._prices - costs.claims - direct - fixed,
+            "price": self._prices,
+        }
         return pd.DataFrame(columns, self.quotes.index)
 
     def __repr__(self) -> str:
