@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,8 @@ from jaxglm.errors import (
 )
 from jaxglm.models.fit import Fit
 
-CONVERGED, FAILED = "converged", "failed"
+CONVERGED = "converged"
+FAILED = "failed"
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,9 @@ class Outcome:
 
     @classmethod
     def of(cls, fit: Fit) -> Outcome:
-        lacking = fit.result.estimates.having("aliased", "unidentified")[fit.result.estimates.listed]
-        return cls(fit.params.mask(lacking), " ".join(fit.warnings))
+        estimates = fit.result.estimates
+        undetermined = estimates.having("aliased", "unidentified")[estimates.listed]
+        return cls(fit.params.mask(undetermined), " ".join(fit.warnings))
 
     @classmethod
     def failure(cls, error: JaxglmError) -> Outcome:
@@ -43,12 +46,15 @@ class Outcome:
 
 
 class Batch:
-    """Fits side by side. `batch[label]` takes one out as a full `Fit`, or raises the error that stopped it.
+    """Many fits side by side, by label. `fit_by` makes it, and the other batches are kinds of it.
+
+    `batch[label]` takes one out as a full `Fit`, or raises the error that stopped it. Iterating gives the
+    labels.
 
     Attributes:
         params: A row of estimates for each fit. One that its rows do not determine is NaN.
-        status: "converged" or "failed".
-        notes: Why a fit failed, or what it warns of.
+        status: For each fit, "converged" or "failed".
+        notes: For each fit, why it failed or what it warns of.
     """
 
     def __init__(
@@ -58,21 +64,26 @@ class Batch:
         outcomes: Sequence[Outcome],
         take: Callable[[int], Fit],
     ) -> None:
-        named = (name for own in outcomes if isinstance(own.values, pd.Series) for name in own.values.index)
-        names = pd.Index(list(columns) or list(dict.fromkeys(named)))
+        named = [outcome.values for outcome in outcomes if isinstance(outcome.values, pd.Series)]
+        names = pd.Index(
+            list(columns) or list(dict.fromkeys(name for values in named for name in values.index))
+        )
         rows = np.full((len(labels), len(names)), np.nan)
-        for row, own in zip(rows, outcomes, strict=True):
-            if own.values is not None:
-                row[:] = own.values.reindex(names) if isinstance(own.values, pd.Series) else own.values
+        for row, outcome in zip(rows, outcomes, strict=True):
+            if isinstance(outcome.values, pd.Series):
+                row[:] = outcome.values.reindex(names)
+            elif outcome.values is not None:
+                row[:] = outcome.values
         self.params = pd.DataFrame(rows, labels, names)
         self.status = pd.Series(
-            [FAILED if own.error else CONVERGED for own in outcomes], labels, name="status"
+            [FAILED if outcome.error else CONVERGED for outcome in outcomes], labels, name="status"
         )
-        self.notes = pd.Series([own.note for own in outcomes], labels, name="notes")
+        self.notes = pd.Series([outcome.note for outcome in outcomes], labels, name="notes")
         self._labels = labels
-        self._errors = [own.error for own in outcomes]
+        self._errors = [outcome.error for outcome in outcomes]
         self._take: Callable[[int], Fit] | None = take
-        if len(failed := self.notes[self.status == FAILED]):
+        failed = self.notes[self.status == FAILED]
+        if len(failed):
             warn(
                 f"{len(failed):,} of {counted(len(labels), 'fit')} failed ({first_few(failed.index)}); see "
                 f".status and .notes. The first: {failed.iloc[0]}"
@@ -85,9 +96,8 @@ class Batch:
         return iter(self._labels)
 
     def __getitem__(self, label: Hashable) -> Fit:
-        if label not in self._labels or not isinstance(
-            position := self._labels.get_loc(label), (int, np.integer)
-        ):
+        position = self._labels.get_loc(label) if label in self._labels else None
+        if not isinstance(position, (int, np.integer)):
             raise FormulaError(f"The batch has no fit {label!r}. {suggest(label, map(str, self._labels))}")
         fit = self._fit(int(position))
         for note in fit.warnings:
@@ -101,15 +111,13 @@ class Batch:
             raise DataError("A batch that was pickled holds no rows, so it has its tables but not its fits.")
         return self._take(position)
 
-    def _by_fit(self, describe: Callable[[int, Fit], Any]) -> pd.DataFrame:
-        rows = []
-        for position in range(len(self)):
-            try:
-                rows.append(
-                    dict(describe(position, self._fit(position))) if not self._errors[position] else {}
-                )
-            except ConvergenceError:
-                rows.append({})
+    def _by_fit(self, describe: Callable[[int, Fit], dict[str, float] | pd.Series]) -> pd.DataFrame:
+        """Tabulate `describe(position, fit)` for each fit, with an empty row for one that fails."""
+        rows: list[dict[str, float]] = [{} for _ in self._labels]
+        for position, error in enumerate(self._errors):
+            if not error:
+                with suppress(ConvergenceError):
+                    rows[position] = dict(describe(position, self._fit(position)))
         return pd.DataFrame(rows, self._labels).assign(status=self.status)
 
     def table(self) -> pd.DataFrame:
@@ -129,7 +137,6 @@ class Batch:
 
 
 def measures(fit: Fit) -> dict[str, float]:
-    names = ("loglik", "aic", "bic", "deviance", "dispersion")
-    return {"nobs": fit.nobs, "parameters": fit.result.statistics.parameters} | {
-        n: getattr(fit, n) for n in names
-    }
+    """A fit's size and measures of fit, as one row of a table."""
+    size = {"nobs": fit.nobs, "parameters": fit.result.statistics.parameters}
+    return size | {name: getattr(fit, name) for name in ("loglik", "aic", "bic", "deviance", "dispersion")}

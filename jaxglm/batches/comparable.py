@@ -11,26 +11,29 @@ from jaxglm.models.fit import Fit
 
 Name = TypeVar("Name", bound=Hashable)
 COLUMN = "aic_group"
+# Totals of the same data differ by less than this share, through rounding alone.
+_SUM_TOLERANCE = 1e-10
 
 
 def aic_groups(fits: Mapping[Name, Fit], sources: Mapping[Name, Hashable] | None = None) -> dict[Name, int]:
-    """A number for each fit, shared by those that can be compared. Empty if all can.
+    """Give each fit a group number, shared by those that AIC can compare. If all can, give none.
 
     Args:
         fits: The fits by name.
         sources: What each was fitted to, unless that is the same for all.
     """
-    leaders: list[Name] = []
+    representatives: list[Name] = []
     groups: dict[Name, int] = {}
     for name, fit in fits.items():
-        for number, leader in enumerate(leaders, 1):
-            if (sources is None or sources[name] == sources[leader]) and _same_data(fit, fits[leader]):
+        for number, representative in enumerate(representatives, 1):
+            same_source = sources is None or sources[name] == sources[representative]
+            if same_source and _same_data(fit, fits[representative]):
                 groups[name] = number
                 break
         else:
-            leaders.append(name)
-            groups[name] = len(leaders)
-    return groups if len(leaders) > 1 else {}
+            representatives.append(name)
+            groups[name] = len(representatives)
+    return groups if len(representatives) > 1 else {}
 
 
 def group_note(group: int) -> str:
@@ -48,10 +51,11 @@ def _same_data(one: Fit, other: Fit) -> bool:
         return _description(one) == _description(other)
     if (first.kind, first.row_sum) != (second.kind, second.row_sum):
         return False
-    return np.allclose([one.nobs, *first.totals], [other.nobs, *second.totals], rtol=1e-10, atol=0)
+    return np.allclose([one.nobs, *first.totals], [other.nobs, *second.totals], rtol=_SUM_TOLERANCE, atol=0)
 
 
 def _description(fit: Fit) -> tuple[object, ...]:
+    """What a fit says of its rows and outcomes, for when it has no totals of them."""
     outcomes = [
         getattr(fit.result.spec, name, None) for name in ("response", "family", "counts", "weights", "loglik")
     ]

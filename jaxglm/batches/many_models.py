@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxglm.batches.batch import Batch, Outcome
 from jaxglm.batches.comparable import COLUMN, aic_groups, group_note
-from jaxglm.batches.pool import check_model, settings
+from jaxglm.batches.pool import check_model, fit_settings
 from jaxglm.data.opening import open_source
 from jaxglm.data.scratch import freed_on_failure
 from jaxglm.data.source import Source
@@ -46,11 +46,15 @@ def fit_many(models: Mapping[Hashable, Model] | Sequence[Model], data: Any, **op
     named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
     for model in named.values():
         check_model(model, "fit_many")
-    plans = [(model, *settings(model, options)) for model in named.values()]
-    source = read_for([model for model, _, _ in plans], open_source(data), plans[0][2].limit)
-    fits: list[Any] = list(fit_in_turn(plans, source))
-    outcomes = [Outcome.of(own) if isinstance(own, Fit) else Outcome.failure(own) for own in fits]
-    groups = aic_groups({place: fit for place, fit in enumerate(fits) if isinstance(fit, Fit)})
+    plans = [(model, *fit_settings(model, options)) for model in named.values()]
+    _, _, placement = plans[0]
+    source = read_for(list(named.values()), open_source(data), placement.limit)
+    results = list(fit_in_turn(plans, source))
+    fits = {place: result for place, result in enumerate(results) if isinstance(result, Fit)}
+    outcomes = [
+        Outcome.of(result) if isinstance(result, Fit) else Outcome.failure(result) for result in results
+    ]
+    groups = aic_groups(fits)
     for place, group in groups.items():
         outcomes[place] = replace(outcomes[place], note=f"{outcomes[place].note} {group_note(group)}".strip())
     batch = Models(pd.Index(list(named), name="model", tupleize_cols=False), [], outcomes, fits.__getitem__)
@@ -59,10 +63,25 @@ def fit_many(models: Mapping[Hashable, Model] | Sequence[Model], data: Any, **op
 
 
 class Models(Batch):
+    """Fits of several models to the same data, by name or position. `fit_many` makes it.
+
+    `batch[label]` takes one out as a full `Fit`, or raises the error that stopped it.
+
+    Attributes:
+        params: A row of estimates for each model, with NaN for a parameter that it lacks.
+        status: For each model, "converged" or "failed".
+        notes: For each model, why it failed or what it warns of.
+    """
+
     _groups: dict[int, int]
 
     def table(self) -> pd.DataFrame:
-        """Each fit's size and measures of fit. `aic_group` marks likelihoods of different data."""
+        """Tabulate each fit's size and measures of fit.
+
+        Returns:
+            A row for each model. If their likelihoods are of different data, `aic_group` says which can be
+            compared.
+        """
         table = super().table()
         if self._groups:
             groups = pd.array([self._groups.get(place) for place in range(len(self))], "Int64")
@@ -70,9 +89,12 @@ class Models(Batch):
         return table
 
 
-def read_for(models: Sequence[Model], source: Source, limit: int | None, more: Sequence[str] = ()) -> Source:
-    """A model that names a column which is not there is left to fail by itself."""
-    names = list(more)
+def read_for(models: Sequence[Model], source: Source, limit: int | None) -> Source:
+    """Read all the columns that some models need, in one pass.
+
+    A model that names a column which is not there is left to fail by itself.
+    """
+    names: list[str] = []
     for model in models:
         with suppress(JaxglmError):
             names += columns_needed(model.spec, source.names)
@@ -82,6 +104,7 @@ def read_for(models: Sequence[Model], source: Source, limit: int | None, more: S
 def fit_in_turn(
     plans: Sequence[tuple[Model, FitOptions, Placement]], source: Source
 ) -> Iterator[Fit | JaxglmError]:
+    """Yield each model's fit or error. An encoding is kept for as long as a later model can use it."""
     shared: dict[Hashable, Encoded] = {}
     keys = [_encoding_of(model) for model, _, _ in plans]
     for index, ((model, options, placement), key) in enumerate(zip(plans, keys, strict=True)):
@@ -99,7 +122,7 @@ def fit_in_turn(
 
 
 def _encoding_of(model: Model) -> Hashable:
-    """All that the encoding depends on."""
+    """A key that is equal for models which encode the data in the same way."""
     if not isinstance(model, GLM):
         return object()
     roles = model.exposure, model.weights, model.replicate, model.offset, model.counts

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxglm.analysis.refit import keeping_bases
 from jaxglm.batches.batch import Outcome
-from jaxglm.batches.vectorised import Weighted, fit_together, rebased_note
+from jaxglm.batches.vectorised import WeightedRows, fit_together, rebased_note
 from jaxglm.data.source import Source
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine import progress
@@ -44,23 +44,26 @@ def check_model(model: Any, purpose: str) -> None:
         raise FormulaError(f"{purpose} takes a GLM or a Likelihood, not a {type(model).__name__}.{hint}")
 
 
-def settings(model: Model, options: Mapping[str, Any]) -> tuple[FitOptions, Placement]:
-    """From the keyword arguments of a model's `fit`."""
+def fit_settings(model: Model, options: Mapping[str, Any]) -> tuple[FitOptions, Placement]:
+    """Check the keyword arguments of a model's `fit`, and split them into options and a placement."""
     for name in options:
         if name not in _OPTIONS:
             raise FormulaError(f"{name}= is not an argument of a fit. {suggest(name, _OPTIONS)}")
-    own = dict(options)
-    if not isinstance(model, GLM) and (own.get("reml") or own.get("information") == "expected"):
+    if not isinstance(model, GLM) and (options.get("reml") or options.get("information") == "expected"):
         raise FormulaError(
             "A custom likelihood has neither REML nor an expected information. Leave those out."
         )
-    placement = Placement.of(own.pop("memory_limit", None), own.pop("devices", None))
-    return FitOptions(**own), placement
+    remaining = dict(options)
+    placement = Placement.of(remaining.pop("memory_limit", None), remaining.pop("devices", None))
+    return FitOptions(**remaining), placement
 
 
 @dataclass(frozen=True)
 class Pool:
-    """`fit` is None if the model has no fit to all the rows. The members may still have theirs."""
+    """A model encoded and fitted on all the rows.
+
+    `fit` is None if that fit does not converge. The members may still have theirs. `limit` caps the memory.
+    """
 
     model: Model
     encoded: Encoded
@@ -71,18 +74,18 @@ class Pool:
     @classmethod
     @fitting()
     def of(cls, model: Model, source: Source, more: Iterable[str], options: Mapping[str, Any]) -> Pool:
-        """`more` names further columns that the batch will read."""
-        how, placement = settings(model, options)
+        """Encode all the rows and fit them. `more` names further columns that the batch will read."""
+        fit_options, placement = fit_settings(model, options)
         source = source.in_memory([*columns_needed(model.spec, source.names), *more])
         encoded = estimator_of(model.spec).encode(source, placement)
         try:
-            fit = fit_tuned(model, encoded, how)
+            fit = fit_tuned(model, encoded, fit_options)
         except ConvergenceError:
-            return cls(model, encoded, how, placement.limit, None)
+            return cls(model, encoded, fit_options, placement.limit, None)
         for note in fit.warnings:
             if note not in source.guesses:
                 warn(f"On all the rows: {note}")
-        return cls(keeping_bases(fit), encoded, replace(how, start=fit), placement.limit, fit)
+        return cls(keeping_bases(fit), encoded, replace(fit_options, start=fit), placement.limit, fit)
 
     @property
     def names(self) -> list[str]:
@@ -95,17 +98,23 @@ class Pool:
 
 @dataclass
 class Members:
-    """`sizes` are the numbers of rows, where no two members share any. `reason` is for the rows not used."""
+    """The fits of a batch, each on its own weighted rows of the pool.
+
+    Attributes:
+        rows_of: Gives the rows of the member with an index.
+        reason: Why a member leaves out the other rows, for its summary.
+        sizes: The members' numbers of rows, where no two share any.
+    """
 
     pool: Pool
-    rows_of: Callable[[int], Weighted]
+    rows_of: Callable[[int], WeightedRows]
     count: int
     reason: str
     sizes: Sequence[int] | None = None
 
     @cached_property
-    def _settled(self) -> Sequence[Outcome | None]:
-        """Of the members that could be fitted in lockstep."""
+    def _joint_outcomes(self) -> Sequence[Outcome | None]:
+        """The outcomes of fitting the members together, with None for each that must be fitted alone."""
         pool = self.pool
         if pool.fit is None:
             return [None] * self.count
@@ -114,31 +123,32 @@ class Members:
     @fitting()
     def outcomes(self) -> list[Outcome]:
         with progress.showing(self.pool.options.progress, "Fitting"):
-            return [own or self._alone(index) for index, own in enumerate(self._settled)]
+            return [outcome or self._fit_alone(index) for index, outcome in enumerate(self._joint_outcomes)]
 
     @fitting()
     def fit(self, index: int) -> Fit:
+        """Make one member's full fit, starting from its estimates in the batch if they are finite."""
         pool = self.pool
-        (positions, replicate) = self.rows_of(index)
+        positions, replicate = self.rows_of(index)
         if not len(positions):
             raise DataError("All of its rows were left out, for no exposure, no weight or missing values.")
         options = pool.options
-        settled = self._settled[index]
-        if settled is not None and pool.fit is not None:
-            values = pd.Series(settled.values, pool.names)[
-                ~pool.fit.result.estimates.having("fixed")[: len(pool.names)]
-            ]
+        joint = self._joint_outcomes[index]
+        if joint is not None and pool.fit is not None:
+            is_fixed = pool.fit.result.estimates.having("fixed")[: len(pool.names)]
+            values = pd.Series(joint.values, pool.names)[~is_fixed]
             if np.isfinite(values).all():
                 options = replace(options, start=values, optimizer="newton")
         return fit_tuned(pool.model, pool.encoded.taken(positions, self.reason, replicate), options)
 
-    def _alone(self, index: int) -> Outcome:
+    def _fit_alone(self, index: int) -> Outcome:
         try:
             fit = self.fit(index)
         except JaxglmError as error:
             return Outcome.failure(error)
         outcome = Outcome.of(fit)
-        if self.pool.fit is None or not (moved := _against_other_bases(fit, self.pool.fit)):
+        moved = [] if self.pool.fit is None else _against_other_bases(fit, self.pool.fit)
+        if not moved:
             return outcome
         assert isinstance(outcome.values, pd.Series)
         return Outcome(outcome.values.drop(moved), f"{outcome.note} {rebased_note(moved)}")
@@ -153,7 +163,7 @@ def _against_other_bases(fit: Fit, pooled: Fit) -> list[str]:
         moved = {factor for factor, base in coding.bases.items() if base != common[factor]}
         touched = [set(term.variables) for term in coding.design.terms if moved & set(term.variables)]
         for term in coding.design.terms:
-            if any(own - moved <= set(term.variables) <= own for own in touched):
+            if any(variables - moved <= set(term.variables) <= variables for variables in touched):
                 names += [
                     fit.result.estimates.names[effects.first + column] for column in coding.columns(term)
                 ]

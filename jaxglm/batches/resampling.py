@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from jaxglm.analysis.grouping import check_count
 from jaxglm.analysis.refit import beside
 from jaxglm.batches.batch import CONVERGED, Batch
 from jaxglm.batches.pool import Members, Pool, check_model
+from jaxglm.batches.vectorised import WeightedRows
 from jaxglm.data.opening import open_source
 from jaxglm.data.seeds import generator
 from jaxglm.data.source import Frame
@@ -31,6 +32,9 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit a model on resamples of the rows, drawn with replacement.
 
+    A parameter's standard error is the standard deviation of its `n` estimates, and its limits are their
+    quantiles at (1 ± level) / 2.
+
     Args:
         model: A `GLM` or `Likelihood`, not yet fitted.
         data: The rows, in any form that `GLM.fit` takes.
@@ -42,6 +46,15 @@ def bootstrap(
 
     Returns:
         The batch of fits, whose `table()` gives errors and limits.
+
+    Example:
+        >>> import jaxglm
+        >>> rows = {"claims": [0, 1, 2, 1, 3, 2, 4, 3]}
+        >>> batch = jaxglm.bootstrap(jaxglm.GLM("claims ~ 1", "poisson"), rows, n=20)
+        >>> batch
+        <Batch of 20 fits: 20 converged>
+        >>> batch.table().columns.tolist()
+        ['estimate', 'stderr', 'lower', 'upper', 'resamples']
     """
     check_count("n", n)
     pool, units = _pool_and_units(model, data, by, seed, options, "bootstrap")
@@ -49,14 +62,15 @@ def bootstrap(
     count = int(units.max()) + 1
     counts_rows = by is None and model.replicate is not None and not (replicate % 1).any()
 
-    def rows_of(index: int) -> tuple[np.ndarray, np.ndarray]:
+    def rows_of(index: int) -> WeightedRows:
         rng = generator(seed, "bootstrap", index)
         if counts_rows:
             times = rng.multinomial(int(replicate.sum()), replicate / replicate.sum()).astype(float)
         else:
             draws = np.bincount(rng.integers(count, size=count), minlength=count)
             times = replicate * (draws if by is None else draws[units])
-        return (positions := np.flatnonzero(times > 0)), times[positions]
+        positions = np.flatnonzero(times > 0)
+        return WeightedRows(positions, times[positions])
 
     members = Members(pool, rows_of, n, "not drawn")
     batch = Bootstrap(pd.RangeIndex(n, name="resample"), pool.names, members.outcomes(), members.fit)
@@ -65,6 +79,16 @@ def bootstrap(
 
 
 class Bootstrap(Batch):
+    """Fits of one model to resamples of the rows, numbered from 0. `bootstrap` makes it.
+
+    `batch[k]` takes one out as a full `Fit`, or raises the error that stopped it.
+
+    Attributes:
+        params: A row of estimates for each resample. One that its rows do not determine is NaN.
+        status: For each resample, "converged" or "failed".
+        notes: For each resample, why it failed or what it warns of.
+    """
+
     _estimates: pd.Series | None
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
@@ -77,18 +101,16 @@ class Bootstrap(Batch):
             Each parameter's `estimate` on all the rows, and the resamples' `stderr` and percentile limits.
             `resamples` counts those that gave it a value. One infinite value leaves it limits, but no error.
         """
-        quantile(level)
+        quantile(level)  # Checks the level.
+        shares = [(1 - level) / 2, (1 + level) / 2]
         rows = {}
         for name, column in self.params.items():
-            x = column.dropna().to_numpy()
-            shares = [(1 - level) / 2, (1 + level) / 2]
-            finite = np.isfinite(x).all()
-            limits = (
-                np.quantile(x, shares, method="linear" if finite else "inverted_cdf")
-                if len(x)
-                else [np.nan] * 2
-            )
-            rows[name] = [x.std(ddof=1) if finite and len(x) > 1 else np.nan, *limits, len(x)]
+            draws = column.dropna().to_numpy()
+            finite = np.isfinite(draws).all()
+            method: Literal["linear", "inverted_cdf"] = "linear" if finite else "inverted_cdf"
+            limits = np.quantile(draws, shares, method=method) if len(draws) else [np.nan, np.nan]
+            stderr = draws.std(ddof=1) if finite and len(draws) > 1 else np.nan
+            rows[name] = [stderr, *limits, len(draws)]
         table = pd.DataFrame.from_dict(
             rows, orient="index", columns=["stderr", "lower", "upper", "resamples"]
         )
@@ -111,25 +133,46 @@ def cross_validate(
 
     Returns:
         The batch of fits, whose `table()` judges each on the part that it did not see.
+
+    Example:
+        >>> import jaxglm
+        >>> rows = {"claims": [1, 2, 3, 4, 5]}
+        >>> batch = jaxglm.cross_validate(jaxglm.GLM("claims ~ 1", "poisson"), rows, folds=5)
+        >>> batch.predictions["prediction"].round(2).tolist()  # Each is the mean of the other four.
+        [3.5, 3.25, 3.0, 2.75, 2.5]
     """
     check_count("folds", folds, 2)
     pool, units = _pool_and_units(model, data, by, seed, options, "cross_validate")
-    if (count := int(units.max()) + 1) < folds:
+    count = int(units.max()) + 1
+    if count < folds:
         raise DataError(
             f"folds={folds} is more than the {count:,} rows or values of by= that there are to share."
         )
     fold = (generator(seed, "cross-validation").permutation(count) % folds)[units]
 
-    def rows_of(index: int) -> tuple[np.ndarray, np.ndarray]:
-        return (positions := np.flatnonzero(fold != index)), pool.replicate[positions]
+    def rows_of(index: int) -> WeightedRows:
+        positions = np.flatnonzero(fold != index)
+        return WeightedRows(positions, pool.replicate[positions])
 
     members = Members(pool, rows_of, folds, "held out")
     batch = CrossValidation(pd.RangeIndex(folds, name="fold"), pool.names, members.outcomes(), members.fit)
-    batch._rows, batch._fold = pool.encoded.sample.table.frame, fold  # noqa: SLF001
+    batch._rows = pool.encoded.sample.table.frame  # noqa: SLF001
+    batch._fold = fold  # noqa: SLF001
     return batch
 
 
 class CrossValidation(Batch):
+    """Fits of one model, each without one fold of the rows, numbered from 0. `cross_validate` makes it.
+
+    `batch[k]` takes out the full `Fit` that did not see fold k, or raises the error that stopped it.
+
+    Attributes:
+        params: A row of estimates for each fold left out. One that the other rows do not determine is NaN.
+        status: For each fold, "converged" or "failed".
+        notes: For each fold, why its fit failed or what it warns of.
+        predictions: Each row's `fold` and, for a GLM, its out-of-fold `prediction`.
+    """
+
     _rows: pd.DataFrame
     _fold: np.ndarray
 
@@ -161,7 +204,7 @@ class CrossValidation(Batch):
 def _pool_and_units(
     model: Model, data: Any, by: str | None, seed: int, options: dict[str, Any], purpose: str
 ) -> tuple[Pool, np.ndarray]:
-    """With a code for the unit that each row belongs to."""
+    """Fit all the rows, and give each row the code of its sampling unit: itself, or its value of `by`."""
     check_model(model, purpose)
     check_count("seed", seed, 0)
     check_role("by", by)

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxglm.analysis.grouping import atoms_named
 from jaxglm.batches.batch import Batch
 from jaxglm.batches.pool import Members, Pool, check_model
+from jaxglm.batches.vectorised import WeightedRows
 from jaxglm.data.labels import MISSING_LEVEL, in_natural_order, too_many_levels
 from jaxglm.data.opening import open_source
 from jaxglm.data.table import Table
@@ -18,7 +19,10 @@ from jaxglm.design.formula import Atom
 from jaxglm.design.variables import atom_labels
 from jaxglm.models.model import Model
 
+# The most columns that by= may name.
 _MOST_COLUMNS = 4
+# With more segments than this, and under two rows to a segment, by= looks like an identifier.
+_MANY_SEGMENTS = 500
 
 
 def fit_by(model: Model, data: Any, by: str | Sequence[str], **options: Any) -> Batch:
@@ -35,6 +39,13 @@ def fit_by(model: Model, data: Any, by: str | Sequence[str], **options: Any) -> 
 
     Returns:
         The batch of fits, by segment.
+
+    Example:
+        >>> import jaxglm
+        >>> rows = {"area": ["A", "A", "A", "B", "B", "B"], "claims": [1, 2, 3, 2, 3, 4]}
+        >>> batch = jaxglm.fit_by(jaxglm.GLM("claims ~ 1", "poisson"), rows, "area")
+        >>> batch.params["Intercept"].round(3).to_dict()
+        {'A': 0.693, 'B': 1.099}
     """
     check_model(model, "fit_by")
     source = open_source(data)
@@ -43,42 +54,47 @@ def fit_by(model: Model, data: Any, by: str | Sequence[str], **options: Any) -> 
     pool = Pool.of(model, source, names, options)
     labels, codes = _segments(atoms, pool.encoded.source.read(names), model.missing)
     used = pool.encoded.sample.used
-    codes = codes if used is None else codes[used]
+    if used is not None:
+        codes = codes[used]
     sizes = np.bincount(codes, minlength=len(labels))
-    positions = np.split(
-        np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable"), sizes.cumsum()[:-1]
-    )
+    order = np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable")
+    positions = np.split(order, sizes.cumsum()[:-1])
 
-    def rows_of(index: int) -> tuple[np.ndarray, np.ndarray]:
-        return positions[index], pool.replicate[positions[index]]
+    def rows_of(index: int) -> WeightedRows:
+        return WeightedRows(positions[index], pool.replicate[positions[index]])
 
     members = Members(pool, rows_of, len(labels), "another segment", sizes.tolist())
     return Batch(labels, pool.names, members.outcomes(), members.fit)
 
 
 def _segments(atoms: list[Atom], table: Table, missing: str) -> tuple[pd.Index, np.ndarray]:
+    """The labels of the segments that occur, and each row's position among them."""
     codes, values = zip(*(_values(atom, table, missing) for atom in atoms), strict=True)
-    shape = [len(own) for own in values]
+    shape = [len(levels) for levels in values]
     names = [atom.expression.name for atom in atoms]
     places, cells = pd.factorize(np.ravel_multi_index(codes, shape), sort=True)
-    if len(cells) > max(500, len(table) / 2):
+    if len(cells) > max(_MANY_SEGMENTS, len(table) / 2):
         raise too_many_levels(" and ".join(names), len(cells))
     index = pd.MultiIndex.from_arrays(
-        [own[at] for own, at in zip(values, np.unravel_index(cells, shape), strict=True)], names=names
+        [levels[at] for levels, at in zip(values, np.unravel_index(cells, shape), strict=True)], names=names
     )
     return index if len(atoms) > 1 else index.get_level_values(0), places
 
 
 def _values(atom: Atom, table: Table, missing: str) -> tuple[np.ndarray, pd.Index]:
-    """A column's segments are labelled by its own values, so that 2020 stays a number."""
+    """Each row's code for one term of by=, and the labels of those codes.
+
+    A column's segments are labelled by its own values, so that 2020 stays a number.
+    """
     if missing == "error":
         remedy = "Fill them in, or give the model missing='level' to make them a segment."
         table.refuse(atom.expression.absent(table), f"by={atom.expression.name!r} is missing", remedy)
-    if atom.function == "cut" or (column := atom.expression.column) is None:
+    column = atom.expression.column
+    if atom.function == "cut" or column is None:
         found = atom_labels(atom, table)
         return found.codes, pd.Index(found.levels)
-    codes, own = table.factorized(column)
-    values = own.tolist()
+    codes, distinct = table.factorized(column)
+    values = distinct.tolist()
     ordered = pd.Index(values if table.frame[column].dtype == "category" else in_natural_order(values))
     codes = np.append(ordered.get_indexer(values), len(values))[codes]
     return codes, ordered.append(pd.Index([MISSING_LEVEL])) if codes.max() == len(values) else ordered

@@ -1,9 +1,10 @@
-"""The members of a batch as weights on one problem, fitted in lockstep."""
+"""The members of a batch as weights on one problem, fitted together by Newton's method."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,48 +23,60 @@ from jaxglm.models.glm import GLM
 from jaxglm.problem.problem import Problem
 from jaxglm.spec.glm import MEAN, POWER
 
-# The positions of a member's rows, and their replicates.
-Weighted = tuple[np.ndarray, np.ndarray]
+
+class WeightedRows(NamedTuple):
+    """The positions of a member's rows among all the rows, and how many times each one counts."""
+
+    positions: np.ndarray
+    replicate: np.ndarray
 
 
 def fit_together(
     pooled: Fit,
-    rows_of: Callable[[int], Weighted],
+    rows_of: Callable[[int], WeightedRows],
     count: int,
     sizes: Sequence[int] | None,
     limit: int | None,
 ) -> list[Outcome | None]:
-    """None stands for a member that needs the full optimiser."""
-    found = _common_problem(pooled)
-    if found is None or not 0 < len(found[0].theta) <= MOST_COORDINATES:
+    """Fit many members at once, from the pooled estimates. None stands for one that must be fitted alone."""
+    common = _common_problem(pooled)
+    if common is None:
         return [None] * count
-    problem, function = found
-    levels = _Levels.of(problem)
-    marks = [_Marks(len(problem.theta)) for _ in range(count)]
+    problem, function = common
+    size = len(problem.theta)
+    if not 0 < size <= MOST_COORDINATES:
+        return [None] * count
+    terms = _FactorTerm.of(problem)
+    separations = [_Separated(size) for _ in range(count)]
 
     def task(index: int) -> Task | None:
-        positions, replicate = rows_of(index)
-        for term in levels:
-            positions, replicate = term.without_pure(positions, replicate, marks[index])
+        rows = rows_of(index)
+        for term in terms:
+            rows = term.without_separated(rows, separations[index])
         # With so few rows, the full fit is the judge of whether there are degrees of freedom left.
-        enough = min(len(positions), replicate.sum()) > len(problem.theta) + 1
-        return Task(positions, replicate, marks[index].held) if enough else None
+        enough = min(len(rows.positions), rows.replicate.sum()) > size + 1
+        return Task(rows.positions, rows.replicate, separations[index].stand_in_bases) if enough else None
 
     states = maximise_together(problem.objective(function), problem.theta, task, count, sizes, limit)
     naming = _Naming.of(problem, pooled)
     return [
-        naming(c.trial, c.empty, own) if c.converged else None for c, own in zip(states, marks, strict=True)
+        naming.outcome(state.trial, state.empty, separated) if state.converged else None
+        for state, separated in zip(states, separations, strict=True)
     ]
 
 
 def rebased_note(names: Sequence[str]) -> str:
+    """The note on parameters that a member measures from another base level than the batch does."""
     return (
         f"So .params has no value for {first_few(names, 3)}, which the fit itself has against another base."
     )
 
 
 def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
-    """With all rows back in, and varying whatever bears on the listed parameters."""
+    """The problem and row function that all members share, or None if they cannot be fitted together.
+
+    It has the separated rows back in, and varies whatever bears on the listed parameters.
+    """
     problem = training_of(pooled).problem
     function = training_of(pooled).function
     model = pooled.model
@@ -73,116 +86,132 @@ def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
         problem = problem.on_rows(replace(problem.separation, store=problem.encoded.store))
     if not isinstance(model, GLM):
         return problem, function
-    spread = estimated_dispersion_names(model.spec)
+    dispersion_names = estimated_dispersion_names(model.spec)
     penalised = problem.penalty.any()
     joint = (
         penalised
-        or POWER in spread
+        or POWER in dispersion_names
         or model.dispersion is not None
         or model.spec.family.dispersion == "shape"
     )
     if joint and (pooled.result.statistics.reml or (penalised and model.scale in ("pearson", "deviance"))):
         return None
     rows = glm_rows(model.spec)
-    return (
-        (problem.only(MEAN, *spread), rows.log_density)
-        if spread and joint
-        else (problem.only(MEAN), rows.kernel)
-    )
+    if dispersion_names and joint:
+        return problem.only(MEAN, *dispersion_names), rows.log_density
+    return problem.only(MEAN), rows.kernel
 
 
-class _Marks:
-    """By coordinate: the infinity that it goes to, and whether it stands in for a lost base level."""
+class _Separated:
+    """The levels of one member that have no finite estimate, such as those with no claims.
+
+    Attributes:
+        signs: By coordinate, the sign of the infinity that it goes to, or 0. The last is for base levels.
+        stand_in_bases: The coordinates that stay where they start, each in place of a lost base level.
+        lost_bases: Those base levels, each with the parameters that are measured from it.
+    """
 
     def __init__(self, size: int) -> None:
         self.signs = np.zeros(size + 1, np.int8)
-        self.held = np.zeros(size, bool)
+        self.stand_in_bases = np.zeros(size, bool)
         self.lost_bases: dict[str, list[str]] = {}
 
 
-@dataclass(frozen=True)
-class _Levels:
-    """One term of factors, as `Separation` treats it: a level whose rows are all at one end goes to infinity.
+class _Base(NamedTuple):
+    """A base level that can give way to another, and the parameters that are measured from it."""
 
-    `coordinate` is by row, and past the end of θ for a base level. `inside` marks the rows not at that end.
-    `against_base` are the parameters measured from the level `base`, if it can give way to another.
+    name: str
+    parameters: list[str]
+
+
+@dataclass(frozen=True)
+class _FactorTerm:
+    """One term of factors, checked for levels whose responses are all at one end of their range.
+
+    As in `Separation`, the estimate of such a level goes to infinity.
+
+    Attributes:
+        coordinate: By row, that of its level, or one past the end of θ for a base level.
+        free: By coordinate, whether it is one of this term's that may go to infinity.
+        sign: The sign of that infinity.
+        inside: By row, whether its response is away from that end.
     """
 
     coordinate: np.ndarray
     free: np.ndarray
-    base: str
-    against_base: list[str]
+    base: _Base | None
     sign: int
     inside: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem) -> list[_Levels]:
+    def of(cls, problem: Problem) -> list[_FactorTerm]:
         encoded = problem.encoded
         size = len(problem.theta)
         found = []
         layout = encoded.store.layout
         columns = encoded.columns
-        limited = problem.objective(lambda values: 0.0).constraints.matrix.indices
+        constrained = problem.objective(lambda values: 0.0).constraints.matrix.indices
         codes = encoded.store.by_row(lambda block: block.codes)
         for name, ends in problem.separation.ends.items():
-            own = problem.coordinates[name]
-            indicator = (encoded.cells[name].indicator @ own.coding.matrix)[:, own.kept]
-            terms = [term for term in own.coding.design.terms if term.factors and not term.numerics]
+            coordinates = problem.coordinates[name]
+            indicator = (encoded.cells[name].indicator @ coordinates.coding.matrix)[:, coordinates.kept]
+            terms = [term for term in coordinates.coding.design.terms if term.factors and not term.numerics]
             for term in sorted(terms, key=lambda term: not term.is_one_factor):
                 pack = layout.pack_of(term)
-                places = np.flatnonzero(np.isin(own.kept, own.coding.columns(term)))
+                places = np.flatnonzero(np.isin(coordinates.kept, coordinates.coding.columns(term)))
                 entries = indicator[layout.spans[Slot(pack, 0)]][:, places].tocoo()
-                table = np.full(layout.packs[pack].size, size, np.int16)
+                coordinate_by_code = np.full(layout.packs[pack].size, size, np.int16)
+                coordinate_by_code[entries.row] = problem.spans[name].start + places[entries.col]
                 free = np.zeros(size + 1, bool)
-                table[entries.row] = problem.spans[name].start + places[entries.col]
-                free[problem.spans[name].start + places] = own.penalty[places] == 0
-                free[limited] = False
-                base = _movable_base(problem, name, term) if free.sum() == len(places) else ("", [])
-                free[size] = bool(base[1])
-                insides = columns["y"] > 0, columns["y"] != columns["exposure"]
-                found += [
-                    cls(table[codes[pack]], free, *base, *end)
-                    for end in zip(ends, insides, strict=True)
-                    if end[0]
-                ]
+                free[problem.spans[name].start + places] = coordinates.penalty[places] == 0
+                free[constrained] = False
+                base = _movable_base(problem, name, term) if free.sum() == len(places) else None
+                free[size] = base is not None
+                insides = (columns["y"] > 0, columns["y"] != columns["exposure"])
+                for sign, inside in zip(ends, insides, strict=True):
+                    if sign:
+                        found.append(cls(coordinate_by_code[codes[pack]], free, base, sign, inside))
         return found
 
-    def without_pure(self, positions: np.ndarray, replicate: np.ndarray, marks: _Marks) -> Weighted:
-        """Also marks the levels that it sets aside."""
+    def without_separated(self, rows: WeightedRows, separated: _Separated) -> WeightedRows:
+        """Drop a member's rows in levels that have no finite estimate, and note those in `separated`."""
+        positions = rows.positions
         informative = self.coordinate[positions.compress(self.inside.take(positions))]
-        pure = self.free.copy()
-        pure[informative] = False
-        if not pure.any():
-            return positions, replicate
-        if pure[-1] and len(informative) and self.base not in marks.lost_bases:
-            marks.held[np.bincount(informative).argmax()] = True
-            marks.lost_bases[self.base] = self.against_base
-        own = self.coordinate[positions]
-        aside = pure[own]
-        marks.signs[own[aside]] = self.sign
-        return positions[~aside], replicate[~aside]
+        infinite = self.free.copy()
+        infinite[informative] = False
+        if not infinite.any():
+            return rows
+        if self.base and infinite[-1] and len(informative) and self.base.name not in separated.lost_bases:
+            separated.stand_in_bases[np.bincount(informative).argmax()] = True
+            separated.lost_bases[self.base.name] = self.base.parameters
+        coordinate = self.coordinate[positions]
+        dropped = infinite[coordinate]
+        separated.signs[coordinate[dropped]] = self.sign
+        return WeightedRows(positions[~dropped], rows.replicate[~dropped])
 
 
-def _movable_base(problem: Problem, predictor: str, term: Term) -> tuple[str, list[str]]:
-    """The base level and the parameters measured from it, for a plain factor beside a plain intercept."""
-    own = problem.coordinates[predictor]
+def _movable_base(problem: Problem, predictor: str, term: Term) -> _Base | None:
+    """The base level of a plain factor beside a plain intercept, and None for any other term."""
+    coordinates = problem.coordinates[predictor]
     prefix = problem.spec.prefix(predictor)
-    coding = own.coding
-    (factor, *others) = term.factors
-    columns = own.coding.columns(term)
+    coding = coordinates.coding
+    factor, *others = term.factors
+    columns = [0, *coding.columns(term)]
     alone = sum(factor in other.variables for other in coding.design.terms) == 1 and not others
-    if not (alone and Term(()) in coding.design.cells and np.isin([0, *columns], own.kept).all()):
-        return "", []
-    if own.strength[0] or 0 in own.limits.matrix.indices:
-        return "", []
-    return prefix + factor.names[coding.bases[factor]], [
-        prefix + coding.names[column] for column in (0, *columns)
-    ]
+    if not (alone and Term(()) in coding.design.cells and np.isin(columns, coordinates.kept).all()):
+        return None
+    if coordinates.strength[0] or 0 in coordinates.limits.matrix.indices:
+        return None
+    parameters = [prefix + coding.names[column] for column in columns]
+    return _Base(prefix + factor.names[coding.bases[factor]], parameters)
 
 
 @dataclass(frozen=True)
 class _Naming:
-    """From θ to the listed parameters. `places` has the listed position of each coordinate, or −1."""
+    """The map from θ to the listed parameters, which are constant + transform @ θ.
+
+    `places` has the listed position of each coordinate, or −1.
+    """
 
     names: np.ndarray
     constant: np.ndarray
@@ -203,17 +232,20 @@ class _Naming:
             names.get_indexer(problem.theta_names),
         )
 
-    def __call__(self, theta: np.ndarray, empty: np.ndarray, marks: _Marks) -> Outcome:
+    def outcome(self, theta: np.ndarray, empty: np.ndarray, separated: _Separated) -> Outcome:
+        """One member's parameters and notes. `empty` marks the coordinates that none of its rows has."""
         values = self.constant + self.transform @ theta
-        signs = marks.signs[:-1]
+        signs = separated.signs[:-1]
         notes = []
-        if len(infinite := self.places[signs != 0]):
+        infinite = self.places[signs != 0]
+        if len(infinite):
             notes.append(f"No finite estimate exists for {first_few(self.names[infinite])}.")
-        if len(lacking := self.places[empty & (signs == 0) & (self.places >= 0)]):
+        lacking = self.places[empty & (signs == 0) & (self.places >= 0)]
+        if len(lacking):
             notes.append(f"It has no rows to estimate {first_few(self.names[lacking])}.")
         values[lacking] = np.nan
         values[infinite] = np.inf * signs[signs != 0]
-        for base, names in marks.lost_bases.items():
+        for base, names in separated.lost_bases.items():
             values[np.isin(self.names, names)] = np.nan
             notes.append(f"The base level {base} has no finite estimate. {rebased_note(names)}")
         return Outcome(values, " ".join(notes))

@@ -27,7 +27,7 @@ def rows():
 
 @pytest.fixture
 def lockstep_only(monkeypatch):
-    monkeypatch.setattr(Members, "_alone", None)
+    monkeypatch.setattr(Members, "_fit_alone", None)
 
 
 def test_segments_match_statsmodels(rows, lockstep_only):
