@@ -98,8 +98,10 @@ class EffectGrid:
     def _known_columns(self) -> dict[str, Any]:
         """The reference value of each other column. A factor's base level wins over a median."""
         others = sorted(self._others, key=lambda variable: isinstance(variable, Factor))
-        references = [(own, *self._reference_of(own)) for own in others if not self._follows_axes(own)]
-        return {name: value for own, name, value in references if name in own.atom.expression.columns}
+        references = [
+            (other, *self._reference_of(other)) for other in others if not self._follows_axes(other)
+        ]
+        return {name: value for other, name, value in references if name in other.atom.expression.columns}
 
     def unknown_columns(self) -> list[str]:
         """The columns in one expression with an axis, as `weight` is in I(power / weight)."""
@@ -221,7 +223,7 @@ class EffectGrid:
         return rows, references
 
     @property
-    def held(self) -> dict[str, Any]:
+    def references(self) -> dict[str, Any]:
         """Where the variables that interact with the axes are held."""
         return self._rows[1]
 
@@ -283,19 +285,19 @@ class EffectGrid:
         effects = self.fit.result.effects[self.predictor]
         differences, cells = self._by_cell
         rests = abs(self.contrasts) @ (1.0 * self.fit.result.estimates.having("aliased")[effects.span]) > 0
-        if effects.blind is None:
+        if effects.alias_direction is None:
             return rests
-        blind = effects.blind[cells]
+        blind = effects.alias_direction[cells]
         return rests & (np.abs(differences @ blind) > CANCELLED * (abs(differences) @ np.abs(blind)))
 
     @property
     def caption(self) -> str:
         """The title, with all that the effect is conditional on."""
         parts = [self.title]
-        if self.held:
-            values = (f"{x:.6g}" if isinstance(x, float) else label(x) for x in self.held.values())
+        if self.references:
+            values = (f"{x:.6g}" if isinstance(x, float) else label(x) for x in self.references.values())
             parts.append(
-                "at " + " and ".join(f"{name} = {x}" for name, x in zip(self.held, values, strict=True))
+                "at " + " and ".join(f"{name} = {x}" for name, x in zip(self.references, values, strict=True))
             )
         columns = {name for axis in self.axes for name in axis.atom.expression.columns}
         design = self.fit.result.designs[self.predictor]

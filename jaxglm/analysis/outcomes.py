@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxglm.analysis.group_totals import GroupTotals, keys_of, totals_over_parts
 from jaxglm.analysis.grouping import atoms_named
-from jaxglm.analysis.refit import beside, check_fit, encoded_of, source_of, training_of
+from jaxglm.analysis.refit import check_fit, encoded_of, further_columns, source_of, training_of
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.design.comparisons import warn_of_near_misses
@@ -123,9 +123,9 @@ def outcome_totals(
     factors = {f.atom.expression for design in designs for f in design.factors if f.atom.function != "cut"}
 
     def keyed(found: Outcomes) -> GroupTotals:
-        table = beside(found.source, found.sample, [atom.expression for atom in atoms])
+        table = further_columns(found.source, found.sample, [atom.expression for atom in atoms])
         return GroupTotals(
-            keys_of(atoms, table, factors) or {"rate": tidied(found.expected_rate)}, found.totals
+            keys_of(atoms, table, factors) or {"rate": rounded_rate(found.expected_rate)}, found.totals
         )
 
     if isinstance(fit, Fit):
@@ -145,7 +145,7 @@ def _of_fit(
     return keyed(Outcomes.of_values(fit, source, sample, values))
 
 
-def tidied(score: np.ndarray) -> np.ndarray:
+def rounded_rate(score: np.ndarray) -> np.ndarray:
     """Round a rate to 11 digits. Otherwise rounding error would sort equal rates by their exposure."""
     mantissa, exponent = np.frexp(score)
     return np.ldexp(np.round(mantissa, 11), exponent)
@@ -162,7 +162,7 @@ def scored_totals(
 ) -> GroupTotals:
     """Apply `count` to what `row_inputs` gives, a part at a time if the rows are not in memory."""
     source = source_of(fit, data, purpose)
-    if data is None and encoded_of(fit).held:
+    if data is None and encoded_of(fit).in_memory:
         return count(fit, *row_inputs(fit, None, purpose, unseen))
 
     def of_part(part: Source) -> GroupTotals:

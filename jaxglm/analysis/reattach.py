@@ -18,7 +18,7 @@ from jaxglm.spec.arguments import check_role
 from jaxglm.spec.options import FitOptions
 
 
-def attached(fit: Fit, data: Any, purpose: str) -> Fit:
+def with_rows(fit: Fit, data: Any, purpose: str) -> Fit:
     """The fit with its encoded rows. Data that is given must reproduce the fit."""
     check_fit(fit, purpose)
     if data is None:
@@ -27,7 +27,7 @@ def attached(fit: Fit, data: Any, purpose: str) -> Fit:
         return fit
     statistics = fit.result.statistics
     model = fit.model
-    options = FitOptions(statistics.information, start=fit, reml=statistics.reml)
+    options = FitOptions(statistics.information, start=fit.result, reml=statistics.reml)
     again = fit_encoded(
         model, estimator_of(model.spec).encode(open_source(data), fit.result.placement), options
     )
@@ -62,4 +62,4 @@ def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
         The same fit, whose tables, predictions and Wald tests use those errors.
     """
     check_role("cluster", cluster)
-    return with_sandwich_errors(attached(fit, data, "robust"), cluster)
+    return with_sandwich_errors(with_rows(fit, data, "robust"), cluster)

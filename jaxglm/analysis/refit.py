@@ -56,7 +56,7 @@ def source_of(fit: Fit, data: Any, purpose: str) -> Source:
 def refitted(fit: Fit, model: Model | None = None, **options: Any) -> Fit:
     """A related model on the same encoded rows, started from this fit. Its errors are not robust."""
     training = training_of(fit)
-    settings = replace(training.options, optimizer="newton", start=fit, max_iterations=None, **options)
+    settings = replace(training.options, optimizer="newton", start=fit.result, max_iterations=None, **options)
     return fit_encoded((model or fit.model), training.problem.encoded, settings)
 
 
@@ -81,7 +81,7 @@ def by_likelihood(fit: Fit) -> Fit:
     return refitted(fit, reml=False) if fit.result.statistics.reml or fit.result.statistics.robust else fit
 
 
-def beside(source: Source, sample: Sample, expressions: Iterable[Expression]) -> Table:
+def further_columns(source: Source, sample: Sample, expressions: Iterable[Expression]) -> Table:
     """Further columns, for the rows of a sample."""
     names = [name for expression in expressions for name in expression.columns]
     if set(names) <= set(sample.table.frame.columns):

@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from scipy.sparse.linalg import splu
 
-from jaxglm.analysis.refit import beside, refitted, training_of, varying_positions
+from jaxglm.analysis.refit import further_columns, refitted, training_of, varying_positions
 from jaxglm.design.terms import Rows
 from jaxglm.encoding.roles import resolve
 from jaxglm.engine.linalg import Covariance
@@ -69,7 +69,7 @@ def _clustered_meat(fit: Fit, cluster: str) -> np.ndarray:
     problem = training.problem
     encoded = training.problem.encoded
     key = resolve("cluster", cluster, encoded.source.names)
-    table = beside(encoded.source, encoded.sample, [key])
+    table = further_columns(encoded.source, encoded.sample, [key])
     table.refuse(key.absent(table), f"The cluster {cluster!r} is missing", "Fill them in.")
     codes = table.factorized(key.column)[0] if key.column else np.unique_inverse(key.numbers(table))[1]
     count = len(table)

@@ -21,7 +21,7 @@ from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, JaxglmError, suggest, warn
 from jaxglm.estimators.estimator import columns_needed, estimator_of
 from jaxglm.models.fit import Fit
-from jaxglm.models.fitting import fit_tuned
+from jaxglm.models.fitting import fit_options, fit_tuned
 from jaxglm.models.glm import GLM
 from jaxglm.models.model import Model
 from jaxglm.spec.options import FitOptions
@@ -55,7 +55,7 @@ def fit_settings(model: Model, options: Mapping[str, Any]) -> tuple[FitOptions, 
         )
     remaining = dict(options)
     placement = Placement.of(remaining.pop("memory_limit", None), remaining.pop("devices", None))
-    return FitOptions(**remaining), placement
+    return fit_options(**remaining), placement
 
 
 @dataclass(frozen=True)
@@ -75,17 +75,17 @@ class Pool:
     @fitting()
     def of(cls, model: Model, source: Source, more: Iterable[str], options: Mapping[str, Any]) -> Pool:
         """Encode all the rows and fit them. `more` names further columns that the batch will read."""
-        fit_options, placement = fit_settings(model, options)
+        settings, placement = fit_settings(model, options)
         source = source.in_memory([*columns_needed(model.spec, source.names), *more])
         encoded = estimator_of(model.spec).encode(source, placement)
         try:
-            fit = fit_tuned(model, encoded, fit_options)
+            fit = fit_tuned(model, encoded, settings)
         except ConvergenceError:
-            return cls(model, encoded, fit_options, placement.limit, None)
+            return cls(model, encoded, settings, placement.limit, None)
         for note in fit.warnings:
             if note not in source.guesses:
                 warn(f"On all the rows: {note}")
-        return cls(keeping_bases(fit), encoded, replace(fit_options, start=fit), placement.limit, fit)
+        return cls(keeping_bases(fit), encoded, replace(settings, start=fit.result), placement.limit, fit)
 
     @property
     def names(self) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxglm.analysis.diagnostics.exploration import unit_codes
 from jaxglm.analysis.diagnostics.validation import holdout
 from jaxglm.analysis.grouping import check_count
-from jaxglm.analysis.refit import beside
+from jaxglm.analysis.refit import further_columns
 from jaxglm.batches.batch import CONVERGED, Batch
 from jaxglm.batches.pool import Members, Pool, check_model
 from jaxglm.batches.vectorised import WeightedRows
@@ -212,7 +212,7 @@ def _pool_and_units(
     encoded = pool.encoded
     if by is None:
         return pool, np.arange(encoded.row_totals.count)
-    units = unit_codes(beside(encoded.source, encoded.sample, [Expression.parse(by, [by])]), by)
+    units = unit_codes(further_columns(encoded.source, encoded.sample, [Expression.parse(by, [by])]), by)
     if not units.any():
         raise FormulaError(f"by={by!r} has one value only. Name a column such as the policy number.")
     return pool, units

@@ -141,7 +141,11 @@ def write_prices(
         for key, value in settings.items()
         if key in _DEMAND_KEYS
     }
-    plans = [value for key, value in settings.items() if key != "demand" and value in made]
+    plans = [
+        value
+        for key, value in settings.items()
+        if key in ("cost", "proposed", "lower", "upper") and value in made
+    ]
     if ambiguous := [name for name in plans if name in files.names]:
         raise FormulaError(f"{ambiguous[0]!r} is both a plan and a column of the book. Rename the plan.")
     loadings = {key: arguments.pop(key) for key in ("fixed_expenses", "loading") if key in arguments}

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from jaxglm.cli.options import check_output, data_file
 from jaxglm.data.arrow import to_pandas
-from jaxglm.data.memory import in_force, parse_size, rows_at_once
+from jaxglm.data.memory import effective_limit, parse_size, rows_per_part
 from jaxglm.data.readers.files import Files
 from jaxglm.data.source import Frame, Source, in_part
 from jaxglm.data.writing import check_writable, table_format, write_tables
@@ -94,7 +94,7 @@ def plan_scorer(
 
 def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path, limit: int | None) -> int:
     """Copy the files' rows to `out`, with the columns that `score` makes of `names`."""
-    rows = rows_at_once(in_force(limit), 2 * len(files.names))
+    rows = rows_per_part(effective_limit(limit), 2 * len(files.names))
     # From CSV to CSV, the cells keep their spelling.
     as_stored = table_format(out) == "csv"
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxglm.data.cluster import ClusterParts
 from jaxglm.data.lazy import LazySource, changed, checksum, in_order_of, row_keys
-from jaxglm.data.memory import KEPT_ROWS_SHARE, in_force
+from jaxglm.data.memory import KEPT_ROWS_SHARE, effective_limit
 from jaxglm.data.parts import LocalParts, Parts
 from jaxglm.data.scratch import Scratch, fetched
 from jaxglm.data.source import Frame, Source
@@ -69,7 +69,7 @@ class DaskFrame(LazySource):
         """Compute all partitions at once, as they may share work. Those that do not fit wait on disk."""
         import dask
 
-        limit = in_force(limit)
+        limit = effective_limit(limit)
         for_rows = Scratch(limit * KEPT_ROWS_SHARE)
         for_keys = Scratch(limit * _KEPT_KEYS_SHARE)
 

@@ -66,7 +66,7 @@ def free_memory() -> int:
     return max(free, 0)
 
 
-def in_force(limit: int | None) -> int:
+def effective_limit(limit: int | None) -> int:
     """The memory limit in bytes: the user's, or else a share of what is free."""
     return limit or int(_DEFAULT_SHARE * free_memory())
 
@@ -76,7 +76,7 @@ def working_size(rows: float, columns: int) -> float:
     return rows * (_BYTES_PER_ROW + _BYTES_PER_VALUE * columns)
 
 
-def rows_at_once(limit: int, columns: int) -> int:
+def rows_per_part(limit: int, columns: int) -> int:
     """The rows in a part: a power of two, to fill whole blocks, that takes up to half the limit."""
     rows = max(int(limit / 2 / working_size(1, columns)), _FEWEST_ROWS)
     return min(1 << (rows.bit_length() - 1), _MOST_ROWS)

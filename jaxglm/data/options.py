@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import shlex
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
@@ -64,4 +65,4 @@ def _is_delimiter(text: object) -> bool:
 
 def option(name: str, value: object) -> str:
     """A reading option for use in a message, as both the library and the command line spell it."""
-    return f"DataFile(..., {name}={value!r}) or --{name.replace('_', '-')} {value}"
+    return f"DataFile(..., {name}={value!r}) or --{name.replace('_', '-')} {shlex.quote(str(value))}"

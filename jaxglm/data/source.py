@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxglm.data.arrow import to_pandas
-from jaxglm.data.memory import KEPT_ROWS_SHARE, check_room, in_force, rows_at_once, working_size
+from jaxglm.data.memory import KEPT_ROWS_SHARE, check_room, effective_limit, rows_per_part, working_size
 from jaxglm.data.parts import LocalParts, Parts
 from jaxglm.data.table import Table, with_spellings
 from jaxglm.errors import DataError, suggest, warn
@@ -78,7 +78,9 @@ class Source(ABC):
         wanted = self.check(names)
         if not self._is_large(len(wanted), limit):
             return None
-        return LocalParts(partial(self.read_parts, wanted, rows_at_once(in_force(limit), len(wanted))))
+        return LocalParts(
+            partial(self.read_parts, wanted, rows_per_part(effective_limit(limit), len(wanted)))
+        )
 
     def read_once(self, names: Iterable[str], limit: int | None) -> Source:
         """A source of those of the columns that exist, which does not go back to the files."""
@@ -86,7 +88,7 @@ class Source(ABC):
         parts = self.parts(wanted, limit)
         if parts is None:
             return self.in_memory(wanted)
-        return _CachedSource(self, parts.kept(_itself, in_force(limit) * KEPT_ROWS_SHARE), wanted)
+        return _CachedSource(self, parts.kept(_itself, effective_limit(limit) * KEPT_ROWS_SHARE), wanted)
 
     def _has(self, name: str) -> bool:
         try:

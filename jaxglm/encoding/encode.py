@@ -12,7 +12,7 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
-from jaxglm.data.memory import check_room, free_memory, in_force, size_text
+from jaxglm.data.memory import check_room, effective_limit, free_memory, size_text
 from jaxglm.data.parts import LocalParts, Parts
 from jaxglm.data.source import Source, in_part
 from jaxglm.design.formula import Atom
@@ -71,7 +71,7 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
         parts: Parts = LocalParts(lambda: [whole])
     else:
         parts = pieces.kept(
-            partial(in_part, partial(_read_part, observe, spec)), in_force(placement.limit) / 4
+            partial(in_part, partial(_read_part, observe, spec)), effective_limit(placement.limit) / 4
         )
     found = list(parts.each(attrgetter("row_totals", "warnings")))
     warn_of_parts([message for _, messages in found for message in messages])

@@ -32,7 +32,7 @@ Observed = tuple[Sample, dict[str, Any]]
 class Encoded:
     """A model's rows in blocks, with the designs that were learned from them.
 
-    `observe` gives the rows as NumPy and pandas have them. Unless they are `held`, it reads them again.
+    `observe` gives the rows as NumPy and pandas have them. Unless they are `in_memory`, it reads them again.
 
     `volume` names the column that measures exposure. `function` is a user's likelihood as it was when these
     rows were encoded for it.
@@ -41,7 +41,7 @@ class Encoded:
     source: Source
     row_totals: RowTotals
     observe: Callable[[], Observed]
-    held: bool
+    in_memory: bool
     volume: str | None
     roles: Roles
     designs: dict[str, Design]
@@ -91,15 +91,21 @@ class Encoded:
             return self.sample.only(positions, reason), columns
 
         return replace(
-            self, row_totals=row_totals, observe=observe, held=True, store=self.store.taken(positions, new)
+            self,
+            row_totals=row_totals,
+            observe=observe,
+            in_memory=True,
+            store=self.store.taken(positions, new),
         )
 
     def describe(self, flags: Callable[[Block], Any]) -> str:
         """How many rows are flagged and the first few, or nothing if there are none."""
         count, first = self.store.find(flags)
-        names = self.sample.table.frame.index[first] if self.held else [position + 1 for position in first]
+        names = (
+            self.sample.table.frame.index[first] if self.in_memory else [position + 1 for position in first]
+        )
         more = f" and {count - len(first):,} more" if count > len(first) else ""
-        among = "" if self.held else ", counting the rows used"
+        among = "" if self.in_memory else ", counting the rows used"
         return f"{counted(count, 'row')} ({first_few(names)}{more}{among})" if count else ""
 
     @property

@@ -64,7 +64,7 @@ class Constraints:
         several = np.diff(self.matrix.indptr) > 1
         return np.minimum(values - self.lower, self.upper - values) / np.maximum(size, several + 1e-300)
 
-    def hold(self, theta: np.ndarray) -> bool:
+    def are_met(self, theta: np.ndarray) -> bool:
         return bool((self._slack(theta) >= -_TOUCHING).all())
 
     def active(self, theta: np.ndarray) -> sp.csr_array:
@@ -98,7 +98,7 @@ class Constraints:
     def nearest(self, theta: np.ndarray) -> np.ndarray | None:
         """The allowed point nearest to θ, or None if the constraints contradict each other."""
         theta = self.snapped(theta, np.zeros(len(theta)))
-        if self.hold(theta):
+        if self.are_met(theta):
             return theta
         involved = np.unique(self.matrix.indices)
         if (move := self._shortest_move(theta, self.matrix[:, involved].toarray())) is None:

@@ -157,7 +157,7 @@ class Objective:
         for name, typical in self.scalars.items():
             index = self.spans[name].start
             for change in np.array([1, -1]) * _JUST_INSIDE * max(typical, abs(theta[index])):
-                if not self.constraints.hold(theta - change * (np.arange(self.size) == index)):
+                if not self.constraints.are_met(theta - change * (np.arange(self.size) == index)):
                     inside[index] += change
         return inside
 
@@ -321,4 +321,4 @@ def compile_ahead(
         )
         row_totals.lower(function, values).compile()
 
-    store.meanwhile(compile_for)
+    store.in_background(compile_for)

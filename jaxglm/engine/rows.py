@@ -60,7 +60,7 @@ class Slopes:
 
 
 @dataclass(frozen=True)
-class Mostly:
+class WithRareRows:
     """A costly row function that equals a cheap one in all but a few rows, such as those with claims."""
 
     whole: RowFunction
@@ -73,7 +73,7 @@ class Mostly:
 
 def second_order(function: RowFunction, names: tuple[str, ...], values: Values) -> Expansion:
     """Each row's value, gradient and upper Hessian with respect to `names`."""
-    if isinstance(function, Mostly):
+    if isinstance(function, WithRareRows):
         return _with_rare_rows(function, names, values)
     if len(names) > _MOST_NAMES_UNROLLED or (len(names) > 1 and _has_loop(function, values)):
         return _mapped(function, names, values)
@@ -90,7 +90,7 @@ def _has_loop(function: RowFunction, values: Values) -> bool:
     return re.search(r"\b(while|scan)\[", str(jax.make_jaxpr(function)(values))) is not None
 
 
-def _with_rare_rows(function: Mostly, names: tuple[str, ...], values: Values) -> Expansion:
+def _with_rare_rows(function: WithRareRows, names: tuple[str, ...], values: Values) -> Expansion:
     rare = function.is_rare(values) & (values["replicate"] > 0)
     step = min(_RARE_ROWS_AT_ONCE, len(rare) // 4)
     rows = positions(rare, len(rare))

@@ -109,7 +109,7 @@ def fit_likelihood(spec: LikelihoodSpec, encoded: Encoded, options: FitOptions) 
     params = spec.params
     assert function is not None
     scalars = {name: _scalar(name, param) for name, param in params.items()}
-    whole = Problem.of(spec, encoded, scalars, {}, {}, options.held)
+    whole = Problem.of(spec, encoded, scalars, {}, {}, options.fixed_cells)
     whole = whole.having({name: starts_of(param)[0] for name, param in params.items()})
     problem = whole.only(*spec.formulas, *(name for name, param in params.items() if not param.fixed))
     problem, first = _start(problem, function, params, starting_values(options, whole))
@@ -171,7 +171,7 @@ def _with_intercepts(problem: Problem, function: RowFunction) -> Problem:
     names = [name for name, coordinates in problem.coordinates.items() if coordinates.constant is not None]
     if not names:
         return problem
-    objective = problem.levelled(function, names)
+    objective = problem.with_intercepts_only(function, names)
     if (count := objective.store.count) > _SAMPLE:
         objective = replace(objective, store=objective.store.taken(np.arange(_SAMPLE) * count // _SAMPLE))
     if not (point := objective.evaluate(np.zeros(len(names)))).finite:

@@ -19,6 +19,11 @@ from jaxglm.models.model import Model, variant
 from jaxglm.spec.options import FitOptions
 
 
+def fit_options(start: Any = None, **arguments: Any) -> FitOptions:
+    """Check the arguments of a model's `fit`. A `Fit` to start from is passed on as its result."""
+    return FitOptions(start=start.result if isinstance(start, Fit) else start, **arguments)
+
+
 def fit_model(model: Model, data: Any, options: FitOptions, placement: Placement) -> Fit:
     """Read the data, fit the model to it, and issue the fit's warnings."""
     with progress.showing(options.progress, "Fitting"), fitting(), freed_on_failure():
@@ -48,6 +53,6 @@ def fit_tuned(model: Model, encoded: Encoded, options: FitOptions) -> Fit:
     fit = fit_encoded(variant(model, shrink=strengths), encoded, options)
     for key in wanted * min(len(wanted), 2):
         strengths[key] = best_strength(fit.result, key)
-        fit = fit_encoded(variant(model, shrink=strengths), encoded, replace(options, start=fit))
+        fit = fit_encoded(variant(model, shrink=strengths), encoded, replace(options, start=fit.result))
     notes = [f"{key} by {FOLDS}-fold cross-validation" for key in wanted]
     return with_result(fit, statistics=replace(fit.result.statistics, tuned=notes))

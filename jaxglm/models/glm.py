@@ -16,12 +16,11 @@ from jaxglm.families.catalogue import SAME_FAMILIES, as_family
 from jaxglm.families.family import Family
 from jaxglm.families.links import Link, as_link
 from jaxglm.models.fit import Fit
-from jaxglm.models.fitting import fit_model
+from jaxglm.models.fitting import fit_model, fit_options
 from jaxglm.models.model import Model
 from jaxglm.results.result import Result
 from jaxglm.spec.arguments import check_role, frozen
 from jaxglm.spec.glm import DISPERSION, MEAN, GivenOffset, GLMSpec
-from jaxglm.spec.options import FitOptions
 from jaxglm.spec.relativities import Relativities
 
 
@@ -208,5 +207,12 @@ class GLM(Model):
         Returns:
             The fit. One that does not converge raises `ConvergenceError` instead.
         """
-        options = FitOptions(information, optimizer, start, max_iterations, progress, reml)
+        options = fit_options(
+            start,
+            information=information,
+            optimizer=optimizer,
+            max_iterations=max_iterations,
+            progress=progress,
+            reml=reml,
+        )
         return fit_model(self, data, options, Placement.of(memory_limit, devices))

@@ -11,11 +11,10 @@ from jaxglm.design.formula import parse_formula
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import FormulaError, suggest
 from jaxglm.models.fit import Fit
-from jaxglm.models.fitting import fit_model
+from jaxglm.models.fitting import fit_model, fit_options
 from jaxglm.models.model import Model
 from jaxglm.spec.arguments import check_role, frozen
 from jaxglm.spec.likelihood import LikelihoodSpec, Param, arguments_of
-from jaxglm.spec.options import FitOptions
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,5 +134,11 @@ class Likelihood(Model):
         """
         if information == "expected":
             raise FormulaError("A custom likelihood has no expected information. Use information='observed'.")
-        options = FitOptions(information, optimizer, start, max_iterations, progress)
+        options = fit_options(
+            start,
+            information=information,
+            optimizer=optimizer,
+            max_iterations=max_iterations,
+            progress=progress,
+        )
         return fit_model(self, data, options, Placement.of(memory_limit, devices))

@@ -98,7 +98,7 @@ def _describe_effects(name: str, effects: Effects, variables: list[Variable]) ->
         "coefficient": coding.column,
         "exposure": effects.exposure,
         "limits": effects.limits,
-        "blind": effects.blind,
+        "blind": effects.alias_direction,
         "shrunk": effects.shrunk,
     }
 

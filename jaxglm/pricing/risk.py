@@ -90,7 +90,7 @@ def large_claims(
             f"The cap {cap:,g} must lie among the claims, which run from {amounts.min():,g} to "
             f"{amounts.max():,g}."
         )
-    if arguments and propensity is None:
+    if arguments and not propensity:
         raise FormulaError(
             f"{next(iter(arguments))}= is for the propensity model. Give its terms as propensity=."
         )

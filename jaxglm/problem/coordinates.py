@@ -36,13 +36,13 @@ class Coordinates:
 
     `null` has a column for each of `aliased`: a change of all coordinates that moves no row in use.
 
-    `held` is by coefficient, and NaN where that is free. `limits` are the constraints on the coefficients.
-    `edges` are those on the kept coordinates that keep a mean within its range.
+    `fixed_values` is by coefficient, and NaN where that is free. `limits` are the constraints on the
+    coefficients. `edges` are those on the kept coordinates that keep a mean within its range.
     """
 
     coding: Coding
     basis: Basis
-    held: np.ndarray
+    fixed_values: np.ndarray
     strength: np.ndarray
     kept: np.ndarray
     aliased: np.ndarray
@@ -55,9 +55,9 @@ class Coordinates:
     def of(
         cls, store: Store, coding: Coding, cells: CellColumns, restrictions: Restrictions, typical: float
     ) -> Coordinates:
-        held = restrictions.held(coding)
+        fixed_values = restrictions.fixed_values(coding)
         strength = coding.matrix.T @ restrictions.strength
-        is_fixed = ~np.isnan(held)
+        is_fixed = ~np.isnan(fixed_values)
         layout = store.layout
         basis = Basis.of(coding, cells, is_fixed, strength > 0)
         blocks = [coding.columns(term) for term in coding.design.terms if not term.numerics]
@@ -78,19 +78,28 @@ class Coordinates:
         guess = Factorisation.of(
             products[np.ix_(kept, kept)] if len(kept) < coding.size else products, diagonal
         )
-        fixed = basis.to_stored @ basis.coordinates(np.nan_to_num(held))
+        fixed = basis.to_stored @ basis.coordinates(np.nan_to_num(fixed_values))
         predictor = Predictor(columns, fixed, diagonal, typical, guess)
         return cls(
-            coding, basis, held, strength, kept, aliased, null, limits, predictor, Constraints.none(len(kept))
+            coding,
+            basis,
+            fixed_values,
+            strength,
+            kept,
+            aliased,
+            null,
+            limits,
+            predictor,
+            Constraints.none(len(kept)),
         )
 
     @property
     def constant(self) -> np.ndarray | None:
-        return self.coding.constant(np.isnan(self.held) & (self.strength == 0))
+        return self.coding.constant(np.isnan(self.fixed_values) & (self.strength == 0))
 
     @cached_property
     def constraints(self) -> Constraints:
-        return self.limits.through(self.to_coefficients, np.nan_to_num(self.held)).also(self.edges)
+        return self.limits.through(self.to_coefficients, np.nan_to_num(self.fixed_values)).also(self.edges)
 
     @cached_property
     def penalty(self) -> np.ndarray:

@@ -165,7 +165,7 @@ def _having_edges(problem: Problem, edges: Edges, constraints: Constraints) -> P
     return replace(problem, coordinates={**problem.coordinates, edges.predictor: coordinates})
 
 
-def has_rows_held_on_edges(problem: Problem) -> bool:
+def has_rows_fixed_on_edges(problem: Problem) -> bool:
     return any(np.isfinite(coordinates.edges.upper).any() for coordinates in problem.coordinates.values())
 
 

@@ -21,7 +21,7 @@ from jaxglm.problem.coordinates import Coordinates
 from jaxglm.problem.edges import Edges
 from jaxglm.problem.restrictions import resolve_restrictions
 from jaxglm.problem.separation import Ends, Separation
-from jaxglm.spec.options import Held
+from jaxglm.spec.options import FixedCells
 from jaxglm.spec.spec import Spec
 
 
@@ -62,7 +62,7 @@ class Problem:
         scalars: Mapping[str, Scalar],
         ends: dict[str, Ends],
         typical: Mapping[str, float],
-        fixed_cells: Collection[Held] = (),
+        fixed_cells: Collection[FixedCells] = (),
     ) -> Problem:
         """Set up a model with everything varying, and at 0 or as near as the constraints allow."""
         restrictions = resolve_restrictions(spec, encoded.designs, fixed_cells)
@@ -72,7 +72,7 @@ class Problem:
         for name, coding in codings.items():
             restrictions[name].check(coding)
             notes += restrictions[name].notes(spec.prefix(name))
-        separation = separation.without_pure_cells(codings)
+        separation = separation.without_separated_cells(codings)
         coordinates = {
             name: Coordinates.of(
                 separation.store, coding, encoded.cells[name], restrictions[name], typical.get(name, 1.0)
@@ -168,7 +168,7 @@ class Problem:
             penalty if penalty.any() else None,
         )
 
-    def levelled(self, function: RowFunction, names: Collection[str]) -> Objective:
+    def with_intercepts_only(self, function: RowFunction, names: Collection[str]) -> Objective:
         """The objective in which each of these predictors is one number, or 0 if it has no intercept."""
         constant = self.only().objective(function)
         chosen = {name: self.coordinates[name] for name in names}
@@ -226,7 +226,7 @@ class Problem:
     @property
     def parameters(self) -> np.ndarray:
         return self.transform @ self.theta + self._by_part(
-            lambda coordinates: np.nan_to_num(coordinates.held)
+            lambda coordinates: np.nan_to_num(coordinates.fixed_values)
         )
 
     @property

@@ -17,7 +17,7 @@ from jaxglm.design.variables import Factor
 from jaxglm.engine.constraints import Constraints
 from jaxglm.errors import FormulaError
 from jaxglm.spec.lookup import find_cell, find_factors, find_term
-from jaxglm.spec.options import Held
+from jaxglm.spec.options import FixedCells
 from jaxglm.spec.spec import Spec
 
 
@@ -66,7 +66,7 @@ class Restrictions:
     def coding(self, bases: Mapping[Factor, int]) -> Coding:
         return Coding.of(self.design, bases, self.leaders, self.is_fixed | (self.strength > 0))
 
-    def held(self, coding: Coding) -> np.ndarray:
+    def fixed_values(self, coding: Coding) -> np.ndarray:
         """The value of each coefficient that is not to be estimated, and NaN for the others."""
         return np.where(self.is_fixed, self.given, self.tested)[coding.first_cells]
 
@@ -137,7 +137,7 @@ class Restrictions:
 
 
 def resolve_restrictions(
-    spec: Spec, designs: Mapping[str, Design], fixed_cells: Collection[Held] = ()
+    spec: Spec, designs: Mapping[str, Design], fixed_cells: Collection[FixedCells] = ()
 ) -> dict[str, Restrictions]:
     resolved = {name: Restrictions.none(design) for name, design in designs.items()}
 

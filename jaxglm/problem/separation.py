@@ -62,9 +62,9 @@ class Separation:
     @classmethod
     def of(cls, encoded: Encoded, ends: dict[str, Ends], restrictions: dict[str, Restrictions]) -> Separation:
         sums = _code_sums(encoded.store, encoded, ends)
-        return cls(encoded, ends, restrictions, encoded.store, sums, sums).without_pure_cells()
+        return cls(encoded, ends, restrictions, encoded.store, sums, sums).without_separated_cells()
 
-    def without_pure_cells(self, codings: dict[str, Coding] | None = None) -> Separation:
+    def without_separated_cells(self, codings: dict[str, Coding] | None = None) -> Separation:
         """Set aside the levels whose rows are all at one end; given codings, cells of interactions too."""
         for name, ends in self.ends.items():
             design = self.encoded.designs[name]
@@ -86,7 +86,7 @@ class Separation:
                 signs *= codings[name].column >= 0
             for term in terms:
                 if signs[design.cells[term]].any():
-                    return self._without_cells(name, term, signs).without_pure_cells(codings)
+                    return self._without_cells(name, term, signs).without_separated_cells(codings)
         return self
 
     def _without_cells(self, name: str, term: Term, signs: np.ndarray) -> Separation:

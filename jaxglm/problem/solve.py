@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from jaxglm.engine.linalg import Covariance
 from jaxglm.engine.objective import Objective, Point
@@ -19,6 +17,7 @@ from jaxglm.problem.edges import with_nearest_edges, without_steep_rows
 from jaxglm.problem.problem import Problem
 from jaxglm.problem.separation import Separation
 from jaxglm.spec.options import FitOptions
+from jaxglm.spec.spec import EarlierFit
 
 # First-order methods take many more steps than Newton's.
 OPTAX_STEPS = 5_000
@@ -70,18 +69,17 @@ def starting_values(options: FitOptions, problem: Problem) -> dict[str, float]:
     if options.start is None:
         return {}
     known = dict.fromkeys(problem.names)
-    if not isinstance(options.start, (Mapping, pd.Series)):
-        earlier = options.start.estimates
-        usable = np.isfinite(earlier.values) & ~earlier.having("-inf", "+inf")
+    if isinstance(options.start, EarlierFit):
+        earlier = options.start.finite_estimates()
         # A GLM's mean has no prefix. It starts the first predictor of a custom likelihood.
         prefixes = ["", *(problem.spec.prefix(name) for name in list(problem.coordinates)[:1])]
         start = {
             prefix + name: value
             for prefix in reversed(prefixes)
-            for name, value, use in zip(earlier.names, earlier.values, usable, strict=True)
-            if use and prefix + name in known
+            for name, value in earlier.items()
+            if prefix + name in known
         }
-        if not start and usable.any() and not options.held:
+        if not start and earlier and not options.fixed_cells:
             raise FormulaError("The fit in start= shares no parameter with this model. Give values by name.")
         return start
     start = {}

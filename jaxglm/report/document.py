@@ -17,7 +17,7 @@ from jaxglm.analysis.diagnostics.effects import relativities
 from jaxglm.analysis.diagnostics.residuals import crunched_table, residuals
 from jaxglm.analysis.group_totals import GroupTotals
 from jaxglm.analysis.inference.term_tests import all_terms, type3
-from jaxglm.analysis.reattach import attached
+from jaxglm.analysis.reattach import with_rows
 from jaxglm.analysis.refit import check_fit, encoded_of
 from jaxglm.data.writing import check_writable, replacing
 from jaxglm.design.terms import Design, Term
@@ -49,7 +49,7 @@ def write_report(
     """
     check_fit(fit, "write_report")
     check_writable(path)
-    fit = attached(fit, data, "write_report")
+    fit = with_rows(fit, data, "write_report")
     encoded_of(fit).source.check_not_read(path)
     is_glm = fit.result.is_glm
     page = Page(
@@ -172,7 +172,7 @@ def _residuals(page: Page, fit: Fit, fitted: GroupTotals) -> None:
         "of the crunched residuals lie in the shaded band."
     )
     with _optional(page):
-        if encoded_of(fit).held:
+        if encoded_of(fit).in_memory:
             page.picture(residuals(fit), with_numbers=False)
         else:
             page.note("The rows were not held in memory, so only groups of them are shown.")

@@ -75,7 +75,7 @@ class Effects:
     """A fitted linear predictor. Its coefficients start at `first` among the estimates.
 
     The arrays are by cell. `limits` are the directions, earliest first, in which the predictor is infinite.
-    `blind` is a direction that moves no fitted row: a new row that it moves is not determined by the fit.
+    `alias_direction` moves no fitted row, so a new row that it moves is not determined by the fit.
     In the terms that are `shrunk`, an unseen level has the effect 0. In the others it is the base level.
     """
 
@@ -83,7 +83,7 @@ class Effects:
     first: int
     exposure: np.ndarray
     limits: list[np.ndarray]
-    blind: np.ndarray | None
+    alias_direction: np.ndarray | None
     shrunk: tuple[int, ...] = ()
 
     @property
@@ -154,7 +154,9 @@ class Effects:
             moves = self._moves(rows, direction)
             eta[moves != 0] = np.inf * moves[moves != 0]
         undetermined = (
-            np.zeros(rows.count, bool) if self.blind is None else self._moves(rows, self.blind) != 0
+            np.zeros(rows.count, bool)
+            if self.alias_direction is None
+            else self._moves(rows, self.alias_direction) != 0
         )
         return eta, undetermined & np.isfinite(eta)
 

@@ -104,7 +104,7 @@ def _statuses(problem: Problem, name: str, effects: Effects, variances: np.ndarr
     coding = effects.coding
     coordinates = problem.coordinates[name]
     aliased = np.isin(np.arange(coding.size), coordinates.aliased)
-    is_fixed = ~np.isnan(coordinates.held)
+    is_fixed = ~np.isnan(coordinates.fixed_values)
     on_bound = np.isin(np.arange(coding.size), coordinates.limits.matrix.indices) & (variances == 0)
     on_bound[on_edges(problem, name)] = True
     status = np.select([is_fixed, aliased, on_bound], ["fixed", "aliased", "bound"], "")

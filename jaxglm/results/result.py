@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,6 +84,11 @@ class Result(EarlierFit):
         if self.training is None:
             return Placement.of(None, None)
         return self.training.problem.encoded.store.placement
+
+    def finite_estimates(self) -> dict[str, float]:
+        estimates = self.estimates
+        reported = zip(estimates.names, estimates.reported.tolist(), strict=True)
+        return {name: value for name, value in reported if math.isfinite(value)}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"training": None}

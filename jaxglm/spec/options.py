@@ -15,7 +15,7 @@ from jaxglm.errors import FormulaError, check_choice
 from jaxglm.spec.spec import EarlierFit
 
 
-class Held(NamedTuple):
+class FixedCells(NamedTuple):
     """Cells of a predictor that a test holds at a value."""
 
     predictor: str
@@ -25,15 +25,15 @@ class Held(NamedTuple):
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The arguments of a model's `fit`. A fit that is given as `start` is kept as its result."""
+    """The arguments of a model's `fit`, and the cells that a refit holds at a value."""
 
     information: str = "observed"
     optimizer: Any = "newton"
-    start: Any = None
+    start: Mapping[str, float] | pd.Series | EarlierFit | None = None
     max_iterations: int | None = None
     progress: bool = False
     reml: bool = False
-    held: tuple[Held, ...] = ()
+    fixed_cells: tuple[FixedCells, ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("information", self.information, ("observed", "expected"))
@@ -41,12 +41,8 @@ class FitOptions:
         limit = self.max_iterations
         if limit is not None and not (isinstance(limit, Integral) and limit > 0):
             raise FormulaError(f"max_iterations={limit!r} must be a positive whole number.")
-        if self.start is None or isinstance(self.start, (Mapping, pd.Series, EarlierFit)):
-            return
-        result = getattr(self.start, "result", None)
-        if not isinstance(result, EarlierFit):
+        if not (self.start is None or isinstance(self.start, (Mapping, pd.Series, EarlierFit))):
             raise FormulaError("start= takes an earlier fit, or values by name such as {'Intercept': -2.0}.")
-        object.__setattr__(self, "start", result)
 
     @property
     def optimizer_name(self) -> str:

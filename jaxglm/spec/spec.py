@@ -92,10 +92,14 @@ class Spec(ABC):
         ]
 
 
-class EarlierFit:
+class EarlierFit(ABC):
     """The base of `Result`, so that an argument here can hold a fit without knowing how it was made."""
 
     spec: Spec
+
+    @abstractmethod
+    def finite_estimates(self) -> dict[str, float]:
+        """The estimates by name that another fit could start from."""
 
 
 def _in_words(value: Any) -> str:

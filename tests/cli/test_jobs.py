@@ -183,3 +183,15 @@ def test_the_manuals_job(run, small_book, tmp_path):
         pd.read_csv(tmp_path / "results" / "book.csv").eval("rate * exposure").sum(),
         small_book["loss"].sum() / 0.7,
     )
+
+
+def test_prices_may_have_their_own_reading_options(run, tmp_path):
+    offers = {"premium": [100, 120, 140, 160] * 5, "cost": 80, "renewed": [1, 1, 0, 1, 0] * 4}
+    pd.DataFrame(offers).to_csv(tmp_path / "offers.csv", index=False)
+    job = """
+    data = "offers.csv"
+    models.renewal = { formula = "renewed ~ premium", family = "binomial", report = false }
+    prices.quotes = { data = { path = "offers.csv", decimal = "." }, demand = "renewal" }
+    """
+    assert run(job)[0] == 0
+    close(pd.read_csv(tmp_path / "job-results" / "quotes.csv")["quote_demand"].sum(), 12)

@@ -12,8 +12,8 @@ from jaxglm.analysis.effect_axes import moves
 from jaxglm.analysis.effect_grid import EffectGrid
 from jaxglm.analysis.group_totals import keys_of
 from jaxglm.analysis.grouping import Groups, atoms_named, check_count, for_plot
-from jaxglm.analysis.reattach import attached, with_errors_as
-from jaxglm.analysis.refit import beside, check_fit, encoded_of, keeping_bases
+from jaxglm.analysis.reattach import with_errors_as, with_rows
+from jaxglm.analysis.refit import check_fit, encoded_of, further_columns, keeping_bases
 from jaxglm.data.labels import label
 from jaxglm.data.seeds import generator
 from jaxglm.design.terms import Design, Term
@@ -101,7 +101,7 @@ def _joined(parts: list[pd.Index]) -> pd.Index:
 
 def _plot_details(grid: EffectGrid) -> dict[str, Any]:
     return {
-        "held": grid.held,
+        "held": grid.references,
         "ordered": getattr(grid.axes[0].variable, "ordered", False),
         "log_axes": [axis.name for axis in grid.axes if axis.is_skewed],
         "measure": "odds ratio" if grid.fit.result.spec.is_odds(grid.predictor) else None,
@@ -126,7 +126,7 @@ def consistency(
         The `relativities` in each subset. `attrs["pvalue"]` is the Wald test that the term's coefficients are
         the same in all of them.
     """
-    fit = attached(fit, data, "consistency")
+    fit = with_rows(fit, data, "consistency")
     grid = EffectGrid.of(fit, term, None, "consistency")
     predictor = grid.predictor
     factors = Design(tuple(grid.terms)).factors
@@ -134,7 +134,7 @@ def consistency(
     effects = fit.result.effects[predictor]
     groups = _subsets(fit, by, seed)
     model = keeping_bases(fit)
-    options = FitOptions(fit.result.statistics.information, start=fit, reml=fit.result.statistics.reml)
+    options = FitOptions(fit.result.statistics.information, start=fit.result, reml=fit.result.statistics.reml)
     tables = {}
     parts = []
     for code in np.unique(groups.codes):
@@ -182,7 +182,9 @@ def _subsets(fit: Fit, by: str | int, seed: int) -> Groups:
     count = encoded.row_totals.count
     if isinstance(by, str):
         (atom,) = atoms_named(by, encoded.source.names)
-        ((name, key),) = keys_of([atom], beside(encoded.source, encoded.sample, [atom.expression])).items()
+        ((name, key),) = keys_of(
+            [atom], further_columns(encoded.source, encoded.sample, [atom.expression])
+        ).items()
         groups = Groups.of(name, key, np.ones(count), 4)
     else:
         check_count("by", by, 2)

@@ -15,7 +15,7 @@ from jaxglm.analysis.diagnostics.validation import by_rank
 from jaxglm.analysis.group_totals import GroupTotals
 from jaxglm.analysis.grouping import check_count, for_plot
 from jaxglm.analysis.outcomes import outcome_totals, row_inputs
-from jaxglm.analysis.reattach import attached
+from jaxglm.analysis.reattach import with_rows
 from jaxglm.analysis.refit import check_fit, training_of
 from jaxglm.data.seeds import generator
 from jaxglm.engine.rows import Values, map_rows
@@ -49,7 +49,7 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
     """
     check_fit(fit, "residuals", glm_only=True)
     check_count("seed", seed, 0)
-    fit = attached(fit, data, "residuals")
+    fit = with_rows(fit, data, "residuals")
     if np.isinf(fit.loglik):
         raise DataError("Every row is fitted exactly, so all residuals are 0.")
     _, sample, values = row_inputs(fit, None, "residuals")

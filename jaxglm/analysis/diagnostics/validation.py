@@ -22,7 +22,14 @@ from jaxglm.analysis.grouping import (
     quantile_codes,
     totals_by,
 )
-from jaxglm.analysis.outcomes import Outcomes, Predictions, outcome_totals, response_of, scored_totals, tidied
+from jaxglm.analysis.outcomes import (
+    Outcomes,
+    Predictions,
+    outcome_totals,
+    response_of,
+    rounded_rate,
+    scored_totals,
+)
 from jaxglm.analysis.refit import check_fit
 from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
@@ -157,7 +164,9 @@ def double_lift(
     totals = {"rows": one.rows, "exposure": one.exposure, "actual": one.actual}
     totals |= {"first": one.expected, "second": other.expected}
     table = by_rank(
-        "band of first / second", GroupTotals({"rate": tidied(one.expected / other.expected)}, totals), bins
+        "band of first / second",
+        GroupTotals({"rate": rounded_rate(one.expected / other.expected)}, totals),
+        bins,
     )
     rates = {f"{name}_rate": table[name] / table["exposure"] for name in ("actual", "first", "second")}
     return for_plot(table.assign(**rates), "double_lift", f"Double lift: {response_of(first)}")
@@ -255,7 +264,7 @@ def _glm_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> Gr
         "deviance": np.where(certain, np.where(wrong, np.inf, 0.0), by_row["deviance"]) * found.rows,
         "loglik": np.where(certain, np.where(wrong, -np.inf, 0.0), by_row["loglik"]) * found.rows,
     }
-    return GroupTotals({"rate": tidied(found.expected_rate)}, found.totals | fitness)
+    return GroupTotals({"rate": rounded_rate(found.expected_rate)}, found.totals | fitness)
 
 
 def _custom_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> GroupTotals:

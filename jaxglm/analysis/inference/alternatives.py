@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from jaxglm.analysis.grouping import for_plot
-from jaxglm.analysis.inference.conventions import f_denominator, height, holding_scale
+from jaxglm.analysis.inference.conventions import f_denominator, holding_scale, maximised_value
 from jaxglm.analysis.inference.hypotheses import tests_table
-from jaxglm.analysis.reattach import attached
+from jaxglm.analysis.reattach import with_rows
 from jaxglm.analysis.refit import by_likelihood, check_fit, encoded_of
 from jaxglm.design.expression import quote
 from jaxglm.engine.settings import fitting
@@ -44,11 +44,11 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
     Returns:
         The likelihood-ratio test of each candidate, with the best `aic_change` first.
     """
-    fit = by_likelihood(attached(fit, data, "rank_terms"))
+    fit = by_likelihood(with_rows(fit, data, "rank_terms"))
     source = encoded_of(fit).source
     results = {}
     plain = holding_scale(fit.model, fit)
-    options = FitOptions(start=fit)
+    options = FitOptions(start=fit.result)
     smaller = fit if plain is fit.model else fit_encoded(plain, encoded_of(fit), options)
     texts = _pairs(fit) if candidates is None else [candidates] if isinstance(candidates, str) else candidates
     models = {
@@ -68,7 +68,7 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
             results[text] = 0.0, math.nan
         else:
             df = larger.result.statistics.parameters - smaller.result.statistics.parameters
-            results[text] = df, max(2 * (height(larger) - height(smaller)), 0.0)
+            results[text] = df, max(2 * (maximised_value(larger) - maximised_value(smaller)), 0.0)
     table = tests_table(results, f_denominator(fit))
     table["aic_change"] = 2 * table["df"] - table["statistic"]
     return for_plot(table.sort_values("aic_change", kind="stable"), "candidates", "Candidate terms")
@@ -116,7 +116,7 @@ def link_profile(fit: Fit, powers: Iterable[float] = _LINK_POWERS, *, data: Any 
             "offset=, fixed=, bounds= and shrink= would mean something else under each link. Profile the "
             "model without them, and give any exposure as exposure=."
         )
-    fit = attached(fit, data, "link_profile")
+    fit = with_rows(fit, data, "link_profile")
     family = fit.result.fitted_family
     table = _profile(
         fit, powers, lambda power: variant(fit.model, link=PowerLink(power), family=family), None
@@ -146,7 +146,7 @@ def power_profile(fit: Fit, powers: Iterable[float] | None = None, *, data: Any 
             "power_profile is for amounts. To check the variance of counts, compare a Poisson fit with a "
             "negative binomial one, or fit with scale='pearson'."
         )
-    fit = attached(fit, data, "power_profile")
+    fit = with_rows(fit, data, "power_profile")
     least = encoded_of(fit).row_totals.least["y"]
     continuous = least > 0 and spec.counts is None
 
@@ -176,7 +176,7 @@ def _profile(
     rows = {}
     for power, model in {float(power): model_at(float(power)) for power in sorted(powers)}.items():
         try:
-            refit = fit_encoded(model, encoded_of(fit), FitOptions(start=start))
+            refit = fit_encoded(model, encoded_of(fit), FitOptions(start=start and start.result))
             rows[power] = [getattr(refit, column) for column in columns]
         except (ConvergenceError, DataError) as error:
             warn(f"There is no fit at the power {power:g}. {error}")

@@ -8,10 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.analysis.inference.conventions import chosen_test, f_denominator, height, holding_scale, ready_for
+from jaxglm.analysis.inference.conventions import (
+    chosen_test,
+    f_denominator,
+    holding_scale,
+    maximised_value,
+    ready_for,
+)
 from jaxglm.analysis.inference.hypotheses import tests_table, wald
 from jaxglm.analysis.inference.nesting import Nesting, check_same_rows
-from jaxglm.analysis.reattach import attached
+from jaxglm.analysis.reattach import with_rows
 from jaxglm.analysis.refit import by_likelihood, check_fit, refitted
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, warn
@@ -45,8 +51,8 @@ def compare(
     Returns:
         One row of `df`, `statistic` and `pvalue`.
     """
-    small = attached(small, data, "compare")
-    large = attached(large, data, "compare")
+    small = with_rows(small, data, "compare")
+    large = with_rows(large, data, "compare")
     test = chosen_test(large, test)
     check_same_rows(small, large)
     if test == "wald":
@@ -58,7 +64,7 @@ def compare(
     small, large = _on_one_scale(by_likelihood(small), large)
     df = large.result.statistics.parameters - small.result.statistics.parameters
     _check_df(df)
-    statistic = 2 * (height(large) - height(small))
+    statistic = 2 * (maximised_value(large) - maximised_value(small))
     if statistic < -_LOGLIK_NOISE * max(abs(large.loglik), 1):
         raise ConvergenceError(
             f"The smaller fit has the higher likelihood, by {-statistic / 2:.4g}. They are not nested, or "

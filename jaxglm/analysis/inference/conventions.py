@@ -40,6 +40,6 @@ def holding_scale(model: Model, fit: Fit) -> Model:
     return variant(model, scale=fit.dispersion)
 
 
-def height(fit: Fit) -> float:
+def maximised_value(fit: Fit) -> float:
     """What the fit maximised. Counts with a scale have only a quasi-likelihood: the log-likelihood over φ."""
     return fit.loglik / fit.result.quasi_scale - training_of(fit).problem.penalty_paid

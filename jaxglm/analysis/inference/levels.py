@@ -46,9 +46,9 @@ class Pairs:
         total = variances[first] + variances[second]
         variance = total - 2 * products[first, second]
         known = lacking[first] + lacking[second] == 0
-        if effects.blind is not None:
-            blind = contrasts @ effects.blind[effects.coding.first_cells]
-            known &= np.abs(blind[first] - blind[second]) <= CANCELLED * np.abs(effects.blind).max()
+        if effects.alias_direction is not None:
+            blind = contrasts @ effects.alias_direction[effects.coding.first_cells]
+            known &= np.abs(blind[first] - blind[second]) <= CANCELLED * np.abs(effects.alias_direction).max()
         with np.errstate(invalid="ignore"):
             stderr = np.where(known, np.sqrt(np.where(variance > _TIED * total, variance, 0.0)), np.nan)
             return cls(first, second, values[second] - values[first], stderr)
@@ -82,7 +82,7 @@ def differences(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     if found.is_one_factor:
         grid = EffectGrid.of(fit, fit.result.spec.qualifier(predictor) + found.name, None, "differences")
         contrasts = grid.contrasts
-        references = grid.held
+        references = grid.references
     pairs = Pairs.of(
         fit, predictor, contrasts, labels.index.to_numpy()[first], labels.index.to_numpy()[second]
     )

@@ -20,7 +20,7 @@ from jaxglm.engine.solvers.newton import Status, best_step, factorise
 from jaxglm.engine.solvers.quasi_newton import secant_steps
 from jaxglm.errors import ConvergenceError, DataError
 from jaxglm.models.fit import Fit
-from jaxglm.problem.edges import has_rows_held_on_edges
+from jaxglm.problem.edges import has_rows_fixed_on_edges
 from jaxglm.problem.solve import iteration_limit
 
 # A refit ends when what is left to gain is this share of the fall. That rest is then added, as foretold.
@@ -53,7 +53,7 @@ class LikelihoodRatio:
         """Twice the fall, and the θ where it is least. It is infinite if the constraints rule it out."""
         if not len(hypothesis.pivots):
             return 0.0, self.top.theta
-        if has_rows_held_on_edges(training_of(self.fit).problem):
+        if has_rows_fixed_on_edges(training_of(self.fit).problem):
             raise ConvergenceError("Some means are held on the edge of their range.")
         surface = self._surface(hypothesis)
         origin = surface.expanded(self.top.theta[surface.free])
@@ -66,7 +66,7 @@ class LikelihoodRatio:
             if not np.isfinite(start).all():
                 continue
             allowed = surface.constraints.nearest(start)
-            if allowed is None or not surface.whole.constraints.hold(surface.expanded(allowed)):
+            if allowed is None or not surface.whole.constraints.are_met(surface.expanded(allowed)):
                 return math.inf, self.top.theta
             if (point := surface.evaluate(allowed, curvature=False)).finite:
                 break

@@ -16,7 +16,7 @@ from scipy import special
 from jaxglm.analysis.inference.hypotheses import restrictions_of, wald
 from jaxglm.analysis.inference.levels import Pairs
 from jaxglm.analysis.inference.merge_ahead import FAR, GroupEstimates
-from jaxglm.analysis.reattach import attached, with_errors_as
+from jaxglm.analysis.reattach import with_errors_as, with_rows
 from jaxglm.analysis.refit import refitted
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.terms import Term
@@ -95,7 +95,7 @@ def merge_levels(
     """
     if not (is_number(alpha) and 0 < alpha < 1):
         raise FormulaError(f"alpha={alpha!r} must be a significance level between 0 and 1, such as 0.05.")
-    fit = attached(fit, data, "merge_levels")
+    fit = with_rows(fit, data, "merge_levels")
     targets = _targets(fit, True if terms is None else terms, "terms=")
     in_order = _targets(fit, ordered, "ordered=")
     steps = []
@@ -156,7 +156,7 @@ def _plain_groups(fit: Fit, target: Target, restrictions: Restrictions, ordered:
     constrained = restrictions.is_fixed | restrictions.is_bounded | (restrictions.strength > 0)
     undetermined = effects.by_cell(1.0 * fit.result.estimates.having("aliased", "unidentified", "bound")) > 0
     if (constrained | undetermined)[cells].any() or (
-        effects.blind is not None and effects.blind[cells].any()
+        effects.alias_direction is not None and effects.alias_direction[cells].any()
     ):
         return np.zeros(0, int)
     leaders = np.unique(restrictions.leaders.get(factor, np.arange(factor.size)))

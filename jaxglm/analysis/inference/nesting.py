@@ -221,11 +221,11 @@ def _stored(layout: Layout, coordinates: Coordinates | None) -> tuple[sp.csr_arr
     basis = Basis.of(
         coordinates.coding,
         layout.cell_columns(coordinates.coding.design),
-        ~np.isnan(coordinates.held),
+        ~np.isnan(coordinates.fixed_values),
         coordinates.strength > 0,
     )
     return basis.to_stored[:, coordinates.kept], basis.to_stored @ basis.coordinates(
-        np.nan_to_num(coordinates.held)
+        np.nan_to_num(coordinates.fixed_values)
     )
 
 

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from jaxglm.analysis.inference.conventions import height, holding_scale
+from jaxglm.analysis.inference.conventions import holding_scale, maximised_value
 from jaxglm.analysis.inference.hypotheses import Hypothesis
 from jaxglm.analysis.inference.likelihood_ratio import LikelihoodRatio
-from jaxglm.analysis.reattach import attached
+from jaxglm.analysis.reattach import with_rows
 from jaxglm.analysis.refit import by_likelihood, keeping_bases, refitted, training_of, varying_positions
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, suggest, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.model import variant
 from jaxglm.results.table import quantile
-from jaxglm.spec.options import Held
+from jaxglm.spec.options import FixedCells
 
 # A limit that is not reached within this many doublings of the Wald limit's distance is infinite.
 _MOST_DOUBLINGS = 16
@@ -49,7 +49,7 @@ def profile_limits(
         bound, and is infinite where the likelihood levels off first.
     """
     reach = quantile(level)
-    fit = attached(fit, data, "profile_limits")
+    fit = with_rows(fit, data, "profile_limits")
     if fit.result.statistics.robust:
         warn("Profile limits rest on the likelihood, and ignore the robust errors.")
     fit = by_likelihood(fit)
@@ -127,8 +127,8 @@ def _finite_side(fit: Fit, position: int, z: float) -> float:
         if name is None:
             raise ConvergenceError("Give the parameter a bound.")
         cells = fit.result.effects[name].coding.column == position - spans[name].start
-        restricted = refitted(fit, model, held=(Held(name, cells, value),))
-        return math.sqrt(max(2 * (height(fit) - height(restricted)), 0.0)) - abs(z)
+        restricted = refitted(fit, model, fixed_cells=(FixedCells(name, cells, value),))
+        return math.sqrt(max(2 * (maximised_value(fit) - maximised_value(restricted)), 0.0)) - abs(z)
 
     try:
         way = math.copysign(1, -z * excess(0.0))

@@ -12,7 +12,13 @@ import pandas as pd
 import scipy.linalg
 import scipy.sparse as sp
 
-from jaxglm.analysis.inference.conventions import chosen_test, f_denominator, height, holding_scale, ready_for
+from jaxglm.analysis.inference.conventions import (
+    chosen_test,
+    f_denominator,
+    holding_scale,
+    maximised_value,
+    ready_for,
+)
 from jaxglm.analysis.inference.hypotheses import (
     Hypothesis,
     containing,
@@ -23,7 +29,7 @@ from jaxglm.analysis.inference.hypotheses import (
     wald,
 )
 from jaxglm.analysis.inference.likelihood_ratio import LikelihoodRatio
-from jaxglm.analysis.reattach import attached, with_errors_as
+from jaxglm.analysis.reattach import with_errors_as, with_rows
 from jaxglm.analysis.refit import check_fit, refitted, training_of
 from jaxglm.design.terms import Term
 from jaxglm.engine.settings import fitting
@@ -32,7 +38,7 @@ from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.models.fit import Fit
 from jaxglm.results.estimates import UNSETTLED
 from jaxglm.spec.glm import DISPERSION, POWER
-from jaxglm.spec.options import Held
+from jaxglm.spec.options import FixedCells
 
 # A null vector that others give to within this share adds nothing.
 _RANK_TOLERANCE = 1e-9
@@ -51,7 +57,7 @@ def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
         `df`, `statistic` and `pvalue` by term. A GLM's table also has the `deviance` with the term in and how
         far that made it `fall`, unless p, k or a dispersion model is estimated.
     """
-    fit = attached(fit, data, "type1")
+    fit = with_rows(fit, data, "type1")
     test = chosen_test(fit, test)
     fit = fit if test == "wald" else ready_for(test, fit)
     ratio_test = None if test == "wald" else LikelihoodRatio.of(fit)
@@ -63,7 +69,7 @@ def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
         if ratio_test is None:
             for index, term in enumerate(terms):
                 later = _at_zero(fit, predictor, terms[index + 1 :])
-                so_far = with_errors_as(fit, refitted(fit, held=later)) if later else fit
+                so_far = with_errors_as(fit, refitted(fit, fixed_cells=later)) if later else fit
                 tested = Hypothesis.setting(so_far, free_positions(so_far, predictor, [term]))
                 results[names[index]] = _wald(so_far, predictor, term, tested)
             continue
@@ -98,12 +104,12 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
     ratio_test = None
     results: dict[str, tuple[float, float]] = {}
     if test != "wald":
-        fit = ready_for(test, attached(fit, data, "type3"))
+        fit = ready_for(test, with_rows(fit, data, "type3"))
         ratio_test = LikelihoodRatio.of(fit)
     elif fit.result.training is None and any(
         _is_aliased_in_part(fit, predictor, term) for predictor, term, _ in all_terms(fit)
     ):
-        fit = attached(fit, data, "The Wald test of an aliased term")
+        fit = with_rows(fit, data, "The Wald test of an aliased term")
     for predictor, term, name in all_terms(fit):
         hypothesis = no_effect(fit, predictor, term)
         if _lacks_average(fit, predictor, term):
@@ -122,7 +128,7 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
 
 
 def _is_aliased_in_part(fit: Fit, predictor: str, term: Term) -> bool:
-    if not _moves(fit, predictor, [term], fit.result.effects[predictor].blind) or _lacks_average(
+    if not _moves(fit, predictor, [term], fit.result.effects[predictor].alias_direction) or _lacks_average(
         fit, predictor, term
     ):
         return False
@@ -162,7 +168,7 @@ def _estimable_part(fit: Fit, predictor: str, term: Term) -> Hypothesis:
     """The combinations of a term's coefficients that no other columns could stand in for."""
     coordinates = training_of(fit).problem.coordinates[predictor]
     columns = fit.result.effects[predictor].coding.columns(term)
-    columns = columns[np.isnan(coordinates.held[columns])]
+    columns = columns[np.isnan(coordinates.fixed_values[columns])]
     null = np.column_stack([coordinates.null_direction(unit) for unit in np.eye(len(coordinates.aliased))])[
         columns
     ]
@@ -195,7 +201,7 @@ def _lacks_average(fit: Fit, predictor: str, term: Term) -> bool:
     effects = fit.result.effects[predictor]
     others = containing(fit, predictor, term)
     lacking = fit.result.estimates.having("aliased", *UNSETTLED)[effects.span]
-    aliases = _moves(fit, predictor, [term], effects.blind)
+    aliases = _moves(fit, predictor, [term], effects.alias_direction)
     return bool(others) and (
         aliases or any(lacking[effects.coding.columns(t)].any() for t in (term, *others))
     )
@@ -209,7 +215,7 @@ def _likelihood_ratio(
     try:
         if containing(fit, predictor, term):
             return df, _allowed(ratio_test.under(hypothesis)[0])
-        if _moves(fit, predictor, [term], fit.result.effects[predictor].blind):
+        if _moves(fit, predictor, [term], fit.result.effects[predictor].alias_direction):
             # Columns that repeated this term's take its place, and only the rest of it is tested.
             smaller = _refit_without(fit, predictor, [term])
             return _coefficients(fit) - _coefficients(smaller), _fall_to(fit, smaller)
@@ -230,15 +236,15 @@ def _allowed(statistic: float) -> float:
 
 
 def _refit_without(fit: Fit, predictor: str, terms: Sequence[Term]) -> Fit:
-    return refitted(fit, holding_scale(fit.model, fit), held=_at_zero(fit, predictor, terms))
+    return refitted(fit, holding_scale(fit.model, fit), fixed_cells=_at_zero(fit, predictor, terms))
 
 
-def _at_zero(fit: Fit, predictor: str, terms: Sequence[Term]) -> tuple[Held, ...]:
-    return tuple(Held(predictor, fit.result.designs[predictor].cells[term]) for term in terms)
+def _at_zero(fit: Fit, predictor: str, terms: Sequence[Term]) -> tuple[FixedCells, ...]:
+    return tuple(FixedCells(predictor, fit.result.designs[predictor].cells[term]) for term in terms)
 
 
 def _fall_to(fit: Fit, smaller: Fit) -> float:
-    return max(2 * (height(fit) - height(smaller)), 0.0)
+    return max(2 * (maximised_value(fit) - maximised_value(smaller)), 0.0)
 
 
 def _without(

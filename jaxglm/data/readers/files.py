@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxglm.data.arrow import cast, plain_type, rebatched, to_pandas
-from jaxglm.data.memory import in_force, working_size
+from jaxglm.data.memory import effective_limit, working_size
 from jaxglm.data.options import ReadOptions, option
 from jaxglm.data.readers.cells import FLOAT, Cells, Spelling
 from jaxglm.data.readers.conversion import Conversion, converted, evidence_of
@@ -236,7 +236,7 @@ class Files(Source):
                 conversion.spellings[name] &= cells.spelling
 
     def _is_large(self, columns: int, limit: int | None) -> bool:
-        return working_size(self.rough_count, columns) > in_force(limit)
+        return working_size(self.rough_count, columns) > effective_limit(limit)
 
     def read_frame(self, names: list[str]) -> pd.DataFrame:
         schema = self.stored_schema(names or self.names[:1])

@@ -106,12 +106,12 @@ def _refitted(
     """The best θ with one coordinate at a target, and its value. The others start from their trend."""
     theta = thetas[-1].copy()
     theta[coordinate] = target
-    if not surface.constraints.hold(theta):
+    if not surface.constraints.are_met(theta):
         return None
     others = Restricted.holding(surface, np.array([coordinate]), theta)
     trend = thetas[-1] - thetas[max(len(thetas) - 2, 0)]
     starts = [(theta + multiple * trend)[others.free] for multiple in (0, 1, 2)]
-    points = [others.evaluate(start) for start in starts if others.constraints.hold(start)]
+    points = [others.evaluate(start) for start in starts if others.constraints.are_met(start)]
     points = [point for point in points if point.finite]
     if not points:
         return None

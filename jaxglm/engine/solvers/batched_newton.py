@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from jaxglm.data.memory import in_force
+from jaxglm.data.memory import effective_limit
 from jaxglm.engine import progress
 from jaxglm.engine.batched_objective import BatchedObjective
 from jaxglm.engine.linalg import Factorisation
@@ -107,7 +107,7 @@ class NewtonState:
         while failed and shift < _LAST_SHIFT:
             shift = max(8 * shift, _FIRST_SHIFT)
             lower, step, failed = lapack.dposv(information + np.diag(shift * diagonal), gradient, lower=True)
-        if len(constraints) and not failed and not constraints.hold(self.theta + step):
+        if len(constraints) and not failed and not constraints.are_met(self.theta + step):
             metric = Factorisation.of(information, np.zeros(0, int), shift * diagonal)
             step = metric and constraints.corrected(self.theta, step, metric)
         if failed or step is None or (lower.diagonal() ** 2 < _SMALLEST_PIVOT * diagonal).any():
@@ -144,7 +144,7 @@ def maximise_together(
     placement = objective.store.placement
     units = objective.units(objective.evaluate(start))
     devices = len(placement.devices)
-    room = in_force(limit) / 2 / placement.threads
+    room = effective_limit(limit) / 2 / placement.threads
     shape = _Shape.of(objective, count, sizes, room, devices)
     shared = (
         batched.rows([np.arange(objective.store.count)] * devices, shape.length) if sizes is None else None

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -96,7 +95,7 @@ class _Maximisation:
     """The state between rounds of Newton's method. `surface` is the objective with some of θ `fixed`."""
 
     objective: Surface
-    surface: Any
+    surface: Surface
     start: np.ndarray
     drift: np.ndarray
     flat: np.ndarray
@@ -106,17 +105,18 @@ class _Maximisation:
     on_bounds: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     far: Point | None = None
     asymptote: Asymptote | None = None
+    _restricted: Restricted | None = None
 
     def whole(self, directions: np.ndarray) -> np.ndarray:
-        return directions if self.surface is self.objective else self.surface.basis @ directions
+        return directions if self._restricted is None else self._restricted.basis @ directions
 
     def position(self, theta: np.ndarray) -> np.ndarray:
-        return theta if self.surface is self.objective else self.surface.expanded(theta)
+        return theta if self._restricted is None else self._restricted.expanded(theta)
 
     def is_drift(self, point: Point, step: np.ndarray) -> bool:
         sizes = np.abs(step / self.surface.units(point))
         main = np.where(sizes > _MINOR * sizes.max(), step, 0.0)
-        if not self.surface.constraints.hold(point.theta + 2**_MOST_DOUBLINGS * main):
+        if not self.surface.constraints.are_met(point.theta + 2**_MOST_DOUBLINGS * main):
             return False
         if self.separates is not None and self.separates(self.whole(step)):
             self.far = None
@@ -189,7 +189,7 @@ class _Maximisation:
             index
             for index in self.on_bounds
             if moves[index] * whole.gradient[index] > _NEGLIGIBLE * whole.magnitude
-            and self.objective.constraints.hold(
+            and self.objective.constraints.are_met(
                 whole.theta + _NEGLIGIBLE * moves * (np.arange(len(moves)) == index)
             )
         ]
@@ -202,8 +202,8 @@ class _Maximisation:
     def _fix(self, coordinates: np.ndarray, point: Point) -> Point:
         theta = self.position(point.theta)
         self.fixed = np.union1d(self.fixed, self._free[coordinates])
-        self.surface = Restricted.holding(self.objective, self.fixed, theta)
-        return self.surface.evaluate(theta[self.surface.free])
+        self.surface = self._restricted = Restricted.holding(self.objective, self.fixed, theta)
+        return self.surface.evaluate(theta[self._free])
 
     def result(self, optimum: Optimum, iterations: int) -> SolverResult:
         point = optimum.point
@@ -254,7 +254,7 @@ def _off_ridge(surface: Surface, point: Point, directions: np.ndarray) -> Point 
     """A higher point, if a level ridge is a saddle further along, as where parts of a mixture merge."""
     for direction in directions.T[:_MOST_RIDGES]:
         for length in (1.25, -1.25, 0.5, -0.5, 2.5, -2.5):
-            if surface.constraints.hold(theta := point.theta + length * direction):
+            if surface.constraints.are_met(theta := point.theta + length * direction):
                 along = surface.evaluate(theta)
                 if along.finite and along.value > point.value - _NEGLIGIBLE * point.magnitude:
                     higher = off_saddle(surface, along)

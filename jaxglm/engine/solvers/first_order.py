@@ -105,7 +105,7 @@ class _Loss:
             theta = self.theta(position)
             value = np.inf
             gradient = np.zeros(self.size)
-            allowed = self.objective.constraints.hold(theta)
+            allowed = self.objective.constraints.are_met(theta)
             self.met_constraint |= not allowed
             with jax.disable_jit(False):
                 point = self.objective.evaluate(theta, curvature=False) if allowed else None

@@ -307,7 +307,7 @@ def off_saddle(surface: Surface, point: Point) -> Point | None:
     direction = np.zeros(surface.size)
     direction[inside] = vector[:, 0] * units
     for length in (sign * 0.25**power for power in range(1, 8) for sign in (1, -1)):
-        if surface.constraints.hold(theta := point.theta + length * direction):
+        if surface.constraints.are_met(theta := point.theta + length * direction):
             trial = surface.evaluate(theta)
             if trial.finite and trial.value - point.value > _ROUNDING * point.magnitude:
                 return trial

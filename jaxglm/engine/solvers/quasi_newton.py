@@ -34,7 +34,7 @@ def secant_steps(
         step = _direction(point.gradient, history, solve)
         if not history:
             step = np.clip(step, -radius * units, radius * units)
-        if not (np.abs(step) <= radius * units).all() or not surface.constraints.hold(point.theta + step):
+        if not (np.abs(step) <= radius * units).all() or not surface.constraints.are_met(point.theta + step):
             yield point, np.full(len(step), np.nan)
             return
         yield point, step

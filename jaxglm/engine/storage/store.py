@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxglm.data.memory import in_force, rows_at_once
+from jaxglm.data.memory import effective_limit, rows_per_part
 from jaxglm.data.scratch import Scratch, Spilled, fetched
 from jaxglm.data.seeds import generator
 from jaxglm.design.layout import Layout
@@ -47,7 +47,7 @@ class Store(ABC):
     def with_columns(self, columns: NewColumns) -> Store:
         """The same rows, with some columns added or replaced."""
 
-    def meanwhile(self, task: Callable[[Block], object]) -> None:  # noqa: B027
+    def in_background(self, task: Callable[[Block], object]) -> None:  # noqa: B027
         """Perhaps run a task on one block, in the background. Nothing may depend on it."""
 
     def by_row(self, function: Callable[[Block], Any]) -> Any:
@@ -161,11 +161,11 @@ class LocalStore(Store):
         placement: Placement,
     ) -> LocalStore:
         """Encode parts with `counts` rows each. Their columns must include "replicate"."""
-        limit = in_force(placement.limit)
+        limit = effective_limit(placement.limit)
         longest = np.inf
         allowance = np.inf
         if len(counts) > 1:
-            longest = min(2 * max(counts), rows_at_once(limit, layout.width + 1))
+            longest = min(2 * max(counts), rows_per_part(limit, layout.width + 1))
             allowance = limit / 4
         memory = placement.device_memory
         scratch = Scratch(memory / 2 if memory else allowance)
@@ -193,7 +193,7 @@ class LocalStore(Store):
     def each(self, function: Callable[[Block], Result]) -> list[Result]:
         return self.placement.map(lambda entry: jax.device_get(function(_loaded(entry))), self.blocks)
 
-    def meanwhile(self, task: Callable[[Block], object]) -> None:
+    def in_background(self, task: Callable[[Block], object]) -> None:
         def run(entry: Block | _OnDisk) -> None:
             # Any fault will be met again, and reported, where the result is wanted.
             with suppress(Exception):

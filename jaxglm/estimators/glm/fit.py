@@ -86,7 +86,7 @@ def _problem(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Problem:
     if spec.dispersion is None:
         scalars[DISPERSION] = Scalar("log(phi)")
     typical = {MEAN: 1.0 if link.unitless else math.inf}
-    problem = Problem.of(spec, encoded, scalars, ends, typical, options.held)
+    problem = Problem.of(spec, encoded, scalars, ends, typical, options.fixed_cells)
     power = _VARIANCE_POWERS.get(family.name, math.nan)
     if isinstance(family, Tweedie):
         power = family.power or FIRST_POWER

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import optimization_barrier, stop_gradient
 
-from jaxglm.engine.rows import Mostly, RowFunction, Values, second_order
+from jaxglm.engine.rows import RowFunction, Values, WithRareRows, second_order
 from jaxglm.families.catalogue import FAMILIES
 from jaxglm.families.elementwise import along
 from jaxglm.families.family import Family, Row
@@ -51,7 +51,7 @@ class GlmRows:
     @property
     def log_density(self) -> RowFunction:
         if isinstance(self.family, Tweedie):
-            return Mostly(self._log_density, self._log_no_claim, _has_claim)
+            return WithRareRows(self._log_density, self._log_no_claim, _has_claim)
         return self._log_density
 
     def _log_density(self, values: Values) -> Array:

@@ -27,7 +27,7 @@ def null_model(problem: Problem, rows: GlmRows, centred: bool = False) -> tuple[
     As in R, it has an intercept only if the model does.
     """
     scalars = [] if problem.coordinates[MEAN].constant is None else [MEAN]
-    objective = problem.levelled(rows.centred_kernel if centred else rows.kernel, [MEAN])
+    objective = problem.with_intercepts_only(rows.centred_kernel if centred else rows.kernel, [MEAN])
     for intercept in _intercepts(problem, rows):
         point = objective.evaluate(np.full(len(scalars), intercept))
         if (

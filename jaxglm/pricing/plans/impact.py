@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -94,7 +94,8 @@ class Impact:
             Each band's `rows`, `exposure`, `old` and `new` premium, and `share` of the rows. `jaxglm.plot`
             draws it.
         """
-        if not (len(edges) and all(map(is_number, edges)) and all(a < b for a, b in pairwise(edges))):
+        are_numbers = isinstance(edges, Collection) and len(edges) and all(map(is_number, edges))
+        if not (are_numbers and all(a < b for a, b in pairwise(edges))):
             raise FormulaError("edges= takes rising changes, such as [-0.1, 0, 0.1].")
         texts = [f"{100 * edge:+g}%" for edge in edges]
         labels = [f"<{texts[0]}", *(f"{low} to <{high}" for low, high in pairwise(texts)), f">={texts[-1]}"]

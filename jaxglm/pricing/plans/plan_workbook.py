@@ -180,7 +180,7 @@ def read(path: Path) -> Document:
             )
         else:
             document[entry] = [*document[entry], value] if entry == "history" else _numbers([value])[0]
-    listed = {_INDEX, *(value for entry, _, _, value, _ in entries if entry == "sheet")}
+    listed = {_INDEX, *(value for entry, _, _, value, _ in entries if str(entry).strip() == "sheet")}
     if others := [name for name in book.sheetnames if name not in listed]:
         warn(
             f"The plan in {path.name} does not use the added sheet {quoted(others)}. Multiply a new table "
