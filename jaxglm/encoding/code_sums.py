@@ -16,7 +16,11 @@ from jaxglm.engine.storage.store import Store
 
 @dataclass(frozen=True)
 class CodeSums:
-    """Zᵀv in Z's indicator columns, for "exposure" and for any of "above_zero" and "below_full"."""
+    """Sums for each code of each pack, laid out as the stored columns Z are.
+
+    They are of "exposure" and, where asked for, of the rows with a claim ("above_zero") and the rows with
+    fewer successes than trials ("below_full").
+    """
 
     sums: dict[str, np.ndarray]
 

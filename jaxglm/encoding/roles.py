@@ -16,7 +16,7 @@ from jaxglm.errors import DataError, FormulaError, suggest
 class Offset(Protocol):
     @property
     def sources(self) -> list[str]:
-        """The standard spelling of what the model's argument was settled to mean."""
+        """The offset's columns or expressions, in the standard spelling that a model file keeps."""
 
     def reads(self, unseen: str) -> dict[Expression, bool]:
         """The expressions that it evaluates, each with whether it must have a value in every row."""

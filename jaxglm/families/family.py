@@ -40,7 +40,7 @@ class Family(ABC):
 
     @abstractmethod
     def kernel(self, row: Row) -> Array:
-        """The log-likelihood at a scale of 1, but for terms free of the mean. The rest is linear in y."""
+        """The log-likelihood at a scale of 1, without the terms free of the mean. It is linear in y."""
 
     @abstractmethod
     def deviance(self, row: Row) -> Array:

@@ -41,14 +41,19 @@ class Link(ABC):
     unitless: ClassVar[bool] = True
 
     @abstractmethod
-    def mean(self, eta: Array) -> Mean: ...
+    def mean(self, eta: Array) -> Mean:
+        """The inverse link: the mean at a linear predictor."""
 
     @abstractmethod
-    def predictor(self, mu: float) -> float: ...
+    def predictor(self, mu: float) -> float:
+        """The link itself: the linear predictor at a mean."""
 
     @property
     def ends(self) -> tuple[int, int]:
-        """The sign of the infinity at which the mean tends to 0, and to 1; or 0 if it is at neither."""
+        """The signs of the infinite predictors at which the mean is 0 and 1, or 0 where none gives it.
+
+        They are (-1, 1) for the logit, and (-1, 0) for the log link.
+        """
         return -1, 1
 
     def __str__(self) -> str:

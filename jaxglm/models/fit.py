@@ -20,7 +20,11 @@ from jaxglm.results.table import parameter_table
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A fitted model, as `fit` and `jaxglm.load` return it. A number that does not apply to it is NaN."""
+    """A fitted model, as `fit` and `jaxglm.load` return it. A number that does not apply to it is NaN.
+
+    Attributes:
+        model: The `GLM` or `Likelihood` that was fitted, with any strengths that were chosen for it.
+    """
 
     model: Model
     result: Result

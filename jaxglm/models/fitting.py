@@ -30,6 +30,7 @@ def fit_model(model: Model, data: Any, options: FitOptions, placement: Placement
         source = open_source(data)
         fit = fit_tuned(model, estimator_of(model.spec).encode(source, placement), options)
     for note in fit.warnings:
+        # The reader's guesses were issued as it made them.
         if note not in source.guesses:
             warn(note)
     return fit

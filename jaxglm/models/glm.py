@@ -32,6 +32,10 @@ class GLM(Model):
     rate y / e has the variance φ V(μ) / (e × weight), where V is the family's variance function. The negative
     binomial is the exception: its count has the variance m + km², for the mean m = eμ.
 
+    A formula is written as in R: "claims ~ area + C(agecat) + log(value) + area:gender". Text is a factor,
+    but a number is a straight line unless it stands in C(). cut(age, [25, 60]) makes bands; ns(age, df=4),
+    bs() and poly() make curves; and I() holds arithmetic.
+
     `exposure`, `weights`, `replicate`, `offset` and `counts` take a column name or an expression.
 
     Args:
@@ -193,7 +197,8 @@ class GLM(Model):
         """Fit the model by maximum likelihood.
 
         Args:
-            data: The path of a file, glob or folder; a pandas, polars or Dask frame; or an Arrow table.
+            data: The path of a file, glob or folder; a pandas, polars or Dask frame; an Arrow table; or
+                a dict of columns.
             information: The source of the standard errors: "observed" (as SAS) or "expected" (as R).
             optimizer: "newton", "lbfgs" or an optax transformation.
             start: An earlier fit, or starting values by coefficient name.

@@ -170,7 +170,7 @@ def has_rows_fixed_on_edges(problem: Problem) -> bool:
 
 
 def on_edges(problem: Problem, predictor: str) -> np.ndarray:
-    """A coefficient that each independent active edge settles: the last that it can be."""
+    """The coefficients that the active edges determine, given the others: one for each, chosen last first."""
     coordinates = problem.coordinates[predictor]
     if problem.edges is None or not len(coordinates.edges):
         return np.zeros(0, int)

@@ -98,6 +98,7 @@ def starting_values(options: FitOptions, problem: Problem) -> dict[str, float]:
 
 
 def iteration_limit(problem: Problem, options: FitOptions) -> int:
+    # Only a custom likelihood, which has no `ends`, has such valleys.
     few = problem.encoded.row_totals.count <= _FEW_ROWS and not problem.separation.ends
     return options.max_iterations or (NEWTON_ITERATIONS_ON_FEW_ROWS if few else NEWTON_ITERATIONS)
 
@@ -123,7 +124,7 @@ def solve(
         # After another optimiser, Newton's method confirms the maximum and supplies the exact Hessian.
         drifts = _Drifts(problem)
         result = maximise_fully(
-            objective, point, iteration_limit(problem, options), drifts, not drifts.is_all
+            objective, point, iteration_limit(problem, options), drifts, may_drift=not drifts.must_separate
         )
         problem = problem.at(result.theta)
         iterations += result.iterations
@@ -159,7 +160,7 @@ class _Drifts:
     found: Separation | None = None
 
     @property
-    def is_all(self) -> bool:
+    def must_separate(self) -> bool:
         """Whether any drift must be such a separation, as it must where only a GLM's mean varies."""
         return (
             bool(self.problem.separation.ends) and self.problem.varying == tuple(self.problem.coordinates)[:1]

@@ -36,7 +36,13 @@ _LIFT_BANDS = 10
 
 @plain_memory_errors()
 def write_report(
-    fit: Fit, path: str | os.PathLike[str], *, data: Any = None, holdout: Any = None, title: str | None = None
+    fit: Fit,
+    path: str | os.PathLike[str],
+    *,
+    data: Any = None,
+    holdout: Any = None,
+    title: str | None = None,
+    unseen: str = "error",
 ) -> None:
     """Write one self-contained HTML page: specification, data used, warnings, estimates, tests and plots.
 
@@ -46,6 +52,7 @@ def write_report(
         data: The fitted rows, which a loaded fit needs.
         holdout: Other rows, on which the fit is judged too.
         title: The heading of the page.
+        unseen: What a level of the holdout that the fit never saw does, as for `Fit.predict`.
     """
     check_fit(fit, "write_report")
     check_writable(path)
@@ -64,7 +71,7 @@ def write_report(
         fitted = validation.fitness_totals(fit, None)
         if is_glm:
             _residuals(page, fit, fitted)
-        _validation(page, fit, fitted, holdout)
+        _validation(page, fit, fitted, holdout, unseen)
     page.chapter("Sign-off")
     roles = [[role, "", "", ""] for role in ("Prepared by", "Reviewed by")]
     page.section(Section("", [" ", "Name", "Date", "Signature"], roles, left=4), False, "sign")
@@ -180,14 +187,14 @@ def _residuals(page: Page, fit: Fit, fitted: GroupTotals) -> None:
         page.picture(crunched_table(fitted, bins, fit.result.glm.response.name), with_numbers=False)
 
 
-def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any) -> None:
+def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any, unseen: str) -> None:
     if not fit.result.is_glm and holdout is None:
         return
     page.chapter("Validation")
     judged = fitted
     records = {"fitted rows": validation.holdout_record(fitted)}
     if holdout is not None:
-        judged = validation.fitness_totals(fit, holdout)
+        judged = validation.fitness_totals(fit, holdout, unseen)
         records["holdout"] = validation.holdout_record(judged)
     page.section(as_section("Totals", pd.DataFrame(records).T))
     if fit.result.is_glm:

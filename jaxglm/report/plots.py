@@ -45,7 +45,8 @@ def plot(table: pd.DataFrame, column: str | None = None) -> Figure:
     """Draw a table that one of jaxglm's diagnostics gave.
 
     Args:
-        table: The table, as it was returned.
+        table: The result of `relativities`, `actual_vs_expected`, `lift`, `residuals` or another function
+            that tabulates a fit, a book or prices, as it was returned.
         column: Another kind of residual than "quantile", or another measure that the table holds.
 
     Returns:

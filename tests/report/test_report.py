@@ -106,3 +106,12 @@ def test_the_report_of_a_loaded_custom_fit(book, tmp_path):
     assert not (tmp_path / "report.html").exists()
     jaxglm.write_report(fit, tmp_path / "report.html", data=book)
     assert "loglik(eta, count)" in Parsed(tmp_path / "report.html").text
+
+
+def test_the_holdout_may_have_a_new_level(book, tmp_path):
+    fit = GLM("count ~ b", "poisson", exposure="e").fit(book)
+    holdout = book.assign(b=book["b"].where(book.index > 0, "new"))
+    with pytest.raises(DataError, match="unseen='base'"):
+        jaxglm.write_report(fit, tmp_path / "report.html", holdout=holdout)
+    jaxglm.write_report(fit, tmp_path / "report.html", holdout=holdout, unseen="base")
+    assert "These plots are of the holdout" in (tmp_path / "report.html").read_text()

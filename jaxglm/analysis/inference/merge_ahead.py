@@ -1,6 +1,6 @@
 """Several merges of one factor's levels from a single fit, so that thousands of levels need few refits.
 
-Each level's estimate is its `value` + `shared` @ u + noise of the variance `separate`, with u standard
+Each level's estimate is its `values` + `shared` @ u + noise of the variance `separate`, with u standard
 normal. Given that two levels are equal, the others move as in a Kalman filter. That is the refit, to second
 order.
 """
@@ -41,7 +41,7 @@ class GroupEstimates:
     def merges(self, ordered: bool) -> Iterator[tuple[int, int, float]]:
         """The least different pair and its chi-square, again and again. An infinite level has NaN.
 
-        By the triangle inequality, that pair is always one of neighbours in the order of the estimates.
+        Unless only `ordered` levels may merge, the triangle inequality makes them neighbours by estimate.
         """
         while len(self.leaders) > 1:
             order = np.arange(len(self.leaders)) if ordered else np.argsort(self.values, kind="stable")

@@ -15,13 +15,13 @@ from jaxglm.engine.objective import Point
 from jaxglm.engine.restricted import Restricted, Surface
 from jaxglm.engine.solvers.newton import Status, maximise
 
-# A coordinate is running away once it is this many of its first units from its start.
+# A coordinate is running away once it is this far from its start, in the `Surface.units` there.
 _RUNAWAY = 100.0
 # Limits on the cost of the search: the coordinates tried, the doublings of each, and the steps of a refit.
 _MOST_CANDIDATES = 2
 _MOST_DOUBLINGS = 60
 _REFIT_ITERATIONS = 50
-# As shares of the magnitude: a gain that no longer matters, and the most that rounding may keep from us.
+# As shares of the magnitude: a gain that no longer matters, and the most that rounding may hide.
 _NEGLIGIBLE_GAIN = 1e-10
 _GAIN_LOST_IN_ROUNDING = 1e-6
 # The gains fall steadily if this many ratios of them are all below the largest, and within the range.
@@ -35,7 +35,7 @@ _SHARE_OF_WAY = 1e-3
 
 @dataclass(frozen=True)
 class Asymptote:
-    """A θ that is as good as at the limit. `coordinate` leads there, and `drift` moves all that do."""
+    """A θ as good as at the limit. `coordinate` was doubled, and `drift` moves all that diverge."""
 
     coordinate: int
     theta: np.ndarray
@@ -80,7 +80,7 @@ def _by_doubling(
             break
     else:
         return None
-    # Further out, rounding may flatter the point reached. Nearer in, a higher one is on another slope.
+    # If Newton's method found a higher value nearer in, this limit is not the maximum.
     is_nearer = abs(reached.theta - start)[coordinate] < abs(thetas[-1] - start)[coordinate]
     if is_nearer and values[-1] < reached.value - 10 * _GAIN_LOST_IN_ROUNDING * reached.magnitude:
         return None

@@ -20,7 +20,7 @@ from jaxglm.engine.storage.blocks import HostColumns, block_length, encode_block
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.engine.storage.store import Adder, NewColumns, Store, added, summed
 
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 Unpack = Callable[[Any], tuple[Rows, HostColumns] | None]
 
 
@@ -45,7 +45,7 @@ class ClusterStore(Store):
         advance()
         return sums
 
-    def each(self, function: Callable[[Block], Result]) -> list[Result]:
+    def each(self, function: Callable[[Block], Output]) -> list[Output]:
         return [result for part in self.parts.each(partial(_in_float64, _each, function)) for result in part]
 
     def with_columns(self, columns: NewColumns) -> Store:

@@ -21,7 +21,7 @@ _MOST_THREADS = 8
 _FORMS = "'cpu', 'gpu', 'gpu:1', 'gpu:0,2', a number of devices, or a list of JAX devices"
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 
 @dataclass(frozen=True)
@@ -71,20 +71,20 @@ class Placement:
             for device in self.devices
         ]
 
-    def map(self, function: Callable[[Item], Result], items: Iterable[Item], first: int = 0) -> list[Result]:
+    def map(self, function: Callable[[Item], Output], items: Iterable[Item], first: int = 0) -> list[Output]:
         """Map in threads and in float64. The items are dealt to the devices in turn, from number `first`."""
 
-        def call(numbered: tuple[int, Item]) -> Result:
+        def call(numbered: tuple[int, Item]) -> Output:
             with jax.default_device(self.devices[numbered[0] % len(self.devices)]):
                 return function(numbered[1])
 
         return in_threads(call, list(enumerate(items, first)), self.threads)
 
 
-def in_threads(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
+def in_threads(function: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
     """Map in threads, each in float64, which JAX turns on for one thread at a time."""
 
-    def call(item: Item) -> Result:
+    def call(item: Item) -> Output:
         with jax_settings():
             return function(item)
 

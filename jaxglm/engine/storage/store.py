@@ -23,7 +23,7 @@ from jaxglm.engine import progress
 from jaxglm.engine.storage.blocks import HostColumns, block_length, encode_block, on_device, padded, size_of
 from jaxglm.engine.storage.devices import Placement
 
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 Adder = Callable[[Sums, Block], None]
 NewColumns = Callable[[Block], dict[str, jax.Array]]
 
@@ -38,10 +38,11 @@ class Store(ABC):
 
     @abstractmethod
     def sum(self, add: Adder) -> Sums:
-        """Let `add` put each block into running sums. The order is fixed, so the sums repeat."""
+        """Let `add` put each block into running sums. The order is fixed, so the sums are reproducible."""
 
     @abstractmethod
-    def each(self, function: Callable[[Block], Result]) -> list[Result]: ...
+    def each(self, function: Callable[[Block], Output]) -> list[Output]:
+        """The function's result for each block, in the order of the rows and in NumPy."""
 
     @abstractmethod
     def with_columns(self, columns: NewColumns) -> Store:
@@ -190,7 +191,7 @@ class LocalStore(Store):
         shares = [map(_loaded, self.blocks[first::threads]) for first in range(threads)]
         return added(self.placement.map(partial(summed, add, advance=advance), shares))
 
-    def each(self, function: Callable[[Block], Result]) -> list[Result]:
+    def each(self, function: Callable[[Block], Output]) -> list[Output]:
         return self.placement.map(lambda entry: jax.device_get(function(_loaded(entry))), self.blocks)
 
     def in_background(self, task: Callable[[Block], object]) -> None:

@@ -109,7 +109,8 @@ class RatingPlan:
                 to them.
 
         Returns:
-            The plan whose `rate` is the fit's `predict(kind="rate")`.
+            The plan whose `rate` is the fit's `predict(kind="rate")`. A number's table gives the relativity
+            exp(Σ coefficient × (value − origin) ** power).
         """
         check_fit(fit, "RatingPlan.from_fit", glm_only=True)
         if str(fit.result.glm.link) != "log":
@@ -256,7 +257,7 @@ class RatingPlan:
         Args:
             levels: The new base levels, such as {"area": "C", "age": 40}. A key is a table or a variable, and
                 an interaction moves if all its factors are named. By default each table of one factor takes
-                its largest level.
+                its level with the most exposure.
 
         Returns:
             The rebased plan.
