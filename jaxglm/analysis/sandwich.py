@@ -13,7 +13,8 @@ from scipy.sparse.linalg import splu
 from jaxglm.analysis.refit import further_columns, refitted, training_of, varying_positions
 from jaxglm.design.terms import Rows
 from jaxglm.encoding.roles import resolve
-from jaxglm.engine.linalg import Covariance
+from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.engine.rows import RowFunction, Slopes, Values
 from jaxglm.errors import DataError, warn
 from jaxglm.estimators.glm.notes import OVERDISPERSED
@@ -25,6 +26,8 @@ from jaxglm.models.model import variant
 _FEW_CLUSTERS = 30
 # An eigenvalue below this share of the largest is rounding error.
 _RANK_TOLERANCE = 1e-14
+# A sandwich has about this many dense matrices of the Hessian's size at once.
+_COPIES = 5
 
 
 def with_sandwich_errors(fit: Fit, cluster: str | None) -> Fit:
@@ -37,9 +40,10 @@ def with_sandwich_errors(fit: Fit, cluster: str | None) -> Fit:
     if fit.dispersion == 0 and fit.result.glm.family.dispersion == "scale":
         raise DataError("Every row is fitted exactly, so there are no errors to make robust.")
     problem = training_of(plain).problem
+    check_room_for(_COPIES * len(problem.theta), len(problem.theta), "robust")
     if cluster is None:
         squares = replace(problem.objective(_Squared(training_of(plain).function)), penalty=None)
-        meat = squares.evaluate(squares.just_inside(problem.theta)).information
+        meat = squares.evaluate(squares.just_inside(problem.theta)).information.dense()
     else:
         meat = _clustered_meat(plain, cluster)
     positions, kept = varying_positions(plain)
@@ -48,7 +52,7 @@ def with_sandwich_errors(fit: Fit, cluster: str | None) -> Fit:
     scores = np.zeros((len(bread.diagonal), root.shape[1]))
     if root.size:
         scores[positions[kept]] = splu(sp.csc_array(problem.transform[kept].T)).solve(root)
-    factor = bread.diagonal[:, None] * scores + bread.factor @ (bread.factor.T @ scores)
+    factor = bread.diagonal[:, None] * scores + bread.factor @ bread.factor_of(scores.T).T
     notes = [note for note in fit.warnings if not note.startswith(OVERDISPERSED)]
     return with_result(
         fit,

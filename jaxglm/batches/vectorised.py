@@ -87,7 +87,7 @@ def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
     if not isinstance(model, GLM):
         return problem, function
     dispersion_names = estimated_dispersion_names(model.spec)
-    penalised = problem.penalty.any()
+    penalised = bool(problem.penalty)
     joint = (
         penalised
         or POWER in dispersion_names

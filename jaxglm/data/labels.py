@@ -14,7 +14,8 @@ import pandas as pd
 
 from jaxglm.errors import DataError
 
-MAX_LEVELS = 15_000
+# Each level's label is a Python text, so more would take gigabytes.
+MAX_LEVELS = 10_000_000
 MISSING_LEVEL = "(missing)"
 NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 AMOUNT = re.compile(r"[-+(]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?\s?[%$€£)]?")

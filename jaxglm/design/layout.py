@@ -113,7 +113,7 @@ class Layout:
         """The codes of each pack and the numeric rows, padded with zeros to `length`."""
         codes = []
         for pack in self.packs:
-            kind: Any = np.uint8 if pack.size == PACK_CODES else np.uint16
+            kind: Any = np.min_scalar_type(pack.size - 1).type
             packed = aligned_zeros((length,), kind)
             for factor, stride in Term(pack.factors).strides.items():
                 if factor.size > 1:

@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxglm.data.labels import (
     AMOUNT,
-    MAX_LEVELS,
     MISSING_LEVEL,
     NUMERAL,
     Labels,
@@ -24,7 +23,7 @@ from jaxglm.data.labels import (
 from jaxglm.data.table import Table, extent_of
 from jaxglm.design.curves import learn_curve, quantiles
 from jaxglm.design.formula import Atom
-from jaxglm.design.terms import Rows
+from jaxglm.design.terms import FEW_CELLS, Rows
 from jaxglm.design.variables import Factor, Numeric, Variable, atom_labels, is_factor
 from jaxglm.errors import DataError, quoted
 
@@ -164,8 +163,14 @@ def _values(atom: Atom, table: Table) -> Labels | np.ndarray:
                 f"Column {column!r} holds dates. Write year({atom.source}), month() or days(), or "
                 f"C({atom.source})."
             )
-        if len(values := table.factorized(column)[1]) > MAX_LEVELS:
-            _check_not_amounts(atom, [str(value) for value in values[:MAX_LEVELS]], len(table))
+        values = table.factorized(column)[1]
+        if len(values) > FEW_CELLS:
+            _check_not_amounts(atom, [str(value) for value in values[:FEW_CELLS]], len(table))
+    if atom.function != "cut" and atom.expression.column:
+        # An identifier is refused before its values are turned into text.
+        count = len(table.factorized(atom.expression.column)[1])
+        if count > max(FEW_CELLS, _NEARLY_ALL_ROWS * len(table)):
+            raise too_many_levels(atom.expression.column, count)
     return atom_labels(atom, table)
 
 

@@ -26,6 +26,8 @@ _NARROW = 8
 # The rows in a piece that fits the cache. Past the width below, a quarter as many do.
 _GRAM_PIECE = 1024
 _WIDE = 16
+# A table with more cells than this costs more to clear and to read than a sparse one does to sort.
+_DENSE_TABLE = 1 << 22
 
 
 class Block(NamedTuple):
@@ -115,6 +117,18 @@ def _add(sums: Sums, key: Hashable, shape: tuple[int, ...], kernel: Any, *argume
 
 def add_by_code(sums: Sums, key: Hashable, size: int, codes: Array, v: Array) -> None:
     _add(sums, key, (size, *v.shape[1:]), _add_histogram, codes, v)
+
+
+def add_by_pair(
+    sums: Sums, key: Hashable, shape: tuple[int, int], left: Array, right: Array, w: Array
+) -> None:
+    """Add w to a table by two codes. The cross of two large factors is mostly empty, so it is kept sparse."""
+    if shape[0] * shape[1] <= _DENSE_TABLE:
+        _add(sums, key, shape, _add_joint_histogram, left, right, w)
+        return
+    rows, columns, values = jax.device_get((left, right, w))
+    table = sp.csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape)
+    sums[key] = sums[key] + table if key in sums else table
 
 
 def _scaled(block: Block, v: Array, *slots: Slot) -> Array:
@@ -229,26 +243,22 @@ class Cross:
             add_by_code(sums, (key, slot, None), size, block.codes[slot.pack], weighted[slot.numeric])
         for s, t in self.pairs:
             shape = (layout.packs[s.pack].size, layout.packs[t.pack].size)
-            codes = block.codes[s.pack], block.codes[t.pack]
-            _add(sums, (key, s, t), shape, _add_joint_histogram, *codes, _scaled(block, w, s, t))
+            add_by_pair(
+                sums, (key, s, t), shape, block.codes[s.pack], block.codes[t.pack], _scaled(block, w, s, t)
+            )
 
-    def write(self, sums: Sums, key: Hashable, out: np.ndarray) -> None:
-        """Add the product to `out`, touching only the entries that can be nonzero."""
-        for rows, columns, values in self._parts(sums, key):
-            out[rows, columns] += values
-
-    def _parts(self, sums: Sums, key: Hashable) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def parts(self, sums: Sums, key: Hashable) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
+        """Read the product from the sums, as dense or sparse blocks with their rows and columns."""
         symmetric = self.left is self.right
         for s, (rows, left) in self.left.pieces.items():
             for t, (columns, right) in self.right.pieces.items():
                 if s is not None and t is not None and s.pack == t.pack:
                     # A row has one code in a pack, so this part of ZᵀWZ is diagonal.
-                    part = (left.multiply(sums[key, s, None][:, t.numeric]) @ right.T).tocoo()
-                    yield rows[part.row], columns[part.col], part.data
+                    yield rows, columns, left.multiply(sums[key, s, None][:, t.numeric]) @ right.T
                 elif (key, s, t) in sums:
                     values = (right @ (left @ sums[key, s, t]).T).T
-                    yield rows[:, None], columns, values
+                    yield rows, columns, values
                     if symmetric and s != t:
-                        yield columns[:, None], rows, values.T
+                        yield columns, rows, values.T
                 elif not symmetric:
-                    yield rows[:, None], columns, left @ (right @ sums[key, t, s]).T
+                    yield rows, columns, left @ (right @ sums[key, t, s]).T

@@ -20,8 +20,8 @@ from jaxglm.design.formula import Atom, Formula
 from jaxglm.design.variables import Factor, Numeric, Variable
 from jaxglm.errors import DataError, FormulaError, suggest
 
-# The largest factor, and room for the other terms beside it.
-MAX_CELLS = MAX_LEVELS + 1_000
+# A formula may have more cells than there are rows only up to this many.
+FEW_CELLS = 16_000
 
 
 @dataclass(frozen=True)
@@ -98,13 +98,15 @@ class Design:
     terms: tuple[Term, ...]
 
     @classmethod
-    def of(cls, formula: Formula, variables: Mapping[Atom, Variable]) -> Design:
+    def of(cls, formula: Formula, variables: Mapping[Atom, Variable], rows: int) -> Design:
         design = cls(tuple(Term(tuple(variables[atom] for atom in term)) for term in formula.terms))
-        if design.size > MAX_CELLS:
+        limit = min(max(FEW_CELLS, rows), MAX_LEVELS)
+        if design.size > limit:
             widest = max(design.terms, key=lambda term: term.size)
             raise DataError(
                 f"The formula has {design.size:,} levels and columns, {widest.size:,} of them in "
-                f"{widest.name!r}, and the limit is {MAX_CELLS:,}. Group its levels, or leave it out."
+                f"{widest.name!r}, and the limit for {rows:,} rows is {limit:,}. Group its levels, leave it "
+                "out, or make it a random effect, as in (1 | a:b)."
             )
         return design
 

@@ -80,7 +80,9 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
     if not row_totals.count:
         raise NoRows(row_totals.rows_read, row_totals.left_out)
     variables = learn_variables(partial(_each, parts, attrgetter("atoms")))
-    designs = {name: Design.of(formula, variables) for name, formula in spec.formulas.items()}
+    designs = {
+        name: Design.of(formula, variables, row_totals.count) for name, formula in spec.formulas.items()
+    }
     _check_width(designs.values(), placement.limit)
     unpack: Callable[[_Part], Any] = partial(_unpacked, variables)
     if pieces is None:
@@ -134,10 +136,14 @@ def _stored(layout: Layout, parts: Parts, unpack: Any, counts: list[int], placem
 
 def _check_width(designs: Iterable[Design], limit: int | None) -> None:
     terms = [term for design in designs for term in design.terms]
+    factors = [term for term in terms if not term.numerics]
+    if factors:
+        # The largest factor's block of the Hessian is diagonal, and takes no room.
+        terms.remove(max(factors, key=lambda term: term.size))
     size = sum(term.size for term in terms)
-    widest = max(terms, key=lambda term: term.size, default=None)
-    if widest is None or 8 * size**2 <= _SMALL_HESSIAN:
+    if 8 * size**2 <= _SMALL_HESSIAN:
         return
+    widest = max(terms, key=lambda term: term.size)
     free = free_memory()
     allowed = max(min(limit or free, free / _HESSIANS), _SMALL_HESSIAN)
     if 8 * size**2 > allowed:
@@ -145,10 +151,10 @@ def _check_width(designs: Iterable[Design], limit: int | None) -> None:
             "raise memory_limit" if limit and limit < free / _HESSIANS else "use a machine with more memory"
         )
         raise DataError(
-            f"The model has {size:,} levels and columns, {widest.size:,} of them in {widest.name!r}. Its "
-            f"dense Hessian would take {size_text(8 * size**2)}, and the limit here is "
-            f"{int((allowed / 8) ** 0.5):,} columns ({size_text(allowed)}). Group that term's levels, leave "
-            f"it out, or {more}."
+            f"Besides its largest factor, the model has {size:,} levels and columns, {widest.size:,} of them "
+            f"in {widest.name!r}. Their dense Hessian would take {size_text(8 * size**2)}, and the limit here "
+            f"is {int((allowed / 8) ** 0.5):,} columns ({size_text(allowed)}). Group that term's levels, "
+            f"leave it out, or {more}."
         )
 
 

@@ -12,6 +12,9 @@ _lock = threading.Lock()
 # The limit holds for the whole process, so only the last fit to end may lift it.
 _limits: list[Any] = []
 
+# Factorising this many columns takes about as long as the threads spin afterwards.
+_WIDE = 1000
+
 
 @cache
 def _controller() -> Any:
@@ -31,3 +34,20 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             if (limit := _limits.pop()) is not None:
                 limit.restore_original_limits()
+
+
+@contextmanager
+def blas_threads_for(columns: int) -> Iterator[None]:
+    """Give BLAS its threads back for dense work on a matrix this wide, if that is long enough to gain."""
+    if columns < _WIDE:
+        yield
+        return
+    with _lock:
+        if _limits:
+            _limits[0].restore_original_limits()
+    try:
+        yield
+    finally:
+        with _lock:
+            if _limits:
+                _controller().limit(limits=1, user_api="blas")

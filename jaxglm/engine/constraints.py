@@ -9,7 +9,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from jaxglm.engine.linalg import Covariance, Factorisation
+from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.engine.linalg.information import Factorisation
 
 # A constraint is active when θ is within this share of the numbers involved from its limit.
 _TOUCHING = 1e-11
@@ -127,12 +128,13 @@ class Constraints:
 
     def restricted(self, covariance: Covariance, theta: np.ndarray) -> Covariance:
         """The covariance with the active constraints taken as equalities."""
-        rows = self.active(theta) @ covariance.factor
+        rows = covariance.factor_of(self.active(theta))
         if not rows.any():
             return covariance
         across = scipy.linalg.orth((rows / _lengths(rows)[:, None]).T, rcond=_DEPENDENT_ROW)
-        factor = covariance.factor - covariance.factor @ across @ across.T
-        factor[_lengths(factor) < _NO_VARIANCE * _lengths(covariance.factor)] = 0
+        whole = covariance.factor
+        factor = whole - whole @ across @ across.T
+        factor[_lengths(factor) < _NO_VARIANCE * _lengths(whole)] = 0
         return Covariance(covariance.diagonal, factor)
 
 

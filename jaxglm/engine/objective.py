@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import combinations_with_replacement
 from typing import Any
 
 import jax
@@ -17,17 +16,20 @@ import numpy as np
 
 from jaxglm.design.products import Block, Columns, Cross, Sums, Weights, times
 from jaxglm.engine.constraints import Constraints
-from jaxglm.engine.linalg import Factorisation
+from jaxglm.engine.derivative_sums import DerivativeSums, add_on_host
+from jaxglm.engine.linalg.information import Factorisation, Information, InformationSum
+from jaxglm.engine.penalty import Penalty
 from jaxglm.engine.rows import RowFunction, Values, row_derivatives, row_totals, row_values
 from jaxglm.engine.storage.devices import OnEachDevice
 from jaxglm.engine.storage.store import Store
+from jaxglm.engine.surface import NO_INFORMATION, Point
 
-# A difference of two values below this share of the magnitude may be mostly rounding error.
-_VALUE_NOISE = 1e-9
 # How far off its bound a scalar is moved, as a share of its size, where the likelihood is undefined on it.
 _JUST_INSIDE = 1e-9
 # No coordinate's unit is below this share of the largest in its predictor.
 _LEAST_UNIT = 0.01
+# The time to factorise a dense matrix, over the cube of its width.
+_NANOSECONDS_PER_CUBE = 0.01
 
 
 @dataclass(frozen=True)
@@ -51,34 +53,8 @@ class Predictor:
 
 
 @dataclass(frozen=True)
-class Point:
-    """The objective and its derivatives at one θ.
-
-    `magnitude` is the sum of the rows' |ℓ|, against which gains and rounding are judged.
-
-    `curvature` is the sum of the rows' second derivatives along the first predictor, negated.
-    """
-
-    theta: np.ndarray
-    value: float
-    magnitude: float
-    curvature: float
-    gradient: np.ndarray
-    information: np.ndarray
-    finite: bool
-
-    def gain_to(self, other: Point) -> float:
-        """The rise in value to another point, taken from the gradients where rounding would swamp it."""
-        by_value = other.value - self.value
-        by_gradient = float((other.theta - self.theta) @ (self.gradient + other.gradient) / 2)
-        return (
-            by_gradient if max(abs(by_value), abs(by_gradient)) < _VALUE_NOISE * self.magnitude else by_value
-        )
-
-
-@dataclass(frozen=True)
 class Objective:
-    """A row function summed over a store's rows, less the ridge penalty ½ Σ penalty × θ².
+    """A row function summed over a store's rows, less any penalty. It is a `Surface`.
 
     `scalars` maps each scalar's name to a size that is typical of it.
     """
@@ -89,7 +65,7 @@ class Objective:
     scalars: Mapping[str, float]
     constants: Mapping[str, float]
     constraints: Constraints
-    penalty: np.ndarray | None = None
+    penalty: Penalty | None = None
 
     @cached_property
     def spans(self) -> dict[str, slice]:
@@ -112,24 +88,25 @@ class Objective:
         return tuple(name for name, span in self.spans.items() if span.stop > span.start)
 
     @cached_property
-    def _crosses(self) -> dict[tuple[str, str], Cross]:
-        names = [name for name in self._varying if name in self.predictors]
-        pairs = combinations_with_replacement(names, 2)
-        return {(a, b): Cross(self.predictors[a].columns, self.predictors[b].columns) for a, b in pairs}
+    def derivatives(self) -> DerivativeSums:
+        columns = {name: self.predictors[name].columns for name in self._varying if name in self.predictors}
+        return DerivativeSums(columns, {name: self.spans[name] for name in self._varying})
 
     @cached_property
     def curvature_cost(self) -> float:
         """About how many passes for the gradient take as long as one for the Hessian."""
         rows = max(self.store.count, 1024)
         gradient = 15 * len(self._varying) ** 2 + sum(p.columns.cost for p in self.predictors.values())
-        hessian = sum(cross.cost for cross in self._crosses.values()) + 10 * self.size**2 / rows
+        inner = self.size - len(self.diagonal)
+        on_host = 10 * self.size * inner + _NANOSECONDS_PER_CUBE * inner**3
+        hessian = sum(cross.cost for cross in self.derivatives.crosses.values()) + on_host / rows
         return 1 + hessian / max(gradient, 1)
 
     @property
     def gram(self) -> Factorisation | None:
         """The predictor's XᵀX, as a first guess at the information, if nothing else varies."""
         alone = len(self._varying) == 1 and self._varying[0] in self.predictors
-        return self.predictors[self._varying[0]].gram if alone and self.penalty is None else None
+        return self.predictors[self._varying[0]].gram if alone and not self.penalty else None
 
     def values(self, theta: np.ndarray) -> Callable[[Block], Values]:
         """What the row function is given in each block, at θ."""
@@ -164,66 +141,39 @@ class Objective:
     def _pass(self, theta: np.ndarray, curvature: bool) -> Point:
         values = self.values(theta)
         function = self.function
-        varying = self._varying
-        crosses = self._crosses
-        columns = {name: predictor.columns for name, predictor in self.predictors.items()}
+        derivatives = self.derivatives
 
         def add(sums: Sums, block: Block) -> None:
-            totals, gradient, information = row_derivatives(function, varying, values(block))
-            vectors = {(name,): v for name, v in gradient.items()} | (information if curvature else {})
-            small: Sums = {"totals": totals}
-            for key, v in vectors.items():
-                if key in crosses:
-                    crosses[key].add(sums, key, block, v)
-                elif key[0] in columns:
-                    columns[key[0]].add_transposed(sums, key, block, v)
-                else:
-                    small[key] = v
-            _add_on_host(sums, small)
+            totals, gradient, information = row_derivatives(function, derivatives.names, values(block))
+            derivatives.add(sums, block, gradient, information if curvature else {})
+            add_on_host(sums, {"totals": totals})
 
-        with np.errstate(all="ignore"):
-            return self._assemble(theta, self.store.sum(add), curvature)
+        return self.point_from(theta, self.store.sum(add), curvature)
 
-    def _assemble(self, theta: np.ndarray, sums: Sums, curvature: bool) -> Point:
-        def vector(key: tuple[str, ...]) -> np.ndarray:
-            return (
-                self.predictors[key[0]].columns.transposed(sums, key)
-                if key[0] in self.predictors
-                else sums[key]
-            )
-
-        gradient = np.zeros(self.size)
-        information = np.zeros((self.size, self.size) if curvature else (0, 0))
-        for name in self._varying:
-            gradient[self.spans[name]] = vector((name,))
-        for a, b in combinations_with_replacement(self._varying if curvature else (), 2):
-            part = information[self.spans[a], self.spans[b]]
-            if (a, b) in self._crosses:
-                self._crosses[a, b].write(sums, (a, b), part)
-            else:
-                part[:, 0] = vector((a, b))
-            if a != b:
-                information[self.spans[b], self.spans[a]] = part.T
+    @np.errstate(all="ignore")
+    def point_from(self, theta: np.ndarray, sums: Sums, curvature: bool) -> Point:
+        """Read the sums of a pass, and take off the penalty."""
         value, magnitude, first_curvature = map(float, sums["totals"])
-        if self.penalty is not None:
-            value = value - self.penalty @ theta**2 / 2
-            gradient = gradient - self.penalty * theta
-            if curvature:
-                information[np.diag_indices(self.size)] += self.penalty
-        edges: list[Any] = [
-            magnitude,
-            gradient,
-            information.diagonal(),
-            information[len(theta) - len(self.scalars) :],
-        ]
-        finite = all(np.isfinite(x).all() for x in edges)
+        gradient = self.derivatives.gradient(sums)
+        information = NO_INFORMATION
+        if self.penalty:
+            value -= self.penalty.value(theta)
+            gradient -= self.penalty.gradient(theta)
+        if curvature:
+            total = InformationSum(self.size, self.diagonal)
+            self.derivatives.write_information(sums, total)
+            if self.penalty:
+                total.add(np.arange(self.size), np.arange(self.size), self.penalty.matrix)
+            information = total.result()
+        of_scalars = information.core[len(information.core) - len(self.scalars) :]
+        finite = all(np.isfinite(x).all() for x in (magnitude, gradient, information.diagonal(), of_scalars))
         return Point(theta, value, magnitude, first_curvature, gradient, information, finite)
 
     def totals(self, function: RowFunction, theta: np.ndarray) -> dict[str, float]:
         """The sums over rows of the named quantities that another row function gives."""
         values = self.values(theta)
         with np.errstate(all="ignore"):
-            sums = self.store.sum(lambda sums, block: _add_on_host(sums, row_totals(function, values(block))))
+            sums = self.store.sum(lambda sums, block: add_on_host(sums, row_totals(function, values(block))))
         return {str(name): float(total) for name, total in sums.items()}
 
     def by_row(self, function: RowFunction, theta: np.ndarray) -> Any:
@@ -254,12 +204,6 @@ def _values(shared: OnEachDevice, block: Block) -> Values:
     return block.columns | scalars | {name: times(block, b) for name, b in weights.items()}
 
 
-def _add_on_host(sums: Sums, more: Mapping) -> None:
-    with np.errstate(all="ignore"):
-        for key, value in more.items():
-            sums[key] = sums.get(key, 0.0) + jax.device_get(value)
-
-
 def column_sums(store: Store, columns: Columns, function: RowFunction) -> dict[str, np.ndarray]:
     """Xᵀv, for each named v that a row function makes of the stored columns."""
 
@@ -271,13 +215,13 @@ def column_sums(store: Store, columns: Columns, function: RowFunction) -> dict[s
     return {name: columns.transposed(sums, name) for name in {key[0] for key in sums}}  # type: ignore[index]
 
 
-def gram(store: Store, columns: Columns, head: int | None = None) -> np.ndarray:
+def gram(store: Store, columns: Columns, outer: np.ndarray, head: int | None = None) -> Information:
     """XᵀX over the rows in use, or over those among the first `head`, divided by their number.
 
-    Weights play no part, so a light row still tells two columns apart.
+    Weights play no part, so a light row still tells two columns apart. `outer` is its diagonal block.
     """
     cross = Cross(columns, columns)
-    result = np.zeros((columns.size,) * 2)
+    total = InformationSum(columns.size, outer)
     stop = head or store.count
 
     def add(sums: Sums, block: Block) -> None:
@@ -286,9 +230,10 @@ def gram(store: Store, columns: Columns, head: int | None = None) -> np.ndarray:
             cross.add(sums, "gram", block, _in_use(block.columns["replicate"], remaining))
 
     sums = store.sum(add)
-    cross.write(sums, "gram", result)
-    result /= max(sums["gram", None, None][0, 0], 1)
-    return result
+    count = max(sums["gram", None, None][0, 0], 1)
+    for rows, others, part in cross.parts(sums, "gram"):
+        total.add(rows, others, part / count)
+    return total.result()
 
 
 @jax.jit

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.engine.constraints import Constraints
-from jaxglm.engine.objective import Objective, Point
+from jaxglm.engine.surface import Point, Surface
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,6 @@ class Restricted:
         return self.whole.curvature_cost
 
     @cached_property
-    def diagonal(self) -> np.ndarray:
-        alone = np.bincount(self.basis.indices, minlength=self.size) == 1
-        return np.flatnonzero(np.isin(self.free, self.whole.diagonal) & alone)
-
-    @cached_property
     def constraints(self) -> Constraints:
         return self.whole.constraints.through(self.basis, self.origin)
 
@@ -65,9 +60,7 @@ class Restricted:
         return self.origin + self.basis @ theta
 
     def reduced(self, point: Point) -> Point:
-        information = point.information
-        if len(information):
-            information = (self.basis.T @ (self.basis.T @ information).T).T
+        information = point.information.through(self.basis) if len(point.information) else point.information
         return replace(
             point,
             theta=point.theta[self.free],
@@ -82,6 +75,3 @@ class Restricted:
         whole = np.zeros(self.whole.size)
         whole[self.free] = np.abs(point.information.diagonal()) if curvature is None else curvature
         return self.whole.units(replace(point, theta=self.expanded(point.theta)), whole)[self.free]
-
-
-Surface = Objective | Restricted

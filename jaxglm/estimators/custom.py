@@ -17,7 +17,7 @@ from jaxglm.encoding.encode import encode
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.encoding.roles import Roles, resolve
 from jaxglm.encoding.sample import Sample, non_negative
-from jaxglm.engine.objective import Point
+from jaxglm.engine.surface import Point
 from jaxglm.engine.rows import RowFunction, Values, row_values, second_order
 from jaxglm.engine.solvers.newton import Status, first_point, maximise
 from jaxglm.engine.storage.devices import Placement

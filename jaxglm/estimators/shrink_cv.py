@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from jaxglm.engine.objective import Objective
+from jaxglm.engine.penalty import Penalty
 from jaxglm.engine.solvers.newton import Status, maximise
 from jaxglm.engine.storage.store import Store
 from jaxglm.errors import ConvergenceError
@@ -38,6 +39,7 @@ class _Folds:
     """The folds in which a term's predictor is refitted. `shape` is its penalty at a strength of 1."""
 
     objective: Objective
+    strengths: np.ndarray
     shape: np.ndarray
     stores: list[tuple[Store, Store]]
     starts: list[np.ndarray]
@@ -51,15 +53,12 @@ class _Folds:
         coordinates = problem.coordinates[name]
         shape = coordinates.penalty * np.isin(coordinates.kept, coordinates.coding.columns(term)) / strength
         curvature = np.abs(objective.evaluate(problem.theta).curvature) / problem.encoded.total()
-        objective = replace(
-            objective, penalty=np.where(coordinates.penalty > 0, coordinates.penalty, _SAFETY * curvature)
-        )
-        return cls(objective, shape, objective.store.folds(FOLDS, SEED), [problem.theta] * FOLDS)
+        strengths = np.where(coordinates.penalty > 0, coordinates.penalty, _SAFETY * curvature)
+        return cls(objective, strengths, shape, objective.store.folds(FOLDS, SEED), [problem.theta] * FOLDS)
 
     def score(self, strength: float) -> float:
         """The log-likelihood of the rows held out. Fewer rows are fitted, but the prior stays the same."""
-        assert self.objective.penalty is not None
-        penalty = np.where(self.shape > 0, strength * self.shape, self.objective.penalty)
+        penalty = Penalty.ridge(np.where(self.shape > 0, strength * self.shape, self.strengths))
         total = 0.0
         for fold, (training, holdout) in enumerate(self.stores):
             objective = replace(self.objective, store=training, penalty=penalty)

@@ -19,7 +19,7 @@ from jaxglm.design.formula import Atom
 from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor, Numeric, Variable
 from jaxglm.encoding.roles import Roles
-from jaxglm.engine.linalg import Covariance
+from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie

@@ -13,7 +13,8 @@ from jaxglm.design.coding import Coding
 from jaxglm.design.layout import CellColumns
 from jaxglm.design.products import Columns
 from jaxglm.engine.constraints import Constraints
-from jaxglm.engine.linalg import Factorisation, find_aliased
+from jaxglm.engine.linalg.aliases import find_aliased
+from jaxglm.engine.linalg.information import Information
 from jaxglm.engine.objective import Predictor, gram, largest_move
 from jaxglm.engine.storage.store import Store
 from jaxglm.errors import FormulaError, first_few
@@ -63,7 +64,7 @@ class Coordinates:
         blocks = [coding.columns(term) for term in coding.design.terms if not term.numerics]
         diagonal = max((b for b in blocks if len(b) >= _FEWEST_DIAGONAL), key=len, default=np.zeros(0, int))
         products = _products(store, Columns(layout, basis.to_stored), strength > 0, is_fixed, diagonal)
-        aliased, null = find_aliased(products, diagonal)
+        aliased, null = find_aliased(products)
         kept = np.setdiff1d(np.arange(coding.size), aliased)
         null = null[:, ~is_fixed[aliased]]
         aliased = aliased[~is_fixed[aliased]]
@@ -75,9 +76,7 @@ class Coordinates:
             )
         columns = Columns(layout, sp.csr_array(basis.to_stored[:, kept]))
         diagonal = np.flatnonzero(np.isin(kept, diagonal))
-        guess = Factorisation.of(
-            products[np.ix_(kept, kept)] if len(kept) < coding.size else products, diagonal
-        )
+        guess = products.submatrix(kept).factorise()
         fixed = basis.to_stored @ basis.coordinates(np.nan_to_num(fixed_values))
         predictor = Predictor(columns, fixed, diagonal, typical, guess)
         return cls(
@@ -168,19 +167,19 @@ def inexact_aliases(store: Store, coordinates: Coordinates, cells: CellColumns) 
 
 def _products(
     store: Store, columns: Columns, penalised: np.ndarray, is_fixed: np.ndarray, diagonal: np.ndarray
-) -> np.ndarray:
+) -> Information:
     """XᵀX, to find aliased columns. If the first rows alone tell all columns clearly apart, theirs serves."""
 
-    def over(head: int | None) -> np.ndarray:
-        products = gram(store, columns, head)
+    if is_fixed.any():
+        columns = Columns(columns.layout, sp.csr_array(columns.matrix.multiply(~is_fixed)))
+
+    def over(head: int | None) -> Information:
         # A penalty identifies its coefficients, whatever the rows say.
-        products[np.diag_indices(columns.size)] += penalised
-        products[is_fixed] = 0
-        products[:, is_fixed] = 0
-        return products
+        return gram(store, columns, diagonal, head).plus_diagonal(1.0 * (penalised & ~is_fixed))
 
     if store.count > max(2 * _HEAD_ROWS, columns.size**2):
-        factorisation = Factorisation.of(products := over(_HEAD_ROWS), diagonal, shift=1.0 * is_fixed)
+        products = over(_HEAD_ROWS)
+        factorisation = products.factorise(1.0 * is_fixed)
         if factorisation is not None and factorisation.smallest_pivot > _CLEAR_PIVOT:
             return products
     return over(None)

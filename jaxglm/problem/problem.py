@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.objective import Objective
+from jaxglm.engine.penalty import Penalty
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.storage.store import Store
 from jaxglm.errors import FormulaError
@@ -157,15 +158,8 @@ class Problem:
             (self.scalars.get(name) or self.coordinates[name]).constraints for name in self.varying
         ]
         joined = Constraints.joined([Constraints.none(0), *constraints])
-        penalty = self.penalty
         return Objective(
-            self.separation.store,
-            function,
-            predictors,
-            scalars,
-            constants,
-            joined,
-            penalty if penalty.any() else None,
+            self.separation.store, function, predictors, scalars, constants, joined, self.penalty
         )
 
     def with_intercepts_only(self, function: RowFunction, names: Collection[str]) -> Objective:
@@ -187,12 +181,12 @@ class Problem:
         return np.concatenate([np.zeros(0), *parts])
 
     @property
-    def penalty(self) -> np.ndarray:
-        return self._by_part(lambda coordinates: coordinates.penalty)
+    def penalty(self) -> Penalty:
+        return Penalty.ridge(self._by_part(lambda coordinates: coordinates.penalty))
 
     @property
     def penalty_paid(self) -> float:
-        return float(self.penalty @ self.theta**2 / 2)
+        return self.penalty.value(self.theta)
 
     def totals(self, function: RowFunction) -> dict[str, float]:
         return self.objective(function).totals(function, self.theta)

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxglm.engine.linalg import Covariance
-from jaxglm.engine.objective import Objective, Point
+from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.engine.objective import Objective
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.solvers.degenerate import SolverResult, maximise_fully
 from jaxglm.engine.solvers.first_order import approach
 from jaxglm.engine.solvers.newton import Status, factorise, first_point
+from jaxglm.engine.surface import Point
 from jaxglm.errors import ConvergenceError, FormulaError, first_few, suggest
 from jaxglm.problem.edges import with_nearest_edges, without_steep_rows
 from jaxglm.problem.problem import Problem
@@ -44,7 +45,7 @@ class Solution:
     @property
     def shrinkage(self) -> float:
         """The degrees of freedom that the penalty takes back."""
-        return float(self.problem.penalty @ self.covariance.variances)
+        return float(self.problem.penalty.shrinkage(self.covariance).sum())
 
     def with_information_of(self, function: RowFunction) -> Solution:
         """The solution with the covariance from another row function's Hessian."""

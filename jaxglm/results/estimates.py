@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from jaxglm.design.coding import Coding
 from jaxglm.design.terms import Rows, Term
-from jaxglm.engine.linalg import Covariance
+from jaxglm.engine.linalg.covariance import Covariance
 
 # Errors of predictions are found in pieces of this many numbers, to bound the memory.
 _MOST_NUMBERS_AT_ONCE = 1 << 21
@@ -142,10 +142,8 @@ class Effects:
         for term in shown:
             is_shrunk[self.coding.columns(term)] = terms.index(term) in self.shrunk
         average = (shares @ contrasts) * is_shrunk
-        diagonal = covariance.diagonal[self.span]
-        factor = covariance.factor[self.span]
-        separate = contrasts**2 @ diagonal - 2 * (contrasts @ (average * diagonal)) + average**2 @ diagonal
-        return np.maximum(separate, 0) + ((contrasts @ factor - average @ factor) ** 2).sum(axis=1)
+        placement = sp.eye_array(self.coding.size, len(covariance.diagonal), k=self.first, format="csr")
+        return covariance.variances_of(contrasts @ placement, average @ placement)
 
     def evaluate(self, rows: Rows, estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
         """Each row's predictor, and whether it rests on an aliased coefficient."""
@@ -175,18 +173,19 @@ def row_variances(
     """The delta method: the variance of a quantity with these slopes along the predictors and scalars."""
     result = np.zeros(rows.count)
     used = {name: effects for name, effects in predictors.items() if name in slopes}
-    factors = {name: effects.by_cell(covariance.factor) for name, effects in used.items()}
+    factor = covariance.factor
+    factors = {name: effects.by_cell(factor) for name, effects in used.items()}
     for name, effects in used.items():
         result += slopes[name] ** 2 * effects.times(rows, effects.by_cell(covariance.diagonal))
-    step = _MOST_NUMBERS_AT_ONCE // max(covariance.factor.shape[1], 1)
+    step = _MOST_NUMBERS_AT_ONCE // max(factor.shape[1], 1)
     for start in range(0, rows.count, step):
         part = slice(start, start + step)
-        loadings = np.zeros((len(result[part]), covariance.factor.shape[1]))
+        loadings = np.zeros((len(result[part]), factor.shape[1]))
         for name, slope in slopes.items():
             if name in used:
                 loadings += slope[part, None] * used[name].times(rows.part(part), factors[name])
             elif name in scalars:
-                loadings += slope[part, None] * covariance.factor[scalars[name]]
+                loadings += slope[part, None] * factor[scalars[name]]
         result[part] += np.einsum("ij,ij->i", loadings, loadings)
     return result
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
+import scipy.sparse as sp
 
-from jaxglm.engine.linalg import Covariance
+from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.errors import FormulaError, counted, first_few
 from jaxglm.problem.coordinates import inexact_aliases
 from jaxglm.problem.edges import edge_notes, on_edges
@@ -26,18 +28,13 @@ def name_estimates(
     for name, count in Counter(names[: len(names) - hidden]).items():
         if count > 1:
             raise FormulaError(f"Two parameters would both be called {name!r}. Rename the column.")
-    diagonal, factor, gradient, drift, flat = (
-        _side_by_side(problem, solutions, part)
-        for part in (
-            lambda s: s.covariance.diagonal,
-            lambda s: s.covariance.factor,
-            lambda s: s.gradient,
-            lambda s: s.drift,
-            lambda s: s.flat,
-        )
+    gradient, drift, flat = (
+        np.hstack([_placement(problem, solution) @ part(solution) for solution in solutions])
+        for part in (lambda s: s.gradient[:, None], lambda s: s.drift[:, None], lambda s: s.flat)
     )
     # Only indicator columns are ever in the diagonal block, and those pass through unmixed.
-    covariance = Covariance(transform @ diagonal.sum(axis=1), transform @ factor)
+    parts = (solution.covariance.mapped(transform @ _placement(problem, solution)) for solution in solutions)
+    covariance = reduce(Covariance.plus, parts)
     solved = {name for solution in solutions for name in solution.problem.varying}
     status: list[str] = []
     effects = {}
@@ -65,17 +62,12 @@ def name_estimates(
     return Estimates(names, values, covariance, status, np.concatenate(gradients), flat, hidden), effects
 
 
-def _side_by_side(
-    problem: Problem, solutions: Sequence[Solution], part: Callable[[Solution], np.ndarray]
-) -> np.ndarray:
-    """The solutions' own columns, each in its rows of the problem's θ."""
-    columns = [np.zeros((len(problem.theta), 0))]
-    for solution in solutions:
-        values = part(solution)
-        values = values if values.ndim > 1 else values[:, None]
-        columns.append(np.zeros((len(problem.theta), values.shape[1])))
-        columns[-1][np.r_[(slice(0), *(problem.spans[name] for name in solution.problem.varying))]] = values
-    return np.hstack(columns)
+def _placement(problem: Problem, solution: Solution) -> sp.csr_array:
+    """The map from a solution's θ to its places in the problem's."""
+    places = np.r_[(slice(0), *(problem.spans[name] for name in solution.problem.varying))]
+    return sp.csr_array(
+        (np.ones(len(places)), (places, np.arange(len(places)))), (len(problem.theta), len(places))
+    )
 
 
 def parameter_count(estimates: Estimates) -> float:

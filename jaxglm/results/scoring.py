@@ -18,7 +18,7 @@ from jaxglm.design.terms import Rows
 from jaxglm.design.variables import Factor, Variable
 from jaxglm.encoding.roles import merged_reads
 from jaxglm.encoding.sample import missing_rows
-from jaxglm.engine.linalg import Covariance
+from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.errors import check_choice, warn
 from jaxglm.results.estimates import row_variances
 from jaxglm.results.result import Result

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from scipy import special
 
 from jaxglm.analysis.effect_axes import moves
@@ -215,7 +216,7 @@ def _same_in_all(parts: list[Fit], predictor: str, terms: list[Term]) -> float:
     for part, at in zip(parts, places, strict=True):
         covariance = part.result.estimates.covariance
         at = at[usable]
-        matrix = np.diag(covariance.diagonal[at]) + covariance.factor[at] @ covariance.factor[at].T
+        matrix = covariance.mapped(sp.eye_array(len(covariance.diagonal), format="csr")[at]).dense()
         lengths = np.outer(*[np.sqrt(matrix.diagonal())] * 2)
         values.append(part.result.estimates.values[at])
         precisions.append(np.linalg.pinv(matrix / lengths, hermitian=True) / lengths)

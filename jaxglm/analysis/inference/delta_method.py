@@ -14,7 +14,7 @@ import pandas as pd
 from jaxglm.analysis.inference.conventions import f_denominator
 from jaxglm.analysis.inference.hypotheses import tests_table, wald
 from jaxglm.analysis.refit import check_fit
-from jaxglm.engine.linalg import Covariance
+from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.engine.settings import jax_settings
 from jaxglm.engine.traced import differentiating, plain_errors
 from jaxglm.errors import FormulaError, suggest, warn
@@ -42,7 +42,7 @@ def estimate(fit: Fit, function: Function, level: float = 0.95) -> pd.DataFrame:
     estimates = fit.result.estimates
 
     def stderr_under(covariance: Covariance) -> np.ndarray:
-        return np.sqrt(slopes**2 @ covariance.diagonal + ((slopes @ covariance.factor) ** 2).sum(axis=1))
+        return np.sqrt(slopes**2 @ covariance.diagonal + (covariance.factor_of(slopes) ** 2).sum(axis=1))
 
     with np.errstate(all="ignore"):
         stderr = stderr_under(estimates.covariance)

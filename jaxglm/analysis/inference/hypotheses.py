@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy import special
 
 from jaxglm.design.terms import Term
+from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.models.fit import Fit
 from jaxglm.problem.restrictions import Restrictions, resolve_restrictions
 from jaxglm.results.estimates import UNSETTLED
@@ -21,6 +22,8 @@ from jaxglm.results.estimates import UNSETTLED
 _NO_VARIANCE = 1e-20
 # An eigenvalue below this share of the largest is rounding error.
 _RANK_TOLERANCE = 1e-13
+# A Wald test has about this many matrices of its size at once.
+_COPIES = 4
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,8 @@ def wald(fit: Fit, rows: np.ndarray | sp.csr_array, gaps: np.ndarray) -> tuple[i
     estimates = fit.result.estimates
     if abs(rows[:, estimates.having(*UNSETTLED)]).sum():
         return len(gaps), math.nan
-    shared = rows @ estimates.covariance.factor
+    check_room_for(_COPIES * len(gaps), len(gaps), "A Wald test of so many coefficients")
+    shared = estimates.covariance.factor_of(rows)
     separate = sp.csr_array(rows) @ sp.diags_array(np.sqrt(estimates.covariance.diagonal))
     covariance = shared @ shared.T + (separate @ separate.T).toarray()
     varies = covariance.diagonal() > _NO_VARIANCE * (rows**2 @ estimates.covariance.variances)

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from jaxglm.analysis.effect_grid import EffectGrid
 from jaxglm.analysis.inference.hypotheses import restrictions_of
 from jaxglm.analysis.refit import check_fit
+from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.errors import FormulaError
 from jaxglm.models.fit import Fit
 from jaxglm.results.estimates import CANCELLED, UNSETTLED
@@ -19,6 +20,8 @@ from jaxglm.spec.lookup import find_term
 
 # A difference whose variance is below this share of its two levels' is one that the constraints fix.
 _TIED = 1e-13
+# About how many numbers a comparison of two levels takes.
+_NUMBERS_PER_PAIR = 10
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,11 @@ class Pairs:
             return cls(first, second, values[second] - values[first], stderr)
 
 
+def check_pairs(levels: int, purpose: str) -> None:
+    """Refuse a factor whose pairs of levels would not fit in memory."""
+    check_room_for(_NUMBERS_PER_PAIR * levels // 2, levels, f"{purpose}, for each pair of {levels:,} levels,")
+
+
 def differences(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     """Test the difference between each pair of a factor's levels.
 
@@ -76,6 +84,7 @@ def differences(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     cells = fit.result.designs[predictor].cells[found]
     leading = restrictions_of(fit)[predictor].leading[cells] - cells.start
     labels = pd.Series(level_names(found)).groupby(leading).agg(" + ".join)
+    check_pairs(len(labels), "differences")
     first, second = np.triu_indices(len(labels), 1)
     contrasts = fit.result.effects[predictor].coding.matrix[cells]
     references = {}

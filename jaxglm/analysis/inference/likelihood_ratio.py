@@ -13,7 +13,7 @@ from scipy.sparse.linalg import inv, splu
 
 from jaxglm.analysis.inference.hypotheses import Hypothesis
 from jaxglm.analysis.refit import training_of, varying_positions
-from jaxglm.engine.objective import Point
+from jaxglm.engine.surface import Point
 from jaxglm.engine.restricted import Restricted
 from jaxglm.engine.solvers.degenerate import maximise_fully
 from jaxglm.engine.solvers.newton import Status, best_step, factorise

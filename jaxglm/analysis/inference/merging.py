@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy import special
 
 from jaxglm.analysis.inference.hypotheses import restrictions_of, wald
-from jaxglm.analysis.inference.levels import Pairs
+from jaxglm.analysis.inference.levels import Pairs, check_pairs
 from jaxglm.analysis.inference.merge_ahead import FAR, GroupEstimates
 from jaxglm.analysis.reattach import with_errors_as, with_rows
 from jaxglm.analysis.refit import refitted
@@ -248,6 +248,7 @@ def _least_different(fit: Fit, target: Target, restrictions: Restrictions, order
 def _candidates(restrictions: Restrictions, factor: Factor, ordered: bool) -> tuple[np.ndarray, ...]:
     """The pairs of groups that may merge, each group by its leader."""
     leaders = restrictions.leaders.get(factor, np.arange(factor.size))
+    check_pairs(factor.size, "merge_levels")
     free = np.ones(factor.size, bool)
     design = restrictions.design
     term = Term((factor,))

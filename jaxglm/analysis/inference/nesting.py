@@ -15,7 +15,7 @@ from jaxglm.design.basis import Basis
 from jaxglm.design.layout import Layout
 from jaxglm.design.products import Columns
 from jaxglm.design.terms import Rows
-from jaxglm.engine.linalg import Factorisation
+from jaxglm.engine.linalg.information import Information
 from jaxglm.engine.objective import column_sums, gram
 from jaxglm.engine.rows import Values
 from jaxglm.engine.storage.store import LocalStore
@@ -188,7 +188,7 @@ def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarr
     columns = {"replicate": in_use * 1.0, "shift": shift}
     store = LocalStore.encode(layout, [(rows, columns)], [rows.count], large.result.placement)
     both = Columns(layout, sp.hstack([x, z, sp.csr_array((small_fixed - fixed)[:, None])], format="csr"))
-    products = gram(store, both)
+    products = gram(store, both, np.zeros(0, int)).core
     size = x.shape[1]
     # The last column is to be all that the small model fixes: its offsets as well as its fixed levels.
     along = column_sums(store, both, _shift)["shift"] / in_use.sum()
@@ -196,7 +196,7 @@ def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarr
     products[:, -1] += along
     products[-1, -1] += np.sum(np.square(shift) * in_use) / in_use.sum()
     ridge = _RIDGE * products.diagonal()[:size] + 1e-300 if outer.penalty.any() else None
-    factorisation = Factorisation.of(products[:size, :size], outer.predictor.diagonal, ridge)
+    factorisation = Information.of(products[:size, :size], outer.predictor.diagonal).factorise(ridge)
     assert factorisation is not None
     images = np.column_stack([factorisation.solve(column) for column in products[size:, :size]])
     squares = products.diagonal()[size:]

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxglm.engine.objective import Point
-from jaxglm.engine.restricted import Restricted, Surface
+from jaxglm.engine.surface import Point
+from jaxglm.engine.restricted import Restricted
+from jaxglm.engine.surface import Surface
 from jaxglm.engine.solvers.newton import Status, maximise
 
 # A coordinate is running away once it is this far from its start, in the `Surface.units` there.

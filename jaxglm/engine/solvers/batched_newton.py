@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from jaxglm.data.memory import effective_limit
 from jaxglm.engine import progress
 from jaxglm.engine.batched_objective import BatchedObjective
-from jaxglm.engine.linalg import Factorisation
+from jaxglm.engine.linalg.information import Information
 from jaxglm.engine.objective import Objective
 from jaxglm.engine.storage.devices import in_threads
 
@@ -73,10 +73,10 @@ class NewtonState:
         value, magnitude = totals
         information = half + half.T
         penalty = self.objective.penalty
-        if penalty is not None:
-            value = value - penalty @ self.trial**2 / 2
-            gradient = gradient - penalty * self.trial
-            information[np.diag_indices(len(gradient))] += penalty
+        if penalty:
+            value = value - penalty.value(self.trial)
+            gradient = gradient - penalty.gradient(self.trial)
+            information += penalty.matrix.toarray()
         if self.value == -np.inf:
             self.empty = (information.diagonal() == 0) & (gradient == 0)
             self.theta = self.trial = np.where(self.empty, 0.0, self.trial)
@@ -108,7 +108,7 @@ class NewtonState:
             shift = max(8 * shift, _FIRST_SHIFT)
             lower, step, failed = lapack.dposv(information + np.diag(shift * diagonal), gradient, lower=True)
         if len(constraints) and not failed and not constraints.are_met(self.theta + step):
-            metric = Factorisation.of(information, np.zeros(0, int), shift * diagonal)
+            metric = Information.of(information).factorise(shift * diagonal)
             step = metric and constraints.corrected(self.theta, step, metric)
         if failed or step is None or (lower.diagonal() ** 2 < _SMALLEST_PIVOT * diagonal).any():
             self.active = False

@@ -11,11 +11,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxglm.engine.linalg import Covariance, Factorisation, find_aliased
-from jaxglm.engine.objective import Point
-from jaxglm.engine.restricted import Restricted, Surface
+from jaxglm.engine.linalg.aliases import find_aliased
+from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.engine.restricted import Restricted
 from jaxglm.engine.solvers.asymptote import Asymptote, find_asymptote
 from jaxglm.engine.solvers.newton import Optimum, Status, maximise, off_saddle
+from jaxglm.engine.surface import Point, Surface
 
 # Near a curved ridge the smallest pivot shrinks with the gradient. One below this is measured again.
 _SUSPECT_PIVOT = 1e-5
@@ -160,8 +161,7 @@ class _Maximisation:
         return self._at_ridges(point, inside, resting)
 
     def _at_ridges(self, point: Point, inside: np.ndarray, resting: np.ndarray) -> Point | None:
-        diagonal = np.flatnonzero(np.isin(inside, self.surface.diagonal))
-        aliased, null = find_aliased(point.information[np.ix_(inside, inside)], diagonal)
+        aliased, null = find_aliased(point.information.submatrix(inside))
         if not len(aliased) + len(resting):
             return None
         directions = np.zeros((self.surface.size, len(aliased)))
@@ -214,7 +214,7 @@ class _Maximisation:
         gradient[self._free] = point.gradient
         if status is Status.CONVERGED and optimum.factorisation is not None:
             of_free = self.surface.constraints.restricted(optimum.factorisation.inverse(), optimum.theta)
-            covariance = Covariance(self.whole(of_free.diagonal), self.whole(of_free.factor))
+            covariance = of_free if self._restricted is None else of_free.mapped(self._restricted.basis)
         units = self.whole(self.surface.units(point))
         step = self.whole(optimum.step)
         return SolverResult(
@@ -229,7 +229,7 @@ def _if_unsteady(surface: Surface, optimum: Optimum) -> Point | None:
     point = surface.evaluate(optimum.theta)
     if not point.finite or surface.constraints.active(point.theta).nnz:
         return None
-    again = Factorisation.of(point.information, surface.diagonal)
+    again = point.information.factorise()
     ratio = again.smallest_pivot / optimum.factorisation.smallest_pivot if again else 0.0
     return None if abs(ratio - 1) < _STEADY_PIVOT else point
 

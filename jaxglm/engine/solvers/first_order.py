@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglm.engine.linalg import Factorisation
-from jaxglm.engine.objective import Objective, Point
 from jaxglm.engine.settings import jax_settings
+from jaxglm.engine.surface import Point, Surface
 from jaxglm.errors import FormulaError
 
 # Near enough to the maximum for Newton's method to finish in a step or two.
@@ -33,7 +32,7 @@ def check_optimizer(optimizer: Any) -> None:
 
 
 def approach(
-    objective: Objective, start: Point, optimizer: Any, max_steps: int
+    objective: Surface, start: Point, optimizer: Any, max_steps: int
 ) -> tuple[np.ndarray, int, bool]:
     """The last θ, the number of steps, and whether Newton's method should finish from there.
 
@@ -77,7 +76,7 @@ def approach(
 class _Loss:
     """The objective as optax wants it: a loss of order 1, in whitened coordinates."""
 
-    def __init__(self, objective: Objective, start: Point) -> None:
+    def __init__(self, objective: Surface, start: Point) -> None:
         self.objective = objective
         self.start = start
         self.scale = start.magnitude or 1.0
@@ -85,9 +84,9 @@ class _Loss:
         floor = np.maximum(
             np.abs(start.information.diagonal()), 1e-8 * self.scale / objective.units(start) ** 2
         )
-        while (factorisation := Factorisation.of(start.information, objective.diagonal, shift)) is None:
+        while (factorisation := start.information.factorise(shift)) is None:
             shift = np.maximum(4 * shift, floor)
-        covariance = factorisation.inverse().scaled(self.scale)
+        covariance = factorisation.inverse().scaled(np.full(objective.size, self.scale))
         self.factor = covariance.factor
         self.outer = np.flatnonzero(covariance.diagonal)
         self.root = np.sqrt(covariance.diagonal[self.outer])

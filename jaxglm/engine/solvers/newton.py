@@ -13,10 +13,10 @@ from enum import Enum
 import numpy as np
 import scipy.linalg
 
-from jaxglm.engine.linalg import ALIAS_TOLERANCE, Factorisation
-from jaxglm.engine.objective import Point
-from jaxglm.engine.restricted import Surface
+from jaxglm.engine.linalg.aliases import ALIAS_TOLERANCE
+from jaxglm.engine.linalg.information import Factorisation, Information
 from jaxglm.engine.solvers.quasi_newton import Solver, quasi_newton_steps
+from jaxglm.engine.surface import Point, Surface
 
 # The last step is taken too, and leaves an error of about its square.
 STEP_TOLERANCE = 1e-7
@@ -53,6 +53,8 @@ _MOST_STRENGTH = 8
 _DEAR_HESSIAN = 1.8
 # An ordinary fit is over long before this many iterations.
 _MANY_ITERATIONS = 50
+# A wider matrix is not made dense for the sake of one eigenvector.
+_DENSE_EIGENVECTOR = 4000
 
 
 class Status(Enum):
@@ -197,13 +199,13 @@ def factorise(
     objective: Surface, point: Point, units: np.ndarray, shift: np.ndarray | None = None
 ) -> Factorisation | None:
     """Factorise the information, which need be definite only along the active constraints."""
-    factorisation = Factorisation.of(point.information, objective.diagonal, shift)
+    factorisation = point.information.factorise(shift)
     if factorisation is None and (active := objective.constraints.active(point.theta)).nnz:
         across = active.toarray() / np.linalg.norm(active.toarray() * units, axis=1, keepdims=True)
         curvature = max(np.abs(point.information.diagonal() * units**2).max(), point.magnitude)
         for stiffness in (1, 1e2, 1e4):
-            stiffened = point.information + stiffness * curvature * across.T @ across
-            factorisation = factorisation or Factorisation.of(stiffened, objective.diagonal, shift)
+            stiffened = point.information.plus_squares(np.sqrt(stiffness * curvature) * across)
+            factorisation = factorisation or stiffened.factorise(shift)
     return factorisation
 
 
@@ -284,14 +286,37 @@ def _damped_step(objective: Surface, point: Point, units: np.ndarray, radius: fl
     return np.zeros(objective.size)
 
 
-def _stiffness(information: np.ndarray, units: np.ndarray) -> np.ndarray:
+def _stiffness(information: Information, units: np.ndarray) -> np.ndarray:
     """The diagonal, raised where a coordinate is coupled to another more than a definite matrix allows.
 
     Otherwise one with no curvature of its own would need so much damping that all the others stood still.
     """
-    sizes = np.abs(information)
+    diagonal = np.abs(information.diagonal())
+
+    def needed(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray) -> np.ndarray:
+        return np.abs(entries) * np.fmin(np.abs(entries) / diagonal[columns], units[columns] / units[rows])
+
     with np.errstate(all="ignore"):
-        return (sizes * np.fmin(sizes / sizes.diagonal(), units / units[:, None])).max(axis=1, initial=0)
+        return information.row_maxima(needed)
+
+
+def _most_upward(information: Information, units: np.ndarray) -> np.ndarray | None:
+    """The eigenvector, in these units, along which the surface curves upwards most, if it does."""
+    if len(information) <= _DENSE_EIGENVECTOR:
+        scaled = information.dense() * np.outer(units, units)
+        (curvature,), vectors = scipy.linalg.eigh(scaled, subset_by_index=(0, 0))
+    else:
+        from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+
+        operator = LinearOperator((len(units),) * 2, lambda v: units * (information @ (units * v.ravel())))
+        try:
+            (curvature,), vectors = eigsh(
+                operator, 1, which="SA", v0=np.ones(len(units)), tol=_ACCEPTABLE, maxiter=_MANY_ITERATIONS
+            )
+        except ArpackNoConvergence:
+            return None
+    largest = information.row_maxima(lambda i, j, entries: np.abs(entries) * units[i] * units[j]).max()
+    return vectors[:, 0] if curvature <= -_SADDLE_CURVATURE * largest else None
 
 
 def off_saddle(surface: Surface, point: Point) -> Point | None:
@@ -300,12 +325,11 @@ def off_saddle(surface: Surface, point: Point) -> Point | None:
     if not len(inside):
         return None
     units = surface.units(point)[inside]
-    scaled = point.information[np.ix_(inside, inside)] * np.outer(units, units)
-    (curvature,), vector = scipy.linalg.eigh(scaled, subset_by_index=(0, 0))
-    if curvature > -_SADDLE_CURVATURE * np.abs(scaled).max():
+    vector = _most_upward(point.information.submatrix(inside), units)
+    if vector is None:
         return None
     direction = np.zeros(surface.size)
-    direction[inside] = vector[:, 0] * units
+    direction[inside] = vector * units
     for length in (sign * 0.25**power for power in range(1, 8) for sign in (1, -1)):
         if surface.constraints.are_met(theta := point.theta + length * direction):
             trial = surface.evaluate(theta)

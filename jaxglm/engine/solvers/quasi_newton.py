@@ -13,8 +13,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxglm.engine.objective import Point
-from jaxglm.engine.restricted import Surface
+from jaxglm.engine.surface import Point
+from jaxglm.engine.surface import Surface
 
 Solver = Callable[[np.ndarray], np.ndarray]
 # Gradient passes that a fresh Hessian would still leave to do.

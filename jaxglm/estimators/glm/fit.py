@@ -64,7 +64,7 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
     degrees_of_freedom(problem, spec)
     problem = problem.only(MEAN)
     problem, first, null_kernel = start_mean(problem, rows, start)
-    if problem.penalty.any():
+    if problem.penalty:
         mean = _penalised_mean(problem, spec, options)
     else:
         mean = solve(problem, rows.kernel, options, _MEAN_ADVICE, first)
@@ -151,7 +151,7 @@ def _with_dispersion(
         return [replace(mean, problem=_with_zero_dispersion(problem, spec))]
     problem = with_scale(problem, phi).only(*estimated).started_at(start)
     constant = estimated == [DISPERSION] and spec.dispersion is None and rows.family.dispersion == "scale"
-    if constant and not (options.reml or mean.problem.penalty.any()):
+    if constant and not (options.reml or mean.problem.penalty):
         return [
             mean,
             solve(problem, rows.log_density, replace(options, optimizer="newton"), _DISPERSION_ADVICE),

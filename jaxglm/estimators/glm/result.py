@@ -36,7 +36,7 @@ def glm_result(solutions: list[Solution], spec: GLMSpec, options: FitOptions, nu
     family = spec.family
     problem = solutions[-1].problem
     mean = solutions[0]
-    taken_back = mean.problem.penalty * mean.covariance.variances
+    taken_back = mean.problem.penalty.shrinkage(mean.covariance)
     df_resid = degrees_of_freedom(problem, spec, float(taken_back[mean.problem.spans[MEAN]].sum()))
     encoded = problem.encoded
     phi = reported_scale(problem, spec, df_resid)

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxglm.engine.objective import Objective, Point
+from jaxglm.engine.objective import Objective
+from jaxglm.engine.surface import Point
 from jaxglm.engine.solvers.newton import Status, first_point, maximise
 from jaxglm.errors import ConvergenceError, DataError
 from jaxglm.estimators.glm.row_functions import GlmRows, distance_from_target

@@ -22,23 +22,21 @@ from jaxglm.data.readers.formats import reading
 from jaxglm.data.writing import replacing
 from jaxglm.design.expression import Expression
 from jaxglm.design.fitted_range import FittedRange
-from jaxglm.design.terms import MAX_CELLS
 from jaxglm.errors import DataError, JaxglmError, quoted, warn
 from jaxglm.pricing.plans import plan_csv, plan_workbook
 from jaxglm.pricing.plans.keys import NUMBER, POINTS, TRUTH, Key
 from jaxglm.pricing.plans.plan import RatingPlan
 from jaxglm.pricing.plans.plan_parts import Document
 from jaxglm.pricing.plans.product import Product
-from jaxglm.pricing.plans.tables import RateTable, column_names
+from jaxglm.pricing.plans.tables import MOST_CELLS, RateTable, column_names
 from jaxglm.spec.arguments import is_number, is_positive
 
 FORMAT = "jaxglm-plan"
 VERSION = 1
 _READABLE_SUFFIXES = (".json", ".csv", ".xlsx")
 SUFFIXES = (*_READABLE_SUFFIXES, ".sql")
-# A larger file, or a table with more cells, is refused before it can fill the memory.
+# A larger file is refused before it can fill the memory.
 _MOST_BYTES = 500_000_000
-_MOST_CELLS = 100 * MAX_CELLS
 
 # Finds a table's rows in what a CSV file or a sheet holds, given the headings of its levels and values.
 RowFinder = Callable[[Document, list[str], list[str]], list[Document]]
@@ -196,7 +194,7 @@ def _table_from(table: Document, find_rows: RowFinder | None) -> RateTable:
     default = definition["default"]
     unseen = definition["unseen"]
     are_positive = all(x is None or is_positive(x) for x in (default, unseen))
-    if not rows or math.prod(shape) > _MOST_CELLS or not are_positive:
+    if not rows or math.prod(shape) > MOST_CELLS or not are_positive:
         raise DataError(f"The table {name!r} has no rows, too many, or a default that is not positive.")
     values = np.full((math.prod(shape), width), np.nan)
     exposure = np.full(math.prod(shape), np.nan)

@@ -23,6 +23,8 @@ from jaxglm.spec.arguments import is_number
 
 # An error names the unknown levels of only this many rows, so that a large book fails quickly.
 _MOST_ROWS_SEARCHED = 1000
+# A table has a number for every combination of its keys' levels, so more would fill the memory.
+MOST_CELLS = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)

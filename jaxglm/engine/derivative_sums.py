@@ -1,0 +1,73 @@
+"""From each row's derivatives along the predictors and scalars to those along θ: Xᵀg and XᵀHX."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxglm.design.products import Block, Columns, Cross, Sums
+from jaxglm.engine.linalg.information import InformationSum
+
+
+@dataclass(frozen=True)
+class DerivativeSums:
+    """Adds a block to running sums, and reads them. It holds no rows, so it can be sent to a worker.
+
+    `spans` has the place in θ of each name that varies, and `columns` the design of each that is a predictor.
+    """
+
+    columns: Mapping[str, Columns]
+    spans: Mapping[str, slice]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.spans)
+
+    @cached_property
+    def crosses(self) -> dict[tuple[str, str], Cross]:
+        pairs = combinations_with_replacement(self.columns, 2)
+        return {(a, b): Cross(self.columns[a], self.columns[b]) for a, b in pairs}
+
+    def add(
+        self, sums: Sums, block: Block, gradient: Mapping[str, Any], information: Mapping[tuple[str, str], Any]
+    ) -> None:
+        """Add derivatives that are by row or, where they are among scalars alone, summed."""
+        among_scalars: Sums = {}
+        for key, v in {**{(name,): v for name, v in gradient.items()}, **information}.items():
+            if key in self.crosses:
+                self.crosses[key].add(sums, key, block, v)
+            elif key[0] in self.columns:
+                self.columns[key[0]].add_transposed(sums, key, block, v)
+            else:
+                among_scalars[key] = v
+        add_on_host(sums, among_scalars)
+
+    def _vector(self, sums: Sums, key: tuple[str, ...]) -> np.ndarray:
+        return self.columns[key[0]].transposed(sums, key) if key[0] in self.columns else np.ravel(sums[key])
+
+    def gradient(self, sums: Sums) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(self._vector(sums, (name,)) for name in self.spans)])
+
+    def write_information(self, sums: Sums, total: InformationSum) -> None:
+        positions = {name: np.arange(span.start, span.stop) for name, span in self.spans.items()}
+        for a, b in combinations_with_replacement(self.spans, 2):
+            if (a, b) in self.crosses:
+                parts = list(self.crosses[a, b].parts(sums, (a, b)))
+            else:
+                parts = [(np.arange(len(positions[a])), np.zeros(1, int), self._vector(sums, (a, b))[:, None])]
+            for rows, columns, part in parts:
+                total.add(positions[a][rows], positions[b][columns], part)
+                if a != b:
+                    total.add(positions[b][columns], positions[a][rows], part.T)
+
+
+def add_on_host(sums: Sums, more: Mapping) -> None:
+    with np.errstate(all="ignore"):
+        for key, value in more.items():
+            sums[key] = sums.get(key, 0.0) + jax.device_get(value)

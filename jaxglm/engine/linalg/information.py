@@ -1,0 +1,258 @@
+"""An information matrix, and its Cholesky factorisation by blocks.
+
+No row has two levels of one factor, so those levels form a diagonal block, which is eliminated first. Its
+cross with another large factor is sparse. Only the Schur complement is dense: 3,000 territories and 60 other
+coefficients cost a factorisation of 60 columns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from jaxglm.engine.blas import blas_threads_for
+from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.engine.linalg.sparse import Matrix, check_room_for, weighted_gram
+
+# A border with more entries than this is kept sparse.
+_DENSE_BORDER = 1 << 22
+
+
+@dataclass(frozen=True)
+class Information:
+    """The symmetric matrix [[diag(pivots), border], [borderᵀ, core]], at `outer` and `inner` places."""
+
+    outer: np.ndarray
+    inner: np.ndarray
+    pivots: np.ndarray
+    border: Matrix
+    core: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, outer: np.ndarray | None = None) -> Information:
+        """A dense matrix, whose block among any `outer` coordinates is diagonal."""
+        if outer is None:
+            return cls(np.zeros(0, int), np.arange(len(matrix)), np.zeros(0), matrix[:0], matrix)
+        inner = np.setdiff1d(np.arange(len(matrix)), outer)
+        return cls(
+            outer, inner, matrix[outer, outer], matrix[np.ix_(outer, inner)], matrix[np.ix_(inner, inner)]
+        )
+
+    def __len__(self) -> int:
+        return len(self.outer) + len(self.inner)
+
+    def _joined(self, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        result = np.empty((len(self), *inner.shape[1:]))
+        result[self.outer] = outer
+        result[self.inner] = inner
+        return result
+
+    def diagonal(self) -> np.ndarray:
+        return self._joined(self.pivots, self.core.diagonal())
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        outer = vector[self.outer]
+        inner = vector[self.inner]
+        return self._joined(
+            self.pivots * outer + self.border @ inner, self.border.T @ outer + self.core @ inner
+        )
+
+    def dense(self) -> np.ndarray:
+        if not len(self.outer):
+            return self.core
+        check_room_for(len(self), len(self), "The information matrix")
+        border = self.border if isinstance(self.border, np.ndarray) else self.border.toarray()
+        matrix = np.zeros((len(self), len(self)))
+        matrix[self.outer, self.outer] = self.pivots
+        matrix[np.ix_(self.outer, self.inner)] = border
+        matrix[np.ix_(self.inner, self.outer)] = border.T
+        matrix[np.ix_(self.inner, self.inner)] = self.core
+        return matrix
+
+    def plus_diagonal(self, shift: np.ndarray) -> Information:
+        return replace(
+            self, pivots=self.pivots + shift[self.outer], core=self.core + np.diag(shift[self.inner])
+        )
+
+    def plus_squares(self, rows: np.ndarray) -> Information:
+        """The matrix plus rowsᵀ rows, for rows that involve no outer coordinate."""
+        return replace(self, core=self.core + rows[:, self.inner].T @ rows[:, self.inner])
+
+    def submatrix(self, kept: np.ndarray) -> Information:
+        """The rows and columns at these rising positions."""
+        if len(kept) == len(self):
+            return self
+        outer = np.flatnonzero(np.isin(self.outer, kept))
+        inner = np.flatnonzero(np.isin(self.inner, kept))
+        return Information(
+            np.searchsorted(kept, self.outer[outer]),
+            np.searchsorted(kept, self.inner[inner]),
+            self.pivots[outer],
+            self.border[outer][:, inner],
+            self.core[np.ix_(inner, inner)],
+        )
+
+    def through(self, basis: sp.csr_array) -> Information:
+        """The matrix basisᵀ self basis, for a basis in which each coordinate keeps a row of its own."""
+        size = basis.shape[1]
+        of_outer = basis[self.outer]
+        is_alone = np.bincount(basis.indices, minlength=size) == 1
+        total = InformationSum(size, np.flatnonzero(is_alone & np.isin(np.arange(size), of_outer.indices)))
+        of_inner = basis[self.inner][:, total.inner]
+        everything = np.arange(size)
+        mixed = of_outer.T @ (self.border @ of_inner)
+        total.add(everything, everything, of_outer.T.multiply(self.pivots) @ of_outer)
+        total.add(everything, total.inner, mixed)
+        total.add(total.inner, everything, mixed.T)
+        total.add(total.inner, total.inner, of_inner.T @ (of_inner.T @ self.core).T)
+        return total.result()
+
+    def row_maxima(self, function: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        """The largest function(rows, columns, entries) in each row, or else 0."""
+        result = self._joined(
+            function(self.outer, self.outer, self.pivots),
+            function(self.inner[:, None], self.inner, self.core).max(axis=1, initial=0),
+        )
+        border = sp.coo_array(self.border)
+        outer = self.outer[border.row]
+        inner = self.inner[border.col]
+        np.maximum.at(result, outer, function(outer, inner, border.data))
+        np.maximum.at(result, inner, function(inner, outer, border.data))
+        return result
+
+    def schur_complement(self) -> np.ndarray:
+        """What is left of the core once the diagonal block, which must be positive, is eliminated."""
+        with np.errstate(all="ignore"), blas_threads_for(len(self.inner)):
+            return self.core - weighted_gram(self.border, 1 / self.pivots)
+
+    def factorise(self, shift: np.ndarray | None = None) -> Factorisation | None:
+        """Factorise the matrix plus diag(shift), or give None if that is not positive definite."""
+        shifted = self if shift is None else self.plus_diagonal(shift)
+        if not (shifted.pivots > 0).all():
+            return None
+        complement = shifted.schur_complement()
+        if not np.isfinite(complement).all():
+            return None
+        with blas_threads_for(len(self.inner)):
+            # It is symmetric, and LAPACK overwrites its transpose without a copy.
+            lower, failed = scipy.linalg.lapack.dpotrf(complement.T, lower=True, overwrite_a=True)
+        if failed:
+            return None
+        return Factorisation(self.outer, self.inner, shifted.pivots, self.border, lower, self.diagonal())
+
+
+class InformationSum:
+    """Adds up an `Information` from blocks. An entry off the diagonal must be given on both sides of it."""
+
+    def __init__(self, size: int, outer: np.ndarray) -> None:
+        self.outer = outer
+        self._is_outer = np.zeros(size, bool)
+        self._is_outer[outer] = True
+        self.inner = np.flatnonzero(~self._is_outer)
+        check_room_for(len(self.inner), len(self.inner), "The information matrix")
+        self._places = np.where(self._is_outer, self._is_outer.cumsum(), (~self._is_outer).cumsum()) - 1
+        self._pivots = np.zeros(len(outer))
+        self._core = np.zeros((len(self.inner), len(self.inner)))
+        shape = (len(outer), len(self.inner))
+        self._border = np.zeros(shape) if shape[0] * shape[1] <= _DENSE_BORDER else sp.csr_array(shape)
+
+    def add(self, rows: np.ndarray, columns: np.ndarray, block: np.ndarray | sp.sparray) -> None:
+        """Add a block at these rows and columns. Only a sparse one may touch the diagonal block."""
+        if not isinstance(block, np.ndarray):
+            entries = sp.coo_array(block)
+            self._add_entries(rows[entries.row], columns[entries.col], entries.data)
+            return
+        is_outer = self._is_outer[rows]
+        is_inner = ~self._is_outer[columns]
+        places = self._places[columns[is_inner]]
+        self._core[np.ix_(self._places[rows[~is_outer]], places)] += block[np.ix_(~is_outer, is_inner)]
+        if is_outer.any():
+            part = block[np.ix_(is_outer, is_inner)]
+            self._add_to_border(*np.broadcast_arrays(self._places[rows[is_outer], None], places, part))
+
+    def _add_entries(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        outer_row = self._is_outer[rows]
+        outer_column = self._is_outer[columns]
+        rows = self._places[rows]
+        columns = self._places[columns]
+        in_core = ~outer_row & ~outer_column
+        in_border = outer_row & ~outer_column
+        in_diagonal = outer_row & outer_column
+        self._core[rows[in_core], columns[in_core]] += values[in_core]
+        self._pivots[rows[in_diagonal]] += values[in_diagonal]
+        self._add_to_border(rows[in_border], columns[in_border], values[in_border])
+
+    def _add_to_border(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        if isinstance(self._border, np.ndarray):
+            self._border[rows, columns] += values
+        elif values.size:
+            self._border += sp.csr_array(
+                (values.ravel(), (rows.ravel(), columns.ravel())), self._border.shape
+            )
+
+    def result(self) -> Information:
+        return Information(self.outer, self.inner, self._pivots, self._border, self._core)
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """An `Information` with the Cholesky factor `lower` of its Schur complement, and its whole `diagonal`."""
+
+    outer: np.ndarray
+    inner: np.ndarray
+    pivots: np.ndarray
+    border: Matrix
+    lower: np.ndarray
+    diagonal: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.diagonal)
+
+    @property
+    def smallest_pivot(self) -> float:
+        """The least share of a coordinate's information that the earlier ones leave unexplained."""
+        information = self.diagonal[self.inner]
+        informed = information > 0
+        return float((self.lower.diagonal()[informed] ** 2 / information[informed]).min(initial=1))
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self.pivots).sum() + 2 * np.log(self.lower.diagonal()).sum())
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Divide a vector, or each column of a matrix, by the information."""
+        pivots = self.pivots if right.ndim == 1 else self.pivots[:, None]
+        result = np.zeros(right.shape)
+        with np.errstate(all="ignore"):
+            reduced = right[self.inner] - self.border.T @ (right[self.outer] / pivots)
+            result[self.inner] = scipy.linalg.cho_solve((self.lower, True), reduced, check_finite=False)
+            result[self.outer] = (right[self.outer] - self.border @ result[self.inner]) / pivots
+        return result
+
+    def inverse_of_core(self) -> np.ndarray:
+        """The part of the inverse that is among the inner coordinates."""
+        with blas_threads_for(len(self.inner)):
+            lower = scipy.linalg.lapack.dpotri(self.lower, lower=True)[0]
+        inverse = lower + lower.T
+        np.fill_diagonal(inverse, lower.diagonal())
+        return inverse.T
+
+    def inverse(self) -> Covariance:
+        diagonal = np.zeros(self.size)
+        diagonal[self.outer] = 1 / self.pivots
+        root = self.lower
+        if len(root):
+            with blas_threads_for(len(root)):
+                root = scipy.linalg.lapack.dtrtri(self.lower, lower=True)[0].T
+        order = np.argsort(np.concatenate([self.outer, self.inner]))
+        if isinstance(self.border, np.ndarray):
+            return Covariance(
+                diagonal, np.vstack([-(self.border / self.pivots[:, None]) @ root, root])[order]
+            )
+        loadings = sp.vstack([sp.diags_array(-1 / self.pivots) @ self.border, sp.eye_array(len(root))])
+        return Covariance(diagonal, root, sp.csr_array(loadings)[order])
