@@ -5,6 +5,7 @@ Running this adds those of a new format version.
 
 import json
 import warnings
+from unittest import mock
 
 import jax.numpy as jnp
 import pandas as pd
@@ -32,7 +33,7 @@ def record(fit, book):
     return {"aic": fit.aic, "params": fit.params.to_dict(), "predictions": predictions.to_numpy().tolist()}
 
 
-def samples(book):
+def samples_of_version_1(book):
     table = Relativities(["b", "cut(age, [50])"], {("u", "<50"): 1.2}, default=1.0)
     first = GLM("count ~ poly(x, 2) + bs(age, df=4)", "poisson", exposure="e", offset=[table, "off"]).fit(
         book
@@ -62,6 +63,19 @@ def samples(book):
     }
 
 
+def samples_of_version_2(book):
+    with mock.patch("jaxglm.engine.linalg.information._DENSE_BORDER", 0):
+        sparse = GLM("count ~ a + C(policy)", "poisson", shrink={"policy": 9.0}).fit(book)
+    return {
+        "quadrature": GLM("spread ~ x + (1 | policy)", "poisson", exposure="e").fit(book, quadrature=7),
+        "crossed": GLM("amount ~ x + (1 + x || a) + (1 | b:trials)", "gamma").fit(book, reml=True),
+        "sparse": sparse,
+    }
+
+
+SAMPLES = {1: samples_of_version_1, 2: samples_of_version_2}
+
+
 def sample_plan(book):
     curve = Relativities("age", {30: 1.0, 60: 1.2}, interpolate=True)
     fit = GLM(
@@ -76,7 +90,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxglm.FitWarning)
     book, records = pd.read_csv(REFERENCE / "book.csv"), {}
     if not (expected := FOLDER / f"expected-v{VERSION}.json").exists():
-        for name, fit in samples(book).items():
+        for name, fit in SAMPLES[VERSION](book).items():
             fit.save(FOLDER / f"model-v{VERSION}-{name}.json")
             records[f"model-v{VERSION}-{name}.json"] = record(fit, book)
         expected.write_text(json.dumps(records))

@@ -134,3 +134,19 @@ def test_french_tariff_reports_the_unmatched_claims(example):
         "french_tariff", *(public_path(f"insurance/freMTPL2{name}") for name in ("freq.csv.gz", "sev.csv"))
     )
     assert "195 amounts" in out and "9,116 policies" in out
+
+
+def simulated_histories(rng, policies=1000):
+    rows = pd.DataFrame({"policyID": np.arange(3 * policies) // 3, "period": np.arange(3 * policies) % 3 + 1})
+    for name in ("agecat", "valuecat"):
+        rows[name] = rng.integers(3, size=policies)[rows["policyID"]]
+    return rows.assign(numclaims=rng.poisson(rng.lognormal(-1.5, 1.2, policies)[rows["policyID"]]))
+
+
+@pytest.mark.slow
+def test_experience_rating_beats_the_class_plan(example, tmp_path):
+    found, _ = example(
+        "experience_rating", public_or_simulated("grouped/ClaimsLong.csv.gz", simulated_histories, tmp_path)
+    )
+    assert found["holdout"].loc["deviance"].idxmin() == "with experience"
+    assert found["scale"]["relativity"].is_monotonic_increasing

@@ -306,6 +306,12 @@ class EffectGrid:
         is_mean = not self.fit.result.spec.prefix(self.predictor)
         if is_mean and any(columns & set(offset.columns) for offset in self.fit.result.roles.offsets_read()):
             left_out.append("the offset")
+        for grouping in (levels.grouping for levels in self.fit.result.random):
+            slopes = [v for e in grouping.effects if e.predictor == self.predictor for v in e.term.variables]
+            if any(
+                columns & set(variable.atom.expression.columns) for variable in (*slopes, *grouping.factors)
+            ):
+                left_out.append(f"the random effects of {grouping.name}")
         if left_out:
             parts.append(f"without {' and '.join(dict.fromkeys(left_out))}")
         return ", ".join(parts)

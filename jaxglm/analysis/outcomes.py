@@ -25,8 +25,11 @@ from jaxglm.estimators.estimator import estimator_of
 from jaxglm.estimators.glm.row_functions import GlmRows, glm_rows
 from jaxglm.estimators.predict import scalar_values
 from jaxglm.models.fit import Fit
-from jaxglm.results.scoring import Scored
+from jaxglm.results.expectation import expected_predictor
+from jaxglm.results.result import Result
+from jaxglm.results.scoring import UNSEEN_CHOICES, Scored
 from jaxglm.spec.arguments import check_role
+from jaxglm.spec.glm import MEAN
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +122,13 @@ def outcome_totals(
     source = open_source(fit.data) if isinstance(fit, Predictions) else source_of(fit, data, purpose)
     atoms = [] if by is None else atoms_named(by, source.names, most)
     more = [name for atom in atoms for name in atom.expression.columns]
+    random = fit.result.random if isinstance(fit, Fit) else ()
     designs = fit.result.designs.values() if isinstance(fit, Fit) else ()
     factors = {f.atom.expression for design in designs for f in design.factors if f.atom.function != "cut"}
+
+    factors |= {
+        f.atom.expression for levels in random for f in levels.grouping.factors if f.atom.function != "cut"
+    }
 
     def keyed(found: Outcomes) -> GroupTotals:
         table = further_columns(found.source, found.sample, [atom.expression for atom in atoms])
@@ -177,19 +185,20 @@ def scored_totals(
 
 
 def row_inputs(
-    fit: Fit, data: Any, purpose: str | None, unseen: str = "error"
+    fit: Fit, data: Any, purpose: str | None, unseen: str = "error", random: str = "mean"
 ) -> tuple[Source, Sample, Values]:
     """What the model's row functions take, for the fitted rows or for others.
 
-    With a `purpose`, other rows that are left out for missing values draw a warning.
+    With a `purpose`, other rows that are left out for missing values draw a warning. Any random effects are
+    in the predictors: at their modes, or else at the values that give the expected mean and dispersion.
     """
-    check_choice("unseen", unseen, ("error", "base"))
+    check_choice("unseen", unseen, UNSEEN_CHOICES)
     source = source_of(fit, data, purpose or "This")
     result = fit.result
     if data is None:
         sample = encoded_of(fit).sample
         columns = encoded_of(fit).columns
-        predictors = training_of(fit).predictors
+        predictors = training_of(fit).predictors if random == "mean" else {}
     else:
         sample, columns = estimator_of(result.spec).observe(result.roles, source, unseen)
         predictors = {}
@@ -198,8 +207,26 @@ def row_inputs(
             rows = counted(dropped, "row")
             warn(f"{purpose} leaves out {rows} with missing values, as missing='drop' says.")
     if not predictors:
-        predictors.update(Scored.on(result, sample.table, list(result.effects), unseen).predictors)
+        predictors.update(_predictors(result, sample, columns, unseen, random))
     return source, sample, scalar_values(result)[0] | columns | predictors
+
+
+def _predictors(result: Result, sample: Sample, columns: Values, unseen: str, random: str) -> Values:
+    scored = Scored.on(result, sample.table, list(result.effects), unseen, random)
+    predictors = dict(scored.predictors)
+    if scored.random is None:
+        return predictors
+    for name in scored.random.names:
+        if not result.is_glm:
+            predictors[name] += scored.random.mean(name)
+        elif name == MEAN:
+            eta = predictors[MEAN] + columns["offset"]
+            predictors[MEAN] = (
+                expected_predictor(scored, result.glm.link, eta, result.placement)[0] - columns["offset"]
+            )
+        else:
+            predictors[name] += scored.random.log_mean_exp(name)
+    return predictors
 
 
 def _named(given: Predictions, source: Source) -> dict[str, Expression]:

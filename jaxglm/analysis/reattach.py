@@ -6,16 +6,15 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from jaxglm.analysis.refit import check_fit, needs_data
+from jaxglm.analysis.refit import check_fit, needs_data, options_like
 from jaxglm.analysis.sandwich import with_sandwich_errors
 from jaxglm.data.opening import open_source
 from jaxglm.engine.settings import fitting
-from jaxglm.errors import DataError
+from jaxglm.errors import DataError, FormulaError
 from jaxglm.estimators.estimator import estimator_of
 from jaxglm.models.fit import Fit, with_result
 from jaxglm.models.fitting import fit_encoded
 from jaxglm.spec.arguments import check_role
-from jaxglm.spec.options import FitOptions
 
 
 def with_rows(fit: Fit, data: Any, purpose: str) -> Fit:
@@ -27,7 +26,7 @@ def with_rows(fit: Fit, data: Any, purpose: str) -> Fit:
         return fit
     statistics = fit.result.statistics
     model = fit.model
-    options = FitOptions(statistics.information, start=fit.result, reml=statistics.reml)
+    options = options_like(fit)
     again = fit_encoded(
         model, estimator_of(model.spec).encode(open_source(data), fit.result.placement), options
     )
@@ -62,4 +61,10 @@ def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
         The same fit, whose tables, predictions and Wald tests use those errors.
     """
     check_role("cluster", cluster)
+    check_fit(fit, "robust")
+    if fit.result.random:
+        raise FormulaError(
+            "robust cannot take random effects, whose rows are not independent. Their errors already allow "
+            "for the grouping. For sandwich errors, fit without them and name the grouping in cluster=."
+        )
     return with_sandwich_errors(with_rows(fit, data, "robust"), cluster)

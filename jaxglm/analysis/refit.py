@@ -20,6 +20,7 @@ from jaxglm.models.fitting import fit_encoded
 from jaxglm.models.model import Model, variant
 from jaxglm.results.training import Training
 from jaxglm.spec.lookup import find_term
+from jaxglm.spec.options import FitOptions
 
 
 def check_fit(fit: Any, purpose: str, glm_only: bool = False) -> None:
@@ -51,6 +52,14 @@ def source_of(fit: Fit, data: Any, purpose: str) -> Source:
     if data is None and fit.result.training is None:
         raise needs_data(purpose)
     return encoded_of(fit).source if data is None else open_source(data)
+
+
+def options_like(fit: Fit) -> FitOptions:
+    """The options that fit a model as this one was, started from it. A loaded fit knows these too."""
+    statistics = fit.result.statistics
+    has_choice = len(fit.result.random) == 1 and not statistics.reml
+    quadrature: int | str = statistics.quadrature if has_choice else "auto"
+    return FitOptions(statistics.information, start=fit.result, reml=statistics.reml, quadrature=quadrature)
 
 
 def refitted(fit: Fit, model: Model | None = None, **options: Any) -> Fit:

@@ -33,6 +33,7 @@ _OPTIONS = (
     "max_iterations",
     "progress",
     "reml",
+    "quadrature",
     "memory_limit",
     "devices",
 )
@@ -49,10 +50,8 @@ def fit_settings(model: Model, options: Mapping[str, Any]) -> tuple[FitOptions, 
     for name in options:
         if name not in _OPTIONS:
             raise FormulaError(f"{name}= is not an argument of a fit. {suggest(name, _OPTIONS)}")
-    if not isinstance(model, GLM) and (options.get("reml") or options.get("information") == "expected"):
-        raise FormulaError(
-            "A custom likelihood has neither REML nor an expected information. Leave those out."
-        )
+    if not isinstance(model, GLM) and options.get("information") == "expected":
+        raise FormulaError("A custom likelihood has no expected information. Use information='observed'.")
     remaining = dict(options)
     placement = Placement.of(remaining.pop("memory_limit", None), remaining.pop("devices", None))
     return fit_options(**remaining), placement

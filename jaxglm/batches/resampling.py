@@ -57,6 +57,11 @@ def bootstrap(
         ['estimate', 'stderr', 'lower', 'upper', 'resamples']
     """
     check_count("n", n)
+    if isinstance(model, Model) and model.spec.has_random_effects:
+        raise FormulaError(
+            "bootstrap cannot take random effects: a row or a level that is drawn twice would count as "
+            "more evidence of that level's effect. Use the fit's own errors, or profile_limits."
+        )
     pool, units = _pool_and_units(model, data, by, seed, options, "bootstrap")
     replicate = pool.replicate
     count = int(units.max()) + 1

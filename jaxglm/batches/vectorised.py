@@ -80,6 +80,8 @@ def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
     problem = training_of(pooled).problem
     function = training_of(pooled).function
     model = pooled.model
+    if pooled.result.random:
+        return None
     if any(len(coordinates.edges) for coordinates in problem.coordinates.values()):
         return None  # Those constraints come from rows that a member may not have.
     if problem.separation.store is not problem.encoded.store:

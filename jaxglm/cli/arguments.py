@@ -77,7 +77,14 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     model("--missing", choices=("error", "drop", "level"), default="error", help="(default: error)")
     fitting = fit.add_argument_group("the fitting").add_argument
     fitting("--information", choices=("observed", "expected"), default="observed", help="(default: observed)")
-    fitting("--reml", action="store_true", help="estimate phi and the Tweedie power by REML")
+    fitting("--reml", action="store_true", help="estimate phi, the Tweedie power and variances by REML")
+    fitting(
+        "--quadrature",
+        type=_points,
+        default="auto",
+        metavar="N",
+        help="points for random effects; 1 is Laplace (default: auto)",
+    )
     fitting("--optimizer", choices=("newton", "lbfgs"), default="newton", help="(default: newton)")
     fitting("--max-iterations", type=_whole_number, metavar="N", help="when to give up")
     _reading_flags(fit)
@@ -141,7 +148,16 @@ def _predict_flags(predict: argparse.ArgumentParser) -> None:
         "--level", type=float, help="add errors and confidence limits, at a level such as 0.95"
     )
     predict.add_argument(
-        "--unseen", choices=("error", "base"), default="error", help="for new levels (default: error)"
+        "--unseen",
+        choices=("error", "base", "average"),
+        default="error",
+        help="for new levels (default: error)",
+    )
+    predict.add_argument(
+        "--random",
+        choices=("mean", "mode", "average"),
+        default="mean",
+        help="how random effects count (default: mean)",
     )
     predict.add_argument("--column", help="the new column's name (default: prediction, or rate for a plan)")
     predict.add_argument("--memory-limit", **_MEMORY_LIMIT)
@@ -154,6 +170,10 @@ def _number_or_word(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _points(text: str) -> int | str:
+    return text if text == "auto" else _whole_number(text)
 
 
 def _whole_number(text: str) -> int:

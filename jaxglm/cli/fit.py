@@ -16,7 +16,7 @@ from jaxglm.models.fit import Fit
 
 _COLUMN_FLAGS = ("exposure", "weights", "replicate", "offset", "counts")
 _MODEL_FLAGS = ("formula", "family", "power", "link", *_COLUMN_FLAGS, "dispersion", "scale", "missing")
-_FIT_FLAGS = ("information", "optimizer", "max_iterations", "reml", "memory_limit", "devices")
+_FIT_FLAGS = ("information", "optimizer", "max_iterations", "reml", "quadrature", "memory_limit", "devices")
 
 
 def main(arguments: Namespace) -> int:

@@ -33,7 +33,13 @@ _JOB_KEYS = {
     "plans": dict,
     "prices": dict,
 }
-_FIT_KEYS = {"information": str, "optimizer": str, "max_iterations": int, "reml": bool}
+_FIT_KEYS = {
+    "information": str,
+    "optimizer": str,
+    "max_iterations": int,
+    "reml": bool,
+    "quadrature": (int, str),
+}
 _MODEL_KEYS = (
     {argument.name: object for argument in fields(GLM)}
     | {"data": (str, dict), "power": (int, float, str), "report": bool}

@@ -63,7 +63,12 @@ def _scoring_by_model(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
 
     def score(rows: Source) -> dict[str, Any]:
         result = fit.predict(
-            rows, kind, level=arguments.level, unseen=arguments.unseen, devices=arguments.devices
+            rows,
+            kind,
+            level=arguments.level,
+            unseen=arguments.unseen,
+            random=arguments.random,
+            devices=arguments.devices,
         )
         if arguments.level is None:
             return {name: result}
@@ -76,9 +81,9 @@ def _scoring_by_model(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
 def _scoring_by_plan(arguments: Namespace) -> tuple[Files, list[str], Scorer]:
     from jaxglm.pricing.plans.plan import RatingPlan
 
-    if arguments.kind not in (None, "rate") or arguments.level is not None:
+    if arguments.kind not in (None, "rate") or arguments.level is not None or arguments.random != "mean":
         raise FormulaError(
-            "A plan gives only the rate for one unit of exposure. Leave out --kind and --level."
+            "A plan gives only the rate for one unit of exposure. Leave out --kind, --level and --random."
         )
     plan = RatingPlan.load(arguments.model)
     files = Files(data_file(arguments))

@@ -85,6 +85,10 @@ def labels_of(name: str, codes: np.ndarray, values: pd.Index, categories: pd.Ind
     """Label a factorized column. Levels are in natural order, unless it has `categories`."""
     if len(values) > MAX_LEVELS:
         raise too_many_levels(name, len(values))
+    if values.dtype.kind in "iu" and categories is None:
+        # Whole numbers, such as policy numbers, sort far faster than their texts do.
+        numbers, places = np.unique(values.to_numpy(), return_inverse=True)
+        return Labels(recode(codes, places), tuple(map(str, numbers.tolist())), True)
     texts = _texts(values)
     levels = list(dict.fromkeys(in_natural_order(texts) if categories is None else texts))
     position = {level: index for index, level in enumerate(levels)}

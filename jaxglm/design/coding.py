@@ -32,7 +32,9 @@ class Coding:
         """Number the coefficients. A group of levels shares one, and a `forced` base level gets one."""
         free = [_free_cells(term, design.terms[:index], bases) for index, term in enumerate(design.terms)]
         leading = leading_cells(design, leaders)
-        has_coefficient = (np.concatenate(free) | forced) & (leading == np.arange(design.size))
+        has_coefficient = (np.concatenate([np.zeros(0, bool), *free]) | forced) & (
+            leading == np.arange(design.size)
+        )
         column = np.where(has_coefficient, np.cumsum(has_coefficient) - 1, -1)
         return cls(design, bases, column[leading])
 

@@ -6,10 +6,11 @@ import ast
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
+from jaxglm.design.bars import Bars, without_bars
 from jaxglm.design.expression import LARGEST_NUMBER, TERM_FUNCTIONS, TOKEN, Expression, check_size, parse_tree
 from jaxglm.design.idle import idle_part
 from jaxglm.errors import FormulaError
@@ -23,7 +24,7 @@ _SIGNATURES = {
     "ns": (("df", "knots"), "ns(age, df=4) or ns(age, knots=[30, 50])"),
 }
 _SIGN_ADVICE = {
-    "|": " For a random effect, give the factor credibility with shrink=.",
+    "|": " A random effect stands in its own brackets, and is added to the other terms: + (1 | postcode).",
     "%": " For b %in% a, write a:b.",
 }
 # A larger df or degree is surely a slip.
@@ -43,10 +44,22 @@ class Atom:
     function: str | None = field(compare=False, default=None)
     options: dict[str, Any] = field(compare=False, default_factory=dict)
     repeats_option: bool = field(compare=False, default=False)
+    # Whether it stands after a bar, where it is always a factor and may have a level for each row.
+    is_group: bool = False
 
     @classmethod
     def parse(cls, text: str) -> Atom:
         return _atom(parse_tree(text))
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """Random `effects`, which are terms as a formula's are, for each combination of the atoms of `group`."""
+
+    effects: tuple[tuple[Atom, ...], ...]
+    group: tuple[Atom, ...]
+    tag: str | None
+    correlated: bool
 
 
 @dataclass(frozen=True)
@@ -62,10 +75,12 @@ class Formula:
     offsets: tuple[Expression, ...] = ()
     trials: Expression | None = None
     idle: str | None = None
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def atoms(self) -> list[Atom]:
-        return list(dict.fromkeys(atom for term in self.terms for atom in term))
+        terms = [*self.terms, *(term for random in self.random for term in (*random.effects, random.group))]
+        return list(dict.fromkeys(atom for term in terms for atom in term))
 
 
 def parse_formula(text: str, with_response: bool) -> Formula:
@@ -92,11 +107,33 @@ def _parse(text: str) -> Formula:
         raise FormulaError(f"The formula {text!r} has more than one '~'. Keep the one after the response.")
     left, right = (text[: tildes[0]], text[tildes[0] + 1 :]) if tildes else ("", text)
     right, offsets = _without_offsets(right)
+    right, brackets = without_bars(right)
+    random = tuple(term for bracket in brackets for term in _random_terms(bracket))
     terms, idle = _terms(right) if right.strip() else ((), None)
-    if not terms:
+    if not terms and not random:
         raise FormulaError(f"The formula {text!r} has no terms. For an intercept alone, write 1.")
     response, trials = _response(left.strip()) if left.strip() else (None, None)
-    return Formula(response, terms, offsets, trials, idle and f"In {text.strip()[:200]!r}, {idle}")
+    return Formula(response, terms, offsets, trials, idle and f"In {text.strip()[:200]!r}, {idle}", random)
+
+
+def _random_terms(bracket: Bars) -> list[RandomTerm]:
+    """One for each grouping in a bracket: make/model stands for make and make:model."""
+    effects, idle = _terms(bracket.effects)
+    groups, idle_group = _terms(bracket.groups)
+    if idle or idle_group or not effects or not any(groups):
+        fault = idle or idle_group or "there is no effect, or no factor to group by."
+        raise FormulaError(f"In ({bracket.effects} | {bracket.groups}), {fault}")
+    return [
+        RandomTerm(effects, tuple(map(_as_group, group)), bracket.tag, bracket.correlated)
+        for group in groups
+        if group
+    ]
+
+
+def _as_group(atom: Atom) -> Atom:
+    if atom.function not in (None, "C", "cut"):
+        raise FormulaError(f"{atom.source} is a curve, so it cannot group rows. Use a column, or cut().")
+    return replace(atom if atom.function else Atom.parse(f"C({atom.source})"), is_group=True)
 
 
 def _response(text: str) -> tuple[Expression, Expression | None]:

@@ -159,6 +159,8 @@ class Layout:
                 scales[target] = self.scales[index] or abs(self.centres[index]) or 1.0
 
         def matrix_of(entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> sp.csr_array:
+            if not entries:
+                return sp.csr_array((self.size, 0))
             rows, columns, values = (np.concatenate(axis) for axis in zip(*entries, strict=True))
             return sp.csr_array((values, (rows, columns)), shape=(self.size, design.size))
 

@@ -97,12 +97,15 @@ def learn_variables(each: Each) -> dict[Atom, Variable]:
     parts = each(Evaluated.outline)
     count = sum(part.count for part in parts)
     first = parts[0].values
-    short_names = Counter(_short_name(atom) for atom, values in first.items() if isinstance(values, Labels))
+    factors = [atom for atom, values in first.items() if isinstance(values, Labels)]
+    short_names = Counter((_short_name(atom), atom.is_group) for atom in factors)
     variables: dict[Atom, Variable] = {}
     for atom in first:
         name = _short_name(atom)
         if found := _labels_by_part(atom, parts):
-            variables[atom] = _factor(name if short_names[name] == 1 else atom.source, atom, found, count)
+            variables[atom] = _factor(
+                name if short_names[name, atom.is_group] == 1 else atom.source, atom, found, count
+            )
         else:
             each_column = partial(_each_column, each, atom)
             curve = learn_curve(name, atom.function, atom.options, each_column) if atom.function else None
@@ -166,7 +169,7 @@ def _values(atom: Atom, table: Table) -> Labels | np.ndarray:
         values = table.factorized(column)[1]
         if len(values) > FEW_CELLS:
             _check_not_amounts(atom, [str(value) for value in values[:FEW_CELLS]], len(table))
-    if atom.function != "cut" and atom.expression.column:
+    if atom.function != "cut" and atom.expression.column and not atom.is_group:
         # An identifier is refused before its values are turned into text.
         count = len(table.factorized(atom.expression.column)[1])
         if count > max(FEW_CELLS, _NEARLY_ALL_ROWS * len(table)):
@@ -178,7 +181,7 @@ def _factor(name: str, atom: Atom, parts: Sequence[Labels], count: int) -> Facto
     found = joint_levels(name, parts)
     if _is_bare(atom) and found.order is None:
         _check_not_amounts(atom, [level for level in found.levels if level != MISSING_LEVEL], count)
-    if len(found.levels) > max(_MANY_LEVELS, _NEARLY_ALL_ROWS * count):
+    if not atom.is_group and len(found.levels) > max(_MANY_LEVELS, _NEARLY_ALL_ROWS * count):
         raise too_many_levels(name, len(found.levels))
     return Factor(name, atom, found.levels, found.from_numbers, ordered=found.ordered)
 

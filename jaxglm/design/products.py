@@ -262,3 +262,23 @@ class Cross:
                         yield columns, rows, values.T
                 elif not symmetric:
                     yield rows, columns, left @ (right @ sums[key, t, s]).T
+
+
+@dataclass(frozen=True)
+class LevelCross:
+    """The sums of w × X within each level of a grouping factor, which is not among the stored columns."""
+
+    columns: Columns
+
+    def add(self, sums: Sums, key: Hashable, block: Block, size: int, codes: Array, w: Array) -> None:
+        add_by_code(sums, (key, None), size, codes, _weighted_rows(block.numeric, w))
+        for slot in self.columns.slots:
+            shape = (size, self.columns.layout.packs[slot.pack].size)
+            add_by_pair(sums, (key, slot), shape, codes, block.codes[slot.pack], _scaled(block, w, slot))
+
+    def result(self, sums: Sums, key: Hashable) -> np.ndarray:
+        result = np.zeros((len(sums[key, None]), self.columns.size))
+        for slot, (columns, to_columns) in self.columns.pieces.items():
+            part = sums[key, slot] @ to_columns.T
+            result[:, columns] += part if isinstance(part, np.ndarray) else part.toarray()
+        return result

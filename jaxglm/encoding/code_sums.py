@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxglm.design.groupings import levels_key
 from jaxglm.design.layout import CellColumns, Slot
 from jaxglm.design.products import Block, Sums, add_by_code
+from jaxglm.engine.mixed.kernels import padded_length
 from jaxglm.engine.rows import Values
 from jaxglm.engine.storage.store import Store
 
@@ -54,3 +57,22 @@ def _quantities(volume: str | None, outcomes: tuple[str, ...], values: Values) -
         inside = values["y"] > 0 if name == "above_zero" else values["y"] != values["exposure"]
         found[name] = (inside & (replicate > 0)).astype(float)
     return {name: (v, v.sum()) for name, v in found.items()}
+
+
+class LevelTotals(NamedTuple):
+    """The rows, with replicates counted, and the exposure in each level of a grouping."""
+
+    rows: np.ndarray
+    exposure: np.ndarray
+
+    @classmethod
+    def of(cls, store: Store, volume: str | None, grouping: int, size: int) -> LevelTotals:
+        def add(sums: Sums, block: Block) -> None:
+            replicate = block.columns["replicate"]
+            for name, v in (
+                ("rows", replicate),
+                ("exposure", replicate * block.columns[volume] if volume else replicate),
+            ):
+                add_by_code(sums, name, padded_length(size), block.columns[levels_key(grouping)], v)
+
+        return cls(**{str(name): total[:size] for name, total in store.sum(add).items()})

@@ -16,6 +16,7 @@ from jaxglm.data.memory import check_room, effective_limit, free_memory, size_te
 from jaxglm.data.parts import LocalParts, Parts
 from jaxglm.data.source import Source, in_part
 from jaxglm.design.formula import Atom
+from jaxglm.design.groupings import Grouping, learn_groupings, stored_columns
 from jaxglm.design.layout import Layout
 from jaxglm.design.learning import Evaluated, learn_variables
 from jaxglm.design.terms import Design, Rows
@@ -87,16 +88,19 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
     unpack: Callable[[_Part], Any] = partial(_unpacked, variables)
     if pieces is None:
         unpack = partial(_same, unpack(whole))
-    layout = Layout.of(designs.values(), partial(_each, parts, lambda part: unpack(part)[0]))
+    each_rows = partial(_each, parts, lambda part: unpack(part)[0])
+    groupings = learn_groupings(spec.formulas, designs, variables, each_rows)
+    _check_crossing(groupings, placement.limit)
+    layout = Layout.of(designs.values(), each_rows)
     cells = {name: layout.cell_columns(design) for name, design in designs.items()}
-    store = _stored(layout, parts, unpack, counts, placement)
+    store = _stored(layout, parts, partial(_with_groupings, groupings, unpack), counts, placement)
     rows = (
         partial(_same, observed)
         if pieces is None
         else partial(_read_whole, observe, source, row_totals, len(names))
     )
     volume = spec.volume_column
-    return Encoded(source, row_totals, rows, pieces is None, volume, roles, designs, cells, store)
+    return Encoded(source, row_totals, rows, pieces is None, volume, roles, designs, cells, store, groupings)
 
 
 def _read_part(observe: Observe, spec: Spec, source: Source) -> _Part:
@@ -115,6 +119,15 @@ def _each(parts: Parts, view: Callable[[_Part], Any], function: Callable[[Any], 
 
 def _unpacked(variables: Mapping[Atom, Any], part: _Part) -> tuple[Rows, HostColumns] | None:
     return None if part.atoms is None else (part.atoms.rows(variables), part.columns)
+
+
+def _with_groupings(
+    groupings: tuple[Grouping, ...], unpack: Any, part: _Part
+) -> tuple[Rows, HostColumns] | None:
+    if part.atoms is None:
+        return None
+    rows, columns = unpack(part)
+    return rows, columns | stored_columns(groupings, rows)
 
 
 def _same(value: Any, *_: Any) -> Any:
@@ -140,10 +153,20 @@ def _check_width(designs: Iterable[Design], limit: int | None) -> None:
     if factors:
         # The largest factor's block of the Hessian is diagonal, and takes no room.
         terms.remove(max(factors, key=lambda term: term.size))
-    size = sum(term.size for term in terms)
+    _check_dense({term.name: term.size for term in terms}, sum(term.size for term in terms), "factor", limit)
+
+
+def _check_crossing(groupings: tuple[Grouping, ...], limit: int | None) -> None:
+    sizes = {grouping.name: grouping.size * len(grouping.effects) for grouping in groupings}
+    rest = dict(sorted(sizes.items(), key=lambda item: item[1])[:-1])
+    _check_dense(rest, sum(rest.values()), "grouping factor", limit)
+
+
+def _check_dense(sizes: Mapping[str, int], size: int, largest: str, limit: int | None) -> None:
+    """Refuse the dense part of a Hessian, of this size and these parts, if it has no room."""
     if 8 * size**2 <= _SMALL_HESSIAN:
         return
-    widest = max(terms, key=lambda term: term.size)
+    widest = max(sizes, key=sizes.__getitem__)
     free = free_memory()
     allowed = max(min(limit or free, free / _HESSIANS), _SMALL_HESSIAN)
     if 8 * size**2 > allowed:
@@ -151,10 +174,10 @@ def _check_width(designs: Iterable[Design], limit: int | None) -> None:
             "raise memory_limit" if limit and limit < free / _HESSIANS else "use a machine with more memory"
         )
         raise DataError(
-            f"Besides its largest factor, the model has {size:,} levels and columns, {widest.size:,} of them "
-            f"in {widest.name!r}. Their dense Hessian would take {size_text(8 * size**2)}, and the limit here "
-            f"is {int((allowed / 8) ** 0.5):,} columns ({size_text(allowed)}). Group that term's levels, "
-            f"leave it out, or {more}."
+            f"Besides its largest {largest}, the model has {size:,} levels and columns, {sizes[widest]:,} of "
+            f"them in {widest!r}. Their dense Hessian would take {size_text(8 * size**2)}, and the limit "
+            f"here is {int((allowed / 8) ** 0.5):,} columns ({size_text(allowed)}). Group that term's "
+            f"levels, leave it out, or {more}."
         )
 
 

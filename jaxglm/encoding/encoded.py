@@ -12,12 +12,13 @@ import numpy as np
 from jaxglm.data.labels import look_alikes
 from jaxglm.data.source import Source
 from jaxglm.design.comparisons import unmatched_notes
+from jaxglm.design.groupings import Grouping
 from jaxglm.design.layout import CellColumns
 from jaxglm.design.learning import stray_words
 from jaxglm.design.products import Block
 from jaxglm.design.terms import Design
 from jaxglm.design.variables import Factor
-from jaxglm.encoding.code_sums import CodeSums
+from jaxglm.encoding.code_sums import CodeSums, LevelTotals
 from jaxglm.encoding.roles import Roles
 from jaxglm.encoding.row_totals import RowTotals
 from jaxglm.encoding.sample import Sample
@@ -47,6 +48,7 @@ class Encoded:
     designs: dict[str, Design]
     cells: dict[str, CellColumns]
     store: Store
+    groupings: tuple[Grouping, ...] = ()
     function: RowFunction | None = None
 
     @cached_property
@@ -70,6 +72,14 @@ class Encoded:
         if outcomes not in self._code_sums:
             self._code_sums[outcomes] = CodeSums.of(self.store, self.volume, outcomes)
         return self._code_sums[outcomes]
+
+    @cached_property
+    def level_totals(self) -> list[LevelTotals]:
+        """The totals by level of each grouping. In a part of the rows, some levels may have none."""
+        return [
+            LevelTotals.of(self.store, self.volume, r, grouping.size)
+            for r, grouping in enumerate(self.groupings)
+        ]
 
     @cached_property
     def compiled(self) -> set[RowFunction]:
@@ -119,7 +129,8 @@ class Encoded:
     def notes(self) -> list[str]:
         notes = [*self.source.guesses, *unmatched_notes(self.row_totals.unmatched)]
         explained = {column for column, _ in self.row_totals.unmatched}
-        for factor in self.factors:
+        grouping_factors = [factor for grouping in self.groupings for factor in grouping.factors]
+        for factor in dict.fromkeys([*self.factors, *grouping_factors]):
             # A plain column with one value is a segment of the book, but these were meant to divide it.
             is_split = factor.atom.function == "cut" or factor.atom.expression.is_comparison
             if is_split and factor.size == 1 and explained.isdisjoint(factor.atom.expression.columns):
@@ -138,7 +149,8 @@ class Encoded:
                     f"{factor.name!r} has the text 'NA', which was fitted as a level. If it means a missing "
                     "value, leave those cells empty."
                 )
-            if twins := look_alikes(factor.levels):
+            are_whole = factor.from_numbers and all(map(str.isdecimal, factor.levels))
+            if not are_whole and (twins := look_alikes(factor.levels)):
                 notes.append(
                     f"{factor.name!r} has levels that differ only in case, spacing or spelling of the same "
                     "letters, and were fitted apart: "

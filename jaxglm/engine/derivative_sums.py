@@ -35,11 +35,16 @@ class DerivativeSums:
         return {(a, b): Cross(self.columns[a], self.columns[b]) for a, b in pairs}
 
     def add(
-        self, sums: Sums, block: Block, gradient: Mapping[str, Any], information: Mapping[tuple[str, str], Any]
+        self,
+        sums: Sums,
+        block: Block,
+        gradient: Mapping[str, Any],
+        information: Mapping[tuple[str, str], Any],
     ) -> None:
         """Add derivatives that are by row or, where they are among scalars alone, summed."""
         among_scalars: Sums = {}
-        for key, v in {**{(name,): v for name, v in gradient.items()}, **information}.items():
+        vectors: dict[Any, Any] = {(name,): v for name, v in gradient.items()}
+        for key, v in (vectors | dict(information)).items():
             if key in self.crosses:
                 self.crosses[key].add(sums, key, block, v)
             elif key[0] in self.columns:
@@ -60,7 +65,9 @@ class DerivativeSums:
             if (a, b) in self.crosses:
                 parts = list(self.crosses[a, b].parts(sums, (a, b)))
             else:
-                parts = [(np.arange(len(positions[a])), np.zeros(1, int), self._vector(sums, (a, b))[:, None])]
+                parts = [
+                    (np.arange(len(positions[a])), np.zeros(1, int), self._vector(sums, (a, b))[:, None])
+                ]
             for rows, columns, part in parts:
                 total.add(positions[a][rows], positions[b][columns], part)
                 if a != b:

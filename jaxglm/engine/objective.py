@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglm.design.groupings import RANDOM
 from jaxglm.design.products import Block, Columns, Cross, Sums, Weights, times
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.derivative_sums import DerivativeSums, add_on_host
@@ -151,10 +152,10 @@ class Objective:
         return self.point_from(theta, self.store.sum(add), curvature)
 
     @np.errstate(all="ignore")
-    def point_from(self, theta: np.ndarray, sums: Sums, curvature: bool) -> Point:
+    def point_from(self, theta: np.ndarray, sums: Sums, curvature: bool, with_gradient: bool = True) -> Point:
         """Read the sums of a pass, and take off the penalty."""
         value, magnitude, first_curvature = map(float, sums["totals"])
-        gradient = self.derivatives.gradient(sums)
+        gradient = self.derivatives.gradient(sums) if with_gradient else np.zeros(self.size)
         information = NO_INFORMATION
         if self.penalty:
             value -= self.penalty.value(theta)
@@ -171,10 +172,7 @@ class Objective:
 
     def totals(self, function: RowFunction, theta: np.ndarray) -> dict[str, float]:
         """The sums over rows of the named quantities that another row function gives."""
-        values = self.values(theta)
-        with np.errstate(all="ignore"):
-            sums = self.store.sum(lambda sums, block: add_on_host(sums, row_totals(function, values(block))))
-        return {str(name): float(total) for name, total in sums.items()}
+        return totals_over(self.store, function, self.values(theta))
 
     def by_row(self, function: RowFunction, theta: np.ndarray) -> Any:
         """Another row function's value in each row."""
@@ -199,9 +197,19 @@ class Objective:
         return units
 
 
+def _for_row_functions(block: Block) -> Values:
+    return {name: column for name, column in block.columns.items() if not name.startswith(RANDOM)}
+
+
 def _values(shared: OnEachDevice, block: Block) -> Values:
     scalars, weights = shared.here()
-    return block.columns | scalars | {name: times(block, b) for name, b in weights.items()}
+    return _for_row_functions(block) | scalars | {name: times(block, b) for name, b in weights.items()}
+
+
+def totals_over(store: Store, function: RowFunction, values: Callable[[Block], Values]) -> dict[str, float]:
+    with np.errstate(all="ignore"):
+        sums = store.sum(lambda sums, block: add_on_host(sums, row_totals(function, values(block))))
+    return {str(name): float(total) for name, total in sums.items()}
 
 
 def column_sums(store: Store, columns: Columns, function: RowFunction) -> dict[str, np.ndarray]:
@@ -262,7 +270,9 @@ def compile_ahead(
 
     def compile_for(block: Block) -> None:
         values = (
-            block.columns | jax.device_put(numbers) | dict.fromkeys(predictors, block.columns["replicate"])
+            _for_row_functions(block)
+            | jax.device_put(numbers)
+            | dict.fromkeys(predictors, block.columns["replicate"])
         )
         row_totals.lower(function, values).compile()
 

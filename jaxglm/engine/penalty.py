@@ -31,7 +31,7 @@ class Penalty:
         return self.matrix @ theta
 
     def shrinkage(self, covariance: Covariance) -> np.ndarray:
-        """The degrees of freedom that it takes back from each coordinate: the diagonal of matrix @ covariance."""
+        """The degrees of freedom that it takes from each coordinate: the diagonal of matrix @ covariance."""
         strengths = self.matrix.diagonal()
         if self.matrix.nnz == np.count_nonzero(strengths):
             return strengths * covariance.variances

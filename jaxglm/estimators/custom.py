@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -17,14 +18,17 @@ from jaxglm.encoding.encode import encode
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.encoding.roles import Roles, resolve
 from jaxglm.encoding.sample import Sample, non_negative
-from jaxglm.engine.surface import Point
 from jaxglm.engine.rows import RowFunction, Values, row_values, second_order
 from jaxglm.engine.solvers.newton import Status, first_point, maximise
 from jaxglm.engine.storage.devices import Placement
+from jaxglm.engine.surface import Point
 from jaxglm.engine.traced import Traced, name_of
-from jaxglm.errors import DataError, FormulaError, first_few, quoted, suggest
+from jaxglm.errors import ConvergenceError, DataError, FormulaError, first_few, quoted, suggest
+from jaxglm.estimators.mixed import check_groupings, with_posterior
+from jaxglm.problem.mixed_solve import solve_mixed
+from jaxglm.problem.mixed_start import with_random_effects
 from jaxglm.problem.problem import Problem, Scalar
-from jaxglm.problem.solve import Solution, solve, starting_values
+from jaxglm.problem.solve import NEWTON_ITERATIONS, Solution, solve, starting_values
 from jaxglm.results.estimates import LikelihoodData, Statistics
 from jaxglm.results.naming import estimate_notes, name_estimates, parameter_count
 from jaxglm.results.result import Result
@@ -108,16 +112,26 @@ def fit_likelihood(spec: LikelihoodSpec, encoded: Encoded, options: FitOptions) 
     function = encoded.function
     params = spec.params
     assert function is not None
+    check_groupings(encoded, options)
+    if options.reml and not spec.has_random_effects:
+        raise FormulaError("A custom likelihood has REML only for its random effects. Leave out reml=True.")
     scalars = {name: _scalar(name, param) for name, param in params.items()}
     whole = Problem.of(spec, encoded, scalars, {}, {}, options.fixed_cells)
     whole = whole.having({name: starts_of(param)[0] for name, param in params.items()})
     problem = whole.only(*spec.formulas, *(name for name, param in params.items() if not param.fixed))
-    problem, first = _start(problem, function, params, starting_values(options, whole))
-    solution = solve(problem, function, options, _ADVICE, first)
+    start = starting_values(options, whole)
+    problem, first = _start(problem, function, params, start)
+    mixed = None
+    if encoded.groupings:
+        mixed = solve_mixed(_with_random_effects(problem, function, start), function, options, _ADVICE)
+        solution = mixed.solution
+    else:
+        solution = solve(problem, function, options, _ADVICE, first)
+        # The table shows the gradient, so it is taken at the estimates themselves.
+        final = solution.problem.objective(function).evaluate(solution.problem.theta, curvature=False)
+        if final.finite:
+            solution = replace(solution, value=final.value, gradient=final.gradient)
     problem = solution.problem
-    # The table shows the gradient, so it is taken at the estimates themselves.
-    if (final := problem.objective(function).evaluate(problem.theta, curvature=False)).finite:
-        solution = replace(solution, value=final.value, gradient=final.gradient)
     estimates, effects = name_estimates(problem.only(*whole.varying), [solution])
     parameters = parameter_count(estimates) - solution.shrinkage
     nobs = encoded.total()
@@ -133,12 +147,23 @@ def fit_likelihood(spec: LikelihoodSpec, encoded: Encoded, options: FitOptions) 
         iterations=solution.iterations,
         information=options.information,
         optimizer=options.optimizer_name,
-        warnings=estimate_notes(problem, estimates) + _bound_notes(solution, function),
+        warnings=estimate_notes(problem, estimates) + ([] if mixed else _bound_notes(solution, function)),
         likelihood_data=LikelihoodData(f"custom, of {', '.join(read)}", encoded.row_totals.row_sum, []),
     )
-    return Result(
+    result = Result(
         spec, estimates, effects, statistics, encoded.roles, Training(problem, function, function, options)
     )
+    return with_posterior(result, mixed, options) if mixed else result
+
+
+def _with_random_effects(problem: Problem, function: RowFunction, start: Mapping[str, float]) -> Problem:
+    """Start from the fit without them, if that has a plain maximum and no variance has a start."""
+    if not any(problem.scalars[name].label in start for name in problem.variance_names):
+        with suppress(ConvergenceError):
+            plain = solve(problem, function, FitOptions(max_iterations=NEWTON_ITERATIONS))
+            if not (plain.drift.any() or plain.flat.size):
+                problem = plain.problem
+    return with_random_effects(problem, function, start, {})
 
 
 def _scalar(name: str, param: Param) -> Scalar:

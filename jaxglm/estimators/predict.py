@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -33,6 +33,15 @@ from jaxglm.errors import (
 from jaxglm.estimators.custom import argument_columns, column_key
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.families.links import Link
+from jaxglm.results.expectation import (
+    AS_IT_IS,
+    LOGARITHM,
+    Itself,
+    MeanOf,
+    Scale,
+    expected,
+    expected_predictor,
+)
 from jaxglm.results.result import Result
 from jaxglm.results.scoring import Scored
 from jaxglm.results.table import quantile
@@ -44,6 +53,8 @@ TWEEDIE_KINDS = ("frequency", "severity", "no_claim")
 KINDS = (*MEAN_KINDS, "dispersion", "variance", *TWEEDIE_KINDS)
 # What a function given to a GLM's `predict` may ask for, and the predictor or scalar behind it.
 _GLM_ARGUMENTS = {"eta": MEAN, "mu": MEAN, "phi": DISPERSION, "p": POWER}
+# From the log of the expected number of claims to the chance of none.
+_NO_CLAIM = Scale(lambda x: (np.exp(-np.exp(x)), -np.exp(x - np.exp(x))), lambda p: np.log(-np.log(p)))
 
 
 class Request(NamedTuple):
@@ -53,6 +64,7 @@ class Request(NamedTuple):
     kind: Any
     level: float | None
     unseen: str
+    random: str
     devices: Any
 
     @property
@@ -61,7 +73,9 @@ class Request(NamedTuple):
 
 
 @plain_memory_errors()
-def predict(result: Result, data: Any, kind: Any, level: float | None, unseen: str, devices: Any) -> Any:
+def predict(
+    result: Result, data: Any, kind: Any, level: float | None, unseen: str, random: str, devices: Any
+) -> Any:
     source = open_source(data)
     placement = result.placement
     if devices is not None:
@@ -76,6 +90,7 @@ def predict(result: Result, data: Any, kind: Any, level: float | None, unseen: s
         kind,
         level,
         unseen,
+        random,
         None if is_on_workers or placement.devices == (None,) else placement.actual,
     )
     if parts is None:
@@ -121,14 +136,14 @@ def _predict(request: Request, data: Source) -> Any:
             + (f", or one of {quoted(result.effects)}." if result.effects else ".")
         )
     return _by_delta_method(
-        Scored.of(result, data, [kind], {}, request.unseen), _Itself(kind), [kind], {}, request
+        Scored.of(result, data, [kind], {}, request.unseen, request.random), Itself(kind), [kind], {}, request
     )
 
 
 def scalar_values(result: Result) -> tuple[dict[str, float], dict[str, int]]:
     """The scalars by the names that row functions use, and the positions of those that have an error."""
     estimates = result.estimates
-    first = result.coefficient_count
+    first = result.variance_span.stop
     positions = {name: first + index for index, name in enumerate(estimates.names[first:])}
     if not isinstance(result.spec, GLMSpec):
         return {name: estimates.values[index] for name, index in positions.items()}, positions
@@ -145,19 +160,19 @@ def _by_delta_method(
     names: list[str],
     columns: Mapping[str, Any],
     request: Request,
-    back: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | float]] = lambda x: (x, 1.0),
+    scale: Scale = AS_IT_IS,
 ) -> Any:
-    """Predict `back` of a row function, with limits set on its own scale. `back` gives its slope too."""
+    """Predict from a row function, with limits set on its own scale."""
     level = request.level
     placement = request.placement
     scalars, positions = scalar_values(scored.result)
     values = {**scalars, **scored.predictors, **columns, "replicate": 1.0}
-    count = scored.rows.count
+    back = scale.back
     with np.errstate(all="ignore"):
         if level is None:
-            return scored.in_all_rows(back(map_rows(function, values, count, placement))[0])
+            return scored.in_all_rows(back(expected(scored, function, values, (), scale, placement)[0])[0])
         moving = tuple(name for name in names if name in positions or name in scored.predictors)
-        value, slopes = map_rows(Slopes(function, moving), values, count, placement)
+        value, slopes = expected(scored, function, values, moving, scale, placement)
         stderr = scored.stderr(slopes, positions)
         prediction, slope = back(value)
         reach = quantile(level, scored.result.test_df) * stderr
@@ -166,7 +181,7 @@ def _by_delta_method(
 
 
 def _of_function(request: Request, source: Source) -> Any:
-    result, function, _, unseen, _ = request
+    result, function, _, unseen, random, _ = request
     known = _GLM_ARGUMENTS
     given = {}
     if isinstance(result.spec, LikelihoodSpec):
@@ -178,7 +193,7 @@ def _of_function(request: Request, source: Source) -> Any:
     traced = Traced.of(function, [*asked, *columns])
     row_function: RowFunction = traced.reading([*asked, *(f"column {name}" for name in columns)])
     offsets = result.roles.offsets_read(unseen) if MEAN in names else {}
-    scored = Scored.of(result, source, names, offsets | dict.fromkeys(columns.values(), True), unseen)
+    scored = Scored.of(result, source, names, offsets | dict.fromkeys(columns.values(), True), unseen, random)
     values: dict[str, Any] = {
         f"column {name}": expression.defined_numbers(scored.table) for name, expression in columns.items()
     }
@@ -189,7 +204,7 @@ def _of_function(request: Request, source: Source) -> Any:
 
 
 def _implied(request: Request, data: Source) -> Any:
-    result, kind, _, unseen, _ = request
+    result, kind, _, unseen, random, _ = request
     spec = result.glm
     roles = result.roles
     if kind in TWEEDIE_KINDS and spec.family.name != "tweedie":
@@ -198,30 +213,38 @@ def _implied(request: Request, data: Source) -> Any:
     sizes: dict[str, Expression | None] = {"exposure": named.get("exposure"), "weight": named.get("weights")}
     names = [DISPERSION] if kind == "dispersion" else [MEAN, DISPERSION, POWER]
     reads = (roles.offsets_read(unseen) if MEAN in names else {}) | {e: True for e in sizes.values() if e}
-    scored = Scored.of(result, data, names, reads, unseen)
+    scored = Scored.of(result, data, names, reads, unseen, random)
     columns = {role: non_negative(scored.table, role, expression) for role, expression in sizes.items()} | {
         "y": 1.0
     }
     columns |= {"offset": roles.offset(scored.table, unseen)} if MEAN in names else {"offset": 0.0, MEAN: 0.0}
-
-    def back(log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x = np.exp(log)
-        return (np.exp(-x), x * np.exp(-x)) if kind == "no_claim" else (x, x)
-
+    if kind == "variance" and scored.random is not None:
+        eta, _ = expected_predictor(
+            scored, spec.link, scored.predictors[MEAN] + columns["offset"], request.placement
+        )
+        columns["expected rate"] = mean_of(spec.link, eta, request.placement)
     in_logs = getattr(glm_rows(spec), "log_claims" if kind == "no_claim" else f"log_{kind}")
-    return _by_delta_method(scored, in_logs, names, columns, request, back)
+    return _by_delta_method(
+        scored, in_logs, names, columns, request, _NO_CLAIM if kind == "no_claim" else LOGARITHM
+    )
 
 
 def _of_mean(request: Request, data: Source) -> Any:
-    result, kind, level, unseen, _ = request
+    result, kind, level, unseen, random, _ = request
     placement = request.placement
     link = result.glm.link
     roles = result.roles
     exposure = roles.named.get("exposure") if kind == "total" else None
     scored = Scored.of(
-        result, data, [MEAN], roles.offsets_read(unseen) | ({exposure: True} if exposure else {}), unseen
+        result,
+        data,
+        [MEAN],
+        roles.offsets_read(unseen) | ({exposure: True} if exposure else {}),
+        unseen,
+        random,
     )
     eta = scored.predictors[MEAN] + roles.offset(scored.table, unseen)
+    eta, along = expected_predictor(scored, link, eta, placement, with_slopes=level is not None)
     units = non_negative(scored.table, "exposure", exposure)
 
     def on_scale(eta: np.ndarray) -> np.ndarray:
@@ -232,20 +255,20 @@ def _of_mean(request: Request, data: Source) -> Any:
     if level is None:
         return scored.in_all_rows(on_scale(eta))
     z = quantile(level)
-    stderr = scored.stderr({MEAN: np.ones(len(eta))}, {})
+    stderr = scored.stderr(along, {})
     ends = [eta - z * stderr, eta + z * stderr]
     if kind != "link":
         if not link.unitless and str(link) != "identity":
             # The mean has a pole or an edge at 0, which a limit must not pass.
             ends = [np.where(end * eta < 0, np.copysign(0.0, eta), end) for end in ends]
-        _, slopes = map_rows(Slopes(_Mean(link), (MEAN,)), {MEAN: eta}, len(eta), placement)
+        _, slopes = map_rows(Slopes(MeanOf(link), (MEAN,)), {MEAN: eta}, len(eta), placement)
         stderr = stderr * units * np.abs(slopes[MEAN])
     lower, upper = np.sort([on_scale(end) for end in ends], axis=0)
     return scored.frame(prediction=on_scale(eta), stderr=stderr, lower=lower, upper=upper)
 
 
 def mean_of(link: Link, eta: np.ndarray, placement: Placement) -> np.ndarray:
-    return map_rows(_Mean(link), {MEAN: eta}, len(eta), placement)
+    return map_rows(MeanOf(link), {MEAN: eta}, len(eta), placement)
 
 
 def _check_range(scored: Scored, eta: np.ndarray, placement: Placement) -> None:
@@ -256,27 +279,11 @@ def _check_range(scored: Scored, eta: np.ndarray, placement: Placement) -> None:
     mean = mean_of(link, eta, placement)
     lowest = -np.inf if family.support == "real" else 0
     highest = 1 if family.support == "trials" else np.inf
-    if (outside := ~((mean >= lowest) & (mean <= highest))).any():
+    if (outside := ~((mean >= lowest) & (mean <= highest)) & ~np.isnan(eta)).any():
         warn(
             f"The {link} link gives a mean that the {family} family cannot have in "
             f"{scored.table.describe(outside)}. Those rows lie beyond the fitted data: do not use them."
         )
-
-
-@dataclass(frozen=True)
-class _Mean:
-    link: Link
-
-    def __call__(self, values: Values) -> Array:
-        return self.link.mean(values[MEAN]).value
-
-
-@dataclass(frozen=True)
-class _Itself:
-    name: str
-
-    def __call__(self, values: Values) -> Array:
-        return values[self.name]
 
 
 @dataclass(frozen=True)

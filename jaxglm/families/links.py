@@ -6,11 +6,12 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Real
-from statistics import NormalDist
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy import special
 
 from jaxglm.errors import FormulaError, check_choice
 from jaxglm.families.special import log_complement, log_normal_cdf, log_with_zero
@@ -45,8 +46,8 @@ class Link(ABC):
         """The inverse link: the mean at a linear predictor."""
 
     @abstractmethod
-    def predictor(self, mu: float) -> float:
-        """The link itself: the linear predictor at a mean."""
+    def predictor(self, mu: Any) -> Any:
+        """The link itself, in NumPy: the linear predictor at a mean, or at each of an array of them."""
 
     @property
     def ends(self) -> tuple[int, int]:
@@ -67,8 +68,8 @@ class Log(Link):
     def mean(self, eta: Array) -> Mean:
         return Mean(jnp.exp(eta), eta, log_complement(eta))
 
-    def predictor(self, mu: float) -> float:
-        return math.log(mu)
+    def predictor(self, mu: Any) -> Any:
+        return np.log(mu)
 
     @property
     def ends(self) -> tuple[int, int]:
@@ -87,8 +88,8 @@ class Logit(Link):
         value = jnp.where(below, odds, 1.0) / (1 + odds)
         return Mean(value, jnp.where(below, eta, 0) - shared, jnp.where(below, 0, -eta) - shared)
 
-    def predictor(self, mu: float) -> float:
-        return math.log(mu / (1 - mu))
+    def predictor(self, mu: Any) -> Any:
+        return special.logit(mu)
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,8 @@ class Probit(Link):
         value = lax.erfc(-eta / math.sqrt(2)) / 2
         return Mean(value, log_normal_cdf(eta), log_normal_cdf(-eta))
 
-    def predictor(self, mu: float) -> float:
-        return NormalDist().inv_cdf(mu)
+    def predictor(self, mu: Any) -> Any:
+        return special.ndtri(mu)
 
 
 @dataclass(frozen=True)
@@ -117,8 +118,8 @@ class CLogLog(Link):
         log_mu = jnp.where(rare, series, log_complement(-jnp.where(rare, 1.0, hazard)))
         return Mean(mu, log_mu, -jnp.exp(eta))
 
-    def predictor(self, mu: float) -> float:
-        return math.log(-math.log1p(-mu))
+    def predictor(self, mu: Any) -> Any:
+        return np.log(-np.log1p(-mu))
 
 
 @dataclass(frozen=True)
@@ -144,8 +145,8 @@ class PowerLink(Link):
         log_mu = jnp.log(eta) / self.power
         return Mean(jnp.exp(log_mu), log_mu, log_complement(log_mu))
 
-    def predictor(self, mu: float) -> float:
-        return math.pow(mu, self.power)
+    def predictor(self, mu: Any) -> Any:
+        return np.power(mu, self.power)
 
     @property
     def ends(self) -> tuple[int, int]:

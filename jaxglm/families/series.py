@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any
 
 import jax
@@ -29,6 +30,11 @@ _WIDE_PEAK = 8.0
 _MOST_STEPS = 5000
 # The rows with a claim are summed this many at a time, as the loop runs as long as its slowest row.
 _CHUNK = 1024
+# By order, the derivatives up to it along log m (0) and α (1). A random effect on the dispersion needs the
+# third.
+_DERIVATIVES = [
+    [way for n in range(order + 1) for way in combinations_with_replacement((0, 1), n)] for order in range(4)
+]
 
 
 def log_term(count: Array, log_m: Array, alpha: Array) -> Array:
@@ -86,11 +92,12 @@ def _term_near(centre: Array, offset: Array, log_m: Array, alpha: Array) -> Arra
 
 
 def _expansion(order: int, log_m: Array, alpha: Array) -> Array:
-    """The log-sum, then for order 1 its two first derivatives, then for order 2 its three second ones.
+    """The log-sum, and then its derivatives up to an order, as `_DERIVATIVES` lists them.
 
     Those of a log-sum are the mean of its terms' derivatives, plus the covariance of their gradients.
     """
-    pairs = [(0, 0), (0, 1), (1, 1)] if order == 2 else []
+    pairs = [way for way in _DERIVATIVES[order] if len(way) == 2]
+    triples = [way for way in _DERIVATIVES[order] if len(way) == 3]
 
     def term(centre: Array, offset: Array) -> list[Array]:
         def value(point: dict[int, Array]) -> Array:
@@ -99,11 +106,21 @@ def _expansion(order: int, log_m: Array, alpha: Array) -> Array:
         point = {0: log_m[None], 1: alpha[None]}
         gradient = [along(value, index)(point)[1] for index in range(2 * (order > 0))]
         squares = [along(along(value, i), j)(point)[1][1] + gradient[i] * gradient[j] for i, j in pairs]
-        return [value(point), *gradient, *squares]
+
+        def relative(point: dict[int, Array]) -> Array:
+            return jnp.exp(value(point) - lax.stop_gradient(value(point)))
+
+        cubes = [along(along(along(relative, i), j), k)(point)[1][1][1] for i, j, k in triples]
+        return [value(point), *gradient, *squares, *cubes]
 
     total, *means = sum_around(term, jnp.exp(log_m), alpha)
-    curvatures = [square - means[i] * means[j] for square, (i, j) in zip(means[2:], pairs, strict=True)]
-    return jnp.stack([total, *means[:2], *curvatures])
+    found = dict(zip(_DERIVATIVES[order], [total, *means], strict=True))
+    for i, j in pairs:
+        found[i, j] -= means[i] * means[j]
+    for i, j, k in triples:
+        found[i, j, k] -= found[i, j] * means[k] + found[i, k] * means[j] + found[j, k] * means[i]
+        found[i, j, k] -= means[i] * means[j] * means[k]
+    return jnp.stack(list(found.values()))
 
 
 def _where_needed(order: int, log_m: Array, alpha: Array) -> Array:
@@ -124,7 +141,7 @@ def _where_needed(order: int, log_m: Array, alpha: Array) -> Array:
             arguments = (x.at[some].get(mode="fill", fill_value=1.0) for x in (log_m, alpha))
             return result.at[:, some].set(_expansion(order, *arguments), mode="drop")
 
-        result = jnp.zeros((max(1, 3 * order), needed.size), log_m.dtype)
+        result = jnp.zeros((len(_DERIVATIVES[order]), needed.size), log_m.dtype)
         if needed.size:
             result = lax.fori_loop(0, -(-needed.sum() // step), chunk, result)
         return result.reshape(len(result), *shape)
@@ -148,10 +165,11 @@ def _differentiable(order: int, log_m: Array, alpha: Array) -> Array:
 @_differentiable.defjvp
 def _(order: int, point: tuple[Array, Array], change: tuple[Array, Array]) -> tuple[Array, Array]:
     """The loop runs once, for any number of directions and for reverse mode."""
-    if order == 2:
-        raise NotImplementedError("The Tweedie density can be differentiated twice, not three times.")
+    if order + 1 == len(_DERIVATIVES):
+        raise NotImplementedError("The Tweedie density can be differentiated three times, not four.")
     more = _differentiable(order + 1, *point)
-    following = [(1, 2), (3, 4), (4, 5)][: max(1, 3 * order)]
+    place = _DERIVATIVES[order + 1].index
+    following = [(place((0, *way)), place((*way, 1))) for way in _DERIVATIVES[order]]
     return more[: len(following)], jnp.stack(
         [more[i] * change[0] + more[j] * change[1] for i, j in following]
     )

@@ -150,6 +150,7 @@ class Fit:
         *,
         level: float | None = None,
         unseen: str = "error",
+        random: str = "mean",
         devices: Any = None,
     ) -> Any:
         """Predict each row of some data.
@@ -162,13 +163,17 @@ class Fit:
                 `eta`, `phi` and `p`. For a `Likelihood`: a function of its arguments, or a predictor.
             level: A confidence level such as 0.95. The result is then a frame with `prediction`, `stderr`,
                 `lower` and `upper`. These are limits of the expectation, not of an outcome.
-            unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+            unseen: What a level that the fit never saw does: "error", or be rated as the "base" level. For
+                random effects, "average" rates a new level as the average one, and so does "base".
+            random: How random effects count. "mean" is the expectation given each level's experience: its
+                credibility premium. "mode" takes the likeliest effects, as lme4 does. "average" is the
+                expectation for a level with no experience.
             devices: As for `fit`. By default they are those that the model was fitted on.
 
         Returns:
             An array in the order of the rows or, with `level`, a frame.
         """
-        return predict(self.result, data, kind, level, unseen, devices)
+        return predict(self.result, data, kind, level, unseen, random, devices)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, without any rows of data. `jaxglm.load` reads it.

@@ -34,7 +34,8 @@ class GLM(Model):
 
     A formula is written as in R: "claims ~ area + C(agecat) + log(value) + area:gender". Text is a factor,
     but a number is a straight line unless it stands in C(). cut(age, [25, 60]) makes bands; ns(age, df=4),
-    bs() and poly() make curves; and I() holds arithmetic.
+    bs() and poly() make curves; and I() holds arithmetic. (1 | postcode) gives each level a normal random
+    effect, and (1 + x | g) a slope too.
 
     `exposure`, `weights`, `replicate`, `offset` and `counts` take a column name or an expression.
 
@@ -191,6 +192,7 @@ class GLM(Model):
         max_iterations: int | None = None,
         progress: bool = False,
         reml: bool = False,
+        quadrature: int | str = "auto",
         memory_limit: str | int | None = None,
         devices: Any = None,
     ) -> Fit:
@@ -204,7 +206,10 @@ class GLM(Model):
             start: An earlier fit, or starting values by coefficient name.
             max_iterations: When to give up.
             progress: Whether to show a bar on standard error when the fit takes a while.
-            reml: Whether to estimate φ and p by REML, which allows for the coefficients of the mean.
+            reml: Whether to estimate φ, p and any variances by REML, which allows for the mean's
+                coefficients.
+            quadrature: The number of points for each random effect of one grouping factor. 1 is Laplace's
+                approximation, and "auto" takes as many as the log-likelihood needs.
             memory_limit: How much the rows may take, such as "2GB", before they are kept on disk. By default
                 it is half of the free memory.
             devices: "cpu" or "gpu" for all of that kind, "gpu:0,2" for some, a number, or JAX devices.
@@ -219,5 +224,6 @@ class GLM(Model):
             max_iterations=max_iterations,
             progress=progress,
             reml=reml,
+            quadrature=quadrature,
         )
         return fit_model(self, data, options, Placement.of(memory_limit, devices))

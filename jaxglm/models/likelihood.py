@@ -27,7 +27,8 @@ class Likelihood(Model):
     Args:
         loglik: A function written with `jax.numpy`. Each of its arguments is a predictor, a parameter or a
             column, and is a single number.
-        predictors: The terms of each linear predictor: {"eta": "area + C(agecat)"}.
+        predictors: The terms of each linear predictor: {"eta": "area + C(agecat)"}. They may have random
+            effects, (1 | g), which a tag correlates across predictors: (1 | tag | g).
         params: The scalar parameters, each a `Param`, a starting value or a list of starting values.
         columns: The column or expression for an argument, where that is not simply its name.
         replicate: How many times each row counts. It may be fractional.
@@ -114,6 +115,8 @@ class Likelihood(Model):
         start: Mapping[str, float] | Fit | None = None,
         max_iterations: int | None = None,
         progress: bool = False,
+        reml: bool = False,
+        quadrature: int | str = "auto",
         memory_limit: str | int | None = None,
         devices: Any = None,
     ) -> Fit:
@@ -126,6 +129,10 @@ class Likelihood(Model):
             start: An earlier fit, or starting values by name. Other coefficients start at 0.
             max_iterations: When to give up.
             progress: Whether to show a bar on standard error when the fit takes a while.
+            reml: Whether to estimate random effects' variances by REML, which integrates out the
+                coefficients of the first predictor.
+            quadrature: The number of points for each random effect of one grouping factor. 1 is Laplace's
+                approximation, and "auto" takes as many as the log-likelihood needs.
             memory_limit: How much the rows may take, such as "2GB", before they are kept on disk.
             devices: "cpu" or "gpu" for all of that kind, "gpu:0,2" for some, a number, or JAX devices.
 
@@ -140,5 +147,7 @@ class Likelihood(Model):
             optimizer=optimizer,
             max_iterations=max_iterations,
             progress=progress,
+            reml=reml,
+            quadrature=quadrature,
         )
         return fit_model(self, data, options, Placement.of(memory_limit, devices))

@@ -48,6 +48,11 @@ class Model(ABC):
         for argument in CONSTRAINT_ARGUMENTS:
             object.__setattr__(self, argument, frozen(getattr(self, argument)))
             check_constraint(argument, getattr(self, argument))
+        if self.spec.has_random_effects and "cv" in (self.shrink or {}).values():
+            raise FormulaError(
+                "shrink= cannot choose a strength by 'cv' beside random effects. Give it a number, or make "
+                "that term a random effect too."
+            )
         for formula in self.spec.formulas.values():
             if formula.idle and not _is_restoring.get():
                 raise FormulaError(formula.idle)

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import base64
 import json
 import math
 import os
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxglm.design.coding import Coding
 from jaxglm.design.curves import Polynomial, Spline
 from jaxglm.design.expression import Expression
 from jaxglm.design.formula import Atom
+from jaxglm.design.groupings import Effect, Grouping
 from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor, Numeric, Variable
 from jaxglm.encoding.roles import Roles
@@ -27,8 +31,9 @@ from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
 from jaxglm.models.likelihood import Likelihood
 from jaxglm.models.model import restoring
-from jaxglm.models.model_writer import FORMAT, VERSION, checksum
+from jaxglm.models.model_writer import FORMAT, LEVEL_ARRAYS, VERSION, checksum
 from jaxglm.results.estimates import Effects, Estimates, LikelihoodData, Statistics
+from jaxglm.results.level_effects import LevelEffects
 from jaxglm.results.offsets import restore_offset
 from jaxglm.results.result import Result
 from jaxglm.spec.arguments import frozen
@@ -62,7 +67,15 @@ def load(path: str | os.PathLike[str], loglik: Callable[..., Any] | None = None)
     try:
         with restoring():
             return _rebuild(_decode(document, loglik))
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
+    except (
+        zlib.error,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
         raise DataError(f"{path} does not describe a whole model ({error!r}). Save the fit again.") from error
 
 
@@ -97,9 +110,9 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} is not a jaxglm model file. Give one that Fit.save or --out wrote. RatingPlan.load "
             "reads a plan."
         )
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise DataError(
-            f"{path} has format version {document.get('version')!r}, and this jaxglm reads version "
+            f"{path} has format version {document.get('version')!r}, and this jaxglm reads up to version "
             f"{VERSION}. Upgrade jaxglm."
         )
     if document.pop("checksum", None) != checksum(document):
@@ -125,7 +138,14 @@ def _rebuild(document: dict[str, Any]) -> Fit:
         np.array(x, float).reshape(size)
         for x in (document["covariance"]["diagonal"], saved["values"], saved["gradient"])
     )
-    covariance = Covariance(diagonal, matrix(document["covariance"]["factor"]))
+    if "loadings" in document["covariance"]:
+        root = document["covariance"]["root"]
+        sparse = tuple(document["covariance"]["loadings"][name] for name in ("data", "indices", "indptr"))
+        loadings = sp.csr_array(sparse, (size, len(root)))
+        loadings.check_format()
+        covariance = Covariance(diagonal, root, loadings)
+    else:
+        covariance = Covariance(diagonal, matrix(document["covariance"]["factor"]))
     undetermined = matrix(saved["undetermined"])
     estimates = Estimates(
         saved["names"], values, covariance, saved["status"], gradient, undetermined, int(saved["hidden"])
@@ -139,7 +159,33 @@ def _rebuild(document: dict[str, Any]) -> Fit:
     statistics = Statistics(**document["statistics"])
     if statistics.likelihood_data is not None:
         statistics = replace(statistics, likelihood_data=LikelihoodData(*statistics.likelihood_data))
-    return Fit(document["model"], Result(spec, estimates, effects, statistics, roles))
+    random = tuple(_rebuild_levels(entry, variables) for entry in document.get("random", ()))
+    if spec.has_random_effects != bool(random):
+        raise ValueError("its random effects are not those of its formula")
+    return Fit(document["model"], Result(spec, estimates, effects, statistics, roles, random=random))
+
+
+def _rebuild_levels(entry: dict[str, Any], variables: list[Any]) -> LevelEffects:
+    effects = tuple(
+        Effect(
+            effect["predictor"],
+            Term(tuple(variables[index] for index in effect["term"])),
+            int(effect["cell"]),
+        )
+        for effect in entry["effects"]
+    )
+    factors = tuple(variables[index] for index in entry["factors"])
+    grouping = Grouping(factors, entry["cells"], effects, tuple(map(tuple, entry["blocks"])))
+    return LevelEffects(grouping, int(entry["first"]), **{name: entry[name] for name in LEVEL_ARRAYS})
+
+
+def _unpacked(type: str, shape: list[int], bytes: str) -> np.ndarray:
+    size = 8 * math.prod(shape)
+    if type not in ("<f8", "<i8") or size > MAX_BYTES:
+        raise ValueError("an array is of no known type, or too large")
+    # No more is unpacked than the shape calls for.
+    data = zlib.decompressobj().decompress(base64.b64decode(bytes), size + 1)
+    return np.frombuffer(data, type).reshape(shape).copy()
 
 
 def _rebuild_variable(name: str, source: str, **learned: Any) -> Variable:
@@ -192,6 +238,8 @@ def _decode(value: Any, loglik: Any) -> Any:
             return _NOT_FINITE[items["value"]]
         case "pairs":
             return {frozen(key): item for key, item in items["value"]}
+        case "array":
+            return _unpacked(**items)
         case "function":
             return loglik
         case "Fit":

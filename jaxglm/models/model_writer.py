@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import base64
 import hashlib
 import json
 import math
 import os
+import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,17 +18,22 @@ from jaxglm.data.labels import label
 from jaxglm.data.writing import replacing
 from jaxglm.design.curves import Polynomial, Spline
 from jaxglm.design.variables import Factor, Variable
+from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.fit import Fit
 from jaxglm.models.model import Model
 from jaxglm.results.estimates import Effects
+from jaxglm.results.level_effects import LevelEffects
+from jaxglm.results.result import Result
 from jaxglm.spec.likelihood import Param, arguments_of
 from jaxglm.spec.relativities import Relativities
 from jaxglm.version import __version__
 
 FORMAT = "jaxglm-model"
-VERSION = 1
+# Version 2 added random effects, and a sparse form of the covariance. A model with neither is still written
+# as 1.
+VERSION = 2
 # Each is stored as the name of its class and its fields. `model_file.py` lists the names that it reads.
 _STORED_BY_FIELDS: tuple[type[Any], ...] = (
     Model,
@@ -37,15 +44,37 @@ _STORED_BY_FIELDS: tuple[type[Any], ...] = (
     Polynomial,
     Spline,
 )
+LEVEL_ARRAYS = ("exposure", "modes", "centres", "roots", "weights", "with_others", "slopes")
+
+
+class _Packed(NamedTuple):
+    """A large array as compressed bytes in base 64, which is far smaller than a list of numbers."""
+
+    type: str
+    shape: tuple[int, ...]
+    bytes: str
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    document = {"format": FORMAT, "version": VERSION, "written_by": f"jaxglm {__version__}"}
+    document = {
+        "format": FORMAT,
+        "version": VERSION if _needs_version_2(fit.result) else 1,
+        "written_by": f"jaxglm {__version__}",
+    }
     document |= _encode(_describe(fit))
     document["checksum"] = checksum(document)
     entries = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
     with replacing(path) as draft:
         draft.write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="ascii")
+
+
+def _needs_version_2(result: Result) -> bool:
+    offsets = [offset for offset in getattr(result.spec, "offsets", ()) if isinstance(offset, Result)]
+    return (
+        bool(result.random)
+        or result.estimates.covariance.loadings is not None
+        or any(map(_needs_version_2, offsets))
+    )
 
 
 def checksum(document: Mapping[str, Any]) -> str:
@@ -56,10 +85,9 @@ def checksum(document: Mapping[str, Any]) -> str:
 
 def _describe(fit: Fit) -> dict[str, Any]:
     estimates = fit.result.estimates
-    variables = list(
-        dict.fromkeys(v for effects in fit.result.effects.values() for v in effects.coding.design.variables)
-    )
-    return {
+    parts: list[Any] = [*fit.result.designs.values(), *(levels.grouping for levels in fit.result.random)]
+    variables = list(dict.fromkeys(variable for part in parts for variable in part.variables))
+    document = {
         "model": fit.model,
         "roles": {
             "named": {role: expression.source for role, expression in fit.result.roles.named.items()},
@@ -74,8 +102,45 @@ def _describe(fit: Fit) -> dict[str, Any]:
             name: getattr(estimates, name)
             for name in ("names", "values", "status", "gradient", "undetermined", "hidden")
         },
-        "covariance": asdict(estimates.covariance),
+        "covariance": _describe_covariance(estimates.covariance),
     }
+    if fit.result.random:
+        document["random"] = [_describe_levels(levels, variables) for levels in fit.result.random]
+    return document
+
+
+def _describe_covariance(covariance: Covariance) -> dict[str, Any]:
+    if covariance.loadings is None:
+        return {"diagonal": covariance.diagonal, "factor": covariance.root}
+    loadings = {name: _packed(getattr(covariance.loadings, name)) for name in ("data", "indices", "indptr")}
+    return {"diagonal": covariance.diagonal, "root": _packed(covariance.root), "loadings": loadings}
+
+
+def _describe_levels(levels: LevelEffects, variables: list[Variable]) -> dict[str, Any]:
+    grouping = levels.grouping
+    effects = [
+        {
+            "predictor": effect.predictor,
+            "term": list(map(variables.index, effect.term.variables)),
+            "cell": effect.cell,
+        }
+        for effect in grouping.effects
+    ]
+    return {
+        "factors": list(map(variables.index, grouping.factors)),
+        "cells": _packed(grouping.cells),
+        "effects": effects,
+        "blocks": grouping.blocks,
+        "first": levels.first,
+        **{name: _packed(getattr(levels, name)) for name in LEVEL_ARRAYS},
+    }
+
+
+def _packed(array: np.ndarray) -> _Packed:
+    kind = "<f8" if array.dtype.kind == "f" else "<i8"
+    return _Packed(
+        kind, array.shape, base64.b64encode(zlib.compress(array.astype(kind).tobytes(), 1)).decode()
+    )
 
 
 def _describe_variable(variable: Variable) -> dict[str, Any]:
@@ -111,6 +176,8 @@ def _encode(value: Any) -> Any:
         )
     if isinstance(value, float) and not math.isfinite(value):
         return {"$": "number", "value": str(value)}
+    if isinstance(value, _Packed):
+        return {"$": "array", "type": value.type, "shape": list(value.shape), "bytes": value.bytes}
     if isinstance(value, (list, tuple)):
         return [_encode(item) for item in value]
     if isinstance(value, Mapping):

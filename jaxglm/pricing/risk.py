@@ -250,7 +250,8 @@ class RiskPremium:
 
         Args:
             data: The rows, in any form that `GLM.fit` takes.
-            unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+            unseen: What a level that the fit never saw does: "error", "base" or "average" (see
+                `Fit.predict`).
 
         Returns:
             The expected cost for one unit of exposure, with a column for each claim type.
@@ -267,7 +268,8 @@ class RiskPremium:
 
         Args:
             data: The rows, in any form that `GLM.fit` takes.
-            unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+            unseen: What a level that the fit never saw does: "error", "base" or "average" (see
+                `Fit.predict`).
 
         Returns:
             Each row's expected cost for one unit of exposure, as an array.

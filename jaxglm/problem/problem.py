@@ -10,9 +10,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from jaxglm.design.groupings import RANDOM
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine.constraints import Constraints
-from jaxglm.engine.objective import Objective
+from jaxglm.engine.mixed.joint import Joint
+from jaxglm.engine.mixed.marginal import Marginal
+from jaxglm.engine.mixed.prior import Prior
+from jaxglm.engine.objective import Objective, totals_over
 from jaxglm.engine.penalty import Penalty
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.storage.store import Store
@@ -22,6 +26,7 @@ from jaxglm.problem.coordinates import Coordinates
 from jaxglm.problem.edges import Edges
 from jaxglm.problem.restrictions import resolve_restrictions
 from jaxglm.problem.separation import Ends, Separation
+from jaxglm.problem.variances import RandomPart, variance_key, variance_labels
 from jaxglm.spec.options import FixedCells
 from jaxglm.spec.spec import Spec
 
@@ -44,7 +49,10 @@ class Scalar:
 
 @dataclass(frozen=True)
 class Problem:
-    """Predictors and scalars with their current values. Those that are `varying` make up θ."""
+    """Predictors and scalars with their current values. Those that are `varying` make up θ.
+
+    The variance parameters of any random effects are the first scalars. They vary once `random` is set.
+    """
 
     spec: Spec
     separation: Separation
@@ -54,6 +62,7 @@ class Problem:
     varying: tuple[str, ...]
     notes: tuple[str, ...] = ()
     edges: Edges | None = None
+    random: RandomPart | None = None
 
     @classmethod
     def of(
@@ -80,6 +89,8 @@ class Problem:
             )
             for name, coding in codings.items()
         }
+        labels = [label for grouping in encoded.groupings for label in variance_labels(spec, grouping)]
+        scalars = {**{variance_key(index): Scalar(label) for index, label in enumerate(labels)}, **scalars}
         values = {name: np.zeros(len(c.kept)) for name, c in coordinates.items()}
         values |= {name: np.zeros(1) for name in scalars}
         return cls(
@@ -147,13 +158,43 @@ class Problem:
     def scalar(self, name: str) -> float:
         return float(self.values[name][0])
 
+    @property
+    def variance_names(self) -> list[str]:
+        return [name for name in self.scalars if name.startswith(RANDOM)]
+
+    @property
+    def is_variance(self) -> np.ndarray:
+        """Which coordinates of θ are variance parameters."""
+        flags = np.array([name.startswith(RANDOM) for name in self.varying], bool)
+        return np.repeat(flags, [len(self.values[name]) for name in self.varying])
+
+    def without_variances(self) -> Problem:
+        return self.only(*(name for name in self.varying if not name.startswith(RANDOM)))
+
+    def marginal(self, function: RowFunction, integrated: str | None = None) -> Marginal:
+        """The marginal likelihood, perhaps with one predictor's coefficients integrated out too."""
+        assert self.random is not None
+        plain = self.without_variances()
+        places = np.arange(len(plain.theta))[plain.spans[integrated] if integrated else slice(0)]
+        prior = Prior(tuple(variances.basis for variances in self.random.variances), places)
+        is_tau = self.only(*(name for name in self.varying if name != integrated)).is_variance
+        typical = np.array([self.scalars[name].typical for name in self.variance_names])
+        joint = Joint(plain.objective(function), self.random.design)
+        return Marginal(joint, prior, plain.theta, is_tau, typical, self.random.points)
+
     def objective(self, function: RowFunction) -> Objective:
+        """The sum of a row function, without any random effects."""
+        assert not self.is_variance.any()
         predictors = {
             name: c.predictor if name in self.varying else c.predictor.fixed_at(self.values[name])
             for name, c in self.coordinates.items()
         }
         scalars = {name: scalar.typical for name, scalar in self.scalars.items() if name in self.varying}
-        constants = {name: self.scalar(name) for name in self.scalars if name not in self.varying}
+        constants = {
+            name: self.scalar(name)
+            for name in self.scalars
+            if name not in (*self.varying, *self.variance_names)
+        }
         constraints = [
             (self.scalars.get(name) or self.coordinates[name]).constraints for name in self.varying
         ]
@@ -189,7 +230,13 @@ class Problem:
         return self.penalty.value(self.theta)
 
     def totals(self, function: RowFunction) -> dict[str, float]:
-        return self.objective(function).totals(function, self.theta)
+        """The sums of a row function's named quantities, with any random effects at their modes."""
+        plain = self.without_variances()
+        objective = plain.objective(function)
+        if self.random is None or self.random.modes is None:
+            return objective.totals(function, plain.theta)
+        values = Joint(objective, self.random.design).values(plain.theta, self.random.modes)
+        return totals_over(objective.store, function, values)
 
     def labels(self, name: str) -> list[str]:
         if name in self.scalars:
@@ -219,9 +266,17 @@ class Problem:
 
     @property
     def parameters(self) -> np.ndarray:
-        return self.transform @ self.theta + self._by_part(
-            lambda coordinates: np.nan_to_num(coordinates.fixed_values)
-        )
+        fixed = self._by_part(lambda coordinates: np.nan_to_num(coordinates.fixed_values))
+        values = self.transform @ self.theta + fixed
+        if self.random is not None and self.is_variance.any():
+            values[self.variance_span] = self.random.reported(self.theta[self.is_variance])[0]
+        return values
+
+    @property
+    def variance_span(self) -> slice:
+        """Where the standard deviations and correlations stand in `names`, if they vary."""
+        first = sum(self.coordinates[name].coding.size for name in self.varying if name in self.coordinates)
+        return slice(first, first + len(self.variance_names))
 
     @property
     def state(self) -> dict[str, float]:

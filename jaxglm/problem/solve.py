@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxglm.engine.linalg.covariance import Covariance
-from jaxglm.engine.objective import Objective
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.solvers.degenerate import SolverResult, maximise_fully
 from jaxglm.engine.solvers.first_order import approach
 from jaxglm.engine.solvers.newton import Status, factorise, first_point
-from jaxglm.engine.surface import Point
+from jaxglm.engine.surface import Point, Surface
 from jaxglm.errors import ConvergenceError, FormulaError, first_few, suggest
 from jaxglm.problem.edges import with_nearest_edges, without_steep_rows
 from jaxglm.problem.problem import Problem
@@ -118,9 +117,9 @@ def solve(
         point = first or first_point(objective, problem.theta)
         first = None
         if not point.finite:
-            raise _failure("the log-likelihood is not finite at the start", iterations, problem, [], advice)
+            raise failure("the log-likelihood is not finite at the start", iterations, problem, [], advice)
         if options.optimizer != "newton" and objective.size:
-            point, steps = _approach(problem, objective, options)
+            point, steps = approach_with_optax(problem, objective, options)
             iterations += steps
         # After another optimiser, Newton's method confirms the maximum and supplies the exact Hessian.
         drifts = _Drifts(problem)
@@ -139,17 +138,17 @@ def solve(
         else:
             if options.max_iterations and result.status is Status.EXHAUSTED:
                 advice = f"Raise max_iterations. {advice}"
-            raise _failure(result.status.value, iterations, problem, _unsettled(problem, result), advice)
+            raise failure(result.status.value, iterations, problem, unsettled_names(problem, result), advice)
 
 
-def _approach(problem: Problem, objective: Objective, options: FitOptions) -> tuple[Point, int]:
+def approach_with_optax(problem: Problem, objective: Surface, options: FitOptions) -> tuple[Point, int]:
     start = objective.evaluate(problem.theta)
     theta, steps, arrived = approach(
         objective, start, options.optimizer, options.max_iterations or OPTAX_STEPS
     )
     if not arrived:
         advice = "Use optimizer='newton', another learning rate, or a larger max_iterations."
-        raise _failure(Status.EXHAUSTED.value, steps, problem.at(theta), [], advice)
+        raise failure(Status.EXHAUSTED.value, steps, problem.at(theta), [], advice)
     return objective.evaluate(theta), steps
 
 
@@ -175,14 +174,14 @@ class _Drifts:
         return self.found is not None
 
 
-def _unsettled(problem: Problem, result: SolverResult) -> list[str]:
+def unsettled_names(problem: Problem, result: SolverResult) -> list[str]:
     units = np.where(result.units > 0, result.units, 1.0)
     size = np.abs(result.step / units if np.isfinite(result.step).all() else result.gradient * units)
     names = problem.theta_names
     return [names[index] for index in np.argsort(-size) if size[index] > _UNSETTLED_SHARE * size.max()]
 
 
-def _failure(
+def failure(
     reason: str, iterations: int, problem: Problem, unsettled: list[str], advice: str
 ) -> ConvergenceError:
     state = problem.state

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, StrMethodFormatter
 
 COLOURS = ("#1f5fa8", "#d1581c", "#2a8a5b", "#8a4fa8", "#b8860b", "#17a2b8", "#c2185b", "#5d6d7e")
 GREY = "#666666"
@@ -23,6 +23,8 @@ _LINE_LENGTH = 55
 _LONGEST_LABEL = 22
 # More bars than this under a curve read better as one area.
 _MOST_BARS_UNDER_CURVE = 25
+# A logarithmic axis that spans less than this ratio has too few powers of ten to be read by those alone.
+_FEW_DECADES = 500
 
 
 class Picture(Figure):
@@ -71,6 +73,9 @@ def positions_on(axis: Any, values: Any) -> np.ndarray:
 def by_ratios(axis: Any) -> None:
     """A logarithmic axis, labelled in plain numbers."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    low, high = axis.get_data_interval()
+    if 0 < high < _FEW_DECADES * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     axis.set_minor_formatter(NullFormatter())
 

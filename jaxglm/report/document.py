@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.analysis.diagnostics import validation
+from jaxglm.analysis.diagnostics.credibility import random_effect_names
 from jaxglm.analysis.diagnostics.effects import relativities
 from jaxglm.analysis.diagnostics.residuals import crunched_table, residuals
 from jaxglm.analysis.group_totals import GroupTotals
@@ -32,6 +33,8 @@ from jaxglm.version import __version__
 _ROWS_IN_GROUP = 20
 _RESIDUAL_GROUPS = (10, 200)
 _LIFT_BANDS = 10
+# A longer table of levels would make the page slow to open. The rating plan has them all.
+_MOST_LEVELS_LISTED = 5_000
 
 
 @plain_memory_errors()
@@ -68,6 +71,7 @@ def write_report(
         _summary(page, fit)
         _tests(page, fit)
         _terms(page, fit)
+        _random_effects(page, fit)
         fitted = validation.fitness_totals(fit, None)
         if is_glm:
             _residuals(page, fit, fitted)
@@ -139,6 +143,19 @@ def _terms(page: Page, fit: Fit) -> None:
             if fit.result.is_glm and predictor == MEAN and len(names) == 1 and _tells_more(fit, terms):
                 with _optional(page):
                     page.picture(validation.actual_vs_expected(fit, _by(terms, names[0])))
+
+
+def _random_effects(page: Page, fit: Fit) -> None:
+    if not fit.result.random:
+        return
+    page.chapter("Credibility")
+    page.note(
+        "Each level is shown against one with no experience, with 95% limits of its true effect. Its "
+        "credibility is the share of the variance between levels that its own experience has explained."
+    )
+    for name in random_effect_names(fit.result):
+        table = relativities(fit, name)
+        page.picture(table, with_numbers=len(table) <= _MOST_LEVELS_LISTED)
 
 
 def _by_variables(design: Design) -> dict[tuple[str, ...], list[Term]]:

@@ -27,6 +27,7 @@ from jaxglm.report.axes import (
     new_axes,
     positions_on,
 )
+from jaxglm.report.credibility import credibility
 from jaxglm.report.pricing_plots import PRICING_PLOTS
 from jaxglm.report.surfaces import surface
 
@@ -250,6 +251,7 @@ def _associations(table: pd.DataFrame, _: str | None) -> Figure:
 
 _PLOTS: dict[Any, Callable[[pd.DataFrame, str | None], Figure]] = {
     "relativities": _relativities,
+    "credibility": credibility,
     "experience": _experience,
     "actual_vs_expected": _actual_vs_expected,
     "double_lift": _double_lift,

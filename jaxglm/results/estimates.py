@@ -169,8 +169,12 @@ def row_variances(
     predictors: Mapping[str, Effects],
     scalars: Mapping[str, int],
     slopes: Mapping[str, np.ndarray],
+    further: Callable[[slice], np.ndarray] | None = None,
 ) -> np.ndarray:
-    """The delta method: the variance of a quantity with these slopes along the predictors and scalars."""
+    """The delta method: the variance of a quantity with these slopes along the predictors and scalars.
+
+    `further` gives what else moves it in some rows, along each column of the covariance's factor.
+    """
     result = np.zeros(rows.count)
     used = {name: effects for name, effects in predictors.items() if name in slopes}
     factor = covariance.factor
@@ -180,7 +184,7 @@ def row_variances(
     step = _MOST_NUMBERS_AT_ONCE // max(factor.shape[1], 1)
     for start in range(0, rows.count, step):
         part = slice(start, start + step)
-        loadings = np.zeros((len(result[part]), factor.shape[1]))
+        loadings = further(part) if further else np.zeros((len(result[part]), factor.shape[1]))
         for name, slope in slopes.items():
             if name in used:
                 loadings += slope[part, None] * used[name].times(rows.part(part), factors[name])
@@ -208,7 +212,8 @@ class Statistics:
     """The counts, measures of fit and warnings of a fit. Whatever does not apply to a model is NaN.
 
     `parameters` is the count behind AIC. `robust` errors are sandwich errors, perhaps by `cluster`. `tuned`
-    describes strengths that were chosen.
+    describes strengths that were chosen. `quadrature` is the number of points over any random effects, whose
+    Hessian along the coefficients may have `approximate_errors`.
     """
 
     rows_read: int
@@ -235,6 +240,8 @@ class Statistics:
     tuned: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     likelihood_data: LikelihoodData | None = None
+    quadrature: int = 0
+    approximate_errors: bool = False
 
     @property
     def aic(self) -> float:

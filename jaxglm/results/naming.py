@@ -25,6 +25,12 @@ def name_estimates(
     """Name what varies in `problem`. The solutions are independent, and what none covers was fixed."""
     names = problem.names
     transform = problem.transform
+    on_bound = np.zeros(0, bool)
+    if problem.random is not None:
+        _, slopes, on_bound = problem.random.reported(problem.theta[problem.is_variance])
+        span = problem.variance_span
+        blocks = [sp.eye_array(span.start), slopes, sp.eye_array(len(names) - span.stop)]
+        transform = sp.block_diag(blocks, format="csr") @ transform
     for name, count in Counter(names[: len(names) - hidden]).items():
         if count > 1:
             raise FormulaError(f"Two parameters would both be called {name!r}. Rename the column.")
@@ -44,6 +50,8 @@ def name_estimates(
         if name in problem.scalars:
             scalar = problem.scalars[name]
             at_bound = problem.scalar(name) in (scalar.lower, scalar.upper)
+            if name in problem.variance_names:
+                at_bound = on_bound[problem.variance_names.index(name)]
             status.append("fixed" if name not in solved else "bound" if at_bound else "")
             gradients.append(gradient[span].sum(axis=1))
         else:

@@ -15,6 +15,7 @@ from jaxglm.design.formula import Atom
 from jaxglm.design.variables import atom_labels
 from jaxglm.encoding.roles import Offset, merged_reads, resolve
 from jaxglm.errors import quoted
+from jaxglm.results.expectation import expected_predictor
 from jaxglm.results.result import Result
 from jaxglm.results.scoring import Scored, variables_read
 from jaxglm.spec.glm import GivenOffset
@@ -127,10 +128,12 @@ class _FromFit:
         )
 
     def values(self, table: Table, unseen: str) -> np.ndarray:
-        (eta,) = Scored.on(self.result, table, self._mean, unseen).predictors.values()
+        scored = Scored.on(self.result, table, self._mean, unseen)
+        (eta,) = scored.predictors.values()
         table.refuse(
             ~np.isfinite(eta),
             "The fit in offset= has no finite estimate",
             "Mend that fit first, with groups= or shrink=.",
         )
-        return eta + self.result.roles.offset(table, unseen)
+        eta = eta + self.result.roles.offset(table, unseen)
+        return expected_predictor(scored, self.result.glm.link, eta, self.result.placement)[0]

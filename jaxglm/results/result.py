@@ -12,6 +12,7 @@ from jaxglm.engine.storage.devices import Placement
 from jaxglm.families.family import Family
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.results.estimates import Effects, Estimates, Statistics
+from jaxglm.results.level_effects import LevelEffects
 from jaxglm.results.training import Training
 from jaxglm.spec.glm import GLMSpec
 from jaxglm.spec.spec import EarlierFit, Spec
@@ -28,6 +29,7 @@ class Result(EarlierFit):
         statistics: Counts of rows, measures of fit and warnings.
         roles: The columns behind the weights and offsets.
         training: The encoded rows, for refits. A loaded or unpickled fit has none.
+        random: The random effects of each grouping factor.
     """
 
     spec: Spec
@@ -36,6 +38,7 @@ class Result(EarlierFit):
     statistics: Statistics
     roles: Roles
     training: Training | None = None
+    random: tuple[LevelEffects, ...] = ()
 
     @property
     def is_glm(self) -> bool:
@@ -58,8 +61,15 @@ class Result(EarlierFit):
 
     @property
     def coefficient_count(self) -> int:
-        """How many of the estimates are the predictors' coefficients. The scalars follow them."""
+        """How many of the estimates are the predictors' coefficients. Any variances follow them."""
         return sum(effects.coding.size for effects in self.effects.values())
+
+    @property
+    def variance_span(self) -> slice:
+        """The standard deviations and correlations among the estimates. The scalars follow them."""
+        return slice(
+            self.coefficient_count, self.random[-1].span.stop if self.random else self.coefficient_count
+        )
 
     @property
     def quasi_scale(self) -> float:
@@ -76,6 +86,10 @@ class Result(EarlierFit):
     @property
     def test_df(self) -> float:
         """The degrees of freedom of t tests and limits. If infinite, those are normal."""
+        if len(self.random) == 1:
+            # As in NLMIXED: the subjects, less the random effects of each.
+            grouping = self.random[0].grouping
+            return self.spec.test_df(max(grouping.size - len(grouping.effects), 1))
         return self.spec.test_df(self.statistics.nobs)
 
     @property

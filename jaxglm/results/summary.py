@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
 from jaxglm.errors import first_few
+from jaxglm.problem.variances import entries
 from jaxglm.results.result import Result
 from jaxglm.results.sections import NO_DECIMALS, Section, as_html, as_text, formatter, pvalue_text
 from jaxglm.results.table import parameter_table, quantile
@@ -38,6 +40,7 @@ class Summary(str):
             _rows(result),
             _goodness(result),
             _parameters(result, level),
+            _variances(result, level),
             _scale(result, level),
         ]
         sections.append(Section("Warnings", notes=list(result.statistics.warnings)))
@@ -61,6 +64,14 @@ def _model(result: Result) -> Section:
     if statistics.robust:
         sandwich = f"sandwich, clustered by {statistics.cluster}" if statistics.cluster else "sandwich (HC0)"
         errors = f"{sandwich}, {errors}"
+    if statistics.approximate_errors:
+        errors += ", approximated among the coefficients"
+    if result.random:
+        points = statistics.quadrature
+        method = (
+            f"adaptive Gauss-Hermite quadrature, {points} points" if points > 1 else "Laplace's approximation"
+        )
+        rows.append(["Random effects", f"{'REML' if statistics.reml else 'maximum likelihood'}, by {method}"])
     rows.append(["Errors", errors])
     if math.isfinite(result.test_df):
         rows.append(["Tests", f"t on {_amount(result.test_df)} degrees of freedom"])
@@ -94,10 +105,13 @@ def _goodness(result: Result) -> Section:
         "Pearson chi-square": statistics.pearson,
         "Scaled Pearson chi-square": statistics.scaled_pearson,
     }
+    likelihood = "Full log-likelihood"
+    if result.random:
+        likelihood = "Restricted log-likelihood" if statistics.reml else "Marginal log-likelihood"
     others = {
         "Null deviance": statistics.null_deviance,
         "Log-likelihood (no factorials)": statistics.short_loglik,
-        "Full log-likelihood": statistics.loglik,
+        likelihood: statistics.loglik,
         "-2 log-likelihood": -2 * statistics.loglik if math.isnan(statistics.deviance) else math.nan,
         "Effective parameters": statistics.parameters if result.spec.shrink else math.nan,
         "AIC": statistics.aic,
@@ -118,8 +132,52 @@ def _goodness(result: Result) -> Section:
     return Section("Goodness of fit", ["Criterion", "Value"], [row[::2] for row in rows])
 
 
-def _parameters(result: Result, level: float) -> Section:
+def _variances(result: Result, level: float) -> Section:
+    if not result.random:
+        return Section("Random effects")
     table = parameter_table(result, level)
+    rows = []
+    for levels in result.random:
+        credibility = levels.credibility(result.estimates.values)
+        for name, (i, j) in zip(result.estimates.names[levels.span], entries(levels.grouping), strict=True):
+            numbers = table.loc[name, ["estimate", "stderr", "lower", "upper"]].tolist()
+            row = [
+                name,
+                "",
+                *map(formatter(numbers[:2]), numbers),
+                "",
+                "",
+                _REMARKS.get(table.loc[name, "status"], ""),
+            ]
+            if i == j:
+                row[1] = f"{np.count_nonzero(levels.exposure):,}"
+                row[6] = formatter([numbers[0] ** 2])(numbers[0] ** 2)
+                row[7] = f"{np.average(credibility[:, i], weights=levels.exposure):.1%}"
+            rows.append(row)
+    header = [
+        "Parameter",
+        "Levels",
+        "Estimate",
+        "Error",
+        f"{100 * level:g}% lower",
+        "upper",
+        "Variance",
+        "Credibility",
+        "",
+    ]
+    notes = [
+        "Credibility is the levels' average, by exposure. relativities() gives each level's, and compare() "
+        "tests a variance."
+    ]
+    if result.is_glm:
+        notes.append(
+            "The deviance and Pearson's statistic are at the levels' modes, and their DF allows for those."
+        )
+    return Section("Random effects", header, rows, notes)
+
+
+def _parameters(result: Result, level: float) -> Section:
+    table = parameter_table(result, level).drop(result.estimates.names[result.variance_span])
     percent = f"{100 * level:g}%"
     columns: dict[str, list[str]] = {
         "Term": table["term"].where(table["term"] != table["term"].shift(), "").tolist(),

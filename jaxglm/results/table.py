@@ -12,6 +12,7 @@ from scipy import special
 from jaxglm.design.terms import Term
 from jaxglm.design.variables import Factor
 from jaxglm.errors import FormulaError
+from jaxglm.problem.variances import entries
 from jaxglm.results.result import Result
 
 
@@ -67,7 +68,15 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
     for limit, sign in (("lower", -1), ("upper", 1)):
         reach = sign * quantile(level, result.test_df) * against_average
         wald[limit] = np.where(is_shrunk, wald["estimate"] + reach, wald[limit])
-    with np.errstate(over="ignore"):
+    is_deviation = np.isin(position, _variance_positions(result, of_deviations=True))
+    is_correlation = np.isin(position, _variance_positions(result, of_deviations=False))
+    with np.errstate(all="ignore"):
+        for limit, sign in (("lower", -1), ("upper", 1)):
+            # Limits are set on the logarithm of a deviation, and on Fisher's z of a correlation.
+            value = wald["estimate"]
+            reach = sign * quantile(level, result.test_df) * wald["stderr"]
+            limits = [value * np.exp(reach / value), np.tanh(np.arctanh(value) + reach / (1 - value**2))]
+            wald[limit] = np.select([is_deviation, is_correlation], limits, wald[limit])
         relativities = {
             name: np.where(is_log, np.exp(wald[source]), np.nan)
             for name, source in (
@@ -81,8 +90,21 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
     if repeats.any():
         leaders = pd.Series(table["level"].to_numpy()).groupby(position).transform("first").to_numpy(str)
         status = np.where(repeats & (status == ""), np.char.add("as ", leaders), status)
+    for name in ("chi_square", "t", "pvalue"):
+        if name in wald:
+            wald[name] = np.where(is_deviation, np.nan, wald[name])
     gradient = {} if math.isinf(result.test_df) else {"gradient": pick(estimates.gradient, np.nan)}
     return table.assign(df=df.astype(int), **wald, **gradient, **relativities, status=status)
+
+
+def _variance_positions(result: Result, of_deviations: bool) -> list[int]:
+    """Where the random effects' standard deviations, or their correlations, stand among the estimates."""
+    return [
+        levels.first + place
+        for levels in result.random
+        for place, (i, j) in enumerate(entries(levels.grouping))
+        if (i == j) == of_deviations
+    ]
 
 
 def _cells(result: Result, predictor: str) -> pd.DataFrame:

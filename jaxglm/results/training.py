@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxglm.engine.objective import Objective
 from jaxglm.engine.rows import RowFunction
+from jaxglm.engine.surface import Surface
 from jaxglm.problem.problem import Problem
 from jaxglm.spec.options import FitOptions
 
@@ -34,3 +35,8 @@ class Training:
     @cached_property
     def objective(self) -> Objective:
         return self.problem.objective(self.function)
+
+    @cached_property
+    def surface(self) -> Surface:
+        """What the fit maximised, or would have without REML."""
+        return self.objective if self.problem.random is None else self.problem.marginal(self.function)

@@ -50,6 +50,11 @@ def _find(
     if not found:
         known = [spec.prefix(name) + term.name for name, candidates in terms.items() for term in candidates]
         hint = " (a numeric column needs C())" if noun == "factor" else ""
+        groups = (term.group for formula in spec.formulas.values() for term in formula.random)
+        if text in (":".join(atom.expression.name for atom in group) for group in groups):
+            raise FormulaError(
+                f"{argument} cannot take {key!r}, whose levels are random effects. relativities() shows them."
+            )
         raise FormulaError(
             f"{argument} names {key!r}, which is not a {noun} of the model{hint}. {suggest(key, known)}"
         )

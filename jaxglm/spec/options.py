@@ -14,6 +14,9 @@ from jaxglm.engine.solvers.first_order import check_optimizer
 from jaxglm.errors import FormulaError, check_choice
 from jaxglm.spec.spec import EarlierFit
 
+# The outermost weights of a rule with many more points underflow.
+_MOST_POINTS = 200
+
 
 class FixedCells(NamedTuple):
     """Cells of a predictor that a test holds at a value."""
@@ -33,11 +36,17 @@ class FitOptions:
     max_iterations: int | None = None
     progress: bool = False
     reml: bool = False
+    quadrature: int | str = "auto"
     fixed_cells: tuple[FixedCells, ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("information", self.information, ("observed", "expected"))
         check_optimizer(self.optimizer)
+        points = self.quadrature
+        if points != "auto" and not (isinstance(points, Integral) and 1 <= int(points) <= _MOST_POINTS):
+            raise FormulaError(
+                f"quadrature={points!r} must be 'auto', or a number of points from 1 to {_MOST_POINTS}."
+            )
         limit = self.max_iterations
         if limit is not None and not (isinstance(limit, Integral) and limit > 0):
             raise FormulaError(f"max_iterations={limit!r} must be a positive whole number.")

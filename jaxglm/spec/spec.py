@@ -72,6 +72,10 @@ class Spec(ABC):
         return None
 
     @property
+    def has_random_effects(self) -> bool:
+        return any(formula.random for formula in self.formulas.values())
+
+    @property
     def atoms(self) -> list[Atom]:
         """The variables of all the formulas, as they are written."""
         return [atom for formula in self.formulas.values() for atom in formula.atoms]

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from helpers import close, identical, scale_book
+from helpers import close, identical, same_fit, scale_book
+from random_models import counts, grouped
 
 import jaxglm
 from jaxglm.cli.main import main
@@ -64,6 +65,17 @@ def test_a_fit_and_its_analyses_leave_the_rows_on_the_workers(cluster, rows, fol
     close(jaxglm.type3(fit), jaxglm.type3(local), 1e-8)
     close(jaxglm.actual_vs_expected(fit, "gaps"), jaxglm.actual_vs_expected(local, "gaps"), 1e-9)
     close(fit.predict(dd.read_parquet(folder)), local.predict(rows), 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+@pytest.mark.parametrize("random", ["(1 | g)", "(1 + x | g) + (1 | g:part) + (1 | h)"])
+def test_random_effects_whose_levels_span_the_partitions(cluster, random):
+    rows = grouped()
+    fit, local = counts(random).fit(dd.from_pandas(rows, npartitions=3)), counts(random).fit(rows)
+    assert isinstance(fit.result.training.problem.encoded.store, ClusterStore)
+    same_fit(fit, local, 1e-6)
+    close(fit.predict(rows), local.predict(rows), 1e-6)
 
 
 @pytest.mark.slow

@@ -221,8 +221,9 @@ def test_scratch_returns_what_it_was_given():
 def test_too_wide_a_model_is_refused_before_its_hessian_is_made():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"y": rng.poisson(1, 30_000), "postcode": rng.integers(9000, size=30_000)})
+    rows["model"] = rng.integers(12_000, size=30_000)
     with pytest.raises(DataError, match=r"'postcode'.*limit here is 5,000 columns.*raise memory_limit"):
-        GLM("y ~ C(postcode)", "poisson").fit(rows, memory_limit="200MB")
+        GLM("y ~ C(postcode) + C(model)", "poisson").fit(rows, memory_limit="200MB")
 
 
 def test_sizes():

@@ -104,7 +104,7 @@ def test_arithmetic_among_the_terms_is_sent_to_i(terms):
         ("y ~ I(age %% 2)", {}, "x % 2"),
         ("y ~ I(start > '2021-01-01')", {}, r"days\(start\)"),
         ("y ~ np.lgo(age)", {}, "is not a formula function"),
-        ("y ~ age + (1 | area)", {}, "shrink="),
+        ("y ~ age + 1 | area", {}, "in its own brackets"),
         ("y ~ age:offset(n)", {}, "by itself"),
         ("y ~ age - offset(n)", {}, "by itself"),
         ("cbind(y, n - y) ~ age", {}, "binomial"),

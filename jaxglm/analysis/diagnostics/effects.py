@@ -9,12 +9,13 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy import special
 
+from jaxglm.analysis.diagnostics.credibility import credibility_table, find_random_effect
 from jaxglm.analysis.effect_axes import moves
 from jaxglm.analysis.effect_grid import EffectGrid
 from jaxglm.analysis.group_totals import keys_of
 from jaxglm.analysis.grouping import Groups, atoms_named, check_count, for_plot
 from jaxglm.analysis.reattach import with_errors_as, with_rows
-from jaxglm.analysis.refit import check_fit, encoded_of, further_columns, keeping_bases
+from jaxglm.analysis.refit import check_fit, encoded_of, further_columns, keeping_bases, options_like
 from jaxglm.data.labels import label
 from jaxglm.data.seeds import generator
 from jaxglm.design.terms import Design, Term
@@ -24,7 +25,7 @@ from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_encoded
 from jaxglm.results.estimates import UNSETTLED
 from jaxglm.results.table import quantile
-from jaxglm.spec.options import FitOptions
+from jaxglm.spec.lookup import find_term
 
 # Each subset is a refit, so more than this is surely a slip, such as a column of dates.
 _MOST_SUBSETS = 50
@@ -38,6 +39,10 @@ def relativities(fit: Fit, term: str, level: float = 0.95, *, data: Any = None) 
     table of cells or a surface. Where the link gives no relativities, the column is the `effect` on the link
     scale.
 
+    A grouping factor gives each level's `credibility` too. Its relativity is its credibility premium over
+    that of a level with no experience, and its limits are those of its true effect. A random slope is named
+    "x|g".
+
     Args:
         fit: A fitted model.
         term: A column, a term, or several joined by a colon: "age", "log(value)" or "age:gender".
@@ -49,8 +54,20 @@ def relativities(fit: Fit, term: str, level: float = 0.95, *, data: Any = None) 
         median, which `attrs["held"]` and the title of the plot give.
     """
     check_fit(fit, "relativities")
+    random = find_random_effect(fit.result, str(term))
+    if random and ("|" in term or not _is_fixed_term(fit, term)):
+        return credibility_table(fit.result, *random, level)
     grid = EffectGrid.of(fit, term, data, "relativities")
     return for_plot(_effect_table(grid, level), "relativities", grid.caption, **_plot_details(grid))
+
+
+def _is_fixed_term(fit: Fit, term: str) -> bool:
+    """Whether a grouping factor's name is also that of a fixed term, as a trend by year may be."""
+    try:
+        find_term(fit.result.spec, fit.result.designs, term, "relativities")
+    except FormulaError:
+        return False
+    return True
 
 
 def _effect_table(grid: EffectGrid, level: float) -> pd.DataFrame:
@@ -135,7 +152,7 @@ def consistency(
     effects = fit.result.effects[predictor]
     groups = _subsets(fit, by, seed)
     model = keeping_bases(fit)
-    options = FitOptions(fit.result.statistics.information, start=fit.result, reml=fit.result.statistics.reml)
+    options = options_like(fit)
     tables = {}
     parts = []
     for code in np.unique(groups.codes):

@@ -18,12 +18,14 @@ from jaxglm.analysis.outcomes import outcome_totals, row_inputs
 from jaxglm.analysis.reattach import with_rows
 from jaxglm.analysis.refit import check_fit, training_of
 from jaxglm.data.seeds import generator
+from jaxglm.encoding.sample import Sample
 from jaxglm.engine.rows import Values, map_rows
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import DataError
 from jaxglm.estimators.glm.dispersion_reml import with_leverage
 from jaxglm.estimators.glm.row_functions import GlmRows, glm_rows
 from jaxglm.models.fit import Fit
+from jaxglm.results.scoring import Scored
 from jaxglm.spec.glm import DISPERSION, MEAN
 
 # A row whose leverage is this near to 1 is fitted exactly, and has no standardised residual.
@@ -45,21 +47,19 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
         A frame under the data's own index, with the `actual` and `expected` totals and the expected `rate`;
         the `deviance` and `pearson` residuals; both `standardised_` by √(φ (1 − h)); the `leverage` h; and
         the `quantile` residual of Dunn and Smyth (1996). That is standard normal if the model is right, and
-        NaN for a count that is not whole.
+        NaN for a count that is not whole. Any random effects are at their modes.
     """
     check_fit(fit, "residuals", glm_only=True)
     check_count("seed", seed, 0)
     fit = with_rows(fit, data, "residuals")
     if np.isinf(fit.loglik):
         raise DataError("Every row is fitted exactly, so all residuals are 0.")
-    _, sample, values = row_inputs(fit, None, "residuals")
+    _, sample, values = row_inputs(fit, None, "residuals", random="mode")
     rows = glm_rows(fit.result.glm)
     count = len(sample.table)
     certain = np.isinf(values[MEAN])
     by_row = map_rows(_Parts(rows), values, count, fit.result.placement)
-    stored = with_leverage(training_of(fit).problem, rows).separation.store
-    leverage = stored.by_row(lambda block: block.columns["leverage"])
-    leverage = np.where(certain, np.nan, leverage)
+    leverage = np.where(certain, np.nan, _leverage(fit, sample, values))
     table = {"actual": by_row["y"], "expected": by_row["exposure"] * by_row["mean"], "rate": by_row["mean"]}
     sign = np.sign(table["actual"] - table["expected"])
     with np.errstate(all="ignore"):
@@ -80,6 +80,17 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
     )
 
 
+def _leverage(fit: Fit, sample: Sample, values: Values) -> np.ndarray:
+    """A row's working weight times the variance of its predictor, any random effects included."""
+    rows = glm_rows(fit.result.glm)
+    if not fit.result.random:
+        stored = with_leverage(training_of(fit).problem, rows).separation.store
+        return stored.by_row(lambda block: block.columns["leverage"])
+    count = len(sample.table)
+    stderr = Scored.on(fit.result, sample.table, [MEAN], "error", "mode").stderr({MEAN: np.ones(count)}, {})
+    return np.minimum(map_rows(rows.working_weight, values, count, fit.result.placement) * stderr**2, 1)
+
+
 def crunched_residuals(fit: Fit, data: Any = None, *, bins: int = 200, unseen: str = "error") -> pd.DataFrame:
     """Compute residuals of groups of rows with like expected rates, which are readable even for rare claims.
 
@@ -87,7 +98,7 @@ def crunched_residuals(fit: Fit, data: Any = None, *, bins: int = 200, unseen: s
         fit: A fitted GLM.
         data: The rows to judge it on. By default they are the fitted rows.
         bins: How many groups to make.
-        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+        unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
 
     Returns:
         A row for each group. `residual` is its actual less its expected total, over the standard deviation of

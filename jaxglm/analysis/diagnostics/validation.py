@@ -65,7 +65,7 @@ def actual_vs_expected(
         by: One or two columns, or terms such as "cut(age, [25, 60])".
         data: The rows to judge it on. By default they are the fitted rows.
         bins: Into how many bands of about equal exposure a number with many values is cut.
-        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+        unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
 
     Returns:
         Totals and rates by level. `ratio` is actual over expected, and `stderr` its standard deviation if the
@@ -106,7 +106,7 @@ def lift(fit: Fit | Predictions, data: Any = None, *, bins: int = 10, unseen: st
         fit: A fitted GLM, or any model's `Predictions`.
         data: The rows to judge it on. By default they are the fitted rows.
         bins: How many bands of about equal exposure to make.
-        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+        unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
 
     Returns:
         The table of `actual_vs_expected`, with the lowest band first.
@@ -138,7 +138,7 @@ def double_lift(
         second: Another, of the same outcome.
         data: The rows to judge them on. By default they are the fitted rows.
         bins: How many bands of about equal exposure to make.
-        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+        unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
 
     Returns:
         The totals and rates of each model, and the actual ones, by band.
@@ -191,7 +191,7 @@ def gini(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> 
     Args:
         fit: A fitted GLM, or any model's `Predictions`.
         data: The rows to judge it on. By default they are the fitted rows.
-        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+        unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
 
     Returns:
         Twice the area between the `lorenz` curve and the diagonal. It is 0 if the ranking tells nothing.
@@ -206,7 +206,7 @@ def lorenz(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -
     Args:
         fit: A fitted GLM, or any model's `Predictions`.
         data: The rows to judge it on. By default they are the fitted rows.
-        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+        unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
 
     Returns:
         The share of the actual total against the share of exposure, from the lowest expected rate up.
@@ -228,11 +228,12 @@ def holdout(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") 
     Args:
         fit: A fitted model, or any model's `Predictions`.
         data: The rows to judge it on. By default they are the fitted rows.
-        unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+        unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
 
     Returns:
         Totals, their `ratio` and `gini`; the `deviance`, its mean per row, and `loglik`. `Predictions` have
-        the totals only, and a custom likelihood has `rows` and `loglik`.
+        the totals only, and a custom likelihood has `rows` and `loglik`. With random effects, all are of each
+        row's prediction given its levels' experience, so `loglik` is not the marginal one.
     """
     if isinstance(fit, Predictions):
         return holdout_record(outcome_totals(fit, data, "holdout"))
@@ -245,7 +246,7 @@ def fitness_totals(fit: Fit, data: Any, unseen: str = "error") -> GroupTotals:
     _check_ranking(fit)
     if fit.result.is_glm:
         return scored_totals(fit, data, "holdout", unseen, [], _glm_fitness)
-    if data is None and fit.result.training is not None:
+    if data is None and fit.result.training is not None and not fit.result.random:
         return GroupTotals({}, {"rows": np.array([fit.nobs]), "loglik": np.array([fit.loglik])})
     return scored_totals(fit, data, "holdout", unseen, [], _custom_fitness)
 

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import pandas as pd
 
 from jaxglm.analysis.grouping import for_plot
+from jaxglm.analysis.inference.boundary import added_variances, boundary_pvalue, on_same_rule
 from jaxglm.analysis.inference.conventions import f_denominator, holding_scale, maximised_value
 from jaxglm.analysis.inference.hypotheses import tests_table
 from jaxglm.analysis.reattach import with_rows
-from jaxglm.analysis.refit import by_likelihood, check_fit, encoded_of
+from jaxglm.analysis.refit import by_likelihood, check_fit, encoded_of, options_like
 from jaxglm.design.expression import quote
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
@@ -48,7 +50,8 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
     source = encoded_of(fit).source
     results = {}
     plain = holding_scale(fit.model, fit)
-    options = FitOptions(start=fit.result)
+    options = replace(options_like(fit), information="observed")
+    pvalues = {}
     smaller = fit if plain is fit.model else fit_encoded(plain, encoded_of(fit), options)
     texts = _pairs(fit) if candidates is None else [candidates] if isinstance(candidates, str) else candidates
     models = {
@@ -58,9 +61,9 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
     source.check(c for m in models.values() for atom in m.spec.atoms for c in atom.expression.columns)
     for text, model in models.items():
         try:
-            larger = fit_encoded(
-                model, estimator_of(model.spec).encode(source, fit.result.placement), options
-            )
+            encoded = estimator_of(model.spec).encode(source, fit.result.placement)
+            has_more = len(encoded.groupings) > len(fit.result.random)
+            larger = fit_encoded(model, encoded, replace(options, quadrature="auto") if has_more else options)
             if larger.nobs != fit.nobs:
                 raise DataError("It has missing values, so its fit would be on other rows.")
         except (ConvergenceError, DataError) as error:
@@ -68,8 +71,14 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
             results[text] = 0.0, math.nan
         else:
             df = larger.result.statistics.parameters - smaller.result.statistics.parameters
-            results[text] = df, max(2 * (maximised_value(larger) - maximised_value(smaller)), 0.0)
+            statistic = max(
+                2 * (maximised_value(larger) - maximised_value(on_same_rule(smaller, larger))), 0.0
+            )
+            results[text] = df, statistic
+            if variances := added_variances(smaller, larger):
+                pvalues[text] = boundary_pvalue(statistic, df, variances)
     table = tests_table(results, f_denominator(fit))
+    table.loc[list(pvalues), "pvalue"] = list(pvalues.values())
     table["aic_change"] = 2 * table["df"] - table["statistic"]
     return for_plot(table.sort_values("aic_change", kind="stable"), "candidates", "Candidate terms")
 
@@ -121,9 +130,10 @@ def link_profile(fit: Fit, powers: Iterable[float] = _LINK_POWERS, *, data: Any 
     table = _profile(
         fit, powers, lambda power: variant(fit.model, link=PowerLink(power), family=family), None
     )
-    return for_plot(
-        table[["deviance", "loglik"]], "profile", "Deviance along the link power", column="deviance"
-    )
+    # With random effects, the deviance at their modes does not compare one fit with another.
+    column = "loglik" if fit.result.random else "deviance"
+    title = f"{'Likelihood' if fit.result.random else 'Deviance'} along the link power"
+    return for_plot(table[["deviance", "loglik"]], "profile", title, column=column)
 
 
 @fitting()
@@ -172,11 +182,12 @@ def _profile(
     powers = list(powers) if isinstance(powers, Iterable) else []
     if not powers or not all(map(is_number, powers)):
         raise FormulaError("powers= takes a list of numbers.")
+    options = FitOptions(start=start and start.result, quadrature=options_like(fit).quadrature)
     columns = ["deviance", "loglik", "dispersion"]
     rows = {}
     for power, model in {float(power): model_at(float(power)) for power in sorted(powers)}.items():
         try:
-            refit = fit_encoded(model, encoded_of(fit), FitOptions(start=start and start.result))
+            refit = fit_encoded(model, encoded_of(fit), options)
             rows[power] = [getattr(refit, column) for column in columns]
         except (ConvergenceError, DataError) as error:
             warn(f"There is no fit at the power {power:g}. {error}")

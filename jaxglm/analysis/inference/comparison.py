@@ -8,6 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglm.analysis.inference.boundary import (
+    added_variances,
+    boundary_pvalue,
+    on_same_rule,
+    variance_parameters,
+)
 from jaxglm.analysis.inference.conventions import (
     chosen_test,
     f_denominator,
@@ -39,7 +45,8 @@ def compare(
     """Test a fit against a larger one that contains it.
 
     The scale is the larger fit's. That the fits are nested is checked on their columns, however the formulas
-    spell them.
+    spell them. A variance of 0 is on the boundary of its range, so the p-value of a further random effect is
+    that of a mixture of chi-squares. REML fits are refitted by maximum likelihood.
 
     Args:
         small: The fit of the null hypothesis.
@@ -62,6 +69,7 @@ def compare(
     large = ready_for(test, large)
     denominator = f_denominator(large)
     small, large = _on_one_scale(by_likelihood(small), large)
+    small = on_same_rule(small, large)
     df = large.result.statistics.parameters - small.result.statistics.parameters
     _check_df(df)
     statistic = 2 * (maximised_value(large) - maximised_value(small))
@@ -70,7 +78,11 @@ def compare(
             f"The smaller fit has the higher likelihood, by {-statistic / 2:.4g}. They are not nested, or "
             "the larger is at a local maximum: fit it again with the smaller as start=."
         )
-    return tests_table({"larger": (df, max(statistic, 0.0))}, denominator, test == "f")
+    table = tests_table({"larger": (df, max(statistic, 0.0))}, denominator, test == "f")
+    if variances := added_variances(small, large):
+        is_level = statistic < _LOGLIK_NOISE * max(abs(large.loglik), 1) and statistic < _DF_NOISE
+        table["pvalue"] = boundary_pvalue(0.0 if is_level else statistic, df, variances)
+    return table
 
 
 def _check_df(df: float) -> None:
@@ -84,6 +96,8 @@ def _check_df(df: float) -> None:
 def _by_wald(small: Fit, large: Fit) -> pd.DataFrame:
     if len({fit.result.glm.family.name for fit in (small, large) if fit.result.is_glm}) > 1:
         raise FormulaError("A Wald test cannot compare two families. Use test='lr'.")
+    if variance_parameters(small) != variance_parameters(large):
+        raise FormulaError("A Wald test of a random effect does not hold on its boundary. Use test='lr'.")
     nesting = Nesting.of(small, large)
     _check_df(len(nesting.targets))
     rows = np.where(np.abs(nesting.rows) > _ROUNDING * np.abs(nesting.rows).max(axis=0), nesting.rows, 0.0)

@@ -13,11 +13,11 @@ from scipy.sparse.linalg import inv, splu
 
 from jaxglm.analysis.inference.hypotheses import Hypothesis
 from jaxglm.analysis.refit import training_of, varying_positions
-from jaxglm.engine.surface import Point
 from jaxglm.engine.restricted import Restricted
 from jaxglm.engine.solvers.degenerate import maximise_fully
 from jaxglm.engine.solvers.newton import Status, best_step, factorise
 from jaxglm.engine.solvers.quasi_newton import secant_steps
+from jaxglm.engine.surface import Point
 from jaxglm.errors import ConvergenceError, DataError
 from jaxglm.models.fit import Fit
 from jaxglm.problem.edges import has_rows_fixed_on_edges
@@ -47,7 +47,7 @@ class LikelihoodRatio:
     def of(cls, fit: Fit) -> LikelihoodRatio:
         if math.isinf(fit.loglik):
             raise DataError("Every row is fitted exactly, so there is no likelihood to compare.")
-        return cls(fit, training_of(fit).objective.evaluate(training_of(fit).problem.theta))
+        return cls(fit, training_of(fit).surface.evaluate(training_of(fit).problem.theta))
 
     def under(self, hypothesis: Hypothesis, near: np.ndarray | None = None) -> tuple[float, np.ndarray]:
         """Twice the fall, and the θ where it is least. It is infinite if the constraints rule it out."""
@@ -100,9 +100,9 @@ class LikelihoodRatio:
         pivots = place[hypothesis.pivots]
         block = rows[:, pivots]
         if block.count_nonzero() == rows.count_nonzero():
-            theta = np.zeros(training.objective.size)
+            theta = np.zeros(training.surface.size)
             theta[pivots] = splu(sp.csc_array(block)).solve(targets)
-            return Restricted.holding(training.objective, pivots, theta)
+            return Restricted.holding(training.surface, pivots, theta)
         if block.count_nonzero() > len(pivots):
             untangle = sp.csr_array(inv(sp.csc_array(block)))
             rows = sp.csr_array(untangle @ rows)
@@ -113,4 +113,4 @@ class LikelihoodRatio:
             untangle = np.linalg.inv(rows[:, pivots].toarray())
             rows = sp.csr_array(untangle @ rows)
             targets = untangle @ targets
-        return Restricted.solving(training.objective, pivots, rows, targets)
+        return Restricted.solving(training.surface, pivots, rows, targets)

@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from jaxglm.analysis.inference.boundary import variance_parameters
 from jaxglm.analysis.refit import encoded_of, training_of
 from jaxglm.design.basis import Basis
 from jaxglm.design.layout import Layout
@@ -96,6 +97,8 @@ class Nesting:
 def _check_constraints(small: Fit, large: Fit) -> None:
     if type(small.model) is not type(large.model):
         raise not_nested("a GLM and a custom likelihood cannot be checked against each other")
+    if variance_parameters(small) - variance_parameters(large):
+        raise not_nested("the second lacks one of its random effects or their correlations")
     terms = {
         small.result.spec.prefix(n) + t.name
         for n, e in small.result.effects.items()

@@ -20,6 +20,7 @@ from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, suggest, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.model import variant
+from jaxglm.problem.variances import entries
 from jaxglm.results.table import quantile
 from jaxglm.spec.options import FixedCells
 
@@ -82,6 +83,14 @@ def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
         return estimate if estimate * z > 0 else _finite_side(fit, position, z)
     if estimates.status[position] not in ("", "bound"):
         return math.nan
+    span = fit.result.variance_span
+    is_deviation = span.start <= position < span.stop
+    if is_deviation and position not in _lone_deviations(fit):
+        warn(
+            f"{estimates.names[position]} has no profile limits, as it belongs to correlated random effects."
+        )
+        return math.nan
+    least = 0.0 if is_deviation else -math.inf
     centre = estimates.values[position]
     unit = _unit(ratio_test, position) * z
     near = [ratio_test.top.theta]
@@ -91,7 +100,7 @@ def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
         """The signed root over its critical value, less 1. It is NaN where there is no restricted fit."""
         try:
             statistic, theta = ratio_test.under(
-                Hypothesis.setting(fit, np.array([position]), centre + steps * unit), near[0]
+                Hypothesis.setting(fit, np.array([position]), max(centre + steps * unit, least)), near[0]
             )
         except ConvergenceError:
             return math.nan
@@ -103,7 +112,7 @@ def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
 
     outer = next((2.0**n for n in range(_MOST_DOUBLINGS) if capped(2.0**n) >= 0), None)
     if outer is None:
-        return z * math.inf
+        return max(z * math.inf, least)
     steps = brentq(capped, outer / 2 if outer > 1 else 0, outer, xtol=_TOLERANCE)
     if abs(capped(steps)) < _AT_ROOT:
         return centre + steps * unit
@@ -114,6 +123,16 @@ def _limit(ratio_test: LikelihoodRatio, position: int, z: float) -> float:
         f"A profile limit of {estimates.names[position]} was not found: the refits fail before it is reached."
     )
     return math.nan
+
+
+def _lone_deviations(fit: Fit) -> list[int]:
+    """The positions of the standard deviations of random effects that are correlated with no other."""
+    return [
+        levels.first + place
+        for levels in fit.result.random
+        for place, (effect, _) in enumerate(entries(levels.grouping))
+        if (effect,) in levels.grouping.blocks
+    ]
 
 
 def _finite_side(fit: Fit, position: int, z: float) -> float:
@@ -148,7 +167,7 @@ def _unit(ratio_test: LikelihoodRatio, position: int) -> float:
         return float(stderr)
     training = training_of(ratio_test.fit)
     positions, _ = varying_positions(ratio_test.fit)
-    units = training.objective.units(ratio_test.top)
+    units = training.surface.units(ratio_test.top)
     with np.errstate(divide="ignore"):
         lengths = np.minimum(np.abs(ratio_test.top.information.diagonal()) ** -0.5, units)
     return float((abs(training.problem.transform) @ lengths)[positions == position][0])

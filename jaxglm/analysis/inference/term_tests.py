@@ -55,7 +55,7 @@ def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
 
     Returns:
         `df`, `statistic` and `pvalue` by term. A GLM's table also has the `deviance` with the term in and how
-        far that made it `fall`, unless p, k or a dispersion model is estimated.
+        far that made it `fall`, unless p, k, a dispersion model or a random effect is estimated.
     """
     fit = with_rows(fit, data, "type1")
     test = chosen_test(fit, test)
@@ -137,7 +137,7 @@ def _is_aliased_in_part(fit: Fit, predictor: str, term: Term) -> bool:
 
 def _has_one_deviance(fit: Fit) -> bool:
     """Whether the steps' deviances compare, which needs a variance that keeps its form."""
-    if not fit.result.is_glm or fit.result.glm.dispersion is not None:
+    if not fit.result.is_glm or fit.result.glm.dispersion is not None or fit.result.random:
         return False
     varying = training_of(fit).problem.varying
     return POWER not in varying and not (
@@ -278,7 +278,7 @@ def _without_last(ratio_test: LikelihoodRatio, predictor: str, terms: Sequence[T
         return _Step(math.nan)
     if isinstance(smaller, Fit):
         return _Step(statistic, smaller.deviance)
-    if not ratio_test.fit.result.is_glm:
+    if not ratio_test.fit.result.is_glm or ratio_test.fit.result.random:
         return _Step(statistic)
     totals = training_of(ratio_test.fit).objective.totals(
         glm_rows(ratio_test.fit.result.glm).deviance, smaller

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from jaxglm.engine.linalg.sparse import check_room_for, products_by_rows
+from jaxglm.engine.blas import blas_threads_for
+from jaxglm.engine.linalg.sparse import check_room_for, sampled_product
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,15 @@ class Covariance:
         separate = rows**2 @ self.diagonal - 2 * (rows @ (centre * self.diagonal)) + centre**2 @ self.diagonal
         result = np.maximum(separate, 0)
         shift = self.factor_of(centre)
-        rows = sp.csr_array(rows if self.loadings is None else rows @ self.loadings)
-        for positions, product in products_by_rows(rows, self.root):
-            result[positions] += ((product - shift) ** 2).sum(axis=1)
-        return result
+        if self.loadings is None:
+            return result + ((rows @ self.root - shift) ** 2).sum(axis=1)
+        loadings = sp.csr_array(rows @ self.loadings)
+        squares = loadings.copy()
+        with blas_threads_for(len(self.root)):
+            squares.data *= sampled_product(loadings, self.root @ self.root.T)
+        return result + np.maximum(
+            squares.sum(axis=1) - 2 * (loadings @ (self.root @ shift)) + shift @ shift, 0
+        )
 
     def factor_of(self, rows: np.ndarray | sp.csr_array) -> np.ndarray:
         """The product rows @ F: the part of some linear combinations' errors that they may share."""

@@ -127,7 +127,8 @@ class Information:
     def schur_complement(self) -> np.ndarray:
         """What is left of the core once the diagonal block, which must be positive, is eliminated."""
         with np.errstate(all="ignore"), blas_threads_for(len(self.inner)):
-            return self.core - weighted_gram(self.border, 1 / self.pivots)
+            explained = weighted_gram(self.border, 1 / self.pivots)
+            return np.subtract(self.core, explained, out=explained)
 
     def factorise(self, shift: np.ndarray | None = None) -> Factorisation | None:
         """Factorise the matrix plus diag(shift), or give None if that is not positive definite."""

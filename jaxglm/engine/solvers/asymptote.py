@@ -11,10 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxglm.engine.surface import Point
 from jaxglm.engine.restricted import Restricted
-from jaxglm.engine.surface import Surface
 from jaxglm.engine.solvers.newton import Status, maximise
+from jaxglm.engine.surface import Point, Surface
 
 # A coordinate is running away once it is this far from its start, in the `Surface.units` there.
 _RUNAWAY = 100.0

@@ -13,8 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxglm.engine.surface import Point
-from jaxglm.engine.surface import Surface
+from jaxglm.engine.surface import Point, Surface
 
 Solver = Callable[[np.ndarray], np.ndarray]
 # Gradient passes that a fresh Hessian would still leave to do.

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine.objective import compile_ahead
+from jaxglm.engine.surface import Point
 from jaxglm.errors import ConvergenceError, DataError, FormulaError
 from jaxglm.estimators.glm.data import check_outcomes_vary
 from jaxglm.estimators.glm.dispersion import (
@@ -24,9 +25,11 @@ from jaxglm.estimators.glm.dispersion import (
     with_scale,
 )
 from jaxglm.estimators.glm.dispersion_reml import restricted_likelihood
+from jaxglm.estimators.glm.mixed import check_mixed, solve_mixed_glm
 from jaxglm.estimators.glm.result import glm_result
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.estimators.glm.start import mean_predictor, null_model, start_mean
+from jaxglm.estimators.mixed import check_groupings, with_posterior
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.problem.edges import Edges
@@ -48,7 +51,10 @@ _DISPERSION_ADVICE = (
 
 
 def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
-    if options.reml and (spec.scale != "ml" or not estimated_dispersion_names(spec)):
+    check_groupings(encoded, options)
+    if encoded.groupings:
+        check_mixed(spec, encoded)
+    elif options.reml and (spec.scale != "ml" or not estimated_dispersion_names(spec)):
         raise FormulaError(
             "reml=True is a way to estimate φ, so it needs a family that has one, and scale='ml' (the "
             "default)."
@@ -64,6 +70,8 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
     degrees_of_freedom(problem, spec)
     problem = problem.only(MEAN)
     problem, first, null_kernel = start_mean(problem, rows, start)
+    if encoded.groupings:
+        return _fit_mixed(problem, spec, start, options, first)
     if problem.penalty:
         mean = _penalised_mean(problem, spec, options)
     else:
@@ -72,6 +80,21 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
     if (problem := solutions[-1].problem).varying != (MEAN,) and MEAN in problem.varying:
         null_kernel = null_model(at_unit_scale(problem, spec), rows)[1]
     return glm_result(solutions, spec, options, null_kernel)
+
+
+def _fit_mixed(
+    problem: Problem, spec: GLMSpec, start: dict[str, float], options: FitOptions, first: Point
+) -> Result:
+    """The fit without the random effects finds any separated rows, and gives a start."""
+    rows = glm_rows(spec)
+    if problem.penalty:
+        mean = _penalised_mean(problem, spec, FitOptions())
+    else:
+        mean = solve(problem, rows.kernel, FitOptions(), _MEAN_ADVICE, first)
+    mixed = solve_mixed_glm(mean.problem, spec, start, options)
+    plain = replace(mixed.solution.problem.without_variances(), random=None)
+    null_kernel = null_model(at_unit_scale(plain, spec), rows)[1]
+    return with_posterior(glm_result([mixed.solution], spec, options, null_kernel, mixed), mixed, options)
 
 
 def _problem(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Problem:
@@ -94,7 +117,7 @@ def _problem(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Problem:
     if family.dispersion == "shape":
         # With k at 0 the negative binomial is the Poisson, whose fit is the start.
         problem = with_scale(problem, spec.scale if isinstance(spec.scale, float) else 1e-300)
-    return problem.only(MEAN, *estimated_dispersion_names(spec))
+    return problem.only(MEAN, *problem.variance_names, *estimated_dispersion_names(spec))
 
 
 def _edges(spec: GLMSpec, problem: Problem) -> Edges | None:

@@ -14,7 +14,7 @@ from jaxglm.estimators.exposure import counted_twice
 from jaxglm.estimators.glm.dispersion import FIRST_POWER, POWER_LIMITS, estimated_dispersion_names
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.problem.problem import Problem
-from jaxglm.spec.glm import POWER, GLMSpec
+from jaxglm.spec.glm import DISPERSION, POWER, GLMSpec
 
 # At twice the scale in use, a test at 5% finds noise in one level significant 17% of the time.
 _FAR_ABOVE = 2.0
@@ -75,6 +75,11 @@ def _overdispersion(problem: Problem, spec: GLMSpec, scaled_pearson: float, df_r
     ratio = scaled_pearson / df_resid
     has_one_scale = spec.dispersion is None and spec.family.dispersion != "shape"
     remedy = "Fit with scale='pearson', or use robust(fit)" if has_one_scale else "Use robust(fit)"
+    if spec.has_random_effects:
+        remedy = "Add a random effect for each row"
+        if has_one_scale and spec.family.dispersion == "scale":
+            scale = ratio * math.exp(problem.scalar(DISPERSION))
+            remedy = f"The random effects take that noise for signal, too. Fit with scale={scale:.3g}"
     return [
         f"{OVERDISPERSED}: the Pearson scale is {ratio:.1f} times the one in use. So the errors are too "
         f"small, by a factor of about {math.sqrt(ratio):.1f}, and tests and AIC find effects in noise. "

@@ -18,6 +18,7 @@ from jaxglm.estimators.glm.dispersion import (
 from jaxglm.estimators.glm.notes import glm_notes
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.estimators.glm.start import null_model
+from jaxglm.problem.mixed_solve import MixedSolution
 from jaxglm.problem.problem import Problem
 from jaxglm.problem.solve import Solution
 from jaxglm.results.estimates import LikelihoodData, Statistics
@@ -31,13 +32,21 @@ from jaxglm.spec.options import FitOptions
 _HUGE_KERNEL = 1e7
 
 
-def glm_result(solutions: list[Solution], spec: GLMSpec, options: FitOptions, null_kernel: float) -> Result:
+def glm_result(
+    solutions: list[Solution],
+    spec: GLMSpec,
+    options: FitOptions,
+    null_kernel: float,
+    mixed: MixedSolution | None = None,
+) -> Result:
     rows = glm_rows(spec)
     family = spec.family
     problem = solutions[-1].problem
     mean = solutions[0]
     taken_back = mean.problem.penalty.shrinkage(mean.covariance)
     df_resid = degrees_of_freedom(problem, spec, float(taken_back[mean.problem.spans[MEAN]].sum()))
+    if mixed:
+        df_resid = max(df_resid - mixed.effective_df, 0.0)
     encoded = problem.encoded
     phi = reported_scale(problem, spec, df_resid)
     exact = phi == 0 and family.dispersion == "scale"
@@ -53,11 +62,18 @@ def glm_result(solutions: list[Solution], spec: GLMSpec, options: FitOptions, nu
     in_use = problem if spec.dispersion is not None else with_scale(problem, phi)
     totals = in_use.totals(rows.statistics)
     loglik = math.inf if exact else totals["loglik"]
+    if mixed:
+        loglik = mean.value + problem.penalty_paid
     null_deviance = totals["deviance"] + 2 * (totals["kernel"] - null_kernel)
-    centred = family.dispersion != "scale" and abs(totals["kernel"]) > _HUGE_KERNEL * (totals["deviance"] + 1)
+    centred = (
+        not mixed
+        and family.dispersion != "scale"
+        and abs(totals["kernel"]) > _HUGE_KERNEL * (totals["deviance"] + 1)
+    )
     if centred:
         null_deviance = -2 * null_model(at_unit_scale(problem, spec), rows, centred)[1]
     scale_counts = spec.dispersion is None and family.dispersion != "none" and isinstance(spec.scale, str)
+    short_loglik = (loglik - totals["factorials"]) / (phi or math.nan if family.dispersion == "none" else 1)
     statistics = Statistics(
         rows_read=encoded.row_totals.rows_read,
         left_out=encoded.row_totals.left_out,
@@ -69,8 +85,7 @@ def glm_result(solutions: list[Solution], spec: GLMSpec, options: FitOptions, nu
         iterations=mean.iterations,
         information=options.information,
         optimizer=options.optimizer_name,
-        short_loglik=(loglik - totals["factorials"])
-        / (phi or math.nan if family.dispersion == "none" else 1),
+        short_loglik=math.nan if mixed else short_loglik,
         deviance=totals["deviance"],
         scaled_deviance=totals["scaled_deviance"],
         pearson=totals["pearson"],

@@ -140,9 +140,10 @@ class GlmRows:
         return values[DISPERSION]
 
     def log_variance(self, values: Values) -> Array:
-        """The log of the variance of the row's total."""
+        """The log of the mean square of the row's total, about its "expected rate" if that is given."""
         row = self.row(values)
-        return jnp.log(self.scale(row) * self.family.variance(row) * row.exposure / row.weight)
+        bias = row.exposure * (row.mean.value - values["expected rate"]) if "expected rate" in values else 0.0
+        return jnp.log(self.scale(row) * self.family.variance(row) * row.exposure / row.weight + bias**2)
 
     def log_claims(self, values: Values) -> Array:
         return jnp.log(self.claim_count(values)["expected"])

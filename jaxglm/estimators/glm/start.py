@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxglm.engine.objective import Objective
-from jaxglm.engine.surface import Point
 from jaxglm.engine.solvers.newton import Status, first_point, maximise
+from jaxglm.engine.surface import Point
 from jaxglm.errors import ConvergenceError, DataError
 from jaxglm.estimators.glm.row_functions import GlmRows, distance_from_target
 from jaxglm.problem.problem import Problem
@@ -94,12 +94,11 @@ def mean_predictor(problem: Problem, rows: GlmRows) -> float:
         mean = (
             (row_totals.most["y"] - row_totals.least["y"]) / 4 * encoded.total() / encoded.total("exposure")
         )
-    try:
-        return rows.link.predictor(mean)
-    except (ValueError, OverflowError, ZeroDivisionError):
-        raise DataError(
-            f"The mean response, {mean:g}, is out of reach of the {rows.link} link. Use another."
-        ) from None
+    with np.errstate(all="ignore"):
+        predictor = float(rows.link.predictor(mean))
+    if not math.isfinite(predictor):
+        raise DataError(f"The mean response, {mean:g}, is out of reach of the {rows.link} link. Use another.")
+    return predictor
 
 
 def _intercepts(problem: Problem, rows: GlmRows) -> Iterator[float]:

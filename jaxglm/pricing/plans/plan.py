@@ -23,10 +23,12 @@ from jaxglm.errors import DataError, FormulaError, check_choice, first_few, plai
 from jaxglm.estimators.exposure import warn_if_rate_holds_exposure
 from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
+from jaxglm.pricing.plans.plan_parts import default_notes
 from jaxglm.pricing.plans.product import Product, unused_name
 from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.pricing.plans.tabulate import nested_results, of_relativities, tabulate
 from jaxglm.results.estimates import plain_count
+from jaxglm.results.scoring import UNSEEN_CHOICES
 from jaxglm.results.sections import Section, as_html, as_section, as_text
 from jaxglm.spec.arguments import is_number, is_positive
 from jaxglm.spec.relativities import Relativities
@@ -110,7 +112,8 @@ class RatingPlan:
 
         Returns:
             The plan whose `rate` is the fit's `predict(kind="rate")`. A number's table gives the relativity
-            exp(Σ coefficient × (value − origin) ** power).
+            exp(Σ coefficient × (value − origin) ** power). That of a random effect has each level's
+            credibility premium, against a relativity of 1 for any level that it does not list.
         """
         check_fit(fit, "RatingPlan.from_fit", glm_only=True)
         if str(fit.result.glm.link) != "log":
@@ -145,7 +148,10 @@ class RatingPlan:
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """A copy of each table, by name. In a sum of plans, the component's name and a colon come first."""
+        """A copy of each table, by name. In a sum of plans, the component's name and a colon come first.
+
+        A table's `attrs["default"]`, if it has one, is the relativity of any level that it does not list.
+        """
         return {
             f"{component}: {name}" if len(self._parts) > 1 else name: table.frame()
             for component, part in self._parts.items()
@@ -179,12 +185,13 @@ class RatingPlan:
 
         Args:
             data: The rows, in any form that `GLM.fit` takes.
-            unseen: What a level that the fit never saw does: "error", or be rated as the "base" level.
+            unseen: What a level that the fit never saw does: "error", or be rated as the "base" level. A
+                table with a default, as that of a random effect has, always gives it that.
 
         Returns:
             Each row's rate for one unit of exposure, as an array.
         """
-        check_choice("unseen", unseen, ("error", "base"))
+        check_choice("unseen", unseen, UNSEEN_CHOICES)
         source = open_source(data)
         source.warn_if_unordered()
         all_rows = source.read(self._columns)
@@ -388,7 +395,11 @@ class RatingPlan:
         rates = Section(
             "Base rate", rows=[[name, f"{part.base_rate:,.6g}"] for name, part in self._parts.items()]
         )
-        return [rates, *(as_section(name, table) for name, table in self.tables.items())]
+        notes = [
+            default_notes(table.default) for part in self._parts.values() for table in part.tables.values()
+        ]
+        sections = (as_section(name, table) for name, table in self.tables.items())
+        return [rates, *(replace(section, notes=note) for section, note in zip(sections, notes, strict=True))]
 
     def __str__(self) -> str:
         return as_text(self._sections())

@@ -34,3 +34,7 @@ def definition_of(table: str, text: Any) -> Any:
             f"The definition of the table {table!r} has been changed or lost. Restore it, or export the "
             "plan again."
         ) from None
+
+
+def default_notes(default: float | None) -> list[str]:
+    return [f"A level that is not listed has the relativity {default:.6g}."] if default else []

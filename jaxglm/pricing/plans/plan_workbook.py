@@ -14,7 +14,7 @@ from jaxglm.data.readers.cells import read_numbers
 from jaxglm.data.readers.headers import Headers
 from jaxglm.data.readers.workbook import unescaped
 from jaxglm.errors import DataError, quoted, warn
-from jaxglm.pricing.plans.plan_parts import HEADER_KEYS, Document, component_of, definition_of
+from jaxglm.pricing.plans.plan_parts import HEADER_KEYS, Document, component_of, default_notes, definition_of
 
 if TYPE_CHECKING:
     from openpyxl.cell import Cell
@@ -84,7 +84,7 @@ def _write_table(sheet: Worksheet, component: str, table: Document) -> None:
     elif any(key["type"] == "points" for key in definition["keys"]):
         about = _ABOUT_POINTS
     else:
-        about = _ABOUT_TABLE
+        about = " ".join([_ABOUT_TABLE, *default_notes(definition["default"])])
     header = [*table["by"], *table["columns"]]
     has_exposure = any(row["exposure"] is not None for row in table["rows"])
     if has_exposure:

@@ -89,6 +89,8 @@ class RateTable:
         if len(names) == 1:
             index = index.get_level_values(0)
         frame = pd.DataFrame(self.values[cells], index, column_names(self.variables, self.powers))
+        if self.default:
+            frame.attrs["default"] = self.default
         return frame if np.isnan(self.exposure).all() else frame.assign(exposure=self.exposure[cells])
 
     def cells(self, table: Table, unseen: str) -> np.ndarray:

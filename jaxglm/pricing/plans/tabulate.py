@@ -19,8 +19,9 @@ from jaxglm.design.variables import band_labels
 from jaxglm.errors import DataError, FormulaError, first_few
 from jaxglm.pricing.plans.centring import centred, overflowing_terms
 from jaxglm.pricing.plans.keys import BANDS, POINTS, Key
-from jaxglm.pricing.plans.tables import RateTable
+from jaxglm.pricing.plans.tables import MOST_CELLS, RateTable
 from jaxglm.results.estimates import UNSETTLED
+from jaxglm.results.level_effects import LevelEffects
 from jaxglm.results.result import Result
 from jaxglm.spec.arguments import is_number
 from jaxglm.spec.glm import MEAN
@@ -64,6 +65,10 @@ def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[NamedTab
         )
         table = _of_term(term, coefficients, exposure, bases, term in shrunk)
         tables.append((term.name, replace(table, ranges=tuple(map(ranges.get, term.numerics)))))
+    for levels in result.random:
+        if (found := _of_grouping(result, levels)) is not None:
+            constant += found[0]
+            tables.append((levels.grouping.name, found[1]))
     if not offsets:
         return constant, tables
     for offset, resolved in zip(result.glm.offsets, result.roles.offsets, strict=True):
@@ -79,6 +84,34 @@ def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[NamedTab
             table = RateTable((), np.array([[0.0, 1.0]]), np.full(1, np.nan), (expression,), ((1,),))
             tables.append((expression.name, table))
     return constant, tables
+
+
+def _of_grouping(result: Result, levels: LevelEffects) -> tuple[float, RateTable] | None:
+    """The log premium of a new level, and each level's premium over that, if it is in the mean."""
+    grouping = levels.grouping
+    places = [place for place, effect in enumerate(grouping.effects) if effect.predictor == MEAN]
+    if not places:
+        return None
+    if str(result.glm.link) != "log" or not all(grouping.effects[place].is_intercept for place in places):
+        raise FormulaError(
+            f"The random effects of {grouping.name!r} cannot be written as a table, as a plan or a demand "
+            "curve needs: only random intercepts under the log link can. Use fit.predict, or shrink= in "
+            "their place."
+        )
+    shape = [factor.size for factor in grouping.factors]
+    if math.prod(shape) > MOST_CELLS:
+        raise FormulaError(
+            f"A table of {grouping.name!r} would have {math.prod(shape):,} cells, and the limit is "
+            f"{MOST_CELLS:,}. Join its columns into one, and group by that."
+        )
+    (place,) = places
+    average = levels.prior(result.estimates.values)[place, place] / 2
+    values, exposure = np.full((2, math.prod(shape)), np.nan)
+    cells = np.ravel_multi_index(tuple(grouping.factor_codes.values()), shape)
+    values[cells] = np.exp(levels.log_premiums(place, result.random) - average)
+    exposure[cells] = levels.exposure
+    keys = tuple(Key.of(factor.atom, factor.levels, factor.from_numbers) for factor in grouping.factors)
+    return average, RateTable(keys, values[:, None], exposure, default=1.0)
 
 
 def nested_results(result: Result) -> Iterator[Result]:

@@ -30,6 +30,7 @@ from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.keys import BANDS, TRUTH, Key
 from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.pricing.plans.tabulate import NamedTable, nested_results, tabulate
+from jaxglm.results.scoring import UNSEEN_CHOICES
 from jaxglm.spec.glm import MEAN
 
 # ("price",), ("column", index), or the name of a function of jax.numpy followed by its operands.
@@ -138,7 +139,7 @@ class Demand:
 
     @classmethod
     def of(cls, fit: Fit, price: str, book: Book, unseen: str = "error") -> Demand:
-        check_choice("unseen", unseen, ("error", "base"))
+        check_choice("unseen", unseen, UNSEEN_CHOICES)
         price, constant, tables = _checked_tables(fit, price, book.source.names)
         reads = merged_reads(*(table.reads for _, table in tables))
         rows = book.source.read(name for expression in reads for name in expression.columns if name != price)

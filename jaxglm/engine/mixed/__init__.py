@@ -1,0 +1,1 @@
+"""The marginal likelihood, in which random effects or penalised coefficients are integrated out."""

@@ -1,0 +1,79 @@
+"""Approximations to the information of a marginal log-likelihood, along the objective's θ and then τ."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from jaxglm.data.seeds import generator
+from jaxglm.engine.mixed.joint import Expansion
+from jaxglm.engine.mixed.laplace import Integral
+from jaxglm.engine.mixed.mode import Mode
+from jaxglm.engine.mixed.random_design import product
+
+
+def approximate_information(integral: Integral) -> np.ndarray:
+    """The information of the log posterior with its mode profiled out, and the expected information of τ.
+
+    It leaves out the curvature of the log-determinant along θ, and all between θ and τ.
+    """
+    mode = integral.mode
+    return scipy.linalg.block_diag(_along_theta(mode, [mode.expansion]), _along_tau(mode))
+
+
+def averaged_information(integral: Integral) -> np.ndarray:
+    """The information with each row's curvature averaged over its posterior.
+
+    The average is over two opposite draws. What is still left out is under a tenth of the effects' variance,
+    as a share of the information.
+    """
+    mode = integral.mode
+    posterior = mode.posterior
+    design = posterior.joint.design
+    theta = mode.expansion.point.theta
+    signs = generator(0, "posterior").choice([-1.0, 1.0], design.size)
+    deviation = design.times(posterior.factors, design.times(mode.hessian.levels.roots, signs))
+    change, skew = posterior.direction(integral.skew)
+    centre = mode.expansion.effects + skew
+    expansions = [posterior.joint.expand(theta + change, centre + sign * deviation, True) for sign in (1, -1)]
+    if not all(expansion.point.finite for expansion in expansions):
+        return approximate_information(integral)
+    return scipy.linalg.block_diag(_along_theta(mode, expansions), _along_tau(mode))
+
+
+def _along_theta(mode: Mode, expansions: list[Expansion]) -> np.ndarray:
+    """The mean curvature of some expansions along each coordinate, with the mode following it."""
+    posterior = mode.posterior
+    design = posterior.joint.design
+    pull = posterior.along((mode.expansion.point.information.dense(), mode.expansion.border))
+    follows = -mode.hessian.solve(pull)
+    theta, effects = posterior.direction(follows)
+    theta += np.eye(len(theta))
+    if expansions[0] is mode.expansion:
+        return mode.expansion.point.information.dense() + pull.T @ follows
+    u, coefficients = np.split(follows, [design.size])
+    total = u.T @ u + coefficients.T @ posterior.precision @ coefficients
+    for expansion in expansions:
+        mixed = effects.T @ expansion.border @ theta
+        curvature = theta.T @ expansion.point.information.dense() @ theta + mixed + mixed.T
+        total += (curvature + effects.T @ design.product(expansion.blocks, effects)) / len(expansions)
+    return total
+
+
+def _along_tau(mode: Mode) -> np.ndarray:
+    """As if each level were one normal observation, and each penalty restrained one coefficient."""
+    posterior = mode.posterior
+    parts = []
+    for r, (basis, factor) in enumerate(zip(posterior.prior.bases, posterior.factors, strict=True)):
+        blocks = mode.expansion.blocks[r, r]
+        explained = product(product(blocks, factor), mode.hessian.levels.roots[r])
+        # The inverse of a level's variance: that of its effects plus that of their estimates.
+        precision = blocks - product(explained, explained.mT)
+        changes = basis @ factor.T + factor @ basis.mT
+        squares = np.tensordot(precision, precision, (0, 0))
+        expected = np.einsum("abcd,ibc,jda->ij", squares, changes, changes) / 2
+        # That is 0 where L is singular, and there the curvature comes from the slope along the covariance.
+        scores = posterior.joint.design.split(mode.expansion.scores)[r]
+        slope = precision.sum(axis=0) - scores.T @ scores
+        parts.append(expected + np.diag(np.einsum("iab,ac,icb->i", basis, slope, basis).clip(0)))
+    return scipy.linalg.block_diag(*parts, np.eye(len(posterior.prior.penalties)) / 2)

@@ -1,0 +1,229 @@
+"""The log-likelihood given the random effects, and its derivatives along them and θ."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import combinations_with_replacement
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxglm.design.groupings import levels_key
+from jaxglm.design.products import Block, LevelCross, Sums, Weights, add_by_code, times
+from jaxglm.engine.derivative_sums import DerivativeSums, add_on_host
+from jaxglm.engine.linalg.sparse import check_room_for
+from jaxglm.engine.mixed import kernels
+from jaxglm.engine.mixed.random_design import Blocks, Owners, RandomDesign
+from jaxglm.engine.objective import Objective
+from jaxglm.engine.rows import Values, row_derivatives
+from jaxglm.engine.storage.devices import OnEachDevice
+from jaxglm.engine.surface import Point
+
+# A change in θ and in the random effects.
+Direction = tuple[np.ndarray, np.ndarray]
+# The border, its solution and their products are about this many arrays of its size.
+_BORDER_COPIES = 5
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The log-likelihood to second order, at some θ and random effects b.
+
+    Attributes:
+        point: Its value, and its derivatives along θ if those were asked for.
+        scores: Its gradient along b.
+        blocks: Its information among the b, if that was asked for.
+        border: Its information between b and θ, if that was asked for.
+    """
+
+    point: Point
+    effects: np.ndarray
+    scores: np.ndarray
+    blocks: Blocks
+    border: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """An objective whose predictors have random effects added."""
+
+    objective: Objective
+    design: RandomDesign
+
+    def values(self, theta: np.ndarray, effects: np.ndarray) -> Callable[[Block], Values]:
+        """What the row function is given in each block."""
+        tables = OnEachDevice([kernels.padded(part) for part in self.design.split(effects)])
+        return partial(_with_effects, self.objective.values(theta), self.design.owners, tables)
+
+    @cached_property
+    def derivatives(self) -> DerivativeSums:
+        return self.objective.derivatives
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """All that the rows are differentiated along. A predictor may have random effects alone."""
+        moving = {*self.derivatives.names, *(name for names in self.design.owners for name in names)}
+        return tuple(name for name in self.objective.spans if name in moving)
+
+    @cached_property
+    def sums(self) -> _JointSums:
+        shapes = {pair: (kernels.padded_length(n), *rest) for pair, (n, *rest) in self.design.shapes.items()}
+        return _JointSums(self.derivatives, self.design.owners, shapes)
+
+    def expand(
+        self, theta: np.ndarray, effects: np.ndarray, along_theta: bool, curvature: bool = True
+    ) -> Expansion:
+        """Expand along b and, if asked, along θ too. Without `curvature` there are only gradients."""
+        values = self.values(theta, effects)
+        function = self.objective.function
+        names = self.names
+        adder = self.sums
+        if along_theta and curvature:
+            check_room_for(
+                _BORDER_COPIES * self.design.size, len(theta), "The cross of the random and fixed effects"
+            )
+
+        def add(sums: Sums, block: Block) -> None:
+            totals, gradient, information = row_derivatives(function, names, values(block))
+            adder.add(sums, block, gradient, information if curvature else {}, along_theta)
+            add_on_host(sums, {"totals": totals})
+
+        sums = self.objective.store.sum(add)
+        point = self.objective.point_from(theta, sums, curvature and along_theta, with_gradient=along_theta)
+        blocks = {pair: sums[pair][: shape[0]] for pair, shape in self.design.shapes.items() if curvature}
+        border = self._border(sums) if curvature and along_theta else np.zeros((0, 0))
+        return Expansion(point, effects, self.scores(sums), blocks, border)
+
+    def scores(self, sums: Sums) -> np.ndarray:
+        return self.design.join([sums[r][:size] for r, size in enumerate(self.design.sizes)])
+
+    def _border(self, sums: Sums) -> np.ndarray:
+        border = np.zeros((self.design.size, self.objective.size))
+        for r, part in enumerate(self.design.split(border)):
+            for effect in range(part.shape[1]):
+                for name, span in self.derivatives.spans.items():
+                    key = ("border", r, effect, name)
+                    columns = self.derivatives.columns.get(name)
+                    found = sums[key][:, None] if columns is None else LevelCross(columns).result(sums, key)
+                    part[:, effect, span] = found[: len(part)]
+        return border
+
+    def expanded_gradient(
+        self,
+        at: Expansion,
+        moving: tuple[str, ...],
+        weight: float,
+        shift: Direction | None = None,
+        covariance: Blocks | None = None,
+        roots: Sequence[Direction] = (),
+    ) -> Direction:
+        """The gradient along θ and b of weight × ℓ + shift · ∇ℓ + ½ C : ∇²ℓ, with `shift` and C constant.
+
+        C is `covariance` plus the outer product of each of `roots`. All move only the predictors `moving`.
+        """
+        values = self.values(at.point.theta, at.effects)
+        function = self.objective.function
+        names = self.names
+        adder = self.sums
+        owners = self.design.owners
+        shift_in = shift and self._shifts(shift, moving)
+        roots_in = [self._shifts(root, moving) for root in roots]
+        tables = OnEachDevice({pair: kernels.padded(x) for pair, x in (covariance or {}).items()})
+        weights = OnEachDevice(np.float64(weight))
+
+        def add(sums: Sums, block: Block) -> None:
+            zeros = _zeros_like(block.columns["replicate"])
+            covariances = dict.fromkeys(combinations_with_replacement(moving, 2), zeros)
+            if tables.here():
+                covariances = kernels.plus_covariances(
+                    owners, kernels.stored_in(block), tables.here(), covariances
+                )
+            for root_in in roots_in:
+                covariances = kernels.plus_squares(covariances, root_in(block))
+            shifts = shift_in(block) if shift_in else dict.fromkeys(moving, zeros)
+            slopes = kernels.expanded_slopes(
+                function, names, values(block), weights.here(), shifts, covariances
+            )
+            adder.add(sums, block, slopes, {}, along_theta=True)
+
+        sums = self.objective.store.sum(add)
+        return self.derivatives.gradient(sums), self.scores(sums)
+
+    def _shifts(self, direction: Direction, moving: tuple[str, ...]) -> Callable[[Block], Values]:
+        """How far a direction moves the predictors in each block."""
+        theta, effects = direction
+        objective = self.objective
+        weights = {
+            name: Weights.of(
+                objective.store.layout,
+                objective.predictors[name].columns.matrix @ theta[objective.spans[name]],
+            )
+            for name in moving
+        }
+        tables = OnEachDevice([kernels.padded(part) for part in self.design.split(effects)])
+        return partial(_with_effects, partial(_predictors, OnEachDevice(weights)), self.design.owners, tables)
+
+
+@jax.jit
+def _zeros_like(column: jax.Array) -> jax.Array:
+    return jax.numpy.zeros_like(column)
+
+
+def _predictors(weights: OnEachDevice, block: Block) -> Values:
+    return {name: times(block, b) for name, b in weights.here().items()}
+
+
+def _with_effects(
+    without: Callable[[Block], Values], owners: Owners, tables: OnEachDevice, block: Block
+) -> Values:
+    values = without(block)
+    predictors = {name: values[name] for names in owners for name in names}
+    return values | kernels.plus_effects(owners, kernels.stored_in(block), tables.here(), predictors)
+
+
+@dataclass(frozen=True)
+class _JointSums:
+    """Adds a block's derivatives to sums: scores under a grouping's number, and blocks under a pair."""
+
+    derivatives: DerivativeSums
+    owners: Owners
+    shapes: dict[tuple[int, int], tuple[int, ...]]
+
+    def add(
+        self,
+        sums: Sums,
+        block: Block,
+        gradient: Values,
+        information: dict[tuple[str, str], Any],
+        along_theta: bool,
+    ) -> None:
+        stored = kernels.stored_in(block)
+        groupings = range(len(self.owners))
+        totals = [kernels.running(sums, r, self.shapes[r, r][:2]) for r in groupings]
+        sums.update(enumerate(kernels.add_scores(self.owners, totals, stored, gradient)))
+        if information:
+            blocks = {pair: kernels.running(sums, pair, shape) for pair, shape in self.shapes.items()}
+            sums.update(kernels.add_blocks(self.owners, blocks, stored, information).items())
+        if not along_theta:
+            return
+        varying = self.derivatives.spans.keys()
+        among_theta = {pair: x for pair, x in information.items() if set(pair) <= varying}
+        self.derivatives.add(sums, block, {name: gradient[name] for name in varying}, among_theta)
+        if information:
+            for r in groupings:
+                self._add_border(sums, block, information, r)
+
+    def _add_border(self, sums: Sums, block: Block, information: dict[tuple[str, str], Any], r: int) -> None:
+        size = self.shapes[r, r][0]
+        codes = block.columns[levels_key(r)]
+        for effect, owner in enumerate(self.owners[r]):
+            for name in self.derivatives.names:
+                key = ("border", r, effect, name)
+                w = kernels.symmetric(information, owner, name) * kernels.multiplier(block.columns, r, effect)
+                if name in self.derivatives.columns:
+                    LevelCross(self.derivatives.columns[name]).add(sums, key, block, size, codes, w)
+                else:
+                    add_by_code(sums, key, size, codes, w)

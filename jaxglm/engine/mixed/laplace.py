@@ -1,0 +1,152 @@
+"""The marginal log-likelihood at a mode, and its exact gradient.
+
+Laplace's approximation is h(γ̂) − ½ log det H, for the log posterior h of all that is integrated out. The
+determinant changes with each row's curvature, weighted by that row's posterior covariance: a third
+derivative. It also changes through the mode, which one solve with H accounts for. Quadrature has the same two
+parts, as its nodes follow the mode and H.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxglm.engine.mixed.mode import Mode
+from jaxglm.engine.mixed.quadrature import Quadrature
+from jaxglm.engine.mixed.random_design import Blocks, product, transformed
+
+
+@dataclass(frozen=True)
+class Integral:
+    """The marginal log-likelihood at a mode.
+
+    Attributes:
+        along_theta: Its gradient along the objective's θ, which means nothing where that is integrated out.
+        along_tau: Its gradient along the variance parameters.
+        covariance: Laplace's posterior covariance of b, given all of θ. Under quadrature it is a stand-in.
+        skew: How far the posterior mean lies from the mode, to Laplace's first order.
+    """
+
+    mode: Mode
+    value: float
+    along_theta: np.ndarray
+    along_tau: np.ndarray
+    covariance: Blocks
+    skew: np.ndarray
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def at(cls, mode: Mode, points: int) -> Integral:
+        posterior = mode.posterior
+        joint = posterior.joint
+        prior = posterior.prior
+        expansion = mode.expansion
+        theta = expansion.point.theta
+        normaliser, of_normaliser = prior.normaliser(posterior.tau)
+        value = mode.point.value - mode.hessian.log_determinant / 2 + normaliser
+        if points > 1:
+            quadrature = Quadrature.of(mode, 0, points)
+            nodes = quadrature.slopes()
+            value += quadrature.correction
+            covariance = {(0, 0): nodes.covariance}
+            along_mode = nodes.mode
+        else:
+            covariance = mode.hessian.levels.covariance()
+            along_mode = mode.point.gradient
+
+        moving = _moving_predictors(mode)
+        roots = mode.hessian.coefficient_roots()
+        of_effects = transformed(covariance, posterior.factors)
+        by_curvature = joint.expanded_gradient(
+            expansion, moving, 0.0, covariance=of_effects, roots=list(map(posterior.direction, roots.T))
+        )
+        skew = mode.hessian.solve(posterior.along(by_curvature) + along_mode)
+        shift = posterior.direction(skew)
+        # What the last step to the mode would add.
+        value += (
+            (skew - mode.hessian.solve(mode.point.gradient) / 2) @ mode.point.gradient if points == 1 else 0.0
+        )
+        by_mode = joint.expanded_gradient(expansion, moving, 1.0 if points == 1 else 0.0, shift)
+
+        along_theta = by_curvature[0] + by_mode[0]
+        if joint.objective.penalty:
+            along_theta -= joint.objective.penalty.gradient(theta + shift[0])
+        along_factors = [
+            pulled.T @ u + scores.T @ change - through_hessian
+            for pulled, u, scores, change, through_hessian in zip(
+                *map(
+                    joint.design.split,
+                    (by_curvature[1] + by_mode[1], mode.standardised, expansion.scores, skew),
+                ),
+                _through_hessian(mode, covariance, roots),
+                strict=True,
+            )
+        ]
+        if points > 1:
+            along_theta += nodes.theta
+            along_factors[0] += nodes.factor
+        coefficients = theta[prior.integrated]
+        root = roots[joint.design.size :]
+        squares = np.outer(coefficients, coefficients / 2 + shift[0][prior.integrated]) + root @ root.T / 2
+        along_strengths = of_normaliser - np.tensordot(prior.precisions(posterior.tau), squares, 2)
+        along_tau = np.concatenate([prior.along_factors(along_factors), along_strengths])
+        return cls(mode, value, along_theta, along_tau, of_effects, skew)
+
+
+def _moving_predictors(mode: Mode) -> tuple[str, ...]:
+    """The predictors in which something is integrated out."""
+    joint = mode.posterior.joint
+    integrated = mode.posterior.prior.integrated
+    random = {name for names in joint.design.owners for name in names}
+    return tuple(
+        name
+        for name, span in joint.objective.spans.items()
+        if name in random or ((span.start <= integrated) & (integrated < span.stop)).any()
+    )
+
+
+def _through_hessian(mode: Mode, covariance: Blocks, roots: np.ndarray) -> list[np.ndarray]:
+    """The slope of ½ log det H along each L, with the rows' curvatures constant."""
+    posterior = mode.posterior
+    design = posterior.joint.design
+    factors = posterior.factors
+    slopes = [np.zeros_like(factor) for factor in factors]
+    for (r, s), blocks in mode.expansion.blocks.items():
+        slopes[r] += product(product(blocks, factors[s]), covariance[r, s].mT).sum(axis=0)
+        if r != s:
+            slopes[s] += product(product(blocks.mT, factors[r]), covariance[r, s]).sum(axis=0)
+    if roots.size:
+        theta, effects = posterior.direction(roots)
+        pulled = design.product(mode.expansion.blocks, effects) + mode.expansion.border @ theta
+        for slope, left, right in zip(slopes, design.split(pulled), design.split(roots), strict=True):
+            slope += np.tensordot(left, right, ([0, 2], [0, 2]))
+    return slopes
+
+
+def mode_slopes(mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+    """How the objective's θ and b at the mode change with θ and then τ. The mode must have its border."""
+    posterior = mode.posterior
+    prior = posterior.prior
+    design = posterior.joint.design
+    expansion = mode.expansion
+    size = len(posterior.theta)
+    # First the changes that each parameter makes with the mode left as it is.
+    theta = np.eye(size, size + prior.size)
+    theta[prior.integrated] = 0
+    effects = np.zeros((design.size, size + prior.size))
+    pull = np.zeros((posterior.size, size + prior.size))
+    parts = zip(*map(design.split, (effects, pull, mode.standardised, expansion.scores)), strict=True)
+    for basis, span, (moved, pulled, u, scores) in zip(prior.bases, prior.spans, parts, strict=True):
+        moved[:, :, size + span.start : size + span.stop] = np.einsum("kij,gj->gik", basis, u)
+        pulled[:, :, size + span.start : size + span.stop] = np.einsum("kij,gi->gjk", basis, scores)
+    strengths = slice(pull.shape[1] - len(prior.penalties), None)
+    pull[design.size :, strengths] = -(
+        prior.precisions(posterior.tau) @ expansion.point.theta[prior.integrated]
+    ).T
+    of_theta = expansion.point.information.dense() @ theta + expansion.border.T @ effects
+    of_effects = expansion.border @ theta
+    of_effects[:, size:] += design.product(expansion.blocks, np.ascontiguousarray(effects[:, size:]))
+    pull -= posterior.along((of_theta, of_effects))
+    theta_follows, effects_follow = posterior.direction(mode.hessian.solve(pull))
+    return theta + theta_follows, effects + effects_follow

@@ -1,0 +1,249 @@
+"""The marginal log-likelihood as a `Surface`, so that the ordinary optimisers and tests can use it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxglm.engine.constraints import Constraints
+from jaxglm.engine.linalg.information import Information
+from jaxglm.engine.mixed.approximation import approximate_information, averaged_information
+from jaxglm.engine.mixed.hessian import Elimination
+from jaxglm.engine.mixed.joint import Joint
+from jaxglm.engine.mixed.laplace import Integral
+from jaxglm.engine.mixed.mode import LogPosterior, Mode, with_border
+from jaxglm.engine.mixed.prior import Prior
+from jaxglm.engine.solvers.newton import STEP_TOLERANCE
+from jaxglm.engine.surface import NO_INFORMATION, Point
+
+# The Hessian is the difference of exact gradients this many standard errors apart.
+_DIFFERENCE = 1e-3
+# Differences are central where they take under this many nanoseconds in all. On more rows the log-likelihood
+# is so near to quadratic that one side will do. Past the second, those along the coefficients are not taken.
+_CENTRAL_WORK = 5e7
+_MOST_WORK = 1e10
+# Quadrature is for thin groups, where the stand-in for those differences is poor, so it takes up to this
+# many.
+_MOST_DIFFERENCES = 200
+# A Hessian serves again within this many standard errors of where it was taken, and within a length in
+# `units` that changes it about as little as the error of its differences: central, or one-sided.
+_SAME_PLACE = 1e-2
+_CENTRAL_REACH = 1e-6
+_ONE_SIDED_REACH = 1e-4
+# Rough nanoseconds of one gradient: for a row, for a row at one node, and for the cube of the core's width.
+_PER_ROW = 100
+_PER_NODE = 10
+_PER_CUBE = 0.1
+
+
+@dataclass(eq=False)
+class Marginal:
+    """A surface along the objective's θ, less what is integrated out, and the variance parameters τ.
+
+    It remembers its last mode, to start the next from, which changes no result.
+
+    Attributes:
+        start: The objective's θ, for its integrated coefficients.
+        is_tau: Which coordinates of this surface's θ are τ. The others keep their order.
+        typical: A size that is typical of each of τ.
+        points: The number of quadrature points along each effect. 1 is Laplace's approximation.
+    """
+
+    joint: Joint
+    prior: Prior
+    start: np.ndarray
+    is_tau: np.ndarray
+    typical: np.ndarray
+    points: int = 1
+    gram = None
+    _near: Mode | None = None
+    _last: tuple[tuple[bytes, int], Integral | None] | None = None
+    _hessian: tuple[Point, int] | None = field(default=None, repr=False)
+
+    @property
+    def size(self) -> int:
+        return len(self.is_tau)
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        return Elimination(self.joint.design)
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """Where each coordinate stands in the objective's θ followed by τ."""
+        places = np.empty(self.size, int)
+        places[~self.is_tau] = np.delete(np.arange(len(self.start)), self.prior.integrated)
+        places[self.is_tau] = len(self.start) + np.arange(self.prior.size)
+        return places
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        selection = sp.eye_array(len(self.start), len(self.start) + self.prior.size, format="csr")[
+            :, self.places
+        ]
+        return self.joint.objective.constraints.through(selection, np.zeros(len(self.start)))
+
+    @property
+    def curvature_cost(self) -> float:
+        return 1.0 + self.size
+
+    def _split(self, theta: np.ndarray) -> list[np.ndarray]:
+        whole = np.concatenate([self.start, np.zeros(self.prior.size)])
+        whole[self.places] = theta
+        return np.split(whole, [len(self.start)])
+
+    def mode(self, theta: np.ndarray) -> Mode | None:
+        """The conditional mode. Where that is undefined on a scalar's bound, it is taken just inside."""
+        of_objective, tau = self._split(theta)
+        posterior = LogPosterior(self.joint, self.elimination, self.prior, of_objective, tau)
+        with np.errstate(all="ignore"):
+            mode = posterior.mode(self._near)
+            if (
+                mode is None
+                and ((inside := self.joint.objective.just_inside(of_objective)) != of_objective).any()
+            ):
+                mode = replace(posterior, theta=inside).mode(self._near)
+        return mode
+
+    def _integral_at(self, mode: Mode | None) -> Integral | None:
+        return None if mode is None else Integral.at(mode, self.points)
+
+    def integral(self, theta: np.ndarray, exact: bool = False) -> Integral | None:
+        """The integral at θ. Unless it must be `exact`, its mode is found only as closely as a step needs."""
+        key = theta.tobytes(), self.points
+        last = self._last[1] if self._last is not None and self._last[0] == key else None
+        if last is None or (exact and not last.mode.is_exact):
+            self._last = None
+            mode = self.mode(theta)
+            while exact and mode is not None and not mode.is_exact:
+                self._near = mode
+                mode = self.mode(theta)
+            self._near = mode or self._near
+            last = self._integral_at(mode)
+            self._last = key, last
+        return last
+
+    def nearly(self, theta: np.ndarray) -> np.ndarray:
+        """The θ of the last integral, if that is all but this one and so saves another. Else θ itself."""
+        last = theta if self._last is None else np.frombuffer(self._last[0][0])
+        is_same = (
+            self._hessian is not None
+            and (np.abs(last - theta) <= STEP_TOLERANCE * self.units(self._hessian[0])).all()
+        )
+        return last.copy() if is_same else theta
+
+    def mode_at(self, theta: np.ndarray) -> Mode:
+        """The mode at a θ where the surface is finite."""
+        integral = self.integral(theta)
+        assert integral is not None
+        return integral.mode
+
+    def bordered(self, theta: np.ndarray) -> Integral:
+        """The integral at a θ where it is finite, with its mode expanded along θ too."""
+        integral = self.integral(theta, exact=True)
+        assert integral is not None and self._last is not None
+        integral = replace(integral, mode=with_border(integral.mode))
+        self._last = self._last[0], integral
+        return integral
+
+    def evaluate(self, theta: np.ndarray, curvature: bool = True) -> Point:
+        point = self._point(theta, self.integral(theta, exact=curvature))
+        if not (curvature and point.finite):
+            return point
+        if self._hessian is not None and self._hessian[1] == self.points:
+            earlier = self._hessian[0]
+            step = theta - earlier.theta
+            if (
+                abs(step @ (earlier.information @ step)) < _SAME_PLACE**2
+                and (np.abs(step) < self.reach * self.units(earlier)).all()
+            ):
+                return replace(point, information=earlier.information)
+        information = self._information(point)
+        point = replace(
+            point, information=Information.of(information), finite=bool(np.isfinite(information).all())
+        )
+        self._hessian = (point, self.points) if point.finite else None
+        self._near = self.mode_at(theta)
+        return point
+
+    def _point(self, theta: np.ndarray, integral: Integral | None) -> Point:
+        if integral is None:
+            return Point(theta, np.nan, np.nan, np.nan, np.full(self.size, np.nan), NO_INFORMATION, False)
+        gradient = np.concatenate([integral.along_theta, integral.along_tau])[self.places]
+        finite = bool(np.isfinite(integral.value) and np.isfinite(gradient).all())
+        return Point(
+            theta, integral.value, integral.mode.point.magnitude, 0.0, gradient, NO_INFORMATION, finite
+        )
+
+    def units(self, point: Point, curvature: np.ndarray | None = None) -> np.ndarray:
+        whole = np.zeros(len(self.start) + self.prior.size)
+        whole[self.places] = np.abs(point.information.diagonal()) if curvature is None else curvature
+        of_objective, tau = self._split(point.theta)
+        units = self.joint.objective.units(replace(point, theta=of_objective), whole[: len(self.start)])
+        return np.concatenate([units, np.maximum(np.abs(tau), self.typical)])[self.places]
+
+    def guess(self, theta: np.ndarray) -> np.ndarray:
+        """A cheap approximation to the information, at a θ where the surface is finite."""
+        return approximate_information(self.bordered(theta))[np.ix_(self.places, self.places)]
+
+    @property
+    def _work(self) -> float:
+        """The rough nanoseconds of a difference along every coordinate."""
+        design = self.joint.design
+        nodes = self.points ** len(design.owners[0]) if self.points > 1 else 0
+        per_row = len(self.joint.names) * (_PER_ROW + _PER_NODE * nodes)
+        return self.size * (
+            self.joint.objective.store.count * per_row + _PER_CUBE * len(self.elimination.rest) ** 3
+        )
+
+    @property
+    def reach(self) -> float:
+        """How far from where it was taken, in `units`, a Hessian still serves."""
+        return _CENTRAL_REACH if self._work <= _CENTRAL_WORK else _ONE_SIDED_REACH
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the Hessian is taken by differences along the coefficients too."""
+        return self._work <= _MOST_WORK or (self.points > 1 and self.size <= _MOST_DIFFERENCES)
+
+    def _information(self, point: Point) -> np.ndarray:
+        """The Hessian, from differences along nearly uncorrelated directions, which magnify no error."""
+        integral = self.bordered(point.theta)
+        whole = approximate_information(integral) if self.is_exact else averaged_information(integral)
+        guess = whole[np.ix_(self.places, self.places)]
+        units = self.units(point, np.abs(guess.diagonal()))
+        factorisation = Information.of(guess).factorise()
+        objective = self.joint.objective
+        on_bound = (
+            objective.just_inside(integral.mode.posterior.theta) != integral.mode.posterior.theta
+        ).any()
+        if factorisation is None or on_bound:
+            directions = np.diag(np.fmin(np.abs(guess.diagonal()) ** -0.5, units))
+        else:
+            directions = factorisation.inverse().factor
+            directions = directions / np.maximum(np.abs(directions / units[:, None]).max(axis=0), 1)
+        # The coefficients come first, and an upper triangular root keeps their directions among themselves.
+        first = 0 if self.is_exact else self.size - self.prior.size - len(objective.scalars)
+        products = directions.T @ guess @ directions
+        for index in range(first, self.size):
+            products[:, index] = directions.T @ self._difference(point, directions[:, index], integral.mode)
+        products[first:, :first] = products[:first, first:].T
+        inverse = np.linalg.inv(directions)
+        return inverse.T @ (products + products.T) @ inverse / 2
+
+    def _difference(self, point: Point, direction: np.ndarray, near: Mode) -> np.ndarray:
+        """The fall in the gradient along a direction. One side will do if the other is out of range."""
+        falls = []
+        for step in (_DIFFERENCE, -_DIFFERENCE):
+            self._near = near
+            theta = point.theta + step * direction
+            mode = self.mode(theta)
+            moved = self._point(theta, self._integral_at(mode))
+            if moved.finite:
+                falls.append((point.gradient - moved.gradient) / step)
+                if self._work > _CENTRAL_WORK:
+                    break
+        return np.mean(falls, axis=0) if falls else np.full(self.size, np.nan)

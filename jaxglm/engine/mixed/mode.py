@@ -1,0 +1,218 @@
+"""The conditional mode: the likeliest values of all that is integrated out, given the other parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxglm.engine.constraints import Constraints
+from jaxglm.engine.mixed.hessian import Elimination, JointHessian, LevelHessian, inverse_roots
+from jaxglm.engine.mixed.joint import Direction, Expansion, Joint
+from jaxglm.engine.mixed.prior import Prior
+from jaxglm.engine.mixed.random_design import by_level, product, transformed
+from jaxglm.engine.solvers.quasi_newton import quasi_newton_steps
+from jaxglm.engine.surface import NO_INFORMATION, Point
+
+# The log-determinant is not stationary at the mode, so the mode needs nearly all its digits.
+_TOLERANCE = 1e-10
+# On the way to the maximum, it is enough to know the mode to this share of how far it has moved.
+_SHARE_OF_MOVE = 1e-4
+# A step that is no longer shrinking is rounding error below this length.
+_LONGEST_NOISE = 1e-6
+# The first limit on a level's step, in standard deviations of its prior. It doubles while such steps succeed.
+_FIRST_RADIUS = 2.0
+# Past these, the parameters are taken as out of range: Newton steps, halvings of one, and the damping of one.
+_MOST_STEPS = 100
+_MOST_HALVINGS = 30
+_MOST_DAMPING = 1e12
+# With a core this wide, a factorisation takes as long as many passes for the gradient.
+_COSTLY_CORE = 500
+_PASSES_PER_FACTORISATION = 30.0
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The top of a `LogPosterior`, with its expansion and Hessian. Unless `is_exact`, it is only near."""
+
+    posterior: LogPosterior
+    point: Point
+    expansion: Expansion
+    hessian: JointHessian
+    is_exact: bool
+
+    @property
+    def standardised(self) -> np.ndarray:
+        """The random effects as u."""
+        return self.point.theta[: self.posterior.joint.design.size]
+
+
+@dataclass(frozen=True, eq=False)
+class LogPosterior:
+    """The log-likelihood plus the log prior, along u and then the integrated coefficients. It is a `Surface`.
+
+    `theta` is the objective's, and its integrated coefficients are only a start.
+    """
+
+    joint: Joint
+    elimination: Elimination
+    prior: Prior
+    theta: np.ndarray
+    tau: np.ndarray
+    gram = None
+    curvature_cost = _PASSES_PER_FACTORISATION
+
+    @property
+    def size(self) -> int:
+        return self.joint.design.size + len(self.prior.integrated)
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        return Constraints.none(self.size)
+
+    @cached_property
+    def factors(self) -> list[np.ndarray]:
+        return self.prior.factors(self.tau)
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        return self.prior.precisions(self.tau).sum(axis=0)
+
+    def direction(self, change: np.ndarray) -> Direction:
+        """A change along this surface, as one in the objective's θ and in b."""
+        design = self.joint.design
+        theta = np.zeros((len(self.theta), *change.shape[1:]))
+        theta[self.prior.integrated] = change[design.size :]
+        return theta, design.times(self.factors, change[: design.size])
+
+    def along(self, gradient: Direction) -> np.ndarray:
+        """A gradient along the objective's θ and b, as one along this surface."""
+        of_theta, of_effects = gradient
+        of_levels = self.joint.design.times([factor.T for factor in self.factors], of_effects)
+        return np.concatenate([of_levels, of_theta[self.prior.integrated]])
+
+    def expand(self, position: np.ndarray, curvature: bool = True) -> tuple[Point, Expansion]:
+        u, coefficients = np.split(position, [self.joint.design.size])
+        theta = self.theta.copy()
+        theta[self.prior.integrated] = coefficients
+        effects = self.joint.design.times(self.factors, u)
+        expansion = self.joint.expand(theta, effects, bool(len(coefficients)), curvature)
+        rows = expansion.point
+        pull = np.concatenate([u, self.precision @ coefficients])
+        gradient = self.along((rows.gradient, expansion.scores)) - pull
+        finite = rows.finite and all(np.isfinite(x).all() for x in (gradient, *expansion.blocks.values()))
+        value = rows.value - position @ pull / 2
+        return Point(position, value, rows.magnitude, 0.0, gradient, NO_INFORMATION, finite), expansion
+
+    def evaluate(self, theta: np.ndarray, curvature: bool = False) -> Point:
+        return self.expand(theta, curvature=False)[0]
+
+    def units(self, point: Point, curvature: np.ndarray | None = None) -> np.ndarray:
+        """A standard deviation of the prior for u. For a coefficient, its size or else its error."""
+        count = self.joint.design.size
+        errors = np.zeros(0) if curvature is None else curvature**-0.5
+        return np.concatenate([np.ones(count), np.maximum(np.abs(point.theta[count:]), errors)])
+
+    def hessian(
+        self, expansion: Expansion, damping: float = 0.0, coupled: bool = True
+    ) -> JointHessian | None:
+        design = self.joint.design
+        integrated = self.prior.integrated
+        transposed = [factor.T for factor in self.factors]
+        levels = LevelHessian.of(
+            self.elimination, transformed(expansion.blocks, transposed), 1 + damping, coupled
+        )
+        if levels is None:
+            return None
+        if not len(integrated):
+            return JointHessian.of(levels, np.zeros((design.size, 0)), np.zeros((0, 0)))
+        information = expansion.point.information.submatrix(integrated).dense() + self.precision
+        information += damping * np.diag(np.abs(information.diagonal()))
+        return JointHessian.of(levels, design.times(transposed, expansion.border[:, integrated]), information)
+
+    def mode(self, near: Mode | None) -> Mode | None:
+        """Find the mode, from one at other parameters if given. None says that there is no finite top."""
+        at_zero = np.concatenate([np.zeros(self.joint.design.size), self.theta[self.prior.integrated]])
+        if near is not None and (found := self._mode_from(self._foretold(near), near)):
+            return found
+        return self._mode_from(at_zero, None)
+
+    def _foretold(self, near: Mode) -> np.ndarray:
+        """The top of the quadratic expansion at another mode, for each level with the others as they were."""
+        design = self.joint.design
+        expansion = near.expansion
+        position = near.point.theta.copy()
+        scores = expansion.scores
+        if expansion.border.size and not len(self.prior.integrated):
+            scores = scores - expansion.border @ (self.theta - expansion.point.theta)
+        parts = zip(
+            design.split(position), design.split(scores), design.split(expansion.effects), strict=True
+        )
+        for r, (u, score, effects) in enumerate(parts):
+            factor = self.factors[r]
+            information = expansion.blocks[r, r]
+            roots = inverse_roots(np.eye(len(factor)) + product(product(factor.T, information), factor))
+            if roots is not None:
+                pull = by_level(factor.T, score + by_level(information, effects))
+                u[...] = by_level(roots, by_level(roots.mT, pull))
+        return position
+
+    def _mode_from(self, position: np.ndarray, near: Mode | None) -> Mode | None:
+        if len(self.elimination.rest) >= _COSTLY_CORE:
+            position = self._without_factorising(position, None if near is None else near.hessian)
+        point, expansion = self.expand(position)
+        radius = _FIRST_RADIUS
+        previous = np.inf
+        for _ in range(_MOST_STEPS if point.finite else 0):
+            hessian = exact = self.hessian(expansion)
+            damping = 1.0
+            while hessian is None and damping < _MOST_DAMPING:
+                hessian = self.hessian(expansion, damping)
+                damping *= 4
+            if hessian is None:
+                return None
+            units = self.units(point, hessian.coefficients.diagonal)
+            step = hessian.solve(point.gradient)
+            length = np.abs(step / units).max()
+            is_exact = bool(length <= _TOLERANCE or previous / 2 < length <= _LONGEST_NOISE)
+            moved = 0.0 if near is None else np.abs((point.theta - near.point.theta) / units).max()
+            if is_exact or length <= _SHARE_OF_MOVE * min(moved, 1):
+                return None if exact is None else Mode(self, point, expansion, exact, is_exact)
+            previous = length
+            if length > radius:
+                # One thin level that wants a wild step need not hold back the rest.
+                clipped = np.clip(step, -radius * units, radius * units)
+                step = clipped if clipped @ point.gradient > 0 else step * radius / length
+                radius *= 2
+            for _ in range(_MOST_HALVINGS):
+                trial, expansion = self.expand(point.theta + step)
+                if trial.finite and (length <= _LONGEST_NOISE or point.gain_to(trial) > 0):
+                    break
+                step = step / 2
+                radius = _FIRST_RADIUS
+            else:
+                return None
+            point = trial
+        return None
+
+    def _without_factorising(self, position: np.ndarray, earlier: JointHessian | None) -> np.ndarray:
+        """Go most of the way on gradients, with an earlier Hessian or one that leaves out the crossings."""
+        point, expansion = self.expand(position, curvature=earlier is None)
+        hessian = earlier or (self.hessian(expansion, coupled=False) if point.finite else None)
+        if hessian is None or not point.finite:
+            return position
+        units = self.units(point, hessian.coefficients.diagonal)
+        return quasi_newton_steps(
+            self, point, hessian.solve, units, _FIRST_RADIUS, _TOLERANCE / 10, _MOST_STEPS
+        )[0]
+
+
+def with_border(mode: Mode) -> Mode:
+    """The mode, with its expansion along θ too."""
+    expansion = mode.expansion
+    if len(expansion.point.information):
+        return mode
+    return replace(
+        mode, expansion=mode.posterior.joint.expand(expansion.point.theta, expansion.effects, True)
+    )

@@ -1,0 +1,227 @@
+"""Maximising the marginal likelihood of a problem with random effects."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.engine.mixed.laplace import Integral, mode_slopes
+from jaxglm.engine.mixed.marginal import Marginal
+from jaxglm.engine.mixed.mode import Mode
+from jaxglm.engine.mixed.quadrature import Quadrature
+from jaxglm.engine.rows import RowFunction
+from jaxglm.engine.solvers.bfgs import approach_by_bfgs
+from jaxglm.engine.solvers.degenerate import SolverResult, maximise_fully
+from jaxglm.engine.surface import Point
+from jaxglm.errors import FormulaError
+from jaxglm.problem.problem import Problem
+from jaxglm.problem.solve import NEWTON_ITERATIONS, Solution, approach_with_optax, failure, unsettled_names
+from jaxglm.spec.options import FitOptions
+
+# The numbers of points that "auto" tries, and the most nodes that it gives a level.
+_POINTS = (1, 3, 5, 7, 11, 15, 23, 39, 63, 99)
+_MOST_NODES = 4_000
+# There are enough points once more would change the log-likelihood by less than this, times the root of the
+# number of levels. Each estimate is then within a tiny share of its error, whatever that number.
+_ENOUGH = 2e-5
+# In standard errors: near enough to judge the number of points, and near enough for Newton's method to
+# confirm.
+_ROUGH = 0.3
+_FINE = 5e-3
+# A variance parameter this many standard errors from 0 is on that bound.
+_ON_BOUND = 1e-4
+# A start at which there is no mode is tried again with smaller variances, so many times.
+_SHRINKS = 8
+_ADVICE = "Simplify the random effects, or give start=."
+
+
+@dataclass(frozen=True)
+class MixedSolution:
+    """A `Solution` of a problem with random effects, and their posterior there.
+
+    Attributes:
+        integral: The posterior given all other parameters.
+        slopes: How the modes move along each column of the root of the solution's covariance.
+        is_exact: Whether the covariance comes from the whole Hessian of the marginal likelihood.
+        is_restricted: Whether that likelihood is REML's.
+    """
+
+    solution: Solution
+    integral: Integral
+    slopes: np.ndarray
+    is_exact: bool
+    is_restricted: bool
+
+    @property
+    def effective_df(self) -> float:
+        """The degrees of freedom that the random effects take: about the sum of the levels' credibilities."""
+        roots = self.integral.mode.hessian.levels.roots
+        return float(sum(root.shape[0] * root.shape[1] - (root**2).sum() for root in roots))
+
+
+def solve_mixed(problem: Problem, function: RowFunction, options: FitOptions, advice: str) -> MixedSolution:
+    """Maximise from the problem's values. REML integrates out the first predictor's coefficients."""
+    assert problem.random is not None
+    restricted = next(iter(problem.coordinates)) if options.reml else None
+    _check(problem, options, restricted)
+    advice = f"{_ADVICE} {advice}"
+    marginal = problem.marginal(function, restricted)
+    marginal.points = 1 if options.quadrature == "auto" else int(options.quadrature)
+    outer = problem.only(*(name for name in problem.varying if name != restricted))
+    point = _first_point(marginal, outer, advice)
+    limit = options.max_iterations or NEWTON_ITERATIONS
+    adapts = options.quadrature == "auto" and len(problem.random.variances) == 1 and not restricted
+    point, steps, notes = _approach(marginal, point, adapts, limit)
+    if options.optimizer != "newton":
+        point, more = approach_with_optax(outer.at(point.theta), marginal, options)
+        steps += more
+    point = marginal.evaluate(_with_positive_diagonals(problem, marginal, point.theta))
+    if not point.finite:
+        raise failure("the Hessian is not finite", steps, outer.at(point.theta), [], advice)
+    result = maximise_fully(marginal, point, max(limit - steps, 0))
+    steps += result.iterations
+    if result.covariance is None:
+        outer = outer.at(result.theta)
+        raise failure(result.status.value, steps, outer, unsettled_names(outer, result), advice)
+    result = replace(result, iterations=steps)
+    return _solution(problem.noting(*notes), marginal, result, restricted)
+
+
+def _check(problem: Problem, options: FitOptions, restricted: str | None) -> None:
+    assert problem.random is not None
+    if options.information == "expected":
+        raise FormulaError(
+            "A model with random effects has no expected information. Use information='observed'."
+        )
+    if options.quadrature not in ("auto", 1) and (restricted or len(problem.random.variances) > 1):
+        raise FormulaError(
+            f"quadrature={options.quadrature} integrates each level by itself, so it needs one grouping "
+            "factor and no reml=True. Leave it out, for Laplace's approximation."
+        )
+    if restricted and len(problem.coordinates[restricted].constraints):
+        raise FormulaError(
+            "With random effects, reml=True integrates over all values of the mean's coefficients, so they "
+            "cannot have bounds= or monotone=. Leave out one or the other."
+        )
+
+
+def _first_point(marginal: Marginal, outer: Problem, advice: str) -> Point:
+    theta = outer.theta
+    for _ in range(_SHRINKS):
+        if (point := marginal.evaluate(theta, curvature=False)).finite:
+            return point
+        theta = np.where(marginal.is_tau, theta / 4, theta)
+    raise failure("the random effects have no mode at the start", 0, outer, [], advice)
+
+
+def _approach(marginal: Marginal, point: Point, adapts: bool, limit: int) -> tuple[Point, int, list[str]]:
+    """Go to the maximum by gradients, with more points for as long as they are needed there."""
+    guess = marginal.guess(point.theta)
+    steps = 0
+    notes: list[str] = []
+    while adapts:
+        point, guess, more = approach_by_bfgs(marginal, point, guess, _ROUGH, np.inf, limit - steps)
+        steps += more
+        points, notes = _enough_points(marginal.mode_at(point.theta), marginal.points)
+        if points == marginal.points:
+            break
+        marginal.points = points
+        point = marginal.evaluate(point.theta, curvature=False)
+    point, _, more = approach_by_bfgs(marginal, point, guess, _FINE, marginal.reach / 2, limit - steps)
+    return point, steps + more, notes
+
+
+def _with_positive_diagonals(problem: Problem, marginal: Marginal, theta: np.ndarray) -> np.ndarray:
+    """The sign of a column of L is of no consequence. If it is positive, a lone τ is a standard deviation."""
+    assert problem.random is not None
+    parts = []
+    for variances, tau in zip(
+        problem.random.variances, problem.random.split(theta[marginal.is_tau]), strict=True
+    ):
+        lower = variances.lower_from(tau)
+        parts.append(variances.tau_from(lower * np.where(lower.diagonal() < 0, -1, 1)))
+    theta = theta.copy()
+    theta[marginal.is_tau] = np.concatenate(parts)
+    return theta
+
+
+def _enough_points(mode: Mode, fewest: int) -> tuple[int, list[str]]:
+    """The fewest points, from this number up, past which nothing changes; and a note if none will do."""
+    levels, effects, _ = mode.posterior.joint.design.shapes[0, 0]
+    allowed = [points for points in _POINTS if points >= fewest and points**effects <= _MOST_NODES]
+    correction = Quadrature.of(mode, 0, fewest).correction if fewest > 1 else 0.0
+    change = math.nan
+    for points, more in pairwise(allowed):
+        change = Quadrature.of(mode, 0, more).correction - correction
+        if abs(change) <= _ENOUGH * math.sqrt(levels):
+            return points, []
+        correction += change
+    if fewest == allowed[-1] > 1:
+        fewer = _POINTS[_POINTS.index(fewest) - 1]
+        change = correction - Quadrature.of(mode, 0, fewer).correction
+    if abs(change) <= _ENOUGH * math.sqrt(levels):
+        return allowed[-1], []
+    by = "" if math.isnan(change) else f": the last step up moved the log-likelihood by {abs(change):.2g}"
+    return allowed[-1], [
+        f"The quadrature has not settled at {allowed[-1]} points{by}. Set more with quadrature=."
+    ]
+
+
+def _solution(
+    problem: Problem, marginal: Marginal, result: SolverResult, restricted: str | None
+) -> MixedSolution:
+    """From the optimiser's result along the marginal surface to a solution along all of the problem's θ."""
+    assert result.covariance is not None and problem.random is not None
+    root = result.covariance.factor
+    theta = marginal.nearly(result.theta)
+    on_bound = marginal.is_tau & (np.abs(theta) < _ON_BOUND * np.sqrt(result.covariance.variances))
+    theta = np.where(on_bound, 0.0, theta)
+    integral = marginal.bordered(theta)
+    point = marginal.evaluate(theta, curvature=False)
+    mode = integral.mode
+    is_tau = problem.is_variance
+    value = point.value
+
+    # How the problem's θ, and the modes, move along the marginal surface.
+    of_theta, of_effects = (slopes[:, marginal.places] for slopes in mode_slopes(mode))
+    follows = np.zeros((len(is_tau), marginal.size))
+    follows[~is_tau] = of_theta
+    follows[is_tau] = np.eye(marginal.size)[marginal.is_tau]
+    whole = np.zeros(len(is_tau))
+    whole[~is_tau] = mode.expansion.point.theta
+    whole[is_tau] = theta[marginal.is_tau]
+    gradient = np.zeros(len(is_tau))
+    roots = follows @ root
+    slopes = of_effects @ root
+    random = replace(problem.random, points=marginal.points, modes=mode.expansion.effects)
+    problem = replace(problem.at(whole), random=random)
+    if restricted is None:
+        gradient = point.gradient
+    else:
+        gradient[np.delete(np.arange(len(whole)), problem.spans[restricted])] = point.gradient
+        more_theta, more_effects = mode.posterior.direction(mode.hessian.coefficient_roots())
+        more = np.zeros((len(is_tau), more_theta.shape[1]))
+        more[~is_tau] = more_theta
+        roots = np.hstack([roots, more])
+        slopes = np.hstack([slopes, more_effects])
+        value += _log_jacobian(problem, restricted)
+        integral = problem.marginal(marginal.joint.objective.function).bordered(whole)
+    covariance = Covariance(np.zeros(len(whole)), roots)
+    solution = Solution(
+        problem, value, gradient, covariance, follows @ result.drift, follows @ result.flat, result.iterations
+    )
+    return MixedSolution(solution, integral, slopes, marginal.is_exact, restricted is not None)
+
+
+def _log_jacobian(problem: Problem, predictor: str) -> float:
+    """What turns an integral over the coordinates into one over the coefficients, as in R."""
+    coordinates = problem.coordinates[predictor]
+    if not len(coordinates.kept):
+        return 0.0
+    pivots = splu(coordinates.to_coefficients[coordinates.kept].tocsc()).U.diagonal()
+    return float(np.log(np.abs(pivots)).sum())
