@@ -85,3 +85,25 @@ def renewals(rows: int, seed: int) -> pd.DataFrame:
         "cost": last * rng.uniform(0.6, 0.9, rows),
     }
     return book.assign(**prices, renewed=1 * (rng.logistic(size=rows) < score))
+
+
+def crossed(rows: int, seed: int) -> pd.DataFrame:
+    """Five small factors and two numbers, and the grouping factors g0 and g1 of 3,000 and 10,000 levels."""
+    portfolio = runpy.run_path(str(shared("portfolios.py")))["portfolio"]
+    return portfolio([3, 5, 7, 9, 20, 3000, 10000], 2, rows, seed).rename(columns={"f5": "g0", "f6": "g1"})
+
+
+def claims_long(seed: int) -> pd.DataFrame:
+    """The 40,000 policies of ClaimsLong, with three years each, shuffled."""
+    data = pd.read_csv(shared("data/grouped/ClaimsLong.csv.gz")).sample(frac=1, random_state=seed)
+    factors = data[["agecat", "valuecat", "period"]].map("L{}".format).astype("category")
+    return factors.set_axis(["f0", "f1", "f2"], axis=1).assign(g0=data["policyID"], claims=data["numclaims"])
+
+
+def three_years(policies: int, seed: int) -> pd.DataFrame:
+    """Three rows for each policy, whose risks differ with a standard deviation of 0.7 on the log scale."""
+    rng = np.random.default_rng(seed)
+    policy = np.arange(3 * policies) // 3
+    area = rng.integers(6, size=policies)[policy]
+    rate = np.exp(-1.5 + 0.1 * area + rng.normal(0, 0.7, policies)[policy])
+    return pd.DataFrame({"f0": pd.Categorical(area), "g0": policy, "claims": rng.poisson(rate)})

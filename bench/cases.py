@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import os
 import re
+import shutil
+import subprocess
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import books
@@ -45,6 +48,17 @@ class Side:
     book: Callable[[int], pd.DataFrame]
     prepared: Callable[[pd.DataFrame], Work]
     packages: tuple[str, ...] = _JAXGLM
+    r_package: str | None = None
+
+    @property
+    def missing(self) -> list[str]:
+        """What it needs and is not installed."""
+        missing = [package for package in self.packages if not find_spec(package.split(".")[0])]
+        if self.r_package:
+            command = ["Rscript", "-e", f"library({self.r_package})"]
+            if not shutil.which("Rscript") or subprocess.run(command, capture_output=True).returncode:
+                missing.append(f"R's {self.r_package}")
+        return missing
 
     def warm_imports(self) -> None:
         warnings.simplefilter("ignore")
@@ -59,6 +73,8 @@ class Case:
     ours: Side
     peer: Side
     tolerance: float | None = 0.01
+    # A peer that takes minutes gets one book only.
+    later_fits: bool = True
 
     def disagreement(self, ours: Any, theirs: Any) -> float | None:
         if self.tolerance is None:

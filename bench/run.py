@@ -20,12 +20,14 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import metadata, util
 from typing import Any
 
 import psutil
 from cases import Answer, Case, Side, all_cases
+from random_cases import random_cases
 
 
 @dataclass
@@ -35,13 +37,25 @@ class Measurement:
     megabytes: float
 
 
+def with_children() -> list[psutil.Process]:
+    """This process, and that of a peer in R."""
+    return [psutil.Process(), *psutil.Process().children()]
+
+
+def resident_bytes(processes: list[psutil.Process]) -> int:
+    return sum(process.memory_info().rss for process in processes)
+
+
 def timed(work: Callable[[], Any]) -> tuple[Any, float, int]:
     """The result, the seconds, and the most resident bytes seen meanwhile."""
-    process, done, peaks = psutil.Process(), threading.Event(), [0]
+    done = threading.Event()
+    peaks = [0]
+    processes = with_children()
 
     def watch() -> None:
         while not done.wait(0.02):
-            peaks[0] = max(peaks[0], process.memory_info().rss)
+            with suppress(psutil.NoSuchProcess):
+                peaks[0] = max(peaks[0], resident_bytes(processes))
 
     watcher = threading.Thread(target=watch)
     watcher.start()
@@ -76,9 +90,9 @@ def time_cells(pairs: list[list[Measurement]]) -> list[str]:
 
 
 def report(name: str, case: Case, repeats: int, processes: int) -> str:
-    if missing := [package for package in case.peer.packages if not util.find_spec(package.split(".")[0])]:
+    if missing := case.peer.missing:
         return f"| {name} | skipped: {missing[0]} is not installed |"
-    first, *later = in_turns(case, 1 + repeats)
+    first, *later = in_turns(case, 1 + (repeats if case.later_fits else 0))
     ours, theirs = first
     gap = case.disagreement(ours.answer, theirs.answer)
     if gap is not None and not gap <= case.tolerance:
@@ -86,7 +100,7 @@ def report(name: str, case: Case, repeats: int, processes: int) -> str:
     cells = [
         name,
         case.peer.name,
-        *time_cells(later),
+        *(time_cells(later) if later else ["", ""]),
         *time_cells([first, *(in_turns(case, 1)[0] for _ in range(processes - 1))]),
         f"{ours.megabytes:,.0f} / {theirs.megabytes:,.0f}",
         "" if gap is None else f"{gap:.0e}",
@@ -94,9 +108,13 @@ def report(name: str, case: Case, repeats: int, processes: int) -> str:
     return f"| {' | '.join(cells)} |"
 
 
+def every_case(rows: int) -> dict[str, Case]:
+    return all_cases(rows) | random_cases(rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("cases", nargs="*", help=", ".join(all_cases(1)))
+    parser.add_argument("cases", nargs="*", help=", ".join(every_case(1)))
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--repeats", type=int, default=3, help="how many later fits")
     parser.add_argument("--processes", type=int, default=1, help="how many first fits")
@@ -104,11 +122,12 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.device:
         os.environ["JAXGLM_BENCH_DEVICE"] = arguments.device
-    cases = all_cases(arguments.rows)
+    cases = every_case(arguments.rows)
     if unknown := set(arguments.cases) - set(cases):
         parser.error(f"no such case: {', '.join(unknown)}")
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    packages = [name for name in ("jaxglm", "jax", "glum", "superglm", "statsmodels") if util.find_spec(name)]
+    wanted = ("jaxglm", "jax", "glum", "superglm", "statsmodels", "gpboost")
+    packages = [name for name in wanted if util.find_spec(name)]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     print(
         f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores; {arguments.rows:,} rows\n"
