@@ -24,7 +24,7 @@ _LONGEST_LABEL = 22
 # More bars than this under a curve read better as one area.
 _MOST_BARS_UNDER_CURVE = 25
 # A logarithmic axis that spans less than this ratio has too few powers of ten to be read by those alone.
-_FEW_DECADES = 500
+_FEW_DECADES = 100
 
 
 class Picture(Figure):
