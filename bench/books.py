@@ -45,6 +45,28 @@ def french(seed: int) -> pd.DataFrame:
     )
 
 
+def french_curves(copies: int, seed: int) -> pd.DataFrame:
+    """Those policies so many times over, with five factors, and four numbers that are not banded."""
+    data = pd.read_csv(shared("data/insurance/freMTPL2freq.csv.gz")).sample(frac=1, random_state=seed)
+    factors = [
+        data["VehPower"].clip(upper=9),
+        *(data[name] for name in ("VehBrand", "VehGas", "Region", "Area")),
+    ]
+    numbers = [
+        data["DrivAge"],
+        data["VehAge"].clip(upper=30),
+        data["BonusMalus"].clip(upper=150),
+        np.log(data["Density"]),
+    ]
+    book = pd.DataFrame(
+        {f"f{j}": pd.Categorical("L" + values.astype(str)) for j, values in enumerate(factors)}
+        | {f"x{j}": np.asarray(values, float) for j, values in enumerate(numbers)}
+    )
+    book["exposure"] = data["Exposure"].clip(upper=1).to_numpy()
+    book["claims"] = data["ClaimNb"].clip(upper=4).to_numpy()
+    return pd.concat([book] * copies, ignore_index=True)
+
+
 def variables(book: pd.DataFrame) -> list[str]:
     return [name for name in book if name[0] in "fx"]
 

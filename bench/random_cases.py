@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import subprocess
 from dataclasses import replace
 from functools import partial
-from io import StringIO
 from typing import Any
 
 import books
 import numpy as np
 import pandas as pd
 from cases import DEVICES, Answer, Case, Side, Work
+from in_r import in_r
 
 # GPBoost's log-determinant of crossed factors is a random estimate, so it agrees only to so many errors.
 _CROSSED_TOLERANCE = 0.5
 _GLMMTMB = """
-suppressMessages(library(glmmTMB))
-input <- file("stdin", "r")
-book <- read.csv(text = readLines(input, as.integer(readLines(input, 1))), stringsAsFactors = TRUE)
-cat("ready\\n")
-invisible(readLines(input, 1))
 fit <- glmmTMB(claims ~ f0 + f1 + f2 + (1 | g0), book, poisson, control = glmmTMBControl(parallel = 2))
 write.csv(summary(fit)$coefficients$cond)
 """
@@ -70,16 +64,6 @@ def gpboost_random(settings: dict[str, Any], book: pd.DataFrame) -> Work:
     return work
 
 
-def glmmtmb_laplace(book: pd.DataFrame) -> Work:
-    """R starts and reads the book before the clock does."""
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    process = subprocess.Popen(["Rscript", "-e", _GLMMTMB], **pipes)
-    process.stdin.write(f"{len(book) + 1}\n{book.to_csv(index=False)}")
-    process.stdin.flush()
-    process.stdout.readline()
-    return lambda: pd.read_csv(StringIO(process.communicate("go\n")[0]), index_col=0)
-
-
 def random_cases(rows: int) -> dict[str, Case]:
     def ours(book: Any, quadrature: Any = "auto", name: str = "jaxglm") -> Side:
         return Side(name, book, partial(jaxglm_random, quadrature))
@@ -89,7 +73,7 @@ def random_cases(rows: int) -> dict[str, Case]:
 
     crossed = partial(books.crossed, rows)
     shrunk = Side("jaxglm", crossed, jaxglm_shrunk)
-    glmmtmb = Side("glmmTMB, Laplace", books.claims_long, glmmtmb_laplace, (), "glmmTMB")
+    glmmtmb = Side("glmmTMB, Laplace", books.claims_long, partial(in_r, "glmmTMB", _GLMMTMB), (), "glmmTMB")
     fewer = ours(partial(books.three_years, rows // 10), name="jaxglm, a tenth of the levels")
     return {
         "crossed": Case(ours(crossed), gpboost(crossed), _CROSSED_TOLERANCE, later_fits=False),

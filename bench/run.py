@@ -28,6 +28,7 @@ from typing import Any
 import psutil
 from cases import Answer, Case, Side, all_cases
 from random_cases import random_cases
+from smooth_cases import smooth_cases
 
 
 @dataclass
@@ -109,7 +110,7 @@ def report(name: str, case: Case, repeats: int, processes: int) -> str:
 
 
 def every_case(rows: int) -> dict[str, Case]:
-    return all_cases(rows) | random_cases(rows)
+    return all_cases(rows) | random_cases(rows) | smooth_cases(rows)
 
 
 def main() -> None:

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from jaxglm.analysis.outcomes import Predictions as Predictions
     from jaxglm.analysis.reattach import robust as robust
     from jaxglm.batches.many_models import fit_many as fit_many
+    from jaxglm.batches.path import penalty_path as penalty_path
     from jaxglm.batches.resampling import bootstrap as bootstrap
     from jaxglm.batches.resampling import cross_validate as cross_validate
     from jaxglm.batches.segments import fit_by as fit_by
@@ -90,6 +91,7 @@ _HOMES = {
         "lorenz",
     ],
     "batches.resampling": ["bootstrap", "cross_validate"],
+    "batches.path": ["penalty_path"],
     "batches.segments": ["fit_by"],
     "batches.many_models": ["fit_many"],
     "data.datafile": ["DataFile"],

@@ -50,7 +50,10 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         bounds: Limits on relativities, as for `GLM`.
         monotone: The order of a factor's effects, as for `GLM`.
         shrink: The ridge strength of a term, as for `GLM`.
-        alpha: A ridge strength for every term that `shrink` does not name.
+        lasso: The strength of a penalty on a term's absolute coefficients, as for `GLM`.
+        fuse: The strength of a penalty on the differences of neighbouring levels, as for `GLM`.
+        neighbours: The pairs of levels that are next to each other, as for `GLM`.
+        alpha: A ridge strength for every term that `shrink` does not name, but for smooths.
         missing: What a missing value does, as for `GLM`.
         unseen: As for `Fit.predict`. "base" lets a fold be scored that holds all rows of a rare level.
     """
@@ -72,6 +75,9 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         bounds: Mapping[str, Any] | None = None,
         monotone: Mapping[str, Any] | None = None,
         shrink: Mapping[str, Any] | None = None,
+        lasso: Mapping[str, Any] | None = None,
+        fuse: Mapping[str, Any] | None = None,
+        neighbours: Mapping[str, Any] | None = None,
         alpha: float = 0.0,
         missing: str = "error",
         unseen: str = "error",
@@ -90,6 +96,9 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         self.bounds = bounds
         self.monotone = monotone
         self.shrink = shrink
+        self.lasso = lasso
+        self.fuse = fuse
+        self.neighbours = neighbours
         self.alpha = alpha
         self.missing = missing
         self.unseen = unseen
@@ -160,7 +169,7 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         every = [
             ":".join(atom.source for atom in term)
             for term in next(iter(model.spec.formulas.values())).terms
-            if term
+            if term and not term[0].is_smooth
         ]
         return (
             replace(model, shrink=dict.fromkeys(every, alpha) | dict(model.shrink or {})) if alpha else model

@@ -1,6 +1,6 @@
 """The models and the plan whose files are kept in formats/.
 
-Running this adds those of a new format version.
+Running this adds those that the current format versions lack.
 """
 
 import json
@@ -70,6 +70,12 @@ def samples_of_version_2(book):
         "quadrature": GLM("spread ~ x + (1 | policy)", "poisson", exposure="e").fit(book, quadrature=7),
         "crossed": GLM("amount ~ x + (1 + x || a) + (1 | b:trials)", "gamma").fit(book, reml=True),
         "sparse": sparse,
+        "smooth": GLM(
+            "count ~ a + s(age, by=a, k=4) + te(x, w, k=3) + mrf(trials)", "poisson", exposure="e"
+        ).fit(book),
+        "lasso": GLM("count ~ a + C(trials) + x", "poisson", lasso={"x": 3.0}, fuse={"trials": 4.0}).fit(
+            book
+        ),
     }
 
 
@@ -88,12 +94,14 @@ def sample_plan(book):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxglm.FitWarning)
-    book, records = pd.read_csv(REFERENCE / "book.csv"), {}
-    if not (expected := FOLDER / f"expected-v{VERSION}.json").exists():
-        for name, fit in SAMPLES[VERSION](book).items():
-            fit.save(FOLDER / f"model-v{VERSION}-{name}.json")
-            records[f"model-v{VERSION}-{name}.json"] = record(fit, book)
-        expected.write_text(json.dumps(records))
+    book = pd.read_csv(REFERENCE / "book.csv")
+    expected = FOLDER / f"expected-v{VERSION}.json"
+    records = json.loads(expected.read_text()) if expected.exists() else {}
+    for name, fit in SAMPLES[VERSION](book).items():
+        if not (path := FOLDER / f"model-v{VERSION}-{name}.json").exists():
+            fit.save(path)
+            records[path.name] = record(fit, book)
+    expected.write_text(json.dumps(records))
     if not (expected := FOLDER / f"rates-v{plan_file.VERSION}.json").exists():
         plan = sample_plan(book)
         for suffix in ("json", "csv", "xlsx"):

@@ -150,3 +150,26 @@ def test_experience_rating_beats_the_class_plan(example, tmp_path):
     )
     assert found["holdout"].loc["deviance"].idxmin() == "with experience"
     assert found["scale"]["relativity"].is_monotonic_increasing
+
+
+def simulated_belgians(rng, policies=20_000):
+    places = pd.DataFrame({"postcode": range(1000, 9900, 150)}).assign(
+        long=rng.random(60), lat=rng.random(60)
+    )
+    rows = places.sample(policies, replace=True, random_state=0, ignore_index=True).assign(expo=1.0)
+    for name, ends in {"ageph": (18, 90), "bm": (0, 20), "power": (30, 120)}.items():
+        rows[name] = rng.integers(*ends, policies)
+    for name in ("coverage", "fuel", "fleet"):
+        rows[name] = rng.choice(["a", "b"], policies)
+    rate = np.exp(-2 + 20 / rows["ageph"] + rows["bm"] / 20 + np.sin(3 * rows["long"]) * rows["lat"])
+    return rows.assign(nclaims=rng.poisson(rate))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+def test_curves_and_a_map_beat_bands(example, tmp_path):
+    found, _ = example(
+        "belgian_curves", public_or_simulated("insurance/beMTPL97.csv.gz", simulated_belgians, tmp_path)
+    )
+    deviances = found["holdout"].loc["deviance"]
+    assert deviances[["surface and credibility", "neighbours"]].max() < deviances["bands"]

@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from jaxglm.analysis.refit import check_fit, needs_data, options_like
+from jaxglm.analysis.refit import check_fit, check_no_lasso, needs_data, options_like
 from jaxglm.analysis.sandwich import with_sandwich_errors
 from jaxglm.data.opening import open_source
 from jaxglm.engine.settings import fitting
@@ -61,10 +61,15 @@ def robust(fit: Fit, cluster: str | None = None, *, data: Any = None) -> Fit:
         The same fit, whose tables, predictions and Wald tests use those errors.
     """
     check_role("cluster", cluster)
-    check_fit(fit, "robust")
+    check_no_lasso(fit, "robust")
     if fit.result.random:
         raise FormulaError(
             "robust cannot take random effects, whose rows are not independent. Their errors already allow "
             "for the grouping. For sandwich errors, fit without them and name the grouping in cluster=."
+        )
+    if fit.result.statistics.smooths:
+        raise FormulaError(
+            "robust cannot take smooths, whose limits must allow for the bias of smoothing. Use "
+            "scale='pearson', or write the curves with ns()."
         )
     return with_sandwich_errors(with_rows(fit, data, "robust"), cluster)

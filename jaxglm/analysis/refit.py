@@ -33,6 +33,16 @@ def check_fit(fit: Any, purpose: str, glm_only: bool = False) -> None:
         raise FormulaError(f"{purpose} needs a GLM: a custom likelihood does not say what its mean is.")
 
 
+def check_no_lasso(fit: Any, purpose: str) -> None:
+    """Refuse a test or an error that would take a lasso's zeros and ties as known."""
+    check_fit(fit, purpose)
+    if fit.result.spec.has_lasso:
+        raise FormulaError(
+            f"{purpose} does not hold under lasso= or fuse=, which have chosen the model from the same rows. "
+            "Refit without them, with groups=fit.groups, and judge that on a holdout."
+        )
+
+
 def needs_data(purpose: str) -> DataError:
     return DataError(f"{purpose} needs the rows, and a loaded fit holds none. Pass them as data=.")
 
@@ -59,7 +69,13 @@ def options_like(fit: Fit) -> FitOptions:
     statistics = fit.result.statistics
     has_choice = len(fit.result.random) == 1 and not statistics.reml
     quadrature: int | str = statistics.quadrature if has_choice else "auto"
-    return FitOptions(statistics.information, start=fit.result, reml=statistics.reml, quadrature=quadrature)
+    return FitOptions(
+        statistics.information,
+        start=fit.result,
+        reml=statistics.reml,
+        quadrature=quadrature,
+        smoothing=statistics.smoothing,
+    )
 
 
 def refitted(fit: Fit, model: Model | None = None, **options: Any) -> Fit:
@@ -87,7 +103,15 @@ def keeping_bases(fit: Fit) -> Model:
 
 def by_likelihood(fit: Fit) -> Fit:
     """The fit at the maximum of its likelihood, with the errors that the likelihood gives."""
-    return refitted(fit, reml=False) if fit.result.statistics.reml or fit.result.statistics.robust else fit
+    statistics = fit.result.statistics
+    if fit.result.random and statistics.smoothing:
+        smoothing = statistics.smoothing._replace(integrated=False)
+        return refitted(fit, reml=False, quadrature=statistics.quadrature, smoothing=smoothing)
+    return (
+        refitted(fit, reml=False)
+        if (statistics.reml and not statistics.smooths) or statistics.robust
+        else fit
+    )
 
 
 def further_columns(source: Source, sample: Sample, expressions: Iterable[Expression]) -> Table:

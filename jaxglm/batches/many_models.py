@@ -126,4 +126,4 @@ def _encoding_of(model: Model) -> Hashable:
     if not isinstance(model, GLM):
         return object()
     roles = model.exposure, model.weights, model.replicate, model.offset, model.counts
-    return model.formula, model.dispersion, model.spec.family.support, model.missing, roles
+    return model.formula, model.dispersion, model.spec.family.support, model.missing, model.neighbours, roles

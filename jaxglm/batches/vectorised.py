@@ -80,7 +80,7 @@ def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
     problem = training_of(pooled).problem
     function = training_of(pooled).function
     model = pooled.model
-    if pooled.result.random:
+    if pooled.result.random or problem.smooths or model.spec.has_lasso:
         return None
     if any(len(coordinates.edges) for coordinates in problem.coordinates.values()):
         return None  # Those constraints come from rows that a member may not have.

@@ -150,7 +150,22 @@ def _model_step(name: str, settings: dict[str, Any], job: Job) -> ModelStep:
     arguments = {key: value for key, value in settings.items() if value != "" and key != "data"}
     check_keys(arguments, _MODEL_KEYS, required=("formula", "family"))
     options = FitOptions(**{key: arguments.pop(key) for key in _FIT_KEYS if key in arguments})
+    if isinstance(maps := arguments.get("neighbours"), dict):
+        arguments["neighbours"] = {key: _pairs(pairs, job) for key, pairs in maps.items()}
+        # So that the model is fitted again once a file of pairs has changed.
+        settings = settings | {"neighbours": arguments["neighbours"]}
     outputs = [f"{name}.json"]
     if arguments.pop("report", True):
         outputs.append(f"{name}.html")
     return ModelStep(name, settings, job.data_of(settings), outputs, [], glm(**arguments), options)
+
+
+def _pairs(given: Any, job: Job) -> Any:
+    """Pairs of neighbours as they are listed, or from the file that is named."""
+    if not isinstance(given, (str, dict)):
+        return given
+    file = job.data_of({"data": given})
+    pairs = file.read()
+    if pairs.shape[1] != 2 or pairs.isna().any(axis=None):
+        raise DataError(f"{file.path} must have two columns with headings, and a pair of levels in each row.")
+    return pairs.astype(object).to_numpy().tolist()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,7 +29,10 @@ class Coding:
         forced: np.ndarray,
     ) -> Coding:
         """Number the coefficients. A group of levels shares one, and a `forced` base level gets one."""
-        free = [_free_cells(term, design.terms[:index], bases) for index, term in enumerate(design.terms)]
+        free = [
+            _smooth_cells(term, design) if term.margins else _free_cells(term, design.terms[:index], bases)
+            for index, term in enumerate(design.terms)
+        ]
         leading = leading_cells(design, leaders)
         has_coefficient = (np.concatenate([np.zeros(0, bool), *free]) | forced) & (
             leading == np.arange(design.size)
@@ -57,11 +59,7 @@ class Coding:
 
     @property
     def cell_names(self) -> list[str]:
-        return [
-            ":".join(reversed(parts)) or "Intercept"
-            for term in self.design.terms
-            for parts in product(*(variable.names for variable in reversed(term.variables)))
-        ]
+        return [name for term in self.design.terms for name in term.cell_names]
 
     @property
     def names(self) -> list[str]:
@@ -88,6 +86,13 @@ def leading_cells(design: Design, leaders: Mapping[Factor, np.ndarray]) -> np.nd
             levels = term.positions(factor)
             leading[cells] += (leaders[factor][levels] - levels) * term.strides[factor]
     return leading
+
+
+def _smooth_cells(term: Term, design: Design) -> np.ndarray:
+    """A smooth has no constant, unless it multiplies a number that is no term by itself."""
+    by = Term(term.numerics[len(term.margins) :])
+    has_constant = bool(by.variables) and by not in design.terms
+    return (np.arange(term.size) % Term(term.margins).size > 0) | has_constant
 
 
 def _free_cells(term: Term, earlier: tuple[Term, ...], bases: Mapping[Factor, int]) -> np.ndarray:

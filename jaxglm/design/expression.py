@@ -27,7 +27,7 @@ TOKEN = re.compile(
     |(?P<call>{NAME})(?=\s*\()|(?P<keyword>{NAME})(?=\s*=(?!=))|(?P<name>{NAME})|(?P<sign>\*\*|\S)""",
     re.VERBOSE,
 )
-TERM_FUNCTIONS = ("C", "cut", "poly", "bs", "ns")
+TERM_FUNCTIONS = ("C", "cut", "poly", "bs", "ns", "s", "te", "mrf")
 # Each with its number of arguments.
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "I": (np.asarray, 1),

@@ -22,7 +22,15 @@ _SIGNATURES = {
     "poly": (("degree",), "poly(age, 3)"),
     "bs": (("df", "knots", "degree"), "bs(age, df=5) or bs(age, knots=[30, 50], degree=2)"),
     "ns": (("df", "knots"), "ns(age, df=4) or ns(age, knots=[30, 50])"),
+    "mrf": ((), "mrf(zone), and give the pairs of its levels in neighbours="),
 }
+# Each smooth's number of knots, the fewest and the most numbers that it takes, and an example.
+_SMOOTHS = {
+    "s": (10, 1, 1, "s(age), s(age, k=20) or s(age, by=sex). For two numbers, write te(long, lat)"),
+    "te": (5, 2, 3, "te(long, lat), te(long, lat, k=8) or te(age, power, k=[8, 4], by=sex)"),
+}
+# A cubic spline needs this many knots to bend.
+FEWEST_KNOTS = 3
 _SIGN_ADVICE = {
     "|": " A random effect stands in its own brackets, and is added to the other terms: + (1 | postcode).",
     "%": " For b %in% a, write a:b.",
@@ -37,7 +45,7 @@ _PRODUCTS_PER_TERM = 50
 
 @dataclass(frozen=True)
 class Atom:
-    """What a formula multiplies into terms: an expression, perhaps inside C, cut, poly, bs or ns."""
+    """What a formula multiplies into terms: an expression, perhaps inside a function such as C or ns."""
 
     source: str
     expression: Expression = field(compare=False)
@@ -46,6 +54,16 @@ class Atom:
     repeats_option: bool = field(compare=False, default=False)
     # Whether it stands after a bar, where it is always a factor and may have a level for each row.
     is_group: bool = False
+    # Whether it stands in mrf(), so that its levels are drawn towards their neighbours.
+    is_field: bool = field(compare=False, default=False)
+    # Which number of a smooth this is. The first has the other `margins` and any `by` variable with it.
+    margin: int = 0
+    margins: tuple[Atom, ...] = field(compare=False, default=())
+    by: Atom | None = field(compare=False, default=None)
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.is_field or self.function in _SMOOTHS
 
     @classmethod
     def parse(cls, text: str) -> Atom:
@@ -120,6 +138,8 @@ def _random_terms(bracket: Bars) -> list[RandomTerm]:
     """One for each grouping in a bracket: make/model stands for make and make:model."""
     effects, idle = _terms(bracket.effects)
     groups, idle_group = _terms(bracket.groups)
+    if smooths := [atom.source for term in (*effects, *groups) for atom in term if atom.is_smooth]:
+        raise FormulaError(f"{smooths[0]} cannot stand in a random effect. For a curve there, use ns().")
     if idle or idle_group or not effects or not any(groups):
         fault = idle or idle_group or "there is no effect, or no factor to group by."
         raise FormulaError(f"In ({bracket.effects} | {bracket.groups}), {fault}")
@@ -187,7 +207,20 @@ def _terms(text: str) -> tuple[tuple[tuple[Atom, ...], ...], str | None]:
         ) from None
     if repeating := [atom.source for atom in atoms.values() if atom.repeats_option]:
         idle = f"{repeating[0]} gives one argument twice. Keep one."
-    return terms, idle
+    return tuple(map(_with_margins, terms)), idle
+
+
+def _with_margins(term: tuple[Atom, ...]) -> tuple[Atom, ...]:
+    """A smooth is the product of its margins and its `by` variable."""
+    smooth = next((atom for atom in term if atom.is_smooth), None)
+    if smooth is None:
+        return term
+    if len(term) > 1:
+        raise FormulaError(
+            f"{smooth.source} cannot be multiplied by another term. For a curve in each level, write "
+            "sex + s(age, by=sex), and for a surface, te(age, power)."
+        )
+    return (smooth, *smooth.margins, *filter(None, [smooth.by]))
 
 
 def _most_terms(tokens: Iterator[str]) -> float:
@@ -265,6 +298,8 @@ def _atom(tree: ast.expr) -> Atom:
     if not (isinstance(tree, ast.Call) and ast.unparse(tree.func) in TERM_FUNCTIONS):
         return Atom(source, Expression.of(tree))
     function = ast.unparse(tree.func)
+    if function in _SMOOTHS:
+        return _smooth(tree, function, source)
     names, example = _SIGNATURES[function]
     try:
         inner, *rest = tree.args
@@ -276,11 +311,45 @@ def _atom(tree: ast.expr) -> Atom:
             raise ValueError
     except (ValueError, TypeError, OverflowError):
         raise FormulaError(f"The arguments of {source} are not right. Write it like {example}.") from None
+    if function == "mrf":
+        is_factor = ast.unparse(inner).startswith(("C(", "cut("))
+        factor = _atom(inner) if is_factor else Atom(source, Expression.of(inner), "C")
+        return replace(factor, source=source, is_field=True)
     if function == "C" and ast.unparse(inner).startswith("cut("):
         return _atom(inner)
     return Atom(
         source, Expression.of(inner), function, options, len(options) < len(rest) + len(tree.keywords)
     )
+
+
+def _smooth(call: ast.Call, function: str, source: str) -> Atom:
+    knots, fewest, most, example = _SMOOTHS[function]
+    nodes = {keyword.arg: keyword.value for keyword in call.keywords}
+    by = _atom(nodes.pop("by")) if "by" in nodes else None
+    try:
+        options = {name: ast.literal_eval(node) for name, node in nodes.items()}
+        given = options.pop("k", knots)
+        sizes = list(given) if isinstance(given, (list, tuple)) else [given] * len(call.args)
+        if (
+            options not in ({}, {"bs": "cr"})
+            or not fewest <= len(call.args) == len(sizes) <= most
+            or len(nodes) + bool(by) < len(call.keywords)
+            or any(isinstance(argument, ast.Constant) for argument in call.args)
+            or len(set(map(ast.unparse, call.args))) < len(call.args)
+            or not all(isinstance(size, int) and FEWEST_KNOTS <= size <= _MAX_BASIS for size in sizes)
+            or (by and (by.is_smooth or by.function not in (None, "C", "cut")))
+        ):
+            raise ValueError
+    except (ValueError, TypeError, OverflowError):
+        raise FormulaError(
+            f"The arguments of {source} are not right. Write it like {example}. k is from {FEWEST_KNOTS} to "
+            f"{_MAX_BASIS}."
+        ) from None
+    first, *others = (
+        Atom(source, Expression.of(inner), function, {"k": size}, margin=margin)
+        for margin, (inner, size) in enumerate(zip(call.args, sizes, strict=True))
+    )
+    return replace(first, margins=tuple(others), by=by)
 
 
 def _option(name: str, value: Any) -> Any:

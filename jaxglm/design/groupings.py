@@ -189,7 +189,8 @@ def _check_effects(grouping: Grouping, designs: Mapping[str, Design]) -> None:
                 f"written (0 + x | {grouping.name})."
             )
         whole = identity((*effect.term.variables, *grouping.factors))
-        if any(identity(term.variables) == whole for term in designs[effect.predictor].terms):
+        fixed_terms = [term for term in designs[effect.predictor].terms if not term.is_smooth]
+        if any(identity(term.variables) == whole for term in fixed_terms):
             raise FormulaError(
                 f"{grouping.name!r} has both a fixed and a random effect on {described}. The fixed one fits "
                 "each level, and leaves the random one nothing. Keep one of them."

@@ -3,6 +3,7 @@
 The stored rows stand for a matrix Z that is never built. Its columns are the numeric rows of a block,
 the first of them all ones, and then one *slot* after another. A slot has an indicator for each code of a
 pack, perhaps multiplied by one numeric row. Every cell of every term is a sum of a few columns of Z.
+A curve over few distinct values is packed like a factor, and its basis is in the weights of that sum.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import scipy.sparse as sp
 
 from jaxglm.data.scratch import ALIGNMENT
 from jaxglm.design.collinear import SAMPLE_ROWS, Remainder, find_remainders
+from jaxglm.design.lookups import Lookups
 from jaxglm.design.terms import Design, Rows, Term
 from jaxglm.design.variables import Factor, Numeric
 
@@ -67,11 +69,18 @@ class Layout:
     scales: np.ndarray
     slots: tuple[Slot, ...]
     remainders: dict[int, Remainder]
+    lookups: Lookups
 
     @classmethod
-    def of(cls, designs: Iterable[Design], each: Callable[[Callable[[Rows], Any]], list[Any]]) -> Layout:
+    def of(
+        cls,
+        designs: Iterable[Design],
+        each: Callable[[Callable[[Rows], Any]], list[Any]],
+        lookups: Lookups | None = None,
+    ) -> Layout:
         """Plan the storage of some designs. `each` applies a function to each part of the rows."""
-        terms = [term for design in designs for term in design.terms]
+        lookups = lookups or {}
+        terms = [as_stored(term, lookups) for design in designs for term in design.terms]
         packs = _pack([term.factors for term in terms if term.factors])
         parts = tuple(dict.fromkeys([(), *(part for term in terms for _, part in term.numeric_parts())]))
         moments = each(lambda rows: [_moments(rows.product(part)) for part in parts[1:]]) if parts[1:] else []
@@ -85,7 +94,7 @@ class Layout:
                 pack = _pack_of(packs, term)
                 for _, part in term.numeric_parts():
                     slots += [Slot(pack, row) for row in _stored_rows(parts.index(part), remainders)]
-        return cls(packs, parts, centres, scales, tuple(dict.fromkeys(slots)), remainders)
+        return cls(packs, parts, centres, scales, tuple(dict.fromkeys(slots)), remainders, lookups)
 
     @property
     def width(self) -> int:
@@ -141,22 +150,32 @@ class Layout:
         for term, cells in design.cells.items():
             codes = np.zeros(1, int)
             cell = np.zeros(1, int)
-            if term.factors:
-                pack = self.pack_of(term)
+            if is_packed := bool(as_stored(term, self.lookups).factors):
+                pack = self.pack_of(as_stored(term, self.lookups))
                 joint = Term(self.packs[pack].factors)
                 codes = np.arange(joint.size)
-                cell = sum(joint.positions(factor) * term.strides[factor] for factor in term.factors)  # type: ignore[assignment]
+                cell = sum((joint.positions(f) * term.strides[f] for f in term.factors), 0 * codes)
             for first, part in term.numeric_parts():
-                index = self.parts.index(part)
                 target = cells.start + first + cell
-                for row, weight in _stored_rows(index, self.remainders).items():
-                    start = self.spans[Slot(pack, row)].start if term.factors else row
-                    stored.append((start + codes, target, np.full(len(codes), weight)))
-                start = self.spans[Slot(pack, 0)].start if term.factors else 0
-                indicator.append((start + codes, target, np.ones(len(codes))))
-                numeric_rows[target] = index
-                centres[target] = self.centres[index]
-                scales[target] = self.scales[index] or abs(self.centres[index]) or 1.0
+                ones = (self.spans[Slot(pack, 0)].start if is_packed else 0) + codes
+                indicator.append((ones, target, np.ones(len(codes))))
+                if term in self.lookups:
+                    factor, lookup = self.lookups[term]
+                    values = lookup.rows.product(part)
+                    centre, scale = _pooled(lookup.counts, values, np.zeros(1))
+                    standardised = (values - centre) / (scale or np.inf)
+                    stored.append((ones, target, standardised[joint.positions(factor)]))
+                    numeric_rows[target] = -1 - target
+                else:
+                    index = self.parts.index(part)
+                    centre = self.centres[index]
+                    scale = self.scales[index]
+                    for row, weight in _stored_rows(index, self.remainders).items():
+                        start = self.spans[Slot(pack, row)].start if is_packed else row
+                        stored.append((start + codes, target, np.full(len(codes), weight)))
+                    numeric_rows[target] = index
+                centres[target] = centre - (term.centres[first] if term.centres else 0.0)
+                scales[target] = scale or abs(centre) or 1.0
 
         def matrix_of(entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> sp.csr_array:
             if not entries:
@@ -173,7 +192,8 @@ class Layout:
 class CellColumns:
     """A cell's column, in the data's units, is Z @ (stored * scale + indicator * centre).
 
-    `numeric_rows` has each cell's numeric row, and `remainders` are the layout's.
+    `numeric_rows` has each cell's numeric row, or a negative number if it is looked up by a code.
+    `remainders` are the layout's.
     """
 
     stored: sp.csr_array
@@ -186,6 +206,11 @@ class CellColumns:
     def weights(self, values: np.ndarray) -> np.ndarray:
         """The weights of Z's columns that give each cell its value."""
         return self.stored @ (values * self.scales) + self.indicator @ (values * self.centres)
+
+
+def as_stored(term: Term, lookups: Lookups) -> Term:
+    """The term with a factor in place of its curve, if that is looked up."""
+    return Term((*term.factors, lookups[term][0])) if term in lookups else term
 
 
 def aligned_zeros(shape: tuple[int, ...], kind: type) -> np.ndarray:

@@ -21,8 +21,12 @@ from jaxglm.data.labels import (
     too_many_levels,
 )
 from jaxglm.data.table import Table, extent_of
-from jaxglm.design.curves import learn_curve, quantiles
-from jaxglm.design.formula import Atom
+from jaxglm.design.curves import Polynomial, Spline, learn_curve, quantiles
+from jaxglm.design.distinct import Distinct, codes_in, pooled
+from jaxglm.design.formula import FEWEST_KNOTS, Atom
+from jaxglm.design.lookups import Lookups
+from jaxglm.design.neighbours import Pairs, pairs_for, with_empty_zones
+from jaxglm.design.smooths import Points, Smooth, learn_smooths
 from jaxglm.design.terms import FEW_CELLS, Rows
 from jaxglm.design.variables import Factor, Numeric, Variable, atom_labels, is_factor
 from jaxglm.errors import DataError, quoted
@@ -44,6 +48,7 @@ class Evaluated:
     """The atoms of a formula in some rows, before anything has been learned about them.
 
     `columns` has the plain column behind each number in an interaction, or else that number itself.
+    `distinct` has the values of each curve's number, if they are few.
     """
 
     title: str
@@ -51,6 +56,7 @@ class Evaluated:
     values: dict[Atom, Labels | np.ndarray]
     extents: dict[Atom, tuple[float, float]]
     columns: dict[Atom, tuple[str, np.ndarray]]
+    distinct: dict[Atom, Distinct | None]
 
     @classmethod
     def of(
@@ -67,7 +73,9 @@ class Evaluated:
                 extents[atom] = extent_of(atom_values) if column is None else table.extent(column)
         numbers = {atom: x for atom, x in values.items() if atom in interacting and isinstance(x, np.ndarray)}
         columns = {atom: _underlying_column(atom, x, table) for atom, x in numbers.items()}
-        return cls(title, len(table), values, extents, columns)
+        curves = {atom: x for atom, x in values.items() if atom.function and isinstance(x, np.ndarray)}
+        distinct = {atom: Distinct.of(x) for atom, x in curves.items()}
+        return cls(title, len(table), values, extents, columns, distinct)
 
     def outline(self) -> Evaluated:
         """A copy with the levels and extents, but no rows."""
@@ -76,12 +84,27 @@ class Evaluated:
             a: replace(x, codes=empty) if isinstance(x, Labels) else empty for a, x in self.values.items()
         }
         columns = {atom: (name, empty) for atom, (name, _) in self.columns.items()}
-        return Evaluated(self.title, self.count, values, self.extents, columns)
+        return Evaluated(self.title, self.count, values, self.extents, columns, {})
 
-    def rows(self, variables: Mapping[Atom, Variable]) -> Rows:
+    def few_points(self, atoms: Sequence[Atom]) -> Points | None:
+        """The distinct combinations of some curves' numbers with their counts, if they are few."""
+        found = Distinct.joint([self.distinct[atom] for atom in atoms])
+        return None if found is None else (found.points, found.counts)
+
+    def points(self, atoms: Sequence[Atom]) -> Points:
+        """Those, or else each row's by itself."""
+        columns: list[Any] = [self.values[atom] for atom in atoms]
+        return self.few_points(atoms) or (np.column_stack(columns), np.ones(self.count))
+
+    def rows(self, variables: Iterable[Variable], lookups: Lookups) -> Rows:
+        """The rows of some variables, and of the factors that stand in for curves."""
         rows = Rows(self.count, {}, {})
-        for atom, variable in variables.items():
-            values: Any = self.values[atom]
+        for factor, lookup in dict(lookups.values()).items():
+            found = Distinct.joint([self.distinct[numeric.atom] for numeric in lookup.numerics])
+            assert found is not None
+            rows.codes[factor] = codes_in(lookup.points, found)
+        for variable in variables:
+            values: Any = self.values[variable.atom]
             if isinstance(variable, Factor):
                 rows.codes[variable] = codes_among(values, variable.levels)
             else:
@@ -92,7 +115,12 @@ class Evaluated:
 Each = Callable[[Callable[[Evaluated], Any]], list[Any]]
 
 
-def learn_variables(each: Each) -> dict[Atom, Variable]:
+def few_points(each: Each, atoms: Sequence[Atom]) -> Points | None:
+    """`Evaluated.few_points`, for all the rows."""
+    return pooled(each(lambda part: part.few_points(atoms)))
+
+
+def learn_variables(each: Each, neighbours: Mapping[str, Pairs] | None) -> dict[Atom, Variable]:
     """Learn each atom's levels or knots. `each` applies a function to each part that has rows."""
     parts = each(Evaluated.outline)
     count = sum(part.count for part in parts)
@@ -100,19 +128,47 @@ def learn_variables(each: Each) -> dict[Atom, Variable]:
     factors = [atom for atom, values in first.items() if isinstance(values, Labels)]
     short_names = Counter((_short_name(atom), atom.is_group) for atom in factors)
     variables: dict[Atom, Variable] = {}
+    curves: dict[Atom, Polynomial | Spline] = {}
     for atom in first:
         name = _short_name(atom)
         if found := _labels_by_part(atom, parts):
-            variables[atom] = _factor(
-                name if short_names[name, atom.is_group] == 1 else atom.source, atom, found, count
-            )
+            name = name if short_names[name, atom.is_group] == 1 else atom.source
+            variables[atom] = _factor(name, atom, found, count, neighbours)
         else:
-            each_column = partial(_each_column, each, atom)
-            curve = learn_curve(name, atom.function, atom.options, each_column) if atom.function else None
-            variables[atom] = Numeric(name, atom, curve, median=_median(atom, each, parts))
+            if atom.is_smooth and not atom.margin:
+                curves |= _smooths(atom, each, is_centred=not atom.by or atom.by in factors)
+            elif atom.function and not atom.is_smooth:
+                curves[atom] = learn_curve(
+                    name, atom.function, atom.options, partial(_each_column, each, atom)
+                )
+            variables[atom] = Numeric(name, atom, curves.get(atom), median=_median(atom, each, parts))
         if ends := [end for part in parts for end in part.extents.get(atom, ()) if not np.isnan(end)]:
             variables[atom] = replace(variables[atom], extent=(min(ends), max(ends)))
     return variables
+
+
+def _smooths(first: Atom, each: Each, is_centred: bool) -> dict[Atom, Smooth]:
+    atoms = [first, *first.margins]
+    knots = [_knots(atom, each) for atom in atoms]
+    smooths = learn_smooths(
+        knots, lambda function: each(lambda part: function(part.points(atoms))), is_centred
+    )
+    return dict(zip(atoms, smooths, strict=True))
+
+
+def _knots(atom: Atom, each: Each) -> np.ndarray:
+    """At even quantiles of the distinct values, as in mgcv. Where those are very many, of the rows."""
+    if (found := few_points(each, [atom])) is None:
+        options = {"df": atom.options["k"] - 1}
+        spline: Any = learn_curve(atom.source, "ns", options, partial(_each_column, each, atom))
+        return np.array(spline.knots)
+    values = found[0][:, 0]
+    if len(values) < FEWEST_KNOTS:
+        raise DataError(
+            f"{atom.source} needs at least {FEWEST_KNOTS} different values of {atom.expression.name!r}, "
+            f"which has {len(values)}. Write it as a plain number, or as a factor with C()."
+        )
+    return np.quantile(values, np.linspace(0, 1, min(atom.options["k"], len(values))))
 
 
 def _underlying_column(atom: Atom, values: np.ndarray, table: Table) -> tuple[str, np.ndarray]:
@@ -148,6 +204,8 @@ def _labels_by_part(atom: Atom, parts: Sequence[Evaluated]) -> list[Labels]:
 
 
 def _short_name(atom: Atom) -> str:
+    if atom.is_field:
+        return atom.source
     if atom.function == "cut":
         return f"cut({atom.expression.name})"
     return atom.expression.name if atom.function in (None, "C") else atom.source
@@ -159,6 +217,12 @@ def _is_bare(atom: Atom) -> bool:
 
 def _values(atom: Atom, table: Table) -> Labels | np.ndarray:
     if not is_factor(atom, table):
+        column = atom.expression.column
+        if atom.is_smooth and column and not (table.holds_numbers(column) or table.holds_dates(column)):
+            raise DataError(
+                f"{atom.source} needs numbers, and {column!r} holds text or categories. Make it numeric or, "
+                f"to smooth over its levels, write mrf({atom.expression.source})."
+            )
         return atom.expression.finite_numbers(table)
     if _is_bare(atom):
         if table.holds_dates(column := atom.expression.name):
@@ -177,13 +241,18 @@ def _values(atom: Atom, table: Table) -> Labels | np.ndarray:
     return atom_labels(atom, table)
 
 
-def _factor(name: str, atom: Atom, parts: Sequence[Labels], count: int) -> Factor:
+def _factor(
+    name: str, atom: Atom, parts: Sequence[Labels], count: int, neighbours: Mapping[str, Pairs] | None
+) -> Factor:
     found = joint_levels(name, parts)
     if _is_bare(atom) and found.order is None:
         _check_not_amounts(atom, [level for level in found.levels if level != MISSING_LEVEL], count)
-    if not atom.is_group and len(found.levels) > max(_MANY_LEVELS, _NEARLY_ALL_ROWS * count):
+    if not (atom.is_group or atom.is_field) and len(found.levels) > max(
+        _MANY_LEVELS, _NEARLY_ALL_ROWS * count
+    ):
         raise too_many_levels(name, len(found.levels))
-    return Factor(name, atom, found.levels, found.from_numbers, ordered=found.ordered)
+    factor = Factor(name, atom, found.levels, found.from_numbers, ordered=found.ordered)
+    return with_empty_zones(factor, pairs_for(factor, neighbours), found.order) if atom.is_field else factor
 
 
 def _check_not_amounts(atom: Atom, texts: list[str], count: int) -> None:

@@ -12,7 +12,8 @@ SAME_FUNCTIONS = {f"{module}.{name}": name for module in _MODULES for name in _F
 }
 
 _BASE = "Write C(area), and choose its base level with base={'area': 'B'}."
-_SPLINE = "Write a spline as ns(age, df=4) or bs(age, df=5)."
+_SPLINE = "Write a spline as s(age), ns(age, df=4) or bs(age, df=5)."
+_SURFACE = "Write a smooth surface as te(long, lat)."
 _CONDITION = "A comparison is 1 or 0, so write I((age < 25) * a + (age >= 25) * b)."
 _MEMBERSHIP = "Write I((area == 'A') + (area == 'B')), or merge levels with groups=."
 _CENTRING = "Write I((age - 40) / 10), with numbers of your own."
@@ -20,7 +21,8 @@ FUNCTION_ADVICE = {
     "relevel": _BASE,
     "Treatment": _BASE,
     "ordered": "Write C(band), and keep its effects in order with monotone=.",
-    "s": _SPLINE,
+    "ti": _SURFACE,
+    "t2": _SURFACE,
     "cr": _SPLINE,
     "rcs": _SPLINE,
     "ifelse": _CONDITION,

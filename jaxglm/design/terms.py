@@ -17,6 +17,7 @@ import numpy as np
 from jaxglm.data.labels import MAX_LEVELS
 from jaxglm.data.table import Table
 from jaxglm.design.formula import Atom, Formula
+from jaxglm.design.smooths import Smooth
 from jaxglm.design.variables import Factor, Numeric, Variable
 from jaxglm.errors import DataError, FormulaError, suggest
 
@@ -32,6 +33,8 @@ class Term:
 
     @property
     def name(self) -> str:
+        if self.is_smooth:
+            return self.variables[0].name
         return ":".join(variable.name for variable in self.variables) or "Intercept"
 
     @property
@@ -41,6 +44,32 @@ class Term:
     @property
     def numerics(self) -> tuple[Numeric, ...]:
         return tuple(variable for variable in self.variables if isinstance(variable, Numeric))
+
+    @property
+    def is_smooth(self) -> bool:
+        return bool(self.variables) and self.variables[0].atom.is_smooth
+
+    @property
+    def margins(self) -> tuple[Numeric, ...]:
+        """The numbers of a smooth spline. Its first cell is its constant, and a `by` variable comes last."""
+        return tuple(numeric for numeric in self.numerics if isinstance(numeric.curve, Smooth))
+
+    @property
+    def splines(self) -> list[Smooth]:
+        return [numeric.curve for numeric in self.numerics if isinstance(numeric.curve, Smooth)]
+
+    @property
+    def centres(self) -> list[float]:
+        """What is taken off each product of the numeric columns. Only a tensor product has any."""
+        return self.splines[0].centres if self.splines else []
+
+    @property
+    def cell_names(self) -> list[str]:
+        names = [variable.names for variable in self.variables]
+        if margins := self.margins:
+            columns = [f"{self.name}[{index}]" for index in range(Term(margins).size)]
+            names = [columns, *(factor.names for factor in self.factors)]
+        return [":".join(reversed(parts)) or "Intercept" for parts in product(*reversed(names))]
 
     @property
     def is_one_factor(self) -> bool:

@@ -40,6 +40,8 @@ class Factor:
     extent: Extent = None
     # Whether the column was an ordered categorical.
     ordered: bool = False
+    # The levels that only `neighbours=` has named.
+    without_rows: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:

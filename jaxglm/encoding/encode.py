@@ -18,8 +18,10 @@ from jaxglm.data.source import Source, in_part
 from jaxglm.design.formula import Atom
 from jaxglm.design.groupings import Grouping, learn_groupings, stored_columns
 from jaxglm.design.layout import Layout
-from jaxglm.design.learning import Evaluated, learn_variables
+from jaxglm.design.learning import Evaluated, few_points, learn_variables
+from jaxglm.design.lookups import Lookups, learn_lookups
 from jaxglm.design.terms import Design, Rows
+from jaxglm.design.variables import Factor, Variable
 from jaxglm.encoding.encoded import Encoded, Observed
 from jaxglm.encoding.roles import Roles
 from jaxglm.encoding.row_totals import RowTotals
@@ -80,18 +82,22 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
     counts = [totals.count for totals, _ in found]
     if not row_totals.count:
         raise NoRows(row_totals.rows_read, row_totals.left_out)
-    variables = learn_variables(partial(_each, parts, attrgetter("atoms")))
+    each_atoms = partial(_each, parts, attrgetter("atoms"))
+    variables = learn_variables(each_atoms, spec.neighbours)
     designs = {
         name: Design.of(formula, variables, row_totals.count) for name, formula in spec.formulas.items()
     }
     _check_width(designs.values(), placement.limit)
-    unpack: Callable[[_Part], Any] = partial(_unpacked, variables)
+    lookups = learn_lookups(designs.values(), partial(few_points, each_atoms))
+    unpack: Callable[[_Part], Any] = partial(
+        _unpacked, _evaluated(spec, designs, variables, lookups), lookups
+    )
     if pieces is None:
         unpack = partial(_same, unpack(whole))
     each_rows = partial(_each, parts, lambda part: unpack(part)[0])
     groupings = learn_groupings(spec.formulas, designs, variables, each_rows)
     _check_crossing(groupings, placement.limit)
-    layout = Layout.of(designs.values(), each_rows)
+    layout = Layout.of(designs.values(), each_rows, lookups)
     cells = {name: layout.cell_columns(design) for name, design in designs.items()}
     store = _stored(layout, parts, partial(_with_groupings, groupings, unpack), counts, placement)
     rows = (
@@ -117,8 +123,20 @@ def _each(parts: Parts, view: Callable[[_Part], Any], function: Callable[[Any], 
     return [value for result in results for value in result]
 
 
-def _unpacked(variables: Mapping[Atom, Any], part: _Part) -> tuple[Rows, HostColumns] | None:
-    return None if part.atoms is None else (part.atoms.rows(variables), part.columns)
+def _evaluated(
+    spec: Spec, designs: Mapping[str, Design], variables: Mapping[Atom, Variable], lookups: Lookups
+) -> list[Variable]:
+    """The variables that each row needs. A curve that is only looked up is not among them."""
+    terms = [term for design in designs.values() for term in design.terms if term not in lookups]
+    slopes = [
+        term for formula in spec.formulas.values() for random in formula.random for term in random.effects
+    ]
+    stored = {*(v for term in terms for v in term.numerics), *(variables[a] for term in slopes for a in term)}
+    return [variable for variable in variables.values() if isinstance(variable, Factor) or variable in stored]
+
+
+def _unpacked(variables: list[Variable], lookups: Lookups, part: _Part) -> tuple[Rows, HostColumns] | None:
+    return None if part.atoms is None else (part.atoms.rows(variables, lookups), part.columns)
 
 
 def _with_groupings(
@@ -149,7 +167,7 @@ def _stored(layout: Layout, parts: Parts, unpack: Any, counts: list[int], placem
 
 def _check_width(designs: Iterable[Design], limit: int | None) -> None:
     terms = [term for design in designs for term in design.terms]
-    factors = [term for term in terms if not term.numerics]
+    factors = [term for term in terms if not (term.numerics or term.is_smooth)]
     if factors:
         # The largest factor's block of the Hessian is diagonal, and takes no room.
         terms.remove(max(factors, key=lambda term: term.size))

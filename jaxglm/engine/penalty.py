@@ -1,7 +1,8 @@
-"""A quadratic penalty on the coordinates."""
+"""Penalties on the coordinates: quadratic ones, and the lasso."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,10 @@ from jaxglm.engine.linalg.covariance import Covariance
 
 @dataclass(frozen=True)
 class Penalty:
-    """The amount ½ θᵀ matrix θ, which is taken off the log-likelihood."""
+    """The amount ½ θᵀ matrix θ + tilt @ θ, which is taken off the log-likelihood."""
 
     matrix: sp.csr_array
+    tilt: np.ndarray | float = 0.0
 
     @classmethod
     def ridge(cls, strengths: np.ndarray) -> Penalty:
@@ -22,18 +24,47 @@ class Penalty:
         return cls(sp.csr_array((strengths[penalised], (penalised, penalised)), (len(strengths),) * 2))
 
     def __bool__(self) -> bool:
-        return bool(self.matrix.nnz)
+        return bool(self.matrix.nnz or np.any(self.tilt))
 
     def value(self, theta: np.ndarray) -> float:
-        return float(theta @ self.gradient(theta) / 2)
+        return float(theta @ (self.matrix @ theta / 2 + self.tilt))
 
     def gradient(self, theta: np.ndarray) -> np.ndarray:
-        return self.matrix @ theta
+        return self.matrix @ theta + self.tilt
 
     def shrinkage(self, covariance: Covariance) -> np.ndarray:
         """The degrees of freedom that it takes from each coordinate: the diagonal of matrix @ covariance."""
         strengths = self.matrix.diagonal()
-        if self.matrix.nnz == np.count_nonzero(strengths):
+        if self.matrix.count_nonzero() == np.count_nonzero(strengths):
             return strengths * covariance.variances
         shared = np.einsum("ij,ij->i", covariance.factor_of(self.matrix), covariance.factor)
         return strengths * covariance.diagonal + shared
+
+
+@dataclass(frozen=True)
+class Lasso:
+    """The amount Σ weights × |matrix @ θ + offsets|. A row has one coordinate, or the difference of two."""
+
+    matrix: sp.csr_array
+    offsets: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def none(cls, size: int) -> Lasso:
+        return cls(sp.csr_array((0, size)), np.zeros(0), np.zeros(0))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Lasso]) -> Lasso:
+        """Join the lassos on consecutive parts of θ."""
+        matrix = sp.csr_array(sp.block_diag([part.matrix for part in parts]))
+        offsets = np.concatenate([part.offsets for part in parts])
+        return cls(matrix, offsets, np.concatenate([part.weights for part in parts]))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def rows(self, theta: np.ndarray) -> np.ndarray:
+        return self.matrix @ theta + self.offsets
+
+    def value(self, theta: np.ndarray) -> float:
+        return float(self.weights @ np.abs(self.rows(theta)))

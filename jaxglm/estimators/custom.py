@@ -19,12 +19,13 @@ from jaxglm.encoding.encoded import Encoded
 from jaxglm.encoding.roles import Roles, resolve
 from jaxglm.encoding.sample import Sample, non_negative
 from jaxglm.engine.rows import RowFunction, Values, row_values, second_order
-from jaxglm.engine.solvers.newton import Status, first_point, maximise
+from jaxglm.engine.solvers.newton import Status, factorise, first_point, maximise
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.engine.surface import Point
 from jaxglm.engine.traced import Traced, name_of
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, first_few, quoted, suggest
 from jaxglm.estimators.mixed import check_groupings, with_posterior
+from jaxglm.estimators.smooths import needs_smoothing, with_smoothing, with_smooths
 from jaxglm.problem.mixed_solve import solve_mixed
 from jaxglm.problem.mixed_start import with_random_effects
 from jaxglm.problem.problem import Problem, Scalar
@@ -113,14 +114,20 @@ def fit_likelihood(spec: LikelihoodSpec, encoded: Encoded, options: FitOptions) 
     params = spec.params
     assert function is not None
     check_groupings(encoded, options)
-    if options.reml and not spec.has_random_effects:
-        raise FormulaError("A custom likelihood has REML only for its random effects. Leave out reml=True.")
+    if options.reml and not (spec.has_random_effects or spec.smooth_names):
+        raise FormulaError(
+            "A custom likelihood has REML only for random effects and smooths. Leave out reml=True."
+        )
     scalars = {name: _scalar(name, param) for name, param in params.items()}
-    whole = Problem.of(spec, encoded, scalars, {}, {}, options.fixed_cells)
+    whole = Problem.of(spec, encoded, scalars, {}, {}, options)
     whole = whole.having({name: starts_of(param)[0] for name, param in params.items()})
     problem = whole.only(*spec.formulas, *(name for name, param in params.items() if not param.fixed))
     start = starting_values(options, whole)
+    first: Point | None
     problem, first = _start(problem, function, params, start)
+    if needs_smoothing(problem, options):
+        problem = _with_smoothing(problem, function, options)
+        first = None
     mixed = None
     if encoded.groupings:
         mixed = solve_mixed(_with_random_effects(problem, function, start), function, options, _ADVICE)
@@ -153,7 +160,20 @@ def fit_likelihood(spec: LikelihoodSpec, encoded: Encoded, options: FitOptions) 
     result = Result(
         spec, estimates, effects, statistics, encoded.roles, Training(problem, function, function, options)
     )
-    return with_posterior(result, mixed, options) if mixed else result
+    return with_smooths(with_posterior(result, mixed, options) if mixed else result)
+
+
+def _with_smoothing(problem: Problem, function: RowFunction, options: FitOptions) -> Problem:
+    problem = with_smoothing(
+        problem, lambda problem: solve(problem, function, FitOptions(), _ADVICE), lambda _: function, options
+    )
+    if any(problem.smoothing.tilts.values()):
+        objective = problem.objective(function)
+        point = objective.evaluate(problem.theta)
+        # With hardly more rows than degrees of freedom, a tilt can leave a variance without a maximum.
+        if not (point.finite and factorise(objective, point, objective.units(point))):
+            return replace(problem, smoothing=problem.smoothing._replace(tilts={}))
+    return problem
 
 
 def _with_random_effects(problem: Problem, function: RowFunction, start: Mapping[str, float]) -> Problem:

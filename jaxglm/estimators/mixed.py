@@ -35,7 +35,7 @@ def with_posterior(result: Result, mixed: MixedSolution, options: FitOptions) ->
     random = level_effects(mixed, result.coefficient_count)
     statistics = result.statistics
     likelihood_data = statistics.likelihood_data
-    if options.reml and likelihood_data is not None:
+    if mixed.is_restricted and likelihood_data is not None:
         # A restricted likelihood is that of the residuals, so only fits with the same columns share it.
         columns = ", ".join(sorted(next(iter(problem.coordinates.values())).coding.names))
         likelihood_data = LikelihoodData(f"{likelihood_data.kind}, less {columns}", *likelihood_data[1:])

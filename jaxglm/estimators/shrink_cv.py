@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxglm.engine.objective import Objective
 from jaxglm.engine.penalty import Penalty
@@ -36,10 +37,13 @@ def best_strength(result: Result, key: str) -> float:
 
 @dataclass
 class _Folds:
-    """The folds in which a term's predictor is refitted. `shape` is its penalty at a strength of 1."""
+    """The folds in which a term's predictor is refitted. `shape` is its penalty at a strength of 1.
+
+    `others` is the penalty on all else.
+    """
 
     objective: Objective
-    strengths: np.ndarray
+    others: sp.csr_array
     shape: np.ndarray
     stores: list[tuple[Store, Store]]
     starts: list[np.ndarray]
@@ -53,12 +57,13 @@ class _Folds:
         coordinates = problem.coordinates[name]
         shape = coordinates.penalty * np.isin(coordinates.kept, coordinates.coding.columns(term)) / strength
         curvature = np.abs(objective.evaluate(problem.theta).curvature) / problem.encoded.total()
-        strengths = np.where(coordinates.penalty > 0, coordinates.penalty, _SAFETY * curvature)
-        return cls(objective, strengths, shape, objective.store.folds(FOLDS, SEED), [problem.theta] * FOLDS)
+        safety = np.where(coordinates.is_penalised[coordinates.kept], 0, _SAFETY * curvature)
+        others = problem.penalty.matrix + Penalty.ridge(safety - strength * shape).matrix
+        return cls(objective, others, shape, objective.store.folds(FOLDS, SEED), [problem.theta] * FOLDS)
 
     def score(self, strength: float) -> float:
         """The log-likelihood of the rows held out. Fewer rows are fitted, but the prior stays the same."""
-        penalty = Penalty.ridge(np.where(self.shape > 0, strength * self.shape, self.strengths))
+        penalty = Penalty(self.others + Penalty.ridge(strength * self.shape).matrix)
         total = 0.0
         for fold, (training, holdout) in enumerate(self.stores):
             objective = replace(self.objective, store=training, penalty=penalty)

@@ -12,10 +12,12 @@ import pandas as pd
 from jaxglm.errors import warn
 from jaxglm.estimators.predict import predict
 from jaxglm.models.model import Model
+from jaxglm.problem.restrictions import resolve_restrictions
 from jaxglm.results.estimates import plain_count
 from jaxglm.results.result import Result
 from jaxglm.results.summary import Summary
 from jaxglm.results.table import parameter_table
+from jaxglm.results.terms import Groups, effective_dfs, level_groups
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +40,7 @@ class Fit:
     def stderr(self) -> pd.Series:
         """The standard errors. One is NaN if its estimate is aliased, infinite, fixed or on a bound.
 
-        So is that of an estimate which the data does not identify.
+        So is that of an estimate under a lasso, or one which the data does not identify.
         """
         return self._series(self.result.estimates.stderr, "stderr")
 
@@ -109,6 +111,16 @@ class Fit:
     def power(self) -> float:
         """The p in the variance φ μ ** p."""
         return self.result.statistics.power
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each term: its coefficients, less what a penalty takes back."""
+        return effective_dfs(self.result)
+
+    @property
+    def groups(self) -> Groups:
+        """The levels that `fuse`, `lasso` or `groups` has made equal, in the form that `groups=` takes."""
+        return level_groups(self.result, resolve_restrictions(self.result.spec, self.result.designs))
 
     @property
     def converged(self) -> bool:

@@ -35,7 +35,8 @@ class GLM(Model):
     A formula is written as in R: "claims ~ area + C(agecat) + log(value) + area:gender". Text is a factor,
     but a number is a straight line unless it stands in C(). cut(age, [25, 60]) makes bands; ns(age, df=4),
     bs() and poly() make curves; and I() holds arithmetic. (1 | postcode) gives each level a normal random
-    effect, and (1 + x | g) a slope too.
+    effect, and (1 + x | g) a slope too. s(age), te(long, lat) and mrf(zone) are a curve, a surface and a map
+    that choose their own smoothness.
 
     `exposure`, `weights`, `replicate`, `offset` and `counts` take a column name or an expression.
 
@@ -58,6 +59,13 @@ class GLM(Model):
         bounds: Limits on relativities: {"multicar": {1: (0.85, None)}}.
         monotone: The order of a factor's effects: "increasing", "decreasing", or its levels from lowest up.
         shrink: The ridge strength of a term, {"postcode": 20.0}, or "cv" to choose it by cross-validation.
+            For a smooth, it is the strength to hold in place of the one that the data would choose.
+        lasso: The strength, or "cv", of a penalty on the absolute values of a term's coefficients:
+            {"make": 5.0}. A factor then has one for every level, and some are exactly 0.
+        fuse: The strength, or "cv", of a penalty on the differences between neighbouring levels:
+            {"age": 5.0}. Some are then exactly equal, and `Fit.groups` lists those.
+        neighbours: The pairs of levels that are next to each other, for mrf() and `fuse`:
+            {"zone": [("A", "B"), ("B", "C")]}. Without them, the levels in their order are a chain.
         missing: What a missing value does: "error", "drop" the row, or give a factor a "level" for it.
 
     Example:
@@ -85,6 +93,9 @@ class GLM(Model):
     bounds: Mapping[str, Any] | None = None
     monotone: Mapping[str, Any] | None = None
     shrink: Mapping[str, Any] | None = None
+    lasso: Mapping[str, Any] | None = None
+    fuse: Mapping[str, Any] | None = None
+    neighbours: Mapping[str, Any] | None = None
     missing: str = "error"
 
     def __post_init__(self) -> None:

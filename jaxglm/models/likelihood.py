@@ -38,6 +38,9 @@ class Likelihood(Model):
         bounds: Limits on relativities, as for `GLM`.
         monotone: The order of a factor's effects, as for `GLM`.
         shrink: The ridge strength of a term, as for `GLM`.
+        lasso: The strength of a penalty on a term's absolute coefficients, as for `GLM`.
+        fuse: The strength of a penalty on the differences of neighbouring levels, as for `GLM`.
+        neighbours: The pairs of levels that are next to each other, as for `GLM`.
         missing: What a missing value does: "error", "drop" the row, or give a factor a "level" for it.
 
     Example:
@@ -63,6 +66,9 @@ class Likelihood(Model):
     bounds: Mapping[str, Any] | None = None
     monotone: Mapping[str, Any] | None = None
     shrink: Mapping[str, Any] | None = None
+    lasso: Mapping[str, Any] | None = None
+    fuse: Mapping[str, Any] | None = None
+    neighbours: Mapping[str, Any] | None = None
     missing: str = "error"
 
     def __post_init__(self) -> None:

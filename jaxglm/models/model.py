@@ -37,6 +37,9 @@ class Model(ABC):
     bounds: Mapping[str, Any] | None
     monotone: Mapping[str, Any] | None
     shrink: Mapping[str, Any] | None
+    lasso: Mapping[str, Any] | None
+    fuse: Mapping[str, Any] | None
+    neighbours: Mapping[str, Any] | None
     missing: str
 
     def __post_init__(self) -> None:
@@ -52,6 +55,15 @@ class Model(ABC):
             raise FormulaError(
                 "shrink= cannot choose a strength by 'cv' beside random effects. Give it a number, or make "
                 "that term a random effect too."
+            )
+        if self.spec.has_lasso and self.spec.has_random_effects:
+            raise FormulaError(
+                "lasso= and fuse= cannot stand beside random effects. Find the groups without the random "
+                "effects, and then fit those with groups=fit.groups."
+            )
+        if self.spec.has_lasso and "cv" in (self.shrink or {}).values():
+            raise FormulaError(
+                "shrink= cannot choose a strength by 'cv' beside lasso= or fuse=. Give a number."
             )
         for formula in self.spec.formulas.values():
             if formula.idle and not _is_restoring.get():

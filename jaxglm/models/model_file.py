@@ -20,6 +20,7 @@ from jaxglm.design.curves import Polynomial, Spline
 from jaxglm.design.expression import Expression
 from jaxglm.design.formula import Atom
 from jaxglm.design.groupings import Effect, Grouping
+from jaxglm.design.smooths import Smooth
 from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor, Numeric, Variable
 from jaxglm.encoding.roles import Roles
@@ -32,7 +33,7 @@ from jaxglm.models.glm import GLM
 from jaxglm.models.likelihood import Likelihood
 from jaxglm.models.model import restoring
 from jaxglm.models.model_writer import FORMAT, LEVEL_ARRAYS, VERSION, checksum
-from jaxglm.results.estimates import Effects, Estimates, LikelihoodData, Statistics
+from jaxglm.results.estimates import Effects, Estimates, FittedSmooth, LikelihoodData, Statistics
 from jaxglm.results.level_effects import LevelEffects
 from jaxglm.results.offsets import restore_offset
 from jaxglm.results.result import Result
@@ -46,7 +47,7 @@ MAX_BYTES = 8_000_000_000
 # The only classes that a file can name.
 _TYPES: dict[str, type] = {
     kind.__name__: kind
-    for kind in (GLM, Likelihood, Param, Relativities, Tweedie, PowerLink, Polynomial, Spline)
+    for kind in (GLM, Likelihood, Param, Relativities, Tweedie, PowerLink, Polynomial, Spline, Smooth)
 }
 _NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
 
@@ -157,6 +158,7 @@ def _rebuild(document: dict[str, Any]) -> Fit:
     )
     roles = Roles(named, tuple(restore_offset(offset, sources) for offset, sources in offsets))
     statistics = Statistics(**document["statistics"])
+    statistics = replace(statistics, smooths=[FittedSmooth(*smooth) for smooth in statistics.smooths])
     if statistics.likelihood_data is not None:
         statistics = replace(statistics, likelihood_data=LikelihoodData(*statistics.likelihood_data))
     random = tuple(_rebuild_levels(entry, variables) for entry in document.get("random", ()))
@@ -199,8 +201,13 @@ def _rebuild_variable(name: str, source: str, **learned: Any) -> Variable:
             extent,
             learned.get("ordered", False),
         )
+    atom = Atom.parse(source)
     return Numeric(
-        name, Atom.parse(source), learned["curve"], extent, tuple(learned.get("median") or ()) or None
+        name,
+        (atom, *atom.margins)[learned.get("margin", 0)],
+        learned["curve"],
+        extent,
+        tuple(learned.get("median") or ()) or None,
     )
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from jaxglm.data.labels import label
 from jaxglm.data.writing import replacing
 from jaxglm.design.curves import Polynomial, Spline
+from jaxglm.design.smooths import Smooth
 from jaxglm.design.variables import Factor, Variable
 from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.families.links import PowerLink
@@ -31,9 +32,10 @@ from jaxglm.spec.relativities import Relativities
 from jaxglm.version import __version__
 
 FORMAT = "jaxglm-model"
-# Version 2 added random effects, and a sparse form of the covariance. A model with neither is still written
-# as 1.
+# Version 2 added random effects, smooths, lassos, and a sparse form of the covariance. A model with none of
+# them is still written as 1, and so without these arguments and statistics.
 VERSION = 2
+_NEW_IN_VERSION_2 = ("lasso", "fuse", "neighbours", "quadrature", "approximate_errors", "smooths", "tilts")
 # Each is stored as the name of its class and its fields. `model_file.py` lists the names that it reads.
 _STORED_BY_FIELDS: tuple[type[Any], ...] = (
     Model,
@@ -43,6 +45,7 @@ _STORED_BY_FIELDS: tuple[type[Any], ...] = (
     PowerLink,
     Polynomial,
     Spline,
+    Smooth,
 )
 LEVEL_ARRAYS = ("exposure", "modes", "centres", "roots", "weights", "with_others", "slopes")
 
@@ -71,7 +74,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 def _needs_version_2(result: Result) -> bool:
     offsets = [offset for offset in getattr(result.spec, "offsets", ()) if isinstance(offset, Result)]
     return (
-        bool(result.random)
+        bool(result.random or result.statistics.smooths or result.spec.lasso or result.spec.fuse)
         or result.estimates.covariance.loadings is not None
         or any(map(_needs_version_2, offsets))
     )
@@ -93,7 +96,7 @@ def _describe(fit: Fit) -> dict[str, Any]:
             "named": {role: expression.source for role, expression in fit.result.roles.named.items()},
             "offsets": [offset.sources for offset in fit.result.roles.offsets],
         },
-        "statistics": asdict(fit.result.statistics),
+        "statistics": _without_unused(asdict(fit.result.statistics)),
         "variables": [_describe_variable(variable) for variable in variables],
         "predictors": [
             _describe_effects(name, effects, variables) for name, effects in fit.result.effects.items()
@@ -107,6 +110,10 @@ def _describe(fit: Fit) -> dict[str, Any]:
     if fit.result.random:
         document["random"] = [_describe_levels(levels, variables) for levels in fit.result.random]
     return document
+
+
+def _without_unused(entries: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in entries.items() if name not in _NEW_IN_VERSION_2 or value}
 
 
 def _describe_covariance(covariance: Covariance) -> dict[str, Any]:
@@ -151,7 +158,8 @@ def _describe_variable(variable: Variable) -> dict[str, Any]:
             "from_numbers": variable.from_numbers,
             "ordered": variable.ordered,
         }
-    return common | {"curve": variable.curve, "median": variable.median}
+    margin = {"margin": variable.atom.margin} if variable.atom.margin else {}
+    return common | margin | {"curve": variable.curve, "median": variable.median}
 
 
 def _describe_effects(name: str, effects: Effects, variables: list[Variable]) -> dict[str, Any]:
@@ -185,7 +193,8 @@ def _encode(value: Any) -> Any:
             return {key: _encode(item) for key, item in value.items()}
         return {"$": "pairs", "value": _encode(list(value.items()))}
     if isinstance(value, _STORED_BY_FIELDS):
-        return {"$": type(value).__name__} | {f.name: _encode(getattr(value, f.name)) for f in fields(value)}
+        entries = _without_unused({field.name: getattr(value, field.name) for field in fields(value)})
+        return {"$": type(value).__name__} | _encode(entries)
     if isinstance(value, Fit):
         return {"$": "Fit"} | _encode(_describe(value))
     if callable(value):

@@ -52,7 +52,7 @@ def _intercept_can_undo(restrictions: Restrictions, factor: Factor) -> bool:
     cells = restrictions.design.cells
     if Term(()) not in cells or Term((factor,)) not in cells:
         return False
-    is_shrunk = restrictions.strength > 0
+    is_shrunk = restrictions.is_penalised
     is_restricted = is_shrunk | restrictions.is_fixed | restrictions.is_bounded
     return not (is_shrunk[cells[Term((factor,))]].any() or is_restricted[cells[Term(())]].any())
 

@@ -16,6 +16,7 @@ from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.linalg.aliases import find_aliased
 from jaxglm.engine.linalg.information import Information
 from jaxglm.engine.objective import Predictor, gram, largest_move
+from jaxglm.engine.penalty import Lasso
 from jaxglm.engine.storage.store import Store
 from jaxglm.errors import FormulaError, first_few
 from jaxglm.problem.restrictions import Restrictions
@@ -42,9 +43,10 @@ class Coordinates:
     """
 
     coding: Coding
+    restrictions: Restrictions
     basis: Basis
     fixed_values: np.ndarray
-    strength: np.ndarray
+    is_penalised: np.ndarray
     kept: np.ndarray
     aliased: np.ndarray
     null: sp.csc_array
@@ -57,13 +59,18 @@ class Coordinates:
         cls, store: Store, coding: Coding, cells: CellColumns, restrictions: Restrictions, typical: float
     ) -> Coordinates:
         fixed_values = restrictions.fixed_values(coding)
-        strength = coding.matrix.T @ restrictions.strength
+        is_penalised = coding.matrix.T @ restrictions.is_penalised > 0
         is_fixed = ~np.isnan(fixed_values)
         layout = store.layout
-        basis = Basis.of(coding, cells, is_fixed, strength > 0)
-        blocks = [coding.columns(term) for term in coding.design.terms if not term.numerics]
+        basis = Basis.of(coding, cells, is_fixed, is_penalised)
+        is_coupled = restrictions.is_coupled
+        blocks = [
+            coding.columns(term)
+            for term, of_term in coding.design.cells.items()
+            if not (term.numerics or is_coupled[of_term].any())
+        ]
         diagonal = max((b for b in blocks if len(b) >= _FEWEST_DIAGONAL), key=len, default=np.zeros(0, int))
-        products = _products(store, Columns(layout, basis.to_stored), strength > 0, is_fixed, diagonal)
+        products = _products(store, Columns(layout, basis.to_stored), is_penalised, is_fixed, diagonal)
         aliased, null = find_aliased(products)
         kept = np.setdiff1d(np.arange(coding.size), aliased)
         null = null[:, ~is_fixed[aliased]]
@@ -81,9 +88,10 @@ class Coordinates:
         predictor = Predictor(columns, fixed, diagonal, typical, guess)
         return cls(
             coding,
+            restrictions,
             basis,
             fixed_values,
-            strength,
+            is_penalised,
             kept,
             aliased,
             null,
@@ -92,9 +100,15 @@ class Coordinates:
             Constraints.none(len(kept)),
         )
 
-    @property
+    @cached_property
+    def strength(self) -> np.ndarray:
+        """The ridge on each coefficient."""
+        return self.coding.matrix.T @ self.restrictions.strength
+
+    @cached_property
     def constant(self) -> np.ndarray | None:
-        return self.coding.constant(np.isnan(self.fixed_values) & (self.strength == 0))
+        is_anchored = self.restrictions.is_anchored[self.coding.first_cells]
+        return self.coding.constant(np.isnan(self.fixed_values) & ~is_anchored)
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -103,6 +117,31 @@ class Coordinates:
     @cached_property
     def penalty(self) -> np.ndarray:
         return (self.strength * self.basis.to_coefficients.diagonal() ** 2)[self.kept]
+
+    @cached_property
+    def to_cells(self) -> sp.csr_array:
+        return sp.csr_array(self.coding.matrix @ self.to_coefficients)
+
+    @cached_property
+    def smooth_matrices(self) -> dict[str, list[sp.csr_array]]:
+        """The penalties of each smooth along the kept coordinates, at a strength of 1."""
+        matrices = {}
+        for smooth in self.restrictions.smooths:
+            to_cells = self.to_cells[smooth.cells]
+            matrices[smooth.label] = [sp.csr_array(to_cells.T @ x @ to_cells) for x in smooth.matrices]
+        return matrices
+
+    @cached_property
+    def lasso(self) -> Lasso:
+        if not self.restrictions.absolute:
+            return Lasso.none(len(self.kept))
+        strengths, parts = zip(*self.restrictions.absolute, strict=True)
+        rows = sp.vstack(parts, format="csr") @ self.coding.matrix
+        matrix = sp.csr_array(rows @ self.to_coefficients)
+        matrix.eliminate_zeros()
+        moving = np.diff(matrix.indptr) > 0
+        weights = np.repeat(np.array(strengths, float), [part.shape[0] for part in parts])
+        return Lasso(matrix[moving], (rows @ np.nan_to_num(self.fixed_values))[moving], weights[moving])
 
     def level_at(self, value: float) -> np.ndarray:
         """The coordinates that give every row this value, but for held coefficients; or 0 if none do."""

@@ -20,6 +20,7 @@ from jaxglm.engine.solvers.degenerate import SolverResult, maximise_fully
 from jaxglm.engine.surface import Point
 from jaxglm.errors import FormulaError
 from jaxglm.problem.problem import Problem
+from jaxglm.problem.smoothing import climb
 from jaxglm.problem.solve import NEWTON_ITERATIONS, Solution, approach_with_optax, failure, unsettled_names
 from jaxglm.spec.options import FitOptions
 
@@ -37,6 +38,11 @@ _FINE = 5e-3
 _ON_BOUND = 1e-4
 # A start at which there is no mode is tried again with smaller variances, so many times.
 _SHRINKS = 8
+# Laplace's approximation is checked by quadrature with so many points, for levels with up to so many effects.
+_CHECK_POINTS = 5
+_MOST_CHECKED = 3
+# It is poor if it is likely to move a standard deviation by this share.
+_POOR = 0.03
 _ADVICE = "Simplify the random effects, or give start=."
 
 
@@ -49,6 +55,7 @@ class MixedSolution:
         slopes: How the modes move along each column of the root of the solution's covariance.
         is_exact: Whether the covariance comes from the whole Hessian of the marginal likelihood.
         is_restricted: Whether that likelihood is REML's.
+        needs_laplace: Whether coefficients were integrated out, which rules out quadrature.
     """
 
     solution: Solution
@@ -56,6 +63,7 @@ class MixedSolution:
     slopes: np.ndarray
     is_exact: bool
     is_restricted: bool
+    needs_laplace: bool
 
     @property
     def effective_df(self) -> float:
@@ -70,26 +78,68 @@ def solve_mixed(problem: Problem, function: RowFunction, options: FitOptions, ad
     restricted = next(iter(problem.coordinates)) if options.reml else None
     _check(problem, options, restricted)
     advice = f"{_ADVICE} {advice}"
-    marginal = problem.marginal(function, restricted)
+    integrated = integrated_coordinates(problem, options)
+    if problem.free_labels:
+        with_strengths = integrated | problem.is_smoothed()
+        problem = _with_finite_start(
+            problem, problem.marginal(function, with_strengths), with_strengths, advice
+        )
+        problem, _ = climb(problem, problem.marginal(function, with_strengths, is_free=True), with_strengths)
+        problem = replace(problem, free_labels=())
+    marginal = problem.marginal(function, integrated)
     marginal.points = 1 if options.quadrature == "auto" else int(options.quadrature)
-    outer = problem.only(*(name for name in problem.varying if name != restricted))
-    point = _first_point(marginal, outer, advice)
+    problem = _with_finite_start(problem, marginal, integrated, advice)
+    point = marginal.evaluate(problem.theta[~integrated], curvature=False)
+    adapts = options.quadrature == "auto" and len(marginal.prior.bases) == 1 and not restricted
+    if adapts and integrated.any() and laplace_error(marginal.mode_at(point.theta), 0):
+        plain = replace(problem, smoothing=problem.smoothing._replace(integrated=False))
+        return solve_mixed(plain, function, options, "")
+
+    def at(outer: np.ndarray) -> Problem:
+        theta = problem.theta
+        theta[~integrated] = outer
+        return problem.at(theta)
+
     limit = options.max_iterations or NEWTON_ITERATIONS
-    adapts = options.quadrature == "auto" and len(problem.random.variances) == 1 and not restricted
-    point, steps, notes = _approach(marginal, point, adapts, limit)
+    point, steps, notes = _approach(marginal, point, adapts and not integrated.any(), limit)
     if options.optimizer != "newton":
-        point, more = approach_with_optax(outer.at(point.theta), marginal, options)
+        point, more = approach_with_optax(marginal, point.theta, at, options)
         steps += more
     point = marginal.evaluate(_with_positive_diagonals(problem, marginal, point.theta))
     if not point.finite:
-        raise failure("the Hessian is not finite", steps, outer.at(point.theta), [], advice)
+        raise failure("the Hessian is not finite", steps, at(point.theta), [], advice)
     result = maximise_fully(marginal, point, max(limit - steps, 0))
     steps += result.iterations
     if result.covariance is None:
-        outer = outer.at(result.theta)
-        raise failure(result.status.value, steps, outer, unsettled_names(outer, result), advice)
+        unsettled = unsettled_names(np.array(problem.theta_names)[~integrated].tolist(), result)
+        raise failure(result.status.value, steps, at(result.theta), unsettled, advice)
     result = replace(result, iterations=steps)
-    return _solution(problem.noting(*notes), marginal, result, restricted)
+    return _solution(problem.noting(*notes), marginal, result, integrated, restricted)
+
+
+def integrated_coordinates(problem: Problem, options: FitOptions) -> np.ndarray:
+    """Which coordinates are integrated out with the random effects: those of REML, and those of smooths."""
+    integrated = np.zeros(len(problem.theta), bool)
+    if problem.smoothing.integrated and options.quadrature in ("auto", 1):
+        integrated = problem.is_smoothed()
+        for name, coordinates in problem.coordinates.items():
+            integrated[problem.spans[name]][coordinates.constraints.matrix.indices] = False
+    if options.reml:
+        integrated[problem.spans[next(iter(problem.coordinates))]] = True
+    return integrated
+
+
+def laplace_error(mode: Mode, grouping: int) -> float:
+    """The error of Laplace's log-likelihood in one grouping, if it is likely to move a variance. Else 0.
+
+    The error grows at most as σ⁴, and the information on log σ is twice the sum of squared credibilities.
+    """
+    roots = mode.hessian.levels.roots[grouping]
+    if roots.shape[1] > _MOST_CHECKED:
+        return 0.0
+    error = abs(Quadrature.of(mode, grouping, _CHECK_POINTS).correction)
+    information = 2 * ((1 - (roots**2).sum(axis=2)).clip(0) ** 2).sum()
+    return error if 4 * error > _POOR * max(information, 1) else 0.0
 
 
 def _check(problem: Problem, options: FitOptions, restricted: str | None) -> None:
@@ -110,13 +160,12 @@ def _check(problem: Problem, options: FitOptions, restricted: str | None) -> Non
         )
 
 
-def _first_point(marginal: Marginal, outer: Problem, advice: str) -> Point:
-    theta = outer.theta
+def _with_finite_start(problem: Problem, marginal: Marginal, integrated: np.ndarray, advice: str) -> Problem:
     for _ in range(_SHRINKS):
-        if (point := marginal.evaluate(theta, curvature=False)).finite:
-            return point
-        theta = np.where(marginal.is_tau, theta / 4, theta)
-    raise failure("the random effects have no mode at the start", 0, outer, [], advice)
+        if marginal.evaluate(problem.theta[~integrated], curvature=False).finite:
+            return problem
+        problem = problem.at(np.where(problem.is_variance, problem.theta / 4, problem.theta))
+    raise failure("the random effects have no mode at the start", 0, problem, [], advice)
 
 
 def _approach(marginal: Marginal, point: Point, adapts: bool, limit: int) -> tuple[Point, int, list[str]]:
@@ -173,7 +222,7 @@ def _enough_points(mode: Mode, fewest: int) -> tuple[int, list[str]]:
 
 
 def _solution(
-    problem: Problem, marginal: Marginal, result: SolverResult, restricted: str | None
+    problem: Problem, marginal: Marginal, result: SolverResult, integrated: np.ndarray, restricted: str | None
 ) -> MixedSolution:
     """From the optimiser's result along the marginal surface to a solution along all of the problem's θ."""
     assert result.covariance is not None and problem.random is not None
@@ -200,22 +249,21 @@ def _solution(
     slopes = of_effects @ root
     random = replace(problem.random, points=marginal.points, modes=mode.expansion.effects)
     problem = replace(problem.at(whole), random=random)
-    if restricted is None:
-        gradient = point.gradient
-    else:
-        gradient[np.delete(np.arange(len(whole)), problem.spans[restricted])] = point.gradient
+    gradient[~integrated] = point.gradient
+    is_restricted = restricted is not None and not problem.smooths
+    if integrated.any():
         more_theta, more_effects = mode.posterior.direction(mode.hessian.coefficient_roots())
         more = np.zeros((len(is_tau), more_theta.shape[1]))
         more[~is_tau] = more_theta
         roots = np.hstack([roots, more])
         slopes = np.hstack([slopes, more_effects])
-        value += _log_jacobian(problem, restricted)
         integral = problem.marginal(marginal.joint.objective.function).bordered(whole)
+        value = value + _log_jacobian(problem, restricted) if restricted and is_restricted else integral.value
     covariance = Covariance(np.zeros(len(whole)), roots)
     solution = Solution(
         problem, value, gradient, covariance, follows @ result.drift, follows @ result.flat, result.iterations
     )
-    return MixedSolution(solution, integral, slopes, marginal.is_exact, restricted is not None)
+    return MixedSolution(solution, integral, slopes, marginal.is_exact, is_restricted, bool(integrated.any()))
 
 
 def _log_jacobian(problem: Problem, predictor: str) -> float:

@@ -3,32 +3,41 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from jaxglm.design.groupings import RANDOM
+from jaxglm.design.products import Block
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.mixed.joint import Joint
 from jaxglm.engine.mixed.marginal import Marginal
 from jaxglm.engine.mixed.prior import Prior
+from jaxglm.engine.mixed.random_design import RandomDesign
 from jaxglm.engine.objective import Objective, totals_over
-from jaxglm.engine.penalty import Penalty
-from jaxglm.engine.rows import RowFunction
+from jaxglm.engine.penalty import Lasso, Penalty
+from jaxglm.engine.rows import RowFunction, Values
 from jaxglm.engine.storage.store import Store
 from jaxglm.errors import FormulaError
 from jaxglm.problem.bases import choose_bases
 from jaxglm.problem.coordinates import Coordinates
 from jaxglm.problem.edges import Edges
+from jaxglm.problem.penalties import SmoothPenalty
 from jaxglm.problem.restrictions import resolve_restrictions
 from jaxglm.problem.separation import Ends, Separation
 from jaxglm.problem.variances import RandomPart, variance_key, variance_labels
-from jaxglm.spec.options import FixedCells
+from jaxglm.spec.options import FitOptions, Smoothing
 from jaxglm.spec.spec import Spec
+
+NO_SMOOTHING = Smoothing({}, {})
+# A change in a log strength that is neither negligible nor wild.
+_TYPICAL_LOG_STRENGTH = 2.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,8 @@ class Problem:
     """Predictors and scalars with their current values. Those that are `varying` make up θ.
 
     The variance parameters of any random effects are the first scalars. They vary once `random` is set.
+    `smoothing` has the strengths of the smooths that `shrink` does not hold, once they have any. Those that
+    are still to be chosen are in `free_labels`.
     """
 
     spec: Spec
@@ -63,6 +74,8 @@ class Problem:
     notes: tuple[str, ...] = ()
     edges: Edges | None = None
     random: RandomPart | None = None
+    smoothing: Smoothing = NO_SMOOTHING
+    free_labels: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -72,16 +85,18 @@ class Problem:
         scalars: Mapping[str, Scalar],
         ends: dict[str, Ends],
         typical: Mapping[str, float],
-        fixed_cells: Collection[FixedCells] = (),
+        options: FitOptions,
     ) -> Problem:
         """Set up a model with everything varying, and at 0 or as near as the constraints allow."""
-        restrictions = resolve_restrictions(spec, encoded.designs, fixed_cells)
+        restrictions = resolve_restrictions(spec, encoded.designs, options.fixed_cells)
         separation = Separation.of(encoded, ends, restrictions)
         bases, notes = choose_bases(spec.base, encoded, separation.kept_rows, restrictions)
         codings = {name: restricted.coding(bases[name]) for name, restricted in restrictions.items()}
         for name, coding in codings.items():
             restrictions[name].check(coding)
             notes += restrictions[name].notes(spec.prefix(name))
+            if restrictions[name].smooths:
+                restrictions[name].centre_maps(coding, separation.all_rows.by_cell(encoded.cells[name]))
         separation = separation.without_separated_cells(codings)
         coordinates = {
             name: Coordinates.of(
@@ -93,9 +108,13 @@ class Problem:
         scalars = {**{variance_key(index): Scalar(label) for index, label in enumerate(labels)}, **scalars}
         values = {name: np.zeros(len(c.kept)) for name, c in coordinates.items()}
         values |= {name: np.zeros(1) for name in scalars}
-        return cls(
+        problem = cls(
             spec, separation, coordinates, scalars, values, tuple(values), (*encoded.notes(), *notes)
-        ).allowed()
+        )
+        smoothing = options.smoothing or NO_SMOOTHING
+        free = [s.label for _, s in problem.smooths if s.held is None and s.label not in smoothing.strengths]
+        smoothing = smoothing._replace(tilts={}) if free else smoothing
+        return replace(problem, smoothing=smoothing, free_labels=tuple(free)).allowed()
 
     @property
     def encoded(self) -> Encoded:
@@ -171,16 +190,91 @@ class Problem:
     def without_variances(self) -> Problem:
         return self.only(*(name for name in self.varying if not name.startswith(RANDOM)))
 
-    def marginal(self, function: RowFunction, integrated: str | None = None) -> Marginal:
-        """The marginal likelihood, perhaps with one predictor's coefficients integrated out too."""
-        assert self.random is not None
+    @property
+    def is_coefficient(self) -> np.ndarray:
+        """Which coordinates of θ are a predictor's."""
+        return self._by_part(lambda coordinates: np.ones(len(coordinates.kept))) > 0
+
+    @property
+    def smooths(self) -> list[tuple[str, SmoothPenalty]]:
+        """Each smooth's penalty, with its predictor."""
+        return [(name, s) for name, c in self.coordinates.items() for s in c.restrictions.smooths]
+
+    @property
+    def free_smooths(self) -> list[tuple[str, SmoothPenalty]]:
+        return [(name, smooth) for name, smooth in self.smooths if smooth.label in self.free_labels]
+
+    def strengths(self, smooth: SmoothPenalty) -> Sequence[float]:
+        """Those of each margin. They are 0 until they have been given any."""
+        return smooth.held or self.smoothing.strengths.get(smooth.label) or [0.0] * len(smooth.matrices)
+
+    @property
+    def has_strengths(self) -> bool:
+        return set(self.free_labels) <= self.smoothing.strengths.keys()
+
+    @property
+    def free_strengths(self) -> np.ndarray:
+        return np.array([x for _, smooth in self.free_smooths for x in self.strengths(smooth)])
+
+    def with_strengths(self, free_strengths: np.ndarray) -> Problem:
+        remaining = iter(free_strengths.tolist())
+        chosen = {s.label: list(islice(remaining, len(s.matrices))) for _, s in self.free_smooths}
+        return replace(
+            self, smoothing=self.smoothing._replace(strengths={**self.smoothing.strengths, **chosen})
+        )
+
+    def _smooth_matrices(self, smooths: list[tuple[str, SmoothPenalty]]) -> list[sp.csr_array]:
+        """Each margin's penalty along θ, at its strength."""
+        matrices = []
+        for name, smooth in smooths:
+            if name in self.varying:
+                placement = sp.eye_array(len(self.theta), format="csr")[self.spans[name]]
+                pairs = zip(
+                    self.strengths(smooth), self.coordinates[name].smooth_matrices[smooth.label], strict=True
+                )
+                matrices += [sp.csr_array(placement.T @ (x * matrix) @ placement) for x, matrix in pairs]
+        return matrices
+
+    def is_smoothed(self, only_free: bool = False) -> np.ndarray:
+        """Which coordinates of θ a smooth's penalty bears on."""
+        matrices = self._smooth_matrices(self.free_smooths if only_free else self.smooths)
+        return sum((matrix.diagonal() for matrix in matrices), np.zeros(len(self.theta))) > 0
+
+    def prior(self, places: np.ndarray, is_free: bool) -> Prior:
+        """The prior of the random effects, and of the coordinates at these places in a θ with no variances.
+
+        If the strengths are free, it has their penalties. Its log strengths are against the current ones.
+        """
+        bases = tuple(variances.basis for variances in self.random.variances) if self.random else ()
+        if not (is_free and self.free_labels):
+            return Prior(bases, places)
+        matrices = [sp.csr_array(x[places][:, places]) for x in self._smooth_matrices(self.free_smooths)]
+        spectra = scipy.linalg.block_diag(*(smooth.spectra for _, smooth in self.free_smooths))
+        return Prior(bases, places, tuple(matrices), self.free_strengths[:, None] * spectra)
+
+    def marginal(
+        self,
+        function: RowFunction,
+        integrated: np.ndarray | None = None,
+        is_free: bool = False,
+        is_profiled: np.ndarray | None = None,
+    ) -> Marginal:
+        """The marginal likelihood, along the coordinates not `integrated` and any free log strengths."""
         plain = self.without_variances()
-        places = np.arange(len(plain.theta))[plain.spans[integrated] if integrated else slice(0)]
-        prior = Prior(tuple(variances.basis for variances in self.random.variances), places)
-        is_tau = self.only(*(name for name in self.varying if name != integrated)).is_variance
-        typical = np.array([self.scalars[name].typical for name in self.variance_names])
-        joint = Joint(plain.objective(function), self.random.design)
-        return Marginal(joint, prior, plain.theta, is_tau, typical, self.random.points)
+        is_variance = self.is_variance
+        integrated = np.zeros(len(is_variance), bool) if integrated is None else integrated
+        prior = plain.prior(np.flatnonzero(integrated[~is_variance]), is_free)
+        objective = plain.objective(function)
+        if is_free:
+            objective = replace(objective, penalty=plain.held_penalty)
+        if is_profiled is not None:
+            prior = replace(prior, profiled=np.flatnonzero(is_profiled[integrated]))
+        is_tau = np.append(is_variance[~integrated], np.ones(len(prior.penalties), bool))
+        typical = [self.scalars[name].typical for name in self.variance_names]
+        typical += [_TYPICAL_LOG_STRENGTH] * len(prior.penalties)
+        design = self.random.design if self.random else RandomDesign((), (), {})
+        points = self.random.points if self.random else 1
+        return Marginal(Joint(objective, design), prior, plain.theta, is_tau, np.array(typical), points)
 
     def objective(self, function: RowFunction) -> Objective:
         """The sum of a row function, without any random effects."""
@@ -221,9 +315,35 @@ class Problem:
         ]
         return np.concatenate([np.zeros(0), *parts])
 
-    @property
+    def _penalty_with(self, smooths: list[tuple[str, SmoothPenalty]]) -> Penalty:
+        ridge = Penalty.ridge(self._by_part(lambda coordinates: coordinates.penalty))
+        tilt = np.zeros(len(self.theta))
+        for name in self.smoothing.tilts.keys() & self.spans.keys() & self.scalars.keys():
+            tilt[self.spans[name]] = self.smoothing.tilts[name]
+        return Penalty(sum(self._smooth_matrices(smooths), ridge.matrix), tilt)
+
+    @cached_property
     def penalty(self) -> Penalty:
-        return Penalty.ridge(self._by_part(lambda coordinates: coordinates.penalty))
+        return self._penalty_with(self.smooths)
+
+    @property
+    def held_penalty(self) -> Penalty:
+        """The penalty, but for the smooths whose strengths are still to be chosen."""
+        return self._penalty_with([(name, s) for name, s in self.smooths if s.label not in self.free_labels])
+
+    @cached_property
+    def lasso(self) -> Lasso:
+        if not self.spec.has_lasso:
+            return Lasso.none(len(self.theta))
+        parts = [
+            self.coordinates[name].lasso if name in self.coordinates else Lasso.none(1)
+            for name in self.varying
+        ]
+        return Lasso.joined([Lasso.none(0), *parts])
+
+    @property
+    def is_penalised(self) -> bool:
+        return bool(self.penalty or len(self.lasso))
 
     @property
     def penalty_paid(self) -> float:
@@ -231,12 +351,15 @@ class Problem:
 
     def totals(self, function: RowFunction) -> dict[str, float]:
         """The sums of a row function's named quantities, with any random effects at their modes."""
-        plain = self.without_variances()
-        objective = plain.objective(function)
+        objective = self.without_variances().objective(function)
+        return totals_over(objective.store, function, self.row_inputs(objective))
+
+    def row_inputs(self, objective: Objective) -> Callable[[Block], Values]:
+        """What an objective's row function is given in each block, with any random effects at their modes."""
+        theta = self.without_variances().theta
         if self.random is None or self.random.modes is None:
-            return objective.totals(function, plain.theta)
-        values = Joint(objective, self.random.design).values(plain.theta, self.random.modes)
-        return totals_over(objective.store, function, values)
+            return objective.values(theta)
+        return Joint(objective, self.random.design).values(theta, self.random.modes)
 
     def labels(self, name: str) -> list[str]:
         if name in self.scalars:

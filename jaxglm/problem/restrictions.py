@@ -1,9 +1,9 @@
-"""A model's groups, fixed, bounds, monotone and shrink arguments, matched to the cells of its predictors."""
+"""A model's constraints and penalties, matched to the cells of its predictors."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,10 +12,12 @@ import scipy.sparse as sp
 
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.coding import Coding, leading_cells
+from jaxglm.design.neighbours import differences, pairs_for
 from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor
 from jaxglm.engine.constraints import Constraints
 from jaxglm.errors import FormulaError
+from jaxglm.problem.penalties import SmoothPenalty, neighbour_notes, smooth_notes, smooth_penalties
 from jaxglm.spec.lookup import find_cell, find_factors, find_term
 from jaxglm.spec.options import FixedCells
 from jaxglm.spec.spec import Spec
@@ -29,7 +31,11 @@ class Restrictions:
 
     `tested` is NaN but where a test holds a cell, which unlike `given` leaves the coding as it is.
 
-    `leaders` maps each level to the first of its group. A chain lists cells from lowest to highest.
+    `leaders` maps each level to the first of its group. A chain lists cells from lowest to highest, and
+    `rises` are combinations of a smooth's cells that must not be negative.
+
+    `strength` is that of a ridge. Each of `absolute` is the strength of a lasso on some combinations of
+    cells.
     """
 
     design: Design
@@ -40,7 +46,10 @@ class Restrictions:
     tested: np.ndarray
     leaders: dict[Factor, np.ndarray] = field(default_factory=dict)
     chains: dict[Term, np.ndarray] = field(default_factory=dict)
-    order_notes: list[str] = field(default_factory=list)
+    rises: list[sp.csr_array] = field(default_factory=list)
+    smooths: list[SmoothPenalty] = field(default_factory=list)
+    absolute: list[tuple[float, sp.csr_array]] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
     @classmethod
     def none(cls, design: Design) -> Restrictions:
@@ -63,8 +72,47 @@ class Restrictions:
     def is_bounded(self) -> np.ndarray:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
+    def _among(self, parts: Iterable[np.ndarray]) -> np.ndarray:
+        return np.isin(np.arange(self.design.size), np.concatenate([np.zeros(0, int), *parts]))
+
+    @property
+    def has_lasso(self) -> np.ndarray:
+        """The cells under `lasso` or `fuse`."""
+        return self._among(rows.indices for _, rows in self.absolute)
+
+    @property
+    def is_shrunk(self) -> np.ndarray:
+        """The cells that a ridge, a lasso or a map draws towards 0, so that each has a coefficient."""
+        lone = [rows.indices for _, rows in self.absolute if rows.nnz == rows.shape[0]]
+        maps = [s.cells for s in self.smooths if not s.term.margins and len(s.penalised_cells)]
+        return (self.strength > 0) | self._among([*lone, *maps])
+
+    @property
+    def is_penalised(self) -> np.ndarray:
+        return (self.strength > 0) | self.has_lasso | self._among(s.penalised_cells for s in self.smooths)
+
+    @property
+    def is_anchored(self) -> np.ndarray:
+        """The cells of terms that cannot all move together at no cost."""
+        free_maps = [s.cells for s in self.smooths if not s.term.margins and not s.is_centred]
+        return self.is_shrunk & ~self._among(free_maps)
+
+    @property
+    def is_coupled(self) -> np.ndarray:
+        """The cells that a penalty ties to others, or whose strength may change."""
+        fused = [rows.indices for _, rows in self.absolute if rows.nnz > rows.shape[0]]
+        return self._among([*fused, *(smooth.cells for smooth in self.smooths)])
+
     def coding(self, bases: Mapping[Factor, int]) -> Coding:
-        return Coding.of(self.design, bases, self.leaders, self.is_fixed | (self.strength > 0))
+        return Coding.of(self.design, bases, self.leaders, self.is_fixed | self.is_shrunk)
+
+    def centre_maps(self, coding: Coding, exposure: np.ndarray) -> None:
+        """Hold each map's average at 0, unless it is what gives the predictor its constant."""
+        is_free = ~self.is_fixed & ~self.is_tested
+        for index, smooth in reversed(list(enumerate(self.smooths))):
+            usable = is_free & ~self.is_anchored & ~self._among([smooth.cells])
+            if not smooth.term.margins and coding.constant(usable[coding.first_cells]) is not None:
+                self.smooths[index] = smooth.centred(exposure)
 
     def fixed_values(self, coding: Coding) -> np.ndarray:
         """The value of each coefficient that is not to be estimated, and NaN for the others."""
@@ -73,7 +121,7 @@ class Restrictions:
     def allowed_infinities(self, signs: np.ndarray) -> np.ndarray:
         """The signs of the infinities that would fit each cell best, or 0 where a constraint forbids."""
         limit = np.where(signs < 0, self.lower, self.upper)
-        signs = signs * (np.isinf(limit) & ~self.is_fixed & ~self.is_tested & (self.strength == 0))
+        signs = signs * (np.isinf(limit) & ~self.is_fixed & ~self.is_tested & ~self.is_penalised)
         for chain in self.chains.values():
             in_chain = signs[chain]
             signs[chain] = np.cumprod(in_chain[::-1] > 0)[::-1] - np.cumprod(in_chain < 0)
@@ -87,6 +135,7 @@ class Restrictions:
         cells = np.flatnonzero(self.is_bounded & present & (self.leading == np.arange(self.design.size)))
         chains = [chain[present[chain]] for chain in self.chains.values()]
         rises = [matrix[chain[1:]] - matrix[chain[:-1]] for chain in chains]
+        rises += [rows @ matrix for rows in self.rises if present[rows.indices].all()]
         count = sum(rise.shape[0] for rise in rises)
         return Constraints(
             sp.csr_array(sp.vstack([matrix[cells], *rises])),
@@ -98,7 +147,7 @@ class Restrictions:
         """Notes on constraints of a main effect that an interaction can undo."""
         design = self.design
         limited = [t for t, cells in design.cells.items() if (self.is_fixed | self.is_bounded)[cells].any()]
-        return self.order_notes + [
+        return self.remarks + [
             f"The constraints on {prefix}{term.name} hold only where the rest of {other.name} is at its base "
             "level or 0: elsewhere that interaction can undo them. Drop it, or constrain its cells too."
             for term in dict.fromkeys([*limited, *self.chains])
@@ -149,11 +198,22 @@ def resolve_restrictions(
                     f"{argument}= takes relativities, which need the log or logit link. With another link, "
                     "put known effects in offset=."
                 )
+            if term.is_smooth and argument not in ("shrink", "monotone"):
+                raise FormulaError(
+                    f"{argument}= cannot take the smooth {term.name}. Band its variable with cut()."
+                )
             yield resolved[name], term, value
 
     for key, groups in (spec.groups or {}).items():
         for name, factor in find_factors(spec, designs, key, "groups=").items():
             _group(resolved[name], factor, groups)
+    for name, design in designs.items():
+        for term in filter(lambda term: term.is_smooth, design.terms):
+            pairs = None if term.margins else pairs_for(term.factors[0], spec.neighbours)
+            resolved[name].smooths += smooth_penalties(
+                design, term, spec.prefix(name), resolved[name].leaders, pairs
+            )
+            resolved[name].remarks += smooth_notes(design, term, spec.neighbours)
     for restrictions, term, values in entries("fixed"):
         for cells, value in _by_cell(restrictions, term, values, "fixed="):
             if (restrictions.is_fixed[cells] & (restrictions.given[cells] != math.log(value))).any():
@@ -170,17 +230,74 @@ def resolve_restrictions(
                 restrictions.upper[cells], np.inf if high is None else math.log(high)
             )
     for restrictions, term, order in entries("monotone"):
+        if term.margins:
+            restrictions.rises.append(_rises(restrictions.design, term, order))
+            continue
         restrictions.chains[term] = restrictions.design.cells[term].start + _rising_levels(term, order)
         if isinstance(order, str) and (doubt := term.factors[0].doubtful_order):
-            restrictions.order_notes.append(f"monotone= {doubt} List the levels in it instead, lowest first.")
+            restrictions.remarks.append(f"monotone= {doubt} List the levels in it instead, lowest first.")
     for restrictions, term, strength in entries("shrink"):
-        restrictions.strength[restrictions.design.cells[term]] = strength
+        _shrink(restrictions, term, strength)
+    for restrictions, term, strength in entries("lasso"):
+        if strength:
+            restrictions.absolute.append((strength, _selection(restrictions.design, term)))
+    fused: list[Factor] = []
+    for restrictions, term, strength in entries("fuse"):
+        _fuse(restrictions, term, strength, spec.neighbours)
+        fused += term.factors
+    maps = [factor for design in designs.values() for factor in design.factors if factor.atom.is_field]
+    for key, pairs in (spec.neighbours or {}).items():
+        if not any(pairs_for(factor, {key: pairs}) for factor in (*maps, *fused)):
+            raise FormulaError(
+                f"neighbours= names {key!r}, which is in no mrf() and is not fused. Write mrf({key}) in the "
+                "formula, name it in fuse=, or leave it out."
+            )
     for name, cells, value in fixed_cells:
         resolved[name].tested[cells] = value
     return resolved
 
 
+def _selection(design: Design, term: Term) -> sp.csr_array:
+    """The map from all cells to a term's."""
+    if not term.variables:
+        raise FormulaError("The intercept is never penalised by a lasso. Leave it out of lasso=.")
+    return sp.eye_array(design.size, format="csr")[design.cells[term]]
+
+
+def _shrink(restrictions: Restrictions, term: Term, strength: Any) -> None:
+    if term.is_smooth:
+        restrictions.smooths = [s.holding(strength) if s.term == term else s for s in restrictions.smooths]
+    elif isinstance(strength, tuple):
+        raise FormulaError(f"shrink= takes one strength for {term.name!r}. Only te() has several.")
+    else:
+        restrictions.strength[restrictions.design.cells[term]] = strength
+
+
+def _fuse(restrictions: Restrictions, term: Term, strength: float, neighbours: Any) -> None:
+    if not term.is_one_factor:
+        raise FormulaError(
+            f"fuse= joins the levels of one factor, and {term.name!r} is not one. Make a number a factor "
+            "with C(), or band it finely with cut()."
+        )
+    steps = differences(term.factors[0], pairs_for(term.factors[0], neighbours))
+    restrictions.remarks += neighbour_notes(term.factors[0], "fuse=", neighbours)
+    if strength:
+        restrictions.absolute.append((strength, sp.csr_array(steps @ _selection(restrictions.design, term))))
+
+
+def _rises(design: Design, term: Term, order: Any) -> sp.csr_array:
+    if len(term.numerics) > 1 or not isinstance(order, str):
+        raise FormulaError(
+            f"monotone= takes 'increasing' or 'decreasing' for a smooth of one number, by a factor or not. "
+            f"It cannot order {term.name} so."
+        )
+    rises = term.splines[0].rises() * (1 if order == "increasing" else -1)
+    return sp.csr_array(sp.block_diag([rises] * Term(term.factors).size) @ _selection(design, term))
+
+
 def _group(restrictions: Restrictions, factor: Factor, groups: Collection[Collection[Any]]) -> None:
+    if factor.atom.is_field:
+        raise FormulaError(f"groups= cannot take the smooth {factor.name}. Join those levels in the data.")
     leaders = restrictions.leaders.setdefault(factor, np.arange(factor.size))
     seen: set[int] = set()
     for group in groups:

@@ -101,7 +101,7 @@ class Separation:
         """Set aside the rows that `step` moves, if it moves every one of them towards its own end."""
         ends = self.ends.get(name, (0, 0))
         weights = coordinates.predictor.columns.matrix @ step
-        penalised = np.abs(step[coordinates.penalty > 0]).max(initial=0)
+        penalised = np.abs(step[coordinates.is_penalised[coordinates.kept]]).max(initial=0)
         if not any(ends) or penalised > _NO_MOVE * np.abs(step).max(initial=0):
             return None
         toward, other = np.max(

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.engine.objective import Objective
+from jaxglm.engine.penalty import Lasso
+from jaxglm.engine.restricted import Restricted
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.solvers.degenerate import SolverResult, maximise_fully
 from jaxglm.engine.solvers.first_order import approach
 from jaxglm.engine.solvers.newton import Status, factorise, first_point
+from jaxglm.engine.solvers.proximal import ActiveSet, ProximalNewton
 from jaxglm.engine.surface import Point, Surface
 from jaxglm.errors import ConvergenceError, FormulaError, first_few, suggest
 from jaxglm.problem.edges import with_nearest_edges, without_steep_rows
@@ -27,6 +33,8 @@ NEWTON_ITERATIONS_ON_FEW_ROWS = 2_000
 _FEW_ROWS = 4_096
 # A failure names the parameters whose step is at least this share of the longest.
 _UNSETTLED_SHARE = 0.05
+# A constraint that others give to within this share adds nothing.
+_DEPENDENT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -40,20 +48,44 @@ class Solution:
     drift: np.ndarray
     flat: np.ndarray
     iterations: int
+    # Under a lasso, the coordinates that are free once its zeros and ties are held.
+    active: ActiveSet | None = None
+
+    @cached_property
+    def taken_back(self) -> np.ndarray:
+        """The degrees of freedom that penalties take from each coordinate."""
+        problem = self.problem
+        taken = problem.penalty.shrinkage(self.covariance)
+        if self.active is not None:
+            taken += ~np.isin(np.arange(len(taken)), self.active.free)
+        for name, coordinates in problem.coordinates.items():
+            if name in problem.varying and coordinates.restrictions.rises:
+                # Where a monotone curve lies level, it has no freedom.
+                resting = coordinates.constraints.active(problem.values[name])
+                is_curve = coordinates.to_cells.T @ coordinates.restrictions.is_coupled != 0
+                rows = resting[:, is_curve].toarray()
+                if rows.any():
+                    span = taken[problem.spans[name]]
+                    span[is_curve] += np.linalg.matrix_rank(rows, rtol=_DEPENDENT) / is_curve.sum()
+        return taken
 
     @property
     def shrinkage(self) -> float:
-        """The degrees of freedom that the penalty takes back."""
-        return float(self.problem.penalty.shrinkage(self.covariance).sum())
+        """The degrees of freedom that penalties take back."""
+        return float(self.taken_back.sum())
 
     def with_information_of(self, function: RowFunction) -> Solution:
         """The solution with the covariance from another row function's Hessian."""
-        return replace(self, covariance=inverse_information(self.problem, function))
+        return replace(self, covariance=inverse_information(self.problem, function, self.active))
 
 
-def inverse_information(problem: Problem, function: RowFunction) -> Covariance:
-    objective = problem.objective(function)
-    point = objective.evaluate(problem.theta)
+def inverse_information(
+    problem: Problem, function: RowFunction, active: ActiveSet | None = None
+) -> Covariance:
+    objective: Surface = problem.objective(function)
+    if active is not None:
+        objective = Restricted(objective, active.free, active.basis, active.origin)
+    point = objective.evaluate(problem.theta if active is None else problem.theta[active.free])
     factorisation = factorise(objective, point, objective.units(point)) if point.finite else None
     if factorisation is None:
         raise ConvergenceError(
@@ -61,7 +93,8 @@ def inverse_information(problem: Problem, function: RowFunction) -> Covariance:
             "information='observed'.",
             state=problem.state,
         )
-    return objective.constraints.restricted(factorisation.inverse(), point.theta)
+    covariance = objective.constraints.restricted(factorisation.inverse(), point.theta)
+    return covariance if active is None else covariance.mapped(active.basis)
 
 
 def starting_values(options: FitOptions, problem: Problem) -> dict[str, float]:
@@ -119,13 +152,23 @@ def solve(
         if not point.finite:
             raise failure("the log-likelihood is not finite at the start", iterations, problem, [], advice)
         if options.optimizer != "newton" and objective.size:
-            point, steps = approach_with_optax(problem, objective, options)
+            if len(problem.lasso):
+                raise FormulaError("lasso= and fuse= have an optimiser of their own. Leave out optimizer=.")
+            point, steps = approach_with_optax(objective, problem.theta, problem.at, options)
             iterations += steps
         # After another optimiser, Newton's method confirms the maximum and supplies the exact Hessian.
         drifts = _Drifts(problem)
-        result = maximise_fully(
-            objective, point, iteration_limit(problem, options), drifts, may_drift=not drifts.must_separate
-        )
+        limit = iteration_limit(problem, options)
+        active = None
+        if len(problem.lasso):
+            search = ProximalNewton(objective, point)
+            if (active := search.maximum(problem.lasso, limit)) is None:
+                reason = "the steps of the lasso did not settle"
+                raise failure(reason, search.iterations, problem.at(search.point.theta), [], advice)
+            iterations += search.iterations
+            result = _finish_lasso(objective, problem.lasso, active, limit, drifts)
+        else:
+            result = maximise_fully(objective, point, limit, drifts, may_drift=not drifts.must_separate)
         problem = problem.at(result.theta)
         iterations += result.iterations
         if result.status is Status.DRIFTING and drifts.found is not None:
@@ -134,21 +177,51 @@ def solve(
             problem = narrower
         elif result.covariance is not None:
             found = result.value, result.gradient, result.covariance, result.drift, result.flat
-            return Solution(problem, *found, iterations)
+            return Solution(problem, *found, iterations, active)
         else:
             if options.max_iterations and result.status is Status.EXHAUSTED:
                 advice = f"Raise max_iterations. {advice}"
-            raise failure(result.status.value, iterations, problem, unsettled_names(problem, result), advice)
+            raise failure(
+                result.status.value, iterations, problem, unsettled_names(problem.theta_names, result), advice
+            )
 
 
-def approach_with_optax(problem: Problem, objective: Surface, options: FitOptions) -> tuple[Point, int]:
-    start = objective.evaluate(problem.theta)
+def _finish_lasso(
+    objective: Objective, lasso: Lasso, active: ActiveSet, limit: int, drifts: _Drifts
+) -> SolverResult:
+    """With its zeros and ties held, a lasso is a straight line, and Newton's method finds the maximum."""
+    assert objective.penalty is not None
+    slope = lasso.matrix.T @ np.where(active.tied, 0, lasso.weights * np.sign(lasso.rows(active.theta)))
+    tilted = replace(objective, penalty=replace(objective.penalty, tilt=objective.penalty.tilt + slope))
+    basis = active.basis
+    surface = Restricted(tilted, active.free, basis, active.origin)
+    start = surface.constraints.nearest(active.theta[active.free])
+    point = surface.evaluate(active.theta[active.free] if start is None else start)
+    found = maximise_fully(surface, point, limit, lambda step: drifts(basis @ step), not drifts.must_separate)
+    return SolverResult(
+        found.status,
+        surface.expanded(found.theta),
+        found.value + slope @ surface.expanded(found.theta),
+        np.zeros(objective.size),
+        basis @ found.step,
+        basis @ found.units,
+        found.covariance and found.covariance.mapped(basis),
+        basis @ found.drift,
+        basis @ found.flat,
+        found.iterations,
+    )
+
+
+def approach_with_optax(
+    objective: Surface, theta: np.ndarray, problem_at: Callable[[np.ndarray], Problem], options: FitOptions
+) -> tuple[Point, int]:
+    start = objective.evaluate(theta)
     theta, steps, arrived = approach(
         objective, start, options.optimizer, options.max_iterations or OPTAX_STEPS
     )
     if not arrived:
         advice = "Use optimizer='newton', another learning rate, or a larger max_iterations."
-        raise failure(Status.EXHAUSTED.value, steps, problem.at(theta), [], advice)
+        raise failure(Status.EXHAUSTED.value, steps, problem_at(theta), [], advice)
     return objective.evaluate(theta), steps
 
 
@@ -174,10 +247,9 @@ class _Drifts:
         return self.found is not None
 
 
-def unsettled_names(problem: Problem, result: SolverResult) -> list[str]:
+def unsettled_names(names: Sequence[str], result: SolverResult) -> list[str]:
     units = np.where(result.units > 0, result.units, 1.0)
     size = np.abs(result.step / units if np.isfinite(result.step).all() else result.gradient * units)
-    names = problem.theta_names
     return [names[index] for index in np.argsort(-size) if size[index] > _UNSETTLED_SHARE * size.max()]
 
 

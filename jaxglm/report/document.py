@@ -116,6 +116,9 @@ def _tests(page: Page, fit: Fit) -> None:
     if not any(all_terms(fit)):
         return
     page.chapter("Tests")
+    if fit.result.spec.has_lasso:
+        page.note("A lasso has chosen the model from these rows, so no test holds. Judge it on a holdout.")
+        return
     with _optional(page):
         kind = "Wald" if fit.result.statistics.robust else "likelihood-ratio"
         page.section(
@@ -174,8 +177,14 @@ def _tells_more(fit: Fit, terms: list[Term]) -> bool:
     """Whether actual can differ from expected. It cannot in a free factor under a canonical link."""
     spec = fit.result.glm
     canonical = {"poisson": "log", "binomial": "logit", "normal": "identity"}.get(spec.family.name)
-    is_free = not any([spec.groups, spec.fixed, spec.bounds, spec.monotone, spec.shrink, spec.dispersion])
-    return not (all(term.is_one_factor for term in terms) and is_free and canonical == str(spec.link))
+    is_free = not any(
+        [spec.groups, spec.fixed, spec.bounds, spec.monotone, spec.shrink, spec.dispersion, spec.has_lasso]
+    )
+    return not (
+        all(term.is_one_factor and not term.is_smooth for term in terms)
+        and is_free
+        and canonical == str(spec.link)
+    )
 
 
 def _by(terms: list[Term], name: str) -> str:

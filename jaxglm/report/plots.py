@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
+from jaxglm.batches.path import PenaltyPath
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.errors import FormulaError, suggest
 from jaxglm.report.axes import (
@@ -28,6 +29,7 @@ from jaxglm.report.axes import (
     positions_on,
 )
 from jaxglm.report.credibility import credibility
+from jaxglm.report.path import path
 from jaxglm.report.pricing_plots import PRICING_PLOTS
 from jaxglm.report.surfaces import surface
 
@@ -42,17 +44,19 @@ _WIDE_RATIO = 30
 _MOSTLY = 0.9
 
 
-def plot(table: pd.DataFrame, column: str | None = None) -> Figure:
+def plot(table: pd.DataFrame | PenaltyPath, column: str | None = None) -> Figure:
     """Draw a table that one of jaxglm's diagnostics gave.
 
     Args:
         table: The result of `relativities`, `actual_vs_expected`, `lift`, `residuals` or another function
-            that tabulates a fit, a book or prices, as it was returned.
+            that tabulates a fit, a book or prices, as it was returned. Or a `penalty_path`.
         column: Another kind of residual than "quantile", or another measure that the table holds.
 
     Returns:
         A matplotlib figure.
     """
+    if isinstance(table, PenaltyPath):
+        table = table.table()
     kind = table.attrs.get("plot") if isinstance(table, pd.DataFrame) else None
     if kind not in _PLOTS or table.empty:
         raise FormulaError(
@@ -252,6 +256,7 @@ def _associations(table: pd.DataFrame, _: str | None) -> Figure:
 _PLOTS: dict[Any, Callable[[pd.DataFrame, str | None], Figure]] = {
     "relativities": _relativities,
     "credibility": credibility,
+    "path": path,
     "experience": _experience,
     "actual_vs_expected": _actual_vs_expected,
     "double_lift": _double_lift,

@@ -13,11 +13,14 @@ import scipy.sparse as sp
 from jaxglm.design.coding import Coding
 from jaxglm.design.terms import Rows, Term
 from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.spec.options import Smoothing
 
 # Errors of predictions are found in pieces of this many numbers, to bound the memory.
 _MOST_NUMBERS_AT_ONCE = 1 << 21
 # The statuses of an estimate that the data leaves without a finite, single value.
 UNSETTLED = ("-inf", "+inf", "unidentified")
+# The status of a coefficient under `lasso` or `fuse`, which has no error that holds.
+LASSO = "lasso"
 # A quantity is determined if the undetermined directions move it by less than this share of its error.
 _NEGLIGIBLE_MOVE = 1e-4
 # A sum below this share of the sizes of its terms counts as 0.
@@ -28,7 +31,8 @@ CANCELLED = 1e-6
 class Estimates:
     """Every parameter: coefficients, then scalars, the last `hidden` of which are not listed in `params`.
 
-    `status` is "" for an ordinary estimate, or "aliased", "-inf", "+inf", "fixed", "bound" or "unidentified".
+    `status` is "" for an ordinary estimate, or "aliased", "-inf", "+inf", "fixed", "bound", "lasso" or
+    "unidentified".
     `values` holds the finite part of an infinite estimate. The columns of `undetermined` are directions in
     which the data does not pin the parameters down, and which the covariance leaves out.
     """
@@ -106,6 +110,8 @@ class Effects:
                 cell = cell + codes * term.strides[factor]
             for first, part in term.numeric_parts():
                 x = rows.product(part) if part else None
+                if x is not None and term.centres:
+                    x = x - term.centres[first]
                 yield cell + first, x if seen is None else seen * (1.0 if x is None else x)
 
     def times(self, rows: Rows, values: np.ndarray, absolute: bool = False) -> np.ndarray:
@@ -207,13 +213,26 @@ class LikelihoodData(NamedTuple):
     totals: list[float]
 
 
+class FittedSmooth(NamedTuple):
+    """One curve, surface or map. `term` is its place in the predictor, and `size` its most possible df."""
+
+    label: str
+    predictor: str
+    term: int
+    strengths: list[float]
+    size: int
+    edf: float
+    test_df: float
+    statistic: float
+
+
 @dataclass(frozen=True)
 class Statistics:
     """The counts, measures of fit and warnings of a fit. Whatever does not apply to a model is NaN.
 
     `parameters` is the count behind AIC. `robust` errors are sandwich errors, perhaps by `cluster`. `tuned`
     describes strengths that were chosen. `quadrature` is the number of points over any random effects, whose
-    Hessian along the coefficients may have `approximate_errors`.
+    Hessian along the coefficients may have `approximate_errors`. `tilts` are those of a `Smoothing`.
     """
 
     rows_read: int
@@ -242,6 +261,13 @@ class Statistics:
     likelihood_data: LikelihoodData | None = None
     quadrature: int = 0
     approximate_errors: bool = False
+    smooths: list[FittedSmooth] = field(default_factory=list)
+    tilts: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def smoothing(self) -> Smoothing | None:
+        """What another fit must hold, to have the same smooths."""
+        return Smoothing({s.label: s.strengths for s in self.smooths}, self.tilts) if self.smooths else None
 
     @property
     def aic(self) -> float:

@@ -16,7 +16,7 @@ from jaxglm.problem.edges import edge_notes, on_edges
 from jaxglm.problem.problem import Problem
 from jaxglm.problem.separation import replicates
 from jaxglm.problem.solve import Solution
-from jaxglm.results.estimates import CANCELLED, Effects, Estimates
+from jaxglm.results.estimates import CANCELLED, LASSO, Effects, Estimates
 
 
 def name_estimates(
@@ -95,8 +95,10 @@ def _effects(problem: Problem, name: str, first: int) -> Effects:
         blind = coding.matrix @ coordinates.null_direction(weights)
     exposure = problem.separation.all_rows.by_cell(encoded.cells[name])
     limits = problem.separation.settled(name, coordinates).limits.get(name, [])
-    strength = problem.separation.restrictions[name].strength
-    shrunk = tuple(index for index, cells in enumerate(coding.design.cells.values()) if strength[cells].any())
+    is_shrunk = coordinates.restrictions.is_shrunk
+    shrunk = tuple(
+        index for index, cells in enumerate(coding.design.cells.values()) if is_shrunk[cells].any()
+    )
     return Effects(coding, first, exposure, limits, blind, shrunk)
 
 
@@ -107,7 +109,8 @@ def _statuses(problem: Problem, name: str, effects: Effects, variances: np.ndarr
     is_fixed = ~np.isnan(coordinates.fixed_values)
     on_bound = np.isin(np.arange(coding.size), coordinates.limits.matrix.indices) & (variances == 0)
     on_bound[on_edges(problem, name)] = True
-    status = np.select([is_fixed, aliased, on_bound], ["fixed", "aliased", "bound"], "")
+    has_lasso = coordinates.restrictions.has_lasso[coding.first_cells]
+    status = np.select([is_fixed, aliased, has_lasso, on_bound], ["fixed", "aliased", LASSO, "bound"], "")
     for direction in reversed(effects.limits):
         signs = direction[coding.first_cells]
         status = np.select([signs < 0, signs > 0], ["-inf", "+inf"], status)
@@ -153,7 +156,13 @@ def _alias_notes(problem: Problem, estimates: Estimates) -> list[str]:
         for name, coordinates in problem.coordinates.items()
         for column in inexact_aliases(problem.separation.store, coordinates, problem.encoded.cells[name])
     ]
-    aliased = estimates.aliased_names
+    # The straight part of a smooth is expected to repeat that of another term in the same number.
+    of_curves = {
+        problem.spec.prefix(name) + label
+        for name, smooth in problem.smooths
+        for label in (smooth.term.cell_names if len(smooth.penalised_cells) and smooth.term.margins else ())
+    }
+    aliased = [name for name in estimates.aliased_names if name not in of_curves]
     notes = []
     if exact := [name for name in aliased if name not in inexact]:
         notes.append(

@@ -9,18 +9,13 @@ from jaxglm.engine.mixed.laplace import Integral
 from jaxglm.engine.mixed.quadrature import Quadrature
 from jaxglm.engine.mixed.random_design import matrix_roots, product
 from jaxglm.errors import first_few
-from jaxglm.problem.mixed_solve import MixedSolution
+from jaxglm.problem.mixed_solve import MixedSolution, laplace_error
 from jaxglm.problem.variances import entries
 from jaxglm.results.estimates import Estimates
 from jaxglm.results.level_effects import LevelEffects
 
 # By the number of a level's effects, the fewest points along each at which its posterior is kept.
 _FEWEST_POINTS = {1: 15, 2: 7, 3: 5}
-# Laplace's approximation is checked by quadrature with so many points, for levels with up to so many effects.
-_CHECK_POINTS = 5
-_MOST_CHECKED = 3
-# It is poor if it is likely to move a standard deviation by this share.
-_POOR = 0.03
 
 
 def level_effects(mixed: MixedSolution, first: int) -> tuple[LevelEffects, ...]:
@@ -106,23 +101,12 @@ def random_notes(
                 f"The covariance of the effects of {grouping.name!r} is singular, on its bound: one is a "
                 "combination of the others. Make them uncorrelated with ||, or leave one out."
             )
-        is_only_choice = len(random) > 1 or mixed.is_restricted
-        if is_default and is_only_choice and len(grouping.effects) <= _MOST_CHECKED:
-            notes += _thin_group_notes(mixed.integral, r, levels, estimates)
+        is_only_choice = len(random) > 1 or mixed.needs_laplace
+        if is_default and is_only_choice and (error := laplace_error(mixed.integral.mode, r)):
+            notes.append(
+                f"The levels of {levels.grouping.name!r} are too thin for Laplace's approximation, which is "
+                f"out by about {error:.3g} in the log-likelihood. Their variance, the intercept and the "
+                "premiums may be far out too. With this grouping factor alone and no reml=True, quadrature "
+                "is used instead."
+            )
     return notes
-
-
-def _thin_group_notes(integral: Integral, r: int, levels: LevelEffects, estimates: Estimates) -> list[str]:
-    """Warn where Laplace's error is likely to move a standard deviation.
-
-    The error grows at most as σ⁴, and the information on log σ is twice the sum of squared credibilities.
-    """
-    error = abs(Quadrature.of(integral.mode, r, _CHECK_POINTS).correction)
-    information = 2 * (levels.credibility(estimates.values) ** 2).sum()
-    if not 4 * error > _POOR * max(information, 1):
-        return []
-    return [
-        f"The levels of {levels.grouping.name!r} are too thin for Laplace's approximation, which is out by "
-        f"about {error:.3g} in the log-likelihood. Their variance, the intercept and the premiums may be "
-        "far out too. With this grouping factor alone and no reml=True, quadrature is used instead."
-    ]

@@ -146,6 +146,11 @@ class Scored:
     def stderr(self, slopes: Mapping[str, np.ndarray], scalars: Mapping[str, int]) -> np.ndarray:
         """The error of a quantity with these slopes along predictors and the scalars at these positions."""
         estimates = self.result.estimates
+        if self.result.spec.has_lasso:
+            warn(
+                "These limits take the lasso's zeros and ties as known, and leave out its bias, so they are "
+                "too narrow. Use bootstrap, or refit with groups=fit.groups."
+            )
 
         def stderr_under(covariance: Covariance) -> np.ndarray:
             return np.sqrt(row_variances(self.rows, covariance, self.result.effects, scalars, slopes))

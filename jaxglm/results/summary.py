@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxglm.errors import first_few
 from jaxglm.problem.variances import entries
@@ -40,6 +41,7 @@ class Summary(str):
             _rows(result),
             _goodness(result),
             _parameters(result, level),
+            _smooths(result),
             _variances(result, level),
             _scale(result, level),
         ]
@@ -72,6 +74,8 @@ def _model(result: Result) -> Section:
             f"adaptive Gauss-Hermite quadrature, {points} points" if points > 1 else "Laplace's approximation"
         )
         rows.append(["Random effects", f"{'REML' if statistics.reml else 'maximum likelihood'}, by {method}"])
+    if statistics.smooths:
+        rows.append(["Smooths", f"strengths by {'REML' if statistics.reml else 'the marginal likelihood'}"])
     rows.append(["Errors", errors])
     if math.isfinite(result.test_df):
         rows.append(["Tests", f"t on {_amount(result.test_df)} degrees of freedom"])
@@ -107,13 +111,18 @@ def _goodness(result: Result) -> Section:
     }
     likelihood = "Full log-likelihood"
     if result.random:
-        likelihood = "Restricted log-likelihood" if statistics.reml else "Marginal log-likelihood"
+        likelihood = (
+            "Restricted log-likelihood"
+            if statistics.reml and not statistics.smooths
+            else "Marginal log-likelihood"
+        )
+    is_penalised = result.spec.shrink or result.spec.has_lasso or statistics.smooths
     others = {
         "Null deviance": statistics.null_deviance,
         "Log-likelihood (no factorials)": statistics.short_loglik,
         likelihood: statistics.loglik,
         "-2 log-likelihood": -2 * statistics.loglik if math.isnan(statistics.deviance) else math.nan,
-        "Effective parameters": statistics.parameters if result.spec.shrink else math.nan,
+        "Effective parameters": statistics.parameters if is_penalised else math.nan,
         "AIC": statistics.aic,
         "AICC": statistics.aicc,
         "BIC": statistics.bic,
@@ -130,6 +139,28 @@ def _goodness(result: Result) -> Section:
     if math.isfinite(statistics.deviance):
         return Section("Goodness of fit", ["Criterion", "DF", "Value", "Value/DF"], rows)
     return Section("Goodness of fit", ["Criterion", "Value"], [row[::2] for row in rows])
+
+
+def _smooths(result: Result) -> Section:
+    rows = [
+        [
+            smooth.label,
+            f"{smooth.edf:.2f}",
+            str(smooth.size),
+            ", ".join(f"{strength:.4g}" for strength in smooth.strengths),
+            f"{smooth.test_df:.2f}",
+            _statistic_text(smooth.statistic),
+            pvalue_text(special.chdtrc(smooth.test_df, smooth.statistic)) if smooth.test_df else "",
+        ]
+        for smooth in result.statistics.smooths
+    ]
+    header = ["Smooth", "Effective DF", "At most", "Strength", "Test DF", "Chi-sq", "p-value"]
+    note = "The tests are approximate, as the data chose the strengths. relativities() gives each curve."
+    return Section("Smooths", header, rows, [note] if rows else [])
+
+
+def _statistic_text(value: float) -> str:
+    return f"{value:.2f}" if abs(value) < _HUGE_STATISTIC else f"{value:.2e}"
 
 
 def _variances(result: Result, level: float) -> Section:
@@ -178,6 +209,7 @@ def _variances(result: Result, level: float) -> Section:
 
 def _parameters(result: Result, level: float) -> Section:
     table = parameter_table(result, level).drop(result.estimates.names[result.variance_span])
+    table = table[~table["term"].isin(result.spec.smooth_names)]
     percent = f"{100 * level:g}%"
     columns: dict[str, list[str]] = {
         "Term": table["term"].where(table["term"] != table["term"].shift(), "").tolist(),
@@ -195,10 +227,7 @@ def _parameters(result: Result, level: float) -> Section:
             formats[term](value) for term, value in zip(table["term"], table[column], strict=True)
         ]
     custom = "t" in table
-    columns["t" if custom else "Chi-sq"] = _column(
-        table["t" if custom else "chi_square"],
-        lambda value: f"{value:.2f}" if abs(value) < _HUGE_STATISTIC else f"{value:.2e}",
-    )
+    columns["t" if custom else "Chi-sq"] = _column(table["t" if custom else "chi_square"], _statistic_text)
     columns["p-value"] = _column(table["pvalue"], pvalue_text)
     if custom:
         columns["Gradient"] = _column(table["gradient"], lambda value: f"{value:.1e}")
@@ -220,7 +249,13 @@ def _reading_notes(result: Result) -> list[str]:
         for index, term in enumerate(terms):
             if term.variables and any(set(other.variables) > set(term.variables) for other in terms):
                 interacting.append(prefix + term.name)
-            if index in effects.shrunk and term.factors and not term.numerics:
+            has_limits = result.estimates.having("")[effects.first + effects.coding.columns(term)].any()
+            if (
+                index in effects.shrunk
+                and term.factors
+                and has_limits
+                and not (term.numerics or term.is_smooth)
+            ):
                 shrunk.append(prefix + term.name)
     notes = []
     if interacting:
@@ -230,6 +265,11 @@ def _reading_notes(result: Result) -> list[str]:
         )
     if shrunk:
         notes.append(f"The limits of {first_few(shrunk)} are against the average of the levels, by exposure.")
+    if result.spec.has_lasso:
+        notes.append(
+            "An estimate under a lasso has no error or test, and the others' take its zeros and ties as "
+            "known. For errors, refit without it, with groups=fit.groups."
+        )
     return notes
 
 

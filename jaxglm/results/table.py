@@ -13,6 +13,7 @@ from jaxglm.design.terms import Term
 from jaxglm.design.variables import Factor
 from jaxglm.errors import FormulaError
 from jaxglm.problem.variances import entries
+from jaxglm.results.estimates import LASSO
 from jaxglm.results.result import Result
 
 
@@ -87,12 +88,17 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
         }
     repeats = (position >= 0) & pd.Series(position).duplicated().to_numpy()
     df = np.isin(status, ("", "-inf", "+inf", "bound", "unidentified")) & ~repeats
+    is_repeated_value = (
+        pd.DataFrame({"term": table["term"], "value": wald["estimate"]}).duplicated().to_numpy()
+    )
+    df |= (status == LASSO) & (pick(estimates.covariance.variances, 0.0) > 0) & ~is_repeated_value
+    is_smooth = table["term"].isin(result.spec.smooth_names).to_numpy()
     if repeats.any():
         leaders = pd.Series(table["level"].to_numpy()).groupby(position).transform("first").to_numpy(str)
         status = np.where(repeats & (status == ""), np.char.add("as ", leaders), status)
     for name in ("chi_square", "t", "pvalue"):
         if name in wald:
-            wald[name] = np.where(is_deviation, np.nan, wald[name])
+            wald[name] = np.where(is_deviation | is_smooth, np.nan, wald[name])
     gradient = {} if math.isinf(result.test_df) else {"gradient": pick(estimates.gradient, np.nan)}
     return table.assign(df=df.astype(int), **wald, **gradient, **relativities, status=status)
 
@@ -112,22 +118,24 @@ def _cells(result: Result, predictor: str) -> pd.DataFrame:
     prefix = result.spec.prefix(predictor)
     coding = effects.coding
     terms = effects.coding.design.terms
-    has_levels = np.concatenate(
-        [np.full(term.size, bool(term.factors) or not term.numerics) for term in terms]
-    )
+    sizes = [term.size for term in terms]
+    is_basis = np.repeat([bool(term.margins) for term in terms], sizes).astype(bool)
+    has_levels = np.repeat([bool(term.factors) or not term.numerics for term in terms], sizes).astype(bool)
     # One column of a polynomial or spline means nothing by itself, so it has no relativity.
-    is_curve = np.repeat(
-        [any(numeric.curve for numeric in t.numerics) for t in terms], [t.size for t in terms]
+    is_curve = np.repeat([any(numeric.curve for numeric in term.numerics) for term in terms], sizes).astype(
+        bool
     )
     columns = {
         "term": [prefix + term.name for term in terms for _ in range(term.size)],
         "level": [level for term in terms for level in level_names(term)],
-        "exposure": np.where(has_levels, effects.exposure, np.nan),
+        "exposure": np.where(has_levels & ~is_basis, effects.exposure, np.nan),
         "position": np.where(coding.column < 0, -1, effects.first + coding.column),
         "is_log": result.spec.is_log(predictor) & ~is_curve,
         "shrunk_stderr": _against_average(result, predictor),
     }
-    return pd.DataFrame(columns, index=[prefix + name for name in coding.cell_names])
+    # A smooth's constant is no base level, and has nothing to show.
+    is_constant = is_basis & (coding.column < 0)
+    return pd.DataFrame(columns, index=[prefix + name for name in coding.cell_names])[~is_constant]
 
 
 def _against_average(result: Result, predictor: str) -> np.ndarray:
@@ -146,6 +154,9 @@ def _against_average(result: Result, predictor: str) -> np.ndarray:
 
 
 def level_names(term: Term) -> list[str]:
+    if term.margins:
+        levels = [f":{level}" for factor in term.factors for level in factor.levels] or [""]
+        return [f"{column}{level}" for level in levels for column in range(Term(term.margins).size)]
     parts = [
         np.array(variable.levels if isinstance(variable, Factor) else range(1, variable.size + 1), object)[
             term.positions(variable)

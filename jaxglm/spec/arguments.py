@@ -81,6 +81,20 @@ def _is_strength(value: Any) -> bool:
     return value in ("cv", 0) or is_positive(value)
 
 
+def _is_ridge(value: Any) -> bool:
+    """A smooth with several margins may have a strength for each."""
+    is_several = isinstance(value, tuple) and len(value) > 1 and "cv" not in value
+    return all(map(_is_strength, value)) if is_several else _is_strength(value)
+
+
+def _is_pairs(value: Any) -> bool:
+    return isinstance(value, tuple) and bool(value) and all(map(_is_pair, value))
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) == 2 and not any(isinstance(x, tuple) for x in value)
+
+
 _FORMS: dict[str, tuple[Callable[[Any], bool], str]] = {
     "groups": (_is_groups, "lists of levels: {'area': [['A', 'C'], ['D', 'E']]}"),
     "fixed": (is_positive, "positive relativities: {'age': {3: 1.05, 4: 1.25}}"),
@@ -89,7 +103,10 @@ _FORMS: dict[str, tuple[Callable[[Any], bool], str]] = {
         _is_order,
         "'increasing', 'decreasing' or levels from lowest to highest: {'age': 'decreasing'}",
     ),
-    "shrink": (_is_strength, "a strength of 0 or more, or 'cv': {'postcode': 20.0}"),
+    "shrink": (_is_ridge, "a strength of 0 or more, or 'cv': {'postcode': 20.0}"),
+    "lasso": (_is_strength, "a strength of 0 or more, or 'cv': {'make': 5.0}"),
+    "fuse": (_is_strength, "a strength of 0 or more, or 'cv': {'age': 5.0}"),
+    "neighbours": (_is_pairs, "a list of pairs of levels: {'zone': [('A', 'B'), ('B', 'C')]}"),
 }
 CONSTRAINT_ARGUMENTS = tuple(_FORMS)
 
@@ -103,4 +120,4 @@ def check_constraint(argument: str, terms: Any) -> None:
         for level, entry in value.items() if by_level else [(None, value)]:
             if not is_right(entry):
                 where = f"{term}[{level}]" if by_level else repr(term)
-                raise FormulaError(f"{argument}= gives {where} the value {entry!r}. It takes {form}.")
+                raise FormulaError(f"{argument}= gives {where} the value {entry!r:.80}. It takes {form}.")

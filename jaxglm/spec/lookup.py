@@ -89,8 +89,16 @@ def _match(terms: tuple[Term, ...], key: str) -> Term | None:
         for term in terms
         if len(term.variables) == len(parts) and all(spellings(v) & parts for v in term.variables)
     ]
-    matches = [term for term in terms if term.name == key] or loose
+    smooths = [term for term in terms if term.is_smooth and parts in _smooth_spellings(term)]
+    matches = [term for term in terms if term.name == key] or loose or smooths
     return matches[0] if len(matches) == 1 else None
+
+
+def _smooth_spellings(term: Term) -> list[set[str]]:
+    """A smooth answers to its source, to that without options, and to its numbers."""
+    numbers = ["".join(margin.atom.expression.name.split()) for margin in term.margins]
+    short = f"{term.variables[0].atom.function}({','.join(numbers)})"
+    return [{"".join(term.name.split())}, {short}, set(numbers)]
 
 
 def find_cell(term: Term, level: Any, argument: str) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -26,9 +26,24 @@ class FixedCells(NamedTuple):
     value: float = 0.0
 
 
+class Smoothing(NamedTuple):
+    """What the marginal likelihood has chosen for a model's smooths.
+
+    Attributes:
+        strengths: Those of each margin of each smooth, by its label.
+        tilts: The slope along each scalar that is taken off the penalised likelihood, so that its maximum
+            is at that of the marginal one. It is what allows for the smooths' degrees of freedom in φ.
+        integrated: Whether the smooths' coefficients are integrated out beside any random effects.
+    """
+
+    strengths: Mapping[str, Sequence[float]]
+    tilts: Mapping[str, float]
+    integrated: bool = True
+
+
 @dataclass(frozen=True)
 class FitOptions:
-    """The arguments of a model's `fit`, and the cells that a refit holds at a value."""
+    """The arguments of a model's `fit`, and the cells and the smoothing that a refit holds."""
 
     information: str = "observed"
     optimizer: Any = "newton"
@@ -38,6 +53,7 @@ class FitOptions:
     reml: bool = False
     quadrature: int | str = "auto"
     fixed_cells: tuple[FixedCells, ...] = ()
+    smoothing: Smoothing | None = None
 
     def __post_init__(self) -> None:
         check_choice("information", self.information, ("observed", "expected"))

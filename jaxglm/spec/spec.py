@@ -25,6 +25,9 @@ class Spec(ABC):
     bounds: Mapping[str, Any] | None
     monotone: Mapping[str, Any] | None
     shrink: Mapping[str, Any] | None
+    lasso: Mapping[str, Any] | None
+    fuse: Mapping[str, Any] | None
+    neighbours: Mapping[str, Any] | None
     missing: str
 
     @abstractmethod
@@ -76,6 +79,21 @@ class Spec(ABC):
         return any(formula.random for formula in self.formulas.values())
 
     @property
+    def smooth_names(self) -> list[str]:
+        """The smooth terms, each with its predictor's prefix."""
+        return [
+            self.prefix(name) + term[0].source
+            for name, formula in self.formulas.items()
+            for term in formula.terms
+            if term and term[0].is_smooth
+        ]
+
+    @property
+    def has_lasso(self) -> bool:
+        """Whether `lasso` or `fuse` penalises anything."""
+        return any(strength for terms in (self.lasso, self.fuse) for strength in (terms or {}).values())
+
+    @property
     def atoms(self) -> list[Atom]:
         """The variables of all the formulas, as they are written."""
         return [atom for formula in self.formulas.values() for atom in formula.atoms]
@@ -90,7 +108,10 @@ class Spec(ABC):
     def description(self) -> list[tuple[str, str]]:
         """A heading and a text for each line that describes the model in its summary."""
         return [
-            (argument.capitalize(), f"{term}: {_in_words(value)}")
+            (
+                argument.capitalize(),
+                f"{term}: {f'{len(value):,} pairs' if argument == 'neighbours' else _in_words(value)}",
+            )
             for argument in CONSTRAINT_ARGUMENTS
             for term, value in (getattr(self, argument) or {}).items()
         ]

@@ -65,7 +65,7 @@ def test_a_factor_may_have_random_slopes_and_a_predictor_no_fixed_terms():
 def test_the_gradient_is_that_of_the_value(random, options):
     training = counts(random, shrink={"a": 3.0}).fit(ROWS, **options).result.training
     problem = training.problem
-    for integrated in (None, "eta") if options["quadrature"] == 1 else (None,):
+    for integrated in (None, problem.is_coefficient) if options["quadrature"] == 1 else (None,):
         surface = problem.marginal(training.function, integrated)
         theta = problem.theta[-surface.size :] + 0.1
 
@@ -85,7 +85,9 @@ def test_any_quadratic_penalty_takes_the_same_estimator():
     joint = Joint(replace(objective, penalty=None), RandomDesign((), (), {}))
     start = training.problem.theta
     theta = np.append(np.delete(start, penalised), 0.0)
-    prior = Prior((), penalised, (objective.penalty,))
+    prior = Prior(
+        (), penalised, (objective.penalty.matrix[penalised][:, penalised],), np.ones((1, len(penalised)))
+    )
     surface = marginal.Marginal(joint, prior, start, np.arange(len(theta)) == len(theta) - 1, np.ones(1))
     result = maximise_fully(surface, surface.evaluate(theta), 50)
     sd = np.exp(-result.theta[-1] / 2)

@@ -15,7 +15,14 @@ from jaxglm.analysis.effect_grid import EffectGrid
 from jaxglm.analysis.group_totals import keys_of
 from jaxglm.analysis.grouping import Groups, atoms_named, check_count, for_plot
 from jaxglm.analysis.reattach import with_errors_as, with_rows
-from jaxglm.analysis.refit import check_fit, encoded_of, further_columns, keeping_bases, options_like
+from jaxglm.analysis.refit import (
+    check_fit,
+    check_no_lasso,
+    encoded_of,
+    further_columns,
+    keeping_bases,
+    options_like,
+)
 from jaxglm.data.labels import label
 from jaxglm.data.seeds import generator
 from jaxglm.design.terms import Design, Term
@@ -23,7 +30,7 @@ from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_encoded
-from jaxglm.results.estimates import UNSETTLED
+from jaxglm.results.estimates import LASSO, UNSETTLED
 from jaxglm.results.table import quantile
 from jaxglm.spec.lookup import find_term
 
@@ -79,7 +86,7 @@ def _effect_table(grid: EffectGrid, level: float) -> pd.DataFrame:
     all_levels = not any(axis.is_numeric for axis in grid.axes)
     shares = np.nan_to_num(exposure / exposure.sum()) if all_levels else np.zeros(len(exposure))
     variances = effects.variances(contrasts, estimates.covariance, shares, grid.standing_terms)
-    is_unsettled = abs(contrasts) @ (1.0 * estimates.having(*UNSETTLED)[effects.span]) > 0
+    is_unsettled = abs(contrasts) @ (1.0 * estimates.having(*UNSETTLED, LASSO)[effects.span]) > 0
     if all_levels:
         is_unsettled |= grid.rests_on_alias
     reach = quantile(level, fit.result.test_df) * np.where(is_unsettled, np.nan, np.sqrt(variances))
@@ -144,6 +151,7 @@ def consistency(
         The `relativities` in each subset. `attrs["pvalue"]` is the Wald test that the term's coefficients are
         the same in all of them.
     """
+    check_no_lasso(fit, "consistency")
     fit = with_rows(fit, data, "consistency")
     grid = EffectGrid.of(fit, term, None, "consistency")
     predictor = grid.predictor

@@ -12,10 +12,10 @@ import pandas as pd
 
 from jaxglm.analysis.grouping import for_plot
 from jaxglm.analysis.inference.boundary import added_variances, boundary_pvalue, on_same_rule
-from jaxglm.analysis.inference.conventions import f_denominator, holding_scale, maximised_value
+from jaxglm.analysis.inference.conventions import f_denominator, holding_scale, likelihood_ratio
 from jaxglm.analysis.inference.hypotheses import tests_table
 from jaxglm.analysis.reattach import with_rows
-from jaxglm.analysis.refit import by_likelihood, check_fit, encoded_of, options_like
+from jaxglm.analysis.refit import by_likelihood, check_fit, check_no_lasso, encoded_of, options_like
 from jaxglm.design.expression import quote
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
@@ -46,12 +46,14 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
     Returns:
         The likelihood-ratio test of each candidate, with the best `aic_change` first.
     """
+    check_no_lasso(fit, "rank_terms")
     fit = by_likelihood(with_rows(fit, data, "rank_terms"))
     source = encoded_of(fit).source
     results = {}
     plain = holding_scale(fit.model, fit)
     options = replace(options_like(fit), information="observed")
     pvalues = {}
+    added = {}
     smaller = fit if plain is fit.model else fit_encoded(plain, encoded_of(fit), options)
     texts = _pairs(fit) if candidates is None else [candidates] if isinstance(candidates, str) else candidates
     models = {
@@ -70,22 +72,22 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
             warn(f"The candidate {text!r} has no test. {error}")
             results[text] = 0.0, math.nan
         else:
-            df = larger.result.statistics.parameters - smaller.result.statistics.parameters
-            statistic = max(
-                2 * (maximised_value(larger) - maximised_value(on_same_rule(smaller, larger))), 0.0
-            )
+            larger = by_likelihood(larger)
+            df, statistic = likelihood_ratio(on_same_rule(smaller, larger), larger)
+            statistic = max(statistic, 0.0)
             results[text] = df, statistic
+            added[text] = larger.result.statistics.parameters - smaller.result.statistics.parameters
             if variances := added_variances(smaller, larger):
                 pvalues[text] = boundary_pvalue(statistic, df, variances)
     table = tests_table(results, f_denominator(fit))
     table.loc[list(pvalues), "pvalue"] = list(pvalues.values())
-    table["aic_change"] = 2 * table["df"] - table["statistic"]
+    table["aic_change"] = 2 * pd.Series(added, dtype=float) - table["statistic"]
     return for_plot(table.sort_values("aic_change", kind="stable"), "candidates", "Candidate terms")
 
 
 def _pairs(fit: Fit) -> list[str]:
     terms = next(iter(fit.result.designs.values())).terms if fit.result.designs else ()
-    factors = [t.factors[0] for t in terms if t.is_one_factor]
+    factors = [t.factors[0] for t in terms if t.is_one_factor and not t.is_smooth]
     present = [set(t.variables) for t in terms]
     pairs = [f"{a.atom.source}:{b.atom.source}" for a, b in combinations(factors, 2) if {a, b} not in present]
     if not pairs:
@@ -120,10 +122,16 @@ def link_profile(fit: Fit, powers: Iterable[float] = _LINK_POWERS, *, data: Any 
         The `deviance` and `loglik` for each power.
     """
     check_fit(fit, "link_profile", glm_only=True)
-    if fit.result.glm.offsets or fit.model.fixed or fit.model.bounds or fit.model.shrink:
+    if (
+        fit.result.glm.offsets
+        or fit.model.fixed
+        or fit.model.bounds
+        or fit.model.shrink
+        or fit.result.spec.has_lasso
+    ):
         raise FormulaError(
-            "offset=, fixed=, bounds= and shrink= would mean something else under each link. Profile the "
-            "model without them, and give any exposure as exposure=."
+            "offset=, fixed=, bounds=, shrink= and a lasso would mean something else under each link. "
+            "Profile the model without them, and give any exposure as exposure=."
         )
     fit = with_rows(fit, data, "link_profile")
     family = fit.result.fitted_family
@@ -182,7 +190,8 @@ def _profile(
     powers = list(powers) if isinstance(powers, Iterable) else []
     if not powers or not all(map(is_number, powers)):
         raise FormulaError("powers= takes a list of numbers.")
-    options = FitOptions(start=start and start.result, quadrature=options_like(fit).quadrature)
+    reml = fit.result.statistics.reml and bool(fit.result.statistics.smooths) and not fit.result.random
+    options = FitOptions(start=start and start.result, reml=reml, quadrature=options_like(fit).quadrature)
     columns = ["deviance", "loglik", "dispersion"]
     rows = {}
     for power, model in {float(power): model_at(float(power)) for power in sorted(powers)}.items():

@@ -17,14 +17,15 @@ from jaxglm.analysis.inference.boundary import (
 from jaxglm.analysis.inference.conventions import (
     chosen_test,
     f_denominator,
+    have_same_smooths,
     holding_scale,
-    maximised_value,
+    likelihood_ratio,
     ready_for,
 )
 from jaxglm.analysis.inference.hypotheses import tests_table, wald
 from jaxglm.analysis.inference.nesting import Nesting, check_same_rows
 from jaxglm.analysis.reattach import with_rows
-from jaxglm.analysis.refit import by_likelihood, check_fit, refitted
+from jaxglm.analysis.refit import by_likelihood, check_fit, check_no_lasso, refitted, training_of
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, warn
 from jaxglm.models.fit import Fit
@@ -58,6 +59,8 @@ def compare(
     Returns:
         One row of `df`, `statistic` and `pvalue`.
     """
+    check_no_lasso(small, "compare")
+    check_no_lasso(large, "compare")
     small = with_rows(small, data, "compare")
     large = with_rows(large, data, "compare")
     test = chosen_test(large, test)
@@ -70,9 +73,10 @@ def compare(
     denominator = f_denominator(large)
     small, large = _on_one_scale(by_likelihood(small), large)
     small = on_same_rule(small, large)
-    df = large.result.statistics.parameters - small.result.statistics.parameters
+    if large.result.statistics.smooths and have_same_smooths(small, large):
+        small = refitted(small, smoothing=training_of(large).options.smoothing)
+    df, statistic = likelihood_ratio(small, large)
     _check_df(df)
-    statistic = 2 * (maximised_value(large) - maximised_value(small))
     if statistic < -_LOGLIK_NOISE * max(abs(large.loglik), 1):
         raise ConvergenceError(
             f"The smaller fit has the higher likelihood, by {-statistic / 2:.4g}. They are not nested, or "
@@ -98,6 +102,10 @@ def _by_wald(small: Fit, large: Fit) -> pd.DataFrame:
         raise FormulaError("A Wald test cannot compare two families. Use test='lr'.")
     if variance_parameters(small) != variance_parameters(large):
         raise FormulaError("A Wald test of a random effect does not hold on its boundary. Use test='lr'.")
+    if not have_same_smooths(small, large):
+        raise FormulaError(
+            "A Wald test cannot compare fits with different smooths. Use test='lr', or the summary's."
+        )
     nesting = Nesting.of(small, large)
     _check_df(len(nesting.targets))
     rows = np.where(np.abs(nesting.rows) > _ROUNDING * np.abs(nesting.rows).max(axis=0), nesting.rows, 0.0)

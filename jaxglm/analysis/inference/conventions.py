@@ -43,3 +43,21 @@ def holding_scale(model: Model, fit: Fit) -> Model:
 def maximised_value(fit: Fit) -> float:
     """What the fit maximised. Counts with a scale have only a quasi-likelihood: the log-likelihood over φ."""
     return fit.loglik / fit.result.quasi_scale - training_of(fit).problem.penalty_paid
+
+
+def have_same_smooths(small: Fit, large: Fit) -> bool:
+    return set(small.result.spec.smooth_names) == set(large.result.spec.smooth_names)
+
+
+def likelihood_ratio(small: Fit, large: Fit) -> tuple[float, float]:
+    """The df and the statistic of a test between two fits. The same smooths must have the same strengths.
+
+    Different smooths have different penalties. Then, as in mgcv, the plain log-likelihoods are compared, on
+    the degrees of freedom that the smooths' own tests have. That is approximate.
+    """
+    df = large.result.statistics.parameters - small.result.statistics.parameters
+    if have_same_smooths(small, large):
+        return df, 2 * (maximised_value(large) - maximised_value(small))
+    more, fewer = (sum(s.test_df - s.edf for s in fit.result.statistics.smooths) for fit in (large, small))
+    gain = large.loglik / large.result.quasi_scale - small.loglik / small.result.quasi_scale
+    return max(df + more - fewer, 1.0), max(2 * gain, 0.0)

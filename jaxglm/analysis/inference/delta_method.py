@@ -13,12 +13,13 @@ import pandas as pd
 
 from jaxglm.analysis.inference.conventions import f_denominator
 from jaxglm.analysis.inference.hypotheses import tests_table, wald
-from jaxglm.analysis.refit import check_fit
+from jaxglm.analysis.refit import check_fit, check_no_lasso
 from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.engine.settings import jax_settings
 from jaxglm.engine.traced import differentiating, plain_errors
 from jaxglm.errors import FormulaError, suggest, warn
 from jaxglm.models.fit import Fit
+from jaxglm.results.estimates import LASSO
 from jaxglm.results.table import wald_columns
 
 Function = Callable[[Mapping[str, Any]], Any]
@@ -47,7 +48,7 @@ def estimate(fit: Fit, function: Function, level: float = 0.95) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         stderr = stderr_under(estimates.covariance)
         known = estimates.is_determined(stderr, stderr_under) & (stderr > 0)
-    known &= ~slopes[:, estimates.having("aliased", "-inf", "+inf")].any(axis=1)
+    known &= ~slopes[:, estimates.having("aliased", "-inf", "+inf", LASSO)].any(axis=1)
     return pd.DataFrame(
         wald_columns(values, np.where(known, stderr, np.nan), level, fit.result.test_df), labels
     )
@@ -64,7 +65,7 @@ def contrast(fit: Fit, function: Function) -> pd.DataFrame:
         One row with the Wald test. A custom likelihood, or a Pearson or deviance scale, adds the columns `f`
         and `f_pvalue`.
     """
-    check_fit(fit, "contrast")
+    check_no_lasso(fit, "contrast")
     _, values, slopes = _linearised(fit, function)
     df, statistic = wald(fit, slopes, values)
     if math.isnan(statistic) or slopes[:, fit.result.estimates.having("aliased")].any():

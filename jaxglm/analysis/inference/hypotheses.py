@@ -17,6 +17,7 @@ from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.models.fit import Fit
 from jaxglm.problem.restrictions import Restrictions, resolve_restrictions
 from jaxglm.results.estimates import UNSETTLED
+from jaxglm.results.terms import effective_df
 
 # A quantity whose variance is below this share of its terms' variances is fixed by the constraints.
 _NO_VARIANCE = 1e-20
@@ -53,12 +54,7 @@ def free_positions(fit: Fit, predictor: str, terms: Sequence[Term]) -> np.ndarra
 
 def term_df(fit: Fit, predictor: str, term: Term) -> float:
     """A term's degrees of freedom, which are fewer than its coefficients if it is shrunk."""
-    positions = free_positions(fit, predictor, [term])
-    effects = fit.result.effects[predictor]
-    strength = effects.coding.matrix.T @ restrictions_of(fit)[predictor].strength
-    return len(positions) - float(
-        strength[positions - effects.first] @ fit.result.estimates.covariance.variances[positions]
-    )
+    return effective_df(fit.result, predictor, term, restrictions_of(fit)[predictor])
 
 
 def containing(fit: Fit, predictor: str, term: Term) -> list[Term]:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from jaxglm.analysis.effect_grid import EffectGrid
 from jaxglm.analysis.inference.hypotheses import restrictions_of
-from jaxglm.analysis.refit import check_fit
+from jaxglm.analysis.refit import check_no_lasso
 from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.errors import FormulaError
 from jaxglm.models.fit import Fit
@@ -77,7 +77,7 @@ def differences(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
         Grouped levels appear once. Variables that interact with the factor are at their base level or median,
         which `attrs["held"]` gives.
     """
-    check_fit(fit, "differences")
+    check_no_lasso(fit, "differences")
     predictor, found = find_term(fit.result.spec, fit.result.designs, term, "differences")
     if not found.factors:
         raise FormulaError(f"{term!r} has no levels to compare. Make it a factor with C() or cut().")

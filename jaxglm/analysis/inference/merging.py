@@ -17,7 +17,7 @@ from jaxglm.analysis.inference.hypotheses import restrictions_of, wald
 from jaxglm.analysis.inference.levels import Pairs, check_pairs
 from jaxglm.analysis.inference.merge_ahead import FAR, GroupEstimates
 from jaxglm.analysis.reattach import with_errors_as, with_rows
-from jaxglm.analysis.refit import refitted
+from jaxglm.analysis.refit import check_no_lasso, refitted
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.terms import Term
 from jaxglm.design.variables import Factor
@@ -27,6 +27,7 @@ from jaxglm.models.fit import Fit
 from jaxglm.models.model import variant
 from jaxglm.problem.restrictions import Restrictions
 from jaxglm.results.estimates import UNSETTLED
+from jaxglm.results.terms import level_groups
 from jaxglm.spec.arguments import is_number
 from jaxglm.spec.lookup import find_factors
 
@@ -95,6 +96,7 @@ def merge_levels(
     """
     if not (is_number(alpha) and 0 < alpha < 1):
         raise FormulaError(f"alpha={alpha!r} must be a significance level between 0 and 1, such as 0.05.")
+    check_no_lasso(fit, "merge_levels")
     fit = with_rows(fit, data, "merge_levels")
     targets = _targets(fit, True if terms is None else terms, "terms=")
     in_order = _targets(fit, ordered, "ordered=")
@@ -135,13 +137,15 @@ def merge_levels(
             loglik -= fall / 2
             aic = aic + fall - 2
             steps.append([name, *labels, merge.df, merge.statistic, pvalue, loglik, aic])
-        fit = with_errors_as(fit, refitted(fit, variant(fit.model, groups=_groups(fit, restrictions))))
+        fit = with_errors_as(
+            fit, refitted(fit, variant(fit.model, groups=level_groups(fit.result, restrictions)))
+        )
         steps[-1][-2:] = fit.loglik, fit.aic
     for note in fit.warnings if steps else ():
         warn(note)
     columns = ["term", "first", "second", "df", "statistic", "pvalue", "loglik", "aic"]
     table = pd.DataFrame(steps, pd.RangeIndex(1, len(steps) + 1, name="step"), columns)
-    return Merged(fit, _groups(fit, restrictions), table)
+    return Merged(fit, level_groups(fit.result, restrictions), table)
 
 
 def _plain_groups(fit: Fit, target: Target, restrictions: Restrictions, ordered: bool) -> np.ndarray:
@@ -153,7 +157,7 @@ def _plain_groups(fit: Fit, target: Target, restrictions: Restrictions, ordered:
     if [other for other in design.terms if factor in other.factors] != [term] or term in restrictions.chains:
         return np.zeros(0, int)
     cells = design.cells[term]
-    constrained = restrictions.is_fixed | restrictions.is_bounded | (restrictions.strength > 0)
+    constrained = restrictions.is_fixed | restrictions.is_bounded | restrictions.is_penalised
     undetermined = effects.by_cell(1.0 * fit.result.estimates.having("aliased", "unidentified", "bound")) > 0
     if (constrained | undetermined)[cells].any() or (
         effects.alias_direction is not None and effects.alias_direction[cells].any()
@@ -208,18 +212,6 @@ def _targets(fit: Fit, keys: bool | str | Sequence[str], argument: str) -> list[
     ]
 
 
-def _groups(fit: Fit, restrictions: dict[str, Restrictions]) -> dict[str, list[list[str]]]:
-    groups = {}
-    for predictor, restricted in restrictions.items():
-        for factor, leaders in restricted.leaders.items():
-            shared = sum(factor in design.factors for design in fit.result.designs.values()) > 1
-            members = [np.array(factor.levels)[leaders == leader].tolist() for leader in np.unique(leaders)]
-            if several := [group for group in members if len(group) > 1]:
-                prefix = fit.result.spec.qualifier(predictor) if shared else ""
-                groups[prefix + factor.name] = several
-    return groups
-
-
 def _least_different(fit: Fit, target: Target, restrictions: Restrictions, ordered: bool) -> _Merge | None:
     predictor, factor = target
     first, second = _candidates(restrictions, factor, ordered)
@@ -258,7 +250,7 @@ def _candidates(restrictions: Restrictions, factor: Factor, ordered: bool) -> tu
             tied_down = restrictions.is_fixed[cells] | (restrictions.is_bounded[cells] & (other != term))
             free[other.positions(factor)[tied_down]] = False
     if (cells := design.cells.get(term, slice(0))).stop:
-        free &= restrictions.strength[cells] == 0
+        free &= ~restrictions.is_penalised[cells]
         for limit in (restrictions.lower[cells], restrictions.upper[cells]):
             allowed &= limit[:, None] == limit
     if ordered or term in restrictions.chains:

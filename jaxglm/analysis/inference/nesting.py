@@ -198,7 +198,7 @@ def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarr
     products[-1] += along
     products[:, -1] += along
     products[-1, -1] += np.sum(np.square(shift) * in_use) / in_use.sum()
-    ridge = _RIDGE * products.diagonal()[:size] + 1e-300 if outer.penalty.any() else None
+    ridge = _RIDGE * products.diagonal()[:size] + 1e-300 if outer.is_penalised.any() else None
     factorisation = Information.of(products[:size, :size], outer.predictor.diagonal).factorise(ridge)
     assert factorisation is not None
     images = np.column_stack([factorisation.solve(column) for column in products[size:, :size]])
@@ -225,7 +225,7 @@ def _stored(layout: Layout, coordinates: Coordinates | None) -> tuple[sp.csr_arr
         coordinates.coding,
         layout.cell_columns(coordinates.coding.design),
         ~np.isnan(coordinates.fixed_values),
-        coordinates.strength > 0,
+        coordinates.is_penalised,
     )
     return basis.to_stored[:, coordinates.kept], basis.to_stored @ basis.coordinates(
         np.nan_to_num(coordinates.fixed_values)

@@ -15,7 +15,14 @@ from jaxglm.analysis.inference.conventions import holding_scale, maximised_value
 from jaxglm.analysis.inference.hypotheses import Hypothesis
 from jaxglm.analysis.inference.likelihood_ratio import LikelihoodRatio
 from jaxglm.analysis.reattach import with_rows
-from jaxglm.analysis.refit import by_likelihood, keeping_bases, refitted, training_of, varying_positions
+from jaxglm.analysis.refit import (
+    by_likelihood,
+    check_no_lasso,
+    keeping_bases,
+    refitted,
+    training_of,
+    varying_positions,
+)
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, suggest, warn
 from jaxglm.models.fit import Fit
@@ -50,6 +57,7 @@ def profile_limits(
         bound, and is infinite where the likelihood levels off first.
     """
     reach = quantile(level)
+    check_no_lasso(fit, "profile_limits")
     fit = with_rows(fit, data, "profile_limits")
     if fit.result.statistics.robust:
         warn("Profile limits rest on the likelihood, and ignore the robust errors.")

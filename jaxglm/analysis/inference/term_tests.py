@@ -30,13 +30,14 @@ from jaxglm.analysis.inference.hypotheses import (
 )
 from jaxglm.analysis.inference.likelihood_ratio import LikelihoodRatio
 from jaxglm.analysis.reattach import with_errors_as, with_rows
-from jaxglm.analysis.refit import check_fit, refitted, training_of
+from jaxglm.analysis.refit import check_no_lasso, refitted, training_of
 from jaxglm.design.terms import Term
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, warn
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.models.fit import Fit
 from jaxglm.results.estimates import UNSETTLED
+from jaxglm.results.terms import smooths_of
 from jaxglm.spec.glm import DISPERSION, POWER
 from jaxglm.spec.options import FixedCells
 
@@ -57,6 +58,7 @@ def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
         `df`, `statistic` and `pvalue` by term. A GLM's table also has the `deviance` with the term in and how
         far that made it `fall`, unless p, k, a dispersion model or a random effect is estimated.
     """
+    check_no_lasso(fit, "type1")
     fit = with_rows(fit, data, "type1")
     test = chosen_test(fit, test)
     fit = fit if test == "wald" else ready_for(test, fit)
@@ -88,7 +90,7 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
     """Test each term with all others in the model.
 
     A term that is part of an interaction is tested at the even average over the other factors' levels, so the
-    result does not depend on the base levels.
+    result does not depend on the base levels. A smooth has the approximate test of the summary.
 
     Args:
         fit: A fitted model.
@@ -99,7 +101,7 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
     Returns:
         `df`, `statistic` and `pvalue` by term.
     """
-    check_fit(fit, "type3")
+    check_no_lasso(fit, "type3")
     test = chosen_test(fit, test)
     ratio_test = None
     results: dict[str, tuple[float, float]] = {}
@@ -111,6 +113,10 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
     ):
         fit = with_rows(fit, data, "The Wald test of an aliased term")
     for predictor, term, name in all_terms(fit):
+        if term.is_smooth:
+            curves = smooths_of(fit.result, predictor, term)
+            results[name] = sum(s.test_df for s in curves), sum(s.statistic for s in curves)
+            continue
         hypothesis = no_effect(fit, predictor, term)
         if _lacks_average(fit, predictor, term):
             warn(

@@ -78,6 +78,38 @@ class Information:
             self, pivots=self.pivots + shift[self.outer], core=self.core + np.diag(shift[self.inner])
         )
 
+    def plus(self, matrix: sp.csr_array) -> Information:
+        """The sum with a sparse matrix, which is diagonal wherever it has an outer coordinate."""
+        core = self.core + matrix[self.inner][:, self.inner].toarray()
+        return replace(self, pivots=self.pivots + matrix.diagonal()[self.outer], core=core)
+
+    def plus_weighted_squares(self, rows: sp.csr_array) -> Callable[[np.ndarray], Information]:
+        """From weights to the matrix plus rowsᵀ diag(weights) rows. An outer coordinate has its own rows."""
+        of_outer = sp.csr_array((rows[:, self.outer] ** 2).T)
+        of_inner = rows[:, self.inner]
+        owners = np.repeat(np.arange(rows.shape[0]), np.diff(of_inner.indptr))
+        entries = sp.csr_array(
+            (np.ones(len(owners)), np.arange(len(owners)), of_inner.indptr), (rows.shape[0], len(owners))
+        )
+        first, second = (entries.T @ entries).nonzero()
+        places = (of_inner.indices[first], of_inner.indices[second])
+        products = of_inner.data[first] * of_inner.data[second]
+
+        def with_weights(weights: np.ndarray) -> Information:
+            core = self.core.copy()
+            np.add.at(core, places, products * weights[owners[first]])
+            return replace(self, pivots=self.pivots + of_outer @ weights, core=core)
+
+        return with_weights
+
+    def columns(self, places: np.ndarray) -> np.ndarray:
+        """The columns of some inner coordinates."""
+        inner = np.searchsorted(self.inner, places)
+        border = self.border[:, inner]
+        return self._joined(
+            border if isinstance(border, np.ndarray) else border.toarray(), self.core[:, inner]
+        )
+
     def plus_squares(self, rows: np.ndarray) -> Information:
         """The matrix plus rowsᵀ rows, for rows that involve no outer coordinate."""
         return replace(self, core=self.core + rows[:, self.inner].T @ rows[:, self.inner])

@@ -10,6 +10,7 @@ from jaxglm.engine.mixed.joint import Expansion
 from jaxglm.engine.mixed.laplace import Integral
 from jaxglm.engine.mixed.mode import Mode
 from jaxglm.engine.mixed.random_design import product
+from jaxglm.engine.mixed.working import strength_information
 
 
 def approximate_information(integral: Integral) -> np.ndarray:
@@ -52,7 +53,7 @@ def _along_theta(mode: Mode, expansions: list[Expansion]) -> np.ndarray:
     if expansions[0] is mode.expansion:
         return mode.expansion.point.information.dense() + pull.T @ follows
     u, coefficients = np.split(follows, [design.size])
-    total = u.T @ u + coefficients.T @ posterior.precision @ coefficients
+    total = u.T @ u + coefficients.T @ (posterior.precision @ coefficients)
     for expansion in expansions:
         mixed = effects.T @ expansion.border @ theta
         curvature = theta.T @ expansion.point.information.dense() @ theta + mixed + mixed.T
@@ -61,7 +62,7 @@ def _along_theta(mode: Mode, expansions: list[Expansion]) -> np.ndarray:
 
 
 def _along_tau(mode: Mode) -> np.ndarray:
-    """As if each level were one normal observation, and each penalty restrained one coefficient."""
+    """As if each level were one normal observation, and the log-likelihood quadratic in the coefficients."""
     posterior = mode.posterior
     parts = []
     for r, (basis, factor) in enumerate(zip(posterior.prior.bases, posterior.factors, strict=True)):
@@ -76,4 +77,9 @@ def _along_tau(mode: Mode) -> np.ndarray:
         scores = posterior.joint.design.split(mode.expansion.scores)[r]
         slope = precision.sum(axis=0) - scores.T @ scores
         parts.append(expected + np.diag(np.einsum("iab,ac,icb->i", basis, slope, basis).clip(0)))
-    return scipy.linalg.block_diag(*parts, np.eye(len(posterior.prior.penalties)) / 2)
+    if posterior.prior.penalties:
+        coefficients = mode.expansion.point.theta[posterior.prior.integrated]
+        parts.append(
+            strength_information(posterior.prior, posterior.tau, mode.hessian.covariance.factor, coefficients)
+        )
+    return scipy.linalg.block_diag(np.zeros((0, 0)), *parts)

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.engine.blas import blas_threads_for
+from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.engine.linalg.information import Factorisation, Information
 from jaxglm.engine.linalg.sparse import sampled_product
 from jaxglm.engine.mixed.random_design import Blocks, Pair, RandomDesign, by_level, product
@@ -185,22 +186,43 @@ class LevelHessian:
 class JointHessian:
     """The factorised Hessian of u and then the integrated coefficients.
 
-    `coupling` is how far the mode of u falls as each of those coefficients rises.
+    Attributes:
+        coupling: How far the mode of u falls as each of those coefficients rises.
+        coefficients: Their own part, once u is eliminated.
+        counted: Where those stand that are not merely profiled, and `of_counted` is the part among them.
     """
 
     levels: LevelHessian
     coupling: np.ndarray
     coefficients: Factorisation
+    counted: np.ndarray
+    of_counted: Factorisation
 
     @classmethod
-    def of(cls, levels: LevelHessian, border: np.ndarray, information: np.ndarray) -> JointHessian | None:
-        coupling = levels.solve(border) if border.size else border
-        coefficients = Information.of(information - border.T @ coupling).factorise()
-        return None if coefficients is None else cls(levels, coupling, coefficients)
+    def of(
+        cls, levels: LevelHessian, border: np.ndarray, information: Information, profiled: np.ndarray
+    ) -> JointHessian | None:
+        coupling = border
+        if border.size:
+            coupling = levels.solve(border)
+            information = Information.of(information.dense() - border.T @ coupling)
+        coefficients = information.factorise()
+        counted = np.delete(np.arange(len(information)), profiled)
+        of_counted = information.submatrix(counted).factorise() if len(profiled) else coefficients
+        if coefficients is None or of_counted is None:
+            return None
+        return cls(levels, coupling, coefficients, counted, of_counted)
 
     @property
     def log_determinant(self) -> float:
-        return self.levels.log_determinant + self.coefficients.log_determinant
+        return self.levels.log_determinant + self.of_counted.log_determinant
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The posterior covariance of the coefficients. A profiled one has none."""
+        return self.of_counted.inverse().mapped(
+            sp.eye_array(self.coefficients.size, format="csr")[:, self.counted]
+        )
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         count = len(self.coupling)
@@ -211,5 +233,5 @@ class JointHessian:
 
     def coefficient_roots(self) -> np.ndarray:
         """Columns whose outer products are what the coefficients' uncertainty adds to the inverse."""
-        root = self.coefficients.inverse().factor
+        root = self.covariance.factor
         return np.vstack([-self.coupling @ root, root])

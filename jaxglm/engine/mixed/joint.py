@@ -10,10 +10,13 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse as sp
 
 from jaxglm.design.groupings import levels_key
-from jaxglm.design.products import Block, LevelCross, Sums, Weights, add_by_code, times
+from jaxglm.design.products import Block, Columns, LevelCross, Sums, Weights, add_by_code, times
+from jaxglm.design.quadratic import QuadraticForm
 from jaxglm.engine.derivative_sums import DerivativeSums, add_on_host
+from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.engine.mixed import kernels
 from jaxglm.engine.mixed.random_design import Blocks, Owners, RandomDesign
@@ -119,10 +122,12 @@ class Joint:
         shift: Direction | None = None,
         covariance: Blocks | None = None,
         roots: Sequence[Direction] = (),
+        of_theta: Covariance | None = None,
     ) -> Direction:
         """The gradient along θ and b of weight × ℓ + shift · ∇ℓ + ½ C : ∇²ℓ, with `shift` and C constant.
 
-        C is `covariance` plus the outer product of each of `roots`. All move only the predictors `moving`.
+        C is the sum of `covariance` among the b, `of_theta` among θ, and the outer product of each of
+        `roots`. All move only the predictors `moving`.
         """
         values = self.values(at.point.theta, at.effects)
         function = self.objective.function
@@ -133,10 +138,15 @@ class Joint:
         roots_in = [self._shifts(root, moving) for root in roots]
         tables = OnEachDevice({pair: kernels.padded(x) for pair, x in (covariance or {}).items()})
         weights = OnEachDevice(np.float64(weight))
+        forms = OnEachDevice({} if of_theta is None else self._forms(of_theta, moving))
 
         def add(sums: Sums, block: Block) -> None:
             zeros = _zeros_like(block.columns["replicate"])
             covariances = dict.fromkeys(combinations_with_replacement(moving, 2), zeros)
+            if forms.here():
+                covariances = kernels.from_variances(
+                    {pair: form(block) for pair, form in forms.here().items()}
+                )
             if tables.here():
                 covariances = kernels.plus_covariances(
                     owners, kernels.stored_in(block), tables.here(), covariances
@@ -151,6 +161,25 @@ class Joint:
 
         sums = self.objective.store.sum(add)
         return self.derivatives.gradient(sums), self.scores(sums)
+
+    def _forms(self, covariance: Covariance, moving: tuple[str, ...]) -> dict[tuple[str, str], QuadraticForm]:
+        """What gives each row the variance of each predictor, and of the sum of each two."""
+        objective = self.objective
+        identity = sp.eye_array(objective.size, format="csr")
+        matrices = {
+            name: objective.predictors[name].columns.matrix @ identity[objective.spans[name]]
+            for name in moving
+        }
+        return {
+            (a, b): QuadraticForm.of(
+                Columns(
+                    objective.store.layout, sp.csr_array(matrices[a] if a == b else matrices[a] + matrices[b])
+                ),
+                covariance.diagonal,
+                covariance.factor,
+            )
+            for a, b in combinations_with_replacement(moving, 2)
+        }
 
     def _shifts(self, direction: Direction, moving: tuple[str, ...]) -> Callable[[Block], Values]:
         """How far a direction moves the predictors in each block."""

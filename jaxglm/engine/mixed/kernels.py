@@ -119,6 +119,15 @@ def plus_covariances(
 
 
 @jax.jit
+def from_variances(variances: dict[tuple[str, str], Array]) -> dict[tuple[str, str], Array]:
+    """Each row's covariances, from the variance of each predictor and of the sum of each two."""
+    return {
+        (a, b): x if a == b else (x - variances[a, a] - variances[b, b]) / 2
+        for (a, b), x in variances.items()
+    }
+
+
+@jax.jit
 def plus_squares(totals: dict[tuple[str, str], Array], shifts: Values) -> dict[tuple[str, str], Array]:
     return {(a, b): total + shifts[a] * shifts[b] for (a, b), total in totals.items()}
 

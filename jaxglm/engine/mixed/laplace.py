@@ -11,10 +11,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxglm.engine.mixed.mode import Mode
 from jaxglm.engine.mixed.quadrature import Quadrature
 from jaxglm.engine.mixed.random_design import Blocks, product, transformed
+from jaxglm.engine.penalty import Penalty
 
 
 @dataclass(frozen=True)
@@ -56,18 +58,27 @@ class Integral:
             along_mode = mode.point.gradient
 
         moving = _moving_predictors(mode)
-        roots = mode.hessian.coefficient_roots()
         of_effects = transformed(covariance, posterior.factors)
-        by_curvature = joint.expanded_gradient(
-            expansion, moving, 0.0, covariance=of_effects, roots=list(map(posterior.direction, roots.T))
-        )
+        if joint.design.size:
+            roots = mode.hessian.coefficient_roots()
+            spread = list(map(posterior.direction, roots.T))
+            by_curvature = joint.expanded_gradient(
+                expansion, moving, 0.0, covariance=of_effects, roots=spread
+            )
+        else:
+            roots = np.zeros((0, 0))
+            placement = sp.eye_array(len(theta), format="csr")[:, prior.integrated]
+            of_theta = mode.hessian.covariance.mapped(placement)
+            by_curvature = joint.expanded_gradient(expansion, moving, 0.0, of_theta=of_theta)
         skew = mode.hessian.solve(posterior.along(by_curvature) + along_mode)
         shift = posterior.direction(skew)
         # What the last step to the mode would add.
         value += (
             (skew - mode.hessian.solve(mode.point.gradient) / 2) @ mode.point.gradient if points == 1 else 0.0
         )
-        by_mode = joint.expanded_gradient(expansion, moving, 1.0 if points == 1 else 0.0, shift)
+        by_mode = (np.zeros(len(theta)), np.zeros(0))
+        if joint.design.size or len(prior.integrated) < len(theta):
+            by_mode = joint.expanded_gradient(expansion, moving, 1.0 if points == 1 else 0.0, shift)
 
         along_theta = by_curvature[0] + by_mode[0]
         if joint.objective.penalty:
@@ -87,9 +98,11 @@ class Integral:
             along_theta += nodes.theta
             along_factors[0] += nodes.factor
         coefficients = theta[prior.integrated]
-        root = roots[joint.design.size :]
-        squares = np.outer(coefficients, coefficients / 2 + shift[0][prior.integrated]) + root @ root.T / 2
-        along_strengths = of_normaliser - np.tensordot(prior.precisions(posterior.tau), squares, 2)
+        along_strengths = of_normaliser - [
+            (coefficients / 2 + shift[0][prior.integrated]) @ (precision @ coefficients)
+            + Penalty(precision).shrinkage(mode.hessian.covariance).sum() / 2
+            for precision in prior.precisions(posterior.tau)
+        ]
         along_tau = np.concatenate([prior.along_factors(along_factors), along_strengths])
         return cls(mode, value, along_theta, along_tau, of_effects, skew)
 
@@ -125,7 +138,10 @@ def _through_hessian(mode: Mode, covariance: Blocks, roots: np.ndarray) -> list[
 
 
 def mode_slopes(mode: Mode) -> tuple[np.ndarray, np.ndarray]:
-    """How the objective's θ and b at the mode change with θ and then τ. The mode must have its border."""
+    """How the objective's θ and b at the mode change with θ and then τ.
+
+    The mode must have its border, and the prior no penalties.
+    """
     posterior = mode.posterior
     prior = posterior.prior
     design = posterior.joint.design
@@ -140,10 +156,6 @@ def mode_slopes(mode: Mode) -> tuple[np.ndarray, np.ndarray]:
     for basis, span, (moved, pulled, u, scores) in zip(prior.bases, prior.spans, parts, strict=True):
         moved[:, :, size + span.start : size + span.stop] = np.einsum("kij,gj->gik", basis, u)
         pulled[:, :, size + span.start : size + span.stop] = np.einsum("kij,gi->gjk", basis, scores)
-    strengths = slice(pull.shape[1] - len(prior.penalties), None)
-    pull[design.size :, strengths] = -(
-        prior.precisions(posterior.tau) @ expansion.point.theta[prior.integrated]
-    ).T
     of_theta = expansion.point.information.dense() @ theta + expansion.border.T @ effects
     of_effects = expansion.border @ theta
     of_effects[:, size:] += design.product(expansion.blocks, np.ascontiguousarray(effects[:, size:]))

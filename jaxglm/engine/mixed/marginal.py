@@ -14,7 +14,7 @@ from jaxglm.engine.mixed.approximation import approximate_information, averaged_
 from jaxglm.engine.mixed.hessian import Elimination
 from jaxglm.engine.mixed.joint import Joint
 from jaxglm.engine.mixed.laplace import Integral
-from jaxglm.engine.mixed.mode import LogPosterior, Mode, with_border
+from jaxglm.engine.mixed.mode import MODE_TOLERANCE, LogPosterior, Mode, with_border
 from jaxglm.engine.mixed.prior import Prior
 from jaxglm.engine.solvers.newton import STEP_TOLERANCE
 from jaxglm.engine.surface import NO_INFORMATION, Point
@@ -50,6 +50,7 @@ class Marginal:
         is_tau: Which coordinates of this surface's θ are τ. The others keep their order.
         typical: A size that is typical of each of τ.
         points: The number of quadrature points along each effect. 1 is Laplace's approximation.
+        tolerance: How closely a mode is found.
     """
 
     joint: Joint
@@ -58,6 +59,7 @@ class Marginal:
     is_tau: np.ndarray
     typical: np.ndarray
     points: int = 1
+    tolerance: float = MODE_TOLERANCE
     gram = None
     _near: Mode | None = None
     _last: tuple[tuple[bytes, int], Integral | None] | None = None
@@ -98,7 +100,7 @@ class Marginal:
     def mode(self, theta: np.ndarray) -> Mode | None:
         """The conditional mode. Where that is undefined on a scalar's bound, it is taken just inside."""
         of_objective, tau = self._split(theta)
-        posterior = LogPosterior(self.joint, self.elimination, self.prior, of_objective, tau)
+        posterior = LogPosterior(self.joint, self.elimination, self.prior, of_objective, tau, self.tolerance)
         with np.errstate(all="ignore"):
             mode = posterior.mode(self._near)
             if (

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.mixed.hessian import Elimination, JointHessian, LevelHessian, inverse_roots
@@ -16,7 +17,7 @@ from jaxglm.engine.solvers.quasi_newton import quasi_newton_steps
 from jaxglm.engine.surface import NO_INFORMATION, Point
 
 # The log-determinant is not stationary at the mode, so the mode needs nearly all its digits.
-_TOLERANCE = 1e-10
+MODE_TOLERANCE = 1e-10
 # On the way to the maximum, it is enough to know the mode to this share of how far it has moved.
 _SHARE_OF_MOVE = 1e-4
 # A step that is no longer shrinking is rounding error below this length.
@@ -60,6 +61,7 @@ class LogPosterior:
     prior: Prior
     theta: np.ndarray
     tau: np.ndarray
+    tolerance: float = MODE_TOLERANCE
     gram = None
     curvature_cost = _PASSES_PER_FACTORISATION
 
@@ -76,8 +78,8 @@ class LogPosterior:
         return self.prior.factors(self.tau)
 
     @cached_property
-    def precision(self) -> np.ndarray:
-        return self.prior.precisions(self.tau).sum(axis=0)
+    def precision(self) -> sp.csr_array:
+        return self.prior.precision(self.tau)
 
     def direction(self, change: np.ndarray) -> Direction:
         """A change along this surface, as one in the objective's θ and in b."""
@@ -126,10 +128,11 @@ class LogPosterior:
         if levels is None:
             return None
         if not len(integrated):
-            return JointHessian.of(levels, np.zeros((design.size, 0)), np.zeros((0, 0)))
-        information = expansion.point.information.submatrix(integrated).dense() + self.precision
-        information += damping * np.diag(np.abs(information.diagonal()))
-        return JointHessian.of(levels, design.times(transposed, expansion.border[:, integrated]), information)
+            return JointHessian.of(levels, np.zeros((design.size, 0)), NO_INFORMATION, self.prior.profiled)
+        information = expansion.point.information.submatrix(integrated).plus(self.precision)
+        information = information.plus_diagonal(damping * np.abs(information.diagonal()))
+        border = design.times(transposed, expansion.border[:, integrated])
+        return JointHessian.of(levels, border, information, self.prior.profiled)
 
     def mode(self, near: Mode | None) -> Mode | None:
         """Find the mode, from one at other parameters if given. None says that there is no finite top."""
@@ -144,6 +147,12 @@ class LogPosterior:
         expansion = near.expansion
         position = near.point.theta.copy()
         scores = expansion.scores
+        if not design.size and (hessian := self.hessian(expansion)):
+            moved = np.delete(np.arange(len(self.theta)), self.prior.integrated)
+            change = np.zeros(len(self.theta))
+            change[moved] = (self.theta - expansion.point.theta)[moved]
+            gradient = expansion.point.gradient - expansion.point.information @ change
+            return position + hessian.solve(gradient[self.prior.integrated] - self.precision @ position)
         if expansion.border.size and not len(self.prior.integrated):
             scores = scores - expansion.border @ (self.theta - expansion.point.theta)
         parts = zip(
@@ -175,7 +184,7 @@ class LogPosterior:
             units = self.units(point, hessian.coefficients.diagonal)
             step = hessian.solve(point.gradient)
             length = np.abs(step / units).max()
-            is_exact = bool(length <= _TOLERANCE or previous / 2 < length <= _LONGEST_NOISE)
+            is_exact = bool(length <= self.tolerance or previous / 2 < length <= _LONGEST_NOISE)
             moved = 0.0 if near is None else np.abs((point.theta - near.point.theta) / units).max()
             if is_exact or length <= _SHARE_OF_MOVE * min(moved, 1):
                 return None if exact is None else Mode(self, point, expansion, exact, is_exact)
@@ -204,7 +213,7 @@ class LogPosterior:
             return position
         units = self.units(point, hessian.coefficients.diagonal)
         return quasi_newton_steps(
-            self, point, hessian.solve, units, _FIRST_RADIUS, _TOLERANCE / 10, _MOST_STEPS
+            self, point, hessian.solve, units, _FIRST_RADIUS, self.tolerance / 10, _MOST_STEPS
         )[0]
 
 

@@ -4,16 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
-
-from jaxglm.engine.penalty import Penalty
-
-# An eigenvalue of a penalty below this share of its largest belongs to the null space.
-_RANK_TOLERANCE = 1e-10
+import scipy.sparse as sp
 
 
 @dataclass(frozen=True)
@@ -27,12 +22,18 @@ class Prior:
         bases: For each grouping, the matrix that each of its parameters multiplies in L.
         integrated: The places in θ of the coefficients that are integrated out. Their prior is flat, but for
             the penalties.
-        penalties: Quadratic penalties on those coefficients, at a strength of 1.
+        penalties: Quadratic penalties among those coefficients, at a log strength of 0.
+        spectra: Each penalty's eigenvalues, along directions that all share. Only the directions that some
+            penalty restrains are listed, and the eigenvalues along one may all be scaled alike.
+        profiled: Where those stand among `integrated` that are only maximised, and are not in the
+            determinant.
     """
 
     bases: tuple[np.ndarray, ...]
     integrated: np.ndarray
-    penalties: tuple[Penalty, ...] = ()
+    penalties: tuple[sp.csr_array, ...] = ()
+    spectra: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    profiled: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -52,28 +53,23 @@ class Prior:
         parts = [np.tensordot(basis, slope, 2) for basis, slope in zip(self.bases, slopes, strict=True)]
         return np.concatenate([np.zeros(0), *parts])
 
-    @cached_property
-    def _matrices(self) -> np.ndarray:
-        matrices = [
-            penalty.matrix[self.integrated][:, self.integrated].toarray() for penalty in self.penalties
-        ]
-        return np.reshape(matrices, (len(matrices), len(self.integrated), len(self.integrated)))
+    def _strengths(self, tau: np.ndarray) -> np.ndarray:
+        return np.exp(tau[len(tau) - len(self.penalties) :])
 
-    def precisions(self, tau: np.ndarray) -> np.ndarray:
-        """Each penalty's matrix at its strength, among the integrated coefficients."""
-        return np.exp(tau[self.size - len(self.penalties) :])[:, None, None] * self._matrices
+    def precisions(self, tau: np.ndarray) -> list[sp.csr_array]:
+        """Each penalty at its strength."""
+        return [x * matrix for x, matrix in zip(self._strengths(tau), self.penalties, strict=True)]
 
-    @cached_property
-    def _range(self) -> np.ndarray:
-        """A basis of the directions that some penalty restrains."""
-        if not self.penalties:
-            return np.zeros((len(self.integrated), 0))
-        return scipy.linalg.orth(sum(x / np.linalg.norm(x) for x in self._matrices), _RANK_TOLERANCE)
+    def precision(self, tau: np.ndarray) -> sp.csr_array:
+        return sum(self.precisions(tau), sp.csr_array((len(self.integrated),) * 2))
+
+    def shares(self, tau: np.ndarray) -> np.ndarray:
+        """Each penalty's share of the precision along each direction of the spectra."""
+        parts = self._strengths(tau)[:, None] * self.spectra
+        return parts / parts.sum(axis=0)
 
     def normaliser(self, tau: np.ndarray) -> tuple[float, np.ndarray]:
         """The log prior's constant, less Laplace's, and its slope along each log strength."""
-        parts = self._range.T @ self.precisions(tau) @ self._range
-        total = parts.sum(axis=0)
-        flat = len(self.integrated) - len(total)
-        slopes = np.array([np.trace(np.linalg.solve(total, part)) / 2 for part in parts])
-        return (np.linalg.slogdet(total)[1] + flat * math.log(2 * math.pi)) / 2, slopes
+        flat = len(self.integrated) - len(self.profiled) - self.spectra.shape[1]
+        log_determinant = np.log(self._strengths(tau) @ self.spectra).sum()
+        return (log_determinant + flat * math.log(2 * math.pi)) / 2, self.shares(tau).sum(axis=1) / 2

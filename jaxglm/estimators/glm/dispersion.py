@@ -52,7 +52,7 @@ def degrees_of_freedom(problem: Problem, spec: GLMSpec, shrinkage: float | None 
     """The residual df. Until the `shrinkage` is known, penalised coefficients are not counted."""
     rows = problem.encoded.total() - separated_rows(problem)
     mean = problem.coordinates[MEAN]
-    coefficients = len(mean.kept) - ((mean.penalty > 0).sum() if shrinkage is None else shrinkage)
+    coefficients = len(mean.kept) - (mean.is_penalised[mean.kept].sum() if shrinkage is None else shrinkage)
     needs_spare = spec.has_moment_scale or bool(estimated_dispersion_names(spec))
     if rows - coefficients < (_DF_ROUNDING if needs_spare else -_DF_ROUNDING):
         counted_by = f", as counted by replicate={spec.replicate!r}," if spec.replicate else ""

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine.objective import compile_ahead
+from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.surface import Point
 from jaxglm.errors import ConvergenceError, DataError, FormulaError
 from jaxglm.estimators.glm.data import check_outcomes_vary
@@ -30,6 +31,7 @@ from jaxglm.estimators.glm.result import glm_result
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.estimators.glm.start import mean_predictor, null_model, start_mean
 from jaxglm.estimators.mixed import check_groupings, with_posterior
+from jaxglm.estimators.smooths import needs_smoothing, with_smoothing, with_smooths
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.problem.edges import Edges
@@ -54,7 +56,13 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
     check_groupings(encoded, options)
     if encoded.groupings:
         check_mixed(spec, encoded)
-    elif options.reml and (spec.scale != "ml" or not estimated_dispersion_names(spec)):
+    elif options.reml and spec.has_lasso and not spec.smooth_names:
+        raise FormulaError("reml=True cannot allow for the coefficients under lasso= or fuse=. Leave it out.")
+    elif (
+        options.reml
+        and not spec.smooth_names
+        and (spec.scale != "ml" or not estimated_dispersion_names(spec))
+    ):
         raise FormulaError(
             "reml=True is a way to estimate φ, so it needs a family that has one, and scale='ml' (the "
             "default)."
@@ -70,16 +78,43 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
     degrees_of_freedom(problem, spec)
     problem = problem.only(MEAN)
     problem, first, null_kernel = start_mean(problem, rows, start)
+    is_near = needs_smoothing(problem, options)
+    if is_near:
+        problem = _with_smoothing(problem, spec, start, options)
     if encoded.groupings:
-        return _fit_mixed(problem, spec, start, options, first)
-    if problem.penalty:
-        mean = _penalised_mean(problem, spec, options)
+        return with_smooths(_fit_mixed(problem.only(MEAN), spec, start, options, first))
+    if is_near and problem.varying != (MEAN,):
+        solutions = [solve(problem, rows.log_density, options, _DISPERSION_ADVICE)]
     else:
-        mean = solve(problem, rows.kernel, options, _MEAN_ADVICE, first)
-    solutions = _with_dispersion(mean, spec, start, options)
+        solutions = _with_dispersion(_mean(problem, spec, options, first), spec, start, options)
     if (problem := solutions[-1].problem).varying != (MEAN,) and MEAN in problem.varying:
         null_kernel = null_model(at_unit_scale(problem, spec), rows)[1]
-    return glm_result(solutions, spec, options, null_kernel)
+    return with_smooths(glm_result(solutions, spec, options, null_kernel))
+
+
+def _mean(problem: Problem, spec: GLMSpec, options: FitOptions, first: Point | None) -> Solution:
+    if problem.is_penalised or problem.smooths:
+        return _penalised_mean(problem, spec, options)
+    return solve(problem, glm_rows(spec).kernel, options, _MEAN_ADVICE, first)
+
+
+def _with_smoothing(problem: Problem, spec: GLMSpec, start: dict[str, float], options: FitOptions) -> Problem:
+    rows = glm_rows(spec)
+
+    def fit(problem: Problem) -> Solution:
+        mean = _penalised_mean(problem.only(MEAN), spec, FitOptions())
+        solution = _with_dispersion(mean, spec, start, FitOptions())[-1]
+        is_exact = spec.family.dispersion == "scale" and first_scale(mean.problem, spec) == 0
+        return replace(solution, value=math.inf) if is_exact else solution
+
+    def function_of(problem: Problem) -> RowFunction:
+        return rows.kernel if problem.varying == (MEAN,) and spec.dispersion is None else rows.log_density
+
+    if isinstance(spec.scale, float):
+        problem = with_scale(problem, spec.scale)
+    elif estimated_dispersion_names(spec) or spec.has_moment_scale:
+        problem = with_scale(problem, first_scale(problem, spec) or 1.0)
+    return with_smoothing(problem, fit, function_of, options)
 
 
 def _fit_mixed(
@@ -87,10 +122,7 @@ def _fit_mixed(
 ) -> Result:
     """The fit without the random effects finds any separated rows, and gives a start."""
     rows = glm_rows(spec)
-    if problem.penalty:
-        mean = _penalised_mean(problem, spec, FitOptions())
-    else:
-        mean = solve(problem, rows.kernel, FitOptions(), _MEAN_ADVICE, first)
+    mean = _mean(problem, spec, FitOptions(), first)
     mixed = solve_mixed_glm(mean.problem, spec, start, options)
     plain = replace(mixed.solution.problem.without_variances(), random=None)
     null_kernel = null_model(at_unit_scale(plain, spec), rows)[1]
@@ -109,7 +141,7 @@ def _problem(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Problem:
     if spec.dispersion is None:
         scalars[DISPERSION] = Scalar("log(phi)")
     typical = {MEAN: 1.0 if link.unitless else math.inf}
-    problem = Problem.of(spec, encoded, scalars, ends, typical, options.fixed_cells)
+    problem = Problem.of(spec, encoded, scalars, ends, typical, options)
     power = _VARIANCE_POWERS.get(family.name, math.nan)
     if isinstance(family, Tweedie):
         power = family.power or FIRST_POWER
@@ -156,7 +188,7 @@ def _penalised_mean(problem: Problem, spec: GLMSpec, options: FitOptions) -> Sol
             return mean
         problem = with_scale(mean.problem, phi)
     raise ConvergenceError(
-        "The scale did not settle under shrink=. Give scale= a number.", state=problem.state
+        "The scale did not settle under the penalty. Give scale= a number.", state=problem.state
     )
 
 
@@ -174,7 +206,7 @@ def _with_dispersion(
         return [replace(mean, problem=_with_zero_dispersion(problem, spec))]
     problem = with_scale(problem, phi).only(*estimated).started_at(start)
     constant = estimated == [DISPERSION] and spec.dispersion is None and rows.family.dispersion == "scale"
-    if constant and not (options.reml or mean.problem.penalty):
+    if constant and not (options.reml or mean.problem.is_penalised or problem.smooths):
         return [
             mean,
             solve(problem, rows.log_density, replace(options, optimizer="newton"), _DISPERSION_ADVICE),
@@ -186,7 +218,7 @@ def _with_dispersion(
         options,
         _DISPERSION_ADVICE,
     )
-    if options.reml:
+    if options.reml and not problem.smooths:
         joint = restricted_likelihood(joint, rows, replace(options, optimizer="newton"), _DISPERSION_ADVICE)
     return [replace(joint, iterations=mean.iterations + joint.iterations)]
 

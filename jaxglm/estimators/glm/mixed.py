@@ -6,11 +6,13 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.errors import ConvergenceError, DataError, FormulaError
 from jaxglm.estimators.glm.dispersion import estimated_dispersion_names, first_scale, with_scale
 from jaxglm.estimators.glm.row_functions import glm_rows
-from jaxglm.problem.mixed_solve import MixedSolution, solve_mixed
+from jaxglm.problem.mixed_solve import MixedSolution, integrated_coordinates, solve_mixed
 from jaxglm.problem.mixed_start import with_random_effects
 from jaxglm.problem.problem import Problem
 from jaxglm.problem.solve import solve
@@ -82,10 +84,12 @@ def _negative_binomial(problem: Problem, spec: GLMSpec, options: FitOptions) -> 
     totals = at_zero.totals(rows.overdispersion)
     # At a k this small the likelihood is still straight, so its slope along log k has the sign of the score.
     nearby = with_scale(at_zero, _SMALL_K / math.sqrt(totals["squares"])).only(*problem.varying)
-    restricted = MEAN if options.reml else None
-    outer = nearby.only(*(name for name in nearby.varying if name != restricted))
-    point = nearby.marginal(rows.log_density, restricted).evaluate(outer.theta, curvature=False)
-    if point.gradient[outer.spans[DISPERSION]][0] <= 0:
+    integrated = integrated_coordinates(nearby, options)
+    gradient = np.zeros(len(integrated))
+    gradient[~integrated] = (
+        nearby.marginal(rows.log_density, integrated).evaluate(nearby.theta[~integrated], False).gradient
+    )
+    if gradient[nearby.spans[DISPERSION]][0] <= 0:
         note = (
             "Given the random effects, the counts vary no more than Poisson counts would, so the negative "
             "binomial's dispersion is 0 and this is the Poisson fit. Use the Poisson family."

@@ -43,8 +43,7 @@ def glm_result(
     family = spec.family
     problem = solutions[-1].problem
     mean = solutions[0]
-    taken_back = mean.problem.penalty.shrinkage(mean.covariance)
-    df_resid = degrees_of_freedom(problem, spec, float(taken_back[mean.problem.spans[MEAN]].sum()))
+    df_resid = degrees_of_freedom(problem, spec, float(mean.taken_back[mean.problem.spans[MEAN]].sum()))
     if mixed:
         df_resid = max(df_resid - mixed.effective_df, 0.0)
     encoded = problem.encoded

@@ -49,6 +49,10 @@ def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[NamedTab
     design = effects.coding.design
     by_cell = effects.by_cell(estimates.values)
     values = {term: by_cell[cells] for term, cells in design.cells.items()}
+    for term in filter(lambda term: term.centres, design.terms):
+        # A table has the plain products of a surface's margins, so their centres go to its constant.
+        by_level = values[term].reshape(-1, len(term.centres))
+        by_level[:, 0] -= by_level @ term.centres
     ranges = fitted_ranges(design.variables)
     if overflowing_terms(values):
         values, ranges = centred(values, ranges)

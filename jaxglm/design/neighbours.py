@@ -1,0 +1,87 @@
+"""Which levels of a factor are next to each other: in their order, or as `neighbours=` lists them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxglm.data.labels import MISSING_LEVEL, in_natural_order, label, match_levels
+from jaxglm.design.variables import Factor
+from jaxglm.errors import FormulaError, quoted
+
+Pairs = Sequence[Sequence[Any]]
+
+
+def pairs_for(factor: Factor, neighbours: Mapping[str, Pairs] | None) -> Pairs | None:
+    """The pairs that are listed under a factor's name or its column's."""
+    names = {factor.name, factor.atom.source, *factor.atom.expression.columns}
+    return next((pairs for key, pairs in (neighbours or {}).items() if key in names), None)
+
+
+def _places(factor: Factor, pairs: Pairs) -> tuple[np.ndarray, list[str]]:
+    """The pairs as positions among the levels and then the other names in them; and those names."""
+    values = list(dict.fromkeys(level for pair in pairs for level in pair))
+    texts = list(map(label, values))
+    by_number = factor.from_numbers or not all(isinstance(value, str) for value in values)
+    positions = match_levels(texts, factor.levels, by_number)
+    if (positions < 0).all():
+        raise FormulaError(
+            f"neighbours= has {quoted(texts)} for {factor.name!r}, whose levels are {quoted(factor.levels)}. "
+            "Give pairs of those levels."
+        )
+    others = list(
+        dict.fromkeys(text for text, position in zip(texts, positions, strict=True) if position < 0)
+    )
+    further = {text: factor.size + index for index, text in enumerate(others)}
+    place = {
+        value: further.get(text, position)
+        for value, text, position in zip(values, texts, positions, strict=True)
+    }
+    return np.array([[place[first], place[second]] for first, second in pairs]), others
+
+
+def differences(factor: Factor, pairs: Pairs | None) -> sp.csr_array:
+    """A row for each pair of neighbours, with 1 at one level and −1 at the other. A pair counts once."""
+    if pairs is None:
+        chain = np.flatnonzero(np.array(factor.levels) != MISSING_LEVEL)
+        places = np.column_stack([chain[:-1], chain[1:]])
+    else:
+        places = np.unique(np.sort(_places(factor, pairs)[0], axis=1), axis=0)
+        places = places[(places[:, 0] < places[:, 1]) & (places[:, 1] < factor.size)]
+    identity = sp.eye_array(factor.size, format="csr")
+    return sp.csr_array(identity[places[:, 1]] - identity[places[:, 0]])
+
+
+def pieces(differences: sp.csr_array) -> np.ndarray:
+    """For each level, the number of the connected piece of the map that it is in."""
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(differences.T @ differences, directed=False)[1]
+
+
+def unknown_names(factor: Factor, pairs: Pairs | None) -> list[str]:
+    return [] if pairs is None else _places(factor, pairs)[1]
+
+
+def with_empty_zones(factor: Factor, pairs: Pairs | None, order: Sequence[str] | None) -> Factor:
+    """The factor with the zones that have no rows, but are connected to some that have.
+
+    `order` lists all the levels that the column could have had, if it knows them.
+    """
+    if pairs is None:
+        empty = set(order or ()) - set(factor.levels)
+    else:
+        whole = replace(factor, levels=(*factor.levels, *unknown_names(factor, pairs)))
+        piece = pieces(differences(whole, pairs))
+        is_reached = np.isin(piece[factor.size :], piece[: factor.size])
+        empty = set(np.array(whole.levels[factor.size :], object)[is_reached])
+    if not empty:
+        return factor
+    wanted = {*factor.levels, *empty}
+    known = dict.fromkeys([*(order or ()), *in_natural_order(wanted - {MISSING_LEVEL}), MISSING_LEVEL])
+    undeclared = tuple(in_natural_order(empty - set(order or ())))
+    return replace(factor, levels=tuple(level for level in known if level in wanted), without_rows=undeclared)

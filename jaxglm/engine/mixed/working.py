@@ -1,0 +1,78 @@
+"""The marginal likelihood along the log strengths of penalties, if the log-likelihood were quadratic.
+
+It needs no pass over the rows. So it gives the exact one a start, and a guess at its curvature.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from jaxglm.engine.blas import blas_threads_for
+from jaxglm.engine.mixed.prior import Prior
+
+# The range of a log strength. At the top, a curve is straight but for a millionth of a degree of freedom.
+_RANGE = (-45.0, 20.0)
+# The search ends at this slope, which in a smooth that is becoming straight is half its excess df.
+_LEVEL = 1e-6
+# With less curvature than this, a strength no longer matters, and should stay where it is.
+_LEAST_CURVATURE = 1e-5
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """The log-likelihood is score @ β − ½ βᵀ information β, for the coefficients that the prior penalises."""
+
+    prior: Prior
+    information: np.ndarray
+    score: np.ndarray
+
+    def _fall(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
+        """The marginal log-likelihood and its gradient, negated."""
+        precisions = self.prior.precisions(logs)
+        hessian = self.information + self.prior.precision(logs).toarray()
+        lower = scipy.linalg.cholesky(hessian, lower=True)
+        covariance = scipy.linalg.cho_solve((lower, True), np.eye(len(lower)))
+        mode = covariance @ self.score
+        normaliser, slopes = self.prior.normaliser(logs)
+        value = self.score @ mode / 2 - np.log(lower.diagonal()).sum() + normaliser
+        squares = np.array([mode @ (x @ mode) + x.multiply(covariance).sum() for x in precisions])
+        return -value, squares / 2 - slopes
+
+    def best_logs(self) -> np.ndarray | None:
+        """The log strengths at the maximum, or None if the information is not positive enough for one."""
+        from scipy.optimize import minimize
+
+        start = np.zeros(len(self.prior.penalties))
+        try:
+            with blas_threads_for(len(self.score)):
+                # Relative to the start, so that the stopping rule sees only what the strengths change.
+                first = self._fall(start)[0]
+                return minimize(
+                    lambda logs: ((found := self._fall(logs))[0] - first, found[1]),
+                    start,
+                    jac=True,
+                    method="L-BFGS-B",
+                    bounds=[_RANGE] * len(start),
+                    options={"gtol": _LEVEL, "ftol": _LEVEL / 1e3},
+                ).x
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+
+
+def strength_information(prior: Prior, tau: np.ndarray, root: np.ndarray, mode: np.ndarray) -> np.ndarray:
+    """The information along the log strengths, at a mode whose covariance is root @ root.T."""
+    precisions: list[sp.csr_array] = prior.precisions(tau)
+    with blas_threads_for(len(root)):
+        shares = np.array([root.T @ (x @ root) for x in precisions])
+    pulls = np.array([root.T @ (x @ mode) for x in precisions])
+    squares = [mode @ (x @ mode) + share.trace() for x, share in zip(precisions, shares, strict=True)]
+    flat = shares.reshape(len(shares), -1)
+    weights = prior.shares(tau)
+    of_normaliser = (np.diag(weights.sum(axis=1)) - weights @ weights.T) / 2
+    information = np.diag(squares) / 2 - pulls @ pulls.T - flat @ flat.T / 2 - of_normaliser
+    values, vectors = np.linalg.eigh(information)
+    return (vectors * np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
