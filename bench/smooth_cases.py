@@ -98,7 +98,7 @@ def glum_path(book: pd.DataFrame) -> Work:
 
     def work() -> Answer:
         model = GeneralizedLinearRegressor(
-            family="poisson", l1_ratio=1, alpha_search=True, alpha=alphas, gradient_tol=1e-6
+            family="poisson", l1_ratio=1, alpha_search=True, alpha=list(alphas), gradient_tol=1e-6
         )
         model.fit(x, book["claims"] / exposure, sample_weight=exposure)
         params = pd.DataFrame(model.coef_path_, columns=model.feature_names_)

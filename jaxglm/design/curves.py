@@ -15,8 +15,7 @@ from jaxglm.errors import DataError
 # A part of a column is summarised by at most this many values, so that memory does not grow with the rows.
 _MOST_VALUES_KEPT = 1 << 10
 
-# A basis as polynomials between edges: the edges, each piece's origin, and coefficients by piece, power and
-# column.
+# Piecewise polynomials: the edges, each piece's origin, and coefficients by piece, power and column.
 Pieces = tuple[list[float], np.ndarray, np.ndarray]
 
 
@@ -113,7 +112,14 @@ class Spline:
 Each = Callable[[Callable[[np.ndarray], Any]], list[Any]]
 
 
-def learn_curve(name: str, function: str, options: dict[str, Any], each: Each) -> Polynomial | Spline:
+def learn_curve(
+    name: str,
+    function: str,
+    options: dict[str, Any],
+    each: Each,
+    counted: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Polynomial | Spline:
+    """Learn a basis from a column. `counted` may have its distinct values and their counts."""
     degree = options.get("degree", 3)
     if function == "poly":
         x, weights = map(np.concatenate, zip(*each(partial(_quadrature, degree + 1)), strict=True))
@@ -129,7 +135,7 @@ def learn_curve(name: str, function: str, options: dict[str, Any], each: Each) -
         count = options.get("df", degree) - (1 if natural else degree)
         if count < 0:
             raise DataError(f"{name} needs df of at least its degree, {degree}.")
-        inner = _distinct_knots(each, count, low, high, len(ends))
+        inner = _distinct_knots(each, count, low, high, len(ends), counted)
     if inner and not low < inner[0] <= inner[-1] < high:
         raise DataError(
             f"{name} has knots at {', '.join(f'{knot:g}' for knot in inner)}, which are not all strictly "
@@ -138,17 +144,37 @@ def learn_curve(name: str, function: str, options: dict[str, Any], each: Each) -
     return Spline([low, *inner, high], degree, natural)
 
 
-def _distinct_knots(each: Each, count: int, low: float, high: float, parts: int) -> list[float]:
+def _distinct_knots(
+    each: Each, count: int, low: float, high: float, parts: int, counted: tuple[np.ndarray, np.ndarray] | None
+) -> list[float]:
     """Knots at even quantiles, as in R. Values so common that knots would tie on them are left out."""
     shares = np.linspace(0, 1, count + 2)[1:-1]
-    knots = quantiles(each, shares, parts)
+
+    def without(common_values: np.ndarray) -> np.ndarray:
+        if counted is not None:
+            values = counted[0].ravel()
+            if (is_other := ~np.isin(values, common_values)).any():
+                return _at_ranks(
+                    values[is_other], counted[1][is_other], shares * (counted[1][is_other].sum() - 1)
+                )
+        elif not len(common_values):
+            return quantiles(each, shares, parts)
+        elif left := len((of_others := partial(_each_without, each, common_values))(len)):
+            return quantiles(of_others, shares, left)
+        return np.quantile(common_values, shares)
+
     common_values = np.zeros(0)
+    knots = without(common_values)
     while len(tied := knots[(np.diff([low, *knots]) <= 0) | (knots >= high)]):
         common_values = np.union1d(common_values, [low, *tied, high])
-        of_others = partial(_each_without, each, common_values)
-        parts = len(of_others(len))
-        knots = quantiles(of_others, shares, parts) if parts else np.quantile(common_values, shares)
+        knots = without(common_values)
     return knots.tolist()
+
+
+def _at_ranks(values: np.ndarray, counts: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """Rising values, each repeated by its count, interpolated at these ranks from 0."""
+    lower, upper = values[np.searchsorted(counts.cumsum(), [np.floor(ranks), np.ceil(ranks)], side="right")]
+    return lower + (upper - lower) * (ranks % 1)
 
 
 def _each_without(each: Each, values: np.ndarray, function: Callable[[np.ndarray], Any]) -> list[Any]:
@@ -198,11 +224,7 @@ def quantiles(each: Each, shares: np.ndarray, parts: int) -> np.ndarray:
     for rank, inside in zip(wanted, zip(*found, strict=True), strict=True):
         below, values, counts = map(np.hstack, zip(*inside, strict=True))
         order = np.argsort(values)
-        places = np.searchsorted(
-            below.sum() + counts[order].cumsum(), [np.floor(rank), np.ceil(rank)], side="right"
-        )
-        lower, upper = values[order][places]
-        result.append(lower + (upper - lower) * (rank % 1))
+        result.append(_at_ranks(values[order], counts[order], rank - below.sum()))
     return np.array(result)
 
 

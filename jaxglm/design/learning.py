@@ -138,8 +138,9 @@ def learn_variables(each: Each, neighbours: Mapping[str, Pairs] | None) -> dict[
             if atom.is_smooth and not atom.margin:
                 curves |= _smooths(atom, each, is_centred=not atom.by or atom.by in factors)
             elif atom.function and not atom.is_smooth:
+                of_atom = partial(_each_column, each, atom)
                 curves[atom] = learn_curve(
-                    name, atom.function, atom.options, partial(_each_column, each, atom)
+                    name, atom.function, atom.options, of_atom, few_points(each, [atom])
                 )
             variables[atom] = Numeric(name, atom, curves.get(atom), median=_median(atom, each, parts))
         if ends := [end for part in parts for end in part.extents.get(atom, ()) if not np.isnan(end)]:

@@ -16,6 +16,7 @@ from jaxglm.design.groupings import RANDOM
 from jaxglm.design.products import Block
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine.constraints import Constraints
+from jaxglm.engine.linalg.information import Information
 from jaxglm.engine.mixed.joint import Joint
 from jaxglm.engine.mixed.marginal import Marginal
 from jaxglm.engine.mixed.prior import Prior
@@ -62,7 +63,8 @@ class Problem:
 
     The variance parameters of any random effects are the first scalars. They vary once `random` is set.
     `smoothing` has the strengths of the smooths that `shrink` does not hold, once they have any. Those that
-    are still to be chosen are in `free_labels`.
+    are still to be chosen are in `free_labels`. `nearby` is the log-likelihood's information along all the
+    predictors, at a point not far off. It only shortens the way to the maximum.
     """
 
     spec: Spec
@@ -76,6 +78,7 @@ class Problem:
     random: RandomPart | None = None
     smoothing: Smoothing = NO_SMOOTHING
     free_labels: tuple[str, ...] = ()
+    nearby: Information | None = None
 
     @classmethod
     def of(
@@ -156,7 +159,8 @@ class Problem:
                 separation.store, old.coding, cells, restrictions, old.predictor.typical
             )
             values[name] = coordinates[name].from_all(old.to_all(self.values[name]))
-        return replace(self, separation=separation, coordinates=coordinates).having(values).allowed()
+        narrower = replace(self, separation=separation, coordinates=coordinates, nearby=None)
+        return narrower.having(values).allowed()
 
     def on_store(self, store: Store) -> Problem:
         """The same rows, with other columns."""
@@ -330,6 +334,13 @@ class Problem:
     def held_penalty(self) -> Penalty:
         """The penalty, but for the smooths whose strengths are still to be chosen."""
         return self._penalty_with([(name, s) for name, s in self.smooths if s.label not in self.free_labels])
+
+    @property
+    def guessed_information(self) -> Information | None:
+        """The penalised information, if that of the log-likelihood is known nearby along this θ."""
+        if self.nearby is None or self.varying != tuple(self.coordinates) or len(self.lasso):
+            return None
+        return self.nearby.plus(self.penalty.matrix) if len(self.nearby) == len(self.theta) else None
 
     @cached_property
     def lasso(self) -> Lasso:

@@ -27,15 +27,14 @@ from jaxglm.spec.spec import Spec
 class Restrictions:
     """The constraints on one predictor, as arrays by cell and on the link scale.
 
-    `given` is NaN where a cell is not fixed.
-
-    `tested` is NaN but where a test holds a cell, which unlike `given` leaves the coding as it is.
-
-    `leaders` maps each level to the first of its group. A chain lists cells from lowest to highest, and
-    `rises` are combinations of a smooth's cells that must not be negative.
-
-    `strength` is that of a ridge. Each of `absolute` is the strength of a lasso on some combinations of
-    cells.
+    Attributes:
+        given: NaN where a cell is not fixed.
+        strength: That of a ridge.
+        tested: NaN but where a test holds a cell, which unlike `given` leaves the coding as it is.
+        leaders: Maps each level to the first of its group.
+        chains: Cells from the lowest to the highest.
+        rises: Combinations of a smooth's cells that must not be negative.
+        absolute: The strength of each lasso, with the combinations of cells that it bears on.
     """
 
     design: Design

@@ -24,8 +24,7 @@ _MOST_ROUNDS = 6
 _SETTLED = 1.5
 # Past this log strength a smooth is all but straight, wherever it is.
 _STRAIGHT = 9.0
-# In standard errors of the strengths: a step that is short enough to take untried, and one that must not be
-# left.
+# In standard errors of the strengths: a step that may be taken untried, and one too long to leave.
 _LAST_STEP = 0.01
 _UNFINISHED = 0.3
 # Strengths need the mode only to so many of its `units`.
@@ -44,21 +43,32 @@ def with_working_strengths(
     problem, logs = _working_step(problem, function)
     for _ in range(_MOST_ROUNDS):
         solution = fit(problem)
-        problem, following = _working_step(solution.problem, function)
+        problem, following = _working_step(solution.problem, function, solution.point)
         if np.abs(np.minimum(following, _STRAIGHT) - np.minimum(logs, _STRAIGHT)).max(initial=0) < _SETTLED:
             break
         logs = following
     return replace(solution, problem=problem)
 
 
-def _working_step(problem: Problem, function: RowFunction) -> tuple[Problem, np.ndarray]:
-    """The problem at the working model's maximum, and its log strengths against those that halve the df."""
+def _working_step(
+    problem: Problem, function: RowFunction, last: Point | None = None
+) -> tuple[Problem, np.ndarray]:
+    """The problem at the working model's maximum, and its log strengths against those that halve the df.
+
+    `last` is the last point of a fit that ended at the problem's values, which may save a pass.
+    """
     if not problem.free_smooths:
         return problem, np.zeros(0)
     count = sum(len(smooth.matrices) for _, smooth in problem.free_smooths)
     predictors = problem.only(*problem.coordinates).with_strengths(np.ones(count))
     objective = replace(predictors.objective(function), penalty=predictors.held_penalty)
-    point = objective.evaluate(predictors.theta)
+    if last is not None and problem.varying == predictors.varying:
+        free = problem.penalty.matrix - problem.held_penalty.matrix
+        point = replace(
+            last, gradient=last.gradient + free @ last.theta, information=last.information.plus(-free)
+        )
+    else:
+        point = objective.evaluate(predictors.theta)
     places = np.flatnonzero(predictors.is_smoothed(only_free=True))
     if not point.finite:
         return (problem if problem.has_strengths else problem.with_strengths(np.ones(count))), np.zeros(count)
@@ -70,7 +80,8 @@ def _working_step(problem: Problem, function: RowFunction) -> tuple[Problem, np.
     logs = None if model is None else model.best_logs()
     if logs is None:
         return (problem if problem.has_strengths else problem.with_strengths(strengths)), np.zeros(count)
-    chosen = problem.with_strengths(strengths * np.exp(logs))
+    nearby = point.information.plus(-predictors.held_penalty.matrix)
+    chosen = replace(problem.with_strengths(strengths * np.exp(logs)), nearby=nearby)
     if not problem.has_strengths or len(objective.constraints):
         return chosen, logs
     return _foretold(chosen, predictors.with_strengths(strengths * np.exp(logs)), point), logs

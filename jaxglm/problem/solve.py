@@ -50,6 +50,7 @@ class Solution:
     iterations: int
     # Under a lasso, the coordinates that are free once its zeros and ties are held.
     active: ActiveSet | None = None
+    point: Point | None = None
 
     @cached_property
     def taken_back(self) -> np.ndarray:
@@ -147,7 +148,7 @@ def solve(
     iterations = 0
     while True:
         objective = problem.objective(function)
-        point = first or first_point(objective, problem.theta)
+        point = first or first_point(objective, problem.theta, problem.guessed_information)
         first = None
         if not point.finite:
             raise failure("the log-likelihood is not finite at the start", iterations, problem, [], advice)
@@ -177,7 +178,7 @@ def solve(
             problem = narrower
         elif result.covariance is not None:
             found = result.value, result.gradient, result.covariance, result.drift, result.flat
-            return Solution(problem, *found, iterations, active)
+            return Solution(problem, *found, iterations, active, result.point)
         else:
             if options.max_iterations and result.status is Status.EXHAUSTED:
                 advice = f"Raise max_iterations. {advice}"

@@ -80,7 +80,9 @@ def test_the_groups_of_a_fused_fit_are_its_bands():
     close(fit.aic + 2 * fit.loglik, bands.aic + 2 * bands.loglik)
     assert bands.loglik > fit.loglik
     ages = fit.table().loc[lambda table: table.index.str.startswith("age")]
-    assert ages[["stderr", "pvalue", "lower", "upper"]].isna().all(axis=None) and table["lower"][1:].isna().all()
+    assert (
+        ages[["stderr", "pvalue", "lower", "upper"]].isna().all(axis=None) and table["lower"][1:].isna().all()
+    )
 
 
 def test_the_ends_of_the_strength():
@@ -137,6 +139,7 @@ def test_each_step_of_a_path_is_the_fit_at_its_strengths(name):
         assert path.best
 
 
+@pytest.mark.slow
 def test_the_best_of_a_path_and_cv():
     model = counts("a + age + x", fuse={"age": 1.0})
     path = jaxglm.penalty_path(model, ROWS)

@@ -89,7 +89,9 @@ def test_an_order_that_the_curve_has_anyway_changes_nothing():
 
 def test_a_map_is_at_the_optimum_of_its_penalty_and_an_empty_zone_between_its_neighbours():
     with pytest.warns(FitWarning, match="names '13'.*takes its neighbours' rate"):
-        fit = counts("mrf(zone)", neighbours={"zone": PAIRS}, shrink={"zone": 20.0}).fit(ROWS.astype({"zone": int}))
+        fit = counts("mrf(zone)", neighbours={"zone": PAIRS}, shrink={"zone": 20.0}).fit(
+            ROWS.astype({"zone": int})
+        )
     effects = pd.Series(fit.predict({"zone": range(1, 26)}, "link"), range(1, 26))
     pulls = pd.Series(0.0, effects.index)
     for one, other in PAIRS:

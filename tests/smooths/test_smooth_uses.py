@@ -80,6 +80,11 @@ def test_tests_beside_and_of_smooths():
         jaxglm.robust(fit)
 
 
+def test_leverages_count_a_lassos_ties_once():
+    fit = fitted("lassos")
+    close(jaxglm.residuals(fit)["leverage"].sum(), fit.edf.sum())
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_saving(name, tmp_path):
     fit = fitted(name)

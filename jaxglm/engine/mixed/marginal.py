@@ -25,8 +25,7 @@ _DIFFERENCE = 1e-3
 # is so near to quadratic that one side will do. Past the second, those along the coefficients are not taken.
 _CENTRAL_WORK = 5e7
 _MOST_WORK = 1e10
-# Quadrature is for thin groups, where the stand-in for those differences is poor, so it takes up to this
-# many.
+# Quadrature is for thin groups, where the stand-in for those differences is poor. It takes this many.
 _MOST_DIFFERENCES = 200
 # A Hessian serves again within this many standard errors of where it was taken, and within a length in
 # `units` that changes it about as little as the error of its differences: central, or one-sided.

@@ -6,6 +6,7 @@ It needs no pass over the rows. So it gives the exact one a start, and a guess a
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -30,17 +31,29 @@ class WorkingModel:
     information: np.ndarray
     score: np.ndarray
 
+    @cached_property
+    def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Each entry of the penalties: its penalty, row, column and value."""
+        parts = [sp.coo_array(matrix) for matrix in self.prior.penalties]
+        owners = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
+        rows, columns, values = (
+            np.concatenate(x) for x in zip(*((p.row, p.col, p.data) for p in parts), strict=True)
+        )
+        return owners, rows, columns, values
+
     def _fall(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         """The marginal log-likelihood and its gradient, negated."""
-        precisions = self.prior.precisions(logs)
-        hessian = self.information + self.prior.precision(logs).toarray()
+        owners, rows, columns, values = self._entries
+        values = values * np.exp(logs)[owners]
+        hessian = self.information.copy()
+        np.add.at(hessian, (rows, columns), values)
         lower = scipy.linalg.cholesky(hessian, lower=True)
         covariance = scipy.linalg.cho_solve((lower, True), np.eye(len(lower)))
         mode = covariance @ self.score
         normaliser, slopes = self.prior.normaliser(logs)
         value = self.score @ mode / 2 - np.log(lower.diagonal()).sum() + normaliser
-        squares = np.array([mode @ (x @ mode) + x.multiply(covariance).sum() for x in precisions])
-        return -value, squares / 2 - slopes
+        moments = mode[rows] * mode[columns] + covariance[rows, columns]
+        return -value, np.bincount(owners, values * moments, len(logs)) / 2 - slopes
 
     def best_logs(self) -> np.ndarray | None:
         """The log strengths at the maximum, or None if the information is not positive enough for one."""

@@ -57,6 +57,8 @@ class SolverResult:
     drift: np.ndarray
     flat: np.ndarray
     iterations: int
+    # The last point evaluated, if all of θ was free there.
+    point: Point | None = None
 
 
 def maximise_fully(
@@ -217,9 +219,8 @@ class _Maximisation:
             covariance = of_free if self._restricted is None else of_free.mapped(self._restricted.basis)
         units = self.whole(self.surface.units(point))
         step = self.whole(optimum.step)
-        return SolverResult(
-            status, theta, point.value, gradient, step, units, covariance, self.drift, self.flat, iterations
-        )
+        found = point.value, gradient, step, units, covariance, self.drift, self.flat
+        return SolverResult(status, theta, *found, iterations, point if self._restricted is None else None)
 
 
 def _if_unsteady(surface: Surface, optimum: Optimum) -> Point | None:

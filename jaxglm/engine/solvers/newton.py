@@ -161,11 +161,24 @@ def _is_stationary(objective: Surface, point: Point, units: np.ndarray) -> bool:
     )
 
 
-def first_point(objective: Surface, theta: np.ndarray) -> Point:
-    """Evaluate a start, with its information only if `maximise` will want it there."""
-    return objective.evaluate(
-        theta, curvature=objective.gram is None or objective.curvature_cost < _DEAR_HESSIAN
+def first_point(objective: Surface, theta: np.ndarray, guess: Information | None = None) -> Point:
+    """Evaluate a start, with its information only if `maximise` will want it there.
+
+    With a `guess` at the information, go as far as gradients will take it first.
+    """
+    is_dear = objective.curvature_cost >= _DEAR_HESSIAN
+    factorisation = guess.factorise() if guess is not None and is_dear else None
+    if factorisation is None:
+        return objective.evaluate(theta, curvature=objective.gram is None or not is_dear)
+    point = objective.evaluate(theta, curvature=False)
+    if not point.finite:
+        return point
+    units = objective.units(point, factorisation.diagonal)
+    steps = quasi_newton_steps(
+        objective, point, factorisation.solve, units, _FIRST_RADIUS, STEP_TOLERANCE / 2, _MANY_ITERATIONS
     )
+    following = objective.evaluate(steps[0])
+    return following if following.finite else point
 
 
 def _first_exact_point(objective: Surface, point: Point, most: int) -> tuple[Point, int]:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxglm.design.products import Block
 from jaxglm.design.quadratic import QuadraticForm
 from jaxglm.engine.rows import Values, row_values
+from jaxglm.engine.solvers.proximal import ActiveSet
 from jaxglm.engine.storage.devices import OnEachDevice
 from jaxglm.errors import ConvergenceError
 from jaxglm.estimators.glm.row_functions import GlmRows
@@ -50,7 +51,11 @@ def restricted_likelihood(solution: Solution, rows: GlmRows, options: FitOptions
 def with_leverage(problem: Problem, rows: GlmRows) -> Problem:
     """The problem with the stored columns "leverage" (of one replicate of the row) and "fitted mean"."""
     mean = problem.only(MEAN)
-    covariance = inverse_information(mean, rows.expected_kernel)
+    active = None
+    if len(mean.lasso):
+        information = mean.objective(rows.expected_kernel).evaluate(mean.theta).information
+        active = ActiveSet.nearest(mean.theta, mean.lasso, information)
+    covariance = inverse_information(mean, rows.expected_kernel, active)
     form = OnEachDevice(
         QuadraticForm.of(mean.coordinates[MEAN].predictor.columns, covariance.diagonal, covariance.factor)
     )

@@ -203,7 +203,7 @@ def _with_dispersion(
         return [mean]
     phi = spec.scale if isinstance(spec.scale, float) else first_scale(problem, spec)
     if phi == 0:
-        return [replace(mean, problem=_with_zero_dispersion(problem, spec))]
+        return [replace(mean, problem=_with_zero_dispersion(problem, spec), point=None)]
     problem = with_scale(problem, phi).only(*estimated).started_at(start)
     constant = estimated == [DISPERSION] and spec.dispersion is None and rows.family.dispersion == "scale"
     if constant and not (options.reml or mean.problem.is_penalised or problem.smooths):
