@@ -29,7 +29,8 @@ corners = centres.index.to_numpy()[Delaunay(centres).simplices]
 pairs = [pair for a, b, c in corners for pair in ((a, b), (b, c), (c, a))]
 
 factors = "nclaims ~ coverage + fuel + fleet"
-bands = "cut(ageph, [26, 30, 40, 50, 60, 70]) + cut(bm, [1, 3, 6, 9, 12]) + cut(power, [45, 60, 80])"
+powers = "cut(power, [45, 60, 80])"
+bands = f"cut(ageph, [26, 30, 40, 50, 60, 70]) + cut(bm, [1, 3, 6, 9, 12]) + {powers}"
 curves = "s(ageph) + s(bm) + s(power)"
 provinces = "cut(postcode, [2000, 3000, 4000, 5000, 6000, 7000, 8000, 9000])"
 banded = GLM(f"{factors} + {bands} + {provinces}", "poisson", exposure="expo")
@@ -48,7 +49,7 @@ print(smooth.summary())
 # The fused lasso finds bands by itself, which are then refitted without its penalty.
 each_age = replace(
     banded,
-    formula=f"{factors} + C(clip(ageph, 20, 85)) + C(bm) + {provinces}",
+    formula=f"{factors} + C(clip(ageph, 20, 85)) + C(bm) + {powers} + {provinces}",
     fuse={"ageph": 1.0, "bm": 1.0},
 )
 path = jaxglm.penalty_path(each_age, build)

@@ -99,7 +99,7 @@ def test_formulas():
             model = GLM("y ~ " + "".join(rng.choice(pieces, rng.integers(1, 7))), "poisson")
             open_source(ROWS).check(columns_needed(model.spec, []))
             part = Evaluated.of(model.spec.atoms, table, "rows")
-            variables = learn_variables(lambda function, part=part: [function(part)])
+            variables = learn_variables(lambda function, part=part: [function(part)], None)
             evaluated += (
                 part.rows(variables).count and Design.of(model.spec.formulas["eta"], variables, 1).size > 0
             )

@@ -6,13 +6,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator
+from scipy.ndimage import grey_closing
 
 from jaxglm.errors import FormulaError
 from jaxglm.report.axes import as_text, by_ratios, new_axes, positions_on
 
 # As many maps as fit side by side.
 _MOST_PANELS = 3
+# The colours span at least the first either side of their centre. Past the second, exp would overflow.
+_NARROWEST = 1e-3
+_WIDEST_LOG = 300
 
 
 def surface(table: pd.DataFrame, measure: str) -> Figure:
@@ -31,8 +35,7 @@ def surface(table: pd.DataFrame, measure: str) -> Figure:
     figure, all_axes = new_axes(table.attrs["title"], len(panels), height=5)
     with np.errstate(divide="ignore"):
         to_colour = np.log if measure == "relativity" else np.asarray
-        seen = to_colour(table.loc[table["exposure"] != 0, measure].to_numpy())
-        norm = CenteredNorm(0, np.abs(seen[np.isfinite(seen)]).max(initial=1e-9))
+        norm = _about_the_average(to_colour(table[measure].to_numpy()), table["exposure"].to_numpy())
         for axes, (title, rows) in zip(all_axes, panels.items(), strict=True):
             values, exposure = (rows[column].unstack(0) for column in (measure, "exposure"))
             x = positions_on(axes.xaxis, values.columns)
@@ -40,7 +43,7 @@ def surface(table: pd.DataFrame, measure: str) -> Figure:
             mesh = axes.pcolormesh(
                 x, y, to_colour(values.to_numpy()), norm=norm, cmap="RdBu_r", shading="gouraud"
             )
-            axes.contourf(x, y, 1.0 * (exposure == 0), [0.5, 1.5], colors="white", alpha=0.75)
+            axes.contourf(x, y, _far_from_data(exposure.to_numpy()), [0.5, 1.5], colors="white", alpha=0.9)
             axes.set(
                 xlabel=as_text(values.columns.name), ylabel=as_text(values.index.name), title=as_text(title)
             )
@@ -48,7 +51,25 @@ def surface(table: pd.DataFrame, measure: str) -> Figure:
             for axis, index in ((axes.xaxis, values.columns), (axes.yaxis, values.index)):
                 if index.name in table.attrs.get("log_axes", ()):
                     by_ratios(axis)
-    labels = FuncFormatter(lambda value, _: f"{np.exp(value) if measure == 'relativity' else value:.3g}")
     name = table.attrs.get("measure") or measure
-    figure.colorbar(mesh, ax=all_axes, format=labels, label=f"{name} (pale where there is no exposure)")
+    bar = figure.colorbar(mesh, ax=all_axes, label=f"{name} (pale where there is no exposure)")
+    if measure == "relativity":
+        low, high = np.exp(np.clip([norm.vmin, norm.vmax], -_WIDEST_LOG, _WIDEST_LOG))
+        locator = LogLocator(subs=(1, 2, 5)) if high > 10 * low else MaxNLocator(8)
+        ticks = [tick for tick in locator.tick_values(low, high) if low <= tick <= high]
+        bar.set_ticks(np.log(ticks).tolist(), labels=[f"{tick:.4g}" for tick in ticks])
     return figure
+
+
+def _about_the_average(values: np.ndarray, exposure: np.ndarray) -> CenteredNorm:
+    """Colours that turn at the book's average, since the base may well be an extreme."""
+    is_seen = (exposure != 0) & np.isfinite(values)
+    seen = values[is_seen]
+    weights = np.nan_to_num(exposure[is_seen], nan=1.0)
+    centre = np.average(seen, weights=weights) if is_seen.any() else 0.0
+    return CenteredNorm(centre, np.abs(seen - centre).max(initial=_NARROWEST))
+
+
+def _far_from_data(exposure: np.ndarray) -> np.ndarray:
+    """1 in the cells with no exposure, but for small gaps such as those between the centres of postcodes."""
+    return 1.0 - grey_closing(1.0 * (exposure != 0), size=3)

@@ -9,6 +9,7 @@ import dask.dataframe as dd
 import jax.numpy as jnp
 import pandas as pd
 import pytest
+import smooth_models
 from distributed import Client, LocalCluster
 from helpers import close, identical, same_fit, scale_book
 from random_models import counts, grouped
@@ -76,6 +77,23 @@ def test_random_effects_whose_levels_span_the_partitions(cluster, random):
     assert isinstance(fit.result.training.problem.encoded.store, ClusterStore)
     same_fit(fit, local, 1e-6)
     close(fit.predict(rows), local.predict(rows), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        smooth_models.counts("s(age) + te(u, v, k=4) + s(x, by=a, k=5) + mrf(zone)"),
+        smooth_models.counts("s(x) + C(age) + z", fuse={"age": 20.0}, lasso={"z": 5.0}),
+    ],
+)
+def test_smooths_and_lassos(cluster, model):
+    rows = smooth_models.curved()
+    fit, local = model.fit(dd.from_pandas(rows, npartitions=3)), model.fit(rows)
+    assert isinstance(fit.result.training.problem.encoded.store, ClusterStore)
+    close(fit.edf, local.edf, 1e-4)
+    close(fit.predict(rows), local.predict(rows), 1e-5)
 
 
 @pytest.mark.slow

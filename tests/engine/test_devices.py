@@ -67,6 +67,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     jaxglm.GLM("y ~ g", "poisson", link=jaxglm.PowerLink(2)).fit({"g": list("AABB"), "y": [1, 2, 0, 0]})
     jaxglm.GLM("claims ~ value + (1 | territory)", "poisson").fit(rows, quadrature=3)
     jaxglm.GLM("claims ~ value + (1 | territory) + (1 | band)", "poisson").fit(rows, reml=True)
+    jaxglm.GLM("value ~ s(band)", "gamma", dispersion="s(band)").fit(rows)
     jaxglm.bootstrap(on_devices.MODEL, rows, 20)
     assert kernels <= {kernel for kernel, _ in calls}
     with jax.enable_x64(True):

@@ -118,6 +118,7 @@ RELEASED = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:These limits take the lasso")
 @pytest.mark.parametrize("name", RELEASED)
 def test_files_of_every_format_version_open_whole(book, name):
     fit = format_samples.load(format_samples.FOLDER / name)
