@@ -101,7 +101,8 @@ def test_formulas():
             part = Evaluated.of(model.spec.atoms, table, "rows")
             variables = learn_variables(lambda function, part=part: [function(part)], None)
             evaluated += (
-                part.rows(variables).count and Design.of(model.spec.formulas["eta"], variables, 1).size > 0
+                part.rows(variables, {}).count
+                and Design.of(model.spec.formulas["eta"], variables, 1).size > 0
             )
     assert evaluated > 50
 
