@@ -101,7 +101,7 @@ def test_formulas():
             part = Evaluated.of(model.spec.atoms, table, "rows")
             variables = learn_variables(lambda function, part=part: [function(part)], None)
             evaluated += (
-                part.rows(variables, {}).count
+                part.rows(variables.values(), {}).count
                 and Design.of(model.spec.formulas["eta"], variables, 1).size > 0
             )
     assert evaluated > 50

@@ -11,6 +11,7 @@ from jaxglm.cli.job_checks import check_keys, check_names, located
 from jaxglm.cli.job_pricing import plan_needs, plan_outputs, prices_needs, prices_outputs
 from jaxglm.cli.options import READING_OPTIONS, glm
 from jaxglm.data.datafile import DataFile
+from jaxglm.data.labels import label
 from jaxglm.data.readers.characters import whole_text
 from jaxglm.data.readers.formats import reading
 from jaxglm.errors import DataError, FormulaError
@@ -165,7 +166,13 @@ def _pairs(given: Any, job: Job) -> Any:
     if not isinstance(given, (str, dict)):
         return given
     file = job.data_of({"data": given})
-    pairs = file.read()
-    if pairs.shape[1] != 2 or pairs.isna().any(axis=None):
+    table = file.read().dropna(axis=1, how="all")
+    if table.shape[1] != 2 or table.isna().any(axis=None):
         raise DataError(f"{file.path} must have two columns with headings, and a pair of levels in each row.")
-    return pairs.astype(object).to_numpy().tolist()
+    pairs = table.astype(object).to_numpy().tolist()
+    if not {label(level) for pair in pairs for level in pair}.isdisjoint(table.columns):
+        raise DataError(
+            f"The first line of {file.path} is a pair of levels, and would be lost as the headings. Put a "
+            "line such as zone,neighbour above it."
+        )
+    return pairs

@@ -92,9 +92,9 @@ def missing_rows(table: Table, expressions: Iterable[Expression], missing: str) 
             continue
         rows = table.missing(name)
         if missing != "drop":
-            level = (
-                "" if missing == "level" else ", or with missing='level' to give a factor a level for them"
-            )
+            level = ", or with missing='level' to give a factor a level for them"
+            if missing == "level":
+                level = ". Only a factor that had missing values in the fit has a level for them"
             remedy = f"Fill them in, or fit with missing='drop' to leave such rows out{level}."
             if words := table.missing_words(name):
                 remedy += f" {_words_note(name, words)}"

@@ -42,6 +42,7 @@ from jaxglm.results.expectation import (
     expected,
     expected_predictor,
 )
+from jaxglm.results.offsets import nested_results
 from jaxglm.results.result import Result
 from jaxglm.results.scoring import Scored
 from jaxglm.results.table import quantile
@@ -76,6 +77,11 @@ class Request(NamedTuple):
 def predict(
     result: Result, data: Any, kind: Any, level: float | None, unseen: str, random: str, devices: Any
 ) -> Any:
+    if random != "mean" and any(earlier.random for earlier in list(nested_results(result))[1:]):
+        raise FormulaError(
+            f"random={random!r} cannot reach the random effects of the fit in offset=, since this model was "
+            "fitted on top of that fit's credibility premiums. Leave it out, or fit all terms in one model."
+        )
     source = open_source(data)
     placement = result.placement
     if devices is not None:

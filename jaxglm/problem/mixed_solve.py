@@ -30,8 +30,7 @@ _MOST_NODES = 4_000
 # There are enough points once more would change the log-likelihood by less than this, times the root of the
 # number of levels. Each estimate is then within a tiny share of its error, whatever that number.
 _ENOUGH = 2e-5
-# In standard errors: near enough to judge the number of points, and near enough for Newton's method to
-# confirm.
+# In standard errors: near enough to judge the number of points, and for Newton's method to confirm.
 _ROUGH = 0.3
 _FINE = 5e-3
 # A variance parameter this many standard errors from 0 is on that bound.

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from jaxglm.design.groupings import Grouping
 from jaxglm.engine.mixed.joint import Joint
 from jaxglm.engine.mixed.random_design import RandomDesign
 from jaxglm.engine.rows import RowFunction, Values
-from jaxglm.errors import FormulaError
+from jaxglm.errors import DataError, FormulaError, quoted
 from jaxglm.problem.problem import Problem
 from jaxglm.problem.variances import RandomPart, Variances, covariance_from, entries, variance_labels
 
@@ -22,6 +24,8 @@ _MULTIPLES = np.geomspace(0.02, 1e6, 60)
 _MOST_LEVELS = 10_000
 # A given start on a bound is moved off it by this share of the usual one.
 _OFF_BOUND = 0.03
+# Columns whose correlations have an eigenvalue below this differ only by rounding.
+_COLLINEAR = 1e-13
 
 
 def with_random_effects(
@@ -42,6 +46,7 @@ def with_random_effects(
     given = []
     for r, (grouping, scores) in enumerate(zip(groupings, design.split(expansion.scores), strict=True)):
         blocks = np.nan_to_num(expansion.blocks[r, r], posinf=0, neginf=0)
+        _check_distinct(grouping, squares[r])
         variances = Variances.of(grouping, squares[r])
         whitening = variances.whitening
         information = np.einsum("ai,gab,bi->gi", whitening, blocks, whitening)
@@ -88,6 +93,19 @@ def _mean_squares(problem: Problem, design: RandomDesign) -> list[np.ndarray]:
     joint = Joint(problem.only().objective(_HalfSquares(tuple(problem.coordinates))), design)
     blocks = joint.expand(np.zeros(0), np.zeros(design.size), along_theta=False).blocks
     return [blocks[r, r].mean(axis=0) for r in range(len(design.owners))]
+
+
+def _check_distinct(grouping: Grouping, squares: np.ndarray) -> None:
+    """Refuse effects whose columns repeat each other, as a slope on a constant does the intercept."""
+    lengths = np.sqrt(np.where(squares.diagonal() > 0, squares.diagonal(), 1.0))
+    scaled = squares / np.outer(lengths, lengths)
+    for places in (*combinations(range(len(scaled)), 2), *grouping.blocks):
+        if np.linalg.eigvalsh(scaled[np.ix_(places, places)])[0] < _COLLINEAR:
+            names = quoted(grouping.effects[place].name for place in places)
+            raise DataError(
+                f"The random effects of {grouping.name!r} on {names} cannot be told apart, since "
+                "one column is constant or follows from the others. Leave it out."
+            )
 
 
 def _deviation(scores: np.ndarray, information: np.ndarray) -> float:

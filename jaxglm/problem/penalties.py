@@ -115,15 +115,16 @@ def neighbour_notes(factor: Factor, user: str, neighbours: Mapping[str, Pairs] |
         return (
             [f"{user} {doubt} Make it categorical in its true order, or give neighbours=."] if doubt else []
         )
+    column = factor.atom.expression.name
     notes = []
     if factor.without_rows:
         notes.append(
-            f"neighbours= names {quoted(factor.without_rows)}, which {factor.name!r} does not have in the "
+            f"neighbours= names {quoted(factor.without_rows)}, which {column!r} does not have in the "
             "rows used. Each takes its neighbours' rate. If it is misspelt, correct it."
         )
     if unknown := unknown_names(factor, pairs):
         notes.append(
-            f"neighbours= names {quoted(unknown)}, which {factor.name!r} does not have in the rows used. "
+            f"neighbours= names {quoted(unknown)}, which {column!r} does not have in the rows used. "
             f"Their pairs are left out of {user}."
         )
     levels = np.array(factor.levels)
@@ -132,14 +133,13 @@ def neighbour_notes(factor: Factor, user: str, neighbours: Mapping[str, Pairs] |
     sizes = np.bincount(piece)
     if (is_island := sizes[piece] == 1).any():
         notes.append(
-            f"{quoted(levels[is_island].tolist())} of {factor.name!r} has no neighbour, so {user} leaves it "
-            "to its own experience, however thin. To smooth it, pair it with the nearest level in "
-            "neighbours=."
+            f"{column!r} has no neighbour for {quoted(levels[is_island].tolist())}. {user} leaves such a "
+            "level to its own experience, however thin. To smooth it, pair it with the nearest one."
         )
     if (sizes > 1).sum() > 1:
         firsts = [str(levels[piece == number][0]) for number in np.flatnonzero(sizes > 1)]
         notes.append(
-            f"The map of {factor.name!r} is in {len(firsts)} pieces, around {first_few(firsts)}. {user} "
+            f"The map of {column!r} is in {len(firsts)} pieces, around {first_few(firsts)}. {user} "
             "smooths within each, and not between them."
         )
     return notes

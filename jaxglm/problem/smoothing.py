@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from jaxglm.engine.linalg.information import Information
 from jaxglm.engine.mixed.marginal import Marginal
@@ -27,6 +28,9 @@ _STRAIGHT = 9.0
 # In standard errors of the strengths: a step that may be taken untried, and one too long to leave.
 _LAST_STEP = 0.01
 _UNFINISHED = 0.3
+# So many rivals of a peak are tried, and one is taken if its log-likelihood is higher by this much.
+_MOST_RIVALS = 3
+_CLEARLY_HIGHER = 1e-3
 # Strengths need the mode only to so many of its `units`.
 _MODE_TOLERANCE = 1e-5
 # This share of the diagonal lets coefficients that are not identified be eliminated.
@@ -157,8 +161,11 @@ def climb(problem: Problem, marginal: Marginal, integrated: np.ndarray) -> tuple
     advice = "Hold the strength of a smooth with shrink=, or simplify the model."
     if not point.finite:
         raise failure("the smooths have no mode at the start", 0, problem, [], advice)
-    guess = marginal.guess(point.theta)
-    point, guess, steps = approach_by_bfgs(marginal, point, guess, _LAST_STEP, np.inf, NEWTON_ITERATIONS)
+    point, guess, steps = _approach(marginal, point)
+    for _ in range(count):
+        if (higher := _higher_point(marginal, point)) is None:
+            break
+        point, guess, steps = _approach(marginal, higher)
     information = Information.of(guess)
     units = marginal.units(replace(point, information=information))
     step = best_step(marginal, point, units, information.factorise())
@@ -167,3 +174,29 @@ def climb(problem: Problem, marginal: Marginal, integrated: np.ndarray) -> tuple
     top = point.theta + step / max(np.abs(step / units).max(), 1)
     theta[~integrated], logs = np.split(top, [len(top) - count])
     return problem.at(theta).with_strengths(problem.free_strengths * np.exp(logs)), point
+
+
+def _approach(marginal: Marginal, point: Point) -> tuple[Point, np.ndarray, int]:
+    return approach_by_bfgs(
+        marginal, point, marginal.guess(point.theta), _LAST_STEP, np.inf, NEWTON_ITERATIONS
+    )
+
+
+def _higher_point(marginal: Marginal, point: Point) -> Point | None:
+    """A point above this peak, among those that the working model suggests."""
+    prior = marginal.prior
+    if not prior.penalties:
+        return None
+    expansion = marginal.mode_at(point.theta).along_coefficients()
+    places = np.flatnonzero(sum(matrix.diagonal() for matrix in prior.penalties))
+    penalties = tuple(sp.csr_array(matrix[places][:, places]) for matrix in prior.penalties)
+    model = _working_model(Prior((), places, penalties, prior.spectra), expansion)
+    if model is None:
+        return None
+    others, logs = np.split(point.theta, [marginal.size - len(penalties)])
+    middling = np.log(_middling_strengths(model.prior, expansion.information.diagonal()[places]))
+    for start in model.rivals(logs, middling)[:_MOST_RIVALS]:
+        trial = marginal.evaluate(np.append(others, start), curvature=False)
+        if trial.finite and trial.value > point.value + _CLEARLY_HIGHER:
+            return trial
+    return None

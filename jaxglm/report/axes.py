@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 COLOURS = ("#1f5fa8", "#d1581c", "#2a8a5b", "#8a4fa8", "#b8860b", "#17a2b8", "#c2185b", "#5d6d7e")
 GREY = "#666666"
@@ -25,6 +25,8 @@ _LONGEST_LABEL = 22
 _MOST_BARS_UNDER_CURVE = 25
 # A logarithmic axis that spans less than this ratio has too few powers of ten to be read by those alone.
 _FEW_DECADES = 100
+# Under this ratio, even steps are wanted.
+_UNDER_A_DECADE = 8
 
 
 class Picture(Figure):
@@ -75,7 +77,7 @@ def by_ratios(axis: Any) -> None:
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = axis.get_data_interval()
     if 0 < high < _FEW_DECADES * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > _UNDER_A_DECADE * low else MaxNLocator(6))
     axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     axis.set_minor_formatter(NullFormatter())
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +35,14 @@ def restore_offset(offset: GivenOffset, sources: list[str]) -> Offset:
     if isinstance(offset, Relativities):
         return _FromTable(offset, tuple(map(Atom.parse, sources)))
     return _FromExpression(Expression.parse(sources[0]))
+
+
+def nested_results(result: Result) -> Iterator[Result]:
+    """A fit's result, and then those of the fits that are its offsets, at any depth."""
+    yield result
+    for offset in result.glm.offsets if result.is_glm else ():
+        if isinstance(offset, Result):
+            yield from nested_results(offset)
 
 
 @dataclass(frozen=True)

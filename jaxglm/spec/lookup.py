@@ -55,6 +55,12 @@ def _find(
             raise FormulaError(
                 f"{argument} cannot take {key!r}, whose levels are random effects. relativities() shows them."
             )
+        for term in (term for candidates in terms.values() for term in candidates if len(term.margins) > 1):
+            if text in (margin.atom.expression.name for margin in term.margins):
+                raise FormulaError(
+                    f"{argument} cannot take {key!r} alone, as it is only a margin of {term.name}. Name the "
+                    f"whole surface, or write s({text})."
+                )
         raise FormulaError(
             f"{argument} names {key!r}, which is not a {noun} of the model{hint}. {suggest(key, known)}"
         )

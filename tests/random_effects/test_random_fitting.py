@@ -234,6 +234,9 @@ def test_groupings_that_say_nothing_are_refused():
         counts("(1 | g)").fit(ROWS[ROWS["g"] == 40])
     with pytest.raises(DataError, match="a level for each of the 700 rows"):
         GLM("level ~ (1 | row)", "normal").fit(ROWS.assign(row=ROWS.index))
+    for random in ("(c | g)", "(c || g)", "(x + I(2 - x) | g)"):
+        with pytest.raises(DataError, match="cannot be told apart"):
+            counts(random).fit(ROWS.assign(c=3.0))
     with pytest.raises(DataError, match="'g' is missing"):
         counts("(1 | g)").fit(ROWS.assign(g=ROWS["g"].where(ROWS.index > 0)))
     with pytest.raises(FormulaError, match="quadrature= is for random effects"):

@@ -150,6 +150,8 @@ def test_a_fit_is_an_offset_by_its_premiums():
     rows = ROWS.assign(known=fit.predict(ROWS, "link"))
     same_fit(second, GLM("count ~ C(part)", "poisson", exposure="e", offset="known").fit(rows))
     close(RatingPlan.from_fit(second).rate(NEW), second.predict(NEW, "rate", unseen="average"), 1e-12)
+    with pytest.raises(jaxglm.FormulaError, match="cannot reach the random effects of the fit in offset="):
+        second.predict(ROWS, random="average")
 
 
 @pytest.mark.parametrize("random", [*STRUCTURES, "(1 + x | g)"])

@@ -111,7 +111,7 @@ def test_without_pairs_the_levels_are_a_chain_and_pairs_may_come_in_any_form():
 
 def test_an_island_keeps_its_own_experience():
     pairs = [pair for pair in PAIRS_WITH_ROWS if 25 not in pair]
-    with pytest.warns(FitWarning, match="'25' of 'mrf.zone.' has no neighbour"):
+    with pytest.warns(FitWarning, match="'zone' has no neighbour for '25'"):
         fit = counts("mrf(zone)", neighbours={"zone": pairs}).fit(ROWS)
     island = ROWS[ROWS["zone"] == 25]
     close(fit.predict(island).sum(), island["count"].sum())
@@ -156,6 +156,7 @@ def test_a_level_without_claims_beside_a_smooth():
         ("s(age)", {"bounds": {"age": (1, 2)}}, "cannot take the smooth"),
         ("s(age)", {"lasso": {"age": 1}}, "cannot take the smooth"),
         ("te(u, v)", {"monotone": {"te(u, v)": "increasing"}}, "a smooth of one number"),
+        ("te(u, v)", {"monotone": {"u": "increasing"}}, r"only a margin of te\(u, v\)"),
         ("C(zone)", {"neighbours": {"zone": PAIRS}}, "is in no mrf"),
         ("mrf(zone)", {"neighbours": {"zone": [(1, 2, 3)]}}, "pairs"),
         ("mrf(zone)", {"neighbours": {"zone": [("north", "south")]}}, "north"),

@@ -79,3 +79,25 @@ def test_belgian_motor():
     fit = model.fit(book, reml=True)
     as_printed([fit.deviance, *fit.edf[2:]], "87008.20 6.064 5.692 17.804")
     as_printed(fit.predict(book.head(3), "rate"), "0.177747 0.144708 0.127683")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "seed", "terms", "term", "edf"),
+    [
+        (
+            30_000,
+            1,
+            "VehGas + s(DrivAge) + s(BonusMalus) + s(log(Density)) + (1 | Region)",
+            "s(log(Density))",
+            2.65,
+        ),
+        (10_000, 3, "s(DrivAge) + s(BonusMalus) + s(log(Density)) + s(VehAge)", "s(BonusMalus)", 4.48),
+    ],
+)
+def test_a_straight_line_is_not_taken_for_the_peak(rows, seed, terms, term, edf):
+    """gam(ClaimNb ~ terms + offset(log(Exposure)), poisson, method="REML"), with bs="cr" and bs="re"."""
+    book = public("insurance/freMTPL2freq.csv.gz").sample(rows, random_state=seed)
+    book["ClaimNb"] = book["ClaimNb"].clip(upper=4)
+    fit = GLM(f"ClaimNb ~ {terms}", "poisson", exposure="Exposure").fit(book, reml=True)
+    close(fit.edf[term], edf, 0, 0.02)

@@ -183,3 +183,6 @@ def test_the_command_line_and_a_job(tmp_path, monkeypatch, capsys):
         ROWS
     )
     close(pd.read_csv("job-results/book.csv")["rate"], fit.predict(ROWS, "rate"), 1e-5)
+    pd.DataFrame(PAIRS_WITH_ROWS).to_csv("pairs.csv", index=False, header=False)
+    assert main(["run", "job.toml"]) != 0
+    assert "headings" in capsys.readouterr().err

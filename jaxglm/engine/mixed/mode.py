@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.engine.constraints import Constraints
+from jaxglm.engine.linalg.information import Information
 from jaxglm.engine.mixed.hessian import Elimination, JointHessian, LevelHessian, inverse_roots
 from jaxglm.engine.mixed.joint import Direction, Expansion, Joint
 from jaxglm.engine.mixed.prior import Prior
@@ -47,6 +48,18 @@ class Mode:
     def standardised(self) -> np.ndarray:
         """The random effects as u."""
         return self.point.theta[: self.posterior.joint.design.size]
+
+    def along_coefficients(self) -> Point:
+        """The expansion along the integrated coefficients, less their prior. The effects follow them."""
+        posterior = self.posterior
+        integrated = posterior.prior.integrated
+        information = self.expansion.point.information.submatrix(integrated)
+        if self.hessian.coupling.size:
+            transposed = [factor.T for factor in posterior.factors]
+            border = posterior.joint.design.times(transposed, self.expansion.border[:, integrated])
+            information = Information.of(information.dense() - border.T @ self.hessian.coupling)
+        theta = self.expansion.point.theta[integrated]
+        return replace(self.point, theta=theta, gradient=posterior.precision @ theta, information=information)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ It needs no pass over the rows. So it gives the exact one a start, and a guess a
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,11 @@ _RANGE = (-45.0, 20.0)
 _LEVEL = 1e-6
 # With less curvature than this, a strength no longer matters, and should stay where it is.
 _LEAST_CURVATURE = 1e-5
+# Other peaks are sought at these log strengths, against a middling one. The model is only an approximation
+# out there, so a rival counts even if it is lower by this much.
+_SCAN_STEP = 1.5
+_SCAN = _SCAN_STEP * np.arange(-8, 9)
+_NEARLY_AS_HIGH = 2.0
 
 
 @dataclass(frozen=True)
@@ -41,19 +47,46 @@ class WorkingModel:
         )
         return owners, rows, columns, values
 
+    def _factorised(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
+        """The marginal log-likelihood, and the Cholesky factor of the penalised information."""
+        owners, rows, columns, values = self._entries
+        hessian = self.information.copy()
+        np.add.at(hessian, (rows, columns), values * np.exp(logs)[owners])
+        lower = scipy.linalg.cholesky(hessian, lower=True)
+        whitened = scipy.linalg.solve_triangular(lower, self.score, lower=True)
+        return whitened @ whitened / 2 - np.log(lower.diagonal()).sum() + self.prior.normaliser(logs)[
+            0
+        ], lower
+
     def _fall(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         """The marginal log-likelihood and its gradient, negated."""
         owners, rows, columns, values = self._entries
-        values = values * np.exp(logs)[owners]
-        hessian = self.information.copy()
-        np.add.at(hessian, (rows, columns), values)
-        lower = scipy.linalg.cholesky(hessian, lower=True)
+        value, lower = self._factorised(logs)
         covariance = scipy.linalg.cho_solve((lower, True), np.eye(len(lower)))
         mode = covariance @ self.score
-        normaliser, slopes = self.prior.normaliser(logs)
-        value = self.score @ mode / 2 - np.log(lower.diagonal()).sum() + normaliser
         moments = mode[rows] * mode[columns] + covariance[rows, columns]
-        return -value, np.bincount(owners, values * moments, len(logs)) / 2 - slopes
+        squares = np.exp(logs) * np.bincount(owners, values * moments, len(logs))
+        return -value, squares / 2 - self.prior.normaliser(logs)[1]
+
+    def rivals(self, logs: np.ndarray, middling: np.ndarray) -> list[np.ndarray]:
+        """Log strengths that differ from the peak at `logs` in one place and may be better, the best first.
+
+        A climb can stop on a lesser peak, or on the plateau where a curve is straight. The rivals are the
+        other peaks and, for a straight curve, a middling strength: its thin tail is far from quadratic.
+        """
+        found = []
+        with blas_threads_for(len(self.score)), suppress(np.linalg.LinAlgError, ValueError):
+            current = self._factorised(logs)[0]
+            for index, centre in enumerate(middling):
+                trials = np.tile(logs, (len(_SCAN), 1))
+                trials[:, index] = centre + _SCAN
+                values = np.array([self._factorised(trial)[0] for trial in trials])
+                is_peak = (np.diff(values, prepend=np.inf) > _LEVEL) & (np.diff(values, append=-np.inf) < 0)
+                is_peak[_SCAN == 0] |= logs[index] - centre > _SCAN[-1] - _SCAN_STEP
+                is_apart = np.abs(_SCAN - min(logs[index] - centre, _SCAN[-1])) > _SCAN_STEP
+                rivals = np.flatnonzero(is_peak & is_apart & (values > current - _NEARLY_AS_HIGH))
+                found += [(values[place], trials[place]) for place in rivals]
+        return [trial for _, trial in sorted(found, key=lambda pair: -pair[0])]
 
     def best_logs(self) -> np.ndarray | None:
         """The log strengths at the maximum, or None if the information is not positive enough for one."""

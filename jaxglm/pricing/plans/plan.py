@@ -26,8 +26,9 @@ from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.plan_parts import default_notes
 from jaxglm.pricing.plans.product import Product, unused_name
 from jaxglm.pricing.plans.tables import RateTable
-from jaxglm.pricing.plans.tabulate import nested_results, of_relativities, tabulate
+from jaxglm.pricing.plans.tabulate import of_relativities, tabulate
 from jaxglm.results.estimates import plain_count
+from jaxglm.results.offsets import nested_results
 from jaxglm.results.scoring import UNSEEN_CHOICES
 from jaxglm.results.sections import Section, as_html, as_section, as_text
 from jaxglm.spec.arguments import is_number, is_positive

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import product
 
@@ -116,14 +116,6 @@ def _of_grouping(result: Result, levels: LevelEffects) -> tuple[float, RateTable
     exposure[cells] = levels.exposure
     keys = tuple(Key.of(factor.atom, factor.levels, factor.from_numbers) for factor in grouping.factors)
     return average, RateTable(keys, values[:, None], exposure, default=1.0)
-
-
-def nested_results(result: Result) -> Iterator[Result]:
-    """A fit's result, and then those of the fits that are its offsets, at any depth."""
-    yield result
-    for offset in result.glm.offsets:
-        if isinstance(offset, Result):
-            yield from nested_results(offset)
 
 
 def _of_term(

@@ -29,7 +29,8 @@ from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.keys import BANDS, TRUTH, Key
 from jaxglm.pricing.plans.tables import RateTable
-from jaxglm.pricing.plans.tabulate import NamedTable, nested_results, tabulate
+from jaxglm.pricing.plans.tabulate import NamedTable, tabulate
+from jaxglm.results.offsets import nested_results
 from jaxglm.results.scoring import UNSEEN_CHOICES
 from jaxglm.spec.glm import MEAN
 
