@@ -128,6 +128,8 @@ def _tests(page: Page, fit: Fit) -> None:
             "Each term is tested with all others in the model. One that interacts with a number is tested "
             "where that is 0, or at the start of its spline."
         )
+        if fit.result.statistics.smooths:
+            page.note("A smooth has an approximate Wald test, and the other tests hold its strength.")
 
 
 def _terms(page: Page, fit: Fit) -> None:

@@ -34,7 +34,11 @@ def test_against_mgcv(name):
         close(fit.dispersion, expected["scale"], 1e-4)
         # mgcv's errors are at Fletcher's estimate of the scale, and not at the one that it maximised.
         ratio = np.sqrt(expected["reported_scale"] / expected["scale"])
-    if name != "random":
+    if name == "random":
+        # mgcv takes the variance as known, which matters only for a level that is far from the others.
+        excess = predicted["stderr"] / expected["stderr"] - 1
+        assert 0 < excess.min() < 1e-3 and excess.median() < 0.01
+    else:
         close(predicted["stderr"] * ratio, expected["stderr"], 0.03 if name in NOT_CANONICAL[2:] else 2e-3)
 
 
