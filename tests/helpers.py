@@ -1,10 +1,14 @@
 import json
+import sqlite3
+from contextlib import closing
 from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+
+import jaxglm
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -63,3 +67,16 @@ def scale_book():
         value=rng.gamma(2, size=len(rows)) + rows.index / 2000,
         gaps=pd.Series(rng.choice(["a", "b"], len(rows))).where(rows.index % 11 > 0).where(rows.index > 1100),
     )
+
+
+def read_back(plan, folder):
+    """The plan from each kind of file that it can be saved in and loaded from."""
+    for suffix in ("json", "csv", "xlsx"):
+        plan.save(folder / f"plan.{suffix}")
+        yield jaxglm.RatingPlan.load(folder / f"plan.{suffix}")
+
+
+def rates_in_sqlite(plan, rows):
+    with closing(sqlite3.connect(":memory:")) as database:
+        rows.to_sql("book", database)
+        return pd.read_sql(f"SELECT {plan.to_sql()} AS rate FROM book", database)["rate"]

@@ -14,7 +14,7 @@ import jaxglm
 from jaxglm import GLM, DataError, DataFile, FormulaError, JaxglmError, RatingPlan
 from jaxglm.cli.job import read_job
 from jaxglm.data.opening import open_source
-from jaxglm.design.learning import Evaluated, learn_variables
+from jaxglm.design.learning import Evaluated, learn_variables, points_in
 from jaxglm.design.terms import Design
 from jaxglm.estimators.estimator import columns_needed
 from jaxglm.models.model_writer import checksum
@@ -99,7 +99,11 @@ def test_formulas():
             model = GLM("y ~ " + "".join(rng.choice(pieces, rng.integers(1, 7))), "poisson")
             open_source(ROWS).check(columns_needed(model.spec, []))
             part = Evaluated.of(model.spec.atoms, table, "rows")
-            variables = learn_variables(lambda function, part=part: [function(part)], None)
+
+            def each(function, part=part):
+                return [function(part)]
+
+            variables = learn_variables(each, points_in(each), None)
             evaluated += (
                 part.rows(variables.values(), {}).count
                 and Design.of(model.spec.formulas["eta"], variables, 1).size > 0

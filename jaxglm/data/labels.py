@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
@@ -144,7 +144,7 @@ def in_natural_order(values: Collection[Any]) -> list[Any]:
     return sorted(as_text, key=float) if all(NUMERAL.fullmatch(str(v)) for v in values) else as_text
 
 
-def look_alikes(levels: Sequence[str]) -> list[list[str]]:
+def look_alikes(levels: Iterable[str]) -> list[list[str]]:
     """The sets of labels that a reader would take for one."""
     found: dict[str, list[str]] = {}
     for level in levels:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxglm.design.distinct import Points
 from jaxglm.errors import DataError
 
 # A part of a column is summarised by at most this many values, so that memory does not grow with the rows.
@@ -113,11 +114,7 @@ Each = Callable[[Callable[[np.ndarray], Any]], list[Any]]
 
 
 def learn_curve(
-    name: str,
-    function: str,
-    options: dict[str, Any],
-    each: Each,
-    counted: tuple[np.ndarray, np.ndarray] | None = None,
+    name: str, function: str, options: dict[str, Any], each: Each, counted: Points | None = None
 ) -> Polynomial | Spline:
     """Learn a basis from a column. `counted` may have its distinct values and their counts."""
     degree = options.get("degree", 3)
@@ -135,7 +132,12 @@ def learn_curve(
         count = options.get("df", degree) - (1 if natural else degree)
         if count < 0:
             raise DataError(f"{name} needs df of at least its degree, {degree}.")
-        inner = _distinct_knots(each, count, low, high, len(ends), counted)
+        of_others = (
+            partial(_quantiles_of_rows, each, len(ends))
+            if counted is None
+            else partial(_quantiles_of_counts, counted)
+        )
+        inner = _distinct_knots(of_others, count, low, high)
     if inner and not low < inner[0] <= inner[-1] < high:
         raise DataError(
             f"{name} has knots at {', '.join(f'{knot:g}' for knot in inner)}, which are not all strictly "
@@ -145,30 +147,34 @@ def learn_curve(
 
 
 def _distinct_knots(
-    each: Each, count: int, low: float, high: float, parts: int, counted: tuple[np.ndarray, np.ndarray] | None
+    of_others: Callable[[np.ndarray, np.ndarray], np.ndarray], count: int, low: float, high: float
 ) -> list[float]:
     """Knots at even quantiles, as in R. Values so common that knots would tie on them are left out."""
     shares = np.linspace(0, 1, count + 2)[1:-1]
-
-    def without(common_values: np.ndarray) -> np.ndarray:
-        if counted is not None:
-            values = counted[0].ravel()
-            if (is_other := ~np.isin(values, common_values)).any():
-                return _at_ranks(
-                    values[is_other], counted[1][is_other], shares * (counted[1][is_other].sum() - 1)
-                )
-        elif not len(common_values):
-            return quantiles(each, shares, parts)
-        elif left := len((of_others := partial(_each_without, each, common_values))(len)):
-            return quantiles(of_others, shares, left)
-        return np.quantile(common_values, shares)
-
     common_values = np.zeros(0)
-    knots = without(common_values)
+    knots = of_others(common_values, shares)
     while len(tied := knots[(np.diff([low, *knots]) <= 0) | (knots >= high)]):
         common_values = np.union1d(common_values, [low, *tied, high])
-        knots = without(common_values)
+        knots = of_others(common_values, shares)
     return knots.tolist()
+
+
+def _quantiles_of_rows(each: Each, parts: int, left_out: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The quantiles of a column without some values, or of those values if it has no others."""
+    if len(left_out):
+        each = partial(_each_without, each, left_out)
+        parts = len(each(len))
+    return quantiles(each, shares, parts) if parts else np.quantile(left_out, shares)
+
+
+def _quantiles_of_counts(counted: Points, left_out: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The same as `_quantiles_of_rows`, from the distinct values and their counts."""
+    values = counted[0].ravel()
+    is_kept = ~np.isin(values, left_out)
+    if not is_kept.any():
+        return np.quantile(left_out, shares)
+    counts = counted[1][is_kept]
+    return _at_ranks(values[is_kept], counts, shares * (counts.sum() - 1))
 
 
 def _at_ranks(values: np.ndarray, counts: np.ndarray, ranks: np.ndarray) -> np.ndarray:

@@ -11,6 +11,9 @@ import pandas as pd
 # So many codes fit in two bytes.
 MOST_DISTINCT = (1 << 15) - 1
 
+# Some rows' values, with a column for each number, and how many rows have each.
+Points = tuple[np.ndarray, np.ndarray]
+
 
 class Distinct(NamedTuple):
     """Points in order, with a column for each number; each row's place among them; and their row counts."""
@@ -46,7 +49,7 @@ class Distinct(NamedTuple):
         return first
 
 
-def pooled(parts: Sequence[tuple[np.ndarray, np.ndarray] | None]) -> tuple[np.ndarray, np.ndarray] | None:
+def pooled(parts: Sequence[Points | None]) -> Points | None:
     """The points and counts of all rows from those of their parts, or None if there are too many."""
     found = [part for part in parts if part is not None]
     if len(found) < len(parts):

@@ -150,8 +150,9 @@ class Layout:
         for term, cells in design.cells.items():
             codes = np.zeros(1, int)
             cell = np.zeros(1, int)
-            if is_packed := bool(as_stored(term, self.lookups).factors):
-                pack = self.pack_of(as_stored(term, self.lookups))
+            stored_term = as_stored(term, self.lookups)
+            if is_packed := bool(stored_term.factors):
+                pack = self.pack_of(stored_term)
                 joint = Term(self.packs[pack].factors)
                 codes = np.arange(joint.size)
                 cell = sum((joint.positions(f) * term.strides[f] for f in term.factors), 0 * codes)
@@ -160,11 +161,11 @@ class Layout:
                 ones = (self.spans[Slot(pack, 0)].start if is_packed else 0) + codes
                 indicator.append((ones, target, np.ones(len(codes))))
                 if term in self.lookups:
-                    factor, lookup = self.lookups[term]
+                    lookup = self.lookups[term]
                     values = lookup.rows.product(part)
                     centre, scale = _pooled(lookup.counts, values, np.zeros(1))
                     standardised = (values - centre) / (scale or np.inf)
-                    stored.append((ones, target, standardised[joint.positions(factor)]))
+                    stored.append((ones, target, standardised[joint.positions(lookup.factor)]))
                     numeric_rows[target] = -1 - target
                 else:
                     index = self.parts.index(part)
@@ -210,7 +211,7 @@ class CellColumns:
 
 def as_stored(term: Term, lookups: Lookups) -> Term:
     """The term with a factor in place of its curve, if that is looked up."""
-    return Term((*term.factors, lookups[term][0])) if term in lookups else term
+    return Term((*term.factors, lookups[term].factor)) if term in lookups else term
 
 
 def aligned_zeros(shape: tuple[int, ...], kind: type) -> np.ndarray:

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,11 @@ from jaxglm.data.labels import (
 )
 from jaxglm.data.table import Table, extent_of
 from jaxglm.design.curves import Polynomial, Spline, learn_curve, quantiles
-from jaxglm.design.distinct import Distinct, codes_in, pooled
+from jaxglm.design.distinct import Distinct, Points, codes_in, pooled
 from jaxglm.design.formula import FEWEST_KNOTS, Atom
-from jaxglm.design.lookups import Lookups
+from jaxglm.design.lookups import Lookups, PointsOf
 from jaxglm.design.neighbours import Pairs, pairs_for, with_empty_zones
-from jaxglm.design.smooths import Points, Smooth, learn_smooths
+from jaxglm.design.smooths import Smooth, learn_smooths
 from jaxglm.design.terms import FEW_CELLS, Rows
 from jaxglm.design.variables import Factor, Numeric, Variable, atom_labels, is_factor
 from jaxglm.errors import DataError, quoted
@@ -99,10 +99,10 @@ class Evaluated:
     def rows(self, variables: Iterable[Variable], lookups: Lookups) -> Rows:
         """The rows of some variables, and of the factors that stand in for curves."""
         rows = Rows(self.count, {}, {})
-        for factor, lookup in dict(lookups.values()).items():
+        for lookup in dict.fromkeys(lookups.values()):
             found = Distinct.joint([self.distinct[numeric.atom] for numeric in lookup.numerics])
             assert found is not None
-            rows.codes[factor] = codes_in(lookup.points, found)
+            rows.codes[lookup.factor] = codes_in(lookup.points, found)
         for variable in variables:
             values: Any = self.values[variable.atom]
             if isinstance(variable, Factor):
@@ -115,12 +115,14 @@ class Evaluated:
 Each = Callable[[Callable[[Evaluated], Any]], list[Any]]
 
 
-def few_points(each: Each, atoms: Sequence[Atom]) -> Points | None:
-    """`Evaluated.few_points`, for all the rows."""
-    return pooled(each(lambda part: part.few_points(atoms)))
+def points_in(each: Each) -> PointsOf:
+    """`Evaluated.few_points` for all the rows. Each answer is kept, as it takes a pass over the parts."""
+    return cache(lambda atoms: pooled(each(lambda part: part.few_points(atoms))))
 
 
-def learn_variables(each: Each, neighbours: Mapping[str, Pairs] | None) -> dict[Atom, Variable]:
+def learn_variables(
+    each: Each, points_of: PointsOf, neighbours: Mapping[str, Pairs] | None
+) -> dict[Atom, Variable]:
     """Learn each atom's levels or knots. `each` applies a function to each part that has rows."""
     parts = each(Evaluated.outline)
     count = sum(part.count for part in parts)
@@ -136,30 +138,28 @@ def learn_variables(each: Each, neighbours: Mapping[str, Pairs] | None) -> dict[
             variables[atom] = _factor(name, atom, found, count, neighbours)
         else:
             if atom.is_smooth and not atom.margin:
-                curves |= _smooths(atom, each, is_centred=not atom.by or atom.by in factors)
+                curves |= _smooths(atom, each, points_of, is_centred=not atom.by or atom.by in factors)
             elif atom.function and not atom.is_smooth:
                 of_atom = partial(_each_column, each, atom)
-                curves[atom] = learn_curve(
-                    name, atom.function, atom.options, of_atom, few_points(each, [atom])
-                )
+                curves[atom] = learn_curve(name, atom.function, atom.options, of_atom, points_of((atom,)))
             variables[atom] = Numeric(name, atom, curves.get(atom), median=_median(atom, each, parts))
         if ends := [end for part in parts for end in part.extents.get(atom, ()) if not np.isnan(end)]:
             variables[atom] = replace(variables[atom], extent=(min(ends), max(ends)))
     return variables
 
 
-def _smooths(first: Atom, each: Each, is_centred: bool) -> dict[Atom, Smooth]:
+def _smooths(first: Atom, each: Each, points_of: PointsOf, is_centred: bool) -> dict[Atom, Smooth]:
     atoms = [first, *first.margins]
-    knots = [_knots(atom, each) for atom in atoms]
+    knots = [_knots(atom, each, points_of) for atom in atoms]
     smooths = learn_smooths(
         knots, lambda function: each(lambda part: function(part.points(atoms))), is_centred
     )
     return dict(zip(atoms, smooths, strict=True))
 
 
-def _knots(atom: Atom, each: Each) -> np.ndarray:
+def _knots(atom: Atom, each: Each, points_of: PointsOf) -> np.ndarray:
     """At even quantiles of the distinct values, as in mgcv. Where those are very many, of the rows."""
-    if (found := few_points(each, [atom])) is None:
+    if (found := points_of((atom,))) is None:
         options = {"df": atom.options["k"] - 1}
         spline: Any = learn_curve(atom.source, "ns", options, partial(_each_column, each, atom))
         return np.array(spline.knots)

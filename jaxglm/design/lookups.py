@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxglm.design.distinct import Points
 from jaxglm.design.formula import Atom
 from jaxglm.design.terms import Design, Rows, Term
 from jaxglm.design.variables import Factor, Numeric
@@ -19,6 +20,9 @@ _CODES_PER_COLUMN = 256
 _FEW_CODES = 2048
 # Unless values repeat this often, there is nothing to gain.
 _ROWS_PER_VALUE = 2
+
+# Gives the distinct combinations of some curves' numbers in all the rows, if they are few.
+PointsOf = Callable[[tuple[Atom, ...]], Points | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +39,20 @@ class Lookup:
         columns = {v: v.columns_at(x) for v, x in zip(self.numerics, self.points.T, strict=True)}
         return Rows(len(self.points), {}, columns)
 
+    @cached_property
     def factor(self) -> Factor:
         """A stand-in with a level for each point."""
         return Factor(self.numerics[0].name, self.numerics[0].atom, ("",) * len(self.points), False)
 
 
-Lookups = dict[Term, tuple[Factor, Lookup]]
-PointsOf = Callable[[list[Atom]], tuple[np.ndarray, np.ndarray] | None]
+Lookups = dict[Term, Lookup]
 
 
 def learn_lookups(designs: Iterable[Design], points_of: PointsOf) -> Lookups:
-    """The terms to store as codes, each with the factor that stands in for its curve."""
+    """The terms to store as codes. Those with the same curve share its lookup."""
     terms = dict.fromkeys(term for design in designs for term in design.terms)
     readers = Counter(v.atom.expression.columns for v in {v for term in terms for v in term.numerics})
-    found: dict[tuple[Numeric, ...], tuple[Factor, Lookup] | None] = {}
+    found: dict[tuple[Numeric, ...], Lookup | None] = {}
     lookups = {}
     for term in terms:
         numerics = term.numerics
@@ -59,12 +63,17 @@ def learn_lookups(designs: Iterable[Design], points_of: PointsOf) -> Lookups:
         if not (is_alone or (numerics and numerics == term.margins)):
             continue
         if numerics not in found:
-            points = points_of([numeric.atom for numeric in numerics])
-            lookup = Lookup(numerics, *points) if points else None
-            repeats = lookup and lookup.counts.sum() >= _ROWS_PER_VALUE * len(lookup.counts)
-            found[numerics] = (lookup.factor(), lookup) if lookup and repeats else None
-        if entry := found[numerics]:
-            codes = math.prod(factor.size for factor in (*term.factors, entry[0]))
+            found[numerics] = _lookup(numerics, points_of)
+        if lookup := found[numerics]:
+            codes = math.prod(factor.size for factor in (*term.factors, lookup.factor))
             if codes <= max(_FEW_CODES, _CODES_PER_COLUMN * Term(numerics).size):
-                lookups[term] = entry
+                lookups[term] = lookup
     return lookups
+
+
+def _lookup(numerics: tuple[Numeric, ...], points_of: PointsOf) -> Lookup | None:
+    found = points_of(tuple(numeric.atom for numeric in numerics))
+    if found is None:
+        return None
+    points, counts = found
+    return Lookup(numerics, points, counts) if counts.sum() >= _ROWS_PER_VALUE * len(counts) else None

@@ -15,14 +15,12 @@ from typing import Any
 import numpy as np
 
 from jaxglm.design.curves import Spline
+from jaxglm.design.distinct import Points
 
 # Monotony is enforced on so many stretches between two knots. More would let a curve come nearer to level.
 _STRETCHES = 4
 # The basis is evaluated for this many rows at a time, to bound the memory.
 _ROWS_AT_ONCE = 1 << 16
-
-# Some rows' values, with a column for each margin, and how many rows have each.
-Points = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)

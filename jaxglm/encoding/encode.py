@@ -18,7 +18,7 @@ from jaxglm.data.source import Source, in_part
 from jaxglm.design.formula import Atom
 from jaxglm.design.groupings import Grouping, learn_groupings, stored_columns
 from jaxglm.design.layout import Layout
-from jaxglm.design.learning import Evaluated, few_points, learn_variables
+from jaxglm.design.learning import Evaluated, learn_variables, points_in
 from jaxglm.design.lookups import Lookups, learn_lookups
 from jaxglm.design.terms import Design, Rows
 from jaxglm.design.variables import Factor, Variable
@@ -83,12 +83,13 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
     if not row_totals.count:
         raise NoRows(row_totals.rows_read, row_totals.left_out)
     each_atoms = partial(_each, parts, attrgetter("atoms"))
-    variables = learn_variables(each_atoms, spec.neighbours)
+    points_of = points_in(each_atoms)
+    variables = learn_variables(each_atoms, points_of, spec.neighbours)
     designs = {
         name: Design.of(formula, variables, row_totals.count) for name, formula in spec.formulas.items()
     }
     _check_width(designs.values(), placement.limit)
-    lookups = learn_lookups(designs.values(), partial(few_points, each_atoms))
+    lookups = learn_lookups(designs.values(), points_of)
     unpack: Callable[[_Part], Any] = partial(
         _unpacked, _evaluated(spec, designs, variables, lookups), lookups
     )

@@ -150,11 +150,7 @@ class Encoded:
                     "value, leave those cells empty."
                 )
             are_whole = factor.from_numbers and all(map(str.isdecimal, factor.levels))
-            with_rows = (
-                [level for level in factor.levels if level not in factor.without_rows]
-                if factor.without_rows
-                else factor.levels
-            )
+            with_rows = (level for level in factor.levels if level not in factor.without_rows)
             if not are_whole and (twins := look_alikes(with_rows)):
                 notes.append(
                     f"{factor.name!r} has levels that differ only in case, spacing or spelling of the same "

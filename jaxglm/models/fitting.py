@@ -91,8 +91,7 @@ def true_multiple(flat: Fit, step: Step) -> float:
 
 def _with_tuned_lassos(model: Model, encoded: Encoded, options: FitOptions, wanted: list[LassoTerm]) -> Fit:
     """Scale the strengths together along a path, and then each by itself."""
-    strengths = dict.fromkeys(wanted, 1.0)
-    model = with_lassos(model, strengths, 1.0)
+    model = with_lassos(model, dict.fromkeys(wanted, 1.0), 1.0)
     for terms in [wanted, *([term] for term in wanted if len(wanted) > 1)]:
         ones = dict.fromkeys(terms, 1.0)
         flat = fit_encoded(with_lassos(model, ones, FLAT), encoded, options)

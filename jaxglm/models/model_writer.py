@@ -26,6 +26,7 @@ from jaxglm.models.fit import Fit
 from jaxglm.models.model import Model
 from jaxglm.results.estimates import Effects
 from jaxglm.results.level_effects import LevelEffects
+from jaxglm.results.offsets import nested_results
 from jaxglm.results.result import Result
 from jaxglm.spec.likelihood import Param, arguments_of
 from jaxglm.spec.relativities import Relativities
@@ -72,11 +73,13 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def _needs_version_2(result: Result) -> bool:
-    offsets = [offset for offset in getattr(result.spec, "offsets", ()) if isinstance(offset, Result)]
-    return (
-        bool(result.random or result.statistics.smooths or result.spec.lasso or result.spec.fuse)
-        or result.estimates.covariance.loadings is not None
-        or any(map(_needs_version_2, offsets))
+    return any(
+        each.random
+        or each.statistics.smooths
+        or each.spec.lasso
+        or each.spec.fuse
+        or each.estimates.covariance.loadings is not None
+        for each in nested_results(result)
     )
 
 

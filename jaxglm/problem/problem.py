@@ -330,7 +330,7 @@ class Problem:
     def penalty(self) -> Penalty:
         return self._penalty_with(self.smooths)
 
-    @property
+    @cached_property
     def held_penalty(self) -> Penalty:
         """The penalty, but for the smooths whose strengths are still to be chosen."""
         return self._penalty_with([(name, s) for name, s in self.smooths if s.label not in self.free_labels])

@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
-from scipy.ndimage import grey_closing
 
 from jaxglm.errors import FormulaError
 from jaxglm.report.axes import as_text, by_ratios, new_axes, positions_on
@@ -72,4 +71,6 @@ def _about_the_average(values: np.ndarray, exposure: np.ndarray) -> CenteredNorm
 
 def _far_from_data(exposure: np.ndarray) -> np.ndarray:
     """1 in the cells with no exposure, but for small gaps such as those between the centres of postcodes."""
+    from scipy.ndimage import grey_closing
+
     return 1.0 - grey_closing(1.0 * (exposure != 0), size=3)

@@ -14,6 +14,7 @@ from scipy import special
 
 from jaxglm.design.products import Block, Sums, Weights, histogram, times
 from jaxglm.design.terms import Term
+from jaxglm.engine.derivative_sums import add_on_host
 from jaxglm.engine.rows import RowFunction, row_derivatives
 from jaxglm.engine.storage.devices import OnEachDevice
 from jaxglm.problem.penalties import SmoothPenalty
@@ -85,7 +86,7 @@ def basis_notes(problem: Problem, function: RowFunction, fitted: Mapping[str, Fi
                 information[name, name],
                 block.columns["replicate"],
             )
-            sums[index] = sums.get(index, 0.0) + jax.device_get(found)
+            add_on_host(sums, {index: found})
 
     sums = objective.store.sum(add)
     return [

@@ -2,13 +2,12 @@
 
 import json
 import pickle
-import sqlite3
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, misspecified, same_fit
+from helpers import close, misspecified, rates_in_sqlite, read_back, same_fit
 from random_models import counts, glm, grouped
 from scipy import stats
 
@@ -177,13 +176,9 @@ def test_a_plan_has_the_premiums_and_a_rate_for_new_levels(random, tmp_path):
     assert "A level that is not listed has the relativity 1." in str(plan)
     close(plan.tables["g"]["relativity"], jaxglm.relativities(fit, "g")["relativity"], 1e-12)
     close(plan.rebase().rate(rows, unseen="average"), expected, 1e-12)
-    for suffix in ("json", "csv", "xlsx"):
-        plan.save(tmp_path / f"plan.{suffix}")
-        close(RatingPlan.load(tmp_path / f"plan.{suffix}").rate(rows), expected, 1e-12)
-    database = sqlite3.connect(":memory:")
-    rows.to_sql("book", database)
-    close(pd.read_sql(f"SELECT {plan.to_sql()} AS rate FROM book", database)["rate"], expected, 1e-12)
-    database.close()
+    for copy in read_back(plan, tmp_path):
+        close(copy.rate(rows), expected, 1e-12)
+    close(rates_in_sqlite(plan, rows), expected, 1e-12)
 
 
 def test_what_cannot_take_random_effects_says_so():

@@ -2,14 +2,13 @@
 
 import json
 import pickle
-import sqlite3
 from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, misspecified, same_fit
+from helpers import close, misspecified, rates_in_sqlite, read_back, same_fit
 from scipy import stats
 from smooth_models import PAIRS_WITH_ROWS, counts, curved
 
@@ -105,13 +104,9 @@ def test_a_plan_has_the_rates(name, tmp_path):
     expected = fit.predict(rows, "rate")
     plan = RatingPlan.from_fit(fit)
     close(plan.rebase().rate(rows), expected, 1e-11)
-    for suffix in ("json", "csv", "xlsx"):
-        plan.save(tmp_path / f"plan.{suffix}")
-        close(RatingPlan.load(tmp_path / f"plan.{suffix}").rate(rows), expected, 1e-11)
-    database = sqlite3.connect(":memory:")
-    rows.to_sql("book", database)
-    close(pd.read_sql(f"SELECT {plan.to_sql()} AS rate FROM book", database)["rate"], expected, 1e-10)
-    database.close()
+    for copy in read_back(plan, tmp_path):
+        close(copy.rate(rows), expected, 1e-11)
+    close(rates_in_sqlite(plan, rows), expected, 1e-10)
 
 
 def test_a_smooth_fit_is_an_offset():

@@ -55,8 +55,7 @@ class Mode:
         integrated = posterior.prior.integrated
         information = self.expansion.point.information.submatrix(integrated)
         if self.hessian.coupling.size:
-            transposed = [factor.T for factor in posterior.factors]
-            border = posterior.joint.design.times(transposed, self.expansion.border[:, integrated])
+            border = posterior.border(self.expansion)
             information = Information.of(information.dense() - border.T @ self.hessian.coupling)
         theta = self.expansion.point.theta[integrated]
         return replace(self.point, theta=theta, gradient=posterior.precision @ theta, information=information)
@@ -144,8 +143,12 @@ class LogPosterior:
             return JointHessian.of(levels, np.zeros((design.size, 0)), NO_INFORMATION, self.prior.profiled)
         information = expansion.point.information.submatrix(integrated).plus(self.precision)
         information = information.plus_diagonal(damping * np.abs(information.diagonal()))
-        border = design.times(transposed, expansion.border[:, integrated])
-        return JointHessian.of(levels, border, information, self.prior.profiled)
+        return JointHessian.of(levels, self.border(expansion), information, self.prior.profiled)
+
+    def border(self, expansion: Expansion) -> np.ndarray:
+        """The information between u and the integrated coefficients."""
+        transposed = [factor.T for factor in self.factors]
+        return self.joint.design.times(transposed, expansion.border[:, self.prior.integrated])
 
     def mode(self, near: Mode | None) -> Mode | None:
         """Find the mode, from one at other parameters if given. None says that there is no finite top."""

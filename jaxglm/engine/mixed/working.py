@@ -54,9 +54,8 @@ class WorkingModel:
         np.add.at(hessian, (rows, columns), values * np.exp(logs)[owners])
         lower = scipy.linalg.cholesky(hessian, lower=True)
         whitened = scipy.linalg.solve_triangular(lower, self.score, lower=True)
-        return whitened @ whitened / 2 - np.log(lower.diagonal()).sum() + self.prior.normaliser(logs)[
-            0
-        ], lower
+        normaliser, _ = self.prior.normaliser(logs)
+        return whitened @ whitened / 2 - np.log(lower.diagonal()).sum() + normaliser, lower
 
     def _fall(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         """The marginal log-likelihood and its gradient, negated."""

@@ -174,11 +174,10 @@ def first_point(objective: Surface, theta: np.ndarray, guess: Information | None
     if not point.finite:
         return point
     units = objective.units(point, factorisation.diagonal)
-    steps = quasi_newton_steps(
-        objective, point, factorisation.solve, units, _FIRST_RADIUS, STEP_TOLERANCE / 2, _MANY_ITERATIONS
+    following, _ = _after_quasi_newton_steps(
+        objective, point, factorisation.solve, units, _FIRST_RADIUS, _MANY_ITERATIONS
     )
-    following = objective.evaluate(steps[0])
-    return following if following.finite else point
+    return following or objective.evaluate(theta)
 
 
 def _first_exact_point(objective: Surface, point: Point, most: int) -> tuple[Point, int]:
