@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import re
 import sys
@@ -103,10 +104,11 @@ def warn(message: str) -> None:
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return
-    package = str(Path(__file__).parent)
+    # A decorated function has a frame of contextlib's between it and its caller.
+    inside = (str(Path(__file__).parent), contextlib.__file__)
     frame = sys._getframe()  # noqa: SLF001
     depth = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
         frame = frame.f_back
         depth += 1
     warnings.warn(message, FitWarning, stacklevel=depth)

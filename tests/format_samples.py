@@ -14,7 +14,7 @@ from helpers import REFERENCE, ROOT
 import jaxglm
 from jaxglm import GLM, Likelihood, Param, RatingPlan, Relativities
 from jaxglm.models.model_writer import VERSION
-from jaxglm.pricing.plans import plan_file
+from jaxglm.pricing.plans import plan_document
 
 FOLDER = ROOT / "tests" / "formats"
 
@@ -102,8 +102,8 @@ if __name__ == "__main__":
             fit.save(path)
             records[path.name] = record(fit, book)
     expected.write_text(json.dumps(records))
-    if not (expected := FOLDER / f"rates-v{plan_file.VERSION}.json").exists():
+    if not (expected := FOLDER / f"rates-v{plan_document.VERSION}.json").exists():
         plan = sample_plan(book)
         for suffix in ("json", "csv", "xlsx"):
-            plan.save(FOLDER / f"plan-v{plan_file.VERSION}.{suffix}")
+            plan.save(FOLDER / f"plan-v{plan_document.VERSION}.{suffix}")
         expected.write_text(json.dumps(plan.rate(book.head(20)).tolist()))

@@ -17,7 +17,7 @@ from jaxglm.data.readers.files import Files
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import FormulaError, check_choice, suggest
 from jaxglm.models.fit import Fit
-from jaxglm.pricing.plans.plan import RatingPlan
+from jaxglm.pricing.plans.plan import RatingPlan, plan_of
 from jaxglm.pricing.prices.economics import Economics
 from jaxglm.pricing.prices.optimize import optimize_prices
 from jaxglm.pricing.prices.priced import PricedBook, assess_prices
@@ -116,7 +116,7 @@ def make_plan(name: str, settings: Mapping[str, Any], made: Made, files: Files) 
     plan = reduce(combine, map(operand, settings.get("multiply") or settings["add"]))
     if "tables" in settings:
         plan = plan * RatingPlan(1.0, settings["tables"], name="tables")
-    plan = plan._named(name)  # noqa: SLF001
+    plan = plan_of(plan.tariff.renamed(name))
     if rebase := settings.get("rebase"):
         plan = plan.rebase(None if rebase is True else rebase)
     if "round" in settings:

@@ -94,7 +94,7 @@ def plan_scorer(
     plan: RatingPlan, files: Files, unseen: str, column: str = "rate"
 ) -> tuple[list[str], Scorer]:
     """The columns that a plan reads, and a scorer that gives its rate."""
-    return files.check(plan._columns), lambda rows: {column: plan.rate(rows, unseen=unseen)}  # noqa: SLF001
+    return files.check(plan.tariff.columns), lambda rows: {column: plan.rate(rows, unseen=unseen)}
 
 
 def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path, limit: int | None) -> int:

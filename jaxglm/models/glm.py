@@ -21,6 +21,7 @@ from jaxglm.models.model import Model
 from jaxglm.results.result import Result
 from jaxglm.spec.arguments import check_role, frozen
 from jaxglm.spec.glm import DISPERSION, MEAN, GivenOffset, GLMSpec
+from jaxglm.spec.known_plan import KnownPlan
 from jaxglm.spec.relativities import Relativities
 
 
@@ -49,7 +50,8 @@ class GLM(Model):
         exposure: The response is a total over this many units, and the predictor models its rate.
         weights: Prior weights, which divide a row's variance.
         replicate: How many times each row counts. It may be fractional.
-        offset: Added on the link scale: an expression, a table of `Relativities`, an earlier fit, or a list.
+        offset: Added on the link scale: an expression, a table of `Relativities`, an earlier fit, a
+            `RatingPlan`, or a list of those.
         counts: Claim counts, which make a Tweedie model use the joint likelihood of count and cost.
         dispersion: The terms of a log-linear model for φ.
         scale: A constant φ: "ml", "pearson", "deviance" or a number.
@@ -83,7 +85,9 @@ class GLM(Model):
     exposure: str | None = None
     weights: str | None = None
     replicate: str | None = None
-    offset: str | Relativities | Fit | Sequence[str | Relativities | Fit] | None = None
+    offset: str | Relativities | Fit | KnownPlan | Sequence[str | Relativities | Fit | KnownPlan] | None = (
+        None
+    )
     counts: str | None = None
     dispersion: str | None = None
     scale: str | float = "ml"
@@ -139,6 +143,9 @@ class GLM(Model):
                 raise FormulaError(
                     f"A fit in offset= must be a GLM with this model's link, {self.spec.link}."
                 )
+        elif isinstance(offset, KnownPlan):
+            if str(self.spec.link) != "log":
+                raise FormulaError("A plan's rates multiply, so as an offset it needs link='log'.")
         elif isinstance(offset, Relativities):
             if not self.spec.is_log(MEAN):
                 raise FormulaError("Relativities multiply, so as an offset they need the log or logit link.")

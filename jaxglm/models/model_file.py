@@ -251,4 +251,10 @@ def _decode(value: Any, loglik: Any) -> Any:
             return loglik
         case "Fit":
             return _rebuild(items)
+        case "RatingPlan":
+            # The one import from a package above: a model may hold a plan, and plans are made from models.
+            from jaxglm.pricing.plans.plan import plan_of
+            from jaxglm.pricing.plans.plan_document import tariff_from
+
+            return plan_of(tariff_from(items["plan"]))
     return _TYPES[kind](**items)

@@ -28,13 +28,14 @@ from jaxglm.results.estimates import Effects
 from jaxglm.results.level_effects import LevelEffects
 from jaxglm.results.offsets import nested_results
 from jaxglm.results.result import Result
+from jaxglm.spec.known_plan import KnownPlan
 from jaxglm.spec.likelihood import Param, arguments_of
 from jaxglm.spec.relativities import Relativities
 from jaxglm.version import __version__
 
 FORMAT = "jaxglm-model"
-# Version 2 added random effects, smooths, lassos, and a sparse form of the covariance. A model with none of
-# them is still written as 1, and so without these arguments and statistics.
+# Version 2 added random effects, smooths, lassos, a plan as an offset, and a sparse form of the covariance.
+# A model with none of them is still written as 1, and so without these arguments and statistics.
 VERSION = 2
 _NEW_IN_VERSION_2 = ("lasso", "fuse", "neighbours", "quadrature", "approximate_errors", "smooths", "tilts")
 # Each is stored as the name of its class and its fields. `model_file.py` lists the names that it reads.
@@ -79,6 +80,7 @@ def _needs_version_2(result: Result) -> bool:
         or each.spec.lasso
         or each.spec.fuse
         or each.estimates.covariance.loadings is not None
+        or (each.is_glm and any(isinstance(offset, KnownPlan) for offset in each.glm.offsets))
         for each in nested_results(result)
     )
 
@@ -200,6 +202,8 @@ def _encode(value: Any) -> Any:
         return {"$": type(value).__name__} | _encode(entries)
     if isinstance(value, Fit):
         return {"$": "Fit"} | _encode(_describe(value))
+    if isinstance(value, KnownPlan):
+        return {"$": "RatingPlan", "plan": _encode(value.tariff.document())}
     if callable(value):
         name = getattr(getattr(value, "func", value), "__name__", "function")
         return {"$": "function", "name": name, "arguments": list(arguments_of(value))}

@@ -21,6 +21,7 @@ from jaxglm.errors import DataError, FormulaError, warn
 from jaxglm.estimators.exposure import counted_twice, warn_if_rate_holds_exposure
 from jaxglm.models.fit import Fit
 from jaxglm.spec.arguments import is_number
+from jaxglm.spec.known_plan import KnownPlan
 
 
 @dataclass(frozen=True)
@@ -85,8 +86,10 @@ class Book:
         names = self.source.names
         if isinstance(given, str):
             columns = resolve(argument, given, names).columns
+        elif isinstance(given, KnownPlan):
+            columns = tuple(name for expression in given.tariff.reads for name in expression.columns)
         else:
-            columns = getattr(given, "_columns", ())
+            columns = ()
         return {names[names.index(name)] for name in columns if name in names}
 
     def exposure(self, exposure: str | None, *plans: Any) -> np.ndarray:
@@ -98,7 +101,8 @@ class Book:
             elif isinstance(plan, Fit):
                 in_rate = plan.result.roles.offset_expressions
             else:
-                in_rate = getattr(plan, "_reads", [])
+                tariff = plan.tariff if isinstance(plan, KnownPlan) else plan
+                in_rate = getattr(tariff, "table_reads", [])
             for note in counted_twice(expression, in_rate):
                 warn(note)
         return self.amounts("exposure", 1.0 if exposure is None else exposure, least=0)

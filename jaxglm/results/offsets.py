@@ -1,4 +1,4 @@
-"""Offsets: an expression, a table of relativities, or an earlier fit."""
+"""Offsets: an expression, a table of relativities, an earlier fit, or a rating plan."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from jaxglm.results.expectation import expected_predictor
 from jaxglm.results.result import Result
 from jaxglm.results.scoring import Scored, variables_read
 from jaxglm.spec.glm import GivenOffset
+from jaxglm.spec.known_plan import KnownPlan, Rates
 from jaxglm.spec.relativities import Relativities, keys_of_table, variables_of
 
 
@@ -32,6 +33,8 @@ def settle_offset(offset: GivenOffset, columns: Collection[str]) -> Offset:
 def restore_offset(offset: GivenOffset, sources: list[str]) -> Offset:
     if isinstance(offset, Result):
         return _FromFit(offset)
+    if isinstance(offset, KnownPlan):
+        return _FromPlan(offset.tariff)
     if isinstance(offset, Relativities):
         return _FromTable(offset, tuple(map(Atom.parse, sources)))
     return _FromExpression(Expression.parse(sources[0]))
@@ -145,3 +148,25 @@ class _FromFit:
         )
         eta = eta + self.result.roles.offset(table, unseen)
         return expected_predictor(scored, self.result.glm.link, eta, self.result.placement)[0]
+
+
+@dataclass(frozen=True)
+class _FromPlan:
+    tariff: Rates
+
+    @property
+    def sources(self) -> list[str]:
+        return []
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return self.tariff.offset_expressions
+
+    def reads(self, unseen: str) -> dict[Expression, bool]:
+        return self.tariff.reads
+
+    def values(self, table: Table, unseen: str) -> np.ndarray:
+        rates = self.tariff.rate(table, unseen)
+        is_usable = (rates > 0) & np.isfinite(rates)
+        table.refuse(~is_usable, "The plan in offset= has a rate of 0 or infinity", "Correct those rows.")
+        return np.log(rates)

@@ -9,6 +9,7 @@ from jaxglm.design.expression import Expression
 from jaxglm.families.family import Family
 from jaxglm.families.links import Link
 from jaxglm.families.tweedie import Tweedie
+from jaxglm.spec.known_plan import KnownPlan
 from jaxglm.spec.relativities import Relativities
 from jaxglm.spec.spec import EarlierFit, Spec
 
@@ -17,7 +18,7 @@ MEAN = "eta"
 DISPERSION = "log_phi"
 POWER = "power"
 
-GivenOffset = str | Relativities | EarlierFit
+GivenOffset = str | Relativities | EarlierFit | KnownPlan
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,4 +94,4 @@ def _offset_in_words(offset: GivenOffset) -> str:
     if isinstance(offset, EarlierFit):
         assert isinstance(offset.spec, GLMSpec)
         return f"the fit of {offset.spec.formula}"
-    return str(offset)
+    return str(offset.tariff if isinstance(offset, KnownPlan) else offset)

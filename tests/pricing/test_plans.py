@@ -216,7 +216,7 @@ def test_labels_stay_text(tmp_path):
         plan.save(tmp_path / f"plan.{suffix}")
         assert list(RatingPlan.load(tmp_path / f"plan.{suffix}").tables["=cmd"].index) == AWKWARD
     assert all(
-        cell.data_type != "f"
+        cell.data_type != "f" or (sheet.title == "Quote" and cell.value not in AWKWARD)
         for sheet in openpyxl.load_workbook(tmp_path / "plan.xlsx")
         for row in sheet
         for cell in row
@@ -288,7 +288,7 @@ def test_a_plan_that_is_cut_short_is_refused(plan, tmp_path, suffix):
 
 def test_a_newer_plan_is_refused(plan, tmp_path):
     plan.save(path := tmp_path / "plan.json")
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
     with pytest.raises(DataError, match="Upgrade"):
         RatingPlan.load(path)
 

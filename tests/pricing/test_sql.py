@@ -190,7 +190,7 @@ def test_text_that_is_no_number_is_not_taken_for_zero(book):
 def test_each_dialect_reads_its_own_sql_as_columns_and_the_same_labels(cases, dialect):
     plan = cases[0][-2] * GIVEN[0]
     tree = sqlglot.parse_one(plan.to_sql(dialect=dialect), read=dialect)
-    assert {column.name for column in tree.find_all(sqlglot.exp.Column)} >= set(plan._columns)
+    assert {column.name for column in tree.find_all(sqlglot.exp.Column)} >= set(plan.tariff.columns)
     labels = {node.name for node in tree.find_all(sqlglot.exp.Literal, sqlglot.exp.National)}
     assert "it's" in labels
 

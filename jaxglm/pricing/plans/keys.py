@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxglm.data.labels import MISSING_LEVEL, NUMERAL, match_levels, recode, with_missing_level
+from jaxglm.data.labels import MISSING_LEVEL, NUMERAL, label, match_levels, recode, with_missing_level
 from jaxglm.data.short_floats import restored
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
@@ -22,8 +22,9 @@ TEXT = "text"
 NUMBER = "number"
 TRUTH = "truth"
 BANDS = "bands"
+STEPS = "steps"
 POINTS = "points"
-TYPES = (TEXT, NUMBER, TRUTH, BANDS, POINTS)
+TYPES = (TEXT, NUMBER, TRUTH, BANDS, STEPS, POINTS)
 _BAND = re.compile(r"<(?P<below>.+)|>=(?P<above>.+)|(?P<low>.+) to <(?P<high>.+)")
 
 
@@ -33,6 +34,7 @@ class Key:
 
     Attributes:
         type: One of `TYPES`. Bands are defined by their labels alone, so that editing a label moves an edge.
+            A step is a number that stands for all values up to the next, and the first also for all below it.
             Points are those of a curve that is straight between them.
         base: The level that an unseen one may be rated as.
     """
@@ -52,11 +54,13 @@ class Key:
                     raise DataError(
                         f"Two bands of {self.expression.name!r} overlap at {low:g}. Move an edge."
                     )
-        elif self.type in (NUMBER, POINTS):
+        elif self.type in (NUMBER, STEPS, POINTS):
             if words := [level for level in levels if not NUMERAL.fullmatch(level)]:
                 raise DataError(
                     f"The levels of {self.expression.name!r} are numbers, and {words[0]!r} is not one."
                 )
+            if self.type == STEPS and len(set(map(float, levels))) < len(levels):
+                raise DataError(f"Two levels of {self.expression.name!r} are the same number. Keep one.")
         elif self.type == TRUTH and not set(levels) <= {"True", "False"}:
             raise DataError(f"The levels of {self.expression.name!r} are True and False. Spell them so.")
 
@@ -70,9 +74,20 @@ class Key:
             kind = NUMBER if from_numbers else TEXT
         return cls(atom.expression, kind, levels, base)
 
+    @property
+    def is_banded(self) -> bool:
+        """Whether each level is a range of numbers."""
+        return self.type in (BANDS, STEPS)
+
     @cached_property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        return {level: _interval(level) for level in self.levels if level != MISSING_LEVEL}
+        """The lower and upper end of each level of a banded key."""
+        levels = [level for level in self.levels if level != MISSING_LEVEL]
+        if self.type == BANDS:
+            return {level: _interval(level) for level in levels}
+        levels.sort(key=float)
+        ends = [-math.inf, *map(float, levels[1:]), math.inf]
+        return dict(zip(levels, pairwise(ends), strict=False))
 
     @property
     def edges(self) -> list[float]:
@@ -82,13 +97,14 @@ class Key:
         """The position among the levels of the band that holds each value, or −1."""
         edges = self.edges
         positions = np.full(len(edges) + 1, -1)
-        for level, (low, _) in self.intervals.items():
-            positions[np.searchsorted(edges, low, side="right")] = self.levels.index(level)
+        banded = [place for place, level in enumerate(self.levels) if level != MISSING_LEVEL]
+        lows = [self.intervals[self.levels[place]][0] for place in banded]
+        positions[np.searchsorted(edges, lows, side="right")] = banded
         return positions[np.searchsorted(edges, restored(x, edges), side="right")]
 
     def codes(self, table: Table) -> np.ndarray:
         """Each row's position among the levels, or −1."""
-        if self.type == BANDS:
+        if self.is_banded:
             x = self.expression.finite_numbers(table, allow_absent=True)
             return np.where(np.isnan(x), self.position(MISSING_LEVEL), self.band_at(x))
         found = with_missing_level(self.expression.labels(table))
@@ -100,7 +116,7 @@ class Key:
         """The position of one level among the levels, or −1."""
         if level is None:
             return -1
-        return int(match_levels([level], self.levels, by_number or self.type == NUMBER)[0])
+        return int(match_levels([level], self.levels, by_number or self.type in (NUMBER, STEPS))[0])
 
     def joined(self, other: Key) -> tuple[Key, np.ndarray, np.ndarray]:
         """A key with the levels of both keys, or with their bands cut at the edges of both.
@@ -108,7 +124,11 @@ class Key:
         It is followed by the positions of its levels in this key and in the other, with −1 for none.
         """
         keys = (self, other)
-        if self.type != BANDS:
+        if self.type == STEPS:
+            steps = np.unique([float(level) for key in keys for level in key.intervals])
+            levels = tuple(map(label, steps))
+            in_self, in_other = (key.band_at(steps) for key in keys)
+        elif self.type != BANDS:
             extra = match_levels(other.levels, self.levels, self.type == NUMBER) < 0
             levels = (*self.levels, *np.array(other.levels, object)[extra])
             in_self, in_other = (match_levels(levels, key.levels, self.type == NUMBER) for key in keys)
@@ -119,6 +139,8 @@ class Key:
             in_self, in_other = (np.append(key.band_at(starts), key.position(MISSING_LEVEL)) for key in keys)
         in_base = np.flatnonzero((in_self == self.position(self.base)) & (in_self >= 0))
         base = levels[in_base[0]] if len(in_base) else None
+        if self.type == STEPS and self.base in levels:
+            base = self.base
         return replace(self, levels=levels, base=base), in_self, in_other
 
 

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,30 +14,28 @@ import pandas as pd
 from jaxglm.analysis.grouping import check_count
 from jaxglm.analysis.refit import check_fit
 from jaxglm.data.opening import open_source
-from jaxglm.design.expression import Expression
-from jaxglm.design.fitted_range import warn_past_ranges
-from jaxglm.encoding.roles import merged_reads
-from jaxglm.encoding.sample import missing_rows
-from jaxglm.errors import DataError, FormulaError, check_choice, first_few, plain_memory_errors, suggest, warn
-from jaxglm.estimators.exposure import warn_if_rate_holds_exposure
+from jaxglm.design.expression import Expression, quote
+from jaxglm.errors import FormulaError, check_choice, plain_memory_errors
 from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
+from jaxglm.pricing.plans.adjustments import adjusted, rebased
+from jaxglm.pricing.plans.fit_tables import of_relativities, tariff_of
 from jaxglm.pricing.plans.plan_parts import default_notes
-from jaxglm.pricing.plans.product import Product, unused_name
-from jaxglm.pricing.plans.tables import RateTable
-from jaxglm.pricing.plans.tabulate import of_relativities, tabulate
-from jaxglm.results.estimates import plain_count
-from jaxglm.results.offsets import nested_results
+from jaxglm.pricing.plans.product import Product
+from jaxglm.pricing.plans.rated import Rated, balanced
+from jaxglm.pricing.plans.tabulation import tabulated
+from jaxglm.pricing.plans.tariff import Limit, Tariff
 from jaxglm.results.scoring import UNSEEN_CHOICES
 from jaxglm.results.sections import Section, as_html, as_section, as_text
 from jaxglm.spec.arguments import is_number, is_positive
+from jaxglm.spec.known_plan import KnownPlan
 from jaxglm.spec.relativities import Relativities
 
 if TYPE_CHECKING:
     from jaxglm.pricing.plans.impact import Impact
 
 
-class RatingPlan:
+class RatingPlan(KnownPlan):
     """A base rate times tables of relativities, or a sum of such.
 
     `RatingPlan.from_fit(fit)` makes one from a fit. Plans multiply by plans, numbers and `Relativities`, and
@@ -56,9 +53,7 @@ class RatingPlan:
         [220.0, 176.0]
     """
 
-    _parts: dict[str, Product]
-    _history: tuple[str, ...]
-    _missing: str
+    tariff: Tariff
 
     def __init__(
         self, base_rate: float, tables: Mapping[str, Any] | Sequence[Relativities] = (), *, name: str = "rate"
@@ -73,33 +68,8 @@ class RatingPlan:
             raise FormulaError(
                 "tables= takes a dict such as {'ncd': {0: 1.0, 1: 0.8}}, or a list of Relativities."
             )
-        self._parts = {str(name): Product(float(base_rate), {}).times(1.0, map(of_relativities, tables))}
-        self._history = (f"{name}: given tables",)
-        self._missing = "error"
-
-    @classmethod
-    def _of(cls, parts: Iterable[tuple[str, Product]], history: Iterable[str], missing: str) -> RatingPlan:
-        plan = cls.__new__(cls)
-        plan._history = tuple(history)  # noqa: SLF001
-        plan._missing = missing  # noqa: SLF001
-        plan._parts = {}  # noqa: SLF001
-        for name, part in parts:
-            plan._parts[unused_name(name, plan._parts)] = part  # noqa: SLF001
-        return plan
-
-    def _named(self, name: str) -> RatingPlan:
-        """The plan with its only component renamed. A sum of plans is returned as it is."""
-        if len(self._parts) > 1:
-            return self
-        return self._of([(name, part) for part in self._parts.values()], self._history, self._missing)
-
-    def _changed(self, change: Callable[[Product], Product], step: str) -> RatingPlan:
-        """The plan with `change` applied to each component, and `step` added to its history."""
-        return self._of(
-            ((name, change(part)) for name, part in self._parts.items()),
-            (*self._history, step),
-            self._missing,
-        )
+        part = Product(float(base_rate), {}).times(1.0, map(of_relativities, tables))
+        self.tariff = Tariff({str(name): part}, (f"{name}: given tables",))
 
     @classmethod
     def from_fit(cls, fit: Fit, *, name: str | None = None, offsets: bool = True) -> RatingPlan:
@@ -117,35 +87,41 @@ class RatingPlan:
             credibility premium, against a relativity of 1 for any level that it does not list.
         """
         check_fit(fit, "RatingPlan.from_fit", glm_only=True)
-        if str(fit.result.glm.link) != "log":
-            raise FormulaError(
-                f"A rating plan multiplies, so it needs the log link, not {fit.result.glm.link}. Fit with "
-                "link='log'."
-            )
-        constant, tables = tabulate(fit.result, offsets)
-        if offsets:
-            warn_if_rate_holds_exposure(fit.result, "the plan's rate is not for one unit")
-        results = list(nested_results(fit.result)) if offsets else [fit.result]
-        name = name or fit.result.glm.response.name
-        if aliased := [parameter for result in results for parameter in result.estimates.aliased_names]:
-            warn(
-                f"The data does not determine {first_few(aliased)}, so the plan has 1 there. Check those "
-                "entries."
-            )
-        part = Product(math.exp(constant), {}).times(
-            1.0, tables, [(result.glm.formula, result.statistics.loglik) for result in results]
-        )
-        history = [
-            f"{name}: {result.glm.family} fit of {result.glm.formula} to "
-            f"{plain_count(result.statistics.nobs):,} rows"
-            for result in results
-        ]
-        return cls._of([(name, part)], history, "drop" if fit.model.missing == "drop" else "error")
+        return plan_of(tariff_of(fit.result, name or fit.result.glm.response.name, offsets))
+
+    @classmethod
+    def from_column(cls, column: str) -> RatingPlan:
+        """Take the rates in a column of the book, such as today's, as a plan.
+
+        Args:
+            column: A column or an expression of rates for one unit of exposure. For premiums that are for
+                part of a year, write "premium / exposure".
+
+        Returns:
+            A plan for `compare`, `limit` or a model's `offset=`. It refuses a row whose rate is missing or
+            not positive.
+
+        Example:
+            >>> import jaxglm
+            >>> today = jaxglm.RatingPlan.from_column("premium")
+            >>> (today * 1.5).rate({"premium": [100, 250]}).tolist()
+            [150.0, 375.0]
+        """
+        if not isinstance(column, str) or not column.strip():
+            raise FormulaError("from_column takes the name of a column of rates, or an expression as text.")
+        try:
+            expression = Expression.parse(column)
+        except FormulaError:
+            expression = Expression.parse(quote(column))
+        if not expression.columns:
+            expression = Expression.parse(quote(column))
+        part = Product(1.0, {}, columns=(expression,))
+        return plan_of(Tariff({expression.name: part}, (f"{expression.name}: the rates in the book",)))
 
     @property
     def base_rate(self) -> float:
-        """The rate where every relativity is 1. For a sum of plans it is the sum of their base rates."""
-        return sum(part.base_rate for part in self._parts.values())
+        """The rate where every relativity is 1, before any limits. In a sum, the sum of the base rates."""
+        return sum(part.base_rate for part in self.tariff.parts.values())
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -153,32 +129,23 @@ class RatingPlan:
 
         A table's `attrs["default"]`, if it has one, is the relativity of any level that it does not list.
         """
-        return {
-            f"{component}: {name}" if len(self._parts) > 1 else name: table.frame()
-            for component, part in self._parts.items()
-            for name, table in part.tables.items()
-        }
+        return {title: table.frame() for title, table in self.tariff.tables.items()}
 
     @property
     def components(self) -> dict[str, RatingPlan]:
-        """The plans that add up to this one."""
+        """The plans that add up to this one. Limits hold a whole sum, so a plan with them is not split."""
+        tariff = self.tariff
+        if tariff.limits:
+            return {tariff.name: self}
         return {
-            name: self._of([(name, part)], self._history, self._missing) for name, part in self._parts.items()
+            name: plan_of(replace(tariff, parts={name: part}, total=None))
+            for name, part in tariff.parts.items()
         }
 
     @property
     def history(self) -> list[str]:
         """The fits that the plan came from, and what has been done to it since."""
-        return list(self._history)
-
-    @property
-    def _reads(self) -> dict[Expression, bool]:
-        """Each expression that the tables read, with whether it must have a value in every row."""
-        return merged_reads(*(table.reads for part in self._parts.values() for table in part.tables.values()))
-
-    @property
-    def _columns(self) -> list[str]:
-        return list(dict.fromkeys(name for expression in self._reads for name in expression.columns))
+        return list(self.tariff.history)
 
     @plain_memory_errors()
     def rate(self, data: Any, *, unseen: str = "error") -> np.ndarray:
@@ -195,47 +162,25 @@ class RatingPlan:
         check_choice("unseen", unseen, UNSEEN_CHOICES)
         source = open_source(data)
         source.warn_if_unordered()
-        all_rows = source.read(self._columns)
-        reads = self._reads
-        absent = missing_rows(all_rows, filter(reads.get, reads), self._missing)
-        if absent.any():
-            warn(f"A missing value makes the rate NaN in {all_rows.describe(absent)}.")
-        rates = np.full(len(all_rows), np.nan)
-        complete_rows = all_rows.without(absent)
-        rates[~absent] = sum(part.rate(complete_rows, unseen) for part in self._parts.values())
-        ranges = [
-            (variable, fitted)
-            for part in self._parts.values()
-            for curve in part.tables.values()
-            for variable, fitted in zip(curve.variables, curve.ranges, strict=False)
-            if fitted
-        ]
-        warn_past_ranges(ranges, complete_rows)
+        rows, absent = self.tariff.complete_rows(source)
+        rates = np.full(len(absent), np.nan)
+        rates[~absent] = self.tariff.rate(rows, unseen)
         return rates
 
     def __mul__(self, other: RatingPlan | Relativities | float) -> RatingPlan:
-        if isinstance(other, Relativities):
-            return self._changed(lambda part: part.times(1.0, [of_relativities(other)]), f"times {other}")
-        if is_number(other):
-            if not is_positive(factor := float(other)):  # type: ignore[arg-type]
-                raise FormulaError(f"A plan can be multiplied by a positive number, not by {other}.")
-            return self._changed(lambda part: part.times(factor), f"times {factor:.10g}")
+        if isinstance(other, RatingPlan):
+            return plan_of(self.tariff.times(other.tariff))
         if isinstance(other, Fit):
             raise FormulaError("A plan cannot be multiplied by a fit. Write RatingPlan.from_fit(fit).")
-        if not isinstance(other, RatingPlan):
+        if not (isinstance(other, Relativities) or is_number(other)):
             return NotImplemented
-        pairs = product(self._parts.values(), other._parts.values())
-        if twice := [formula for left, right in pairs for formula, _ in left.fits & right.fits]:
-            warn(
-                f"The fit of {twice[0]!r} is in both plans, so their product counts it twice. A plan carries "
-                "its fit's offsets: use it alone, or make it with offsets=False."
-            )
-        parts = [
-            (f"{left_name} x {right_name}", left.times(right.base_rate, right.tables.items(), right.fits))
-            for left_name, left in self._parts.items()
-            for right_name, right in other._parts.items()  # noqa: SLF001
-        ]
-        return self._combined(other, parts, "multiplied")
+        self.tariff.check_unlimited("multiplied")
+        if isinstance(other, Relativities):
+            tables = [of_relativities(other)]
+            return plan_of(self.tariff.changed(lambda part: part.times(1.0, tables)).noted(f"times {other}"))
+        if not is_positive(factor := float(other)):
+            raise FormulaError(f"A plan can be multiplied by a positive number, not by {other}.")
+        return plan_of(self.tariff.changed(lambda part: part.times(factor)).noted(f"times {factor:.10g}"))
 
     def __truediv__(self, divisor: float) -> RatingPlan:
         if not is_number(divisor):
@@ -250,14 +195,119 @@ class RatingPlan:
     def __add__(self, other: RatingPlan) -> RatingPlan:
         if not isinstance(other, RatingPlan):
             return self if is_number(other) and other == 0 else NotImplemented
-        return self._combined(other, [*self._parts.items(), *other._parts.items()], "added")
+        return plan_of(self.tariff.plus(other.tariff))
 
     __radd__ = __add__
 
-    def _combined(self, other: RatingPlan, parts: list[tuple[str, Product]], verb: str) -> RatingPlan:
-        step = f"{verb}: {' + '.join(self._parts)}, and {' + '.join(other._parts)}"
-        missing = "drop" if "drop" in (self._missing, other._missing) else "error"
-        return self._of(parts, (*self._history, *other._history, step), missing)
+    @plain_memory_errors()
+    def tabulate(
+        self,
+        book: Any,
+        tolerance: float = 0.01,
+        *,
+        edges: Mapping[str, Sequence[float]] | None = None,
+        exposure: str | None = None,
+    ) -> RatingPlan:
+        """Turn the curves into look-up tables, one for each variable or interaction.
+
+        A whole number gets a row for each value, and any other number gets bands with round edges. Past the
+        ends of the book, a table is flat.
+
+        Args:
+            book: The rows that the tables must suit, in any form that `GLM.fit` takes.
+            tolerance: How far a table may be from its curves in any row of the book: 0.01 is 1%.
+            edges: Bands set by hand, such as {"age": [25, 40, 60]}. The tolerance does not bind them.
+            exposure: The column or expression that weights the rows, and is added up in each table.
+
+        Returns:
+            A plan of look-up tables only. Its history says how far each is from its curves.
+
+        Example:
+            >>> import jaxglm
+            >>> rows = {"age": [20, 21, 23], "claims": [8, 4, 1]}
+            >>> curve = jaxglm.RatingPlan.from_fit(jaxglm.GLM("claims ~ age", "poisson").fit(rows))
+            >>> curve.tabulate(rows).rate({"age": [18, 22, 90]}).round(3).tolist()
+            [8.0, 2.0, 1.0]
+        """
+        before = Rated.of(self.tariff, Book.of(book), exposure)
+        weights = None if exposure is None else before.exposure
+        tariff, step = tabulated(self.tariff, before.rows, weights, tolerance, edges)
+        return plan_of(tariff.noted(f"{step}; {before.under(tariff).change_from(before)}"))
+
+    def adjust(
+        self,
+        relativities: Mapping[str, Mapping[Any, float]],
+        *,
+        book: Any = None,
+        exposure: str | None = None,
+    ) -> RatingPlan:
+        """Set some relativities by hand. No other number changes, so balance the plan afterwards.
+
+        Args:
+            relativities: The new ones by table and level, such as {"area": {"C": 1.05}}. A level of an
+                interaction is a tuple, and a band is named by its label.
+            book: Rows on which to measure the effect, for the history.
+            exposure: The column or expression that multiplies each rate of that book.
+
+        Returns:
+            The adjusted plan.
+        """
+        tariff, step = adjusted(self.tariff, relativities)
+        if book is not None:
+            before = Rated.of(self.tariff, Book.of(book), exposure)
+            step += f"; {before.under(tariff).change_from(before)}"
+        return plan_of(tariff.noted(step))
+
+    def limit(
+        self,
+        against: RatingPlan | str | None = None,
+        *,
+        cap: float | None = None,
+        collar: float | None = None,
+        minimum: float | None = None,
+        book: Any = None,
+        exposure: str | None = None,
+    ) -> RatingPlan:
+        """Hold each rate near that of another plan, and then above a minimum.
+
+        The limits stay with the plan. They hold after `adjust`, `round` and `balance`, and in its files and
+        its SQL.
+
+        Args:
+            against: Today's plan, or the column of today's rates.
+            cap: The largest rise from today's rate: 0.15 is +15%.
+            collar: The largest fall: 0.10 is −10%.
+            minimum: The least rate for one unit of exposure. It prevails over the cap.
+            book: Rows on which to measure the effect, for the history.
+            exposure: The column or expression that multiplies each rate of that book.
+
+        Returns:
+            The plan with those limits.
+
+        Example:
+            >>> import jaxglm
+            >>> held = jaxglm.RatingPlan(100).limit("premium", cap=0.25, collar=0.5, minimum=60)
+            >>> held.rate({"premium": [40, 60, 110, 400]}).tolist()
+            [60.0, 75.0, 100.0, 200.0]
+        """
+        if isinstance(against, str):
+            against = RatingPlan.from_column(against)
+        if not (against is None or isinstance(against, RatingPlan)):
+            raise FormulaError(
+                "against= takes a plan or a column. For a fit, write RatingPlan.from_fit(fit)."
+            )
+        cap = None if is_number(cap) and cap == math.inf else cap
+        minimum = None if is_number(minimum) and minimum == 0 else minimum
+        if cap is None and collar is None and minimum is None:
+            raise FormulaError("limit needs a cap=, a collar= or a minimum=.")
+        is_relative = cap is not None or collar is not None
+        limit = Limit(against.tariff if against and is_relative else None, cap, collar, minimum)
+        tariff = self.tariff.limited(limit)
+        step = f"limited by {limit}"
+        if book is not None:
+            after = Rated.of(tariff, Book.of(book), exposure)
+            step += f"; {after.change_from(replace(after, tariff=self.tariff))}; {after.holds_in_words()}"
+        return plan_of(tariff.noted(step))
 
     def rebase(self, levels: Mapping[str, Any] | None = None) -> RatingPlan:
         """Put the relativity 1 at other levels, without changing any rate.
@@ -270,31 +320,7 @@ class RatingPlan:
         Returns:
             The rebased plan.
         """
-        if levels is not None and not isinstance(levels, Mapping):
-            raise FormulaError("rebase takes a dict from tables to levels, such as {'area': 'C'}.")
-        tables = [(name, table) for part in self._parts.values() for name, table in part.tables.items()]
-        known = {key for name, table in tables for keys in _ways_to_name(name, table) for key in keys}
-        used = {key for name, table in tables for key in _named_by(name, table, levels or {})}
-        if unknown := [key for key in levels or () if key not in known]:
-            raise FormulaError(f"The plan has no table {unknown[0]!r}. {suggest(unknown[0], sorted(known))}")
-        if unused := [key for key in levels or () if key not in used]:
-            raise FormulaError(
-                f"{unused[0]!r} is only in an interaction. Name a level for each of its factors."
-            )
-
-        def change(part: Product) -> Product:
-            rate = part.base_rate
-            tables = dict(part.tables)
-            for name, table in part.tables.items():
-                bases = [levels[key] for key in _named_by(name, table, levels)] if levels else []
-                if levels is None and len(table.keys) == 1 and not np.isnan(table.exposure).all():
-                    bases = [table.keys[0].levels[np.nanargmax(table.exposure)]]
-                if bases:
-                    tables[name], divisor = table.rebased(name, bases if len(bases) > 1 else bases[0])
-                    rate *= divisor
-            return replace(part, base_rate=rate, tables=tables)
-
-        return self._changed(change, f"rebased at {dict(levels) if levels else 'the largest levels'}")
+        return plan_of(rebased(self.tariff, levels))
 
     def round(self, decimals: int = 3, *, base_digits: int = 5) -> RatingPlan:
         """Round the relativities and base rates. Curves stay as they are.
@@ -313,10 +339,10 @@ class RatingPlan:
             tables = {name: table.rounded(name, decimals) for name, table in part.tables.items()}
             return replace(part, base_rate=float(f"{part.base_rate:.{base_digits}g}"), tables=tables)
 
-        return self._changed(change, f"rounded to {decimals} decimals")
+        return plan_of(self.tariff.changed(change).noted(f"rounded to {decimals} decimals"))
 
     def balance(self, data: Any, total: Any, *, exposure: str | None) -> RatingPlan:
-        """Set the base rate so that a book's premiums add up to a total.
+        """Set the base rate so that a book's premiums add up to a total, after any limits.
 
         Args:
             data: The rows, in any form that `GLM.fit` takes.
@@ -327,14 +353,9 @@ class RatingPlan:
             The balanced plan.
         """
         book = Book.of(data)
-        premium = float(book.amounts("plan", self) @ book.exposure(exposure, self))
+        rated = Rated.of(self.tariff, book, exposure)
         target = total if is_number(total) else float(book.amounts("total", total).sum())
-        if not (is_positive(target) and is_positive(premium)):
-            raise DataError(
-                f"Premiums of {premium:g} cannot be balanced to {target:g}. Both must be positive."
-            )
-        step = f"balanced to {target:,.2f}, by the factor {target / premium:.10g}"
-        return self._changed(lambda part: part.times(target / premium), step)
+        return plan_of(balanced(rated, target, exposure if isinstance(exposure, str) else None))
 
     def compare(self, new: RatingPlan | str, data: Any, *, exposure: str | None) -> Impact:
         """Measure what moving from this plan to a new one does to a book.
@@ -365,7 +386,7 @@ class RatingPlan:
         """
         from jaxglm.pricing.plans.sql import plan_sql
 
-        return plan_sql(list(self._parts.values()), table, dialect)
+        return plan_sql(self.tariff, table, dialect)
 
     def save(self, path: str | os.PathLike[str], *, dialect: str | None = None) -> None:
         """Write the plan to a file.
@@ -376,7 +397,7 @@ class RatingPlan:
         """
         from jaxglm.pricing.plans.plan_file import save_plan
 
-        save_plan(self, path, dialect)
+        save_plan(self.tariff, path, dialect)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> RatingPlan:
@@ -390,17 +411,21 @@ class RatingPlan:
         """
         from jaxglm.pricing.plans.plan_file import load_plan
 
-        return load_plan(path)
+        return plan_of(load_plan(path))
 
     def _sections(self) -> list[Section]:
-        rates = Section(
-            "Base rate", rows=[[name, f"{part.base_rate:,.6g}"] for name, part in self._parts.items()]
-        )
+        tariff = self.tariff
+        rates = [[name, f"{part.base_rate:,.6g}"] for name, part in tariff.parts.items()]
         notes = [
-            default_notes(table.default) for part in self._parts.values() for table in part.tables.values()
+            f"The rate of {name} is multiplied by the book's {column.name!r}."
+            for name, part in tariff.parts.items()
+            for column in part.columns
         ]
-        sections = (as_section(name, table) for name, table in self.tables.items())
-        return [rates, *(replace(section, notes=note) for section, note in zip(sections, notes, strict=True))]
+        notes += [f"Rates are limited by {limit}." for limit in tariff.limits]
+        sections = [Section("Base rate", rows=rates, notes=notes)]
+        for title, table in tariff.tables.items():
+            sections.append(replace(as_section(title, table.frame()), notes=default_notes(table.default)))
+        return sections
 
     def __str__(self) -> str:
         return as_text(self._sections())
@@ -409,18 +434,12 @@ class RatingPlan:
         return as_html(self._sections())
 
     def __repr__(self) -> str:
-        count = sum(len(part.tables) for part in self._parts.values())
-        return f"<RatingPlan of {' + '.join(self._parts)}: base rate {self.base_rate:.6g}, {count} tables>"
+        tariff = self.tariff
+        contents = f"base rate {self.base_rate:.6g}, {len(tariff.tables)} tables"
+        return f"<RatingPlan of {tariff.name}: {contents}{', with limits' if tariff.limits else ''}>"
 
 
-def _ways_to_name(name: str, table: RateTable) -> list[list[str]]:
-    """The lists of keys by which `rebase` may be told of a table: its name, or all of its variables."""
-    variables = [expression.name for expression in table.reads]
-    if len(variables) == 1 or not table.variables:
-        return [[name], variables]
-    return [[name]]
-
-
-def _named_by(name: str, table: RateTable, levels: Mapping[str, Any]) -> list[str]:
-    """The keys of `levels` that name this table, or none."""
-    return next((keys for keys in _ways_to_name(name, table) if all(key in levels for key in keys)), [])
+def plan_of(tariff: Tariff) -> RatingPlan:
+    plan = RatingPlan.__new__(RatingPlan)
+    plan.tariff = tariff
+    return plan

@@ -13,7 +13,19 @@ from jaxglm.data.readers.cells import read_numbers
 from jaxglm.data.readers.lines import all_rows
 from jaxglm.data.spreadsheet import as_text
 from jaxglm.errors import DataError, suggest
-from jaxglm.pricing.plans.plan_parts import HEADER_KEYS, Document, component_of, definition_of
+from jaxglm.pricing.plans.plan_parts import (
+    HEADER_KEYS,
+    HISTORY,
+    TEXT_ENTRIES,
+    Document,
+    Entry,
+    component_entries,
+    component_of,
+    definition_of,
+    document_from,
+    limit_entries,
+    total_entries,
+)
 
 
 def write(document: Document, path: Path) -> None:
@@ -31,8 +43,11 @@ def write(document: Document, path: Path) -> None:
 
     for key in HEADER_KEYS:
         add([], key, document[key])
+    for entry, owner, value in (*total_entries(document), *limit_entries(document)):
+        add([owner] if owner else [], entry, value)
     for component in document["components"]:
-        add([component["name"]], "base rate", component["base_rate"])
+        for entry, owner, value in component_entries(component):
+            add([owner], entry, value)
         for table in component["tables"]:
             names = [component["name"], table["name"]]
             add(names, "definition", json.dumps(table["definition"]))
@@ -41,7 +56,7 @@ def write(document: Document, path: Path) -> None:
                     add([*names, *row["levels"]], column, value, row["exposure"])
     # Last, and closed by a line of its own, so that a file which was cut short is noticed.
     for step in document["history"]:
-        add([], "history", step)
+        add([], HISTORY, step)
     add([], "end", None)
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         csv.writer(file).writerows(lines)
@@ -98,34 +113,30 @@ def _text(cell: str, trimmed: bool) -> str:
 
 def read(path: Path) -> Document:
     lines, delimiter = _lines(path)
-    numeric_lines = [line for line in lines if line.entry not in ("history", "definition")]
+    numeric_lines = [line for line in lines if line.entry not in (*TEXT_ENTRIES, "definition")]
     texts = [text for line in numeric_lines for text in (line.value, line.exposure)]
     numbers = read_numbers(texts, delimiter)
-    document: Document = {"history": []}
-    components: dict[str, Document] = {}
+    entries = []
     tables: dict[tuple[str, str], Document] = {}
     for component, table, levels, entry, text, exposure in lines:
-        value = numbers.get(text, text or None)
-        if not component and not table:
-            document[entry] = [*document[entry], text] if entry == "history" else value
-        elif not table:
-            if component in components:
-                raise DataError(f"{component!r} has two base rates. Keep one.")
-            components[component] = {"name": component, "base_rate": value, "tables": []}
+        value = text if entry in TEXT_ENTRIES else numbers.get(text, text or None)
+        if not table:
+            entries.append(Entry(entry, component, value))
         else:
             contents = tables.setdefault((component, table), {"name": table, "lines": []})
             if entry == "definition":
                 contents["definition"] = definition_of(table, text)
             else:
                 contents["lines"].append((levels, entry, value, numbers.get(exposure)))
+    document = document_from(entries)
     if "end" not in document:
         raise DataError("Its last line is missing, so it may have been cut short.")
     for (component, name), contents in tables.items():
         if "definition" not in contents:
             defined = [other["name"] for other in tables.values() if "definition" in other]
             raise DataError(f"The table {name!r} has no definition. {suggest(name, defined)}")
-        component_of(name, component, list(components.values()))["tables"].append(contents)
-    return document | {"components": list(components.values())}
+        component_of(name, component, document["components"])["tables"].append(contents)
+    return document
 
 
 def table_rows(table: Document, by: list[str], columns: list[str]) -> list[Document]:

@@ -3,25 +3,116 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
+from jaxglm.data.labels import folded, label
 from jaxglm.data.readers.headers import Headers
 from jaxglm.errors import DataError, suggest
 
 # A plan, or one of its components, tables or rows, as plain values.
 Document = dict[str, Any]
 # The entries of a document that are single values.
-HEADER_KEYS = ("format", "version", "missing", "contents")
+HEADER_KEYS = ("format", "version", "missing", "contents", "check")
+LIMIT_VALUES = ("cap", "collar", "minimum")
+BASE_RATE = "base rate"
+COLUMN = "times column"
+HISTORY = "history"
+# The entries that hold the parts of a total.
+TOTAL_ENTRIES = {"total premium": "premium", "total over rows": "rows", "total by exposure": "exposure"}
+# Those whose values are text, even if they look like numbers.
+TEXT_ENTRIES = (HISTORY, COLUMN, "check", "holds", "against", "total by exposure")
+# A limit that is not set is written so, since an empty cell may be a formula that has lost its value.
+_NONE = "none"
+
+
+class Entry(NamedTuple):
+    """A line of the CSV file, or of the workbook's cover, that is no part of a table."""
+
+    name: str
+    component: Any
+    value: Any
+
+
+def own_components(document: Document) -> list[str]:
+    """The names of the components that add up to the plan, and are not there to limit it."""
+    others = {name for limit in document.get("limits", ()) for name in limit["against"]}
+    return [str(each["name"]) for each in document["components"] if each["name"] not in others]
+
+
+def component_entries(component: Document) -> list[Entry]:
+    name = component["name"]
+    columns = [Entry(COLUMN, name, column) for column in component.get("columns", ())]
+    return [Entry(BASE_RATE, name, component["base_rate"]), *columns]
+
+
+def limit_title(index: int) -> str:
+    return f"limit {index + 1}"
+
+
+def limit_entries(document: Document) -> list[Entry]:
+    entries = []
+    for index, limit in enumerate(document.get("limits", ())):
+        title = limit_title(index)
+        entries += [Entry("holds", title, name) for name in limit["of"]]
+        entries += [Entry("against", title, name) for name in limit["against"]]
+        entries += [Entry(key, title, _NONE if limit[key] is None else limit[key]) for key in LIMIT_VALUES]
+    return entries
+
+
+def total_entries(document: Document) -> list[Entry]:
+    total = document.get("total", {})
+    return [Entry(name, None, total[key]) for name, key in TOTAL_ENTRIES.items() if total.get(key)]
+
+
+def document_from(entries: Iterable[Entry]) -> Document:
+    """Gather entries, in any order, into a document whose components have no tables yet."""
+    entries = list(entries)
+    document: Document = {HISTORY: [entry.value for entry in entries if entry.name == HISTORY]}
+    components: dict[Any, Document] = {}
+    for _, name, value in (entry for entry in entries if entry.name == BASE_RATE):
+        if name in components:
+            raise DataError(f"{name!r} has two base rates. Keep one.")
+        components[name] = {"name": name, "base_rate": value, "tables": []}
+    document["components"] = list(components.values())
+    limits: dict[str, Document] = {}
+    total: Document = {"exposure": None}
+    for entry, owner, value in entries:
+        if entry == COLUMN:
+            component_of(value, owner, document["components"]).setdefault("columns", []).append(str(value))
+        elif entry in ("holds", "against", *LIMIT_VALUES):
+            limit = limits.setdefault(folded(str(owner)), {"of": [], "against": []})
+            _add_to_limit(limit, Entry(entry, owner, value), document["components"])
+        elif entry in TOTAL_ENTRIES:
+            total[TOTAL_ENTRIES[entry]] = value
+        elif entry in (*HEADER_KEYS, "end"):
+            document[entry] = value
+    if len(total) == len(TOTAL_ENTRIES):
+        document["total"] = total
+    document["limits"] = [limits.get(limit_title(index), {}) for index in range(len(limits))]
+    for index, limit in enumerate(document["limits"]):
+        if lost := [key for key in LIMIT_VALUES if key not in limit]:
+            raise DataError(
+                f"The {lost[0]} of {limit_title(index)} is gone. For no {lost[0]}, write {_NONE}."
+            )
+    return document
+
+
+def _add_to_limit(limit: Document, entry: Entry, components: Sequence[Document]) -> None:
+    key, title, value = entry
+    if key not in LIMIT_VALUES:
+        limit["of" if key == "holds" else key].append(component_of(title, label(value), components)["name"])
+    elif key in limit or value is None:
+        raise DataError(f"The {key} of {title} must have one value. For no {key}, write {_NONE}.")
+    else:
+        limit[key] = None if folded(str(value)) == _NONE else value
 
 
 def component_of(table: str, name: Any, components: Sequence[Document]) -> Document:
     """The component that a table names, in any letter case and spacing."""
     names = Headers(str(component["name"]) for component in components)
     if names.count(str(name)) != 1:
-        raise DataError(
-            f"The table {table!r} is of {name!r}, which has no base rate, or two. {suggest(name, names)}"
-        )
+        raise DataError(f"{table!r} is of {name!r}, which has no base rate, or two. {suggest(name, names)}")
     return components[names.index(str(name))]
 
 

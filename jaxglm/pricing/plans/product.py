@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxglm.data.table import Table
+from jaxglm.design.expression import Expression
 from jaxglm.pricing.plans.tables import RateTable
 
 
@@ -16,12 +17,13 @@ class Product:
     """A base rate times rating tables.
 
     `fits` has the formula and log-likelihood of each fit that went into it, so that none is counted twice
-    unnoticed.
+    unnoticed. `columns` are further factors, which each row brings itself.
     """
 
     base_rate: float
     tables: dict[str, RateTable]
     fits: frozenset[tuple[str, float]] = frozenset()
+    columns: tuple[Expression, ...] = ()
 
     def times(
         self,
@@ -37,13 +39,28 @@ class Product:
                 result[match] = result[match].merged(match, table)
             else:
                 result[unused_name(name, result)] = table
-        return Product(self.base_rate * factor, result, self.fits.union(fits))
+        return Product(self.base_rate * factor, result, self.fits.union(fits), self.columns)
+
+    def times_product(self, other: Product) -> Product:
+        product = self.times(other.base_rate, other.tables.items(), other.fits)
+        return replace(product, columns=(*self.columns, *other.columns))
 
     def rate(self, rows: Table, unseen: str) -> np.ndarray:
         rate = np.full(len(rows), self.base_rate)
+        for column in self.columns:
+            rate *= _rates_in(column, rows)
         for name, table in self.tables.items():
             rate *= table.relativity(name, rows, unseen)
         return rate
+
+
+def _rates_in(column: Expression, rows: Table) -> np.ndarray:
+    remedy = "Give each row its rate, or leave out the rows that have none, such as new business."
+    rows.refuse(column.absent(rows), f"The current rate {column.name!r} is missing", remedy)
+    rates = column.numbers(rows)
+    is_usable = (rates > 0) & np.isfinite(rates)
+    rows.refuse(~is_usable, f"The current rate {column.name!r} is not a positive number", remedy)
+    return rates
 
 
 def unused_name(name: str, taken: Collection[str]) -> str:

@@ -11,8 +11,7 @@ import numpy as np
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.expression import Expression, unquote
 from jaxglm.encoding.roles import merged_reads
-from jaxglm.pricing.plans.keys import BANDS, NUMBER, POINTS, Key
-from jaxglm.pricing.plans.product import Product
+from jaxglm.pricing.plans.keys import NUMBER, POINTS, Key
 from jaxglm.pricing.plans.sql_dialects import Dialect
 from jaxglm.pricing.plans.sql_expressions import (
     INFINITY,
@@ -25,27 +24,69 @@ from jaxglm.pricing.plans.sql_expressions import (
     restored,
 )
 from jaxglm.pricing.plans.tables import RateTable
+from jaxglm.pricing.plans.tariff import Tariff
 
 # Up to this, a float holds every whole number.
 _LARGEST_EXACT = 2**53
 
 
-def plan_sql(parts: Sequence[Product], alias: str | None, dialect: str | None) -> str:
-    """The sum of a plan's components as SQL. `alias` qualifies the columns."""
-    tables = [table for part in parts for table in part.tables.values()]
+def plan_sql(tariff: Tariff, alias: str | None, dialect: str | None) -> str:
+    """A tariff's rate as SQL. `alias` qualifies the columns."""
     prefix = "" if alias is None else quoted(str(alias), '"') + "."
-    writer = Expressions(prefix, Dialect.of(dialect), _numeric_columns(tables))
-    products = [
-        "\n* ".join([number(part.base_rate), *(_table_sql(writer, table) for table in part.tables.values())])
-        for part in parts
-    ]
+    return _limited_sql(tariff, prefix, Dialect.of(dialect))
+
+
+def _limited_sql(tariff: Tariff, prefix: str, dialect: Dialect) -> str:
+    """Every database reads these CASEs alike. LEAST and GREATEST would pass over a NULL in some."""
+    rate = _sum_sql(tariff, prefix, dialect)
+    for limit in tariff.limits:
+        minimum = number(limit.minimum or 0.0)
+        if limit.against is None:
+            rate = f"(CASE WHEN {rate} < {minimum} THEN {minimum}\nELSE {rate} END)"
+            continue
+        today = _limited_sql(limit.against, prefix, dialect)
+        whens = []
+        if limit.cap is not None:
+            highest = f"{today} * {number(1 + limit.cap)}"
+            whens.append(f"WHEN {rate} > {highest} THEN {_at_least(highest, limit.minimum)}")
+        lowest = _at_least(
+            f"{today} * {number(1 - (1.0 if limit.collar is None else limit.collar))}", limit.minimum
+        )
+        whens += [f"WHEN {rate} < {lowest} THEN {lowest}", f"WHEN {today} > 0 THEN {rate}"]
+        rate = "(CASE " + "\n".join(whens) + " END)"
+    return rate
+
+
+def _at_least(rate: str, minimum: float | None) -> str:
+    if minimum is None:
+        return rate
+    return f"CASE WHEN {rate} < {number(minimum)} THEN {number(minimum)} ELSE {rate} END"
+
+
+def _sum_sql(tariff: Tariff, prefix: str, dialect: Dialect) -> str:
+    """The sum of a tariff's components."""
+    tables = list(tariff.tables.values())
+    columns = [column for part in tariff.parts.values() for column in part.columns]
+    of_rates = {name for column in columns for name in column.columns}
+    writer = Expressions(prefix, dialect, _numeric_columns(tables) | {c.column for c in columns if c.column})
+    products = []
+    for part in tariff.parts.values():
+        factors = [number(part.base_rate), *(_column_sql(writer, column) for column in part.columns)]
+        products.append(
+            "\n* ".join([*factors, *(_table_sql(writer, table) for table in part.tables.values())])
+        )
     rate = "(" + "\n+ ".join(products) + ")"
     reads = merged_reads(*(table.reads for table in tables))
-    needed = {name for expression in filter(reads.get, reads) for name in expression.columns}
+    needed = {name for expression in filter(reads.get, reads) for name in expression.columns} | of_rates
     checks = [writer.is_readable(name) for name in writer.read_as_numbers if name in needed]
     if checks:
         rate = "(CASE WHEN " + "\nAND ".join(checks) + f"\nTHEN {rate} END)"
-    return writer.dialect.translated(rate)
+    return dialect.translated(rate)
+
+
+def _column_sql(writer: Expressions, column: Expression) -> str:
+    value = writer.value(column.tree)
+    return f"CASE WHEN {value} > 0 AND {value} < {INFINITY} THEN {value} END"
 
 
 def _numeric_columns(tables: Sequence[RateTable]) -> set[str]:
@@ -56,7 +97,7 @@ def _numeric_columns(tables: Sequence[RateTable]) -> set[str]:
             if fitted and (fitted.low, fitted.high) != (0, 1):
                 columns.add(variable.column)
         for key in table.keys:
-            if key.type in (NUMBER, POINTS) or (key.type == BANDS and any(not 0 < x <= 1 for x in key.edges)):
+            if key.type in (NUMBER, POINTS) or (key.is_banded and any(not 0 < x <= 1 for x in key.edges)):
                 columns.add(key.expression.column)
         for node in (node for expression in table.reads for node in ast.walk(expression.tree)):
             match node:
@@ -71,23 +112,18 @@ def _numeric_columns(tables: Sequence[RateTable]) -> set[str]:
 
 def _is_missing(writer: Expressions, key: Key) -> str:
     conditions = [
-        writer.is_missing(name, key.type in (NUMBER, BANDS) or name in writer.read_as_numbers)
+        writer.is_missing(name, key.type == NUMBER or key.is_banded or name in writer.read_as_numbers)
         for name in key.expression.columns
     ]
     return " OR ".join(conditions) or "1 = 0"
 
 
 def _conditions(writer: Expressions, key: Key) -> dict[str, str]:
-    """For each level but the missing one, the condition that a row has it."""
+    """For each level but the missing one, the condition that a row has it, given that it has no earlier."""
     levels = [level for level in key.levels if level != MISSING_LEVEL]
     column = key.expression.column
-    if key.type == BANDS:
-        value = writer.value(key.expression.tree)
-        ends = {level: np.clip(key.intervals[level], -float(INFINITY), float(INFINITY)) for level in levels}
-        return {
-            level: f"{restored(value, [low])} >= {number(low)} AND {restored(value, [high])} < {number(high)}"
-            for level, (low, high) in ends.items()
-        }
+    if key.is_banded:
+        return _band_conditions(writer, key)
     if column is None:
         value = writer.value(key.expression.tree)
         return {
@@ -100,6 +136,21 @@ def _conditions(writer: Expressions, key: Key) -> dict[str, str]:
         return {level: equals_level(value, level, numbers) for level in levels}
     through_text = any(map(may_be_stored_otherwise, levels))
     return {level: writer.is_label(column, level, through_text) for level in levels}
+
+
+def _band_conditions(writer: Expressions, key: Key) -> dict[str, str]:
+    """A band that starts where the one before it ends needs no test of its lower end."""
+    value = writer.value(key.expression.tree)
+    conditions = {}
+    reached = None
+    for level in sorted(key.intervals, key=key.intervals.__getitem__):
+        low, high = np.clip(key.intervals[level], -float(INFINITY), float(INFINITY))
+        if low != reached:
+            # No band has this name, so the gap is not rated.
+            conditions[f"below {level}"] = f"{restored(value, [low])} < {number(low)}"
+        conditions[level] = f"{restored(value, [high])} < {number(high)}"
+        reached = high
+    return conditions
 
 
 def _table_sql(writer: Expressions, table: RateTable) -> str:
@@ -118,7 +169,11 @@ def _table_sql(writer: Expressions, table: RateTable) -> str:
             for level, at in zip(key.levels, cells, strict=True)
             if not np.isnan(table.values[at, 0]).all()
         }
-        whens = [(conditions[depth][level], rate) for level, rate in rated.items() if level != MISSING_LEVEL]
+        whens = [
+            (condition, rated.get(level, otherwise))
+            for level, condition in conditions[depth].items()
+            if level in rated or key.is_banded
+        ]
         if MISSING_LEVEL in key.levels:
             whens.insert(0, (_is_missing(writer, key), rated.get(MISSING_LEVEL, otherwise)))
         text = "".join(f"{line}WHEN {condition} THEN {rate}" for condition, rate in whens)
@@ -136,7 +191,7 @@ def _has_level(writer: Expressions, key: Key) -> str:
     """The condition that a row has a usable value of the key, whether the table lists it or not."""
     missing = _is_missing(writer, key)
     present = f"NOT ({missing})"
-    if key.type == BANDS or key.expression.column is None:
+    if key.is_banded or key.expression.column is None:
         present += f" AND {_is_finite(writer, key.expression)}"
     return f"({missing} OR ({present}))" if MISSING_LEVEL in key.levels else present
 
@@ -157,7 +212,7 @@ def _cell_sql(writer: Expressions, table: RateTable, row: np.ndarray) -> str:
         terms.append(" * ".join([number(coefficient), *factors]))
     total = f"({' + '.join(terms)})"
     relativity = exponential(total) if writer.dialect.stops_on_overflow else f"EXP{total}"
-    banded = {key.expression for key in table.keys if key.type == BANDS}
+    banded = {key.expression for key in table.keys if key.is_banded}
     checks = [_is_finite(writer, variable) for variable in table.variables if variable not in banded]
     return f"CASE WHEN {' AND '.join(checks)} THEN {relativity} END" if checks else relativity
 

@@ -65,6 +65,11 @@ class RateTable:
         return any(key.type == POINTS for key in self.keys)
 
     @property
+    def is_curve(self) -> bool:
+        """Whether its relativities are computed, and not just looked up."""
+        return bool(self.variables) or self.is_interpolated
+
+    @property
     def reads(self) -> dict[Expression, bool]:
         """Each expression, with whether it must have a value in every row."""
         return {key.expression: MISSING_LEVEL not in key.levels for key in self.keys} | dict.fromkeys(
@@ -159,7 +164,7 @@ class RateTable:
     def _refuse(self, name: str, table: Table, lacking: np.ndarray) -> None:
         unrated = table.without(~lacking)
         by_key = [
-            key.expression.numbers(unrated) if key.type == BANDS else unrated.frame.get(key.expression.name)
+            key.expression.numbers(unrated) if key.is_banded else unrated.frame.get(key.expression.name)
             for key in self.keys
         ]
         columns = [column[:_MOST_ROWS_SEARCHED] for column in by_key if column is not None]
@@ -190,7 +195,7 @@ class RateTable:
         if (
             len(self.reads) == 1
             and is_number(level)
-            and (self.variables or self.keys[0].type in (BANDS, POINTS))
+            and (self.variables or self.is_interpolated or self.keys[0].is_banded)
         ):
             x = np.array([float(level)])
             if self.is_interpolated:
@@ -201,23 +206,35 @@ class RateTable:
                 divisor = float(self.curve(np.array([cell]), [x])[0])
                 return self.divided(divisor), divisor
             level = self.keys[0].levels[cell] if cell >= 0 else label(level)
-        levels = level if isinstance(level, (tuple, list)) else (level,)
-        if self.variables or len(levels) != len(self.keys):
+        if self.variables:
             raise FormulaError(
                 f"The table {name!r} cannot be rebased at {level!r}. Give a level for each of its factors."
             )
-        codes = [
-            key.position(label(base), is_number(base)) for key, base in zip(self.keys, levels, strict=True)
-        ]
-        divisor = (
-            math.nan if min(codes) < 0 else float(self.values[np.ravel_multi_index(codes, self.shape), 0])
-        )
-        if math.isnan(divisor):
-            raise FormulaError(
-                f"The table {name!r} has no level {level!r}. {suggest(levels[0], self.keys[0].levels)}"
-            )
-        keys = tuple(replace(key, base=key.levels[code]) for key, code in zip(self.keys, codes, strict=True))
+        cell = self.cell_of(name, level)
+        divisor = float(self.values[cell, 0])
+        bases = (levels[0] for levels in self.levels_of(np.array([cell])))
+        keys = tuple(replace(key, base=base) for key, base in zip(self.keys, bases, strict=True))
         return replace(self.divided(divisor), keys=keys), divisor
+
+    def cell_of(self, name: str, level: Any) -> int:
+        """The cell that a user names: by a level or, in an interaction, a tuple or text such as "3:M"."""
+        levels = level if isinstance(level, (tuple, list)) else (level,)
+        if len(self.keys) > 1 and isinstance(level, str):
+            levels = level.split(":")
+        if len(levels) != len(self.keys):
+            raise FormulaError(
+                f"The table {name!r} has no level {level!r}. Give a level for each of its factors, "
+                f"{quoted(key.expression.name for key in self.keys)}."
+            )
+        codes = []
+        for key, given in zip(self.keys, levels, strict=True):
+            codes.append(key.position(label(given), is_number(given)))
+            if codes[-1] < 0:
+                raise FormulaError(f"The table {name!r} has no level {level!r}. {suggest(given, key.levels)}")
+        cell = int(np.ravel_multi_index(codes, self.shape))
+        if np.isnan(self.values[cell, 0]):
+            raise FormulaError(f"The table {name!r} has no level {level!r}: it lacks that combination.")
+        return cell
 
     def rounded(self, name: str, decimals: int) -> RateTable:
         if self.variables:
@@ -263,7 +280,7 @@ class RateTable:
                 f"Only one of the plans rates {quoted(levels)} in {name!r}, so their product does not. Group "
                 "such levels in the data before fitting."
             )
-        return merged._trimmed()
+        return merged.trimmed()
 
     def on_keys(self, places: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Relativities and exposures on other levels. The exposure of a band that is cut up is not known."""
@@ -281,7 +298,7 @@ class RateTable:
         base = self.keys[0].position(self.keys[0].base) if len(self.keys) == 1 else -1
         return self.default or self.unseen or (float(self.values[base, 0]) if base >= 0 else None)
 
-    def _trimmed(self) -> RateTable:
+    def trimmed(self) -> RateTable:
         """The table without the levels that have no relativity in any cell."""
         used = [np.unique(codes) for codes in np.unravel_index(self.listed, self.shape)]
         if not len(self.listed):

@@ -27,9 +27,9 @@ from jaxglm.errors import FormulaError, check_choice, quoted, suggest, warn
 from jaxglm.families.links import Link
 from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
+from jaxglm.pricing.plans.fit_tables import NamedTable, tables_of, tariffs_beneath
 from jaxglm.pricing.plans.keys import BANDS, TRUTH, Key
 from jaxglm.pricing.plans.tables import RateTable
-from jaxglm.pricing.plans.tabulate import NamedTable, tabulate
 from jaxglm.results.offsets import nested_results
 from jaxglm.results.scoring import UNSEEN_CHOICES
 from jaxglm.spec.glm import MEAN
@@ -223,7 +223,11 @@ def _checked_tables(fit: Fit, price: str, names: list[str]) -> tuple[str, float,
         )
     if not isinstance(price, str):
         raise FormulaError("price= names the column that the demand model reads the price from.")
-    constant, tables = tabulate(fit.result)
+    if tariffs_beneath(fit.result):
+        raise FormulaError(
+            "A demand model cannot have a plan as its offset. Give its tables as Relativities."
+        )
+    constant, tables = tables_of(fit.result)
     columns = [name for _, table in tables for expression in table.reads for name in expression.columns]
     if isinstance(names, Headers) and price in names:
         spellings = list(

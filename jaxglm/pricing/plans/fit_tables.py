@@ -6,6 +6,7 @@ import math
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import product
+from typing import cast
 
 import numpy as np
 
@@ -16,15 +17,20 @@ from jaxglm.design.fitted_range import fitted_ranges
 from jaxglm.design.formula import Atom
 from jaxglm.design.terms import Term
 from jaxglm.design.variables import band_labels
-from jaxglm.errors import DataError, FormulaError, first_few
+from jaxglm.errors import DataError, FormulaError, first_few, warn
+from jaxglm.estimators.exposure import warn_if_rate_holds_exposure
 from jaxglm.pricing.plans.centring import centred, overflowing_terms
 from jaxglm.pricing.plans.keys import BANDS, POINTS, Key
+from jaxglm.pricing.plans.product import Product
 from jaxglm.pricing.plans.tables import MOST_CELLS, RateTable
-from jaxglm.results.estimates import UNSETTLED
+from jaxglm.pricing.plans.tariff import Tariff
+from jaxglm.results.estimates import UNSETTLED, plain_count
 from jaxglm.results.level_effects import LevelEffects
+from jaxglm.results.offsets import nested_results
 from jaxglm.results.result import Result
 from jaxglm.spec.arguments import is_number
 from jaxglm.spec.glm import MEAN
+from jaxglm.spec.known_plan import KnownPlan
 from jaxglm.spec.relativities import Relativities, keys_of_table, variables_of
 
 # Written out in powers, a longer polynomial loses digits.
@@ -36,8 +42,49 @@ NamedTable = tuple[str, RateTable]
 _STRAIGHT_LINE: Pieces = ([], np.zeros(1), np.array([[[0.0], [1.0]]]))
 
 
-def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[NamedTable]]:
-    """Split a fit's linear predictor into a constant, on the link scale, and tables of exp(effect)."""
+def tariff_of(result: Result, name: str, offsets: bool) -> Tariff:
+    """The tariff that gives a fit's rates, with or without its offsets."""
+    if str(result.glm.link) != "log":
+        raise FormulaError(
+            f"A rating plan multiplies, so it needs the log link, not {result.glm.link}. Fit with link='log'."
+        )
+    constant, tables = tables_of(result, offsets)
+    if offsets:
+        warn_if_rate_holds_exposure(result, "the plan's rate is not for one unit")
+    results = list(nested_results(result)) if offsets else [result]
+    if aliased := [parameter for each in results for parameter in each.estimates.aliased_names]:
+        warn(
+            f"The data does not determine {first_few(aliased)}, so the plan has 1 there. Check those entries."
+        )
+    fits = [(each.glm.formula, each.statistics.loglik) for each in results]
+    history = [
+        f"{name}: {each.glm.family} fit of {each.glm.formula} to {plain_count(each.statistics.nobs):,} rows"
+        for each in results
+    ]
+    part = Product(math.exp(constant), {}).times(1.0, tables, fits)
+    tariff = Tariff({name: part}, tuple(history), "drop" if result.spec.missing == "drop" else "error")
+    for beneath in tariffs_beneath(result) if offsets else ():
+        if beneath.limits:
+            raise FormulaError(
+                "The fit's offset is a plan with limits, which no product of tables can hold. Take what the "
+                "fit adds to it with offsets=False, or put its rates in a column and offset by "
+                "RatingPlan.from_column."
+            )
+        tariff = beneath.times(tariff).renamed(name)
+    return tariff
+
+
+def tariffs_beneath(result: Result) -> list[Tariff]:
+    """Those of the plans that are the fit's offsets, at any depth."""
+    offsets = (offset for each in nested_results(result) for offset in each.glm.offsets)
+    return [cast(Tariff, offset.tariff) for offset in offsets if isinstance(offset, KnownPlan)]
+
+
+def tables_of(result: Result, offsets: bool = True) -> tuple[float, list[NamedTable]]:
+    """Split a fit's linear predictor into a constant, on the link scale, and tables of exp(effect).
+
+    Plans among its offsets are left out.
+    """
     effects = result.effects[MEAN]
     estimates = result.estimates
     if (infinite := estimates.having(*UNSETTLED)[effects.span]).any():
@@ -77,12 +124,12 @@ def tabulate(result: Result, offsets: bool = True) -> tuple[float, list[NamedTab
         return constant, tables
     for offset, resolved in zip(result.glm.offsets, result.roles.offsets, strict=True):
         if isinstance(offset, Result):
-            offset_constant, offset_tables = tabulate(offset)
+            offset_constant, offset_tables = tables_of(offset)
             constant += offset_constant
             tables += offset_tables
         elif isinstance(offset, Relativities):
             tables.append(of_relativities(offset, resolved.sources))
-        else:
+        elif isinstance(offset, str):
             # The curve exp(x), with the origin 0 and the coefficient 1.
             expression = Expression.parse(resolved.sources[0])
             table = RateTable((), np.array([[0.0, 1.0]]), np.full(1, np.nan), (expression,), ((1,),))

@@ -1,0 +1,246 @@
+"""A tariff as a *document* of plain values, which every format holds. `docs/file-formats.md` describes it."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from itertools import starmap
+from typing import Any
+
+import numpy as np
+
+from jaxglm.data.labels import label, look_alikes
+from jaxglm.design.expression import Expression
+from jaxglm.design.fitted_range import FittedRange
+from jaxglm.errors import DataError, quoted, warn
+from jaxglm.pricing.plans.keys import NUMBER, POINTS, STEPS, TRUTH, Key
+from jaxglm.pricing.plans.plan_parts import LIMIT_VALUES, Document, own_components
+from jaxglm.pricing.plans.product import Product, unused_name
+from jaxglm.pricing.plans.tables import MOST_CELLS, RateTable, column_names
+from jaxglm.pricing.plans.tariff import Limit, Tariff, Total
+from jaxglm.spec.arguments import is_number, is_positive
+
+FORMAT = "jaxglm-plan"
+# Version 2 added limits, columns of rates and steps. A plan with none of them is still written as 1.
+VERSION = 2
+# What the components of a plan that this one is limited against are called.
+_CURRENT = "current"
+# A spreadsheet may keep only ten digits of each number, and that is no edit.
+_CHECK_TOLERANCE = 1e-8
+
+# Finds a table's rows in what a CSV file or a sheet holds, given the headings of its levels and values.
+RowFinder = Callable[[Document, list[str], list[str]], list[Document]]
+
+
+def document_of(tariff: Tariff) -> Document:
+    parts: dict[str, Product] = {}
+    limits: list[Document] = []
+    _flatten(tariff, parts, limits)
+    components = list(starmap(_component_document, parts.items()))
+    has_steps = any(key.type == STEPS for table in tariff.all_tables for key in table.keys)
+    is_new = limits or has_steps or any(part.columns for part in parts.values())
+    document = {
+        "format": FORMAT,
+        "version": VERSION if is_new else 1,
+        "missing": tariff.missing,
+        "history": list(tariff.history),
+        "contents": _contents(components, limits),
+        # As text, so that no spreadsheet shortens it.
+        "check": math.fsum(_check_terms(tariff)).hex(),
+    }
+    if tariff.total is not None:
+        document["total"] = tariff.total._asdict()
+    return document | {"components": components} | ({"limits": limits} if limits else {})
+
+
+def _flatten(tariff: Tariff, parts: dict[str, Product], limits: list[Document]) -> list[str]:
+    """Add a tariff's components and limits, and those of any that it is limited against. Name its own."""
+    is_current = bool(parts)
+    names = []
+    for name, part in tariff.parts.items():
+        prefixed = f"{_CURRENT} {name}" if is_current and not name.startswith(_CURRENT) else name
+        names.append(unused_name(prefixed, parts))
+        parts[names[-1]] = part
+    for limit in tariff.limits:
+        against = _flatten(limit.against, parts, limits) if limit.against else []
+        values = {key: None if (x := getattr(limit, key)) is None else float(x) for key in LIMIT_VALUES}
+        limits.append({"of": names, "against": against} | values)
+    return names
+
+
+def _component_document(name: str, part: Product) -> Document:
+    columns = {"columns": [column.source for column in part.columns]} if part.columns else {}
+    tables = list(starmap(_table_document, part.tables.items()))
+    return {"name": name, "base_rate": part.base_rate, **columns, "tables": tables}
+
+
+def _contents(components: list[Document], limits: list[Document]) -> int:
+    """Count the base rates, columns, tables and limits. A plan that has lost one would still give rates."""
+    return len(limits) + sum(1 + len(each["tables"]) + len(each.get("columns", ())) for each in components)
+
+
+def _check_terms(tariff: Tariff) -> Iterator[float]:
+    """Terms whose sum moves with any number or label, but not with their order or their last digits."""
+
+    def term(value: float, *place: Any) -> float:
+        weight = zlib.crc32(ascii(place).encode()) / 2**31 - 1
+        size = math.log(abs(value)) + math.copysign(3, value) if value else 0.0
+        return math.copysign(0.5, weight) * (1 + abs(weight)) * size
+
+    for depth, each in enumerate(tariff.nested()):
+        for limit in each.limits:
+            yield from (term(getattr(limit, key), depth, key) for key in LIMIT_VALUES if getattr(limit, key))
+        for part in each.parts.values():
+            yield term(part.base_rate, depth, [column.source for column in part.columns])
+            for name, table in part.tables.items():
+                cells = table.listed
+                rows = zip(table.values[cells].tolist(), *table.levels_of(cells), strict=True)
+                for values, *levels in rows:
+                    yield from (term(x, depth, name, levels, place) for place, x in enumerate(values))
+
+
+def is_edited(tariff: Tariff, document: Document) -> bool:
+    """Whether a tariff is other than the one that its document was written from, where that can be told."""
+    try:
+        written = float.fromhex(document["check"])
+    except (KeyError, TypeError, ValueError):
+        return False
+    terms = list(_check_terms(tariff))
+    return abs(math.fsum(terms) - written) > _CHECK_TOLERANCE * math.sqrt(len(terms))
+
+
+def _table_document(name: str, table: RateTable) -> Document:
+    cells = table.listed
+    definition = {
+        "keys": [
+            {"expression": key.expression.source, "type": key.type, "base": key.base} for key in table.keys
+        ],
+        "variables": [variable.source for variable in table.variables],
+        "powers": table.powers,
+        "default": table.default,
+        "unseen": table.unseen,
+    }
+    if any(table.ranges):
+        definition["ranges"] = [fitted and asdict(fitted) for fitted in table.ranges]
+    levels = zip(*table.levels_of(cells), strict=True) if table.keys else [()]
+    rows = [
+        {
+            "levels": list(cell_levels),
+            "values": table.values[cell].tolist(),
+            "exposure": None if math.isnan(exposure) else float(exposure),
+        }
+        for cell_levels, cell, exposure in zip(levels, cells, table.exposure[cells], strict=True)
+    ]
+    names = [key.expression.name for key in table.keys]
+    return {
+        "name": name,
+        "definition": definition,
+        "by": names,
+        "columns": column_names(table.variables, table.powers),
+        "rows": rows,
+    }
+
+
+def tariff_from(document: Document, find_rows: RowFinder | None = None) -> Tariff:
+    """Check a document, and rebuild its tariff. Its total is kept only if it still holds."""
+    components = document["components"]
+    limits = document.get("limits", [])
+    if _contents(components, limits) != document["contents"] or not components:
+        raise DataError(
+            "A table, a base rate or a limit has been added or lost. To be rid of a table, set its "
+            "relativities to 1."
+        )
+    parts = {str(component["name"]): _product_from(component, find_rows) for component in components}
+    if len(parts) < len(components):
+        raise DataError("Two base rates have the same name. Rename one.")
+    missing = "drop" if document["missing"] == "drop" else "error"
+
+    def assembled(names: list[str]) -> Tariff:
+        own = [
+            Limit(assembled(limit["against"]) if limit["against"] else None, *map(limit.get, LIMIT_VALUES))
+            for limit in limits
+            if set(limit["of"]) == set(names)
+        ]
+        return Tariff({name: parts[name] for name in names}, (), missing, tuple(own))
+
+    tariff = replace(assembled(own_components(document)), history=tuple(map(str, document["history"])))
+    if sum(len(each.limits) for each in tariff.nested()) != len(limits):
+        raise DataError("A limit is of a component that has been renamed. Restore that name.")
+    total = document.get("total")
+    if total is None or is_edited(tariff, document):
+        return tariff
+    return replace(tariff, total=Total(float(total["premium"]), int(total["rows"]), total["exposure"]))
+
+
+def _product_from(component: Document, find_rows: RowFinder | None) -> Product:
+    if not is_positive(component["base_rate"]):
+        raise DataError(
+            f"The base rate of {component['name']!r} is {component['base_rate']!r}. It must be a positive "
+            "number."
+        )
+    tables = {str(table["name"]): _table_from(table, find_rows) for table in component["tables"]}
+    if len(tables) < len(component["tables"]):
+        raise DataError(f"Two tables of {component['name']!r} have the same name. Rename one.")
+    columns = tuple(map(Expression.parse, component.get("columns", ())))
+    return Product(float(component["base_rate"]), tables, columns=columns)
+
+
+def _table_from(table: Document, find_rows: RowFinder | None) -> RateTable:
+    """Check and rebuild one table. `find_rows` is None for JSON, which lists the rows itself."""
+    name = table["name"]
+    definition = table["definition"]
+    variables = tuple(map(Expression.parse, definition["variables"]))
+    powers = tuple(
+        tuple(int(power) for power, _ in zip(exponents, variables, strict=True))
+        for exponents in definition["powers"]
+    )
+    by = [Expression.parse(key["expression"]).name for key in definition["keys"]]
+    rows = table["rows"] if find_rows is None else find_rows(table, by, column_names(variables, powers))
+    keys = []
+    codes = []
+    for index, key in enumerate(definition["keys"]):
+        texts = [_level(name, row["levels"][index], key["type"]) for row in rows]
+        levels = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+        if find_rows is not None and (twins := look_alikes(list(levels))):
+            warn(
+                f"The table {name!r} has the levels {quoted(twins[0])}, which look alike but are rated apart."
+            )
+        keys.append(Key(Expression.parse(key["expression"]), key["type"], tuple(levels), key["base"]))
+        codes.append([levels[text] for text in texts])
+    shape = [len(key.levels) for key in keys]
+    width = len(variables) + len(powers) or 1
+    default = definition["default"]
+    unseen = definition["unseen"]
+    are_positive = all(x is None or is_positive(x) for x in (default, unseen))
+    if not rows or math.prod(shape) > MOST_CELLS or not are_positive:
+        raise DataError(f"The table {name!r} has no rows, too many, or a default that is not positive.")
+    values = np.full((math.prod(shape), width), np.nan)
+    exposure = np.full(math.prod(shape), np.nan)
+    for row, cell in zip(rows, np.ravel_multi_index(codes, shape) if keys else [0] * len(rows), strict=True):
+        where = f"The table {name!r}" + (f", at {':'.join(map(str, row['levels']))!r}," if keys else "")
+        if not np.isnan(values[cell, 0]):
+            raise DataError(f"{where} has two rows. Keep one.")
+        for _, x in zip(range(width), row["values"], strict=True):
+            if not (is_number(x) and math.isfinite(x) and (variables or x > 0)):
+                wanted = "a number" if variables else "a positive number"
+                raise DataError(f"{where} has {'nothing' if x is None else repr(x)} where {wanted} must be.")
+        values[cell] = row["values"]
+        if is_number(row["exposure"]):
+            exposure[cell] = row["exposure"]
+    ranges = tuple(
+        fitted and FittedRange(float(fitted["low"]), float(fitted["high"]), bool(fitted["is_curve"]))
+        for fitted in definition.get("ranges", ())
+    )
+    return RateTable(tuple(keys), values, exposure, variables, powers, default, unseen, ranges)
+
+
+def _level(name: str, level: Any, kind: str) -> str:
+    """The text of a level, which a spreadsheet may have turned into a number or a truth value."""
+    if level is None or level == "":
+        raise DataError(f"The table {name!r} has a row without a level. Fill it in, or delete the row.")
+    text = label(level)
+    if kind == TRUTH and text.lower() in ("true", "false"):
+        return text.capitalize()
+    return text.strip().removesuffix(".0") if kind in (NUMBER, STEPS, POINTS) else text

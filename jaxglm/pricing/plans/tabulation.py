@@ -1,0 +1,264 @@
+"""A tariff's curves turned into look-up tables, one for each variable or interaction."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.data.labels import label
+from jaxglm.data.table import Table
+from jaxglm.design.expression import Expression
+from jaxglm.design.variables import band_labels
+from jaxglm.errors import FormulaError, counted, suggest
+from jaxglm.pricing.plans.banding import MOST_BANDS, MOST_ROWS, Points, TooFine, edges_within
+from jaxglm.pricing.plans.curve_groups import CurveGroup, curve_groups
+from jaxglm.pricing.plans.keys import BANDS, STEPS, Key
+from jaxglm.pricing.plans.product import Product, unused_name
+from jaxglm.pricing.plans.tables import RateTable
+from jaxglm.pricing.plans.tariff import Tariff
+from jaxglm.spec.arguments import frozen, is_number
+
+# A whole number with a wider range, such as a sum insured, is banded. So are those of a larger interaction.
+_MOST_STEPS = 400
+_MOST_STEPS_IN_ALL = 10_000
+# So that rounding error cannot take a table past its tolerance.
+_MARGIN = 1 - 1e-6
+# A table with no relativity between these is rebased, so that it can be read and rounded.
+_NEAR_ONE = (0.9, 1.1)
+
+
+def tabulated(
+    tariff: Tariff, rows: Table, exposure: np.ndarray | None, tolerance: float, edges: Any
+) -> tuple[Tariff, str]:
+    """The tariff with look-up tables for its curves, and the step in words."""
+    if not (is_number(tolerance) and 0 < tolerance < 1):
+        raise FormulaError(f"tolerance={tolerance!r} must be a share between 0 and 1, such as 0.01 for 1%.")
+    groups = {name: curve_groups(part.tables) for name, part in tariff.parts.items()}
+    numbers = [number.name for found in groups.values() for group in found for number in group.numbers]
+    by_hand = _checked_edges(edges, numbers)
+    parts = {}
+    notes = []
+    for component, part in tariff.parts.items():
+        for group in groups[component]:
+            tabulation = _Tabulation(group, rows, exposure, math.log1p(tolerance) * _MARGIN, by_hand)
+            try:
+                part, table, distance = tabulation.applied_to(part)
+            except TooFine:
+                raise FormulaError(
+                    f"To stay within tolerance={tolerance:g}, the table {group.name!r} would need more than "
+                    f"{MOST_BANDS:,} bands or {MOST_ROWS:,} rows. Allow a larger tolerance, or set its bands "
+                    "with edges=."
+                ) from None
+            size = counted(len(table.listed), "row")
+            notes.append(f"{tariff.title_of(component, group.name)} in {size}, within {distance:.2%}")
+        parts[component] = part
+    return replace(tariff, parts=parts, total=None), f"tabulated {'; '.join(notes) or 'no curves'}"
+
+
+def _checked_edges(edges: Any, numbers: Sequence[str]) -> dict[str, np.ndarray]:
+    edges = frozen({} if edges is None else edges)
+    if not isinstance(edges, Mapping):
+        raise FormulaError("edges= takes a dict from variables to edges, such as {'age': [25, 40, 60]}.")
+    for name, cuts in edges.items():
+        if name not in numbers:
+            raise FormulaError(
+                f"edges= names {name!r}, which is in no curve of the plan. {suggest(name, numbers)}"
+            )
+        are_numbers = (
+            isinstance(cuts, tuple) and cuts and all(is_number(x) and math.isfinite(x) for x in cuts)
+        )
+        if not (are_numbers and all(a < b for a, b in pairwise(cuts))):
+            raise FormulaError(f"The edges of {name!r} must be rising numbers, such as [25, 40, 60].")
+    return {name: np.array(cuts, float) for name, cuts in edges.items()}
+
+
+@dataclass(frozen=True)
+class _Tabulation:
+    """The making of one table. `reach` is the tolerance on the log scale."""
+
+    group: CurveGroup
+    rows: Table
+    exposure: np.ndarray | None
+    reach: float
+    by_hand: Mapping[str, np.ndarray]
+
+    @cached_property
+    def _xs(self) -> list[np.ndarray]:
+        return [number.finite_numbers(self.rows) for number in self.group.numbers]
+
+    @cached_property
+    def _codes(self) -> list[np.ndarray]:
+        return [key.codes(self.rows) for key in self.group.factors]
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """A row with no exposure still counts a little, so that a cell of such rows has a mean."""
+        if self.exposure is None or not self.exposure.any():
+            return np.ones(len(self.rows))
+        return np.maximum(self.exposure, 1e-9 * self.exposure.max())
+
+    def applied_to(self, part: Product) -> tuple[Product, RateTable, float]:
+        """The component with the new table in place of the curves, that table, and its distance from them."""
+        group = self.group
+        keys = self._keys()
+        if math.prod(len(key.levels) for key in (*keys, *group.factors)) > MOST_ROWS:
+            raise TooFine
+        table, distance = self._table(keys)
+        table, absorbed = group.times_plain_tables(
+            table, [self._middles(axis, key) for axis, key in enumerate(keys)]
+        )
+        table, divisor = _near_one(table.trimmed())
+        replaced = [*group.curves, *absorbed]
+        kept = [name for name in part.tables if name not in replaced]
+        first = next(name for name in part.tables if name in replaced)
+        tables = {
+            unused_name(group.name, kept) if name == first else name: table if name == first else old
+            for name, old in part.tables.items()
+            if name == first or name in kept
+        }
+        return replace(part, base_rate=part.base_rate * divisor, tables=tables), table, distance
+
+    def _keys(self) -> list[Key]:
+        """A key for each number: the bands given, a step for each whole value, or bands within reach."""
+        numbers = self.group.numbers
+        keys = {
+            axis: _bands(number, self.by_hand[number.name])
+            for axis, number in enumerate(numbers)
+            if number.name in self.by_hand
+        }
+        size = math.prod(len(key.levels) for key in (*keys.values(), *self.group.factors))
+        for axis in sorted(set(range(len(numbers))) - set(keys), key=lambda axis: np.ptp(self._xs[axis])):
+            key = self.group.listed_key(axis) or self._steps(axis)
+            if key is not None and size * len(key.levels) <= _MOST_STEPS_IN_ALL:
+                keys[axis] = key
+                size *= len(key.levels)
+        if free := [axis for axis in range(len(numbers)) if axis not in keys]:
+            required = [self.group.edges(axis) for axis in free]
+            found = edges_within(self._points(free, keys), 2 * self.reach, required)
+            keys |= {axis: self._found_bands(axis, cuts) for axis, cuts in zip(free, found, strict=True)}
+        return [keys[axis] for axis in range(len(numbers))]
+
+    def _steps(self, axis: int) -> Key | None:
+        x = self._xs[axis]
+        if np.ptp(x) >= _MOST_STEPS or (x % 1).any():
+            return None
+        # A band of another table may start outside the book's range.
+        starts = np.ceil(self.group.edges(axis))
+        below = starts[:1] - 1 if (starts <= x.min()).any() else []
+        steps = np.unique(np.concatenate([np.arange(x.min(), x.max() + 1), starts, below]))
+        return Key(self.group.numbers[axis], STEPS, tuple(map(label, steps)))
+
+    def _found_bands(self, axis: int, edges: np.ndarray) -> Key:
+        number = self.group.numbers[axis]
+        if len(edges):
+            return _bands(number, edges)
+        # One step stands for all values.
+        return Key(number, STEPS, (label(_as_written(self._xs[axis]).min()),))
+
+    def _is_by_hand(self, axis: int) -> bool:
+        return self.group.numbers[axis].name in self.by_hand
+
+    def _followed_xs(self, keys: Mapping[int, Key]) -> list[np.ndarray]:
+        """Where the curves are to be followed. Within a band set by hand, that is only at its middle."""
+        return [
+            self._middles(axis, keys[axis])[keys[axis].band_at(x)] if self._is_by_hand(axis) else x
+            for axis, x in enumerate(self._xs)
+        ]
+
+    def _points(self, free: list[int], keys: Mapping[int, Key]) -> Points:
+        xs = self._followed_xs(keys)
+        distinct = np.flatnonzero(~pd.DataFrame(dict(enumerate([*xs, *self._codes]))).duplicated())
+        xs = [x[distinct] for x in xs]
+        codes = [code[distinct] for code in self._codes]
+        groups = np.zeros(len(distinct), int)
+        for column in (*(xs[axis] for axis in keys), *codes):
+            found, values = pd.factorize(column)
+            groups = pd.factorize(groups * len(values) + found)[0]
+
+        def at(some: np.ndarray, coordinates: list[np.ndarray]) -> np.ndarray:
+            moved = dict(zip(free, coordinates, strict=True))
+            places = [moved.get(axis, x[some]) for axis, x in enumerate(xs)]
+            return self.group.log_relativity(places, [code[some] for code in codes])
+
+        return Points(
+            [_as_written(xs[axis]) for axis in free], groups, self.group.log_relativity(xs, codes), at
+        )
+
+    def _middles(self, axis: int, key: Key) -> np.ndarray:
+        """The value that stands for each level of a number's key."""
+        if key.type != BANDS:
+            return np.array(key.levels, float)
+        x = self._xs[axis]
+        bands = key.band_at(x)
+        weights = np.bincount(bands, self._weights, len(key.levels))
+        ends = np.array(list(key.intervals.values()))
+        ends[0, 0] = ends[0, 1] - 2
+        ends[-1, 1] = ends[-1, 0] + 2
+        sums = np.bincount(bands, self._weights * x, len(key.levels))
+        means = np.divide(sums, weights, out=ends.mean(axis=1), where=weights > 0)
+        # Rounding must not take a mean out of its band.
+        return np.where(key.band_at(means) == np.arange(len(means)), means, ends.mean(axis=1))
+
+    def _table(self, keys: list[Key]) -> tuple[RateTable, float]:
+        """A cell has its rows' mean relativity, as far as the tolerance allows, or that of its middle."""
+        group = self.group
+        all_keys = (*keys, *group.factors)
+        shape = [len(key.levels) for key in all_keys]
+        grid = np.unravel_index(np.arange(math.prod(shape)), shape)
+        middles = [self._middles(axis, key)[grid[axis]] for axis, key in enumerate(keys)]
+        within_book = [np.clip(middle, x.min(), x.max()) for middle, x in zip(middles, self._xs, strict=True)]
+        for axis, key in enumerate(keys):
+            if not key.is_banded:
+                within_book[axis] = middles[axis]
+        logs = group.log_relativity(within_book, list(grid[len(keys) :]))
+
+        cells = np.ravel_multi_index([*(key.codes(self.rows) for key in keys), *self._codes], shape)
+        exact = group.log_relativity(self._xs, self._codes)
+        is_all_by_hand = all(map(self._is_by_hand, range(len(keys))))
+        followed = exact
+        if not is_all_by_hand:
+            followed = group.log_relativity(self._followed_xs(dict(enumerate(keys))), self._codes)
+        by_cell = pd.Series(followed).groupby(cells)
+        lowest, highest = by_cell.min(), by_cell.max()
+        used = lowest.index.to_numpy()
+        sums = np.bincount(cells, self._weights * np.exp(followed), len(logs))
+        logs[used] = np.log(sums[used] / np.bincount(cells, self._weights)[used])
+        if not is_all_by_hand:
+            logs[used] = np.clip(logs[used], highest - self.reach, lowest + self.reach)
+
+        with np.errstate(over="ignore"):
+            values = np.exp(logs)
+        values[~((values > 0) & np.isfinite(values))] = np.nan
+        exposure = np.full(len(logs), np.nan)
+        if self.exposure is not None:
+            exposure = np.bincount(cells, self.exposure, len(logs))
+        table = RateTable(all_keys, values[:, None], exposure, unseen=group.unseen)
+        return table, float(np.abs(np.expm1(logs[cells] - exact)).max())
+
+
+def _bands(number: Expression, edges: np.ndarray) -> Key:
+    return Key(number, BANDS, tuple(band_labels(edges.tolist())))
+
+
+def _as_written(x: np.ndarray) -> np.ndarray:
+    """The values, as the decimals that they stand for if they came from a float32 column."""
+    with np.errstate(over="ignore"):
+        narrow = x.astype(np.float32)
+    return narrow.astype(str).astype(float) if np.array_equal(narrow, x) else x
+
+
+def _near_one(table: RateTable) -> tuple[RateTable, float]:
+    """The table, divided by a typical relativity if none is near 1, and that divisor."""
+    values = table.values[table.listed, 0]
+    if values.max() >= _NEAR_ONE[0] and values.min() <= _NEAR_ONE[1]:
+        return table, 1.0
+    exposure = table.exposure[table.listed]
+    divisor = float(values[len(values) // 2 if np.isnan(exposure).all() else np.argmax(exposure)])
+    return table.divided(divisor), divisor

@@ -1,0 +1,256 @@
+"""What a rating plan holds: components that add up, and the limits that then hold their sum."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxglm.data.source import Source
+from jaxglm.data.table import Table
+from jaxglm.design.expression import Expression
+from jaxglm.design.fitted_range import warn_past_ranges
+from jaxglm.encoding.roles import merged_reads
+from jaxglm.encoding.sample import missing_rows
+from jaxglm.errors import FormulaError, counted, warn
+from jaxglm.pricing.plans.product import Product, unused_name
+from jaxglm.pricing.plans.tables import RateTable
+from jaxglm.spec.arguments import is_number, is_positive
+
+
+class Total(NamedTuple):
+    """The premium of the book that a plan was balanced on, and the exposure that multiplied its rates."""
+
+    premium: float
+    rows: int
+    exposure: str | None
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Holds rates from (1 − collar) to (1 + cap) times those of another tariff, and then above a minimum."""
+
+    against: Tariff | None
+    cap: float | None
+    collar: float | None
+    minimum: float | None
+
+    def __post_init__(self) -> None:
+        for name, share in (("cap", self.cap), ("collar", self.collar)):
+            if share is not None and not (is_number(share) and math.isfinite(share)):
+                raise FormulaError(f"The {name} is {share!r}. It must be a share, such as 0.15 for 15%.")
+        if self.minimum is not None and not is_positive(self.minimum):
+            raise FormulaError(f"The minimum is {self.minimum!r}. It must be a positive rate.")
+        if self.against is None and (self.cap is not None or self.collar is not None):
+            raise FormulaError(
+                "A cap or a collar needs against=: today's plan, or the column of today's rates."
+            )
+        collar = 1.0 if self.collar is None else self.collar
+        if collar > 1:
+            raise FormulaError(f"The collar is {collar:g}. It is a share, so write 0.10 for a fall of 10%.")
+        if self.cap is not None and (self.cap < -collar or self.cap <= -1):
+            raise FormulaError(
+                f"The collar is above the cap: no rate can change by at least {percent(-collar)} and at most "
+                f"{percent(self.cap)}. For changes from -10% to +15%, write collar=0.10 and cap=0.15."
+            )
+        if collar < 0:
+            raise FormulaError(
+                f"The collar is {collar:g}, but it is the largest fall and takes no sign: write {-collar:g}. "
+                "To make every rate rise, limit against today's plan times that rise."
+            )
+
+    def band(self, rows: Table, unseen: str) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """Each row's rate at the collar and at the cap."""
+        if self.against is None:
+            return 0.0, math.inf
+        today = self.against.rate(rows, unseen)
+        return (
+            0.0 if self.collar is None else today * (1 - self.collar),
+            math.inf if self.cap is None else today * (1 + self.cap),
+        )
+
+    def __str__(self) -> str:
+        parts = []
+        if self.cap is not None:
+            parts.append(f"a cap of {percent(self.cap)}")
+        if self.collar is not None:
+            parts.append(f"a collar of {percent(-self.collar)}")
+        if parts and self.against is not None:
+            parts = [f"{' and '.join(parts)} against {self.against.name}"]
+        if self.minimum is not None:
+            parts.append(f"a minimum of {self.minimum:,.10g}")
+        return ", then ".join(parts)
+
+
+def percent(share: float) -> str:
+    return f"{100 * share + 0.0:+.6g}%"
+
+
+@dataclass(frozen=True, eq=False)
+class Tariff:
+    """The contents of a `RatingPlan`.
+
+    Attributes:
+        missing: Whether a missing value is an "error", or gives no rate ("drop").
+        limits: In the order in which they apply to the sum of the `parts`.
+        total: Known from a `balance` until a rate changes.
+    """
+
+    parts: dict[str, Product]
+    history: tuple[str, ...]
+    missing: str = "error"
+    limits: tuple[Limit, ...] = ()
+    total: Total | None = None
+
+    @classmethod
+    def of(cls, parts: Iterable[tuple[str, Product]], history: Iterable[str], missing: str) -> Tariff:
+        named: dict[str, Product] = {}
+        for name, part in parts:
+            named[unused_name(name, named)] = part
+        return cls(named, tuple(history), missing)
+
+    @property
+    def name(self) -> str:
+        return " + ".join(self.parts)
+
+    def renamed(self, name: str) -> Tariff:
+        """The tariff with its only component renamed. A sum is returned as it is."""
+        if len(self.parts) > 1:
+            return self
+        return replace(self, parts={name: self.parts[self.name]})
+
+    def changed(self, change: Callable[[Product], Product]) -> Tariff:
+        """The tariff with `change` applied to each component."""
+        return replace(self, parts={name: change(part) for name, part in self.parts.items()}, total=None)
+
+    def noted(self, step: str) -> Tariff:
+        return replace(self, history=(*self.history, step))
+
+    def title_of(self, component: str, table: str) -> str:
+        """What users call a table."""
+        return f"{component}: {table}" if len(self.parts) > 1 else table
+
+    @property
+    def tables(self) -> dict[str, RateTable]:
+        """Its own tables, by their titles."""
+        return {
+            self.title_of(component, name): table
+            for component, part in self.parts.items()
+            for name, table in part.tables.items()
+        }
+
+    @property
+    def against(self) -> Tariff | None:
+        """The tariff that its rates are last held near to, if any."""
+        return next((limit.against for limit in reversed(self.limits) if limit.against), None)
+
+    def nested(self) -> Iterator[Tariff]:
+        """This tariff, and those that it is limited against, at any depth."""
+        yield self
+        for limit in self.limits:
+            if limit.against is not None:
+                yield from limit.against.nested()
+
+    @property
+    def all_tables(self) -> list[RateTable]:
+        return [table for tariff in self.nested() for table in tariff.tables.values()]
+
+    @property
+    def table_reads(self) -> dict[Expression, bool]:
+        """Each expression that the tables read, with whether it must have a value in every row."""
+        return merged_reads(*(table.reads for table in self.all_tables))
+
+    @property
+    def reads(self) -> dict[Expression, bool]:
+        """Those of the tables, and the columns that hold rates."""
+        parts = (part for tariff in self.nested() for part in tariff.parts.values())
+        return self.table_reads | {column: True for part in parts for column in part.columns}
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for expression in self.reads for name in expression.columns))
+
+    @property
+    def offset_expressions(self) -> list[Expression]:
+        """The expressions x that a fit's offset has left in it as exp(x)."""
+        return [
+            table.variables[0]
+            for table in self.tables.values()
+            if table.powers == ((1,),) and table.values.tolist() == [[0.0, 1.0]]
+        ]
+
+    def complete_rows(self, source: Source) -> tuple[Table, np.ndarray]:
+        """Read the rows that can be rated. A mask follows, of those that lack a value."""
+        rows = source.read(self.columns)
+        reads = self.table_reads
+        absent = missing_rows(rows, filter(reads.get, reads), self.missing)
+        if absent.any():
+            warn(f"A missing value makes the rate NaN in {rows.describe(absent)}.")
+        return rows.without(absent), absent
+
+    def unlimited_rate(self, rows: Table, unseen: str) -> np.ndarray:
+        rates = np.sum([part.rate(rows, unseen) for part in self.parts.values()], axis=0)
+        ranges = [
+            (variable, fitted)
+            for curve in self.tables.values()
+            for variable, fitted in zip(curve.variables, curve.ranges, strict=False)
+            if fitted
+        ]
+        warn_past_ranges(ranges, rows)
+        return rates
+
+    def held(self, rates: np.ndarray, rows: Table, unseen: str) -> np.ndarray:
+        """Apply the limits to some rates."""
+        for limit in self.limits:
+            rates = np.maximum(np.clip(rates, *limit.band(rows, unseen)), limit.minimum or 0.0)
+        return rates
+
+    def rate(self, rows: Table, unseen: str) -> np.ndarray:
+        return self.held(self.unlimited_rate(rows, unseen), rows, unseen)
+
+    def limited(self, limit: Limit) -> Tariff:
+        drops = limit.against is not None and limit.against.missing == "drop"
+        return replace(
+            self, limits=(*self.limits, limit), missing="drop" if drops else self.missing, total=None
+        )
+
+    def check_unlimited(self, action: str) -> None:
+        if self.limits:
+            raise FormulaError(
+                f"A plan with limits cannot be {action}, as its rates would then pass them. Do that first, "
+                "and call limit() afterwards."
+            )
+
+    def times(self, other: Tariff) -> Tariff:
+        pairs = [(left, right) for left in self.parts.items() for right in other.parts.items()]
+        if twice := [formula for (_, left), (_, right) in pairs for formula, _ in left.fits & right.fits]:
+            warn(
+                f"The fit of {twice[0]!r} is in both plans, so their product counts it twice. A plan carries "
+                "its fit's offsets: use it alone, or make it with offsets=False."
+            )
+        parts = [(f"{left[0]} x {right[0]}", left[1].times_product(right[1])) for left, right in pairs]
+        return self._combined(other, parts, "multiplied")
+
+    def plus(self, other: Tariff) -> Tariff:
+        return self._combined(other, [*self.parts.items(), *other.parts.items()], "added")
+
+    def _combined(self, other: Tariff, parts: list[tuple[str, Product]], verb: str) -> Tariff:
+        self.check_unlimited(verb)
+        other.check_unlimited(verb)
+        step = f"{verb}: {self.name}, and {other.name}"
+        missing = "drop" if "drop" in (self.missing, other.missing) else "error"
+        return Tariff.of(parts, (*self.history, *other.history, step), missing)
+
+    def document(self) -> dict[str, Any]:
+        """The plain values that a file keeps."""
+        # Imported here, as that module builds tariffs too.
+        from jaxglm.pricing.plans.plan_document import document_of
+
+        return document_of(self)
+
+    def __str__(self) -> str:
+        limits = ", with limits" if self.limits else ""
+        return f"the plan {self.name!r} ({counted(len(self.tables), 'table')}{limits})"

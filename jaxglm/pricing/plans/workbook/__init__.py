@@ -1,0 +1,1 @@
+"""A plan as an Excel workbook: a cover, a quote sheet, and a sheet for each table."""
