@@ -70,6 +70,7 @@ def samples_of_version_2(book):
         "quadrature": GLM("spread ~ x + (1 | policy)", "poisson", exposure="e").fit(book, quadrature=7),
         "crossed": GLM("amount ~ x + (1 + x || a) + (1 | b:trials)", "gamma").fit(book, reml=True),
         "sparse": sparse,
+        "offset": GLM("count ~ b", "poisson", exposure="e", offset=sample_tariff(book)).fit(book),
         "smooth": GLM(
             "count ~ a + s(age, by=a, k=4) + te(x, w, k=3) + mrf(trials)", "poisson", exposure="e"
         ).fit(book),
@@ -92,6 +93,14 @@ def sample_plan(book):
     )
 
 
+def sample_tariff(book):
+    curves = RatingPlan.from_fit(GLM("count ~ a + log(x + 5) + trials", "poisson", exposure="e").fit(book))
+    limited = (100 * curves).tabulate(book, 0.05).limit("50 * w", cap=0.5, collar=0.2, minimum=40)
+    return limited.balance(book, "55 * w * e", exposure="e")
+
+
+PLANS = {1: sample_plan, 2: sample_tariff}
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxglm.FitWarning)
     book = pd.read_csv(REFERENCE / "book.csv")
@@ -103,7 +112,7 @@ if __name__ == "__main__":
             records[path.name] = record(fit, book)
     expected.write_text(json.dumps(records))
     if not (expected := FOLDER / f"rates-v{plan_document.VERSION}.json").exists():
-        plan = sample_plan(book)
+        plan = PLANS[plan_document.VERSION](book)
         for suffix in ("json", "csv", "xlsx"):
             plan.save(FOLDER / f"plan-v{plan_document.VERSION}.{suffix}")
         expected.write_text(json.dumps(plan.rate(book.head(20)).tolist()))

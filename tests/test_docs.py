@@ -7,6 +7,7 @@ import pytest
 from helpers import ROOT
 
 import jaxglm
+from jaxglm.cli.main import main
 
 PAGES = {str(path.relative_to(ROOT)): path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
@@ -49,4 +50,16 @@ def test_the_reference_lists_just_the_members_that_a_class_has(name):
     listed = re.findall(r"`(\w+)", re.search(rf"^\| `{name}` \|(.*)", text, re.MULTILINE)[1])
     kind = getattr(jaxglm, name)
     members = {member for member in (*vars(kind), *kind.__annotations__) if not member.startswith("_")}
-    assert set(listed) == members - {"result"}
+    assert set(listed) == members - {"result", "tariff"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["docs/tutorial.md", "docs/jobs.md"])
+def test_the_job_on_a_page_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxglm.cli.cache.use_compilation_cache", lambda: None)
+    jaxglm.simulate_book().to_csv("policies.csv", index=False)
+    (job,) = re.findall(r"```toml\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.DOTALL)
+    (tmp_path / "job.toml").write_text(job)
+    assert main(["run", "job.toml"]) == 0
+    assert list(tmp_path.glob("*/tariff.xlsx"))

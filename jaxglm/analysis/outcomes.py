@@ -122,13 +122,7 @@ def outcome_totals(
     source = open_source(fit.data) if isinstance(fit, Predictions) else source_of(fit, data, purpose)
     atoms = [] if by is None else atoms_named(by, source.names, most)
     more = [name for atom in atoms for name in atom.expression.columns]
-    random = fit.result.random if isinstance(fit, Fit) else ()
-    designs = fit.result.designs.values() if isinstance(fit, Fit) else ()
-    factors = {f.atom.expression for design in designs for f in design.factors if f.atom.function != "cut"}
-
-    factors |= {
-        f.atom.expression for levels in random for f in levels.grouping.factors if f.atom.function != "cut"
-    }
+    factors = factor_expressions(fit) if isinstance(fit, Fit) else set()
 
     def keyed(found: Outcomes) -> GroupTotals:
         table = further_columns(found.source, found.sample, [atom.expression for atom in atoms])
@@ -145,6 +139,13 @@ def outcome_totals(
     names = [n for expression in _named(fit, source).values() for n in expression.columns]
     given = replace(fit, data=None)
     return totals_over_parts(source, [*names, *more], None, lambda part: keyed(_given(given, part)))
+
+
+def factor_expressions(fit: Fit) -> set[Expression]:
+    """What a fit takes level by level, and so is shown that way even if it is a number."""
+    factors = [factor for design in fit.result.designs.values() for factor in design.factors]
+    factors += [factor for levels in fit.result.random for factor in levels.grouping.factors]
+    return {factor.atom.expression for factor in factors if factor.atom.function != "cut"}
 
 
 def _of_fit(

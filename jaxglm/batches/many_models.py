@@ -89,12 +89,12 @@ class Models(Batch):
         return table
 
 
-def read_for(models: Sequence[Model], source: Source, limit: int | None) -> Source:
-    """Read all the columns that some models need, in one pass.
+def read_for(models: Sequence[Model], source: Source, limit: int | None, more: Sequence[str] = ()) -> Source:
+    """Read all the columns that some models need, and any `more`, in one pass.
 
     A model that names a column which is not there is left to fail by itself.
     """
-    names: list[str] = []
+    names = list(more)
     for model in models:
         with suppress(JaxglmError):
             names += columns_needed(model.spec, source.names)

@@ -138,7 +138,7 @@ def _predict_flags(predict: argparse.ArgumentParser) -> None:
     )
     predict.add_argument("file", metavar="FILE", help="the rows to score")
     predict.add_argument(
-        "--out", required=True, help="a .csv, .csv.gz or .parquet file: the rows and their predictions"
+        "--out", required=True, help="a .csv, .csv.gz, .parquet or .xlsx file: the rows and their predictions"
     )
     predict.add_argument(
         "--kind",

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import tomllib
-from dataclasses import dataclass, field, fields
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
-from jaxglm.cli.job_checks import check_keys, check_names, located
-from jaxglm.cli.job_pricing import plan_needs, plan_outputs, prices_needs, prices_outputs
-from jaxglm.cli.options import READING_OPTIONS, glm
+from jaxglm.cli.job_checks import check_keys, check_known, check_names, located
+from jaxglm.cli.job_models import MODEL_KEYS, model_and_options, offset_steps
+from jaxglm.cli.job_plans import plan_needs, plan_outputs
+from jaxglm.cli.job_prices import prices_needs, prices_outputs
+from jaxglm.cli.job_rows import Holdout, Selection
+from jaxglm.cli.options import READING_OPTIONS
 from jaxglm.data.datafile import DataFile
 from jaxglm.data.labels import label
 from jaxglm.data.readers.characters import whole_text
@@ -25,6 +30,8 @@ MOST_MODELS = 10_000
 _JOB_KEYS = {
     "version": int,
     "data": (str, dict),
+    "filter": (str, list),
+    "holdout": (str, float, dict),
     "out": str,
     "memory_limit": (str, int),
     "devices": (str, int),
@@ -34,36 +41,25 @@ _JOB_KEYS = {
     "plans": dict,
     "prices": dict,
 }
-_FIT_KEYS = {
-    "information": str,
-    "optimizer": str,
-    "max_iterations": int,
-    "reml": bool,
-    "quadrature": (int, str),
-}
-_MODEL_KEYS = (
-    {argument.name: object for argument in fields(GLM)}
-    | {"data": (str, dict), "power": (int, float, str), "report": bool}
-    | _FIT_KEYS
-)
 COMPARISON = "comparison.csv"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step:
     """One table of a job, with its defaults.
 
-    It writes `outputs`, from `data` and the steps that it `needs`.
+    It writes `outputs`, from some `rows` of its `data` and the steps that it `needs`.
     """
 
     name: str
     settings: dict[str, Any]
     data: DataFile
+    rows: Selection
     outputs: list[str]
     needs: list[str]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ModelStep(Step):
     """A step that fits a model."""
 
@@ -87,14 +83,42 @@ class Job:
 
     @property
     def out(self) -> Path:
-        return self.path.parent / Path(self.settings.get("out", f"{self.path.stem}-results")).expanduser()
+        return self.beside(self.settings.get("out", f"{self.path.stem}-results"))
 
     def data_of(self, settings: dict[str, Any]) -> DataFile:
         """A step's data, given as a path or as a table of `path` and the options for reading it."""
         data = settings.get("data") or self.settings["data"]
         data = {"path": data} if isinstance(data, str) else data
         check_keys(data, {"path": str} | dict.fromkeys(READING_OPTIONS, (str, int, list)), required=["path"])
-        return DataFile(**data | {"path": self.path.parent / Path(data["path"]).expanduser()})
+        return DataFile(**data | {"path": self.beside(data["path"])})
+
+    def beside(self, path: str) -> Path:
+        return self.path.parent / Path(path).expanduser()
+
+    def rows_of(self, settings: dict[str, Any]) -> Selection:
+        """The rows that pass a step's filter and, if it reads the job's data, the job's filter."""
+        of_job = self.settings.get("filter") if self.data_of(settings) == self.data_of({}) else None
+        return Selection().filtered(of_job).filtered(settings.get("filter"))
+
+    def holdout_of(self, settings: dict[str, Any]) -> Holdout | None:
+        setting = settings.get("holdout", self.settings.get("holdout", ""))
+        return None if setting == "" else Holdout.of(setting)
+
+    def has_holdout_report(self, step: Step) -> bool:
+        """Whether a step is a plan whose report is to judge it on the job's holdout."""
+        return "actual" in step.settings and f"{step.name}.html" in step.outputs and bool(self.holdout_of({}))
+
+    def holdout_rows(self, step: Step) -> Selection:
+        """The rows of the job's own data on which a plan is judged."""
+        rows = step.rows if step.data == self.data_of({}) else self.rows_of({})
+        return replace(rows, holdout=self.holdout_of({})).held_out
+
+    def step(self, name: str) -> Step:
+        return next(step for step in self.steps if step.name == name)
+
+    def file_read_by(self, step: Step) -> Path | None:
+        """The file that a plan is read from, if it is."""
+        return self.beside(step.settings["read"]) if "read" in step.settings else None
 
 
 def read_job(path: Path) -> Job:
@@ -106,28 +130,45 @@ def read_job(path: Path) -> Job:
             "Upgrade jaxglm."
         )
     with located(path, "the top"):
-        check_keys(settings, _JOB_KEYS, required=("data", "models"))
-        if not 0 < len(settings["models"]) <= MOST_MODELS:
-            raise FormulaError(f"A job has from 1 to {MOST_MODELS:,} tables such as [models.frequency].")
-        names = [name for kind in ("models", "plans", "prices") for name in settings.get(kind, ())]
-        check_names(["comparison", *names])
+        check_keys(settings, _JOB_KEYS, required=["data"])
+        models, plans, prices = (settings.get(kind, {}) for kind in ("models", "plans", "prices"))
+        if len(models) > MOST_MODELS or not (models or plans):
+            raise FormulaError(
+                f"A job has from 1 to {MOST_MODELS:,} tables such as [models.frequency], or a plan."
+            )
+        check_names(["comparison", *models, *plans, *prices])
+        job = Job(path, settings)
+        job.rows_of({})
+        job.holdout_of({})
     defaults = settings.get("defaults", {})
     with located(path, "[defaults]"):
-        check_keys(defaults, _MODEL_KEYS)
-    job = Job(path, settings)
-    for name, table in settings["models"].items():
+        check_keys(defaults, MODEL_KEYS)
+    for name, table in models.items():
         with located(path, f"[models.{name}]"):
-            check_keys(table, _MODEL_KEYS)
+            check_keys(table, MODEL_KEYS)
             job.entries.append(_model_step(name, defaults | table, job))
-    for name, table in settings.get("plans", {}).items():
+    for name, table in plans.items():
         with located(path, f"[plans.{name}]"):
-            needs = plan_needs(table, [step.name for step in job.steps])
-            job.plans.append(Step(name, table, job.data_of(table), plan_outputs(name, table), needs))
-    for name, table in settings.get("prices", {}).items():
+            job.plans.append(_plan_step(name, table, job))
+    for name, table in prices.items():
         with located(path, f"[prices.{name}]"):
-            needs = prices_needs(table, list(settings["models"]), list(settings.get("plans", ())))
-            job.prices.append(Step(name, table, job.data_of(table), prices_outputs(name, table), needs))
+            needs = prices_needs(table, list(models), list(plans))
+            outputs = prices_outputs(name, table)
+            job.prices.append(Step(name, table, job.data_of(table), job.rows_of(table), outputs, needs))
+    with located(path, "the top"):
+        _check_steps(job)
     return job
+
+
+def _check_steps(job: Job) -> None:
+    try:
+        TopologicalSorter({step.name: step.needs for step in job.steps}).prepare()
+    except CycleError as error:
+        circle = " needs ".join(reversed(error.args[1]))
+        raise FormulaError(f"{circle}, so none can come first. Take one offset away.") from None
+    outputs = [name.casefold() for step in job.steps for name in step.outputs]
+    if twice := [name for name, count in Counter(outputs).items() if count > 1]:
+        raise FormulaError(f"Two steps would write {twice[0]}. Rename one.")
 
 
 def _parsed(path: Path) -> dict[str, Any]:
@@ -147,18 +188,33 @@ def _parsed(path: Path) -> dict[str, Any]:
 
 
 def _model_step(name: str, settings: dict[str, Any], job: Job) -> ModelStep:
-    # TOML has no null, so an empty text takes a default away.
-    arguments = {key: value for key, value in settings.items() if value != "" and key != "data"}
-    check_keys(arguments, _MODEL_KEYS, required=("formula", "family"))
-    options = FitOptions(**{key: arguments.pop(key) for key in _FIT_KEYS if key in arguments})
-    if isinstance(maps := arguments.get("neighbours"), dict):
-        arguments["neighbours"] = {key: _pairs(pairs, job) for key, pairs in maps.items()}
-        # So that the model is fitted again once a file of pairs has changed.
-        settings = settings | {"neighbours": arguments["neighbours"]}
-    outputs = [f"{name}.json"]
-    if arguments.pop("report", True):
-        outputs.append(f"{name}.html")
-    return ModelStep(name, settings, job.data_of(settings), outputs, [], glm(**arguments), options)
+    if isinstance(maps := settings.get("neighbours"), dict):
+        # The pairs go into the settings, so that the model is fitted again once their file has changed.
+        settings = settings | {"neighbours": {key: _pairs(pairs, job) for key, pairs in maps.items()}}
+    model, options = model_and_options(settings)
+    needs = [
+        check_known([step], job.settings.get(f"{kind}s", ()))[0] for kind, step in offset_steps(settings)
+    ]
+    data = job.data_of(settings)
+    holdout = job.holdout_of(settings)
+    if holdout and holdout.is_by_row_number and "holdout" not in settings and data != job.data_of({}):
+        raise FormulaError(
+            "The job's holdout is of rows, and this model reads other data. Hold out by a column that both "
+            'have, as in holdout = { share = 0.25, by = "policy" }, or give this model holdout = "".'
+        )
+    outputs = [f"{name}.json", *([f"{name}.html"] if settings.get("report", True) else [])]
+    rows = replace(job.rows_of(settings), holdout=holdout)
+    return ModelStep(name, settings, data, rows, outputs, needs, model, options)
+
+
+def _plan_step(name: str, settings: Any, job: Job) -> Step:
+    exposure = job.settings.get("defaults", {}).get("exposure")
+    needs = plan_needs(settings, [step.name for step in job.steps], exposure)
+    if exposure:
+        settings = {"exposure": exposure} | settings
+    return Step(
+        name, settings, job.data_of(settings), job.rows_of(settings), plan_outputs(name, settings), needs
+    )
 
 
 def _pairs(given: Any, job: Job) -> Any:

@@ -51,3 +51,11 @@ def check_names(names: Collection[str]) -> None:
         raise FormulaError(
             "Two names are the same, differ only in case, or are 'comparison'. Each needs its own files."
         )
+
+
+def check_known(names: list[Any], known: Collection[str]) -> list[str]:
+    """Check that each name is that of a step which may be used here."""
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise FormulaError(f"There is no {name!r} to use here. {suggest(name, known)}")
+    return names

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -84,11 +84,12 @@ class Ledger:
         with replacing(self._folder / FILE_NAME) as draft:
             draft.write_text(json.dumps(self._records, indent=1), encoding="ascii")
 
-    def retire(self, causes: Mapping[str, str]) -> None:
+    def retire(self, causes: Mapping[str, str], inputs: Collection[str]) -> None:
         """Rename every file that could pass for this run's and is not. Nothing is lost.
 
         Args:
             causes: What each file that this run gives is to be made from.
+            inputs: The files in the folder that this run reads, which stay where they are.
         """
         stale = [name for name, cause in causes.items() if not self._matches(name, cause)]
         # Another job's files stand, unless this one replaces some that they were made with.
@@ -99,7 +100,7 @@ class Ledger:
             is_ours = record.job in (None, self._job, *replaced_jobs)
             if name not in causes and is_ours and causes.get(f"{record.step}.json") != record.cause:
                 stale.append(name)
-        stale = [name for name in stale if (self._folder / name).exists()]
+        stale = [name for name in stale if (self._folder / name).exists() and name not in inputs]
         for name in stale:
             check_writable(self._folder / name)
         for name in stale:
@@ -120,8 +121,13 @@ class Ledger:
             warn(f"No step gives {name} any more, so it is kept as {kept}.")
 
     def _digest(self, name: str) -> str | None:
-        try:
-            with (self._folder / name).open("rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()
-        except OSError:
-            return None
+        return digest_of(self._folder / name)
+
+
+def digest_of(path: Path) -> str | None:
+    """A hash of a file's contents, or None if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None

@@ -12,11 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from jaxglm.cli.job_rows import Selection
 from jaxglm.cli.options import check_output, data_file
 from jaxglm.data.arrow import to_pandas
 from jaxglm.data.memory import effective_limit, parse_size, rows_per_part
 from jaxglm.data.readers.files import Files
 from jaxglm.data.source import Frame, Source, in_part
+from jaxglm.data.table import Table
 from jaxglm.data.writing import check_writable, table_format, write_tables
 from jaxglm.engine import progress
 from jaxglm.errors import DataError, FormulaError, collecting_warnings, counted, warn_of_parts
@@ -97,8 +99,16 @@ def plan_scorer(
     return files.check(plan.tariff.columns), lambda rows: {column: plan.rate(rows, unseen=unseen)}
 
 
-def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path, limit: int | None) -> int:
-    """Copy the files' rows to `out`, with the columns that `score` makes of `names`."""
+def write_scored(
+    files: Files,
+    names: list[str],
+    score: Scorer,
+    out: str | Path,
+    limit: int | None,
+    selection: Selection | None = None,
+) -> int:
+    """Copy the files' rows, or those selected, to `out`, with the columns that `score` makes of `names`."""
+    names = files.check([*names, *selection.columns]) if selection else names
     rows = rows_per_part(effective_limit(limit), 2 * len(files.names))
     # From CSV to CSV, the cells keep their spelling.
     as_stored = table_format(out) == "csv"
@@ -107,7 +117,9 @@ def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path,
         for title, start, table in files.batches(files.names, rows):
             columns = {name: table[files.names.spelling(name)] for name in names}
             inputs = files.typed(pa.table(columns) if columns else table.select([]), rows, start)
-            part = Frame(to_pandas(inputs, start + 1), title)
+            frame = to_pandas(inputs, start + 1)
+            is_kept = selection.keeps(Table(frame)) if selection else None
+            part = Frame(frame if is_kept is None else frame[is_kept], title)
             is_only_part = start == 0 and table.num_rows < rows
             added = score(part) if is_only_part else in_part(score, part)
             if taken := [column for column in added if column in files.names]:
@@ -116,6 +128,7 @@ def write_scored(files: Files, names: list[str], score: Scorer, out: str | Path,
                     "name by --column."
                 )
             table = table if as_stored else files.typed(table, rows, start, for_export=True)
+            table = table if is_kept is None else table.filter(is_kept)
             for column, values in added.items():
                 table = table.append_column(column, pa.array(values, from_pandas=True))
             yield table

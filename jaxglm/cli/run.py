@@ -1,34 +1,35 @@
-"""`jaxglm run`: carry out a job file. Models come first, then plans, then prices."""
+"""`jaxglm run`: carry out a job file. Each step comes after those that it needs."""
 
 from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from jaxglm.batches.batch import CONVERGED, FAILED, measures
-from jaxglm.batches.comparable import COLUMN, aic_groups, group_note
-from jaxglm.batches.many_models import fit_in_turn, read_for
-from jaxglm.cli.job import COMPARISON, Job, ModelStep, Step, read_job
-from jaxglm.cli.job_pricing import make_plan, write_prices
-from jaxglm.cli.ledger import Ledger, fingerprint, locked
-from jaxglm.cli.main import FAILED_FIT, say
+from jaxglm.cli.job import COMPARISON, Job, Step, read_job
+from jaxglm.cli.job_checks import located
+from jaxglm.cli.job_models import (
+    check_offset_columns,
+)
+from jaxglm.cli.job_plans import IMPACT_ENDING, make_plan, today_of
+from jaxglm.cli.job_prices import write_prices
+from jaxglm.cli.ledger import Ledger, locked
+from jaxglm.cli.main import FAILED_FIT
 from jaxglm.cli.options import check_output, opened, shows_progress
+from jaxglm.cli.run_models import ModelRun
+from jaxglm.cli.run_state import Run, save_report, save_table
 from jaxglm.data.datafile import DataFile
 from jaxglm.data.readers.files import Files
-from jaxglm.data.spreadsheet import table_as_csv
-from jaxglm.data.writing import remove_abandoned_drafts, replacing
+from jaxglm.data.writing import remove_abandoned_drafts
 from jaxglm.engine.storage.devices import Placement
-from jaxglm.errors import DataError, JaxglmError, collecting_warnings
-from jaxglm.models.fit import Fit, with_result
-from jaxglm.models.model_file import load
+from jaxglm.errors import DataError, FormulaError
+from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.plan import RatingPlan
+from jaxglm.pricing.plans.review import Review
 from jaxglm.results.sections import as_section, as_text
 
 
@@ -41,23 +42,44 @@ def main(arguments: Namespace) -> int:
     placement = Placement.of(resources["memory_limit"], resources["devices"])
     with ExitStack() as stack:
         data_sets = dict.fromkeys(step.data for step in job.steps)
+        if any(map(job.has_holdout_report, job.plans)):
+            data_sets[job.data_of({})] = None
         files = {data: stack.enter_context(opened(data, resources["scheduler"])) for data in data_sets}
+        _check_against_data(job, files, resources["scheduler"])
         _prepare_folder(job, files)
         stack.enter_context(locked(job.out))
         remove_abandoned_drafts(job.out)
         digests = {data: source.digest() + repr(replace(data, path="")) for data, source in files.items()}
-        run = _Run(job, files, digests, Ledger(job.out, job.path.name, arguments.force), placement)
+        run = Run(job, files, digests, Ledger(job.out, job.path.name, arguments.force), placement)
         run.retire_outdated()
-        for data in files:
-            entries = [entry for entry in job.entries if entry.data == data]
-            run.fit_models(entries, shows_progress(arguments.progress))
-        run.compare()
-        for step in job.plans:
-            run.attempt(step, partial(run.plan, step), RatingPlan.load)
+        _make_models_and_plans(run, shows_progress(arguments.progress))
         for step in job.prices:
-            run.attempt(step, partial(run.prices, step), lambda path: None)
+            run.attempt(step, partial(_prices, run, step), lambda path: None)
     print(f"\nThe results are in {job.out}.")
     return FAILED_FIT if run.failed else 0
+
+
+def _check_against_data(job: Job, files: dict[DataFile, Files], scheduler: str | None) -> None:
+    for step in job.steps:
+        with located(job.path, f"the filter or the holdout of {step.name!r}"):
+            files[step.data].check(step.rows.columns)
+    for entry in job.entries:
+        with located(job.path, f"[models.{entry.name}]"):
+            check_offset_columns(entry.settings, {step.name for step in job.steps}, files[entry.data])
+            if scheduler and entry.rows.holdout and entry.rows.holdout.is_by_row_number:
+                raise FormulaError(
+                    "On a cluster the rows have no numbers to hold out by. Name a column, as in holdout = "
+                    '{ share = 0.25, by = "policy" }.'
+                )
+    outputs = {(job.out / name).resolve() for step in job.steps for name in step.outputs}
+    for path in filter(None, map(job.file_read_by, job.plans)):
+        if not path.is_file():
+            raise DataError(f"There is no file {path} to read a plan from. Check the path.")
+        if path.resolve() in outputs:
+            raise DataError(
+                f"The job both reads and writes {path}, so your edits would be lost. Save them under another "
+                "name, and read that."
+            )
 
 
 def _prepare_folder(job: Job, files: dict[DataFile, Files]) -> None:
@@ -73,125 +95,63 @@ def _prepare_folder(job: Job, files: dict[DataFile, Files]) -> None:
         check_output(job.out / name, files.values(), [job.path])
 
 
-@dataclass
-class _Run:
-    """One run of a job, with what its steps have made so far and which have failed.
+def _make_models_and_plans(run: Run, progress: bool) -> None:
+    """Fit all the models that can be fitted, make the plans that can then be made, and so on."""
+    models = ModelRun(run)
+    entries = list(run.job.entries)
+    plans = list(run.job.plans)
 
-    The fits in `made` hold no rows, so that those of one model are freed before the next.
-    """
+    def is_ready(step: Step) -> bool:
+        return all(name in run.made or name in run.failed for name in step.needs)
 
-    job: Job
-    files: dict[DataFile, Files]
-    digests: dict[DataFile, str]
-    ledger: Ledger
-    placement: Placement
-    made: dict[str, Any] = field(default_factory=dict)
-    failed: dict[str, JaxglmError] = field(default_factory=dict)
-    causes: dict[str, str] = field(default_factory=dict)
+    while entries or plans:
+        ready = list(filter(is_ready, entries))
+        entries = [entry for entry in entries if not is_ready(entry)]
+        for data in run.files:
+            models.fit_models([entry for entry in ready if entry.data == data], progress)
+        if ready and not entries:
+            models.compare()
+        for step in list(plans):
+            if is_ready(step):
+                run.attempt(step, partial(_plan, run, step, models.plan_named), RatingPlan.load)
+                plans.remove(step)
 
-    def cause(self, step: Step) -> str:
-        """The fingerprint of all that a step's result depends on: data, settings and earlier steps."""
-        if step.name not in self.causes:
-            settings = step.settings | dict.fromkeys(("report", "export", "data"))
-            self.causes[step.name] = fingerprint(
-                self.digests[step.data], settings, [self.causes[n] for n in step.needs]
-            )
-        return self.causes[step.name]
 
-    @property
-    def comparison_cause(self) -> str:
-        return fingerprint([(entry.name, self.cause(entry)) for entry in self.job.entries])
+def _plan(run: Run, step: Step, earlier: Callable[[str], RatingPlan]) -> RatingPlan:
+    """Make a plan, and write its files. Whatever the book may refuse comes before the first of them."""
+    settings = step.settings
+    book = run.rows(step).remembering()
+    plan = make_plan(step.name, settings, earlier, book, run.job.file_read_by(step))
+    today = earlier(name) if (name := today_of(settings)) else None
+    writers: dict[str, Callable[[Path], Any]] = {}
+    if f"{step.name}.html" in step.outputs:
+        about = {
+            "data": book,
+            "against": today,
+            "exposure": settings["exposure"],
+            "actual": settings.get("actual"),
+        }
+        if run.job.has_holdout_report(step):
+            about["holdout"] = run.job.holdout_rows(step).of(run.files[run.job.data_of({})])
+        writers[f"{step.name}.html"] = partial(save_report, plan, **about)
+    if today is not None:
+        review = Review.of(Book.of(book), plan.tariff, today.tariff, settings["exposure"])
+        writers[step.name + IMPACT_ENDING] = partial(save_table, review.impact_by_variable())
+        print(f"{step.name}: {repr(review.impact).strip('<>').removeprefix('Impact: ')}", flush=True)
+    for name in step.outputs:
+        dialect = settings.get("dialect") if name.endswith(".sql") else None
+        writers.setdefault(name, partial(plan.save, dialect=dialect))
+    for name, save in writers.items():
+        run.write(step, name, save)
+    return plan
 
-    def retire_outdated(self) -> None:
-        """Move outdated files aside before any work, so that a run cut short never mixes old and new."""
-        causes = {name: self.cause(step) for step in self.job.steps for name in step.outputs}
-        self.ledger.retire(causes | {COMPARISON: self.comparison_cause})
 
-    def attempt(
-        self, step: Step, work: Callable[[], Any], reopen: Callable[[Path], Any], verb: str = "written"
-    ) -> None:
-        """Do a step's `work`, or `reopen` its result if that is up to date. A failure is noted."""
-        if self.ledger.has(step.outputs, self.cause(step)):
-            self.made[step.name] = reopen(self.job.out / step.outputs[0])
-            verb = "unchanged, so skipped"
-        else:
-            with collecting_warnings() as notes:
-                try:
-                    if lacking := [name for name in step.needs if name in self.failed]:
-                        raise DataError(f"It needs {lacking[0]!r}, which failed.")
-                    self.made[step.name] = work()
-                except JaxglmError as error:
-                    self.failed[step.name] = error.with_traceback(None)
-            for note in dict.fromkeys(notes):
-                say("warning", f"{step.name}: {note}")
-        if step.name in self.failed:
-            say("error", f"{step.name}: {self.failed[step.name]}")
-        else:
-            print(f"{step.name}: {verb}", flush=True)
-
-    def write(self, step: Step, name: str, save: Callable[[Path], Any]) -> Any:
-        """Save one file of a step, and record it in the ledger."""
-        result = save(self.job.out / name)
-        self.ledger.record(step.name, name, self.cause(step))
-        return result
-
-    def fit_models(self, entries: list[ModelStep], progress: bool) -> None:
-        waiting = [entry for entry in entries if not self.ledger.has(entry.outputs, self.cause(entry))]
-        if waiting:
-            source = read_for(
-                [entry.model for entry in waiting], self.files[waiting[0].data], self.placement.limit
-            )
-            tasks = [
-                (entry.model, replace(entry.options, progress=progress), self.placement) for entry in waiting
-            ]
-            results = fit_in_turn(tasks, source)
-        for entry in entries:
-            self.attempt(entry, lambda entry=entry: self.saved(entry, next(results)), load, "fitted")  # type: ignore[misc]
-
-    def saved(self, entry: ModelStep, fit: Fit | JaxglmError) -> Fit:
-        """Save a fit and its report, and return it without its rows."""
-        if isinstance(fit, JaxglmError):
-            raise fit
-        for note in fit.warnings:
-            if note not in self.files[entry.data].guesses:
-                say("warning", f"{entry.name}: {note}")
-        self.write(entry, entry.outputs[0], fit.save)
-        for page in entry.outputs[1:]:
-            from jaxglm.report.document import write_report
-
-            self.write(entry, page, partial(write_report, fit, title=entry.name))
-        return with_result(fit, training=None)
-
-    def plan(self, step: Step) -> RatingPlan:
-        plan = make_plan(step.name, step.settings, self.made, self.files[step.data])
-        for name in step.outputs:
-            dialect = step.settings.get("dialect") if name.endswith(".sql") else None
-            self.write(step, name, partial(plan.save, dialect=dialect))
-        return plan
-
-    def prices(self, step: Step) -> None:
-        made = {name: self.made[name] for name in step.needs}
-        save = partial(write_prices, step.settings, made, self.files[step.data], placement=self.placement)
-        if (totals := self.write(step, step.outputs[0], save)) is not None:
-            print(f"\n{as_text([as_section(f'Totals of {step.name}', totals)])}\n")
-
-    def compare(self) -> None:
-        """Write and print the table that compares the models."""
-        rows = {}
-        fits = {entry.name: self.made[entry.name] for entry in self.job.entries if entry.name in self.made}
-        groups = aic_groups(fits, {entry.name: self.digests[entry.data] for entry in self.job.entries})
-        for entry in self.job.entries:
-            fit = self.made.get(entry.name)
-            error = self.failed.get(entry.name)
-            about = {"status": FAILED if error else CONVERGED, "response": entry.model.spec.response.name}
-            notes = fit.warnings if fit else [str(error)]
-            if entry.name in groups:
-                about[COLUMN] = str(groups[entry.name])
-                notes.append(group_note(groups[entry.name]))
-            rows[entry.name] = about | (measures(fit) if fit else {}) | {"notes": " ".join(notes)}
-        table = pd.DataFrame(rows.values(), pd.Index(rows, name="model"))
-        table["notes"] = table.pop("notes")
-        with replacing(self.job.out / COMPARISON) as draft:
-            draft.write_text(table_as_csv(table), encoding="utf-8", newline="")
-        self.ledger.record("", COMPARISON, self.comparison_cause)
-        print(f"\n{as_text([as_section('Comparison', table.drop(columns='notes'))])}\n")
+def _prices(run: Run, step: Step) -> None:
+    # This says what any filter leaves out.
+    run.rows(step)
+    made = {name: run.made[name] for name in step.needs}
+    save = partial(
+        write_prices, step.settings, made, run.files[step.data], step.rows, placement=run.placement
+    )
+    if (totals := run.write(step, step.outputs[0], save)) is not None:
+        print(f"\n{as_text([as_section(f'Totals of {step.name}', totals)])}\n")

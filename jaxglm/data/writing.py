@@ -117,7 +117,9 @@ def table_format(path: str | os.PathLike[str]) -> str:
         return "parquet"
     if name.endswith((".csv", ".csv.gz")):
         return "csv"
-    raise DataError(f"Cannot tell the format of {path}. End its name with .csv, .csv.gz or .parquet.")
+    if name.endswith(".xlsx"):
+        return "xlsx"
+    raise DataError(f"Cannot tell the format of {path}. End its name with .csv, .csv.gz, .parquet or .xlsx.")
 
 
 def write_tables(
@@ -130,6 +132,11 @@ def write_tables(
     import pyarrow as pa
     import pyarrow.parquet
 
+    if table_format(path) == "xlsx":
+        from jaxglm.data.xlsx import write_sheet
+
+        with replacing(path, is_data=True) as draft:
+            return write_sheet(tables, draft)
     count = 0
     writer = None
     with replacing(path, is_data=True) as draft, ExitStack() as stack:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,18 +25,20 @@ class Coding:
         cls,
         design: Design,
         bases: Mapping[Factor, int],
-        leaders: Mapping[Factor, np.ndarray],
+        leading: np.ndarray,
         forced: np.ndarray,
     ) -> Coding:
-        """Number the coefficients. A group of levels shares one, and a `forced` base level gets one."""
+        """Number the coefficients. Cells with the same `leading` cell share one.
+
+        A group with a base cell in it has none, unless that is `forced` to have one.
+        """
         free = [
             _smooth_cells(term, design) if term.margins else _free_cells(term, design.terms[:index], bases)
             for index, term in enumerate(design.terms)
         ]
-        leading = leading_cells(design, leaders)
-        has_coefficient = (np.concatenate([np.zeros(0, bool), *free]) | forced) & (
-            leading == np.arange(design.size)
-        )
+        is_base = ~np.concatenate([np.zeros(0, bool), *free]) & ~forced
+        has_base = np.bincount(leading, is_base, design.size) > 0
+        has_coefficient = ~has_base & (leading == np.arange(design.size))
         column = np.where(has_coefficient, np.cumsum(has_coefficient) - 1, -1)
         return cls(design, bases, column[leading])
 
@@ -78,13 +80,18 @@ class Coding:
         return None
 
 
-def leading_cells(design: Design, leaders: Mapping[Factor, np.ndarray]) -> np.ndarray:
-    """The cell that each cell becomes when every level is replaced by the first level of its group."""
+def leading_cells(
+    design: Design, leaders: Mapping[Factor, np.ndarray], cell_groups: Sequence[np.ndarray] = ()
+) -> np.ndarray:
+    """The first cell of each cell's group, where the levels of factors are grouped, and then some cells."""
     leading = np.arange(design.size)
     for term, cells in design.cells.items():
         for factor in set(term.factors) & set(leaders):
             levels = term.positions(factor)
             leading[cells] += (leaders[factor][levels] - levels) * term.strides[factor]
+    for group in cell_groups:
+        members = np.isin(leading, leading[group])
+        leading[members] = np.argmax(members)
     return leading
 
 

@@ -213,7 +213,15 @@ class Expression:
         return labels_of(self.name, *factorize(values))
 
 
-def _text(node: ast.expr) -> str | None:
+def variable_of(expression: Expression) -> Expression:
+    """The numeric column that an expression is a function of. Any other expression stands for itself."""
+    reads_text = any(_text(node) is not None for node in ast.walk(expression.tree))
+    if len(expression.columns) != 1 or expression.date_columns or reads_text:
+        return expression
+    return Expression.parse(quote(expression.columns[0]))
+
+
+def _text(node: ast.AST) -> str | None:
     return node.value if isinstance(node, ast.Constant) and isinstance(node.value, str) else None
 
 

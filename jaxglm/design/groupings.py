@@ -165,7 +165,9 @@ def _with_effects(
                 f"Each level of {grouping.name!r} would have over {_MOST_EFFECTS} random effects. For a "
                 f"factor within it, write (1 | {grouping.name}:factor), which has one variance."
             )
-        coding = Coding.of(design, dict.fromkeys(design.factors, 0), {}, np.zeros(design.size, bool))
+        coding = Coding.of(
+            design, dict.fromkeys(design.factors, 0), np.arange(design.size), np.zeros(design.size, bool)
+        )
         for term, cells in design.cells.items():
             for cell in np.flatnonzero(coding.column[cells] >= 0).tolist():
                 block = (written.tag or number) if written.correlated else (number, len(effects))

@@ -56,7 +56,8 @@ class GLM(Model):
         dispersion: The terms of a log-linear model for φ.
         scale: A constant φ: "ml", "pearson", "deviance" or a number.
         base: Base levels: "largest" exposure, "first", "last", or a dict from factors to levels.
-        groups: Levels that share a coefficient: {"area": [["A", "C"]]}.
+        groups: Levels that share a coefficient: {"area": [["A", "C"]]}. So may the cells of an
+            interaction: {"area:sex": [[("A", "F"), ("C", "M")]]}.
         fixed: Given relativities: {"age": {3: 1.05, 4: 1.25}}.
         bounds: Limits on relativities: {"multicar": {1: (0.85, None)}}.
         monotone: The order of a factor's effects: "increasing", "decreasing", or its levels from lowest up.

@@ -39,6 +39,7 @@ class LargeClaims:
         load: All claims over the capped ones: the flat multiple of the severity.
         excess: The mean amount by which a large claim passes the cap.
         propensity: The binomial fit of the chance that a claim is large, if there is one.
+        counts: The column of claim counts, if the amounts were the totals of policies.
     """
 
     cap: float
@@ -47,6 +48,7 @@ class LargeClaims:
     load: float
     excess: float
     propensity: Fit | None
+    counts: str | None = None
 
     def __repr__(self) -> str:
         above = f"{counted(self.count, 'claim')} above {self.cap:,g}"
@@ -54,17 +56,28 @@ class LargeClaims:
 
 
 def large_claims(
-    claims: Any, amount: str, cap: float, *, propensity: str | None = None, **arguments: Any
+    claims: Any,
+    amount: str,
+    cap: float,
+    *,
+    counts: str | None = None,
+    propensity: str | None = None,
+    **arguments: Any,
 ) -> LargeClaims:
     """Measure the claims above a cap, so that they can be loaded back on a capped severity.
 
     The flat loading multiplies the severity by Σ amount / Σ min(amount, cap). With a propensity model,
     P(amount > cap) × the mean of (amount − cap) over the large claims is added to it instead.
 
+    A policy's total does not tell the size of each of its claims. So with `counts`, the total of n claims is
+    capped at n × cap, and one above that counts as one large claim, as it surely holds. The cost is put back
+    in full, but a large claim that shares a policy with small ones may stay in the capped severity.
+
     Args:
-        claims: Data with one row for each claim.
+        claims: Data with one row for each claim or, with `counts`, for each policy.
         amount: The column of amounts.
         cap: The amount above which a claim is large.
+        counts: The column of the number of claims that each amount is the total of.
         propensity: The terms of a model for the chance that a claim is large. Each claim then bears that
             chance times the mean excess. Without them the loading is flat.
         arguments: Further arguments of that model's `GLM`.
@@ -84,11 +97,18 @@ def large_claims(
     book = Book.of(claims)
     amounts = book.amounts("amount", amount, least=0)
     amount_source = resolve("amount", amount, book.source.names).source
-    excesses = amounts[amounts > cap] - cap
-    if not 0 < len(excesses) < len(amounts):
+    cap_source = f"{cap:.15g}"
+    numbers = np.ones(len(amounts))
+    if counts is not None:
+        numbers = _claim_counts(book, counts, amounts)
+        counts = resolve("counts", counts, book.source.names).source
+        cap_source = Expression.parse(f"{cap_source} * ({counts})").source
+    excesses = (amounts - cap * numbers)[amounts > cap * numbers]
+    if not 0 < len(excesses) < numbers.sum():
+        sizes = amounts[numbers > 0] / numbers[numbers > 0]
         raise DataError(
-            f"The cap {cap:,g} must lie among the claims, which run from {amounts.min():,g} to "
-            f"{amounts.max():,g}."
+            f"The cap {cap:,g} must lie among the claims, which run from {sizes.min():,g} to "
+            f"{sizes.max():,g}."
         )
     if arguments and not propensity:
         raise FormulaError(
@@ -97,17 +117,33 @@ def large_claims(
     propensity_fit = None
     if propensity:
         remedy = "The chance is that of a claim which cost something, so give only those."
-        book.rows.refuse(amounts == 0, f"The amount {amount!r} is zero", remedy)
-        model = GLM(f"I(({amount_source}) > {float(cap)!r}) ~ {propensity}", "binomial", **arguments)
+        if counts is None:
+            remedy += " If the rows are policies, name their number of claims with counts=."
+        book.rows.refuse((amounts == 0) & (numbers > 0), f"The amount {amount!r} is zero", remedy)
+        if counts is not None:
+            arguments = {"exposure": counts} | arguments
+        threshold = repr(float(cap)) if counts is None else cap_source
+        model = GLM(f"I(({amount_source}) > {threshold}) ~ {propensity}", "binomial", **arguments)
         propensity_fit = model.fit(book.source)
     return LargeClaims(
         cap=float(cap),
-        capped=f"minimum({amount_source}, {cap:.15g})",
+        capped=f"minimum({amount_source}, {cap_source})",
         count=len(excesses),
         load=float(amounts.sum() / (amounts.sum() - excesses.sum())),
         excess=float(excesses.mean()),
         propensity=propensity_fit,
+        counts=counts,
     )
+
+
+def _claim_counts(book: Book, counts: str, amounts: np.ndarray) -> np.ndarray:
+    check_role("counts", counts)
+    numbers = book.amounts("counts", counts, least=0)
+    book.rows.refuse(numbers % 1 != 0, f"The count {counts!r} is not a whole number", "Correct those rows.")
+    book.rows.refuse((numbers == 0) & (amounts > 0), "There is an amount but no claim", "Correct those rows.")
+    if not numbers.any():
+        raise DataError(f"The count {counts!r} is 0 in every row. Give rows that have claims.")
+    return numbers
 
 
 @dataclass(frozen=True)
@@ -155,9 +191,9 @@ class ClaimType:
                 raise FormulaError(
                     f"at= holds {name!r}, which none of the fits reads. {suggest(name, self._columns)}"
                 )
-        self._warn_of_mismatches()
+        self._check_match()
 
-    def _warn_of_mismatches(self) -> None:
+    def _check_match(self) -> None:
         warn_if_rate_holds_exposure(self.frequency.result, "the risk premium is not for one unit")
         if self.severity is None:
             return
@@ -166,6 +202,12 @@ class ClaimType:
             warn(
                 f"The frequency is a {frequency.family} fit of {frequency.response.name!r}, which looks like "
                 "an amount. Give the counts' fit first and the severity second, or a pure premium alone."
+            )
+        if self.large is not None and _takes_totals_for_claims(self.severity, self.large):
+            raise FormulaError(
+                f"The severity is of {self.severity.result.glm.response.name!r} over several claims, but "
+                "large_claims took each total for one claim, which would overstate the cost. Give it "
+                f"counts={self.severity.result.glm.exposure!r}, and fit the severity to its `capped`."
             )
         if self.large is not None and not _is_capped(self.severity, self.large):
             warn(
@@ -205,6 +247,18 @@ class ClaimType:
             severity = severity * self.large.load
         projection = math.prod((1 + trend) ** self.years for trend in self._trends)
         return frequency * severity * self.reserving * projection
+
+
+def _takes_totals_for_claims(severity: Fit, large: LargeClaims) -> bool:
+    """Whether a chance for each policy would be charged for each of its claims."""
+    spec = severity.result.glm
+    if large.propensity is None or large.counts is not None or spec.exposure is None:
+        return False
+    if large.propensity.result.glm.exposure is not None:
+        return False
+    is_same_rows = spec.response.source == Expression.parse(large.capped).source
+    is_same_rows |= severity.nobs == large.propensity.nobs
+    return is_same_rows and severity.result.statistics.exposure > severity.nobs
 
 
 def _is_capped(severity: Fit, large: LargeClaims) -> bool:

@@ -18,7 +18,7 @@ from jaxglm.design.variables import Factor
 from jaxglm.engine.constraints import Constraints
 from jaxglm.errors import FormulaError
 from jaxglm.problem.penalties import SmoothPenalty, neighbour_notes, smooth_notes, smooth_penalties
-from jaxglm.spec.lookup import find_cell, find_factors, find_term
+from jaxglm.spec.lookup import find_cell, find_factors, find_interactions, find_term
 from jaxglm.spec.options import FixedCells
 from jaxglm.spec.spec import Spec
 
@@ -32,6 +32,7 @@ class Restrictions:
         strength: That of a ridge.
         tested: NaN but where a test holds a cell, which unlike `given` leaves the coding as it is.
         leaders: Maps each level to the first of its group.
+        cell_groups: Cells of an interaction that share a coefficient.
         chains: Cells from the lowest to the highest.
         rises: Combinations of a smooth's cells that must not be negative.
         absolute: The strength of each lasso, with the combinations of cells that it bears on.
@@ -44,6 +45,7 @@ class Restrictions:
     strength: np.ndarray
     tested: np.ndarray
     leaders: dict[Factor, np.ndarray] = field(default_factory=dict)
+    cell_groups: list[np.ndarray] = field(default_factory=list)
     chains: dict[Term, np.ndarray] = field(default_factory=dict)
     rises: list[sp.csr_array] = field(default_factory=list)
     smooths: list[SmoothPenalty] = field(default_factory=list)
@@ -57,7 +59,7 @@ class Restrictions:
 
     @property
     def leading(self) -> np.ndarray:
-        return leading_cells(self.design, self.leaders)
+        return leading_cells(self.design, self.leaders, self.cell_groups)
 
     @property
     def is_fixed(self) -> np.ndarray:
@@ -103,7 +105,7 @@ class Restrictions:
         return self._among([*fused, *(smooth.cells for smooth in self.smooths)])
 
     def coding(self, bases: Mapping[Factor, int]) -> Coding:
-        return Coding.of(self.design, bases, self.leaders, self.is_fixed | self.is_shrunk)
+        return Coding.of(self.design, bases, self.leading, self.is_fixed | self.is_shrunk)
 
     def centre_maps(self, coding: Coding, exposure: np.ndarray) -> None:
         """Hold each map's average at 0, unless it is what gives the predictor its constant."""
@@ -204,8 +206,12 @@ def resolve_restrictions(
             yield resolved[name], term, value
 
     for key, groups in (spec.groups or {}).items():
-        for name, factor in find_factors(spec, designs, key, "groups=").items():
-            _group(resolved[name], factor, groups)
+        interactions = find_interactions(spec, designs, key, "groups=")
+        for name, term in interactions.items():
+            _group_cells(resolved[name], term, groups)
+        if not interactions:
+            for name, factor in find_factors(spec, designs, key, "groups=").items():
+                _group(resolved[name], factor, groups)
     for name, design in designs.items():
         for term in filter(lambda term: term.is_smooth, design.terms):
             pairs = None if term.margins else pairs_for(term.factors[0], spec.neighbours)
@@ -307,6 +313,21 @@ def _group(restrictions: Restrictions, factor: Factor, groups: Collection[Collec
         # A factor may be grouped once for all predictors and further for one of them.
         members = np.isin(leaders, leaders[list(positions)])
         leaders[members] = np.argmax(members)
+
+
+def _group_cells(restrictions: Restrictions, term: Term, groups: Collection[Collection[Any]]) -> None:
+    if term.is_smooth:
+        raise FormulaError(f"groups= cannot take the smooth {term.name}. Name its factor alone.")
+    first = restrictions.design.cells[term].start
+    seen: set[int] = set()
+    for group in groups:
+        cells = {find_cell(term, level, "groups=") for level in group}
+        if twice := cells & seen:
+            raise FormulaError(
+                f"groups= puts {term.cell_names[min(twice)]} in two groups. Join them into one."
+            )
+        seen |= cells
+        restrictions.cell_groups.append(first + np.array(sorted(cells)))
 
 
 def _by_cell(restrictions: Restrictions, term: Term, values: Any, argument: str) -> Iterator[tuple[Any, Any]]:

@@ -54,14 +54,17 @@ def new_axes(title: str, panels: int = 1, height: float = 4.2) -> tuple[Picture,
     return figure, all_axes
 
 
-def label_levels(axes: Axes, labels: Sequence[Any], name: str) -> None:
-    step = 1 if len(labels) <= MOST_LABELS else -(-len(labels) // (MOST_LABELS // 5))
+def label_levels(axes: Axes, labels: Sequence[Any], name: str, panels: int = 1) -> None:
+    """Label an axis with levels. `panels` is how many such axes share the figure's width."""
+    step = 1 if len(labels) <= MOST_LABELS else -(-panels * len(labels) // (MOST_LABELS // 5))
     shown = np.arange(len(labels))[::step]
     texts = [as_text(labels[index], _LONGEST_LABEL) for index in shown]
-    crowded = len(texts) * (max(map(len, texts)) + 1) > _LINE_LENGTH
+    crowded = panels * len(texts) * (max(map(len, texts)) + 1) > _LINE_LENGTH
     style: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axes.set_xticks(
-        shown, texts, **({"rotation": 90, "fontsize": 7} if len(texts) > _MOST_SLANTED and crowded else style)
+        shown,
+        texts,
+        **({"rotation": 90, "fontsize": 7} if panels * len(texts) > _MOST_SLANTED and crowded else style),
     )
     axes.set_xlabel(as_text(name))
 

@@ -1,236 +1,89 @@
-"""The report of a fit, for a reviewer to sign off."""
+"""The report of a fit or of a tariff, for a reviewer to sign off."""
 
 from __future__ import annotations
 
 import datetime
 import os
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from jaxglm.analysis.diagnostics import validation
-from jaxglm.analysis.diagnostics.credibility import random_effect_names
-from jaxglm.analysis.diagnostics.effects import relativities
-from jaxglm.analysis.diagnostics.residuals import crunched_table, residuals
-from jaxglm.analysis.group_totals import GroupTotals
-from jaxglm.analysis.inference.term_tests import all_terms, type3
 from jaxglm.analysis.reattach import with_rows
 from jaxglm.analysis.refit import check_fit, encoded_of
+from jaxglm.data.opening import open_source
 from jaxglm.data.writing import check_writable, replacing
-from jaxglm.design.terms import Design, Term
-from jaxglm.errors import FitWarning, JaxglmError, plain_memory_errors
+from jaxglm.errors import FormulaError, collecting_warnings, plain_memory_errors
 from jaxglm.models.fit import Fit
+from jaxglm.pricing.plans.plan import RatingPlan
+from jaxglm.report.model_report import describe_fit
 from jaxglm.report.page import Page
-from jaxglm.results.sections import Section, as_section
-from jaxglm.spec.glm import MEAN
+from jaxglm.report.tariff_report import describe_tariff
+from jaxglm.results.sections import Section
 from jaxglm.version import __version__
-
-# A crunched residual needs this many rows to be near normal, and its plot so many of them to be read.
-_ROWS_IN_GROUP = 20
-_RESIDUAL_GROUPS = (10, 200)
-_LIFT_BANDS = 10
-# A longer table of levels would make the page slow to open. The rating plan has them all.
-_MOST_LEVELS_LISTED = 5_000
 
 
 @plain_memory_errors()
 def write_report(
-    fit: Fit,
+    fit: Fit | RatingPlan,
     path: str | os.PathLike[str],
     *,
     data: Any = None,
     holdout: Any = None,
     title: str | None = None,
     unseen: str = "error",
+    exposure: str | None = None,
+    actual: str | None = None,
+    against: RatingPlan | str | None = None,
 ) -> None:
-    """Write one self-contained HTML page: specification, data used, warnings, estimates, tests and plots.
+    """Write one self-contained HTML page about a fit or a rating plan.
+
+    That of a fit has its specification, data, warnings, estimates, tests and plots. That of a plan has its
+    tables, its changes from today's rates, what its limits cost, and its history.
 
     Args:
-        fit: A fitted model.
+        fit: A fitted model, or a `RatingPlan`.
         path: The file to write.
-        data: The fitted rows, which a loaded fit needs.
-        holdout: Other rows, on which the fit is judged too.
+        data: For a fit, the fitted rows, which a loaded fit needs. For a plan, the book that it is to rate.
+        holdout: Other rows, on which it is judged too.
         title: The heading of the page.
         unseen: What a level of the holdout that the fit never saw does, as for `Fit.predict`.
+        exposure: For a plan, the column or expression that multiplies each rate. By default it is the one
+            that the plan was last balanced with, or else each row is one unit.
+        actual: For a plan, the column or expression of what each row's claims cost.
+        against: For a plan, today's plan or the column of today's rates. By default it is that of its limits.
     """
-    check_fit(fit, "write_report")
     check_writable(path)
-    fit = with_rows(fit, data, "write_report")
-    encoded_of(fit).source.check_not_read(path)
-    is_glm = fit.result.is_glm
-    page = Page(
-        title or (f"Model of {fit.result.glm.response.name}" if is_glm else "Custom likelihood"),
-        f"Written by jaxglm {__version__} on {datetime.date.today().isoformat()}.",
-    )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
-        _summary(page, fit)
-        _tests(page, fit)
-        _terms(page, fit)
-        _random_effects(page, fit)
-        fitted = validation.fitness_totals(fit, None)
-        if is_glm:
-            _residuals(page, fit, fitted)
-        _validation(page, fit, fitted, holdout, unseen)
-    page.chapter("Sign-off")
-    roles = [[role, "", "", ""] for role in ("Prepared by", "Reviewed by")]
-    page.section(Section("", [" ", "Name", "Date", "Signature"], roles, left=4), False, "sign")
-    page.chapter("Warnings")
-    notes = list(
-        dict.fromkeys([*fit.warnings, *(str(w.message) for w in caught if w.category is FitWarning)])
-    )
-    if notes:
-        page.section(Section("", notes=notes), False, "warnings")
+    subtitle = f"Written by jaxglm {__version__} on {datetime.date.today().isoformat()}."
+    for rows in (data, holdout):
+        if isinstance(rows, (str, os.PathLike)):
+            open_source(rows).check_not_read(path)
+    if isinstance(fit, RatingPlan):
+        page = Page(title or f"Tariff: {fit.tariff.name}", subtitle)
+        with collecting_warnings() as notes:
+            describe_tariff(page, fit, data, holdout, unseen, exposure, actual, against)
     else:
-        page.note("There are none.")
+        check_fit(fit, "write_report")
+        if any(argument is not None for argument in (exposure, actual, against)):
+            raise FormulaError(
+                "exposure=, actual= and against= are for the report of a plan. Leave them out."
+            )
+        fit = with_rows(fit, data, "write_report")
+        encoded_of(fit).source.check_not_read(path)
+        subject = f"Model of {fit.result.glm.response.name}" if fit.result.is_glm else "Custom likelihood"
+        page = Page(title or subject, subtitle)
+        with collecting_warnings() as notes:
+            describe_fit(page, fit, holdout, unseen)
+        notes = [*fit.warnings, *notes]
+    _close(page, list(dict.fromkeys(notes)))
     last = len(page.chapters) - 1
     with replacing(path) as draft:
         draft.write_text(page.html([0, last, *range(1, last)]), encoding="utf-8", errors="replace")
 
 
-@contextmanager
-def _optional(page: Page) -> Iterator[None]:
-    """Replace a part that this fit cannot have by the reason."""
-    try:
-        yield
-    except JaxglmError as error:
-        page.note(f"Not shown: {error}")
-
-
-def _summary(page: Page, fit: Fit) -> None:
-    page.chapter("Model and data")
-    for section in fit.summary().sections:
-        if section.title == "Data":
-            section = Section("Data", rows=[["Source", encoded_of(fit).source.title], *section.rows])
-        if section.title == "Goodness of fit":
-            page.chapter("Fit and estimates")
-        if section.title != "Warnings":
-            page.section(section)
-
-
-def _tests(page: Page, fit: Fit) -> None:
-    if not any(all_terms(fit)):
-        return
-    page.chapter("Tests")
-    if fit.result.spec.has_lasso:
-        page.note("A lasso has chosen the model from these rows, so no test holds. Judge it on a holdout.")
-        return
-    with _optional(page):
-        kind = "Wald" if fit.result.statistics.robust else "likelihood-ratio"
-        page.section(
-            as_section(f"Type 3 {kind} tests", type3(fit).rename(columns={"statistic": "chi-square"}))
-        )
-        page.note(
-            "Each term is tested with all others in the model. One that interacts with a number is tested "
-            "where that is 0, or at the start of its spline."
-        )
-        if fit.result.statistics.smooths:
-            page.note("A smooth has an approximate Wald test, and the other tests hold its strength.")
-
-
-def _terms(page: Page, fit: Fit) -> None:
-    if not any(all_terms(fit)):
-        return
-    page.chapter("Terms")
-    page.note(
-        "Each variable's effect is shown whole, over all the terms that read it, with 95% Wald limits. A "
-        "curve is relative to the median of its variable. The band around an expected rate is where the "
-        "actual rate falls 95% of the time, if the model is right."
-    )
-    for predictor, design in fit.result.designs.items():
-        for names, terms in _by_variables(design).items():
-            with _optional(page):
-                page.picture(relativities(fit, fit.result.spec.qualifier(predictor) + ":".join(names)))
-            if fit.result.is_glm and predictor == MEAN and len(names) == 1 and _tells_more(fit, terms):
-                with _optional(page):
-                    page.picture(validation.actual_vs_expected(fit, _by(terms, names[0])))
-
-
-def _random_effects(page: Page, fit: Fit) -> None:
-    if not fit.result.random:
-        return
-    page.chapter("Credibility")
-    page.note(
-        "Each level is shown against one with no experience, with 95% limits of its true effect. Its "
-        "credibility is the share of the variance between levels that its own experience has explained."
-    )
-    for name in random_effect_names(fit.result):
-        table = relativities(fit, name)
-        page.picture(table, with_numbers=len(table) <= _MOST_LEVELS_LISTED)
-
-
-def _by_variables(design: Design) -> dict[tuple[str, ...], list[Term]]:
-    """The terms under the columns that they read. An expression of several columns stands for itself."""
-    groups: dict[frozenset[str], tuple[tuple[str, ...], list[Term]]] = {}
-    for term in filter(lambda term: term.variables, design.terms):
-        expressions = [(variable.name, variable.atom.expression) for variable in term.variables]
-        names = tuple(
-            {read.columns[0] if len(read.columns) == 1 else name: None for name, read in expressions}
-        )
-        groups.setdefault(frozenset(names), (names, []))[1].append(term)
-    return dict(groups.values())
-
-
-def _tells_more(fit: Fit, terms: list[Term]) -> bool:
-    """Whether actual can differ from expected. It cannot in a free factor under a canonical link."""
-    spec = fit.result.glm
-    canonical = {"poisson": "log", "binomial": "logit", "normal": "identity"}.get(spec.family.name)
-    is_free = not any(
-        [spec.groups, spec.fixed, spec.bounds, spec.monotone, spec.shrink, spec.dispersion, spec.has_lasso]
-    )
-    return not (
-        all(term.is_one_factor and not term.is_smooth for term in terms)
-        and is_free
-        and canonical == str(spec.link)
-    )
-
-
-def _by(terms: list[Term], name: str) -> str:
-    atom = terms[0].variables[0].atom
-    if len(terms) == 1 and terms[0].factors:
-        return atom.source
-    return (
-        name
-        if name in atom.expression.columns and not atom.expression.date_columns
-        else atom.expression.source
-    )
-
-
-def _residuals(page: Page, fit: Fit, fitted: GroupTotals) -> None:
-    page.chapter("Residuals")
-    page.note(
-        "If the model is right, quantile residuals are standard normal at every expected rate, and about 95% "
-        "of the crunched residuals lie in the shaded band."
-    )
-    with _optional(page):
-        if encoded_of(fit).in_memory:
-            page.picture(residuals(fit), with_numbers=False)
-        else:
-            page.note("The rows were not held in memory, so only groups of them are shown.")
-        bins = int(np.clip(fit.nobs // _ROWS_IN_GROUP, *_RESIDUAL_GROUPS))
-        page.picture(crunched_table(fitted, bins, fit.result.glm.response.name), with_numbers=False)
-
-
-def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any, unseen: str) -> None:
-    if not fit.result.is_glm and holdout is None:
-        return
-    page.chapter("Validation")
-    judged = fitted
-    records = {"fitted rows": validation.holdout_record(fitted)}
-    if holdout is not None:
-        judged = validation.fitness_totals(fit, holdout, unseen)
-        records["holdout"] = validation.holdout_record(judged)
-    page.section(as_section("Totals", pd.DataFrame(records).T))
-    if fit.result.is_glm:
-        page.note(
-            "These plots are of the fitted rows, which flatter a model. No holdout was given."
-            if holdout is None
-            else "These plots are of the holdout."
-        )
-        response = fit.result.glm.response.name
-        page.picture(validation.lift_table(judged, _LIFT_BANDS, response))
-        page.picture(validation.lorenz_table(judged, response), with_numbers=False)
+def _close(page: Page, warnings: list[str]) -> None:
+    page.chapter("Sign-off")
+    roles = [[role, "", "", ""] for role in ("Prepared by", "Reviewed by")]
+    page.section(Section("", [" ", "Name", "Date", "Signature"], roles, left=4), False, "sign")
+    page.chapter("Warnings")
+    if warnings:
+        page.section(Section("", notes=warnings), False, "warnings")
+    else:
+        page.note("There are none.")

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from html import escape
 
 import pandas as pd
+from matplotlib.figure import Figure
 
+from jaxglm.errors import JaxglmError
 from jaxglm.report.plots import plot
 from jaxglm.results.sections import Section, as_section, html_body
 
+# A longer table would make the page slow to open. The rating plan has all its rows.
+MOST_LISTED = 5_000
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430;
   max-width: 1000px; margin: 2em auto; padding: 0 1em }
@@ -28,9 +33,17 @@ th { background: #f2f4f7; position: sticky; top: 0 }
 .warnings ul { list-style: none; padding: 0 }
 .note, summary { color: #566070 }
 summary { cursor: pointer; font-size: 13px }
-img { width: 850px; max-width: 100%; display: block; margin-top: 1.2em; break-inside: avoid }
+figure { margin: 1.2em 0 0; overflow-x: auto; break-inside: avoid }
+img { width: 850px; max-width: 100%; display: block }
+li { overflow-wrap: anywhere; margin: .3em 0 }
+.short { overflow-x: auto; break-inside: avoid }
+.short td { white-space: nowrap }
+.sign { overflow-x: auto; break-inside: avoid }
 .sign td { width: 14em; height: 2.6em; vertical-align: bottom; border-bottom-color: #566070 }
-@media print { nav, details { display: none } .table { max-height: none; overflow: visible } }
+@media screen and (max-width: 600px) { img { min-width: 540px } }
+@media print { body { font-size: 12px; margin: 0 } nav, details { display: none } table { font-size: 10px }
+  .table, .short { max-height: none; overflow: visible }
+  .short td { white-space: normal } th { position: static } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -52,17 +65,38 @@ class Page:
     def note(self, text: str) -> None:
         self._add(f'<p class="note">{escape(text)}</p>')
 
+    def heading(self, text: str) -> None:
+        self._add(f"<h3>{escape(text)}</h3>")
+
+    def steps(self, texts: Sequence[str]) -> None:
+        self._add(f"<ol>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ol>")
+
+    @contextmanager
+    def optional(self) -> Iterator[None]:
+        """Replace a part that cannot be had by the reason."""
+        try:
+            yield
+        except JaxglmError as error:
+            self.note(f"Not shown: {error}")
+
     def section(self, section: Section, titled: bool = True, style: str = "table") -> None:
         heading = f"<h3>{escape(section.title)}</h3>" if titled else ""
         self._add(f'{heading}<div class="{style}">{html_body(section)}</div>')
 
     def picture(self, table: pd.DataFrame, with_numbers: bool = True) -> None:
-        plot(table).savefig(buffer := io.BytesIO(), format="png", dpi=130)
-        source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-        self._add(f'<img src="{source}" alt="{escape(table.attrs["title"])}">')
+        self.figure(plot(table), table.attrs["title"])
         if with_numbers:
-            numbers = html_body(as_section("", table))
-            self._add(f'<details><summary>The numbers</summary><div class="table">{numbers}</div></details>')
+            self.numbers(as_section("", table))
+
+    def figure(self, figure: Figure, title: str) -> None:
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
+        source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+        self._add(f'<figure><img src="{source}" alt="{escape(title)}"></figure>')
+
+    def numbers(self, section: Section) -> None:
+        """Add a table that is folded away until it is asked for, and is not printed."""
+        table = f'<div class="table">{html_body(section)}</div>'
+        self._add(f"<details><summary>The numbers</summary>{table}</details>")
 
     def html(self, order: Sequence[int]) -> str:
         chapters = [(index, *self.chapters[index]) for index in order]

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import special
 
 from jaxglm.batches.path import PenaltyPath
 from jaxglm.data.labels import MISSING_LEVEL
@@ -31,17 +30,12 @@ from jaxglm.report.axes import (
 from jaxglm.report.credibility import credibility
 from jaxglm.report.path import path
 from jaxglm.report.pricing_plots import PRICING_PLOTS
+from jaxglm.report.residual_plots import crunched, residuals
 from jaxglm.report.surfaces import surface
 
-# More points than this hide each other, and are drawn as a density.
-_MOST_POINTS = 5_000
 # The most candidates, and the most columns with a number in each cell, that stay readable.
 _MOST_BARS = 30
 _MOST_NUMBERED = 15
-# Rates that span this ratio get a logarithmic axis.
-_WIDE_RATIO = 30
-# Quantile residuals are drawn by default if this share of the rows has one.
-_MOSTLY = 0.9
 
 
 def plot(table: pd.DataFrame | PenaltyPath, column: str | None = None) -> Figure:
@@ -168,7 +162,8 @@ def _actual_vs_expected(table: pd.DataFrame, column: str | None) -> Figure:
 
 
 def _double_lift(table: pd.DataFrame, _: str | None) -> Figure:
-    return _by_level(table, {name: table[f"{name}_rate"] for name in ("actual", "first", "second")}, "rate")
+    rates = {name.removesuffix("_rate"): table[name] for name in table if name.endswith("_rate")}
+    return _by_level(table, rates, "rate")
 
 
 def _lorenz(table: pd.DataFrame, _: str | None) -> Figure:
@@ -177,48 +172,6 @@ def _lorenz(table: pd.DataFrame, _: str | None) -> Figure:
     axes.plot(table["exposure_share"], table["actual_share"], color=COLOURS[0])
     axes.set(xlabel="share of exposure, lowest expected rate first", ylabel="share of the actual total")
     axes.set_box_aspect(0.9)
-    return figure
-
-
-def _against_rate(axes: Axes, rate: np.ndarray, values: np.ndarray, name: str) -> None:
-    if len(rate) > _MOST_POINTS:
-        # A few extreme rates would squeeze all others into a corner. They are drawn at the edge.
-        rate = np.clip(rate, *np.quantile(rate, [0.001, 0.999]))
-    if wide := rate.min() > 0 and rate.max() > _WIDE_RATIO * rate.min():
-        axes.set_xscale("log")
-    if len(rate) > _MOST_POINTS and np.ptp(rate) > 0:
-        scale: Any = "log" if wide else "linear"
-        axes.hexbin(
-            rate, values, gridsize=55, bins="log", mincnt=1, xscale=scale, cmap="viridis_r", linewidths=0
-        )
-    else:
-        axes.plot(rate[:_MOST_POINTS], values[:_MOST_POINTS], ".", color=COLOURS[0], alpha=0.6, markersize=4)
-    axes.axhline(0, color=GREY, linewidth=0.7)
-    axes.set(xlabel="expected rate", ylabel=name.replace("_", " "))
-
-
-def _residuals(table: pd.DataFrame, column: str | None) -> Figure:
-    column = column or ("quantile" if table["quantile"].notna().mean() > _MOSTLY else "standardised_deviance")
-    rate, values = table.loc[np.isfinite(table[column]), ["rate", column]].to_numpy().T
-    figure, (left, right) = new_axes(table.attrs["title"], 2)
-    if not len(values):
-        return figure
-    _against_rate(left, rate, values, column + (" residual" if column != "leverage" else ""))
-    bands = np.array_split(np.argsort(rate), min(30, max(len(rate) // 50, 1)))
-    left.plot(*np.array([[rate[band].mean(), values[band].mean()] for band in bands]).T, color=COLOURS[1])
-    # Evenly along the normal scale, which keeps every point in the tails.
-    normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
-    shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 1000)))
-    right.plot(normal[shown], np.sort(values)[shown], ".", color=COLOURS[0], markersize=3)
-    right.axline((0, 0), slope=1, color=GREY, linewidth=0.7)
-    right.set(xlabel="standard normal quantile", ylabel="sorted values")
-    return figure
-
-
-def _crunched(table: pd.DataFrame, _: str | None) -> Figure:
-    figure, (axes,) = new_axes(table.attrs["title"])
-    _against_rate(axes, table["rate"].to_numpy(), table["residual"].to_numpy(), "residual of the group")
-    axes.axhspan(-1.96, 1.96, color=COLOURS[0], alpha=0.07, linewidth=0)
     return figure
 
 
@@ -261,8 +214,8 @@ _PLOTS: dict[Any, Callable[[pd.DataFrame, str | None], Figure]] = {
     "actual_vs_expected": _actual_vs_expected,
     "double_lift": _double_lift,
     "lorenz": _lorenz,
-    "residuals": _residuals,
-    "crunched": _crunched,
+    "residuals": residuals,
+    "crunched": crunched,
     "profile": _profile,
     "candidates": _candidates,
     "associations": _associations,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +12,7 @@ from jaxglm.problem.restrictions import Restrictions, resolve_restrictions
 from jaxglm.results.estimates import LASSO, FittedSmooth
 from jaxglm.results.result import Result
 
-Groups = dict[str, list[list[str]]]
+Groups = dict[str, list[list[Any]]]
 
 
 def smooths_of(result: Result, predictor: str, term: Term) -> list[FittedSmooth]:
@@ -47,11 +49,12 @@ def effective_dfs(result: Result) -> pd.Series:
 
 def level_groups(result: Result, restrictions: dict[str, Restrictions]) -> Groups:
     """The levels that share a coefficient, or that a lasso has made equal, as `groups=` takes them."""
-    groups = {}
+    groups: Groups = {}
     for predictor, restricted in restrictions.items():
         design = restricted.design
         values = result.effects[predictor].by_cell(result.estimates.values)
         has_lasso = restricted.has_lasso
+        groups |= _cell_groups(result, predictor, restricted)
         for factor in design.factors:
             keys = restricted.leaders.get(factor)
             cells = design.cells.get(Term((factor,)))
@@ -63,4 +66,19 @@ def level_groups(result: Result, restrictions: dict[str, Restrictions]) -> Group
             if several := [group for group in members if len(group) > 1]:
                 is_shared = sum(factor in other.factors for other in result.designs.values()) > 1
                 groups[(result.spec.qualifier(predictor) if is_shared else "") + factor.name] = several
+    return groups
+
+
+def _cell_groups(result: Result, predictor: str, restricted: Restrictions) -> Groups:
+    """The groups of an interaction's cells, each cell as a tuple of levels."""
+    groups: Groups = {}
+    for term, cells in restricted.design.cells.items():
+        is_shared = sum(term in design.terms for design in result.designs.values()) > 1
+        name = (result.spec.qualifier(predictor) if is_shared else "") + term.name
+        for group in restricted.cell_groups:
+            if len(group) > 1 and cells.start <= group[0] < cells.stop:
+                levels = [
+                    np.array(f.levels, object)[term.positions(f)[group - cells.start]] for f in term.factors
+                ]
+                groups.setdefault(name, []).append(list(zip(*levels, strict=True)))
     return groups

@@ -25,6 +25,16 @@ def find_factors(spec: Spec, designs: Mapping[str, Design], key: Any, argument: 
     return {name: term.factors[0] for name, term in _find(spec, terms, key, argument, "factor").items()}
 
 
+def find_interactions(spec: Spec, designs: Mapping[str, Design], key: Any, argument: str) -> dict[str, Term]:
+    """The interaction in each predictor that has it. There is none if the key names one variable."""
+    factors = {spec.qualifier(name) + f.name for name, design in designs.items() for f in design.factors}
+    is_factor = any(prefix + str(key) in factors for prefix in ("", *spec.qualifiers.values()))
+    if is_factor or ":" not in str(key):
+        return {}
+    found = find_terms(spec, designs, key, argument)
+    return {name: term for name, term in found.items() if len(term.variables) > 1}
+
+
 def find_term(spec: Spec, designs: Mapping[str, Design], key: Any, argument: str) -> tuple[str, Term]:
     """The one term that a key names, with its predictor: without a prefix, the mean or the only one."""
     found = find_terms(spec, designs, key, argument)

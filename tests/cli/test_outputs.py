@@ -71,7 +71,7 @@ def test_jobs_that_share_a_folder_but_no_step_leave_each_other_alone():
 
 def test_a_run_that_is_cut_short_leaves_no_old_prices_beside_a_new_plan(monkeypatch):
     job()
-    monkeypatch.setattr(run._Run, "prices", lambda *_: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(run, "_prices", lambda *_: signal.raise_signal(signal.SIGTERM))
     with pytest.raises(SystemExit, match="143"):
         job(200)
     close(RatingPlan.load("out/tariff.json").base_rate, 200)

@@ -234,3 +234,45 @@ def test_an_order_by_text_that_the_numbers_contradict_warns(book):
 def test_exposure_that_is_also_the_offset_warns(book):
     with pytest.warns(FitWarning, match="counts twice"):
         GLM("count ~ a", "poisson", exposure="e", offset="log(e)").fit(book)
+
+
+@pytest.mark.parametrize("terms", ["a:b", "0 + a:b", "a * b"])
+@pytest.mark.parametrize(
+    "group", [[("B", "v"), ("C", "v")], ["A:u", "D:v"], [("B", "u"), ("C", "v"), ("D", "v")]]
+)
+def test_the_cells_of_an_interaction_share_a_coefficient(terms, group, book, tmp_path):
+    """Against a column of joined cells. Beside main effects, a cell at a base level has no coefficient."""
+    cells = book["a"] + ":" + book["b"]
+    names = [cell if isinstance(cell, str) else ":".join(cell) for cell in group]
+    joined = cells.where(~cells.isin(names), names[0])
+    if terms == "a * b":
+        joined = joined.where(~(joined.str.startswith("A") | joined.str.endswith("u")), "A:u")
+    by_hand = GLM(f"count ~ {'a + b + ' * (terms == 'a * b')}joined", "poisson", exposure="e")
+    expected = by_hand.fit(book.assign(joined=joined))
+    model = GLM(f"count ~ {terms}", "poisson", exposure="e", base="first", groups={"a:b": [group]})
+    fit = model.fit(book)
+    close(fit.predict(book), expected.predict(book.assign(joined=joined)), 1e-8)
+    close([fit.aic, fit.df_resid], [expected.aic, expected.df_resid], 1e-9)
+    close(jaxglm.RatingPlan.from_fit(fit).rate(book), fit.predict(book, "rate"), 1e-12)
+    fit.save(tmp_path / "model.json")
+    close(jaxglm.load(tmp_path / "model.json").predict(book), fit.predict(book), 1e-12)
+    assert fit.groups == {"a:b": [[tuple(name.split(":")) for name in sorted(names, key=lambda n: n[::-1])]]}
+    free = GLM(f"count ~ {terms}", "poisson", exposure="e").fit(book)
+    assert jaxglm.compare(fit, free)["df"].iloc[-1] == fit.df_resid - free.df_resid > 0
+    if terms != "0 + a:b":
+        for test in ("wald", "lr"):
+            close(jaxglm.type3(fit, test).loc["a:b"], jaxglm.type3(expected, test).loc["joined"], 1e-6)
+
+
+def test_groups_of_cells_beside_other_constraints(book):
+    groups = {"a": [["C", "D"]], "a:b": [[("B", "v"), ("D", "v")]]}
+    fit = GLM("count ~ a:b", "poisson", groups=groups, fixed={"a:b": {("C", "v"): 1.3}}, base="first").fit(
+        book
+    )
+    close(
+        jaxglm.RatingPlan.from_fit(fit).tables["a:b"]["relativity"][["B", "C", "D"]].xs("v", level="b"), 1.3
+    )
+    with pytest.raises(FormulaError, match="in two groups"):
+        GLM("count ~ a:b", "poisson", groups={"a:b": [["A:u", "B:u"], ["A:u", "C:u"]]}).fit(book)
+    with pytest.raises(FormulaError, match="one level for each"):
+        GLM("count ~ a:b", "poisson", groups={"a:b": [["A", "B"]]}).fit(book)

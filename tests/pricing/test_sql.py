@@ -144,6 +144,10 @@ def cases(book):
             plan = RatingPlan.from_fit(GLM("y ~ " + " + ".join(terms), "poisson").fit(book))
             found.append(plan * GIVEN[number % 8] if number % 8 < len(GIVEN) else plan)
         found.append(found[0] + found[1] * 3)
+        found += [plan.tabulate(book, 0.02) for plan in found[:14:2]]
+        today = RatingPlan.from_column("value / 200")
+        found.append(found[2].limit(today, cap=0.1, collar=0.2, minimum=4).limit(found[-1], collar=0.1))
+        found += [found[-2].limit(minimum=5), found[4].limit(today, cap=0.1)]
         found.append(
             RatingPlan.from_fit(GLM("y ~ area + cut(code, [2])", "poisson", missing="level").fit(gaps))
         )
@@ -188,7 +192,7 @@ def test_text_that_is_no_number_is_not_taken_for_zero(book):
 
 @pytest.mark.parametrize("dialect", sql_dialects._KNOWN)
 def test_each_dialect_reads_its_own_sql_as_columns_and_the_same_labels(cases, dialect):
-    plan = cases[0][-2] * GIVEN[0]
+    plan = (cases[0][0] * GIVEN[0]).limit(cases[0][-2], cap=0.1, minimum=1)
     tree = sqlglot.parse_one(plan.to_sql(dialect=dialect), read=dialect)
     assert {column.name for column in tree.find_all(sqlglot.exp.Column)} >= set(plan.tariff.columns)
     labels = {node.name for node in tree.find_all(sqlglot.exp.Literal, sqlglot.exp.National)}

@@ -92,7 +92,7 @@ def test_the_report_is_whole_self_contained_and_inert(book, tmp_path):
         assert text in page.text
     assert "Not shown" not in page.text and not {"script", "link", "b"} & {tag for tag, _ in page.tags}
     sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(sources) == 7 and all(source.startswith("data:image/png") for source in sources)
+    assert len(sources) == 9 and all(source.startswith("data:image/png") for source in sources)
 
 
 def test_the_report_of_a_loaded_custom_fit(book, tmp_path):

@@ -12,16 +12,18 @@ from scipy import special
 
 from jaxglm import densities
 from jaxglm.analysis.diagnostics.validation import by_rank
-from jaxglm.analysis.group_totals import GroupTotals
-from jaxglm.analysis.grouping import check_count, for_plot
-from jaxglm.analysis.outcomes import outcome_totals, row_inputs
+from jaxglm.analysis.group_totals import GroupTotals, keys_of
+from jaxglm.analysis.grouping import atoms_named, check_count, for_plot
+from jaxglm.analysis.outcomes import factor_expressions, outcome_totals, row_inputs
 from jaxglm.analysis.reattach import with_rows
-from jaxglm.analysis.refit import check_fit, training_of
+from jaxglm.analysis.refit import check_fit, further_columns, training_of
+from jaxglm.data.labels import Labels
 from jaxglm.data.seeds import generator
+from jaxglm.data.source import Source
 from jaxglm.encoding.sample import Sample
 from jaxglm.engine.rows import Values, map_rows
 from jaxglm.engine.settings import fitting
-from jaxglm.errors import DataError
+from jaxglm.errors import DataError, FormulaError
 from jaxglm.estimators.glm.dispersion_reml import with_leverage
 from jaxglm.estimators.glm.row_functions import GlmRows, glm_rows
 from jaxglm.models.fit import Fit
@@ -35,11 +37,13 @@ _WHOLE = 1e-6
 
 
 @fitting()
-def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
+def residuals(fit: Fit, *, by: str | None = None, seed: int = 0, data: Any = None) -> pd.DataFrame:
     """Compute the residuals and leverage of each fitted row.
 
     Args:
         fit: A fitted GLM.
+        by: A column or a term such as "cut(age, [25, 60])", in the model or not. It is added to the frame,
+            and `plot` draws the residuals against it.
         seed: What randomises the quantile residuals of discrete outcomes.
         data: The fitted rows, which a loaded fit needs.
 
@@ -54,7 +58,7 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
     fit = with_rows(fit, data, "residuals")
     if np.isinf(fit.loglik):
         raise DataError("Every row is fitted exactly, so all residuals are 0.")
-    _, sample, values = row_inputs(fit, None, "residuals", random="mode")
+    source, sample, values = row_inputs(fit, None, "residuals", random="mode")
     rows = glm_rows(fit.result.glm)
     count = len(sample.table)
     certain = np.isinf(values[MEAN])
@@ -73,11 +77,24 @@ def residuals(fit: Fit, *, seed: int = 0, data: Any = None) -> pd.DataFrame:
             "quantile": _quantile_residuals(fit, by_row, generator(seed, "residuals")),
             "leverage": leverage,
         }
-    return for_plot(
-        pd.DataFrame(table, sample.table.frame.index),
-        "residuals",
-        f"Residuals of {fit.result.glm.response.name}",
-    )
+    frame = pd.DataFrame(table, sample.table.frame.index)
+    title = f"Residuals of {fit.result.glm.response.name}"
+    if by is None:
+        return for_plot(frame, "residuals", title)
+    name, variable = _variable(fit, by, source, sample)
+    column = f"by {name}" if name in frame else name
+    frame[column] = variable
+    return for_plot(frame, "residuals", f"{title} by {name}", by=column)
+
+
+def _variable(fit: Fit, by: str, source: Source, sample: Sample) -> tuple[str, Any]:
+    """A variable's name, and its numbers or levels in the fitted rows."""
+    if not isinstance(by, str):
+        raise FormulaError("by= takes one column, or a term such as 'cut(age, [25, 60])'.")
+    atoms = atoms_named(by, source.names)
+    table = further_columns(source, sample, [atoms[0].expression])
+    ((name, key),) = keys_of(atoms, table, factor_expressions(fit)).items()
+    return name, pd.Categorical.from_codes(key.codes, key.levels) if isinstance(key, Labels) else key
 
 
 def _leverage(fit: Fit, sample: Sample, values: Values) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,19 +11,9 @@ import pandas as pd
 
 from jaxglm.data.labels import MISSING_LEVEL, label, match_levels
 from jaxglm.data.table import Table
-from jaxglm.design.expression import Expression, quote
+from jaxglm.design.expression import Expression, variable_of
 from jaxglm.pricing.plans.keys import NUMBER, STEPS, TRUTH, Key
 from jaxglm.pricing.plans.tables import RateTable
-
-
-def variable_of(expression: Expression) -> Expression:
-    """The numeric column that an expression is a function of. Any other expression stands for itself."""
-    reads_text = any(
-        isinstance(node, ast.Constant) and isinstance(node.value, str) for node in ast.walk(expression.tree)
-    )
-    if len(expression.columns) != 1 or expression.date_columns or reads_text:
-        return expression
-    return Expression.parse(quote(expression.columns[0]))
 
 
 def curve_groups(tables: Mapping[str, RateTable]) -> list[CurveGroup]:

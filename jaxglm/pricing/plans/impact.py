@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxglm.pricing.plans.plan import RatingPlan
 
 # The default bands of `spread`: narrow near no change, and wider in the tails.
-_EDGES = (-0.5, -0.25, -0.15, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.15, 0.25, 0.5)
+EDGES = (-0.5, -0.25, -0.15, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.15, 0.25, 0.5)
 # A change within this of zero, or of a band's edge, differs from it only by rounding.
 _ROUNDING = 1e-12
 
@@ -53,10 +53,7 @@ class Impact:
         """
         before = book.amounts("old", old, least=0)
         after = book.amounts("new", new, least=0)
-        changes = pd.DataFrame(
-            {"old": before, "new": after, "change": after / before - 1}, book.rows.frame.index
-        )
-        return cls(changes, book, book.exposure(exposure, old, new))
+        return impact_between(before, after, book, book.exposure(exposure, old, new))
 
     @property
     def _amounts(self) -> dict[str, np.ndarray]:
@@ -84,7 +81,7 @@ class Impact:
             "impact"
         )
 
-    def spread(self, edges: Sequence[float] = _EDGES) -> pd.DataFrame:
+    def spread(self, edges: Sequence[float] = EDGES) -> pd.DataFrame:
         """Tabulate the book by bands of the rate change.
 
         Args:
@@ -127,6 +124,11 @@ class Impact:
         summary = self.summary()
         shares = f"{summary['winners']:.1%} of rows pay less, {summary['losers']:.1%} more"
         return f"<Impact: premium {summary['change']:+.2%}; {shares}>"
+
+
+def impact_between(old: np.ndarray, new: np.ndarray, book: Book, exposure: np.ndarray) -> Impact:
+    changes = pd.DataFrame({"old": old, "new": new, "change": new / old - 1}, book.rows.frame.index)
+    return Impact(changes, book, exposure)
 
 
 def _with_shares(table: pd.DataFrame) -> pd.DataFrame:

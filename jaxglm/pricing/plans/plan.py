@@ -290,18 +290,13 @@ class RatingPlan(KnownPlan):
             >>> held.rate({"premium": [40, 60, 110, 400]}).tolist()
             [60.0, 75.0, 100.0, 200.0]
         """
-        if isinstance(against, str):
-            against = RatingPlan.from_column(against)
-        if not (against is None or isinstance(against, RatingPlan)):
-            raise FormulaError(
-                "against= takes a plan or a column. For a fit, write RatingPlan.from_fit(fit)."
-            )
+        today = tariff_against(against)
         cap = None if is_number(cap) and cap == math.inf else cap
         minimum = None if is_number(minimum) and minimum == 0 else minimum
         if cap is None and collar is None and minimum is None:
             raise FormulaError("limit needs a cap=, a collar= or a minimum=.")
         is_relative = cap is not None or collar is not None
-        limit = Limit(against.tariff if against and is_relative else None, cap, collar, minimum)
+        limit = Limit(today if is_relative else None, cap, collar, minimum)
         tariff = self.tariff.limited(limit)
         step = f"limited by {limit}"
         if book is not None:
@@ -443,3 +438,12 @@ def plan_of(tariff: Tariff) -> RatingPlan:
     plan = RatingPlan.__new__(RatingPlan)
     plan.tariff = tariff
     return plan
+
+
+def tariff_against(against: RatingPlan | str | None) -> Tariff | None:
+    """Today's tariff, from a plan or from the column of its rates."""
+    if isinstance(against, str):
+        return RatingPlan.from_column(against).tariff
+    if not (against is None or isinstance(against, RatingPlan)):
+        raise FormulaError("against= takes a plan or a column. For a fit, write RatingPlan.from_fit(fit).")
+    return None if against is None else against.tariff

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,7 @@ class Rated:
         with collecting_warnings():
             return replace(self, tariff=tariff, unlimited=tariff.unlimited_rate(self.rows, self.unseen))
 
-    @property
+    @cached_property
     def rates(self) -> np.ndarray:
         return self.tariff.held(self.unlimited, self.rows, self.unseen)
 

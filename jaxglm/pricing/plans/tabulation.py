@@ -38,8 +38,7 @@ def tabulated(
     tariff: Tariff, rows: Table, exposure: np.ndarray | None, tolerance: float, edges: Any
 ) -> tuple[Tariff, str]:
     """The tariff with look-up tables for its curves, and the step in words."""
-    if not (is_number(tolerance) and 0 < tolerance < 1):
-        raise FormulaError(f"tolerance={tolerance!r} must be a share between 0 and 1, such as 0.01 for 1%.")
+    check_tolerance(tolerance)
     groups = {name: curve_groups(part.tables) for name, part in tariff.parts.items()}
     numbers = [number.name for found in groups.values() for group in found for number in group.numbers]
     by_hand = _checked_edges(edges, numbers)
@@ -60,6 +59,11 @@ def tabulated(
             notes.append(f"{tariff.title_of(component, group.name)} in {size}, within {distance:.2%}")
         parts[component] = part
     return replace(tariff, parts=parts, total=None), f"tabulated {'; '.join(notes) or 'no curves'}"
+
+
+def check_tolerance(tolerance: Any) -> None:
+    if not (is_number(tolerance) and 0 < tolerance < 1):
+        raise FormulaError(f"tolerance={tolerance!r} must be a share between 0 and 1, such as 0.01 for 1%.")
 
 
 def _checked_edges(edges: Any, numbers: Sequence[str]) -> dict[str, np.ndarray]:

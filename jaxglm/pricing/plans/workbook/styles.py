@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +13,7 @@ from openpyxl.utils.exceptions import IllegalCharacterError
 from openpyxl.worksheet.properties import PageSetupProperties
 from openpyxl.worksheet.worksheet import Worksheet
 
+from jaxglm.data.xlsx import LONGEST_CELL
 from jaxglm.errors import DataError
 
 # The headings come below a title, a note and a blank row.
@@ -29,15 +30,17 @@ _TITLE = Font(name="Calibri", size=15, bold=True)
 _HEADING = Font(name="Calibri", size=11, bold=True, color="FFFFFF")
 _HEADING_FILL = PatternFill("solid", fgColor="1F5FA8")
 _EDITABLE_FILL = PatternFill("solid", fgColor="FFF8E1")
-# Excel's limit on the characters of a cell.
-_LONGEST_CELL = 32_767
 _WIDTHS = (14, 45)
-_POINTS_PER_LINE = 14
+_POINTS_PER_LINE = 15
+_TALLEST_ROW = 409
+# The share of a column's width that text is sure to fit in, whatever its letters.
+_FILLED = 0.95
+LINK = Font(name="Calibri", size=11, color="1F5FA8", underline="single")
 
 
 def put(sheet: Worksheet, row: int, column: int, value: Any) -> Cell:
     """Write a value. Text stays text, even if it begins with = and even after it is edited."""
-    if isinstance(value, str) and len(value) > _LONGEST_CELL:
+    if isinstance(value, str) and len(value) > LONGEST_CELL:
         raise DataError(f"{value!r:.60}... is too long for a workbook's cell. Save the plan as JSON.")
     try:
         cell = sheet.cell(row, column, value)
@@ -72,6 +75,12 @@ def width_for(texts: Sequence[Any]) -> int:
     return min(max(longest + 3, _WIDTHS[0]), _WIDTHS[1])
 
 
+def fit_height(sheet: Worksheet, row: int, text: str, width: int) -> None:
+    """Make room in a row for wrapped text, which not every spreadsheet does by itself."""
+    lines = len(textwrap.wrap(text, int(width * _FILLED))) or 1
+    sheet.row_dimensions[row].height = min(_POINTS_PER_LINE * lines, _TALLEST_ROW)
+
+
 def lay_out(sheet: Worksheet, title: str, about: str, widths: Sequence[int]) -> None:
     """Give a sheet its title, its note, the widths of its columns, a frozen head and a page to print on."""
     for column, width in enumerate(widths, 1):
@@ -81,7 +90,7 @@ def lay_out(sheet: Worksheet, title: str, about: str, widths: Sequence[int]) -> 
     note.font = FAINT
     note.alignment = LEFT
     sheet.merge_cells(start_row=2, end_row=2, start_column=1, end_column=len(widths))
-    sheet.row_dimensions[2].height = _POINTS_PER_LINE * math.ceil(len(about) / sum(widths) + 0.1)
+    fit_height(sheet, 2, about, sum(widths))
     sheet.freeze_panes = f"A{HEADER_ROW + 1}"
     sheet.print_title_rows = f"{HEADER_ROW}:{HEADER_ROW}"
     sheet.sheet_properties.pageSetUpPr = PageSetupProperties(fitToPage=True)

@@ -103,6 +103,8 @@ def _write_cover(
                 put(sheet, row, place, x) for place, x in enumerate([entry.name, entry.component, *about], 1)
             ]
             _style_entry(entry, cells[:_VALUE_COLUMN])
+            if entry.name == HISTORY:
+                styles.fit_height(sheet, row, entry.value, _VALUE_WIDTH)
             addresses[entry.name, entry.component] = f"{COVER}!$D${row}"
             row += 1
         row += 1
@@ -128,7 +130,7 @@ def _style_entry(entry: Entry, cells: list[Cell]) -> None:
     value = cells[-1]
     if entry.name in (SHEET, "quote"):
         value.hyperlink = Hyperlink(value.coordinate, location=f"'{entry.value}'!A1")
-        value.style = "Hyperlink"
+        value.font = styles.LINK
     elif entry.name in _EDITABLE_FORMATS:
         styles.mark_editable(value, _EDITABLE_FORMATS[entry.name])
     elif entry.name in _TOTAL_FORMATS:

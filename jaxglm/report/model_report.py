@@ -1,0 +1,201 @@
+"""The chapters of a fit's report, for a reviewer to sign off."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.analysis.diagnostics import validation
+from jaxglm.analysis.diagnostics.credibility import random_effect_names
+from jaxglm.analysis.diagnostics.effects import relativities
+from jaxglm.analysis.diagnostics.residuals import crunched_table, residuals
+from jaxglm.analysis.group_totals import GroupTotals
+from jaxglm.analysis.inference.term_tests import all_terms, type3
+from jaxglm.analysis.refit import encoded_of
+from jaxglm.data.opening import open_source
+from jaxglm.data.source import Source
+from jaxglm.design.expression import variable_of
+from jaxglm.design.terms import Design, Term
+from jaxglm.models.fit import Fit
+from jaxglm.report.page import MOST_LISTED, Page
+from jaxglm.results.sections import Section, as_section
+from jaxglm.spec.glm import MEAN
+
+# A crunched residual needs this many rows to be near normal, and its plot so many of them to be read.
+_ROWS_IN_GROUP = 20
+_RESIDUAL_GROUPS = (10, 200)
+_LIFT_BANDS = 10
+
+
+def describe_fit(page: Page, fit: Fit, holdout: Any, unseen: str) -> None:
+    """Add the chapters of a fit that has its rows."""
+    _summary(page, fit)
+    _tests(page, fit)
+    _terms(page, fit)
+    _random_effects(page, fit)
+    fitted = validation.fitness_totals(fit, None)
+    if fit.result.is_glm:
+        _residuals(page, fit, fitted)
+    _validation(page, fit, fitted, holdout, unseen)
+
+
+def _summary(page: Page, fit: Fit) -> None:
+    page.chapter("Model and data")
+    for section in fit.summary().sections:
+        if section.title == "Data":
+            section = Section("Data", rows=[["Source", encoded_of(fit).source.title], *section.rows])
+        if section.title == "Goodness of fit":
+            page.chapter("Fit and estimates")
+        if section.title != "Warnings":
+            page.section(section)
+
+
+def _tests(page: Page, fit: Fit) -> None:
+    if not any(all_terms(fit)):
+        return
+    page.chapter("Tests")
+    if fit.result.spec.has_lasso:
+        page.note("A lasso has chosen the model from these rows, so no test holds. Judge it on a holdout.")
+        return
+    with page.optional():
+        kind = "Wald" if fit.result.statistics.robust else "likelihood-ratio"
+        page.section(
+            as_section(f"Type 3 {kind} tests", type3(fit).rename(columns={"statistic": "chi-square"}))
+        )
+        page.note(
+            "Each term is tested with all others in the model. One that interacts with a number is tested "
+            "where that is 0, or at the start of its spline."
+        )
+        if fit.result.statistics.smooths:
+            page.note("A smooth has an approximate Wald test, and the other tests hold its strength.")
+
+
+def _terms(page: Page, fit: Fit) -> None:
+    if not any(all_terms(fit)):
+        return
+    page.chapter("Terms")
+    page.note(
+        "Each variable's effect is shown whole, over all the terms that read it, with 95% Wald limits. A "
+        "curve is relative to the median of its variable. The band around an expected rate is where the "
+        "actual rate falls 95% of the time, if the model is right."
+    )
+    for predictor, design in fit.result.designs.items():
+        for names, terms in _by_variables(design).items():
+            with page.optional():
+                page.picture(relativities(fit, fit.result.spec.qualifier(predictor) + ":".join(names)))
+            if fit.result.is_glm and predictor == MEAN and len(names) == 1 and _tells_more(fit, terms):
+                with page.optional():
+                    page.picture(validation.actual_vs_expected(fit, _by(terms, names[0])))
+
+
+def _random_effects(page: Page, fit: Fit) -> None:
+    if not fit.result.random:
+        return
+    page.chapter("Credibility")
+    page.note(
+        "Each level is shown against one with no experience, with 95% limits of its true effect. Its "
+        "credibility is the share of the variance between levels that its own experience has explained."
+    )
+    for name in random_effect_names(fit.result):
+        table = relativities(fit, name)
+        page.picture(table, with_numbers=len(table) <= MOST_LISTED)
+
+
+def _by_variables(design: Design) -> dict[tuple[str, ...], list[Term]]:
+    """The terms under the columns that they read. An expression of several columns stands for itself."""
+    groups: dict[frozenset[str], tuple[tuple[str, ...], list[Term]]] = {}
+    for term in filter(lambda term: term.variables, design.terms):
+        expressions = [(variable.name, variable.atom.expression) for variable in term.variables]
+        names = tuple(
+            {read.columns[0] if len(read.columns) == 1 else name: None for name, read in expressions}
+        )
+        groups.setdefault(frozenset(names), (names, []))[1].append(term)
+    return dict(groups.values())
+
+
+def _tells_more(fit: Fit, terms: list[Term]) -> bool:
+    """Whether actual can differ from expected. It cannot in a free factor under a canonical link."""
+    spec = fit.result.glm
+    canonical = {"poisson": "log", "binomial": "logit", "normal": "identity"}.get(spec.family.name)
+    is_free = not any(
+        [spec.groups, spec.fixed, spec.bounds, spec.monotone, spec.shrink, spec.dispersion, spec.has_lasso]
+    )
+    return not (
+        all(term.is_one_factor and not term.is_smooth for term in terms)
+        and is_free
+        and canonical == str(spec.link)
+    )
+
+
+def _by(terms: list[Term], name: str) -> str:
+    atom = terms[0].variables[0].atom
+    if len(terms) == 1 and terms[0].factors:
+        return atom.source
+    return (
+        name
+        if name in atom.expression.columns and not atom.expression.date_columns
+        else atom.expression.source
+    )
+
+
+def _residuals(page: Page, fit: Fit, fitted: GroupTotals) -> None:
+    page.chapter("Residuals")
+    page.note(
+        "If the model is right, quantile residuals are standard normal at every expected rate, and about 95% "
+        "of the crunched residuals lie in the shaded band."
+    )
+    with page.optional():
+        if encoded_of(fit).in_memory:
+            page.picture(residuals(fit), with_numbers=False)
+        else:
+            page.note("The rows were not held in memory, so only groups of them are shown.")
+        bins = int(np.clip(fit.nobs // _ROWS_IN_GROUP, *_RESIDUAL_GROUPS))
+        page.picture(crunched_table(fitted, bins, fit.result.glm.response.name), with_numbers=False)
+
+
+def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any, unseen: str) -> None:
+    if not fit.result.is_glm and holdout is None:
+        return
+    page.chapter("Validation")
+    judged = fitted
+    records = {"fitted rows": validation.holdout_record(fitted)}
+    if holdout is not None:
+        holdout = _read_once(fit, holdout)
+        judged = validation.fitness_totals(fit, holdout, unseen)
+        records["holdout"] = validation.holdout_record(judged)
+    page.section(as_section("Totals", pd.DataFrame(records).T))
+    if fit.result.is_glm:
+        page.note(
+            "These plots are of the fitted rows, which flatter a model. No holdout was given."
+            if holdout is None
+            else "These plots are of the holdout."
+        )
+        response = fit.result.glm.response.name
+        page.picture(validation.lift_table(judged, _LIFT_BANDS, response))
+        page.picture(validation.lorenz_table(judged, response), with_numbers=False)
+        if holdout is not None:
+            _holdout_by_variable(page, fit, holdout, unseen)
+
+
+def _read_once(fit: Fit, holdout: Any) -> Source:
+    return open_source(holdout).read_once(fit.result.columns_read, fit.result.placement.limit)
+
+
+def _holdout_by_variable(page: Page, fit: Fit, holdout: Source, unseen: str) -> None:
+    page.heading("The holdout, by variable")
+    sources = {}
+    for names, terms in _by_variables(fit.result.designs[MEAN]).items():
+        if len(names) == 1:
+            sources[names[0]] = _by(terms, names[0])
+    # A variable may be only in an interaction, a surface or a random effect.
+    variables = [*fit.result.designs[MEAN].variables]
+    variables += [factor for levels in fit.result.random for factor in levels.grouping.factors]
+    for expression in (variable_of(variable.atom.expression) for variable in variables):
+        sources.setdefault(expression.name, expression.source)
+    for source in dict.fromkeys(sources.values()):
+        with page.optional():
+            table = validation.actual_vs_expected(fit, source, holdout, unseen=unseen)
+            table.attrs["title"] += ", on the holdout"
+            page.picture(table, with_numbers=len(table) <= MOST_LISTED)

@@ -1,0 +1,134 @@
+"""The picture of one table of a tariff, with its exposure, today's relativity and the observed one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+
+from jaxglm.analysis.grouping import quantile_codes
+from jaxglm.pricing.plans.keys import NUMBER, Key
+from jaxglm.pricing.plans.tables import RateTable
+from jaxglm.report.axes import COLOURS, GREY, as_text, exposure_bars, fit_range, label_levels, new_axes
+
+# With more levels than this, the claims of each are mostly noise, so they are pooled into so many groups.
+_MOST_SEPARATE = 30
+_POOLS = 15
+# Numbers with more values than this are more likely codes than amounts, and are put in order of relativity.
+_MOST_NUMBERS = 100
+_MOST_PANELS = 3
+_LABELS = {"relativity": "new", "today": "today", "observed": "observed"}
+
+
+def table_picture(title: str, levels: pd.DataFrame, table: RateTable) -> Figure:
+    """Draw a table's levels, as `Review.by_level` gives them or with their `relativity` alone."""
+    counts = [levels.index.get_level_values(place).nunique() for place in range(levels.index.nlevels)]
+    if len(counts) == 2 and min(counts) <= _MOST_PANELS:
+        split = 0 if counts[0] < counts[1] else 1
+        name = levels.index.names[split]
+        by_level = levels.groupby(level=split, sort=False)
+        panels = {f"{name} = {level}": rows.droplevel(split) for level, rows in by_level}
+    else:
+        panels = {"": levels}
+    has_map = (
+        "" in panels and len(table.keys) == 2 and not table.is_curve and all(k.is_banded for k in table.keys)
+    )
+    figure, all_axes = new_axes(title, len(panels) + has_map)
+    if has_map:
+        _map(figure, all_axes.pop(0), table, levels)
+    handles: dict[str, Any] = {}
+    for axes, (heading, rows) in zip(all_axes, panels.items(), strict=True):
+        is_ordered = _is_ordered(rows, table)
+        handles = _levels(axes, rows, is_ordered, len(panels) + has_map)
+        if heading:
+            axes.set_title(as_text(heading), fontsize=10)
+    drawn = [np.asarray(line.get_ydata(), float) for axes in all_axes for line in axes.lines]
+    rates = levels[[name for name in ("relativity", "today") if name in levels]].to_numpy().ravel()
+    for axes in all_axes:
+        fit_range(axes, levels["relativity"].to_numpy() if has_map else rates, np.concatenate(drawn))
+    all_axes[0].set_ylabel("relativity")
+    if len(handles) > 1:
+        figure.legend(handles.values(), handles, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _is_ordered(rows: pd.DataFrame, table: RateTable) -> bool:
+    """Whether the levels are drawn in their own order, and not in that of their relativities."""
+    if len(rows) <= _MOST_SEPARATE:
+        return True
+    if rows.index.nlevels > 1:
+        return False
+    key = next((key for key in table.keys if key.expression.name == rows.index.name), None)
+    if key is None or key.is_banded:
+        return True
+    return key.type == NUMBER and len(rows) <= _MOST_NUMBERS
+
+
+def _levels(axes: Axes, rows: pd.DataFrame, is_ordered: bool, panels: int) -> dict[str, Any]:
+    name = " and ".join(map(str, rows.index.names))
+    if not is_ordered:
+        rows = rows.sort_values("relativity")
+    x = np.arange(len(rows))
+    is_few = len(rows) <= _MOST_SEPARATE
+    marker = "o" if is_few else ""
+    handles = {"relativity": axes.plot(x, rows["relativity"], marker=marker, markersize=4, zorder=4)[0]}
+    handles["relativity"].set_color(COLOURS[0])
+    if "today" in rows:
+        places, values = (x, rows["today"]) if is_ordered else _pooled(rows, "today")
+        handles["today"] = axes.plot(places, values, "--", marker=marker and "s", markersize=3, color=GREY)[0]
+    if "observed" in rows:
+        places, values = (x, rows["observed"]) if is_few else _pooled(rows, "observed")
+        handles["observed"] = axes.plot(places, values, "D", markersize=4.5, color=COLOURS[1], zorder=3)[0]
+    axes.axhline(1, color=GREY, linewidth=0.7, zorder=1)
+    if is_ordered:
+        texts = [":".join(level) if isinstance(level, tuple) else level for level in rows.index]
+        label_levels(axes, texts, name, panels)
+    else:
+        noun = "cells" if rows.index.nlevels > 1 else "levels"
+        axes.set_xlabel(as_text(f"{len(rows):,} {noun} of {name}, lowest first"))
+    if "exposure" in rows and rows["exposure"].any():
+        exposure_bars(axes, x, rows["exposure"].to_numpy(), is_curve=False)
+    return {_LABELS[column]: handle for column, handle in handles.items()}
+
+
+def _pooled(rows: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
+    """The mean position and the mean of a column, in runs of levels of about equal weight."""
+    x = np.arange(len(rows))
+    weight = rows["weight"].to_numpy()
+    pools = quantile_codes(x, weight, _POOLS)
+    totals = np.bincount(pools, weight)
+    return np.bincount(pools, weight * x) / totals, np.bincount(pools, weight * rows[column]) / totals
+
+
+def _map(figure: Figure, axes: Axes, table: RateTable, levels: pd.DataFrame) -> None:
+    """Colour the cells of two banded numbers. Those with no rows in the book are pale."""
+    order = np.ix_(*([key.levels.index(level) for level in _rising(key)] for key in table.keys))
+    logs = np.log(table.values.reshape(table.shape)[order])
+    cells = pd.MultiIndex.from_product([_rising(key) for key in table.keys])
+    is_used = cells.isin(levels.index).reshape(logs.shape)
+    norm = CenteredNorm(0, np.nanmax(np.abs(logs[is_used]), initial=0.01))
+    opacity: Any = np.where(is_used, 1, 0.2).T
+    mesh = axes.pcolormesh(*map(_drawn_edges, table.keys), logs.T, norm=norm, cmap="RdBu_r", alpha=opacity)
+    axes.grid(False)
+    axes.set(xlabel=as_text(table.keys[0].expression.name), ylabel=as_text(table.keys[1].expression.name))
+    bar = figure.colorbar(ScalarMappable(norm, mesh.get_cmap()), ax=axes, location="top", aspect=30)
+    ticks = np.linspace(-1, 1, 5) * norm.halfrange
+    bar.set_ticks(ticks.tolist(), labels=[f"{x:.2f}" for x in np.exp(ticks)], fontsize=8)
+
+
+def _rising(key: Key) -> list[str]:
+    return sorted(key.intervals, key=key.intervals.__getitem__)
+
+
+def _drawn_edges(key: Key) -> np.ndarray:
+    """The edges of a key's bands, with a finite width for the open ones at its ends."""
+    ends = [key.intervals[level] for level in _rising(key)]
+    edges = np.array([*(low for low, _ in ends), ends[-1][1]])
+    finite = edges[np.isfinite(edges)] if len(ends) > 1 else np.zeros(1)
+    margin = 0.06 * np.ptp(finite) or 1.0
+    return np.nan_to_num(edges, neginf=finite[0] - margin, posinf=finite[-1] + margin)

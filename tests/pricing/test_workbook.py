@@ -1,0 +1,152 @@
+"""A plan's workbook, recalculated by LibreOffice."""
+
+import datetime
+import shutil
+import subprocess
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from helpers import close
+from tariff_books import plan_of, tariff_book
+
+from jaxglm import DataError, RatingPlan, Relativities
+
+LABELS = ["=1+1", "007", "7", "b*", "bb", "MAR1", 'say "x"', "1.10", "1.1"]
+
+
+@pytest.fixture(scope="module")
+def rows():
+    rng = np.random.default_rng(1)
+    book = tariff_book(1500)
+    return book.assign(
+        code=rng.choice(LABELS, len(book)),
+        owner=rng.random(len(book)) < 0.5,
+        gaps=pd.Series(rng.choice(["a", "b"], len(book))).where(rng.random(len(book)) < 0.6),
+        start=pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(900, size=len(book)), "D"),
+    )
+
+
+@pytest.fixture(scope="module")
+def tariff(rows):
+    curves = 1000 * plan_of(
+        "area + code + sex + s(age, by=sex, k=4) + log(value) + east:north + (1 | zone)", rows
+    )
+    limited = curves.tabulate(rows, 0.05, exposure="years").limit("premium", cap=0.3, collar=0.2, minimum=900)
+    return limited.balance(rows, 1.1e6, exposure="years")
+
+
+def recalculated(books, folder):
+    """Have LibreOffice open each workbook, compute it and save it. Give the new files."""
+    if not shutil.which("soffice"):
+        pytest.skip("needs LibreOffice, which .ci/libreoffice installs")
+    paths = [folder / f"{index}.xlsx" for index in range(len(books))]
+    for book, path in zip(books, paths, strict=True):
+        book.save(path)
+    profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
+    command = ["soffice", profile, "--headless", "--convert-to", "xlsx", "--outdir", folder / "out", *paths]
+    subprocess.run(command, check=True, capture_output=True, timeout=300)
+    return [folder / "out" / path.name for path in paths]
+
+
+def filled_in(path, policy):
+    book = openpyxl.load_workbook(path)
+    for label, cell in book["Quote"].iter_rows(min_row=7, max_col=2):
+        if label.value is None:
+            break
+        if label.value in policy:
+            value = policy[label.value]
+            cell.value = None if pd.isna(value) else str(value) if cell.number_format == "@" else value
+            if isinstance(cell.value, str):
+                cell.data_type = "s"
+    return book
+
+
+def quoted_rate(path):
+    return openpyxl.load_workbook(path, data_only=True)["Quote"]["B4"].value
+
+
+def test_the_quote_sheet_gives_the_plans_rate(tariff, rows, tmp_path):
+    known = [
+        Relativities("value", {5000: 1.0, 20000: 1.5, 40000: 1.6}, interpolate=True),
+        Relativities(["cut(age, [30])", "area"], {("<30", "A"): 1.3}, default=1.1),
+    ]
+    terms = (
+        "gaps + owner + ns(age, df=3):sex + te(east, north, k=3) + C(age // 20) + I(area == 'B'):sqrt(value)"
+    )
+    terms += " + I(25 < age <= 60) + C(month(start)) + I(days(start) / 365) + clip(-east ** 2, -0.5, 0)"
+    curves = plan_of(terms, rows, missing="level") + RatingPlan(0.1, known)
+    stacked = curves.limit(RatingPlan(1.2, {"sex": {"F": 1, "M": 1.1}}).limit(minimum=1.25), cap=0.5)
+    edges = rows[:3].assign(
+        age=[5, 40.5, 120], zone=[999, 100, 101], value=[1e9, 10000, 0.5], code=LABELS[:3]
+    )
+    cases = [(tariff, pd.concat([rows[:12], edges])), (curves, rows[:10]), (stacked, rows[:4])]
+    books = []
+    for plan, policies in cases:
+        plan.save(tmp_path / "plan.xlsx")
+        books += [filled_in(tmp_path / "plan.xlsx", policy) for policy in policies.to_dict("records")]
+        books.append(filled_in(tmp_path / "plan.xlsx", {}))
+    quotes = iter(map(quoted_rate, recalculated(books, tmp_path)))
+    for plan, policies in cases:
+        close([next(quotes) for _ in range(len(policies))], plan.rate(policies), 1e-10)
+        # The example that the sheet opens with is rated too.
+        assert next(quotes) > 0
+
+
+def test_the_quote_follows_edits_and_refuses_what_the_plan_does(tariff, rows, tmp_path):
+    tariff.save(path := tmp_path / "plan.xlsx")
+    policy = rows.iloc[0].to_dict() | {"area": "D", "value": 3.0}
+    edited = filled_in(path, policy)
+    edited["area"].append(["D", 0.5])
+    edited["value"]["A5"].value = edited["value"]["A5"].value.replace("<", "5 to <")
+    edited["value"].append(["<5", 3.0])
+    for entry, _, _, value in edited["Plan"].iter_rows(min_row=5, max_col=4):
+        value.value = {"cap": "none", "collar": 0.99, "minimum": 1}.get(entry.value, value.value)
+    wrongs = [{"area": "a"}, {"age": None}, {"zone": None}, {"premium": 0}, {"value": "much"}]
+    books = [edited, filled_in(path, {}), *(filled_in(path, wrong) for wrong in wrongs)]
+    new, untouched, *refused = recalculated(books, tmp_path)
+    plan = RatingPlan.load(new)
+    close(quoted_rate(new), plan.rate(policy)[0], 1e-10)
+    assert plan.tables["area"]["relativity"]["D"] == 0.5 and plan.history[-1].endswith("with edits")
+    assert [quoted_rate(each) for each in refused] == ["not rated"] * len(wrongs)
+    again = RatingPlan.load(untouched)
+    close(again.rate(rows), tariff.rate(rows), 1e-12)
+    assert again.tariff.total == tariff.tariff.total
+    assert set(again.tables["code"].index) == set(LABELS)
+
+
+def test_the_cover_and_the_sheets_are_ready_to_pass_round(tariff, tmp_path):
+    tariff.save(tmp_path / "plan.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "plan.xlsx")
+    cover = [(row[0], row[3]) for row in book.worksheets[0].iter_rows(values_only=True)]
+    close([dict(reversed(cover))[name] for name in ("base rate", "total premium")], [tariff.base_rate, 1.1e6])
+    assert [value for entry, value in cover if entry == "history"] == tariff.history
+    assert all(sheet.freeze_panes == "A5" for sheet in book)
+    quote = book["Quote"]
+    choices = {
+        quote.cell(int(str(rule.sqref)[1:]), 1).value: [cell.value for (cell,) in quote[rule.formula1]]
+        for rule in quote.data_validations.dataValidation
+    }
+    assert choices["area"] == ["A", "B", "C"] and choices["age"] == list(range(18, 81))
+    assert sorted(choices["code"]) == sorted(LABELS)
+
+
+def test_a_limit_is_not_lost_with_its_cell(tariff, tmp_path):
+    tariff.save(path := tmp_path / "plan.xlsx")
+    book = openpyxl.load_workbook(path)
+    next(row for row in book["Plan"] if row[0].value == "cap")[3].value = None
+    book.save(path)
+    with pytest.raises(DataError, match="For no cap, write none"):
+        RatingPlan.load(path)
+
+
+def test_a_plan_that_no_formula_can_follow_says_so(rows, tmp_path):
+    plan = plan_of("C(east // 0.5) + year(start)", rows)
+    plan.save(path := tmp_path / "plan.xlsx")
+    cells = [
+        cell for row in openpyxl.load_workbook(path)["Quote"].iter_rows(values_only=True) for cell in row
+    ]
+    assert any("no quote sheet" in str(cell) for cell in cells)
+    assert not any(isinstance(cell, datetime.date) or str(cell).startswith("=") for cell in cells)
+    close(RatingPlan.load(path).rate(rows), plan.rate(rows), 1e-12)
