@@ -40,9 +40,11 @@ li { overflow-wrap: anywhere; margin: .3em 0 }
 .short td { white-space: nowrap }
 .sign { overflow-x: auto; break-inside: avoid }
 .sign td { width: 14em; height: 2.6em; vertical-align: bottom; border-bottom-color: #566070 }
+.printed { display: none }
 @media screen and (max-width: 600px) { img { min-width: 540px } }
 @media print { body { font-size: 12px; margin: 0 } nav, details { display: none } table { font-size: 10px }
   .table, .short { max-height: none; overflow: visible }
+  .printed { display: block; columns: 26em } tr { break-inside: avoid }
   .short td { white-space: normal } th { position: static } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -93,10 +95,13 @@ class Page:
         source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
         self._add(f'<figure><img src="{source}" alt="{escape(title)}"></figure>')
 
-    def numbers(self, section: Section) -> None:
-        """Add a table that is folded away until it is asked for, and is not printed."""
-        table = f'<div class="table">{html_body(section)}</div>'
-        self._add(f"<details><summary>The numbers</summary>{table}</details>")
+    def numbers(self, section: Section, is_printed: bool = False) -> None:
+        """Add a table that is folded away until it is asked for."""
+        body = html_body(section)
+        self._add(f'<details><summary>The numbers</summary><div class="table">{body}</div></details>')
+        # No style can unfold it in every browser, so print has a copy.
+        if is_printed:
+            self._add(f'<div class="printed">{body}</div>')
 
     def html(self, order: Sequence[int]) -> str:
         chapters = [(index, *self.chapters[index]) for index in order]

@@ -22,7 +22,8 @@ _POOLS = 15
 # Numbers with more values than this are more likely codes than amounts, and are put in order of relativity.
 _MOST_NUMBERS = 100
 _MOST_PANELS = 3
-_LABELS = {"relativity": "new", "today": "today", "observed": "observed"}
+# What today's relativity is called where today's rates have no tables.
+IMPLIED = "implied today"
 
 
 def table_picture(title: str, levels: pd.DataFrame, table: RateTable) -> Figure:
@@ -48,13 +49,25 @@ def table_picture(title: str, levels: pd.DataFrame, table: RateTable) -> Figure:
         if heading:
             axes.set_title(as_text(heading), fontsize=10)
     drawn = [np.asarray(line.get_ydata(), float) for axes in all_axes for line in axes.lines]
-    rates = levels[[name for name in ("relativity", "today") if name in levels]].to_numpy().ravel()
+    rates = levels[[name for name in ("relativity", "today", IMPLIED) if name in levels]].to_numpy().ravel()
     for axes in all_axes:
         fit_range(axes, levels["relativity"].to_numpy() if has_map else rates, np.concatenate(drawn))
+        _mark_beyond_range(axes)
     all_axes[0].set_ylabel("relativity")
     if len(handles) > 1:
         figure.legend(handles.values(), handles, loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def _mark_beyond_range(axes: Axes) -> None:
+    """Show an observed relativity that is off the picture as an arrowhead at its edge."""
+    bottom, top = axes.get_ylim()
+    for line in [line for line in axes.lines if line.get_marker() == "D"]:
+        x, y = np.asarray(line.get_data(), float)
+        for is_beyond, edge, marker in ((y > top, top, "^"), (y < bottom, bottom, "v")):
+            at_edge = np.full(is_beyond.sum(), edge)
+            axes.scatter(x[is_beyond], at_edge, 30, COLOURS[1], marker=marker, clip_on=False, zorder=5)
+    axes.set_ylim(bottom, top)
 
 
 def _is_ordered(rows: pd.DataFrame, table: RateTable) -> bool:
@@ -76,11 +89,11 @@ def _levels(axes: Axes, rows: pd.DataFrame, is_ordered: bool, panels: int) -> di
     x = np.arange(len(rows))
     is_few = len(rows) <= _MOST_SEPARATE
     marker = "o" if is_few else ""
-    handles = {"relativity": axes.plot(x, rows["relativity"], marker=marker, markersize=4, zorder=4)[0]}
-    handles["relativity"].set_color(COLOURS[0])
-    if "today" in rows:
-        places, values = (x, rows["today"]) if is_ordered else _pooled(rows, "today")
-        handles["today"] = axes.plot(places, values, "--", marker=marker and "s", markersize=3, color=GREY)[0]
+    handles = {"new": axes.plot(x, rows["relativity"], marker=marker, markersize=4, zorder=4)[0]}
+    handles["new"].set_color(COLOURS[0])
+    for today in rows.columns.intersection(["today", IMPLIED]):
+        places, values = (x, rows[today]) if is_ordered else _pooled(rows, today)
+        handles[today] = axes.plot(places, values, "--", marker=marker and "s", markersize=3, color=GREY)[0]
     if "observed" in rows:
         places, values = (x, rows["observed"]) if is_few else _pooled(rows, "observed")
         handles["observed"] = axes.plot(places, values, "D", markersize=4.5, color=COLOURS[1], zorder=3)[0]
@@ -93,12 +106,13 @@ def _levels(axes: Axes, rows: pd.DataFrame, is_ordered: bool, panels: int) -> di
         axes.set_xlabel(as_text(f"{len(rows):,} {noun} of {name}, lowest first"))
     if "exposure" in rows and rows["exposure"].any():
         exposure_bars(axes, x, rows["exposure"].to_numpy(), is_curve=False)
-    return {_LABELS[column]: handle for column, handle in handles.items()}
+    return handles
 
 
 def _pooled(rows: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
     """The mean position and the mean of a column, in runs of levels of about equal weight."""
-    x = np.arange(len(rows))
+    x = np.flatnonzero(rows["weight"] > 0)
+    rows = rows.iloc[x]
     weight = rows["weight"].to_numpy()
     pools = quantile_codes(x, weight, _POOLS)
     totals = np.bincount(pools, weight)

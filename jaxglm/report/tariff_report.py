@@ -11,7 +11,7 @@ import pandas as pd
 from jaxglm.analysis.diagnostics import validation
 from jaxglm.analysis.outcomes import Predictions
 from jaxglm.data.labels import label
-from jaxglm.errors import FormulaError, check_choice
+from jaxglm.errors import FormulaError, check_choice, warn
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.impact import EDGES
 from jaxglm.pricing.plans.plan import RatingPlan, tariff_against
@@ -21,13 +21,14 @@ from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.pricing.plans.tariff import Tariff
 from jaxglm.report.page import MOST_LISTED, Page
 from jaxglm.report.plots import plot
-from jaxglm.report.tariff_plots import table_picture
+from jaxglm.report.tariff_plots import IMPLIED, table_picture
 from jaxglm.results.scoring import UNSEEN_CHOICES
 from jaxglm.results.sections import Section, as_section
 from jaxglm.spec.arguments import check_role
 
-# A table with no more rows is shown, and printed, under its picture.
+# A table with no more rows is shown under its picture. A longer one is folded away, except in print.
 _MOST_SHOWN = 15
+_MOST_PRINTED = 600
 # How many of the largest rises are listed, and as many falls. A segment must have this share of the rows.
 _LARGEST = 5
 _LEAST_SHARE = 0.005
@@ -50,7 +51,9 @@ def _amount(x: float) -> str:
 
 def _section(title: str, table: pd.DataFrame, formats: Mapping[str, Format]) -> Section:
     """The columns that `formats` names, each written in its own way."""
-    texts = {name: table[name].map(write) for name, write in formats.items() if name in table}
+    texts = {
+        name: table[name].map(write, "ignore").fillna("") for name, write in formats.items() if name in table
+    }
     return as_section(title, pd.DataFrame(texts))
 
 
@@ -75,6 +78,10 @@ def describe_tariff(
     today = tariff_against(against) or tariff.against
     if exposure is None and tariff.total is not None:
         exposure = tariff.total.exposure
+    elif exposure is None and not (data is None and holdout is None):
+        warn(
+            "No exposure= was given, so each row counts as one unit. Name its column, or write exposure='1'."
+        )
     review, held_out = (
         None if rows is None else Review.of(Book.of(rows), tariff, today, exposure, actual, unseen)
         for rows in (data, holdout)
@@ -131,7 +138,10 @@ def _tables(page: Page, tariff: Tariff, review: Review | None) -> None:
     if review is not None and review.has_stated_today:
         notes.append("Today's relativities are those of its own tables, put on the same base.")
     elif review is not None and review.today is not None:
-        notes.append("Today's relativity is the one that would give each level today's share of the premium.")
+        notes.append(
+            "Today's rates have no tables of their own. The implied relativity is the one that would give "
+            "each level today's share of the premium."
+        )
     if review is not None and review.actual is not None:
         notes.append(
             "The observed one would give each level its share of the claims, with the other tables as they "
@@ -149,25 +159,40 @@ def _table(page: Page, title: str, table: RateTable, review: Review | None) -> N
         page.note("This is a curve, which is drawn only with a book.")
         page.numbers(as_section("", stated))
         return
-    levels = stated if review is None else review.by_level(title, table)
-    page.figure(table_picture(title, levels, table), title)
+    levels = used = stated if review is None else review.by_level(title, table)
+    if review is not None and not review.has_stated_today:
+        levels = used = used.rename(columns={"today": IMPLIED})
+    if review is not None and not table.is_curve:
+        levels = _with_unused_rows(used, stated)
+    # The steps or bands of one number are all drawn, so that its axis has no hidden gaps.
+    is_one_number = len(table.keys) == 1 and table.keys[0].is_banded
+    page.figure(table_picture(title, levels if is_one_number else used, table), title)
     notes = default_notes(table.default)
     if table.is_curve and review is not None:
         notes.append("This is a curve, shown as its mean in bands.")
-    elif len(levels) < len(stated):
-        notes.append(f"The book has exposure in {len(levels):,} of the table's {len(stated):,} rows.")
+    elif len(used) < len(stated):
+        notes.append(f"The book has exposure in {len(used):,} of the table's {len(stated):,} rows.")
     if notes:
         page.note(" ".join(notes))
     formats = {
         "exposure": _amount,
         "relativity": "{:.4f}".format,
         "today": "{:.4f}".format,
+        IMPLIED: "{:.4f}".format,
         "observed": _RATIO,
     }
     if len(levels) <= _MOST_SHOWN:
         page.section(_section("", levels, formats), False, "short")
     elif len(levels) <= MOST_LISTED:
-        page.numbers(_section("", levels, formats))
+        page.numbers(_section("", levels, formats), is_printed=len(levels) <= _MOST_PRINTED)
+    if len(levels) > _MOST_PRINTED:
+        page.note(f"Its {len(levels):,} rows are too many to print. The workbook has them all.")
+
+
+def _with_unused_rows(used: pd.DataFrame, stated: pd.DataFrame) -> pd.DataFrame:
+    """All the rows of a table, in its own order, and then any for the levels that it does not list."""
+    levels = used.reindex(stated.index.append(used.index[~used.index.isin(stated.index)]))
+    return levels.fillna({"relativity": stated["relativity"], "exposure": 0.0, "weight": 0.0})
 
 
 def _changes(page: Page, review: Review) -> None:
@@ -183,7 +208,7 @@ def _changes(page: Page, review: Review) -> None:
     edges = [edge for edge in EDGES if round(summary["least"], 9) < edge <= round(summary["most"], 9)]
     page.picture(review.impact.spread(edges or EDGES))
     segments = review.impact_by_variable().iloc[1:].rename(columns={"old": "today"})
-    formats = {"rows": _COUNT, "today": _amount, "new": _amount, "change": _change}
+    formats = {"change": _change, "rows": _COUNT, "today": _amount, "new": _amount}
     sizeable = segments[segments["rows"] >= _LEAST_SHARE * len(review.book)]
     for title, rows in _extremes(sizeable, ["change"]).items():
         page.section(_section(f"The segments with the largest {title}", rows, formats), style="short")
@@ -198,7 +223,7 @@ def _changes(page: Page, review: Review) -> None:
         without_limits=review.new.unlimited,
         position=np.arange(len(policies)),
     )
-    formats = {"today": _amount, "new": _amount, "change": _change}
+    formats = {"change": _change, "today": _amount, "new": _amount}
     if review.new.tariff.limits:
         formats["without_limits"] = _amount
     columns = list({name: None for each in review.variables for name in each.columns})[:_MOST_VARIABLES]
@@ -279,7 +304,7 @@ def _holdout(page: Page, review: Review, exposure: str | None, actual: str) -> N
             page.note("Where the two tariffs disagree most, the one nearer to the actual rate is the better.")
             _judged(page, _new_against_today(scaled["new"], scaled["today"]))
         for variable in review.variables:
-            _judged(page, validation.actual_vs_expected(scaled["new"], variable.source))
+            _judged(page, validation.actual_vs_expected(scaled["new"], review.segments_of(variable)))
 
 
 def _new_against_today(new: Predictions, today: Predictions) -> pd.DataFrame:

@@ -370,3 +370,23 @@ def test_a_warning_points_at_the_callers_line(smooth, rows):
     with pytest.warns(FitWarning, match="'age' was fitted from") as caught:
         smooth.tabulate(rows.assign(age=rows["age"] + 1), 0.1)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_every_table_has_the_exposure_of_the_book(rows):
+    severity = RatingPlan.from_fit(GLM("loss ~ area + age", "gamma", exposure="claims").fit(rows))
+    tables = severity.tabulate(rows, exposure="years").tables
+    for name in ("area", "age"):
+        close(tables[name]["exposure"], rows.groupby(name)["years"].sum(), 1e-12)
+
+
+def test_likely_slips_draw_a_warning(smooth, tables, rows):
+    held = tables.limit(TODAY, cap=0.1, minimum=100)
+    for call, message in [
+        (lambda: tables.limit(TODAY, cap=15), r"a rise of \+1500%"),
+        (lambda: held.limit(TODAY, cap=0.2), "already has a cap of .10%.*still holds"),
+        (lambda: held.limit(minimum=50), "a minimum of 100, which still holds"),
+        (lambda: tables.balance(rows, 0.7, exposure="years"), "For a loss ratio of 0.7"),
+        (lambda: smooth.tabulate(rows, 0.1, edges={"age": [0.3, 0.5]}), "the whole book in one band"),
+    ]:
+        with pytest.warns(FitWarning, match=message):
+            call()

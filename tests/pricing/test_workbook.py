@@ -116,6 +116,29 @@ def test_the_quote_follows_edits_and_refuses_what_the_plan_does(tariff, rows, tm
     assert set(again.tables["code"].index) == set(LABELS)
 
 
+def test_the_quote_gives_no_rate_from_a_spoilt_cell(tariff, rows, tmp_path):
+    tariff.save(path := tmp_path / "plan.xlsx")
+    policy = rows[rows["area"] == "A"].iloc[0].to_dict()
+    spoilt = [("area", "A", value) for value in (None, "1,05", -1.0)]
+    spoilt += [
+        ("Plan", "base rate", None),
+        ("Plan", "cap", None),
+        ("Plan", "cap", -0.5),
+        ("Plan", "collar", 10),
+    ]
+    books = [filled_in(path, policy) for _ in spoilt]
+    for book, (sheet, entry, value) in zip(books, spoilt, strict=True):
+        row = next(row for row in book[sheet].iter_rows() if row[0].value == entry)
+        row[3 if sheet == "Plan" else 1].value = value
+    assert [quoted_rate(each) for each in recalculated(books, tmp_path)] == ["not rated"] * len(spoilt)
+
+
+def test_the_quote_takes_an_infinite_limit(tmp_path):
+    RatingPlan(10, {"limit": {2000: 1.0, np.inf: 1.5}}).save(path := tmp_path / "plan.xlsx")
+    books = [filled_in(path, {"limit": limit}) for limit in (2000, "inf")]
+    assert [quoted_rate(each) for each in recalculated(books, tmp_path)] == [10, 15]
+
+
 def test_the_cover_and_the_sheets_are_ready_to_pass_round(tariff, tmp_path):
     tariff.save(tmp_path / "plan.xlsx")
     book = openpyxl.load_workbook(tmp_path / "plan.xlsx")

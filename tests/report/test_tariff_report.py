@@ -50,7 +50,17 @@ def test_any_plan_has_a_report(with_book, curves, rows, tmp_path):
     jaxglm.write_report(plan, tmp_path / "tariff.html", data=rows if with_book else None)
     page = Parsed(tmp_path / "tariff.html")
     assert sum(tag == "img" for tag, _ in page.tags) == (6 if with_book else 4)
-    assert ("each row is one unit" if with_book else "No book was given") in page.text
+    assert ("No exposure= was given" if with_book else "No book was given") in page.text
+
+
+def test_a_table_is_printed_whole_and_the_book_is_split_by_its_bands(curves, rows, tmp_path):
+    plan = curves.tabulate(rows, edges={"age": [30, 47], "east": [0], "north": [51]})
+    plan = plan * Relativities("cut(value, [9000])", {"<9000": 1, ">=9000": 1.2})
+    some = rows[rows["zone"] != 139]
+    jaxglm.write_report(plan, tmp_path / "tariff.html", data=some, exposure="years", against="premium")
+    page = (tmp_path / "tariff.html").read_text()
+    assert ">139<" in page.split('<div class="printed">')[1] and "implied today" in page
+    assert "&gt;=9000" in page.split("Changes</h2>")[1]
 
 
 def test_observed_and_todays_relativities(rows):

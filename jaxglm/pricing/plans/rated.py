@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from jaxglm.data.table import Table
-from jaxglm.errors import DataError, collecting_warnings, counted
+from jaxglm.errors import DataError, collecting_warnings, counted, warn
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.tariff import Tariff, Total
 from jaxglm.spec.arguments import is_positive
@@ -19,6 +19,9 @@ from jaxglm.spec.arguments import is_positive
 HOLDERS = ("cap", "collar", "minimum")
 # A total this near to the end of what the limits allow is that end, but for rounding.
 _ROUNDING = 1e-12
+# A total that is this small, and so many times below the premiums, was probably meant as a ratio.
+_LARGEST_RATIO = 2
+_FAR_ABOVE = 100
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,11 @@ def balanced(rated: Rated, target: float, exposure: str | None) -> Tariff:
     premium = float(rated.unlimited @ rated.exposure)
     if not (is_positive(target) and is_positive(premium)):
         raise DataError(f"Premiums of {premium:g} cannot be balanced to {target:g}. Both must be positive.")
+    if target < _LARGEST_RATIO and premium > _FAR_ABOVE * target:
+        warn(
+            f"Premiums of {premium:,.2f} are balanced to a total of {target:g}. For a loss ratio of "
+            f"{target:g}, give the total as 'claims / {target:g}', with your column of claims."
+        )
     factor = _factor_within_limits(rated, target) if rated.tariff.limits else target / premium
     tariff = rated.tariff.changed(lambda part: part.times(factor))
     step = f"balanced to {target:,.2f}, by the factor {factor:.10g}"

@@ -14,13 +14,13 @@ from jaxglm.errors import collecting_warnings
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.curve_groups import CurveGroup
 from jaxglm.pricing.plans.impact import Impact, impact_between
-from jaxglm.pricing.plans.keys import Key
+from jaxglm.pricing.plans.keys import BANDS, Key
 from jaxglm.pricing.plans.rated import Rated
 from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.pricing.plans.tariff import Tariff
 
 NOT_LISTED = "(not listed)"
-# A curve is shown in this many bands of each number.
+# A curve is shown in this many bands of each number, and a table with no more in its own.
 _CURVE_BANDS = 20
 
 
@@ -58,10 +58,26 @@ class Review:
         tariffs = [rated.tariff for rated in (self.new, self.today) if rated is not None]
         return list({variable_of(read): None for tariff in tariffs for read in tariff.table_reads})
 
+    def segments_of(self, variable: Expression) -> str:
+        """What to group by for a variable: the new tariff's own bands, if it has a few, or else itself."""
+        for table in self.new.tariff.tables.values():
+            key = table.keys[0] if len(table.keys) == 1 and not table.is_curve else None
+            if (
+                key
+                and key.type == BANDS
+                and key.expression == variable
+                and 1 < len(key.intervals) <= _CURVE_BANDS
+            ):
+                edges = sorted(low for low, _ in key.intervals.values())[1:]
+                return f"cut({variable.source}, {edges})"
+        return variable.source
+
     def impact_by_variable(self) -> pd.DataFrame:
         """The impact on the whole book, and then on each level or band of each variable."""
         whole = self.impact.summary().to_frame("all").T.iloc[:, :7]
-        tables = {"all": whole} | {each.name: self.impact.by(each.source) for each in self.variables}
+        tables = {"all": whole} | {
+            each.name: self.impact.by(self.segments_of(each)) for each in self.variables
+        }
         return pd.concat(tables, names=["variable", "level"]).astype({"rows": int})
 
     def by_level(self, name: str, table: RateTable) -> pd.DataFrame:

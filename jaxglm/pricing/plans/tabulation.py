@@ -16,7 +16,7 @@ from jaxglm.data.labels import label
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
 from jaxglm.design.variables import band_labels
-from jaxglm.errors import FormulaError, counted, suggest
+from jaxglm.errors import FormulaError, counted, suggest, warn
 from jaxglm.pricing.plans.banding import MOST_BANDS, MOST_ROWS, Points, TooFine, edges_within
 from jaxglm.pricing.plans.curve_groups import CurveGroup, curve_groups
 from jaxglm.pricing.plans.keys import BANDS, STEPS, Key
@@ -57,8 +57,20 @@ def tabulated(
                 ) from None
             size = counted(len(table.listed), "row")
             notes.append(f"{tariff.title_of(component, group.name)} in {size}, within {distance:.2%}")
-        parts[component] = part
+        parts[component] = part if exposure is None else _with_exposure(part, rows, exposure)
     return replace(tariff, parts=parts, total=None), f"tabulated {'; '.join(notes) or 'no curves'}"
+
+
+def _with_exposure(part: Product, rows: Table, exposure: np.ndarray) -> Product:
+    """The same exposure in every table. One from a severity model would otherwise show its claims."""
+    tables = dict(part.tables)
+    for name, table in part.tables.items():
+        if not table.is_curve:
+            cells = table.cells(rows, "error")
+            is_listed = cells >= 0
+            totals = np.bincount(cells[is_listed], exposure[is_listed], len(table.values))
+            tables[name] = replace(table, exposure=totals)
+    return replace(part, tables=tables)
 
 
 def check_tolerance(tolerance: Any) -> None:
@@ -137,6 +149,8 @@ class _Tabulation:
             for axis, number in enumerate(numbers)
             if number.name in self.by_hand
         }
+        for axis, bands in keys.items():
+            _warn_if_one_band(bands, self._xs[axis])
         size = math.prod(len(key.levels) for key in (*keys.values(), *self.group.factors))
         for axis in sorted(set(range(len(numbers))) - set(keys), key=lambda axis: np.ptp(self._xs[axis])):
             key = self.group.listed_key(axis) or self._steps(axis)
@@ -249,6 +263,14 @@ class _Tabulation:
 
 def _bands(number: Expression, edges: np.ndarray) -> Key:
     return Key(number, BANDS, tuple(band_labels(edges.tolist())))
+
+
+def _warn_if_one_band(bands: Key, x: np.ndarray) -> None:
+    if np.ptp(x) and not np.ptp(bands.band_at(x)):
+        warn(
+            f"The edges of {bands.expression.name!r} put the whole book in one band, so it no longer moves "
+            f"the rate. Its values run from {x.min():,.6g} to {x.max():,.6g}."
+        )
 
 
 def _as_written(x: np.ndarray) -> np.ndarray:

@@ -20,6 +20,9 @@ from jaxglm.pricing.plans.product import Product, unused_name
 from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.spec.arguments import is_number, is_positive
 
+# A cap in this range is more likely a factor or a percentage than a share.
+_SLIPPED_CAPS = (1, 100)
+
 
 class Total(NamedTuple):
     """The premium of the book that a plan was balanced on, and the exposure that multiplied its rates."""
@@ -71,6 +74,13 @@ class Limit:
             0.0 if self.collar is None else today * (1 - self.collar),
             math.inf if self.cap is None else today * (1 + self.cap),
         )
+
+    def is_tighter_than(self, other: Limit) -> bool:
+        """Whether it leaves a part of the other limit nothing to do."""
+        pairs = [(other.minimum, self.minimum)]
+        if self.against and other.against and self.against.name == other.against.name:
+            pairs += [(self.cap, other.cap), (self.collar, other.collar)]
+        return any(low is not None and high is not None and low < high for low, high in pairs)
 
     def __str__(self) -> str:
         parts = []
@@ -212,6 +222,13 @@ class Tariff:
         return self.held(self.unlimited_rate(rows, unseen), rows, unseen)
 
     def limited(self, limit: Limit) -> Tariff:
+        if limit.cap is not None and _SLIPPED_CAPS[0] < limit.cap <= _SLIPPED_CAPS[1]:
+            warn(f"The cap allows a rise of {percent(limit.cap)}. It is a share: for +15%, write 0.15.")
+        if tighter := [earlier for earlier in self.limits if earlier.is_tighter_than(limit)]:
+            warn(
+                f"The plan already has {tighter[0]}, which still holds. To widen a limit, start from the "
+                "plan without it, or edit it in the workbook."
+            )
         drops = limit.against is not None and limit.against.missing == "drop"
         return replace(
             self, limits=(*self.limits, limit), missing="drop" if drops else self.missing, total=None

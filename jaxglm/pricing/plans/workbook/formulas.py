@@ -57,6 +57,15 @@ def _parsed(text: str) -> str:
     return f'_xlfn.NUMBERVALUE({text},".",",")'
 
 
+def _number_at(cell: str) -> str:
+    """A spreadsheet would take an empty cell for 0, and would pass over text in a product."""
+    return f"IF(ISNUMBER({cell}),{cell},NA())"
+
+
+def positive_at(cell: str) -> str:
+    return f"IF({_number_at(cell)}>0,{cell},NA())"
+
+
 def _numbers_in(labels: str) -> str:
     """A range of labels as numbers, with empty text for any other."""
     return f'IF(ISNUMBER({labels}),{labels},IF({labels}="","",IFERROR({_parsed(labels)},"")))'
@@ -144,9 +153,11 @@ class Formulas:
         matches = "*".join(map(self._matches, keys, labels, levels))
         row = self.working(f"MATCH(1,1*{matches},0)") if keys else "1"
         level = '&" : "&'.join(f"INDEX({column},{row})" for column in labels) or '""'
-        relativity = f"INDEX({values[0]},{row})"
+        relativity = positive_at(f"INDEX({values[0]},{row})")
         if definition["variables"]:
-            relativity = self._curve(definition, [f"INDEX({column},{row})" for column in values])
+            relativity = self._curve(
+                definition, [self.working(_number_at(f"INDEX({column},{row})")) for column in values]
+            )
         if definition["default"]:
             is_given = f"AND({','.join(map(self._is_given, keys, levels))})"
             level = f'IF(ISNUMBER({row}),{level},IF({is_given},"not listed",NA()))'
@@ -203,7 +214,9 @@ class Formulas:
         low = self._step_below(x, labels)
         above = f"MIN(IF({numbers}>={x},{numbers},1E+300))"
         high = self.working(f"IF({x}>MAX({numbers}),MAX({numbers}),{above})")
-        first, second = (self.working(f"INDEX({values},MATCH({end},{numbers},0))") for end in (low, high))
+        first, second = (
+            self.working(positive_at(f"INDEX({values},MATCH({end},{numbers},0))")) for end in (low, high)
+        )
         return f"IF({high}={low},{first},{first}+({second}-{first})*({x}-{low})/({high}-{low}))"
 
     def _curve(self, definition: Document, values: list[str]) -> str:

@@ -15,7 +15,7 @@ from openpyxl.worksheet.worksheet import Worksheet
 from jaxglm.design.expression import Expression
 from jaxglm.pricing.plans.plan_parts import BASE_RATE, LIMIT_VALUES, Document, limit_title, own_components
 from jaxglm.pricing.plans.workbook import styles
-from jaxglm.pricing.plans.workbook.formulas import Formulas, NoFormula
+from jaxglm.pricing.plans.workbook.formulas import Formulas, NoFormula, positive_at
 from jaxglm.pricing.plans.workbook.quote_inputs import Input, inputs_of
 from jaxglm.pricing.plans.workbook.styles import HEADER_ROW, put
 
@@ -142,11 +142,11 @@ class _Quote:
     def _component(self, component: Document) -> str:
         name = component["name"]
         self._headings([name, "level", "factor"], 2)
-        first = self._line(BASE_RATE, self.cover[BASE_RATE, name], styles.RATE)
+        first = self._line(BASE_RATE, positive_at(self.cover[BASE_RATE, name]), styles.RATE)
         last = first
         for column in map(Expression.parse, component.get("columns", ())):
             value = self.formulas.value(column.tree)
-            last = self._line(column.name, f"IF({value}>0,{value},NA())", styles.RATE)
+            last = self._line(column.name, positive_at(value), styles.RATE)
         for table in component["tables"]:
             level, relativity = self.formulas.look_up(self.sheets[name, table["name"]], table)
             last = self._line(table["name"], relativity, styles.RELATIVITY, level)
@@ -159,15 +159,22 @@ class _Quote:
         held = rate
         # MIN and MAX pass over the text of a limit that is not set.
         if current is not None:
-            highest = self._line("at the cap", f'IF(ISNUMBER({cap}),{current}*(1+{cap}),"none")', styles.RATE)
-            lowest = self._line(
-                "at the collar", f'IF(ISNUMBER({collar}),{current}*(1-{collar}),"none")', styles.RATE
-            )
-            held = f"MAX(MIN({rate},{highest}),{lowest})"
-        least = self._line("minimum", minimum, styles.RATE)
+            at_cap = _if_set(cap, f"{cap}>-1", f"{current}*(1+{cap})")
+            at_collar = _if_set(collar, f"AND({collar}>=0,{collar}<=1)", f"{current}*(1-{collar})")
+            highest = self._line("at the cap", at_cap, styles.RATE)
+            lowest = self._line("at the collar", at_collar, styles.RATE)
+            are_crossed = f"AND(COUNT({highest},{lowest})=2,{highest}<{lowest})"
+            held = f"IF({are_crossed},NA(),MAX(MIN({rate},{highest}),{lowest}))"
+        least = self._line("minimum", _if_set(minimum, f"{minimum}>0", minimum), styles.RATE)
         for row in range(self.row - (2 if current else 0), self.row + 1):
             self.sheet.cell(row, 3).alignment = styles.RIGHT
         return self._result("within the limits", f"MAX({held},{least})")
+
+
+def _if_set(limit: str, is_valid: str, value: str) -> str:
+    """The value that a limit's cell gives, "none" if the cell says so, and else an error."""
+    unset = f'IF(LOWER(TRIM({limit}))="none","none",NA())'
+    return f"IF(ISNUMBER({limit}),IF({is_valid},{value},NA()),{unset})"
 
 
 def _checked(formula: str) -> str:
