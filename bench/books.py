@@ -3,24 +3,74 @@
 from __future__ import annotations
 
 import os
-import runpy
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 SHARED = Path(os.environ.get("JAXGLM_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+# For each book, its count of numbers and two sets of level counts, so that no result rests on one packing.
+SHAPES = {
+    "motor": (3, [2, 2, 4, 5, 6, 6, 8, 10, 12, 15, 22, 50], [2, 3, 3, 5, 7, 7, 9, 11, 13, 17, 24, 41]),
+    "tariff": (
+        0,
+        [2, 2, 2, 2, 3, 3, 3, 4, 4, 4, 5, 5, 5, 6, 6, 7, 8, 8, 9, 10, 10, 12, 12, 15, 16, 20, 20, 25, 40, 60],
+        [2, 2, 2, 3, 3, 3, 3, 4, 5, 5, 5, 6, 6, 7, 7, 7, 9, 9, 9, 11, 11, 13, 14, 17, 17, 19, 23, 27, 35, 54],
+    ),
+    "territory": (2, [2, 4, 5, 6, 8, 12, 22, 3000], [3, 3, 5, 7, 9, 13, 19, 2300]),
+    "dense": (50, [], []),
+}
+# A claim's Gamma shape, which makes the Tweedie power 3.2 / 2.2.
+_CLAIM_SHAPE = 1.2
+# Each variable's correlation with a hidden risk, through which they all go together.
+_FACTOR_CORRELATION = 0.5
+_NUMBER_LOADING = 0.4
+
+
+class Absent(Exception):
+    """A public data set is not on this machine."""
 
 
 def shared(name: str) -> Path:
     if not (SHARED / name).exists():
-        raise SystemExit(f"{SHARED / name} is missing. Set JAXGLM_SHARED to the folder that holds {name}.")
+        raise Absent(f"needs {name}, in the folder that JAXGLM_SHARED names")
     return SHARED / name
 
 
-def simulated(workload: str, rows: int, seed: int) -> pd.DataFrame:
-    portfolios = runpy.run_path(str(shared("portfolios.py")))
-    return portfolios["portfolio"](*portfolios["WORKLOADS"][workload], rows, seed)
+def _skewed_codes(hidden: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Levels whose shares fall as a power of their rank."""
+    shares = (np.arange(count) + 2.0) ** -0.7
+    edges = special.ndtri(np.cumsum(shares)[:-1] / shares.sum())
+    noise = np.sqrt(1 - _FACTOR_CORRELATION**2) * rng.standard_normal(len(hidden))
+    return np.digitize(_FACTOR_CORRELATION * hidden + noise, edges)
+
+
+def portfolio(levels: list[int], numbers: int, rows: int, seed: int) -> pd.DataFrame:
+    """A book with compound Poisson losses. Every seed has the same true effects."""
+    rng = np.random.default_rng(seed)
+    truth = np.random.default_rng(2026)
+    hidden = rng.standard_normal(rows)
+    book = {}
+    # The logarithms of the frequency and of the severity.
+    logs = np.tile([-2.0, 7.0], (rows, 1))
+    for index, count in enumerate(levels):
+        codes = _skewed_codes(hidden, count, rng)
+        book[f"f{index}"] = pd.Categorical.from_codes(codes, [f"L{code:04d}" for code in range(count)])
+        logs += truth.normal(0, [0.15, 0.08], (count, 2))[codes]
+    for index in range(numbers):
+        book[f"x{index}"] = _NUMBER_LOADING * hidden + rng.standard_normal(rows)
+        logs += np.outer(book[f"x{index}"], truth.normal(0, [0.05, 0.03]))
+    frequency, severity = np.exp(logs).T
+    book["exposure"] = rng.uniform(0.05, 1, rows)
+    book["claims"] = rng.poisson(book["exposure"] * frequency)
+    book["loss"] = rng.gamma(_CLAIM_SHAPE * book["claims"], severity / _CLAIM_SHAPE)
+    return pd.DataFrame(book)
+
+
+def simulated(name: str, rows: int, seed: int, shape: int = 0) -> pd.DataFrame:
+    numbers, *levels = SHAPES[name]
+    return portfolio(levels[shape], numbers, rows, seed)
 
 
 def french(seed: int) -> pd.DataFrame:
@@ -111,7 +161,6 @@ def renewals(rows: int, seed: int) -> pd.DataFrame:
 
 def crossed(rows: int, seed: int) -> pd.DataFrame:
     """Five small factors and two numbers, and the grouping factors g0 and g1 of 3,000 and 10,000 levels."""
-    portfolio = runpy.run_path(str(shared("portfolios.py")))["portfolio"]
     return portfolio([3, 5, 7, 9, 20, 3000, 10000], 2, rows, seed).rename(columns={"f5": "g0", "f6": "g1"})
 
 
@@ -129,3 +178,14 @@ def three_years(policies: int, seed: int) -> pd.DataFrame:
     area = rng.integers(6, size=policies)[policy]
     rate = np.exp(-1.5 + 0.1 * area + rng.normal(0, 0.7, policies)[policy])
     return pd.DataFrame({"f0": pd.Categorical(area), "g0": policy, "claims": rng.poisson(rate)})
+
+
+def recorded(rows: int, seed: int) -> pd.DataFrame:
+    """Five factors and two numbers, with a Weibull amount up to a limit and a count with extra zeros."""
+    rng = np.random.default_rng(seed)
+    book = portfolio([3, 5, 7, 9, 20], 2, rows, seed)
+    effect = 0.2 * book["x0"] + sum(0.2 * np.sin(book[f"f{j}"].cat.codes + 1.0 * j) for j in range(5))
+    limit = rng.choice([2000.0, 5000.0, 20_000.0], rows)
+    amount = np.minimum(1000 * np.exp(effect) * rng.weibull(0.8, rows), limit)
+    claims = rng.poisson(book["exposure"] * np.exp(effect)) * (rng.random(rows) > 0.3)
+    return book.assign(amount=amount, limit=limit, claims=claims)

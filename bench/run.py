@@ -27,6 +27,7 @@ from typing import Any
 
 import psutil
 from cases import Answer, Case, Side, all_cases
+from claim_cases import claim_cases
 from random_cases import random_cases
 from smooth_cases import smooth_cases
 
@@ -110,7 +111,7 @@ def report(name: str, case: Case, repeats: int, processes: int) -> str:
 
 
 def every_case(rows: int) -> dict[str, Case]:
-    return all_cases(rows) | random_cases(rows) | smooth_cases(rows)
+    return all_cases(rows) | random_cases(rows) | smooth_cases(rows) | claim_cases(rows)
 
 
 def main() -> None:
@@ -127,7 +128,7 @@ def main() -> None:
     if unknown := set(arguments.cases) - set(cases):
         parser.error(f"no such case: {', '.join(unknown)}")
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    wanted = ("jaxglm", "jax", "glum", "superglm", "statsmodels", "gpboost")
+    wanted = ("jaxglm", "jax", "glum", "superglm", "statsmodels", "gpboost", "lifelines")
     packages = [name for name in wanted if util.find_spec(name)]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     print(

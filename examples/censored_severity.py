@@ -1,9 +1,9 @@
-"""A likelihood that jaxglm does not ship: lognormal losses, seen only above a deductible and up to a limit.
+"""A likelihood written by hand: lognormal losses, seen only above a deductible and up to a limit.
 
     python examples/censored_severity.py
 
 The losses are simulated, so the estimates can be set beside the truth, and beside a Gamma GLM that ignores
-the deductible and the limit.
+the deductible and the limit. The built-in "lognormal" family fits the same model.
 """
 
 import jax.numpy as jnp

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxglm.analysis.diagnostics.exploration import split as split
     from jaxglm.analysis.diagnostics.residuals import crunched_residuals as crunched_residuals
     from jaxglm.analysis.diagnostics.residuals import residuals as residuals
+    from jaxglm.analysis.diagnostics.tail import tail as tail
     from jaxglm.analysis.diagnostics.validation import actual_vs_expected as actual_vs_expected
     from jaxglm.analysis.diagnostics.validation import double_lift as double_lift
     from jaxglm.analysis.diagnostics.validation import gini as gini
@@ -56,6 +57,8 @@ if TYPE_CHECKING:
     from jaxglm.models.glm import GLM as GLM
     from jaxglm.models.likelihood import Likelihood as Likelihood
     from jaxglm.models.model_file import load as load
+    from jaxglm.pricing.layers import layer_cost as layer_cost
+    from jaxglm.pricing.layers import layer_relativities as layer_relativities
     from jaxglm.pricing.plans.plan import RatingPlan as RatingPlan
     from jaxglm.pricing.prices.curves import demand_curves as demand_curves
     from jaxglm.pricing.prices.monitoring import monitor as monitor
@@ -80,6 +83,7 @@ _HOMES = {
     "analysis.outcomes": ["Predictions"],
     "analysis.inference.profile": ["profile_limits"],
     "analysis.diagnostics.residuals": ["crunched_residuals", "residuals"],
+    "analysis.diagnostics.tail": ["tail"],
     "analysis.reattach": ["robust"],
     "analysis.inference.term_tests": ["type1", "type3"],
     "analysis.diagnostics.validation": [
@@ -106,6 +110,7 @@ _HOMES = {
     "pricing.prices.curves": ["demand_curves"],
     "pricing.prices.monitoring": ["monitor"],
     "pricing.prices.optimize": ["optimize_prices"],
+    "pricing.layers": ["layer_cost", "layer_relativities"],
     "pricing.plans.plan": ["RatingPlan"],
     "pricing.prices.priced": ["assess_prices"],
     "pricing.risk": ["ClaimType", "RiskPremium", "large_claims"],

@@ -195,7 +195,7 @@ def tweedie_joint(count: Any, y: Any, mu: Any, phi: Any, power: Any) -> Any:
     Returns:
         An array of the arguments' broadcast shape.
     """
-    value = Tweedie().log_density(_row(y, mu, phi, power), count)
+    value = Tweedie().log_density(_row(y, mu, phi, power)._replace(claims=count))
     return _guarded(value, (y < 0) | (count < 0) | ((y == 0) != (count == 0)), _is_tweedie(mu, phi, power))
 
 

@@ -17,6 +17,7 @@ from jaxglm.data.opening import open_source
 from jaxglm.design.expression import quote
 from jaxglm.errors import DataError, FormulaError, needing
 from jaxglm.estimators.estimator import estimator_of
+from jaxglm.families.catalogue import FAMILIES
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.fit import with_result
 from jaxglm.models.glm import GLM
@@ -144,6 +145,11 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         fit = self.result_
+        if not fit.result.glm.has_deviance:
+            raise FormulaError(
+                "D² needs a deviance, which this model does not have. Choose another scoring, such as "
+                "'neg_mean_gamma_deviance'."
+            )
         frame = self._with_outcomes(self._frame(X, reset=False), y, sample_weight)
         has_constant_scale = fit.result.glm.dispersion is None and fit.dispersion > 0
         scale = fit.dispersion if has_constant_scale else 1.0
@@ -198,5 +204,6 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.string = True
-        tags.target_tags.positive_only = self.family != "normal"
+        family = FAMILIES.get(self.family) if isinstance(self.family, str) else self.family
+        tags.target_tags.positive_only = getattr(family, "support", None) != "real"
         return tags

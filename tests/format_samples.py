@@ -70,6 +70,9 @@ def samples_of_version_2(book):
         "quadrature": GLM("spread ~ x + (1 | policy)", "poisson", exposure="e").fit(book, quadrature=7),
         "crossed": GLM("amount ~ x + (1 + x || a) + (1 | b:trials)", "gamma").fit(book, reml=True),
         "sparse": sparse,
+        "recorded": GLM("amount ~ a", "weibull", dispersion="b", truncated=0.01, censored="4 * w").fit(book),
+        "inflated": GLM("spread * (x < 1.5) ~ a", "poisson", exposure="e", zero_inflation="b").fit(book),
+        "quasi": GLM("amount ~ a + x", jaxglm.Tweedie(2.5)).fit(book),
         "offset": GLM("count ~ b", "poisson", exposure="e", offset=sample_tariff(book)).fit(book),
         "smooth": GLM(
             "count ~ a + s(age, by=a, k=4) + te(x, w, k=3) + mrf(trials)", "poisson", exposure="e"

@@ -63,3 +63,8 @@ def test_the_job_on_a_page_runs(name, tmp_path, monkeypatch):
     (tmp_path / "job.toml").write_text(job)
     assert main(["run", "job.toml"]) == 0
     assert list(tmp_path.glob("*/tariff.xlsx"))
+
+
+def test_the_family_in_the_architecture_is_the_real_one():
+    (shown,) = re.findall(r"```py\n(.*?)```", PAGES["docs/architecture.md"].read_text("utf-8"), re.DOTALL)
+    assert (ROOT / "jaxglm" / "families" / "lognormal.py").read_text("utf-8").endswith(shown)

@@ -173,3 +173,24 @@ def test_curves_and_a_map_beat_bands(example, tmp_path):
     )
     deviances = found["holdout"].loc["deviance"]
     assert deviances[["surface and credibility", "neighbours"]].max() < deviances["bands"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:By this fit, a typical claim")
+def test_the_lower_french_layers_cost_what_was_paid(example, tmp_path):
+    def claims(rng):
+        return pd.DataFrame(
+            {"IDpol": rng.integers(99, size=20_000), "ClaimAmount": 1500 * rng.pareto(1.4, 20_000)}
+        )
+
+    def policies(rng):
+        return pd.DataFrame({"IDpol": range(99), "DrivAge": rng.integers(18, 90, 99)})
+
+    (tmp_path / "claims").mkdir()
+    found, _ = example(
+        "french_layers",
+        public_or_simulated("insurance/freMTPL2freq.csv.gz", policies, tmp_path),
+        public_or_simulated("insurance/freMTPL2sev.csv", claims, tmp_path / "claims"),
+    )
+    assert found["best"].model.family == "pareto"
+    close(found["layers"]["expected"][:2], found["layers"]["actual"][:2], 0.1)

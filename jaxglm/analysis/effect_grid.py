@@ -28,6 +28,7 @@ from jaxglm.encoding.sample import Sample
 from jaxglm.engine.rows import Values
 from jaxglm.models.fit import Fit
 from jaxglm.results.estimates import CANCELLED, Effects
+from jaxglm.spec.glm import MEAN, ZERO
 
 _PURPOSE = "The curve of a numeric term"
 # As many as a surface has along each side when it has the rows.
@@ -41,6 +42,7 @@ class EffectGrid:
     Attributes:
         held_columns: The value of each other column that bears on the effect, where one is known.
         exposure: At each point of the grid.
+        is_whole: Whether it is of all the predictor's terms, and not only of those that the axes move.
     """
 
     fit: Fit
@@ -49,6 +51,7 @@ class EffectGrid:
     axes: list[Axis]
     reference_columns: dict[str, Any]
     exposure: np.ndarray
+    is_whole: bool = False
 
     @classmethod
     def of(cls, fit: Fit, key: str, data: Any, purpose: str) -> EffectGrid:
@@ -58,7 +61,7 @@ class EffectGrid:
             if isinstance(factor := axis.variable, Factor):
                 axes[place] = replace(axis, points=factor.levels, reference=factor.levels[bases[factor]])
         grid = cls(fit, predictor, fit.result.spec.prefix(predictor) + title, axes, {}, np.zeros(0))
-        grid = replace(grid, reference_columns=grid._known_columns())
+        grid = replace(grid, reference_columns=grid.known_columns())
         if not grid.unknown_columns() and (exposure := grid.stored_exposure(fit)) is not None:
             return replace(grid, exposure=exposure)
         if data is None and fit.result.training is None:
@@ -69,7 +72,9 @@ class EffectGrid:
     def terms(self) -> list[Term]:
         """The terms that the axes move."""
         design = self.fit.result.designs[self.predictor]
-        return [term for term in design.terms if any(moves(axis, term) for axis in self.axes)]
+        return [
+            term for term in design.terms if self.is_whole or any(moves(axis, term) for axis in self.axes)
+        ]
 
     @cached_property
     def _others(self) -> list[Variable]:
@@ -95,7 +100,7 @@ class EffectGrid:
         # An older model file has only the range.
         return expression.name, sum(variable.extent) / 2
 
-    def _known_columns(self) -> dict[str, Any]:
+    def known_columns(self) -> dict[str, Any]:
         """The reference value of each other column. A factor's base level wins over a median."""
         others = sorted(self._others, key=lambda variable: isinstance(variable, Factor))
         references = [
@@ -280,6 +285,23 @@ class EffectGrid:
         return contrasts
 
     @property
+    def of_extra_zeros(self) -> EffectGrid | None:
+        """The mean's points in the predictor of the extra zeros, if they move that too."""
+        designs = self.fit.result.designs
+        if not (self.fit.result.is_glm and self.predictor == MEAN and ZERO in designs):
+            return None
+        if not any(moves(axis, term) for axis in self.axes for term in designs[ZERO].terms):
+            return None
+        grid = replace(self, predictor=ZERO, is_whole=True)
+        return replace(grid, reference_columns=grid.known_columns() | self.reference_columns)
+
+    @property
+    def design_matrix(self) -> sp.csr_array:
+        """The map from the predictor's coefficients to its value at each point, and then at the reference."""
+        assert self.is_whole
+        return self.fit.result.effects[self.predictor].matrix(self._rows[0])
+
+    @property
     def rests_on_alias(self) -> np.ndarray:
         """The points whose effect takes in an aliased coefficient, and would differ with another choice."""
         effects = self.fit.result.effects[self.predictor]
@@ -290,20 +312,23 @@ class EffectGrid:
         blind = effects.alias_direction[cells]
         return rests & (np.abs(differences @ blind) > CANCELLED * (abs(differences) @ np.abs(blind)))
 
-    @property
-    def caption(self) -> str:
+    def held(self, with_extra_zeros: bool = False) -> dict[str, Any]:
+        zeros = self.of_extra_zeros if with_extra_zeros else None
+        return self.references if zeros is None else zeros.references | self.references
+
+    def caption(self, with_extra_zeros: bool = False) -> str:
         """The title, with all that the effect is conditional on."""
         parts = [self.title]
-        if self.references:
-            values = (f"{x:.6g}" if isinstance(x, float) else label(x) for x in self.references.values())
-            parts.append(
-                "at " + " and ".join(f"{name} = {x}" for name, x in zip(self.references, values, strict=True))
-            )
+        if held := self.held(with_extra_zeros):
+            values = (f"{x:.6g}" if isinstance(x, float) else label(x) for x in held.values())
+            parts.append("at " + " and ".join(f"{name} = {x}" for name, x in zip(held, values, strict=True)))
         columns = {name for axis in self.axes for name in axis.atom.expression.columns}
         design = self.fit.result.designs[self.predictor]
         others = [variable for term in design.terms if term not in self.terms for variable in term.variables]
         left_out = [variable.name for variable in others if columns & set(variable.atom.expression.columns)]
         is_mean = not self.fit.result.spec.prefix(self.predictor)
+        if self.of_extra_zeros is not None and not with_extra_zeros:
+            left_out.append("the extra zeros")
         if is_mean and any(columns & set(offset.columns) for offset in self.fit.result.roles.offsets_read()):
             left_out.append("the offset")
         for grouping in (levels.grouping for levels in self.fit.result.random):

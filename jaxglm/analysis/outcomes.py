@@ -19,17 +19,22 @@ from jaxglm.design.comparisons import warn_of_near_misses
 from jaxglm.design.expression import Expression
 from jaxglm.encoding.roles import resolve
 from jaxglm.encoding.sample import Sample, non_negative
-from jaxglm.engine.rows import Values, map_rows
+from jaxglm.engine.rows import RowFunction, Values, map_rows
 from jaxglm.errors import DataError, FormulaError, check_choice, counted, plain_memory_errors, warn
+from jaxglm.estimators.custom import traced_mean
 from jaxglm.estimators.estimator import estimator_of
 from jaxglm.estimators.glm.row_functions import GlmRows, glm_rows
 from jaxglm.estimators.predict import scalar_values
 from jaxglm.models.fit import Fit
-from jaxglm.results.expectation import expected_predictor
+from jaxglm.results.expectation import AS_IT_IS, expected, expected_predictor
 from jaxglm.results.result import Result
 from jaxglm.results.scoring import UNSEEN_CHOICES, Scored
 from jaxglm.spec.arguments import check_role
-from jaxglm.spec.glm import MEAN
+from jaxglm.spec.glm import MEAN, ZERO
+from jaxglm.spec.likelihood import EXPOSURE, RESPONSE, LikelihoodSpec
+
+# A row's expected total over its random effects, where no one value of the predictors would give that.
+_EXPECTED = "expected total"
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +78,14 @@ class Outcomes:
 
     @classmethod
     def of_values(cls, fit: Fit, source: Source, sample: Sample, values: Values) -> Outcomes:
-        totals = map_rows(_Totals(glm_rows(fit.result.glm)), values, len(sample.table), fit.result.placement)
+        result = fit.result
+        totals = map_rows(_totals_of(result), values, len(sample.table), result.placement)
+        if _EXPECTED in values:
+            totals["expected"] = values[_EXPECTED]
+        if not result.is_glm:
+            remedy = "Check the function, and those rows."
+            sample.table.refuse(~np.isfinite(totals["expected"]), "The mean is not finite", remedy)
+            sample.table.refuse(totals["exposure"] < 0, "The exposure is negative", "Correct or remove them.")
         return cls(source, sample, **totals)
 
     def shared_with(self, other: Outcomes) -> Outcomes:
@@ -92,7 +104,8 @@ class Outcomes:
 
     @property
     def expected_rate(self) -> np.ndarray:
-        return self.expected / self.exposure
+        """It is 0 in a row with no exposure, which only a custom likelihood keeps."""
+        return np.divide(self.expected, self.exposure, out=np.zeros(len(self.rows)), where=self.exposure > 0)
 
 
 def _check_subject(fit: Fit | Predictions, data: Any, purpose: str) -> None:
@@ -101,10 +114,11 @@ def _check_subject(fit: Fit | Predictions, data: Any, purpose: str) -> None:
             raise FormulaError("Predictions hold their own data, so leave out data=.")
         return
     check_fit(fit, purpose)
-    if not fit.result.is_glm:
+    if not fit.result.has_mean:
         raise FormulaError(
-            f"{purpose} needs expected values, and a custom likelihood does not say what its mean is. "
-            "Pass jaxglm.Predictions(data, 'claims', fit.predict(data, function)) instead of the fit."
+            f"{purpose} needs expected values, and a custom likelihood does not say what its mean is. Give "
+            "the Likelihood a mean=, or pass jaxglm.Predictions(data, 'claims', fit.predict(data, "
+            "function))."
         )
 
 
@@ -217,8 +231,12 @@ def _predictors(result: Result, sample: Sample, columns: Values, unseen: str, ra
     predictors = dict(scored.predictors)
     if scored.random is None:
         return predictors
+    if result.has_mean and not (result.is_glm and result.glm.has_deviance):
+        values = scalar_values(result)[0] | columns | predictors
+        function = _Expected(_totals_of(result))
+        predictors[_EXPECTED] = expected(scored, function, values, (), AS_IT_IS, result.placement)[0]
     for name in scored.random.names:
-        if not result.is_glm:
+        if not result.is_glm or name == ZERO:
             predictors[name] += scored.random.mean(name)
         elif name == MEAN:
             eta = predictors[MEAN] + columns["offset"]
@@ -289,15 +307,46 @@ class _Totals:
         row = self.rows.row(values)
         replicate = values["replicate"]
         exposure = replicate * row.volume
-        variance = self.rows.scale(row) * self.rows.family.variance(row)
+        outcomes = self.rows.outcomes(values)
+        # A weight that only multiplies the log-likelihood leaves the row's own variance as it is.
+        unreduced = 1.0 if self.rows.family.is_exponential else row.weight
         return {
             "rows": replicate,
             "exposure": exposure,
             "actual": replicate * row.weight * row.y,
-            "expected": exposure * row.mean.value,
-            "variance": exposure * jnp.where(row.mean.value == 0, jnp.nan_to_num(variance), variance),
+            "expected": exposure * outcomes["rate"],
+            "variance": exposure * outcomes["variance"] * unreduced,
         }
 
 
+@dataclass(frozen=True)
+class _CustomTotals:
+    mean: RowFunction
+
+    def __call__(self, values: Values) -> Values:
+        replicate = values["replicate"]
+        return {
+            "rows": replicate,
+            "exposure": replicate * values.get(EXPOSURE, 1.0),
+            "actual": replicate * values[RESPONSE],
+            "expected": replicate * self.mean(values),
+            "variance": jnp.nan,
+        }
+
+
+def _totals_of(result: Result) -> RowFunction:
+    if isinstance(result.spec, LikelihoodSpec):
+        return _CustomTotals(traced_mean(result.spec, result.roles))
+    return _Totals(glm_rows(result.glm))
+
+
+@dataclass(frozen=True)
+class _Expected:
+    totals: RowFunction
+
+    def __call__(self, values: Values) -> Any:
+        return self.totals(values)["expected"]
+
+
 def response_of(fit: Fit | Predictions) -> str:
-    return fit.actual.strip("`") if isinstance(fit, Predictions) else fit.result.glm.response.name
+    return fit.actual.strip("`") if isinstance(fit, Predictions) else fit.result.response.name

@@ -30,10 +30,11 @@ def with_rows(fit: Fit, data: Any, purpose: str) -> Fit:
     again = fit_encoded(
         model, estimator_of(model.spec).encode(open_source(data), fit.result.placement), options
     )
-    if again.nobs != fit.nobs or not math.isclose(again.loglik, fit.loglik, rel_tol=1e-9, abs_tol=1e-9):
+    found, expected = (each.result.statistics.quasi_loglik or each.loglik for each in (again, fit))
+    if again.nobs != fit.nobs or not math.isclose(found, expected, rel_tol=1e-9, abs_tol=1e-9):
         raise DataError(
             f"{purpose} needs the data that was fitted, and this is other data: {again.nobs:,} rows with the "
-            f"log-likelihood {again.loglik:.10g}, where the fit has {fit.nobs:,} with {fit.loglik:.10g}."
+            f"log-likelihood {found:.10g}, where the fit has {fit.nobs:,} with {expected:.10g}."
         )
     again = with_result(again, statistics=replace(again.result.statistics, tuned=statistics.tuned))
     return with_errors_as(fit, again)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,7 +30,28 @@ def check_fit(fit: Any, purpose: str, glm_only: bool = False) -> None:
             remedy = "Plans have their own compare(), and Predictions takes any rates into a diagnostic."
         raise FormulaError(f"{purpose} takes a fit, not a {type(fit).__name__}. {remedy}")
     if glm_only and not fit.result.is_glm:
-        raise FormulaError(f"{purpose} needs a GLM: a custom likelihood does not say what its mean is.")
+        raise FormulaError(f"{purpose} needs a GLM, and not a custom likelihood.")
+
+
+def named_fits(fits: Any, purpose: str) -> dict[str, Fit]:
+    """Some fits under their keys or, if they came in a list, under their families."""
+    if not (isinstance(fits, (Mapping, Sequence)) and fits) or isinstance(fits, str):
+        raise FormulaError(f"{purpose} takes a list of fits, or a dict from names to fits.")
+    for fit in fits.values() if isinstance(fits, Mapping) else fits:
+        check_fit(fit, purpose)
+    if isinstance(fits, Mapping):
+        return {str(name): fit for name, fit in fits.items()}
+    names = [_family_of(fit) for fit in fits]
+    return {
+        name if names.count(name) == 1 else f"{name} {number}": fit
+        for number, (name, fit) in enumerate(zip(names, fits, strict=True), 1)
+    }
+
+
+def _family_of(fit: Fit) -> str:
+    if not fit.result.is_glm:
+        return "custom"
+    return f"{'' if fit.result.glm.zero_inflation is None else 'zero-inflated '}{fit.result.glm.family}"
 
 
 def check_no_lasso(fit: Any, purpose: str) -> None:

@@ -18,7 +18,6 @@ from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.engine.rows import RowFunction, Slopes, Values
 from jaxglm.errors import DataError, warn
 from jaxglm.estimators.glm.notes import OVERDISPERSED
-from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.fit import Fit, with_result
 from jaxglm.models.model import variant
 
@@ -33,7 +32,7 @@ _COPIES = 5
 def with_sandwich_errors(fit: Fit, cluster: str | None) -> Fit:
     """Replace the covariance of a fit that has its rows by H⁻¹ (Σ score × scoreᵀ) H⁻¹."""
     plain = fit
-    if fit.result.spec.has_moment_scale and fit.result.glm.family == Tweedie():
+    if fit.result.spec.has_moment_scale and fit.result.glm.family.estimates_power:
         plain = refitted(fit, variant(fit.model, scale="ml"))
     elif fit.result.statistics.robust:
         plain = refitted(fit)

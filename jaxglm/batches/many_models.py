@@ -125,5 +125,8 @@ def _encoding_of(model: Model) -> Hashable:
     """A key that is equal for models which encode the data in the same way."""
     if not isinstance(model, GLM):
         return object()
+    family = model.spec.family
+    formulas = model.formula, model.dispersion, model.zero_inflation
     roles = model.exposure, model.weights, model.replicate, model.offset, model.counts
-    return model.formula, model.dispersion, model.spec.family.support, model.missing, model.neighbours, roles
+    checks = family.support, family.is_exponential, model.missing, model.truncated, model.censored
+    return formulas, roles, checks, model.neighbours

@@ -79,7 +79,7 @@ def penalty_path(
     params.loc[:, estimates.having(*UNSETTLED)[estimates.listed]] = np.nan
     params = params.fillna(flat.params)
 
-    constant = flat.loglik / flat.result.quasi_scale - value
+    constant = flat.result.tested_loglik - value
     table = pd.DataFrame(
         {
             "df": [step.df for step in found],

@@ -21,7 +21,6 @@ from jaxglm.data.source import Frame
 from jaxglm.design.expression import Expression
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.fit import Fit
-from jaxglm.models.glm import GLM
 from jaxglm.models.model import Model
 from jaxglm.results.table import quantile
 from jaxglm.spec.arguments import check_role
@@ -175,7 +174,7 @@ class CrossValidation(Batch):
         params: A row of estimates for each fold left out. One that the other rows do not determine is NaN.
         status: For each fold, "converged" or "failed".
         notes: For each fold, why its fit failed or what it warns of.
-        predictions: Each row's `fold` and, for a GLM, its out-of-fold `prediction`.
+        predictions: Each row's `fold` and, if the model has a mean, its out-of-fold `prediction`.
     """
 
     _rows: pd.DataFrame
@@ -194,11 +193,11 @@ class CrossValidation(Batch):
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
-        """Each row's `fold`, and a GLM's `prediction` of its total by the fit that did not see it."""
+        """Each row's `fold`, and the `prediction` of its total by the fit that did not see it."""
         values = np.full(len(self._fold), np.nan)
         for position in np.flatnonzero(self.status == CONVERGED).tolist():
             fit: Fit = self._fit(position)
-            if isinstance(fit.model, GLM):
+            if fit.result.has_mean:
                 values[self._fold == position] = fit.predict(self._held_out(position))
         return pd.DataFrame({"fold": self._fold, "prediction": values}, self._rows.index)
 

@@ -13,6 +13,7 @@ from jaxglm.analysis.refit import training_of
 from jaxglm.batches.batch import Outcome
 from jaxglm.design.layout import Slot
 from jaxglm.design.terms import Term
+from jaxglm.encoding.code_sums import is_full
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.solvers.batched_newton import MOST_COORDINATES, Task, maximise_together
 from jaxglm.errors import first_few
@@ -89,6 +90,12 @@ def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
     if not isinstance(model, GLM):
         return problem, function
     dispersion_names = estimated_dispersion_names(model.spec)
+    if not model.spec.has_deviance:
+        # From a bound or from infinity, there is no way back to a member's own maximum.
+        is_inside = (
+            set(dispersion_names) <= set(problem.varying) and not pooled.result.estimates.undetermined.size
+        )
+        return (problem, function) if is_inside else None
     penalised = bool(problem.penalty)
     joint = (
         penalised
@@ -96,7 +103,7 @@ def _common_problem(pooled: Fit) -> tuple[Problem, RowFunction] | None:
         or model.dispersion is not None
         or model.spec.family.dispersion == "shape"
     )
-    if joint and (pooled.result.statistics.reml or (penalised and model.scale in ("pearson", "deviance"))):
+    if joint and (pooled.result.statistics.reml or (penalised and model.spec.has_moment_scale)):
         return None
     rows = glm_rows(model.spec)
     if dispersion_names and joint:
@@ -169,7 +176,7 @@ class _FactorTerm:
                 free[constrained] = False
                 base = _movable_base(problem, name, term) if free.sum() == len(places) else None
                 free[size] = base is not None
-                insides = (columns["y"] > 0, columns["y"] != columns["exposure"])
+                insides = (columns["y"] > 0, ~is_full(columns))
                 for sign, inside in zip(ends, insides, strict=True):
                     if sign:
                         found.append(cls(coordinate_by_code[codes[pack]], free, base, sign, inside))

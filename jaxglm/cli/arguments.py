@@ -58,7 +58,10 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     model = fit.add_argument_group(
         "the model", "COLUMN may also be an expression, such as days/365."
     ).add_argument
-    families = "normal, poisson, gamma, inverse_gaussian, binomial, negative_binomial or tweedie"
+    families = (
+        "normal, poisson, gamma, inverse_gaussian, binomial, negative_binomial, tweedie, lognormal, "
+        "weibull or pareto"
+    )
     model("--family", required=True, help=families)
     model("--power", type=float, metavar="P", help="hold the Tweedie power at P (default: estimate it)")
     model("--link", type=_number_or_word, help="log, identity, inverse, logit, probit, cloglog or a power")
@@ -68,6 +71,9 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     model("--offset", metavar="COLUMN", action="append", help="added on the link scale; may be repeated")
     model("--counts", metavar="COLUMN", help="claim counts, for the joint Tweedie likelihood")
     model("--dispersion", metavar="TERMS", help='a log-linear model for phi, such as "area + C(agecat)"')
+    model("--zero-inflation", metavar="TERMS", help="a logit model of extra zeros, or 1 for a constant")
+    model("--truncated", metavar="COLUMN", help="only ground-up amounts above this were recorded")
+    model("--censored", metavar="COLUMN", help="a ground-up amount at or above this only reached it")
     model("--scale", type=_number_or_word, default="ml", help="ml (default), pearson, deviance or a number")
     model(
         "--base",

@@ -14,8 +14,18 @@ from jaxglm.engine import progress
 from jaxglm.errors import DataError, FitWarning, FormulaError
 from jaxglm.models.fit import Fit
 
-_COLUMN_FLAGS = ("exposure", "weights", "replicate", "offset", "counts")
-_MODEL_FLAGS = ("formula", "family", "power", "link", *_COLUMN_FLAGS, "dispersion", "scale", "missing")
+_COLUMN_FLAGS = ("exposure", "weights", "replicate", "offset", "counts", "truncated", "censored")
+_MODEL_FLAGS = (
+    "formula",
+    "family",
+    "power",
+    "link",
+    *_COLUMN_FLAGS,
+    "dispersion",
+    "zero_inflation",
+    "scale",
+    "missing",
+)
 _FIT_FLAGS = ("information", "optimizer", "max_iterations", "reml", "quadrature", "memory_limit", "devices")
 
 

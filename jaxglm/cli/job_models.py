@@ -97,9 +97,10 @@ def _check_large(large: Any, model: GLM) -> None:
     check_keys(large, _LARGE_KEYS, required=["cap"])
     if not is_positive(large["cap"]):
         raise FormulaError(f"The cap of large is {large['cap']!r}. It must be a positive amount.")
-    if model.spec.family.dispersion != "scale" or model.weights or model.replicate:
+    if model.spec.family.is_count or model.weights or model.replicate or not model.spec.has_deviance:
         raise FormulaError(
-            "large caps the amounts of a severity or a Tweedie model, without weights or replicate."
+            "large caps the amounts of a severity or a Tweedie model that has a deviance, without weights or "
+            "replicate. For the other families, use censored."
         )
     if "propensity" in large and not _is_severity(model):
         raise FormulaError("The propensity of large is for each claim, so it goes with a severity model.")

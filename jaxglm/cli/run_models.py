@@ -153,7 +153,11 @@ class ModelRun:
         except JaxglmError as error:
             notes.append(f"On the holdout: {error}")
             return {}
-        return {f"holdout_{name}": found[name] for name in ("deviance", "ratio", "gini")}
+        return {
+            f"holdout_{name}": found[name]
+            for name in ("deviance", "loglik", "ratio", "gini")
+            if name in found
+        }
 
 
 def _unseen(entry: ModelStep) -> str:

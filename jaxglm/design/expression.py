@@ -168,6 +168,10 @@ class Expression:
         return isinstance(tree, ast.Compare)
 
     @property
+    def is_logarithm(self) -> bool:
+        return isinstance(self.tree, ast.Call) and ast.unparse(self.tree.func) == "log"
+
+    @property
     def date_columns(self) -> set[str]:
         """The columns that it reads as dates."""
         calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))

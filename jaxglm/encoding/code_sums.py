@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,13 +16,21 @@ from jaxglm.engine.mixed.kernels import padded_length
 from jaxglm.engine.rows import Values
 from jaxglm.engine.storage.store import Store
 
+# The stored column that is 1 where an amount has reached its limit.
+CENSORED = "is censored"
+
+
+def is_full(columns: Values) -> Any:
+    """The rows that the highest mean would fit best: those with every trial a success, or censored ones."""
+    return columns[CENSORED] > 0 if CENSORED in columns else columns["y"] == columns["exposure"]
+
 
 @dataclass(frozen=True)
 class CodeSums:
     """Sums for each code of each pack, laid out as the stored columns Z are.
 
-    They are of "exposure" and, where asked for, of the rows with a claim ("above_zero") and the rows with
-    fewer successes than trials ("below_full").
+    They are of "exposure" and, where asked for, of the rows with a claim ("above_zero") and those that
+    `is_full` leaves out ("below_full").
     """
 
     sums: dict[str, np.ndarray]
@@ -54,7 +62,7 @@ def _quantities(volume: str | None, outcomes: tuple[str, ...], values: Values) -
     replicate = values["replicate"]
     found = {"exposure": replicate * values[volume] if volume else replicate}
     for name in outcomes:
-        inside = values["y"] > 0 if name == "above_zero" else values["y"] != values["exposure"]
+        inside = values["y"] > 0 if name == "above_zero" else ~is_full(values)
         found[name] = (inside & (replicate > 0)).astype(float)
     return {name: (v, v.sum()) for name, v in found.items()}
 

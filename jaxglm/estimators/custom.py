@@ -34,7 +34,15 @@ from jaxglm.results.estimates import LikelihoodData, Statistics
 from jaxglm.results.naming import estimate_notes, name_estimates, parameter_count
 from jaxglm.results.result import Result
 from jaxglm.results.training import Training
-from jaxglm.spec.likelihood import LikelihoodSpec, Param, arguments_of, limits_of, starts_of
+from jaxglm.spec.likelihood import (
+    EXPOSURE,
+    RESPONSE,
+    LikelihoodSpec,
+    Param,
+    arguments_of,
+    limits_of,
+    starts_of,
+)
 from jaxglm.spec.options import FitOptions
 
 # Each point of a grid of starts costs a pass over the rows.
@@ -76,16 +84,28 @@ def argument_columns(
 
 def likelihood_roles(spec: LikelihoodSpec, columns: list[str]) -> Roles:
     given = {name: resolve("columns", text, columns) for name, text in spec.columns.items()}
-    arguments = argument_columns(spec.loglik, [*spec.formulas, *spec.params], given, columns)
-    named = {column_key(name): expression for name, expression in arguments.items()}
-    if spec.replicate is not None:
-        named["replicate"] = resolve("replicate", spec.replicate, columns)
+    named: dict[str, Expression] = {}
+    for function in filter(None, [spec.loglik, spec.mean]):
+        arguments = argument_columns(function, [*spec.formulas, *spec.params], given, columns)
+        named |= {column_key(name): expression for name, expression in arguments.items()}
+    for key, role in (("replicate", "replicate"), (RESPONSE, "response"), (EXPOSURE, "exposure")):
+        if (text := getattr(spec, role)) is not None:
+            named[key] = resolve(role, text, columns)
     return Roles(named)
+
+
+def likelihood_columns(spec: LikelihoodSpec, roles: Roles) -> dict[str, Expression]:
+    """The roles that the likelihood itself reads, without those that only its mean does."""
+    keys = ["replicate", *map(column_key, arguments_of(spec.loglik))]
+    return {key: expression for key, expression in roles.named.items() if key in keys}
 
 
 def encode_likelihood(spec: LikelihoodSpec, source: Source, placement: Placement) -> Encoded:
     roles = likelihood_roles(spec, source.names)
     source.check(spec.columns_read(roles.columns))
+    if spec.mean is not None:
+        # So that a fault in it shows before the fit, and not after.
+        traced_mean(spec, roles)
     prepare, function = traced_likelihood(spec, roles).hoisted(roles.named)
     encoded = encode(spec, roles, partial(observe_likelihood, spec, roles), source, placement)
     store = encoded.store.with_columns(lambda block: row_values(prepare, block.columns))
@@ -107,6 +127,13 @@ def traced_likelihood(spec: LikelihoodSpec, roles: Roles) -> Traced:
     columns = [name for name in arguments_of(spec.loglik) if column_key(name) in roles.named]
     traced = Traced.of(spec.loglik, [*spec.formulas, *spec.params, *columns])
     return traced.reading([column_key(name) for name in traced.arguments])
+
+
+def traced_mean(spec: LikelihoodSpec, roles: Roles) -> Traced:
+    assert spec.mean is not None
+    known = [*spec.formulas, *spec.params]
+    names = [name for name in arguments_of(spec.mean) if name in known or column_key(name) in roles.named]
+    return Traced.of(spec.mean, names).reading([column_key(name) for name in names])
 
 
 def fit_likelihood(spec: LikelihoodSpec, encoded: Encoded, options: FitOptions) -> Result:
@@ -142,7 +169,9 @@ def fit_likelihood(spec: LikelihoodSpec, encoded: Encoded, options: FitOptions) 
     estimates, effects = name_estimates(problem.only(*whole.varying), [solution])
     parameters = parameter_count(estimates) - solution.shrinkage
     nobs = encoded.total()
-    read = sorted(set(encoded.roles.columns))
+    read = sorted(
+        {name for each in likelihood_columns(spec, encoded.roles).values() for name in each.columns}
+    )
     statistics = Statistics(
         rows_read=encoded.row_totals.rows_read,
         left_out=encoded.row_totals.left_out,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.nn import sigmoid
 
 from jaxglm.data.opening import open_source
 from jaxglm.data.parts import LocalParts
@@ -30,7 +31,7 @@ from jaxglm.errors import (
     warn,
     warn_of_parts,
 )
-from jaxglm.estimators.custom import argument_columns, column_key
+from jaxglm.estimators.custom import argument_columns, column_key, traced_mean
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.families.links import Link
 from jaxglm.results.expectation import (
@@ -46,16 +47,21 @@ from jaxglm.results.offsets import nested_results
 from jaxglm.results.result import Result
 from jaxglm.results.scoring import Scored
 from jaxglm.results.table import quantile
-from jaxglm.spec.glm import DISPERSION, MEAN, POWER, GLMSpec
-from jaxglm.spec.likelihood import LikelihoodSpec, arguments_of
+from jaxglm.spec.glm import DISPERSION, MEAN, POWER, ZERO, GLMSpec
+from jaxglm.spec.likelihood import EXPOSURE, LikelihoodSpec, arguments_of
 
 MEAN_KINDS = ("total", "rate", "link")
 TWEEDIE_KINDS = ("frequency", "severity", "no_claim")
-KINDS = (*MEAN_KINDS, "dispersion", "variance", *TWEEDIE_KINDS)
+KINDS = (*MEAN_KINDS, "dispersion", "variance", *TWEEDIE_KINDS, "zero_inflation")
 # What a function given to a GLM's `predict` may ask for, and the predictor or scalar behind it.
 _GLM_ARGUMENTS = {"eta": MEAN, "mu": MEAN, "phi": DISPERSION, "p": POWER}
 # From the log of the expected number of claims to the chance of none.
 _NO_CLAIM = Scale(lambda x: (np.exp(-np.exp(x)), -np.exp(x - np.exp(x))), lambda p: np.log(-np.log(p)))
+
+# The predictors that some kinds depend on, where that is not all of them.
+_READ_FOR = {"dispersion": [DISPERSION], "zero_inflation": [ZERO]} | {
+    kind: [MEAN, ZERO] for kind in MEAN_KINDS
+}
 
 
 class Request(NamedTuple):
@@ -115,11 +121,15 @@ def columns_scored(result: Result, kind: Any, columns: list[str]) -> list[str]:
 
 def _outcome_columns(result: Result) -> set[str]:
     """The columns that only the response reads. In rows to be scored they may hold anything."""
-    others = {
-        *result.roles.columns,
-        *(name for atom in result.spec.atoms for name in atom.expression.columns),
+    named = dict(result.roles.named)
+    of_outcome = [
+        result.glm.response,
+        *filter(None, (named.pop(role, None) for role in ("truncated", "censored"))),
+    ]
+    others = [*named.values(), *result.roles.offsets_read(), *(atom.expression for atom in result.spec.atoms)]
+    return {name for each in of_outcome for name in each.columns} - {
+        n for each in others for n in each.columns
     }
-    return set(result.glm.response.columns) - others
 
 
 def _predict_part(request: Request, part: Source) -> tuple[Any, list[str]]:
@@ -134,11 +144,22 @@ def _predict(request: Request, data: Source) -> Any:
         return _of_function(request, data)
     if result.is_glm:
         check_choice("kind", kind, KINDS)
-        return (_of_mean if kind in MEAN_KINDS else _implied)(request, data)
+        is_predictor = kind in MEAN_KINDS and result.glm.zero_inflation is None
+        return (_of_mean if is_predictor else _implied)(request, data)
+    if result.has_mean:
+        check_choice("kind", kind, ["total", "rate", *result.effects])
+    if result.has_mean and kind in ("total", "rate"):
+        if kind in result.effects:
+            warn(
+                f"This is the mean's {kind}, and not the predictor {kind!r}. For the predictor, pass "
+                f"lambda {kind}: {kind}. Rename it to stop this warning."
+            )
+        return _of_custom_mean(request, data)
     if not isinstance(kind, str) or kind not in result.effects:
         raise FormulaError(
-            "A custom likelihood does not say what its mean is. Pass a function of its predictors, "
-            "parameters and columns, as in fit.predict(data, lambda eta, exposure: exposure * jnp.exp(eta))"
+            "A custom likelihood does not say what its mean is, unless it is given mean=. Pass a function of "
+            "its predictors, parameters and columns, as in "
+            "fit.predict(data, lambda eta, exposure: exposure * jnp.exp(eta))"
             + (f", or one of {quoted(result.effects)}." if result.effects else ".")
         )
     return _by_delta_method(
@@ -186,6 +207,31 @@ def _by_delta_method(
         return scored.frame(prediction=prediction, stderr=stderr * np.abs(slope), lower=lower, upper=upper)
 
 
+def _of_custom_mean(request: Request, source: Source) -> Any:
+    result, kind, _, unseen, random, _ = request
+    assert isinstance(result.spec, LikelihoodSpec)
+    mean = traced_mean(result.spec, result.roles)
+    named = result.roles.named
+    columns = {key: named[key] for key in mean.arguments if key in named}
+    exposure = named.get(EXPOSURE) if kind == "rate" else None
+    at_one = {key: 1.0 for key, expression in columns.items() if expression == exposure}
+    columns = {key: expression for key, expression in columns.items() if key not in at_one}
+    if exposure is not None and not at_one:
+        columns[EXPOSURE] = exposure
+    names = [name for name in mean.arguments if name not in named]
+    scored = Scored.of(result, source, names, dict.fromkeys(columns.values(), True), unseen, random)
+    values = {key: expression.defined_numbers(scored.table) for key, expression in columns.items()}
+    return _by_delta_method(scored, _PerUnit(mean), names, at_one | values, request)
+
+
+@dataclass(frozen=True)
+class _PerUnit:
+    total: RowFunction
+
+    def __call__(self, values: Values) -> Array:
+        return self.total(values) / values.get(EXPOSURE, 1.0)
+
+
 def _of_function(request: Request, source: Source) -> Any:
     result, function, _, unseen, random, _ = request
     known = _GLM_ARGUMENTS
@@ -196,6 +242,7 @@ def _of_function(request: Request, source: Source) -> Any:
     columns = argument_columns(function, known, given, source.names)
     asked = [name for name in arguments_of(function) if name in known]
     names = list(dict.fromkeys(known[name] for name in asked))
+    names += [ZERO] if "mu" in asked and result.is_glm and ZERO in result.effects else []
     traced = Traced.of(function, [*asked, *columns])
     row_function: RowFunction = traced.reading([*asked, *(f"column {name}" for name in columns)])
     offsets = result.roles.offsets_read(unseen) if MEAN in names else {}
@@ -213,26 +260,50 @@ def _implied(request: Request, data: Source) -> Any:
     result, kind, _, unseen, random, _ = request
     spec = result.glm
     roles = result.roles
-    if kind in TWEEDIE_KINDS and spec.family.name != "tweedie":
-        raise FormulaError(f"kind={kind!r} is implied by a Tweedie model, not by the {spec.family} family.")
-    named = roles.named if kind in ("variance", "no_claim") else {}
-    sizes: dict[str, Expression | None] = {"exposure": named.get("exposure"), "weight": named.get("weights")}
-    names = [DISPERSION] if kind == "dispersion" else [MEAN, DISPERSION, POWER]
+    if kind in TWEEDIE_KINDS and not spec.family.is_compound:
+        raise FormulaError(f"kind={kind!r} is implied by a Tweedie model, not by {spec.family.description}.")
+    if kind == "zero_inflation" and spec.zero_inflation is None:
+        raise FormulaError("kind='zero_inflation' needs a model that was fitted with zero_inflation=.")
+    named = roles.named if kind in ("total", "variance", "no_claim") else {}
+    sizes: dict[str, Expression | None] = {"exposure": named.get("exposure")}
+    sizes["weight"] = None if kind == "total" else named.get("weights")
+    names = _READ_FOR.get(kind, [MEAN, DISPERSION, ZERO, POWER])
     reads = (roles.offsets_read(unseen) if MEAN in names else {}) | {e: True for e in sizes.values() if e}
     scored = Scored.of(result, data, names, reads, unseen, random)
-    columns = {role: non_negative(scored.table, role, expression) for role, expression in sizes.items()} | {
-        "y": 1.0
-    }
+    columns = {role: non_negative(scored.table, role, expression) for role, expression in sizes.items()}
     columns |= {"offset": roles.offset(scored.table, unseen)} if MEAN in names else {"offset": 0.0, MEAN: 0.0}
+    columns["y"] = 1.0
+    rows = glm_rows(spec)
     if kind == "variance" and scored.random is not None:
-        eta, _ = expected_predictor(
-            scored, spec.link, scored.predictors[MEAN] + columns["offset"], request.placement
-        )
-        columns["expected rate"] = mean_of(spec.link, eta, request.placement)
-    in_logs = getattr(glm_rows(spec), "log_claims" if kind == "no_claim" else f"log_{kind}")
-    return _by_delta_method(
+        values = {**scalar_values(result)[0], **scored.predictors, **columns}
+        columns["expected rate"] = expected(
+            scored, rows.expected_rate, values, (), AS_IT_IS, request.placement
+        )[0]
+    in_logs = getattr(rows, {"no_claim": "log_claims", "link": "log_rate"}.get(kind, f"log_{kind}"))
+    found = _by_delta_method(
         scored, in_logs, names, columns, request, _NO_CLAIM if kind == "no_claim" else LOGARITHM
     )
+    return _in_logs(found) if kind == "link" else found
+
+
+def _in_logs(found: Any) -> Any:
+    """The logarithms of predictions, with any errors and limits."""
+    with np.errstate(all="ignore"):
+        if isinstance(found, pd.DataFrame):
+            return np.log(found).assign(stderr=found["stderr"] / found["prediction"])
+        return np.log(found)
+
+
+def layer_costs(request: Request, data: Source, lower: np.ndarray, upper: np.ndarray) -> Any:
+    """The expected cost of a layer of one claim, in each row."""
+    result, _, _, unseen, random, _ = request
+    names = [MEAN, DISPERSION]
+    scored = Scored.of(result, data, names, result.roles.offsets_read(unseen), unseen, random)
+    columns = dict.fromkeys(("y", "exposure", "weight"), 1.0) | {
+        "offset": result.roles.offset(scored.table, unseen)
+    }
+    columns |= {"lower": lower[~scored.absent], "upper": upper[~scored.absent]}
+    return _by_delta_method(scored, glm_rows(result.glm).log_layer_cost, names, columns, request, LOGARITHM)
 
 
 def _of_mean(request: Request, data: Source) -> Any:
@@ -301,7 +372,7 @@ class _InGlmTerms:
         eta = values.get(MEAN, 0.0) + values["offset"]
         arguments = {
             "eta": eta,
-            "mu": self.link.mean(eta).value,
+            "mu": self.link.mean(eta).value * (sigmoid(-values[ZERO]) if ZERO in values else 1.0),
             "phi": jnp.exp(values[DISPERSION]),
             "p": values[POWER],
         }

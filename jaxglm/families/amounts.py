@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxglm.families.family import Family, Row
-from jaxglm.families.special import LOG_2PI, exp_excess, stirling_error
+from jaxglm.families.family import Continuous, Row, ShownAs
+from jaxglm.families.special import (
+    LOG_2PI,
+    exp_excess,
+    log_complement,
+    log_mills_ratio,
+    log_normal_cdf,
+    stirling_error,
+)
+from jaxglm.families.tails import gamma_tails, log_poisson
 
 
 @dataclass(frozen=True)
-class Normal(Family):
+class Normal(Continuous):
     name = "normal"
     default_link = "identity"
+    canonical_link = "identity"
     support = "real"
+    variance_power = 0.0
 
     def kernel(self, row: Row) -> Array:
         return -self.deviance(row) / 2
@@ -29,11 +41,24 @@ class Normal(Family):
     def log_density(self, row: Row) -> Array:
         return -0.5 * (self.deviance(row) / row.phi + LOG_2PI + jnp.log(row.phi * row.exposure / row.weight))
 
+    def log_tails(self, row: Row, x: Array) -> tuple[Array, Array]:
+        z = (x / row.exposure - row.mean.value) / jnp.sqrt(row.phi / row.volume)
+        return log_normal_cdf(z), log_normal_cdf(-z)
+
+    def mean_excess(self, row: Row, x: Array) -> Array:
+        deviation = row.exposure * jnp.sqrt(row.phi / row.volume)
+        z = (x - row.exposure * row.mean.value) / deviation
+        return deviation * (jnp.exp(-log_mills_ratio(z)) - z)
+
 
 @dataclass(frozen=True)
-class Gamma(Family):
+class Gamma(Continuous):
     name = "gamma"
+    canonical_link: ClassVar[str | None] = "inverse"
     support = "positive"
+    variance_power = 2.0
+    # GENMOD calls the shape its Scale.
+    dispersion_lines: ClassVar[tuple[ShownAs, ...]] = (ShownAs("phi"), ShownAs("Scale (1 / phi)", -1.0))
 
     def kernel(self, row: Row) -> Array:
         return -row.volume * (row.rate * jnp.exp(-row.mean.log) + row.mean.log)
@@ -52,11 +77,22 @@ class Gamma(Family):
         peak = 0.5 * (jnp.log(shape) - LOG_2PI) - stirling_error(shape) - jnp.log(row.y)
         return peak - self.deviance(row) / (2 * row.phi)
 
+    def log_tails(self, row: Row, x: Array) -> tuple[Array, Array]:
+        shape = row.volume / row.phi
+        return gamma_tails(shape, shape * x / (row.exposure * row.mean.value))
+
+    def mean_excess(self, row: Row, x: Array) -> Array:
+        shape = row.volume / row.phi
+        mean = row.exposure * row.mean.value
+        step = log_poisson(shape, jnp.log(shape * x / mean))
+        return mean - x + mean * jnp.exp(step - self.log_tails(row, x)[1])
+
 
 @dataclass(frozen=True)
-class InverseGaussian(Family):
+class InverseGaussian(Continuous):
     name = "inverse_gaussian"
     support = "positive"
+    variance_power = 3.0
 
     def kernel(self, row: Row) -> Array:
         inverse = jnp.exp(-row.mean.log)
@@ -74,3 +110,31 @@ class InverseGaussian(Family):
     def log_density(self, row: Row) -> Array:
         log_variance = jnp.log(row.phi * row.rate / row.volume) + 2 * jnp.log(row.y)
         return -0.5 * (self.deviance(row) / row.phi + LOG_2PI + log_variance)
+
+    def _tail_parts(self, row: Row, x: Array) -> tuple[Array, Array]:
+        """The z and log r in P(Y > x) = Φ(−z) (1 − r). As a ratio of Mills ratios, r does not overflow."""
+        rate = x / row.exposure
+        root = jnp.sqrt(row.phi / row.volume * rate)
+        z = (rate / row.mean.value - 1) / root
+        return z, log_mills_ratio(z + 2 / root) - log_mills_ratio(z)
+
+    def log_tails(self, row: Row, x: Array) -> tuple[Array, Array]:
+        z, log_ratio = self._tail_parts(row, x)
+        above = log_normal_cdf(-z)
+        return jnp.logaddexp(log_normal_cdf(z), above + log_ratio), above + log_complement(log_ratio)
+
+    def mean_excess(self, row: Row, x: Array) -> Array:
+        _, log_ratio = self._tail_parts(row, x)
+        return row.exposure * row.mean.value * (1 + jnp.exp(log_ratio)) / -jnp.expm1(log_ratio) - x
+
+
+class OneClaim(Gamma):
+    """The base of families for one claim's amount, whose φ sets their shape. A sum of claims is not of them.
+
+    They start from the Gamma's kernel. A prior weight multiplies the log-likelihood, as in R's `survreg`.
+    """
+
+    canonical_link = None
+    variance_power = math.nan
+    dispersion = "shape"
+    is_exponential = False

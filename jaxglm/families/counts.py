@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxglm.families.family import Family, Row
+from jaxglm.families.family import Family, Row, ShownAs, Tails
 from jaxglm.families.special import (
     SMALL_GAP,
     count_deviance,
@@ -25,12 +27,35 @@ from jaxglm.families.special import (
 _LOG_HUGE = 200.0
 # The square of a larger mean would overflow.
 _HUGE_MEAN = 1e150
+# A count this near to a whole number is one, as where a proportion is multiplied by its trials.
+_WHOLE = 1e-6
+
+
+def _distributions() -> Any:
+    # It is slow to import, and only residuals need it.
+    from scipy import stats
+
+    return stats
+
+
+def _tails_of(distribution: Any, count: Any) -> Tails:
+    count = np.where(np.abs(count - np.round(count)) < _WHOLE, np.round(count), np.nan)
+    return np.log(distribution.cdf(count - 1)), distribution.logpmf(count), np.log(distribution.sf(count))
+
+
+def _pooled(row: Row) -> tuple[Any, Any]:
+    """A row's count and its units. Where the exposure is 1, the response is a mean over `weight` units."""
+    units = np.where(row.exposure == 1, row.weight, 1.0)
+    return row.y * units, row.exposure * units
 
 
 @dataclass(frozen=True)
 class Poisson(Family):
     name = "poisson"
+    canonical_link = "log"
     support = "non-negative"
+    is_count = True
+    variance_power = 1.0
     dispersion = "none"
 
     def kernel(self, row: Row) -> Array:
@@ -45,6 +70,10 @@ class Poisson(Family):
     def log_density(self, row: Row) -> Array:
         return row.weight * log_poisson_peak(row.y) - self.deviance(row) / 2
 
+    def tails(self, row: Row) -> Tails:
+        count, units = _pooled(row)
+        return _tails_of(_distributions().poisson(units * row.mean.value), count)
+
     def combinatorial_term(self, row: Row) -> Array:
         return -row.weight * log_factorial(row.y)
 
@@ -55,7 +84,10 @@ class NegativeBinomial(Family):
 
     name = "negative_binomial"
     support = "non-negative"
+    is_count = True
     dispersion = "shape"
+    dispersion_lines = (ShownAs("k (variance mu + k mu^2)"),)
+    without_dispersion = "poisson"
 
     def kernel(self, row: Row) -> Array:
         # The usual y log μ − (y + 1/φ) log(1 + φμ) would cancel for a large count.
@@ -100,6 +132,12 @@ class NegativeBinomial(Family):
         peak = log_poisson_peak(row.y) + errors - 0.5 * jnp.log1p(excess)
         return row.weight * peak - self.deviance(row) / 2
 
+    def tails(self, row: Row) -> Tails:
+        if not np.any(row.phi):
+            return Poisson().tails(row)
+        chance = 1 / (1 + row.phi * row.exposure * row.mean.value)
+        return _tails_of(_distributions().nbinom(1 / row.phi, chance), row.y)
+
     def combinatorial_term(self, row: Row) -> Array:
         return -row.weight * log_factorial(row.y)
 
@@ -110,7 +148,9 @@ class Binomial(Family):
 
     name = "binomial"
     default_link = "logit"
+    canonical_link = "logit"
     support = "trials"
+    is_count = True
     dispersion = "none"
 
     def kernel(self, row: Row) -> Array:
@@ -142,6 +182,10 @@ class Binomial(Family):
         )
         peak = self._ways(within, log_poisson_peak)
         return jnp.where(inside, peak - self.deviance(within) / 2, self.kernel(row))
+
+    def tails(self, row: Row) -> Tails:
+        successes, trials = _pooled(row)
+        return _tails_of(_distributions().binom(np.round(trials), row.mean.value), successes)
 
     def combinatorial_term(self, row: Row) -> Array:
         return -self._ways(row, log_factorial)

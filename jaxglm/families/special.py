@@ -88,6 +88,13 @@ def log_complement(log_p: Array) -> Array:
     return jnp.where(near_one, jnp.log(-jnp.expm1(high)), jnp.log1p(-jnp.exp(low)))
 
 
+def log_sum(a: Array, b: Array) -> Array:
+    """log(exp(a) + exp(b)), without loss where one is far below the other."""
+    is_first = a > b
+    high = jnp.where(is_first, a, b)
+    return high + jnp.log1p(jnp.exp(jnp.where(is_first, b, a) - high))
+
+
 def log_with_zero(x: Array) -> Array:
     """log x. At 0 its slope counts as 0, so that a term which is left out there cannot make a NaN."""
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1.0, x)))
@@ -104,6 +111,16 @@ def log_normal_cdf(x: Array) -> Array:
     step = jnp.where(far, distance**-2, 0.0)
     correction = jnp.log1p(step * _polynomial(_NORMAL_TAIL, step))
     return jnp.where(far, correction - jnp.log(distance) - (distance**2 + LOG_2PI) / 2, central)
+
+
+def log_mills_ratio(z: Array) -> Array:
+    """log (Φ(−z) / ϕ(z)). Far out, the two logarithms would cancel."""
+    far = z > -_FAR_NORMAL_TAIL
+    near = jnp.where(far, 0.0, z)
+    distance = jnp.where(far, z, 1.0)
+    step = jnp.where(far, distance**-2, 0.0)
+    series = jnp.log1p(step * _polynomial(_NORMAL_TAIL, step)) - jnp.log(distance)
+    return jnp.where(far, series, log_normal_cdf(-near) + (near**2 + LOG_2PI) / 2)
 
 
 def times(weight: Array, value: Array) -> Array:

@@ -16,7 +16,8 @@ from jaxglm.families.special import LOG_HALF, exp_excess, log_complement, log_po
 _MOST_TERMS = 1e6
 
 
-def _log_poisson(count: Array, log_mean: Array) -> Array:
+def log_poisson(count: Array, log_mean: Array) -> Array:
+    """The Poisson log-probability of a positive count, which need not be whole."""
     return log_poisson_peak(count) - count * exp_excess(log_mean - jnp.log(count))
 
 
@@ -38,7 +39,7 @@ def gamma_tails(shape: Array, x: Array) -> tuple[Array, Array]:
         return above / jnp.where(low, shape + n, x + 2 * n + 1 - shape + rest)
 
     rest = lax.fori_loop(0, depth, deeper, jnp.zeros_like(x))
-    direct = _log_poisson(shape, jnp.log(x)) + jnp.log(
+    direct = log_poisson(shape, jnp.log(x)) + jnp.log(
         jnp.where(low, 1 + rest, shape / (x + 1 - shape + rest))
     )
     direct = jnp.where(needed <= _MOST_TERMS, direct, jnp.nan)
@@ -63,7 +64,7 @@ def tweedie_tails(y: Array, mu: Array, phi: Array, power: Array) -> tuple[Array,
 
     def term(centre: Array, offset: Array) -> list[Array]:
         below, above = gamma_tails((centre + offset) * alpha[None], x[None])
-        return [_log_poisson(centre + offset, log_claims[None]) + jnp.where(upper[None], above, below)]
+        return [log_poisson(centre + offset, log_claims[None]) + jnp.where(upper[None], above, below)]
 
     (total,) = sum_around(term, likeliest, alpha)
     direct = jnp.where(upper, total, jnp.logaddexp(no_claim, total))

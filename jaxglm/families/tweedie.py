@@ -1,40 +1,34 @@
-"""The Tweedie compound Poisson family: a Poisson number of Gamma claims."""
+"""Families whose variance is a power of the mean: the compound Poisson, and quasi-likelihoods beyond it."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import ClassVar, Literal
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxglm.errors import FormulaError
 from jaxglm.families import series
-from jaxglm.families.family import Family, Row
+from jaxglm.families.family import Family, Row, ShownAs, Tails
 from jaxglm.families.special import LOG_2PI, exp_excess, times
+from jaxglm.families.tails import tweedie_tails
+
+FIRST_POWER = 1.5
+_compiled_tails = jax.jit(tweedie_tails)
 
 
-@dataclass(frozen=True)
-class Tweedie(Family):
-    """The compound Poisson family, whose variance is φ μ ** power.
+class _PowerVariance(Family):
+    """The variance φμᵖ, for any p but 1 and 2."""
 
-    Args:
-        power: A number between 1 and 2, or None to estimate it.
-    """
+    dispersion_lines = (ShownAs("phi"),)
 
-    power: float | None = None
-    name = "tweedie"
-    support = "non-negative"
-
-    def __post_init__(self) -> None:
-        if self.power is None:
-            return
-        if not isinstance(self.power, Real) or not 1 < self.power < 2:
-            raise FormulaError(
-                f"A Tweedie power must lie strictly between 1 and 2, not {self.power!r}. For the powers 0, "
-                "1, 2 and 3, use the families 'normal', 'poisson', 'gamma' and 'inverse_gaussian'."
-            )
-        object.__setattr__(self, "power", float(self.power))
+    def at_power(self, power: float) -> Family:
+        return Tweedie(power)
 
     def kernel(self, row: Row) -> Array:
         p = row.power
@@ -57,9 +51,54 @@ class Tweedie(Family):
     def variance(self, row: Row) -> Array:
         return jnp.exp(row.power * row.mean.log)
 
-    def log_density(self, row: Row, count: Array | None = None) -> Array:
-        """The log-density of `y` or, with `count`, of both (Smyth and Jørgensen, 2002)."""
+
+@dataclass(frozen=True)
+class Tweedie(_PowerVariance):
+    """The family whose variance is φ μ ** power.
+
+    Between the powers 1 and 2 it is the compound Poisson: a Poisson number of Gamma claims. Outside them it
+    is fitted by quasi-likelihood, and has no `loglik`.
+
+    Args:
+        power: The power, or None to estimate it between 1 and 2.
+    """
+
+    power: float | None = None
+    name = "tweedie"
+    support = "non-negative"
+    is_compound = True
+
+    def __post_init__(self) -> None:
+        if self.power is None:
+            return
+        is_number = isinstance(self.power, Real) and not isinstance(self.power, bool)
+        if not (is_number and math.isfinite(self.power)) or self.power in (1, 2):
+            raise FormulaError(
+                f"A Tweedie power is a number other than 1 and 2, not {self.power!r}. For those powers, use "
+                "the families 'poisson' and 'gamma'."
+            )
+        object.__setattr__(self, "power", float(self.power))
+
+    @property
+    def variance_power(self) -> float:
+        return FIRST_POWER if self.power is None else self.power
+
+    @property
+    def estimates_power(self) -> bool:
+        return self.power is None
+
+    @property
+    def general(self) -> Family:
+        return Tweedie()
+
+    @property
+    def description(self) -> str:
+        return f"tweedie, power {self.power or 'estimated'}"
+
+    def log_density(self, row: Row) -> Array:
+        """The log-density of `y` or, with its `claims`, of both (Smyth and Jørgensen, 2002)."""
         p = row.power
+        count = row.claims
         log_rate = _log_rate(row)
         alpha = (2 - p) / (p - 1)
         log_m = (2 - p) * log_rate + jnp.log(row.volume / ((2 - p) * row.phi))
@@ -71,8 +110,50 @@ class Tweedie(Family):
         return jnp.where(row.y == 0, 0.0, peak) - self.deviance(row) / (2 * row.phi)
 
     def claim_rate(self, row: Row) -> Array:
-        """The expected number of claims per unit of exposure."""
         return row.weight * jnp.exp((2 - row.power) * row.mean.log) / ((2 - row.power) * row.phi)
+
+    def tails(self, row: Row) -> Tails:
+        rate, mean, phi, power = map(np.asarray, (row.rate, row.mean.value, row.phi / row.volume, row.power))
+        no_claim = np.where(mean > 0, -(mean ** (2 - power)) / ((2 - power) * phi), 0.0)
+        below = np.full(len(rate), -np.inf)
+        above = np.log(-np.expm1(no_claim))
+        some = rate > 0
+        if some.any():
+            below[some], above[some] = _compiled_tails(rate[some], mean[some], phi[some], power[some])
+        return below, np.where(some, -np.inf, no_claim), above
+
+
+@dataclass(frozen=True)
+class QuasiPower(_PowerVariance):
+    """What `Tweedie(power)` stands for outside 1 to 2. This one is for powers below 1."""
+
+    power: float
+    name = "tweedie"
+    support: ClassVar[Literal["non-negative", "positive"]] = "non-negative"
+    has_likelihood = False
+
+    @property
+    def variance_power(self) -> float:
+        return self.power
+
+    @property
+    def general(self) -> Family:
+        return type(self)(math.inf)
+
+    @property
+    def description(self) -> str:
+        return f"tweedie, power {self.power}, by quasi-likelihood"
+
+    def log_density(self, row: Row) -> Array:
+        """The extended quasi-likelihood (Nelder and Pregibon, 1987), without its terms in y alone."""
+        return -(self.deviance(row) / row.phi + jnp.log(row.phi)) / 2
+
+
+@dataclass(frozen=True)
+class PositiveQuasiPower(QuasiPower):
+    """Above the power 2, the deviance of a zero is infinite."""
+
+    support = "positive"
 
 
 def _log_rate(row: Row) -> Array:

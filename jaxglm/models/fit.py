@@ -59,7 +59,7 @@ class Fit:
 
     @property
     def loglik(self) -> float:
-        """The full log-density of the response as the formula writes it, constants included."""
+        """The full log-density of the response as the formula writes it. A quasi-likelihood has none."""
         return self.result.statistics.loglik
 
     @property
@@ -79,7 +79,7 @@ class Fit:
 
     @property
     def deviance(self) -> float:
-        """The deviance, not divided by the scale."""
+        """The deviance, not divided by the scale. Only the rows of an exponential family have one."""
         return self.result.statistics.deviance
 
     @property
@@ -172,7 +172,9 @@ class Fit:
             kind: The expected "total" over the row's exposure, the "rate" per unit of exposure, or that rate
                 on the "link" scale; the "dispersion" φ or the "variance" of the total; a Tweedie model's
                 "frequency", "severity" or probability of "no_claim"; or a function of columns and of `mu`,
-                `eta`, `phi` and `p`. For a `Likelihood`: a function of its arguments, or a predictor.
+                `eta`, `phi` and `p`. A zero-inflated model allows for its extra zeros, whose chance is
+                "zero_inflation". A truncated or censored one is of the ground-up amount. For a `Likelihood`:
+                a function of its arguments, a predictor or, if it has a `mean`, "total" or "rate".
             level: A confidence level such as 0.95. The result is then a frame with `prediction`, `stderr`,
                 `lower` and `upper`. These are limits of the expectation, not of an outcome.
             unseen: What a level that the fit never saw does: "error", or be rated as the "base" level. For
@@ -203,7 +205,12 @@ class Fit:
         save(self, path)
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.model!r}: {self.nobs:,} rows, log-likelihood {self.loglik:.10g}>"
+        measure = (
+            f"deviance {self.deviance:.10g}"
+            if np.isnan(self.loglik)
+            else f"log-likelihood {self.loglik:.10g}"
+        )
+        return f"<Fit of {self.model!r}: {self.nobs:,} rows, {measure}>"
 
 
 def with_result(fit: Fit, **changes: Any) -> Fit:

@@ -11,16 +11,16 @@ from typing import Any
 
 from jaxglm.design.formula import parse_formula
 from jaxglm.engine.storage.devices import Placement
-from jaxglm.errors import FormulaError, check_choice
-from jaxglm.families.catalogue import SAME_FAMILIES, as_family
-from jaxglm.families.family import Family
+from jaxglm.errors import FormulaError, check_choice, quoted
+from jaxglm.families.catalogue import FAMILIES, SAME_FAMILIES, as_family
+from jaxglm.families.family import Continuous, Family
 from jaxglm.families.links import Link, as_link
 from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_model, fit_options
 from jaxglm.models.model import Model
 from jaxglm.results.result import Result
-from jaxglm.spec.arguments import check_role, frozen
-from jaxglm.spec.glm import DISPERSION, MEAN, GivenOffset, GLMSpec
+from jaxglm.spec.arguments import check_role, frozen, is_number
+from jaxglm.spec.glm import DISPERSION, MEAN, ZERO, GivenOffset, GLMSpec
 from jaxglm.spec.known_plan import KnownPlan
 from jaxglm.spec.relativities import Relativities
 
@@ -39,12 +39,14 @@ class GLM(Model):
     effect, and (1 + x | g) a slope too. s(age), te(long, lat) and mrf(zone) are a curve, a surface and a map
     that choose their own smoothness.
 
-    `exposure`, `weights`, `replicate`, `offset` and `counts` take a column name or an expression.
+    `exposure`, `weights`, `replicate`, `offset`, `counts`, `truncated` and `censored` take a column name or
+    an expression.
 
     Args:
         formula: The response and the terms.
         family: "normal", "poisson", "gamma", "inverse_gaussian", "binomial", "negative_binomial", "tweedie"
-            (its power estimated) or `Tweedie(power)`.
+            (its power estimated) or `Tweedie(power)`. For one claim a row, also "lognormal", "weibull" and
+            "pareto", whose predictor is the mean too, and whose φ sets their shape.
         link: "log", "identity", "inverse", "logit", "probit", "cloglog" or `PowerLink(power)`. The default is
             log, but identity for the normal and logit for the binomial family.
         exposure: The response is a total over this many units, and the predictor models its rate.
@@ -54,6 +56,10 @@ class GLM(Model):
             `RatingPlan`, or a list of those.
         counts: Claim counts, which make a Tweedie model use the joint likelihood of count and cost.
         dispersion: The terms of a log-linear model for φ.
+        zero_inflation: The terms of a logit model for the chance of an extra zero in a Poisson or negative
+            binomial count: "gender", or "1" for a constant.
+        truncated: Only ground-up amounts above this, such as a deductible, were recorded.
+        censored: A ground-up amount at or above this, such as a limit, is known only to have reached it.
         scale: A constant φ: "ml", "pearson", "deviance" or a number.
         base: Base levels: "largest" exposure, "first", "last", or a dict from factors to levels.
         groups: Levels that share a coefficient: {"area": [["A", "C"]]}. So may the cells of an
@@ -91,6 +97,9 @@ class GLM(Model):
     )
     counts: str | None = None
     dispersion: str | None = None
+    zero_inflation: str | None = None
+    truncated: str | None = None
+    censored: str | None = None
     scale: str | float = "ml"
     base: str | Mapping[str, Any] = "largest"
     groups: Mapping[str, Any] | None = None
@@ -109,7 +118,10 @@ class GLM(Model):
                 object.__setattr__(self, "scale", "pearson")
             object.__setattr__(self, "family", SAME_FAMILIES[self.family])
         object.__setattr__(self, "offset", frozen(self.offset))
-        for role in ("exposure", "weights", "counts"):
+        for role in ("truncated", "censored"):
+            if is_number(amount := getattr(self, role)):
+                object.__setattr__(self, role, repr(float(amount)) if math.isfinite(amount) else None)
+        for role in ("exposure", "weights", "counts", "truncated", "censored"):
             check_role(role, getattr(self, role))
         if isinstance(self.scale, Real) and not isinstance(self.scale, bool):
             if not 0 < self.scale < math.inf:
@@ -120,6 +132,7 @@ class GLM(Model):
         super().__post_init__()
         for offset in self.spec.offsets:
             self._check_offset(offset)
+        self._check_recording()
         self._check_scale()
         if self.spec.formulas[MEAN].trials and (
             self.spec.family.support != "trials" or self.exposure is not None
@@ -128,14 +141,15 @@ class GLM(Model):
                 "cbind(successes, failures) gives the trials of a binomial model. Use that family, and leave "
                 "out exposure=."
             )
-        if self.spec.family.name != "binomial" and self.spec.link.ends[1]:
+        if self.spec.family.support != "trials" and self.spec.link.ends[1]:
             raise FormulaError(
                 f"The {self.spec.link} link gives a mean between 0 and 1, so it goes with the binomial "
                 f"family. For the {self.spec.family} family use 'log', 'identity', 'inverse' or a PowerLink."
             )
-        if self.counts is not None and self.spec.family.name != "tweedie":
+        if self.counts is not None and not self.spec.family.is_compound:
             raise FormulaError(
-                "counts= belongs to the Tweedie family. For a severity model, give the counts as exposure=."
+                "counts= belongs to the Tweedie family, with a power between 1 and 2. For a severity model, "
+                "give the counts as exposure=."
             )
 
     def _check_offset(self, offset: Any) -> None:
@@ -157,6 +171,25 @@ class GLM(Model):
         else:
             check_role("offset", "" if offset is None else offset)
 
+    def _check_recording(self) -> None:
+        family = self.spec.family
+        if self.spec.is_ground_up and not isinstance(family, Continuous):
+            names = [name for name, other in FAMILIES.items() if isinstance(other, Continuous)]
+            raise FormulaError(
+                f"truncated= and censored= need a continuous distribution, which {family.description} is "
+                f"not. Choose from {quoted(names, 9)}."
+            )
+        if self.zero_inflation is None:
+            return
+        if not (family.is_count and family.support == "non-negative" and str(self.spec.link) == "log"):
+            raise FormulaError(
+                "zero_inflation= goes with the Poisson and negative binomial families, under the log link."
+            )
+        if self.scale != "ml" and family.dispersion == "none":
+            raise FormulaError(
+                "A zero-inflated Poisson model has no scale. Leave out scale=, or use robust(fit)."
+            )
+
     def _check_scale(self) -> None:
         if self.dispersion is not None and self.spec.family.dispersion == "none":
             raise FormulaError(
@@ -167,7 +200,12 @@ class GLM(Model):
             raise FormulaError(
                 f"scale={self.scale!r} sets a constant φ, and dispersion= models it. Give one."
             )
-        if self.scale in ("pearson", "deviance") and self.spec.family.dispersion == "shape":
+        if self.spec.has_moment_scale and not (self.spec.has_deviance or self.spec.family.is_count):
+            raise FormulaError(
+                f"This model's φ shapes its distribution, so it cannot come from scale={self.scale!r}. Leave "
+                "scale='ml'. For errors that hold even if the family is wrong, use robust(fit)."
+            )
+        if self.spec.has_moment_scale and self.spec.family.dispersion == "shape":
             raise FormulaError(
                 "The negative binomial family has its own dispersion k. Leave scale='ml' to estimate it, or "
                 f"give a number to hold it. For scale={self.scale!r}, use the Poisson family."
@@ -179,7 +217,12 @@ class GLM(Model):
         formulas = {MEAN: parse_formula(self.formula, with_response=True)}
         if self.dispersion is not None:
             formulas[DISPERSION] = parse_formula(self.dispersion, with_response=False)
+        if self.zero_inflation is not None:
+            formulas[ZERO] = parse_formula(self.zero_inflation, with_response=False)
         family = as_family(self.family)
+        # As in R, a quasi-likelihood takes Pearson's scale, unless the model has to maximise over φ.
+        needs_likelihood = self.dispersion is not None or bool(formulas[MEAN].random)
+        takes_pearson = self.scale == "ml" and not (family.has_likelihood or needs_likelihood)
         trials = formulas[MEAN].trials
         return GLMSpec(
             formulas=formulas,
@@ -191,7 +234,10 @@ class GLM(Model):
             offsets=(*(offset.source for offset in formulas[MEAN].offsets), *self._given_offsets()),
             counts=self.counts,
             dispersion=self.dispersion,
-            scale=self.scale,
+            scale="pearson" if takes_pearson else self.scale,
+            truncated=self.truncated,
+            censored=self.censored,
+            zero_inflation=self.zero_inflation,
             **self._shared_arguments(),
         )
 

@@ -31,6 +31,12 @@ class Likelihood(Model):
             effects, (1 | g), which a tag correlates across predictors: (1 | tag | g).
         params: The scalar parameters, each a `Param`, a starting value or a list of starting values.
         columns: The column or expression for an argument, where that is not simply its name.
+        mean: What the model expects of a row: a function of its predictors, parameters and columns, written
+            like `loglik`. With it the fit can be predicted, judged and made a rating plan, as a GLM's can.
+        response: The column or expression of the outcome that `mean` is of. By default it is the one column
+            that `loglik` takes and `mean` does not.
+        exposure: The column or expression that rates are per unit of. By default it is that of an argument
+            of `mean` called `exposure`, or else each row is one unit.
         replicate: How many times each row counts. It may be fractional.
         base: Base levels, as for `GLM`.
         groups: Levels that share a coefficient, as for `GLM`.
@@ -59,6 +65,9 @@ class Likelihood(Model):
     params: Mapping[str, Param | float | Sequence[float]] | None = None
     _: KW_ONLY
     columns: Mapping[str, str] | None = None
+    mean: Callable[..., Any] | None = None
+    response: str | None = None
+    exposure: str | None = None
     replicate: str | None = None
     base: str | Mapping[str, Any] = "largest"
     groups: Mapping[str, Any] | None = None
@@ -73,6 +82,7 @@ class Likelihood(Model):
 
     def __post_init__(self) -> None:
         arguments = arguments_of(self.loglik)
+        of_mean = {} if self.mean is None else arguments_of(self.mean)
         roles: dict[str, str] = {}
         for role in ("predictors", "params", "columns"):
             named = frozen(getattr(self, role))
@@ -80,7 +90,7 @@ class Likelihood(Model):
                 raise FormulaError(f"{role}= takes a dict, keyed by the arguments of the log-likelihood.")
             object.__setattr__(self, role, named)
             for name in named or ():
-                if name not in arguments:
+                if name not in arguments and not (role == "columns" and name in of_mean):
                     raise FormulaError(
                         f"{role}= names {name!r}, which is not an argument of the log-likelihood. "
                         + suggest(name, arguments)
@@ -92,6 +102,12 @@ class Likelihood(Model):
                 roles[name] = role
         for text in (self.columns or {}).values():
             check_role("columns", text)
+        for role in ("response", "exposure"):
+            check_role(role, getattr(self, role))
+            if getattr(self, role) is not None and self.mean is None:
+                raise FormulaError(
+                    f"{role}= goes with mean=. The log-likelihood reads its own columns, as its arguments."
+                )
         if not self.predictors and not self.params:
             raise FormulaError("The likelihood has nothing to estimate. Give predictors=, params= or both.")
         super().__post_init__()
@@ -109,8 +125,31 @@ class Likelihood(Model):
             predictors=predictors,
             formulas={name: parse_formula(text, with_response=False) for name, text in predictors.items()},
             columns=dict(self.columns or {}),
+            mean=self.mean,
+            response=self.response or self._only_outcome(),
+            exposure=self.exposure or self._column_of("exposure"),
             **self._shared_arguments(),
         )
+
+    def _column_of(self, argument: str) -> str | None:
+        """What an argument of the mean reads, if it has that argument and it is a column."""
+        known = [*(self.predictors or ()), *(self.params or ())]
+        if self.mean is None or arguments_of(self.mean).get(argument, True) or argument in known:
+            return None
+        return (self.columns or {}).get(argument, argument)
+
+    def _only_outcome(self) -> str | None:
+        if self.mean is None:
+            return None
+        known = [*(self.predictors or ()), *(self.params or ()), *arguments_of(self.mean)]
+        others = [
+            name
+            for name, has_default in arguments_of(self.loglik).items()
+            if not (name in known or has_default)
+        ]
+        if len(others) != 1:
+            raise FormulaError("Name the column that mean= is the expectation of, as in response='claims'.")
+        return (self.columns or {}).get(others[0], others[0])
 
     def fit(
         self,

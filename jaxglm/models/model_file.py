@@ -52,12 +52,18 @@ _TYPES: dict[str, type] = {
 _NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
 
 
-def load(path: str | os.PathLike[str], loglik: Callable[..., Any] | None = None) -> Fit:
+def load(
+    path: str | os.PathLike[str],
+    loglik: Callable[..., Any] | None = None,
+    *,
+    mean: Callable[..., Any] | None = None,
+) -> Fit:
     """Read a fit that `Fit.save` wrote. Nothing in the file is run.
 
     Args:
         path: The model file.
         loglik: The function of a `Likelihood`, since the file holds no code.
+        mean: Its function for the mean, if it had one.
 
     Returns:
         The fit, without its rows.
@@ -65,9 +71,10 @@ def load(path: str | os.PathLike[str], loglik: Callable[..., Any] | None = None)
     document = _read(Path(path).expanduser())
     if isinstance(model := document.get("model"), dict):
         _check_function(model.get("loglik"), loglik, path)
+        _check_mean(model.get("mean"), mean, path)
     try:
         with restoring():
-            return _rebuild(_decode(document, loglik))
+            return _rebuild(_decode(document, {"loglik": loglik, "mean": mean}))
     except (
         zlib.error,
         LookupError,
@@ -87,6 +94,16 @@ def _check_function(saved: dict[str, Any] | None, given: Any, path: str | os.Pat
         raise FormulaError(
             f"{path} holds a custom likelihood but, as always, no code. Pass its function, "
             f"{saved.get('name')}({', '.join(saved.get('arguments', ()))}), as in jaxglm.load(path, loglik)."
+        )
+
+
+def _check_mean(saved: dict[str, Any] | None, given: Any, path: str | os.PathLike[str]) -> None:
+    if saved is None and given is not None:
+        raise FormulaError(f"The model in {path} was fitted without mean=. Load it without one.")
+    if isinstance(saved, dict) and (given is None or {*arguments_of(given)} != {*saved.get("arguments", ())}):
+        raise FormulaError(
+            f"The model in {path} has a function for its mean too, {saved.get('name')}"
+            f"({', '.join(saved.get('arguments', ()))}). Pass it, as in jaxglm.load(path, loglik, mean=mean)."
         )
 
 
@@ -231,13 +248,14 @@ def _rebuild_effects(entry: dict[str, Any], variables: list[Variable], first: in
     )
 
 
-def _decode(value: Any, loglik: Any) -> Any:
+def _decode(value: Any, functions: dict[str, Any], name: str = "") -> Any:
+    """Rebuild a value that stands under this name. A function is the one given for that name."""
     if isinstance(value, list):
-        return [_decode(item, loglik) if isinstance(item, (list, dict)) else item for item in value]
+        return [_decode(item, functions) if isinstance(item, (list, dict)) else item for item in value]
     if not isinstance(value, dict):
         return value
     kind = value.get("$")
-    items = {key: _decode(item, loglik) for key, item in value.items() if key != "$"}
+    items = {key: _decode(item, functions, key) for key, item in value.items() if key != "$"}
     match kind:
         case None:
             return items
@@ -248,7 +266,7 @@ def _decode(value: Any, loglik: Any) -> Any:
         case "array":
             return _unpacked(**items)
         case "function":
-            return loglik
+            return functions[name]
         case "Fit":
             return _rebuild(items)
         case "RatingPlan":

@@ -28,16 +28,30 @@ from jaxglm.results.estimates import Effects
 from jaxglm.results.level_effects import LevelEffects
 from jaxglm.results.offsets import nested_results
 from jaxglm.results.result import Result
+from jaxglm.spec.glm import GLMSpec
 from jaxglm.spec.known_plan import KnownPlan
 from jaxglm.spec.likelihood import Param, arguments_of
 from jaxglm.spec.relativities import Relativities
 from jaxglm.version import __version__
 
 FORMAT = "jaxglm-model"
-# Version 2 added random effects, smooths, lassos, a plan as an offset, and a sparse form of the covariance.
-# A model with none of them is still written as 1, and so without these arguments and statistics.
+# A model that needs nothing of version 2 is written as 1, without these arguments and statistics.
 VERSION = 2
-_NEW_IN_VERSION_2 = ("lasso", "fuse", "neighbours", "quadrature", "approximate_errors", "smooths", "tilts")
+_NEW_IN_VERSION_2 = (
+    "lasso",
+    "fuse",
+    "neighbours",
+    "quadrature",
+    "approximate_errors",
+    "smooths",
+    "tilts",
+    "quasi_loglik",
+    "truncated",
+    "censored",
+    "zero_inflation",
+    "mean",
+    "response",
+)
 # Each is stored as the name of its class and its fields. `model_file.py` lists the names that it reads.
 _STORED_BY_FIELDS: tuple[type[Any], ...] = (
     Model,
@@ -80,9 +94,14 @@ def _needs_version_2(result: Result) -> bool:
         or each.spec.lasso
         or each.spec.fuse
         or each.estimates.covariance.loadings is not None
-        or (each.is_glm and any(isinstance(offset, KnownPlan) for offset in each.glm.offsets))
+        or (_is_new_glm(each.glm) if each.is_glm else each.has_mean)
         for each in nested_results(result)
     )
+
+
+def _is_new_glm(spec: GLMSpec) -> bool:
+    has_plan = any(isinstance(offset, KnownPlan) for offset in spec.offsets)
+    return has_plan or not (spec.has_deviance and spec.family.has_likelihood)
 
 
 def checksum(document: Mapping[str, Any]) -> str:
@@ -199,6 +218,8 @@ def _encode(value: Any) -> Any:
         return {"$": "pairs", "value": _encode(list(value.items()))}
     if isinstance(value, _STORED_BY_FIELDS):
         entries = _without_unused({field.name: getattr(value, field.name) for field in fields(value)})
+        if entries.get("loglik") and entries["exposure"] is None:
+            del entries["exposure"]
         return {"$": type(value).__name__} | _encode(entries)
     if isinstance(value, Fit):
         return {"$": "Fit"} | _encode(_describe(value))

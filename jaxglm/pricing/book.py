@@ -52,6 +52,7 @@ class Book:
         least: float = -np.inf,
         most: float = np.inf,
         needed: np.ndarray | None = None,
+        may_be_infinite: bool = False,
     ) -> np.ndarray:
         """Read one finite amount for each policy, between `least` and `most`.
 
@@ -73,7 +74,9 @@ class Book:
         if needed is not None:
             values = np.where(~needed & np.isnan(values), 0.0, values)
         self.rows.refuse(
-            ~np.isfinite(values), f"{argument}= is missing or infinite", "Fill it in, or remove them."
+            np.isnan(values) if may_be_infinite else ~np.isfinite(values),
+            f"{argument}= is missing{'' if may_be_infinite else ' or infinite'}",
+            "Fill it in, or remove them.",
         )
         allowed = f"at least {least:g}" if most == np.inf else f"between {least:g} and {most:g}"
         self.rows.refuse(

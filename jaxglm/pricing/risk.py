@@ -198,10 +198,15 @@ class ClaimType:
         if self.severity is None:
             return
         frequency = self.frequency.result.glm
-        if frequency.family.dispersion == "scale":
+        if not frequency.family.is_count:
             warn(
                 f"The frequency is a {frequency.family} fit of {frequency.response.name!r}, which looks like "
                 "an amount. Give the counts' fit first and the severity second, or a pure premium alone."
+            )
+        if self.severity.result.glm.is_ground_up:
+            warn(
+                "The severity is of ground-up claims, without their deductibles and limits, but a "
+                "frequency is mostly of those that were recorded. For what is paid, use layer_cost."
             )
         if self.large is not None and _takes_totals_for_claims(self.severity, self.large):
             raise FormulaError(

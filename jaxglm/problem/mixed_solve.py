@@ -122,7 +122,8 @@ def integrated_coordinates(problem: Problem, options: FitOptions) -> np.ndarray:
     if problem.smoothing.integrated and options.quadrature in ("auto", 1):
         integrated = problem.is_smoothed()
         for name, coordinates in problem.coordinates.items():
-            integrated[problem.spans[name]][coordinates.constraints.matrix.indices] = False
+            if name in problem.varying:
+                integrated[problem.spans[name]][coordinates.constraints.matrix.indices] = False
     if options.reml:
         integrated[problem.spans[next(iter(problem.coordinates))]] = True
     return integrated

@@ -18,7 +18,7 @@ import numpy as np
 from jaxglm.design.coding import Coding
 from jaxglm.design.products import Block, Weights, times
 from jaxglm.design.terms import Term
-from jaxglm.encoding.code_sums import CodeSums
+from jaxglm.encoding.code_sums import CodeSums, is_full
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine.rows import Values
 from jaxglm.engine.storage.devices import OnEachDevice
@@ -43,7 +43,7 @@ _ROUNDING = 1e-10
 class Separation:
     """The rows that are still fitted, and the directions to infinity that explain the others.
 
-    `ends` gives, by predictor, the sign of the infinity that fits a zero, and a full count of successes.
+    `ends` gives, by predictor, the sign of the infinity that fits a zero, and a row that `is_full`.
 
     `all_rows` and `kept_rows` have the sums by code before and after whole cells were set aside.
     `limits` are directions as values by cell, earliest first. `drifts` are directions in the coordinates
@@ -158,9 +158,7 @@ def _for_blocks(store: Store, weights: np.ndarray, kernel: Any, *arguments: Any)
 
 
 def _toward_end(move: jax.Array, columns: Values, ends: Ends) -> jax.Array:
-    return move * jnp.where(
-        columns["y"] == 0, ends[0], jnp.where(columns["y"] == columns["exposure"], ends[1], 0)
-    )
+    return move * (ends[0] * (columns["y"] == 0) + ends[1] * is_full(columns))
 
 
 @jax.jit

@@ -67,7 +67,7 @@ def write_report(
             )
         fit = with_rows(fit, data, "write_report")
         encoded_of(fit).source.check_not_read(path)
-        subject = f"Model of {fit.result.glm.response.name}" if fit.result.is_glm else "Custom likelihood"
+        subject = f"Model of {fit.result.response.name}" if fit.result.has_mean else "Custom likelihood"
         page = Page(title or subject, subtitle)
         with collecting_warnings() as notes:
             describe_fit(page, fit, holdout, unseen)

@@ -11,6 +11,7 @@ from jaxglm.analysis.diagnostics import validation
 from jaxglm.analysis.diagnostics.credibility import random_effect_names
 from jaxglm.analysis.diagnostics.effects import relativities
 from jaxglm.analysis.diagnostics.residuals import crunched_table, residuals
+from jaxglm.analysis.diagnostics.tail import tail
 from jaxglm.analysis.group_totals import GroupTotals
 from jaxglm.analysis.inference.term_tests import all_terms, type3
 from jaxglm.analysis.refit import encoded_of
@@ -18,10 +19,12 @@ from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.design.expression import variable_of
 from jaxglm.design.terms import Design, Term
+from jaxglm.families.family import Continuous
 from jaxglm.models.fit import Fit
 from jaxglm.report.page import MOST_LISTED, Page
 from jaxglm.results.sections import Section, as_section
-from jaxglm.spec.glm import MEAN
+from jaxglm.spec.glm import MEAN, ZERO
+from jaxglm.spec.likelihood import LikelihoodSpec, arguments_of
 
 # A crunched residual needs this many rows to be near normal, and its plot so many of them to be read.
 _ROWS_IN_GROUP = 20
@@ -81,13 +84,28 @@ def _terms(page: Page, fit: Fit) -> None:
         "curve is relative to the median of its variable. The band around an expected rate is where the "
         "actual rate falls 95% of the time, if the model is right."
     )
+    judged = set()
     for predictor, design in fit.result.designs.items():
         for names, terms in _by_variables(design).items():
             with page.optional():
-                page.picture(relativities(fit, fit.result.spec.qualifier(predictor) + ":".join(names)))
-            if fit.result.is_glm and predictor == MEAN and len(names) == 1 and _tells_more(fit, terms):
+                page.picture(relativities(fit, fit.result.spec.prefix(predictor) + ":".join(names)))
+            if (
+                predictor in _of_mean(fit)
+                and len(names) == 1
+                and names not in judged
+                and _tells_more(fit, terms)
+            ):
+                judged.add(names)
                 with page.optional():
                     page.picture(validation.actual_vs_expected(fit, _by(terms, names[0])))
+
+
+def _of_mean(fit: Fit) -> list[str]:
+    """The predictors that the mean depends on."""
+    spec = fit.result.spec
+    if isinstance(spec, LikelihoodSpec):
+        return [name for name in spec.formulas if spec.mean is not None and name in arguments_of(spec.mean)]
+    return [name for name in spec.formulas if name in (MEAN, ZERO)]
 
 
 def _random_effects(page: Page, fit: Fit) -> None:
@@ -117,8 +135,10 @@ def _by_variables(design: Design) -> dict[tuple[str, ...], list[Term]]:
 
 def _tells_more(fit: Fit, terms: list[Term]) -> bool:
     """Whether actual can differ from expected. It cannot in a free factor under a canonical link."""
+    if not fit.result.is_glm:
+        return True
     spec = fit.result.glm
-    canonical = {"poisson": "log", "binomial": "logit", "normal": "identity"}.get(spec.family.name)
+    canonical = spec.family.canonical_link if spec.has_deviance else None
     is_free = not any(
         [spec.groups, spec.fixed, spec.bounds, spec.monotone, spec.shrink, spec.dispersion, spec.has_lasso]
     )
@@ -152,11 +172,16 @@ def _residuals(page: Page, fit: Fit, fitted: GroupTotals) -> None:
         else:
             page.note("The rows were not held in memory, so only groups of them are shown.")
         bins = int(np.clip(fit.nobs // _ROWS_IN_GROUP, *_RESIDUAL_GROUPS))
-        page.picture(crunched_table(fitted, bins, fit.result.glm.response.name), with_numbers=False)
+        if np.isfinite(fitted.totals["variance"]).all():
+            page.picture(crunched_table(fitted, bins, fit.result.response.name), with_numbers=False)
+    family = fit.result.glm.family
+    if isinstance(family, Continuous) and family.support == "positive" and encoded_of(fit).in_memory:
+        with page.optional():
+            page.picture(tail(fit))
 
 
 def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any, unseen: str) -> None:
-    if not fit.result.is_glm and holdout is None:
+    if not fit.result.has_mean and holdout is None:
         return
     page.chapter("Validation")
     judged = fitted
@@ -166,13 +191,13 @@ def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any, unseen:
         judged = validation.fitness_totals(fit, holdout, unseen)
         records["holdout"] = validation.holdout_record(judged)
     page.section(as_section("Totals", pd.DataFrame(records).T))
-    if fit.result.is_glm:
+    if fit.result.has_mean:
         page.note(
             "These plots are of the fitted rows, which flatter a model. No holdout was given."
             if holdout is None
             else "These plots are of the holdout."
         )
-        response = fit.result.glm.response.name
+        response = fit.result.response.name
         page.picture(validation.lift_table(judged, _LIFT_BANDS, response))
         page.picture(validation.lorenz_table(judged, response), with_numbers=False)
         if holdout is not None:
@@ -185,12 +210,13 @@ def _read_once(fit: Fit, holdout: Any) -> Source:
 
 def _holdout_by_variable(page: Page, fit: Fit, holdout: Source, unseen: str) -> None:
     page.heading("The holdout, by variable")
-    sources = {}
-    for names, terms in _by_variables(fit.result.designs[MEAN]).items():
+    sources: dict[str, str] = {}
+    designs = [fit.result.designs[name] for name in _of_mean(fit)]
+    for names, terms in (entry for design in designs for entry in _by_variables(design).items()):
         if len(names) == 1:
-            sources[names[0]] = _by(terms, names[0])
+            sources.setdefault(names[0], _by(terms, names[0]))
     # A variable may be only in an interaction, a surface or a random effect.
-    variables = [*fit.result.designs[MEAN].variables]
+    variables = [variable for design in designs for variable in design.variables]
     variables += [factor for levels in fit.result.random for factor in levels.grouping.factors]
     for expression in (variable_of(variable.atom.expression) for variable in variables):
         sources.setdefault(expression.name, expression.source)

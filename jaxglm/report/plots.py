@@ -30,7 +30,7 @@ from jaxglm.report.axes import (
 from jaxglm.report.credibility import credibility
 from jaxglm.report.path import path
 from jaxglm.report.pricing_plots import PRICING_PLOTS
-from jaxglm.report.residual_plots import crunched, residuals
+from jaxglm.report.residual_plots import crunched, residuals, tail
 from jaxglm.report.surfaces import surface
 
 # The most candidates, and the most columns with a number in each cell, that stay readable.
@@ -216,6 +216,7 @@ _PLOTS: dict[Any, Callable[[pd.DataFrame, str | None], Figure]] = {
     "lorenz": _lorenz,
     "residuals": residuals,
     "crunched": crunched,
+    "tail": tail,
     "profile": _profile,
     "candidates": _candidates,
     "associations": _associations,

@@ -1,7 +1,8 @@
-"""Pictures of residuals: against the expected rate or any variable, and against the normal distribution."""
+"""Pictures of residuals: against the expected rate or any variable, against the normal, and in the tail."""
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,17 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from jaxglm.data.labels import MISSING_LEVEL, label
-from jaxglm.report.axes import COLOURS, GREY, MOST_LABELS, PALE, as_text, label_levels, new_axes
+from jaxglm.report.axes import (
+    COLOURS,
+    GREY,
+    MOST_LABELS,
+    PALE,
+    as_text,
+    by_ratios,
+    label_levels,
+    legend,
+    new_axes,
+)
 
 # More points than this hide each other, and are drawn as a density.
 _MOST_POINTS = 5_000
@@ -34,8 +45,9 @@ def _scatter(axes: Axes, x: np.ndarray, values: np.ndarray) -> None:
         axes.set_xscale("log")
     if len(x) > _MOST_POINTS and np.ptp(x) > 0:
         scale: Any = "log" if wide else "linear"
-        # No more columns than values, or the empty ones would show as stripes.
-        columns = min(55, len(np.unique(x)) - 1)
+        # No more columns than values, or the empty ones would show as stripes. A few values are stripes.
+        count = len(np.unique(x))
+        columns = min(55, count - 1) if count > _FEW_VALUES else 55
         axes.hexbin(
             x,
             values,
@@ -64,7 +76,9 @@ def _means(codes: np.ndarray, x: np.ndarray, values: np.ndarray) -> pd.DataFrame
 
 
 def residuals(table: pd.DataFrame, column: str | None) -> Figure:
-    column = column or ("quantile" if table["quantile"].notna().mean() > _MOSTLY else "standardised_deviance")
+    has_quantiles = "quantile" in table and table["quantile"].notna().mean() > _MOSTLY
+    column = column or ("quantile" if has_quantiles else "standardised_deviance")
+    column = column if column in table else "pearson"
     rows = table[np.isfinite(table[column])]
     figure, (left, right) = new_axes(table.attrs["title"], 2)
     if rows.empty:
@@ -139,4 +153,24 @@ def crunched(table: pd.DataFrame, _: str | None) -> Figure:
     _scatter(axes, table["rate"].to_numpy(), table["residual"].to_numpy())
     axes.set(xlabel="expected rate", ylabel="residual of the group")
     axes.axhspan(-1.96, 1.96, color=COLOURS[0], alpha=0.07, linewidth=0)
+    return figure
+
+
+def tail(table: pd.DataFrame, _: str | None) -> Figure:
+    """Draw the shares above each amount, with the band in which the actual one is likely to lie."""
+    figure, (axes,) = new_axes(table.attrs["title"])
+    seen = table[table["actual"] > 0]
+    counts = seen["actual"] * seen["rows"]
+    limits = (
+        special.betaincinv(counts, seen["rows"] - counts + 1, 0.025),
+        special.betaincinv(counts + 1, np.maximum(seen["rows"] - counts, 1e-9), 0.975),
+    )
+    axes.fill_between(seen.index, *limits, color=PALE, linewidth=0)
+    handles = {"actual": axes.plot(seen.index, seen["actual"], "o", color="black", markersize=3, zorder=3)[0]}
+    for name, colour in zip(table.columns[2:], cycle(COLOURS)):
+        handles[name] = axes.plot(table.index, table[name].where(table[name] > 0), color=colour)[0]
+    by_ratios(axes.xaxis)
+    axes.set(xlabel="amount", ylabel="share of claims above it", yscale="log")
+    axes.set_ylim(seen["actual"].min() / 10, 1.3)
+    legend(axes, list(handles.values()), list(handles))
     return figure

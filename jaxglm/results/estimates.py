@@ -21,6 +21,8 @@ _MOST_NUMBERS_AT_ONCE = 1 << 21
 UNSETTLED = ("-inf", "+inf", "unidentified")
 # The status of a coefficient under `lasso` or `fuse`, which has no error that holds.
 LASSO = "lasso"
+# The logarithm of 1e-30. On a bound, it stands for that of 0, and keeps the derivatives finite.
+LOG_NOTHING = -69.07755278982137
 # A quantity is determined if the undetermined directions move it by less than this share of its error.
 _NEGLIGIBLE_MOVE = 1e-4
 # A sum below this share of the sizes of its terms counts as 0.
@@ -58,7 +60,8 @@ class Estimates:
 
     @property
     def reported(self) -> np.ndarray:
-        return np.select([self.having("-inf"), self.having("+inf")], [-np.inf, np.inf], self.values)
+        is_lowest = self.having("-inf") | (self.having("bound") & (self.values == LOG_NOTHING))
+        return np.select([is_lowest, self.having("+inf")], [-np.inf, np.inf], self.values)
 
     @property
     def stderr(self) -> np.ndarray:
@@ -233,6 +236,7 @@ class Statistics:
     `parameters` is the count behind AIC. `robust` errors are sandwich errors, perhaps by `cluster`. `tuned`
     describes strengths that were chosen. `quadrature` is the number of points over any random effects, whose
     Hessian along the coefficients may have `approximate_errors`. `tilts` are those of a `Smoothing`.
+    A family with no likelihood has a `quasi_loglik` for tests, at the scale in use.
     """
 
     rows_read: int
@@ -263,6 +267,7 @@ class Statistics:
     approximate_errors: bool = False
     smooths: list[FittedSmooth] = field(default_factory=list)
     tilts: dict[str, float] = field(default_factory=dict)
+    quasi_loglik: float | None = None
 
     @property
     def smoothing(self) -> Smoothing | None:

@@ -123,7 +123,14 @@ def separated_rows(problem: Problem) -> float:
     return 0.0 if store is whole else replicates(whole) - replicates(store)
 
 
-def estimate_notes(problem: Problem, estimates: Estimates) -> list[str]:
+def estimate_notes(
+    problem: Problem,
+    estimates: Estimates,
+    drift: str = "for a level with no claims",
+    separated: str = "with no claims (or with one outcome only)",
+) -> list[str]:
+    """The notes of a fit. `drift` and `separated` describe the usual causes of an infinite estimate."""
+
     def names(*statuses: str) -> str:
         return first_few(np.array(estimates.names, str)[estimates.having(*statuses)], 10)
 
@@ -131,14 +138,14 @@ def estimate_notes(problem: Problem, estimates: Estimates) -> list[str]:
     if (infinite := names("-inf", "+inf")) and not separated_rows(problem):
         notes.append(
             f"No finite estimate exists for {infinite}: the likelihood levels off towards infinity, as it "
-            "does for a level with no claims. The other estimates are those in that limit. Merge such levels "
-            "with groups=, penalise the term with shrink=, or bound the parameter."
+            f"does {drift}. The other estimates are those in that limit. Merge such levels with groups=, "
+            "penalise the term with shrink=, or bound the parameter."
         )
     elif infinite:
         rows = counted(round(separated_rows(problem)), "row")
         notes.append(
             f"No finite estimate exists for {infinite}: the likelihood keeps rising as the fit moves towards "
-            f"{rows} with no claims (or with one outcome only). The other estimates are those without these "
+            f"{rows} {separated}. The other estimates are those without these "
             "rows. Merge such levels with groups=, or penalise the term with shrink=."
         )
     if unidentified := names("unidentified"):

@@ -6,6 +6,8 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from jax import Array
+from jax.nn import log_sigmoid
 
 from jaxglm.data.labels import label, match_levels
 from jaxglm.data.table import Table
@@ -14,11 +16,12 @@ from jaxglm.design.expression import Expression, quote
 from jaxglm.design.formula import Atom
 from jaxglm.design.variables import atom_labels
 from jaxglm.encoding.roles import Offset, merged_reads, resolve
+from jaxglm.engine.rows import Values
 from jaxglm.errors import quoted
-from jaxglm.results.expectation import expected_predictor
+from jaxglm.results.expectation import LOGARITHM, expected, expected_predictor
 from jaxglm.results.result import Result
 from jaxglm.results.scoring import Scored, variables_read
-from jaxglm.spec.glm import GivenOffset
+from jaxglm.spec.glm import MEAN, ZERO, GivenOffset
 from jaxglm.spec.known_plan import KnownPlan, Rates
 from jaxglm.spec.relativities import Relativities, keys_of_table, variables_of
 
@@ -131,7 +134,7 @@ class _FromFit:
 
     @property
     def _mean(self) -> list[str]:
-        return list(self.result.effects)[:1]
+        return [MEAN, ZERO]
 
     def reads(self, unseen: str) -> dict[Expression, bool]:
         return merged_reads(
@@ -140,14 +143,23 @@ class _FromFit:
 
     def values(self, table: Table, unseen: str) -> np.ndarray:
         scored = Scored.on(self.result, table, self._mean, unseen)
-        (eta,) = scored.predictors.values()
+        eta = scored.predictors[MEAN]
         table.refuse(
             ~np.isfinite(eta),
             "The fit in offset= has no finite estimate",
             "Mend that fit first, with groups= or shrink=.",
         )
         eta = eta + self.result.roles.offset(table, unseen)
-        return expected_predictor(scored, self.result.glm.link, eta, self.result.placement)[0]
+        if ZERO not in scored.predictors:
+            return expected_predictor(scored, self.result.glm.link, eta, self.result.placement)[0]
+        values = scored.predictors | {MEAN: eta}
+        eta = expected(scored, _log_inflated_rate, values, (), LOGARITHM, self.result.placement)[0]
+        table.refuse(~np.isfinite(eta), "The fit in offset= is sure of a zero", "Mend that fit first.")
+        return eta
+
+
+def _log_inflated_rate(values: Values) -> Array:
+    return values[MEAN] + log_sigmoid(-values[ZERO])
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,16 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from jaxglm.design.expression import Expression
 from jaxglm.design.terms import Design
 from jaxglm.encoding.roles import Roles
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.families.family import Family
-from jaxglm.families.tweedie import Tweedie
 from jaxglm.results.estimates import Effects, Estimates, Statistics
 from jaxglm.results.level_effects import LevelEffects
 from jaxglm.results.training import Training
 from jaxglm.spec.glm import GLMSpec
+from jaxglm.spec.likelihood import RESPONSE
 from jaxglm.spec.spec import EarlierFit, Spec
 
 
@@ -51,6 +52,16 @@ class Result(EarlierFit):
         return self.spec
 
     @property
+    def has_mean(self) -> bool:
+        """Whether the model says what it expects of a row."""
+        return self.is_glm or RESPONSE in self.roles.named
+
+    @property
+    def response(self) -> Expression:
+        """The outcome of a model that `has_mean`."""
+        return self.glm.response if self.is_glm else self.roles.named[RESPONSE]
+
+    @property
     def designs(self) -> dict[str, Design]:
         return {name: effects.coding.design for name, effects in self.effects.items()}
 
@@ -72,16 +83,18 @@ class Result(EarlierFit):
         )
 
     @property
-    def quasi_scale(self) -> float:
-        """What `loglik` is divided by in tests: φ for counts, whose `loglik` is at a scale of 1."""
+    def tested_loglik(self) -> float:
+        """The log-likelihood that tests compare. For counts with a scale, that is `loglik` over φ."""
+        statistics = self.statistics
+        if statistics.quasi_loglik is not None:
+            return statistics.quasi_loglik
         is_quasi = self.is_glm and self.glm.family.dispersion == "none"
-        return self.statistics.dispersion if is_quasi else 1.0
+        return statistics.loglik / (statistics.dispersion if is_quasi else 1.0)
 
     @property
     def fitted_family(self) -> Family:
-        """A GLM's family, with a Tweedie power fixed at its estimate."""
-        family = self.glm.family
-        return Tweedie(self.statistics.power) if isinstance(family, Tweedie) else family
+        """A GLM's family, with any power fixed at its estimate."""
+        return self.glm.family.at_power(self.statistics.power)
 
     @property
     def test_df(self) -> float:

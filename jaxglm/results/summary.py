@@ -21,8 +21,6 @@ _REMARKS = {
     "bound": "on a bound",
     "unidentified": "not identified",
 }
-# What GENMOD calls the Scale, as a power of φ.
-_SCALE_POWERS = {"gamma": -1.0, "tweedie": None, "negative_binomial": None}
 # Exposures above this need only one decimal.
 _ONE_DECIMAL = 100
 # A larger test statistic is shown with an exponent, to keep its column narrow.
@@ -200,7 +198,7 @@ def _variances(result: Result, level: float) -> Section:
         "Credibility is the levels' average, by exposure. relativities() gives each level's, and compare() "
         "tests a variance."
     ]
-    if result.is_glm:
+    if math.isfinite(result.statistics.deviance):
         notes.append(
             "The deviance and Pearson's statistic are at the levels' modes, and their DF allows for those."
         )
@@ -263,6 +261,13 @@ def _reading_notes(result: Result) -> list[str]:
             f"The rows of {first_few(interacting)} hold only where the rest of their interactions is at its "
             "base level or 0, or at the start of a spline. relativities() gives a variable's whole effect."
         )
+    if result.is_glm and result.glm.is_ground_up:
+        notes.append("These are of the ground-up amount, without any deductible or limit.")
+    if result.is_glm and result.glm.zero_inflation is not None:
+        notes.append(
+            "The rows of zero. are odds of an extra zero, and the others are of the count where there is "
+            "none. predict() and relativities() allow for both."
+        )
     if shrunk:
         notes.append(f"The limits of {first_few(shrunk)} are against the average of the levels, by exposure.")
     if result.spec.has_lasso:
@@ -296,25 +301,26 @@ def _scale(result: Result, level: float) -> Section:
     log_error = estimates.stderr[-1] if by_likelihood else math.nan
     reach = math.exp(min(quantile(level) * log_error, 300.0))
 
-    def row(name: str, power: float) -> list[str]:
+    def row(name: str, power: float, shift: float) -> list[str]:
         value = phi**power if phi else 0.0 if power > 0 else math.inf
         numbers = [
-            value,
+            shift + value,
             value * abs(power) * log_error,
-            value / reach ** abs(power),
-            value * reach ** abs(power),
+            shift + value / reach ** abs(power),
+            shift + value * reach ** abs(power),
         ]
         return [name, *map(formatter(numbers), numbers if by_likelihood else numbers[:1])]
 
     family = spec.family
-    rows = [row("k (variance mu + k mu^2)" if family.dispersion == "shape" else "phi", 1.0)]
-    if (power := _SCALE_POWERS.get(family.name, 0.5)) is not None:
-        rows.append(row("Scale (1 / phi)" if power < 0 else "Scale (root of phi)", power))
+    rows = [row(*line) for line in family.dispersion_lines]
+    if spec.zero_inflation is not None and family.dispersion == "none":
+        return Section("Dispersion")
     if isinstance(spec.scale, float) or (spec.scale == "ml" and family.dispersion == "none"):
         how = "held fixed"
     else:
+        kind = "likelihood" if family.has_likelihood else "extended quasi-likelihood"
         how = {
-            "ml": "by REML" if result.statistics.reml else "by maximum likelihood",
+            "ml": "by REML" if result.statistics.reml else f"by maximum {kind}",
             "pearson": "Pearson chi-square / DF",
             "deviance": "deviance / DF",
         }[spec.scale]

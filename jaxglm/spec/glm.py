@@ -8,15 +8,19 @@ from typing import Any
 from jaxglm.design.expression import Expression
 from jaxglm.families.family import Family
 from jaxglm.families.links import Link
-from jaxglm.families.tweedie import Tweedie
 from jaxglm.spec.known_plan import KnownPlan
 from jaxglm.spec.relativities import Relativities
 from jaxglm.spec.spec import EarlierFit, Spec
 
-# The names of the two linear predictors, and of the Tweedie power.
+# The names of the linear predictors, and of the Tweedie power.
 MEAN = "eta"
 DISPERSION = "log_phi"
+ZERO = "zero"
 POWER = "power"
+# The stored columns of `truncated` and `censored`.
+DEDUCTIBLE = "deductible"
+LIMIT = "limit"
+_PREFIXES = {MEAN: "", DISPERSION: "phi.", ZERO: "zero."}
 
 GivenOffset = str | Relativities | EarlierFit | KnownPlan
 
@@ -34,6 +38,19 @@ class GLMSpec(Spec):
     counts: str | None
     dispersion: str | None
     scale: str | float
+    truncated: str | None
+    censored: str | None
+    zero_inflation: str | None
+
+    @property
+    def is_ground_up(self) -> bool:
+        """Whether the model is of ground-up amounts, of which the rows record only a part."""
+        return self.truncated is not None or self.censored is not None
+
+    @property
+    def has_deviance(self) -> bool:
+        """Whether the rows are of an exponential family. If not, only the whole likelihood can be fitted."""
+        return self.family.is_exponential and not self.is_ground_up and self.zero_inflation is None
 
     @property
     def response(self) -> Expression:
@@ -42,25 +59,27 @@ class GLMSpec(Spec):
         return response
 
     def prefix(self, predictor: str) -> str:
-        return "" if predictor == MEAN else "phi."
+        return _PREFIXES[predictor]
 
     def qualifier(self, predictor: str) -> str:
         return self.prefix(predictor) or "mean."
 
     @property
     def qualifiers(self) -> dict[str, str]:
-        return {name: self.qualifier(name) for name in (MEAN, DISPERSION)}
+        return {name: self.qualifier(name) for name in (MEAN, DISPERSION, *self.formulas)}
 
     def arguments_with_terms(self, predictor: str, terms: str) -> dict[str, Any]:
         if predictor == MEAN:
             return {"formula": f"{self.formula} + {terms}"}
+        if predictor == ZERO:
+            return {"zero_inflation": f"{self.zero_inflation} + {terms}"}
         return {"dispersion": f"{self.dispersion or 1} + {terms}"}
 
     def is_log(self, predictor: str) -> bool:
         return predictor != MEAN or str(self.link) in ("log", "logit")
 
     def is_odds(self, predictor: str) -> bool:
-        return predictor == MEAN and str(self.link) == "logit"
+        return predictor == ZERO or (predictor == MEAN and str(self.link) == "logit")
 
     @property
     def has_moment_scale(self) -> bool:
@@ -75,12 +94,13 @@ class GLMSpec(Spec):
         return "weight" if self.exposure is None else "exposure"
 
     def description(self) -> list[tuple[str, str]]:
-        family = self.family
-        power = f", power {family.power or 'estimated'}" if isinstance(family, Tweedie) else ""
         lines = {
             "Formula": self.formula,
-            "Family": f"{family}{power}, {self.link} link",
+            "Family": f"{self.family.description}, {self.link} link",
             "Dispersion": self.dispersion,
+            "Zero inflation": self.zero_inflation,
+            "Truncated at": self.truncated,
+            "Censored at": self.censored,
             "Exposure": self.exposure,
             "Weights": self.weights,
             "Replicate": self.replicate,

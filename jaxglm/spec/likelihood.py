@@ -13,6 +13,10 @@ from jaxglm.errors import FormulaError
 from jaxglm.spec.arguments import frozen, is_number
 from jaxglm.spec.spec import Spec
 
+# The roles of the outcome and the exposure that go with a `mean`. No argument can have these names.
+RESPONSE = "the response"
+EXPOSURE = "the exposure"
+
 
 @dataclass(frozen=True)
 class Param:
@@ -67,6 +71,9 @@ class LikelihoodSpec(Spec):
     predictors: dict[str, str]
     params: dict[str, Param]
     columns: dict[str, str]
+    mean: Callable[..., Any] | None
+    response: str | None
+    exposure: str | None
 
     def prefix(self, predictor: str) -> str:
         return f"{predictor}."
@@ -78,14 +85,21 @@ class LikelihoodSpec(Spec):
         return nobs
 
     def description(self) -> list[tuple[str, str]]:
-        name = name_of(self.loglik).removesuffix("()").replace("The function", "function")
-        lines = [("Log-likelihood", f"{name}({', '.join(arguments_of(self.loglik))})")]
+        lines = [("Log-likelihood", _signature(self.loglik))]
         lines += [(f"Predictor {name}", text) for name, text in self.predictors.items()]
         lines += [(f"Column {name}", text) for name, text in self.columns.items()]
         for name, param in self.params.items():
             if param.lower is not None or param.upper is not None:
                 lines.append((f"Bounds of {name}", "{:g} to {:g}".format(*limits_of(param))))
+        if self.mean is not None:
+            lines.append(("Mean", _signature(self.mean)))
+        lines += [("Response", self.response or ""), ("Exposure", self.exposure or "")]
         return [*lines, ("Replicate", self.replicate or ""), *super().description()]
+
+
+def _signature(function: Any) -> str:
+    name = name_of(function).removesuffix("()").replace("The function", "function")
+    return f"{name}({', '.join(arguments_of(function))})"
 
 
 def arguments_of(function: Any) -> dict[str, bool]:

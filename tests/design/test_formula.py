@@ -65,7 +65,7 @@ def test_what_is_not_in_the_language_is_refused(text):
         (lambda: GLM("y ~ x", "gamma", missing="skip"), "'drop'"),
         (lambda: GLM("y ~ x", "negative_binomial", scale="pearson"), "its own dispersion"),
         (lambda: GLM("y ~ x", "poisson").fit({}, optimizer="adam"), "optax"),
-        (lambda: Tweedie(2), "between 1 and 2"),
+        (lambda: Tweedie(2), "other than 1 and 2"),
         (lambda: PowerLink("half"), "finite number"),
     ],
 )

@@ -108,7 +108,7 @@ def test_arithmetic_among_the_terms_is_sent_to_i(terms):
         ("y ~ age:offset(n)", {}, "by itself"),
         ("y ~ age - offset(n)", {}, "by itself"),
         ("cbind(y, n - y) ~ age", {}, "binomial"),
-        ("y ~ age", {"family": "lognormal"}, r"log\(amount\)"),
+        ("y ~ age", {"family": "zip"}, "zero_inflation='1'"),
         ("y ~ age", {"family": "gamma", "dispersion": "offset(n)"}, "GLM's mean"),
     ],
 )

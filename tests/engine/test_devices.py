@@ -50,7 +50,8 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
 
     for module in [own for name, own in sys.modules.items() if name.startswith("jaxglm.")]:
         for name, value in list(vars(module).items()):
-            if isinstance(value, jitted) and "pricing" not in module.__name__:
+            is_ours = isinstance(value, jitted) and not value.__module__.startswith("jax.")
+            if is_ours and "pricing" not in module.__name__:
                 kernels.add(value)
                 monkeypatch.setattr(module, name, recording(value))
     make = batched_objective.batched_kernel
@@ -61,7 +62,9 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     )
     jaxglm.residuals(jaxglm.GLM("claims ~ C(band) + territory * value", "poisson").fit(rows))
     jaxglm.GLM("claims ~ marked", "poisson").fit(rows)
-    jaxglm.GLM("loss ~ coverage", "tweedie", exposure="exposure", dispersion="coverage").fit(rows)
+    double = jaxglm.GLM("loss ~ coverage", "tweedie", exposure="exposure", dispersion="coverage").fit(rows)
+    jaxglm.residuals(double)
+    jaxglm.GLM("value ~ coverage", "gamma", censored=5).fit(rows)
     jaxglm.Likelihood(lambda eta, claims: claims * eta - jnp.exp(eta), {"eta": "value"}).fit(rows)
     jaxglm.GLM("claims ~ value + I(2 * value)", "poisson").fit(rows)
     jaxglm.GLM("y ~ g", "poisson", link=jaxglm.PowerLink(2)).fit({"g": list("AABB"), "y": [1, 2, 0, 0]})

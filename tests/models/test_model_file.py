@@ -123,7 +123,7 @@ RELEASED = {
 def test_files_of_every_format_version_open_whole(book, name):
     fit = format_samples.load(format_samples.FOLDER / name)
     found, expected = format_samples.record(fit, book), RELEASED[name]
-    assert (found["aic"], found["params"]) == (expected["aic"], expected["params"])
+    np.testing.assert_equal((found["aic"], found["params"]), (expected["aic"], expected["params"]))
     close(found["predictions"], expected["predictions"], 1e-12)
     assert "Estimates" in fit.summary()
 

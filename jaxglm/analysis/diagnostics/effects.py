@@ -32,6 +32,7 @@ from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_encoded
 from jaxglm.results.estimates import LASSO, UNSETTLED
 from jaxglm.results.table import quantile
+from jaxglm.spec.glm import MEAN, ZERO
 from jaxglm.spec.lookup import find_term
 
 # Each subset is a refit, so more than this is surely a slip, such as a column of dates.
@@ -45,6 +46,9 @@ def relativities(fit: Fit, term: str, level: float = 0.95, *, data: Any = None) 
     curve over the range of the rows, relative to their median. Two variables give a curve for each level, a
     table of cells or a surface. Where the link gives no relativities, the column is the `effect` on the link
     scale.
+
+    Under zero inflation the relativity allows for the extra zeros too. "mean.gender" gives the count's part
+    alone, and "zero.gender" the odds of an extra zero.
 
     A grouping factor gives each level's `credibility` too. Its relativity is its credibility premium over
     that of a level with no experience, and its limits are those of its true effect. A random slope is named
@@ -65,7 +69,11 @@ def relativities(fit: Fit, term: str, level: float = 0.95, *, data: Any = None) 
     if random and ("|" in term or not _is_fixed_term(fit, term)):
         return credibility_table(fit.result, *random, level)
     grid = EffectGrid.of(fit, term, data, "relativities")
-    return for_plot(_effect_table(grid, level), "relativities", grid.caption, **_plot_details(grid))
+    with_zeros = not str(term).startswith("mean.")
+    details = _plot_details(grid) | {"held": grid.held(with_zeros)}
+    return for_plot(
+        _effect_table(grid, level, with_zeros), "relativities", grid.caption(with_zeros), **details
+    )
 
 
 def _is_fixed_term(fit: Fit, term: str) -> bool:
@@ -77,7 +85,7 @@ def _is_fixed_term(fit: Fit, term: str) -> bool:
     return True
 
 
-def _effect_table(grid: EffectGrid, level: float) -> pd.DataFrame:
+def _effect_table(grid: EffectGrid, level: float, with_extra_zeros: bool = False) -> pd.DataFrame:
     fit = grid.fit
     contrasts = grid.contrasts
     exposure = grid.exposure
@@ -89,8 +97,11 @@ def _effect_table(grid: EffectGrid, level: float) -> pd.DataFrame:
     is_unsettled = abs(contrasts) @ (1.0 * estimates.having(*UNSETTLED, LASSO)[effects.span]) > 0
     if all_levels:
         is_unsettled |= grid.rests_on_alias
-    reach = quantile(level, fit.result.test_df) * np.where(is_unsettled, np.nan, np.sqrt(variances))
     value = np.where(grid.has_unseen_level, np.nan, contrasts @ estimates.reported[effects.span])
+    if with_extra_zeros and (zeros := grid.of_extra_zeros) is not None:
+        shift, variances = _of_extra_zeros(grid, zeros)
+        value = value + shift
+    reach = quantile(level, fit.result.test_df) * np.where(is_unsettled, np.nan, np.sqrt(variances))
     if all_levels and len(grid.axes) > 1:
         value = np.where(exposure > 0, value, np.nan)
     is_log = fit.result.spec.is_log(grid.predictor)
@@ -103,6 +114,22 @@ def _effect_table(grid: EffectGrid, level: float) -> pd.DataFrame:
             "upper": back(value + reach),
         }
     return pd.DataFrame(columns, _index(grid))
+
+
+def _of_extra_zeros(grid: EffectGrid, zeros: EffectGrid) -> tuple[np.ndarray, np.ndarray]:
+    """What the extra zeros add to the log effect at each point, and the variance of the whole."""
+    result = grid.fit.result
+    matrix = zeros.design_matrix
+    log_odds = matrix @ result.estimates.values[result.effects[ZERO].span]
+    log_kept = special.log_expit(-log_odds)
+    slopes = sp.csr_array(sp.diags_array(-special.expit(log_odds)) @ matrix)
+    by_predictor = {MEAN: grid.contrasts, ZERO: slopes[:-1] - slopes[np.full(len(log_odds) - 1, -1)]}
+    size = len(result.estimates.names)
+    placed = sum(
+        part @ sp.eye_array(part.shape[1], size, k=result.effects[name].first)
+        for name, part in by_predictor.items()
+    )
+    return log_kept[:-1] - log_kept[-1], result.estimates.covariance.variances_of(sp.csr_array(placed))
 
 
 def _index(grid: EffectGrid) -> pd.Index:
@@ -186,7 +213,7 @@ def consistency(
         raise DataError(f"Fewer than two subsets of {groups.name} could be fitted. Use larger ones.")
     table = pd.concat(tables, names=[groups.name]).swaplevel()
     pvalue = _same_in_all(parts, predictor, _tested_terms(grid))
-    title = f"{grid.caption} by {groups.name}: p = {pvalue:.3g} for no difference"
+    title = f"{grid.caption()} by {groups.name}: p = {pvalue:.3g} for no difference"
     return for_plot(table, "relativities", title, pvalue=pvalue, **_plot_details(grid))
 
 

@@ -5,12 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxglm import densities
 from jaxglm.analysis.diagnostics.validation import by_rank
 from jaxglm.analysis.group_totals import GroupTotals, keys_of
 from jaxglm.analysis.grouping import atoms_named, check_count, for_plot
@@ -22,18 +20,18 @@ from jaxglm.data.seeds import generator
 from jaxglm.data.source import Source
 from jaxglm.encoding.sample import Sample
 from jaxglm.engine.rows import Values, map_rows
-from jaxglm.engine.settings import fitting
+from jaxglm.engine.settings import fitting, jax_settings
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.estimators.glm.dispersion_reml import with_leverage
 from jaxglm.estimators.glm.row_functions import GlmRows, glm_rows
+from jaxglm.families.family import Continuous, Row, Tails
+from jaxglm.families.links import Mean
 from jaxglm.models.fit import Fit
 from jaxglm.results.scoring import Scored
-from jaxglm.spec.glm import DISPERSION, MEAN
+from jaxglm.spec.glm import MEAN, ZERO
 
 # A row whose leverage is this near to 1 is fitted exactly, and has no standardised residual.
 _EXACT_LEVERAGE = 1e-9
-# A count this near to a whole number is one, as where a proportion is multiplied by its trials.
-_WHOLE = 1e-6
 
 
 @fitting()
@@ -51,7 +49,8 @@ def residuals(fit: Fit, *, by: str | None = None, seed: int = 0, data: Any = Non
         A frame under the data's own index, with the `actual` and `expected` totals and the expected `rate`;
         the `deviance` and `pearson` residuals; both `standardised_` by √(φ (1 − h)); the `leverage` h; and
         the `quantile` residual of Dunn and Smyth (1996). That is standard normal if the model is right, and
-        NaN for a count that is not whole. Any random effects are at their modes.
+        NaN for a count that is not whole. It allows for truncation, censoring and extra zeros. A column that
+        has no meaning for the model is left out. Any random effects are at their modes.
     """
     check_fit(fit, "residuals", glm_only=True)
     check_count("seed", seed, 0)
@@ -61,22 +60,18 @@ def residuals(fit: Fit, *, by: str | None = None, seed: int = 0, data: Any = Non
     source, sample, values = row_inputs(fit, None, "residuals", random="mode")
     rows = glm_rows(fit.result.glm)
     count = len(sample.table)
-    certain = np.isinf(values[MEAN])
     by_row = map_rows(_Parts(rows), values, count, fit.result.placement)
-    leverage = np.where(certain, np.nan, _leverage(fit, sample, values))
-    table = {"actual": by_row["y"], "expected": by_row["exposure"] * by_row["mean"], "rate": by_row["mean"]}
-    sign = np.sign(table["actual"] - table["expected"])
+    table = {"actual": by_row["y"], "expected": by_row["exposure"] * by_row["rate"], "rate": by_row["rate"]}
     with np.errstate(all="ignore"):
-        raw = {
-            name: np.where(certain, 0.0, sign * np.sqrt(np.maximum(by_row[name], 0)))
-            for name in ("deviance", "pearson")
-        }
-        deviation = np.sqrt(by_row["scale"] * np.where(leverage < 1 - _EXACT_LEVERAGE, 1 - leverage, np.nan))
-        table |= raw | {f"standardised_{name}": x / deviation for name, x in raw.items()}
-        table |= {
-            "quantile": _quantile_residuals(fit, by_row, generator(seed, "residuals")),
-            "leverage": leverage,
-        }
+        quantile = _quantile_residuals(_tails(fit, values, by_row), count, generator(seed, "residuals"))
+        if fit.result.glm.has_deviance:
+            table |= _by_deviance(fit, sample, values, by_row, quantile)
+        else:
+            gap = table["actual"] - table["expected"]
+            table["pearson"] = np.where(gap == 0, 0.0, gap / np.exp(by_row["log_variance"] / 2))
+            table["quantile"] = quantile
+    if not fit.result.glm.family.has_likelihood:
+        del table["quantile"]
     frame = pd.DataFrame(table, sample.table.frame.index)
     title = f"Residuals of {fit.result.glm.response.name}"
     if by is None:
@@ -85,6 +80,20 @@ def residuals(fit: Fit, *, by: str | None = None, seed: int = 0, data: Any = Non
     column = f"by {name}" if name in frame else name
     frame[column] = variable
     return for_plot(frame, "residuals", f"{title} by {name}", by=column)
+
+
+def _by_deviance(fit: Fit, sample: Sample, values: Values, by_row: Values, quantile: np.ndarray) -> Values:
+    """The columns of an exponential family's residuals."""
+    certain = np.isinf(values[MEAN])
+    leverage = np.where(certain, np.nan, _leverage(fit, sample, values))
+    sign = np.sign(by_row["y"] - by_row["exposure"] * by_row["rate"])
+    raw = {
+        name: np.where(certain, 0.0, sign * np.sqrt(np.maximum(by_row[name], 0)))
+        for name in ("deviance", "pearson")
+    }
+    deviation = np.sqrt(by_row["scale"] * np.where(leverage < 1 - _EXACT_LEVERAGE, 1 - leverage, np.nan))
+    standardised = {f"standardised_{name}": x / deviation for name, x in raw.items()}
+    return raw | standardised | {"quantile": quantile, "leverage": leverage}
 
 
 def _variable(fit: Fit, by: str, source: Source, sample: Sample) -> tuple[str, Any]:
@@ -134,55 +143,35 @@ def crunched_table(by_rate: GroupTotals, bins: int, response: str) -> pd.DataFra
     return for_plot(table, "crunched", f"Crunched residuals of {response}")
 
 
-def _quantile_residuals(fit: Fit, row: Values, rng: np.random.Generator) -> np.ndarray:
+def _quantile_residuals(tails: Tails, count: int, rng: np.random.Generator) -> np.ndarray:
     """Randomised quantile residuals, each from its nearer tail so that an outlier stays finite."""
-    below, at, above = _tails(fit, row)
-    share = rng.random(len(below))
+    below, at, above = tails
+    share = rng.random(count)
     lower = np.logaddexp(below, at + np.log(share))
     upper = np.logaddexp(above, at + np.log1p(-share))
     return np.where(lower < upper, special.ndtri_exp(lower), -special.ndtri_exp(upper))
 
 
-def _tails(fit: Fit, row: Values) -> tuple[np.ndarray, Any, np.ndarray]:
-    """The log-probabilities of less than the outcome, of just that, and of more."""
-    family = fit.result.glm.family.name
-    volume = row["exposure"] * row["weight"]
-    rate = row["y"] / row["exposure"]
-    mean = row["mean"]
-    phi = row["scale"] / volume
-    if family == "normal":
-        z = (rate - mean) / np.sqrt(phi)
-        return special.log_ndtr(z), -np.inf, special.log_ndtr(-z)
-    if family == "tweedie":
-        none = np.where(mean > 0, -(mean ** (2 - fit.power)) / ((2 - fit.power) * phi), 0.0)
-        below = np.full(len(rate), -np.inf)
-        above = np.log(-np.expm1(none))
-        some = rate > 0
-        arguments = rate[some], mean[some], phi[some], fit.power
-        below[some] = densities.tweedie_log_cdf(*arguments)
-        above[some] = densities.tweedie_log_survival(*arguments)
-        return below, np.where(some, -np.inf, none), above
-    if family == "gamma":
-        shape = 1 / phi
-        x = rate / (phi * mean)
-        return np.log(special.gammainc(shape, x)), -np.inf, np.log(special.gammaincc(shape, x))
-    from scipy import stats
+def _tails(fit: Fit, values: Values, by_row: Values) -> Tails:
+    family = fit.result.glm.family
+    if isinstance(family, Continuous):
+        return map_rows(glm_rows(fit.result.glm).tails, values, len(by_row["y"]), fit.result.placement)
+    mean = Mean(by_row["mean"], by_row["log_mean"], np.nan)  # type: ignore[arg-type]
+    row = Row(by_row["y"], by_row["exposure"], by_row["weight"], mean, by_row["phi"], by_row["power"])
+    with jax_settings():
+        tails = family.tails(row)
+    return _with_extra_zeros(tails, by_row["y"], values[ZERO]) if ZERO in values else tails
 
-    if family == "inverse_gaussian":
-        law = stats.invgauss(mean * phi, scale=1 / phi)
-        return law.logcdf(rate), -np.inf, law.logsf(rate)
-    pooled = np.where(row["exposure"] == 1, row["weight"], 1.0)
-    y = row["y"] * pooled
-    units = row["exposure"] * pooled
-    if family == "binomial":
-        law = stats.binom(np.round(units), mean)
-    elif family == "poisson" or fit.dispersion == 0:
-        law = stats.poisson(units * mean)
-    else:
-        y = row["y"]
-        law = stats.nbinom(1 / row["phi"], 1 / (1 + row["phi"] * row["exposure"] * mean))
-    y = np.where(np.abs(y - np.round(y)) < _WHOLE, np.round(y), np.nan)
-    return np.log(law.cdf(y - 1)), law.logpmf(y), np.log(law.sf(y))
+
+def _with_extra_zeros(tails: Tails, count: np.ndarray, log_odds: np.ndarray) -> Tails:
+    extra = special.log_expit(log_odds)
+    below, at, above = (special.log_expit(-log_odds) + part for part in tails)
+    is_zero = count == 0
+    return (
+        np.where(is_zero, below, np.logaddexp(below, extra)),
+        np.where(is_zero, np.logaddexp(at, extra), at),
+        above,
+    )
 
 
 @dataclass(frozen=True)
@@ -190,11 +179,11 @@ class _Parts:
     rows: GlmRows
 
     def __call__(self, values: Values) -> Values:
-        row = self.rows.row(values)
-        given = {name: values[name] for name in ("y", "exposure", "weight")}
-        fitted = {"mean": row.mean.value, "scale": self.rows.scale(row), "phi": jnp.exp(values[DISPERSION])}
+        rows = self.rows
+        row = rows.row(values)
+        given = {name: getattr(row, name) for name in ("y", "exposure", "weight", "phi", "power")}
+        fitted = {"mean": row.mean.value, "log_mean": row.mean.log, "rate": rows.expected_rate(values)}
+        measures = {"deviance": rows.family.deviance(row), "pearson": rows.family.pearson(row)}
         return (
-            given
-            | fitted
-            | {"deviance": self.rows.family.deviance(row), "pearson": self.rows.family.pearson(row)}
+            given | fitted | measures | {"scale": rows.scale(row), "log_variance": rows.log_variance(values)}
         )

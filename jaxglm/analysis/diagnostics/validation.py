@@ -1,7 +1,7 @@
 """Predictions against outcomes, on the fitted rows or on others.
 
-Each function takes a GLM's fit or `Predictions`. `data` is the rows to judge, by default the fitted ones, and
-`unseen` is as for `Fit.predict`. Totals count weights and replicates.
+Each function takes a fit that has a mean, or `Predictions`. `data` is the rows to judge, by default the
+fitted ones, and `unseen` is as for `Fit.predict`. Totals count weights and replicates.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ from jaxglm.estimators.custom import traced_likelihood
 from jaxglm.estimators.exposure import warn_if_rate_holds_exposure
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.models.fit import Fit
-from jaxglm.spec.glm import MEAN
+from jaxglm.spec.glm import MEAN, ZERO
 from jaxglm.spec.likelihood import LikelihoodSpec
 
 # Enough points for a Lorenz curve to look smooth.
@@ -61,7 +61,7 @@ def actual_vs_expected(
     """Set actual against expected outcomes by one or two columns, in the model or not.
 
     Args:
-        fit: A fitted GLM, or any model's `Predictions`.
+        fit: A fit that has a mean, or any model's `Predictions`.
         by: One or two columns, or terms such as "cut(age, [25, 60])".
         data: The rows to judge it on. By default they are the fitted rows.
         bins: Into how many bands of about equal exposure a number with many values is cut.
@@ -103,7 +103,7 @@ def lift(fit: Fit | Predictions, data: Any = None, *, bins: int = 10, unseen: st
     """Set actual against expected outcomes in bands of the expected rate.
 
     Args:
-        fit: A fitted GLM, or any model's `Predictions`.
+        fit: A fit that has a mean, or any model's `Predictions`.
         data: The rows to judge it on. By default they are the fitted rows.
         bins: How many bands of about equal exposure to make.
         unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
@@ -134,7 +134,7 @@ def double_lift(
     The end bands are where the models disagree most, and the one nearer to the actual rate there wins.
 
     Args:
-        first: A fitted GLM, or any model's `Predictions`.
+        first: A fit that has a mean, or any model's `Predictions`.
         second: Another, of the same outcome.
         data: The rows to judge them on. By default they are the fitted rows.
         bins: How many bands of about equal exposure to make.
@@ -189,7 +189,7 @@ def gini(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> 
     """Measure how well a model ranks risks, by the Gini index.
 
     Args:
-        fit: A fitted GLM, or any model's `Predictions`.
+        fit: A fit that has a mean, or any model's `Predictions`.
         data: The rows to judge it on. By default they are the fitted rows.
         unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
 
@@ -204,7 +204,7 @@ def lorenz(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -
     """Trace the Lorenz curve of a model's ranking of risks.
 
     Args:
-        fit: A fitted GLM, or any model's `Predictions`.
+        fit: A fit that has a mean, or any model's `Predictions`.
         data: The rows to judge it on. By default they are the fitted rows.
         unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
 
@@ -231,8 +231,8 @@ def holdout(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") 
         unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
 
     Returns:
-        Totals, their `ratio` and `gini`; the `deviance`, its mean per row, and `loglik`. `Predictions` have
-        the totals only, and a custom likelihood has `rows` and `loglik`. With random effects, all are of each
+        Totals, their `ratio` and `gini`; the `deviance`, its mean per row, and `loglik`. A measure that
+        has no meaning for the model is left out. With random effects, all are of each
         row's prediction given its levels' experience, so `loglik` is not the marginal one.
     """
     if isinstance(fit, Predictions):
@@ -246,7 +246,7 @@ def fitness_totals(fit: Fit, data: Any, unseen: str = "error") -> GroupTotals:
     _check_ranking(fit)
     if fit.result.is_glm:
         return scored_totals(fit, data, "holdout", unseen, [], _glm_fitness)
-    if data is None and fit.result.training is not None and not fit.result.random:
+    if data is None and fit.result.training is not None and not (fit.result.random or fit.result.has_mean):
         return GroupTotals({}, {"rows": np.array([fit.nobs]), "loglik": np.array([fit.loglik])})
     return scored_totals(fit, data, "holdout", unseen, [], _custom_fitness)
 
@@ -254,17 +254,19 @@ def fitness_totals(fit: Fit, data: Any, unseen: str = "error") -> GroupTotals:
 def _glm_fitness(fit: Fit, source: Source, sample: Sample, values: Values) -> GroupTotals:
     found = Outcomes.of_values(fit, source, sample, values)
     by_row = map_rows(glm_rows(fit.result.glm).statistics, values, len(sample.table), fit.result.placement)
-    certain = np.isinf(values[MEAN])
+    certain = np.isinf(values[MEAN]) | np.isinf(values.get(ZERO, 0.0))
     wrong = certain & ~np.isclose(found.actual, found.expected, rtol=1e-12, atol=0)
     if wrong.any():
         warn(
             f"The fit rules out the outcome of {sample.table.describe(wrong)}, so the deviance is infinite. "
             "Mend the levels that have no finite estimate, with groups= or shrink=."
         )
-    fitness = {
-        "deviance": np.where(certain, np.where(wrong, np.inf, 0.0), by_row["deviance"]) * found.rows,
-        "loglik": np.where(certain, np.where(wrong, -np.inf, 0.0), by_row["loglik"]) * found.rows,
-    }
+    spec = fit.result.glm
+    fitness = {}
+    if spec.has_deviance:
+        fitness["deviance"] = np.where(certain, np.where(wrong, np.inf, 0.0), by_row["deviance"]) * found.rows
+    if spec.family.has_likelihood:
+        fitness["loglik"] = np.where(certain, np.where(wrong, -np.inf, 0.0), by_row["loglik"]) * found.rows
     return GroupTotals({"rate": rounded_rate(found.expected_rate)}, found.totals | fitness)
 
 
@@ -275,7 +277,10 @@ def _custom_fitness(fit: Fit, source: Source, sample: Sample, values: Values) ->
     )
     sample.table.refuse(np.isnan(loglik), "The log-likelihood is undefined", "Check those rows.")
     rows = np.broadcast_to(values["replicate"], len(loglik))
-    return GroupTotals({}, {"rows": rows, "loglik": loglik * rows})
+    if not fit.result.has_mean:
+        return GroupTotals({}, {"rows": rows, "loglik": loglik * rows})
+    found = Outcomes.of_values(fit, source, sample, values)
+    return GroupTotals({"rate": rounded_rate(found.expected_rate)}, found.totals | {"loglik": loglik * rows})
 
 
 def holdout_record(found: GroupTotals) -> pd.Series:

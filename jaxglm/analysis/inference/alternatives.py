@@ -20,6 +20,8 @@ from jaxglm.design.expression import quote
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
 from jaxglm.estimators.estimator import estimator_of
+from jaxglm.families.catalogue import FAMILIES
+from jaxglm.families.family import Continuous
 from jaxglm.families.links import PowerLink
 from jaxglm.families.tweedie import Tweedie
 from jaxglm.models.fit import Fit
@@ -30,7 +32,12 @@ from jaxglm.spec.options import FitOptions
 
 _LINK_POWERS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)
 _TWEEDIE_POWERS = (1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7, 1.8, 1.9)
-_FAMILIES = {0.0: "normal", 2.0: "gamma", 3.0: "inverse_gaussian"}
+# The families of amounts at each variance power that has one of its own.
+_FAMILIES = {
+    family.variance_power: name
+    for name, family in FAMILIES.items()
+    if isinstance(family, Continuous) and family.is_exponential
+}
 
 
 @fitting()
@@ -139,9 +146,11 @@ def link_profile(fit: Fit, powers: Iterable[float] = _LINK_POWERS, *, data: Any 
         fit, powers, lambda power: variant(fit.model, link=PowerLink(power), family=family), None
     )
     # With random effects, the deviance at their modes does not compare one fit with another.
-    column = "loglik" if fit.result.random else "deviance"
-    title = f"{'Likelihood' if fit.result.random else 'Deviance'} along the link power"
-    return for_plot(table[["deviance", "loglik"]], "profile", title, column=column)
+    column = "loglik" if fit.result.random or not fit.result.glm.has_deviance else "deviance"
+    title = f"{'Likelihood' if column == 'loglik' else 'Deviance'} along the link power"
+    measures = [name for name in ("deviance", "loglik") if not math.isnan(getattr(fit, name))]
+    column = column if column in measures else measures[0]
+    return for_plot(table[measures], "profile", title, column=column)
 
 
 @fitting()
@@ -159,7 +168,9 @@ def power_profile(fit: Fit, powers: Iterable[float] | None = None, *, data: Any 
     """
     check_fit(fit, "power_profile", glm_only=True)
     spec = fit.result.glm
-    if spec.family.dispersion != "scale":
+    if not spec.has_deviance:
+        raise FormulaError("power_profile needs a model with a deviance. To choose a family, use compare.")
+    if spec.family.is_count:
         raise FormulaError(
             "power_profile is for amounts. To check the variance of counts, compare a Poisson fit with a "
             "negative binomial one, or fit with scale='pearson'."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,9 @@ from jaxglm.analysis.inference.conventions import (
 )
 from jaxglm.analysis.inference.hypotheses import tests_table, wald
 from jaxglm.analysis.inference.nesting import Nesting, check_same_rows
+from jaxglm.analysis.inference.side_by_side import have_other_families, side_by_side
 from jaxglm.analysis.reattach import with_rows
-from jaxglm.analysis.refit import by_likelihood, check_fit, check_no_lasso, refitted, training_of
+from jaxglm.analysis.refit import by_likelihood, check_fit, check_no_lasso, named_fits, refitted, training_of
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, warn
 from jaxglm.models.fit import Fit
@@ -41,24 +43,42 @@ _ROUNDING = 1e-12
 
 @fitting()
 def compare(
-    small: Fit, large: Fit, test: str | None = None, *, data: Any = None, assume_nested: bool = False
+    small: Fit | Sequence[Fit] | Mapping[str, Fit],
+    large: Fit | None = None,
+    test: str | None = None,
+    *,
+    data: Any = None,
+    assume_nested: bool = False,
 ) -> pd.DataFrame:
-    """Test a fit against a larger one that contains it.
+    """Test a fit against a larger one that contains it, or set fits of different families side by side.
 
     The scale is the larger fit's. That the fits are nested is checked on their columns, however the formulas
     spell them. A variance of 0 is on the boundary of its range, so the p-value of a further random effect is
     that of a mixture of chi-squares. REML fits are refitted by maximum likelihood.
 
+    No test holds between families, or for extra zeros. Such fits get their likelihoods and AIC instead, on
+    the scale of the amounts even if a response is log(amount).
+
     Args:
-        small: The fit of the null hypothesis.
+        small: The fit of the null hypothesis, or a list or a dict of fits to set side by side.
         large: A fit to the same rows that contains it.
         test: "lr" (likelihood ratio), "wald" or "f", as for `type3`.
         data: The fitted rows, which a loaded fit needs.
         assume_nested: Take the nesting on trust where it cannot be checked, as for two different functions.
 
     Returns:
-        One row of `df`, `statistic` and `pvalue`.
+        One row of `df`, `statistic` and `pvalue`. Side by side, a row for each fit: its `parameters`,
+        `loglik`, `aic`, `bic` and `aic_above_best`.
     """
+    if large is None:
+        return side_by_side(named_fits(small, "Without a second fit, compare"), data)
+    if isinstance(test, Fit):
+        raise FormulaError("To compare more than two fits, give them as one list.")
+    check_fit(large, "compare")
+    check_fit(small, "compare")
+    assert isinstance(small, Fit)
+    if test is None and not assume_nested and have_other_families(small, large):
+        return side_by_side(named_fits([small, large], "compare"), data)
     check_no_lasso(small, "compare")
     check_no_lasso(large, "compare")
     small = with_rows(small, data, "compare")
@@ -77,14 +97,16 @@ def compare(
         small = refitted(small, smoothing=training_of(large).options.smoothing)
     df, statistic = likelihood_ratio(small, large)
     _check_df(df)
-    if statistic < -_LOGLIK_NOISE * max(abs(large.loglik), 1):
+    if statistic < -_LOGLIK_NOISE * max(abs(large.result.tested_loglik), 1):
         raise ConvergenceError(
             f"The smaller fit has the higher likelihood, by {-statistic / 2:.4g}. They are not nested, or "
             "the larger is at a local maximum: fit it again with the smaller as start=."
         )
     table = tests_table({"larger": (df, max(statistic, 0.0))}, denominator, test == "f")
     if variances := added_variances(small, large):
-        is_level = statistic < _LOGLIK_NOISE * max(abs(large.loglik), 1) and statistic < _DF_NOISE
+        is_level = (
+            statistic < _LOGLIK_NOISE * max(abs(large.result.tested_loglik), 1) and statistic < _DF_NOISE
+        )
         table["pvalue"] = boundary_pvalue(0.0 if is_level else statistic, df, variances)
     return table
 
@@ -98,7 +120,7 @@ def _check_df(df: float) -> None:
 
 
 def _by_wald(small: Fit, large: Fit) -> pd.DataFrame:
-    if len({fit.result.glm.family.name for fit in (small, large) if fit.result.is_glm}) > 1:
+    if len({type(fit.result.glm.family) for fit in (small, large) if fit.result.is_glm}) > 1:
         raise FormulaError("A Wald test cannot compare two families. Use test='lr'.")
     if variance_parameters(small) != variance_parameters(large):
         raise FormulaError("A Wald test of a random effect does not hold on its boundary. Use test='lr'.")

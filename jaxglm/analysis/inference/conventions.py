@@ -21,8 +21,11 @@ def ready_for(test: str, fit: Fit) -> Fit:
     """The fit that a likelihood-ratio or F test starts from."""
     result = fit.result
     if test == "f" and not result.spec.has_moment_scale:
-        if not result.is_glm or result.glm.dispersion is not None or result.glm.family.dispersion == "shape":
-            raise FormulaError("An F test needs a GLM with a constant scale. Use test='lr' or test='wald'.")
+        spec = result.glm if result.is_glm and result.glm.has_deviance else None
+        if spec is None or spec.dispersion is not None or spec.family.dispersion == "shape":
+            raise FormulaError(
+                "An F test needs a GLM with a deviance and a constant scale. Use test='lr' or test='wald'."
+            )
         return refitted(fit, variant(fit.model, scale="pearson"), reml=False)
     return by_likelihood(fit)
 
@@ -35,14 +38,14 @@ def holding_scale(model: Model, fit: Fit) -> Model:
     """The model with the fit's Pearson or deviance scale fixed. An ML scale is estimated afresh."""
     if not fit.result.spec.has_moment_scale:
         return model
-    if fit.result.glm.family.name == "tweedie":
+    if fit.result.glm.family.estimates_power:
         return variant(model, scale=fit.dispersion, family=fit.result.fitted_family)
     return variant(model, scale=fit.dispersion)
 
 
 def maximised_value(fit: Fit) -> float:
-    """What the fit maximised. Counts with a scale have only a quasi-likelihood: the log-likelihood over φ."""
-    return fit.loglik / fit.result.quasi_scale - training_of(fit).problem.penalty_paid
+    """What the fit maximised. It may be a quasi-likelihood."""
+    return fit.result.tested_loglik - training_of(fit).problem.penalty_paid
 
 
 def have_same_smooths(small: Fit, large: Fit) -> bool:
@@ -59,5 +62,5 @@ def likelihood_ratio(small: Fit, large: Fit) -> tuple[float, float]:
     if have_same_smooths(small, large):
         return df, 2 * (maximised_value(large) - maximised_value(small))
     more, fewer = (sum(s.test_df - s.edf for s in fit.result.statistics.smooths) for fit in (large, small))
-    gain = large.loglik / large.result.quasi_scale - small.loglik / small.result.quasi_scale
+    gain = large.result.tested_loglik - small.result.tested_loglik
     return max(df + more - fewer, 1.0), max(2 * gain, 0.0)

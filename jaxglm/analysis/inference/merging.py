@@ -189,7 +189,8 @@ def _likelihood_scale(fit: Fit) -> float:
     """What turns a chi-square into twice a fall in `loglik`, which for counts is at a scale of 1."""
     if fit.result.statistics.robust:
         return math.nan
-    return fit.result.quasi_scale
+    is_quasi = fit.result.is_glm and fit.result.glm.family.dispersion == "none"
+    return fit.result.statistics.dispersion if is_quasi else 1.0
 
 
 def _pvalues(fit: Fit, df: Any, statistics: Any) -> np.ndarray:

@@ -16,15 +16,17 @@ from jaxglm.design.basis import Basis
 from jaxglm.design.layout import Layout
 from jaxglm.design.products import Columns
 from jaxglm.design.terms import Rows
+from jaxglm.encoding.code_sums import CENSORED
+from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine.linalg.information import Information
 from jaxglm.engine.objective import column_sums, gram
 from jaxglm.engine.rows import Values
 from jaxglm.engine.storage.store import LocalStore
 from jaxglm.errors import DataError, FormulaError, first_few
-from jaxglm.families.tweedie import Tweedie
+from jaxglm.estimators.custom import likelihood_columns
 from jaxglm.models.fit import Fit
 from jaxglm.problem.coordinates import Coordinates
-from jaxglm.spec.glm import DISPERSION, MEAN
+from jaxglm.spec.glm import DEDUCTIBLE, DISPERSION, MEAN
 from jaxglm.spec.likelihood import LikelihoodSpec, limits_of, starts_of
 
 # A column is inside the larger model if that explains all but this share of its sum of squares.
@@ -49,6 +51,7 @@ def check_same_rows(small: Fit, large: Fit) -> None:
         both_glms = small.result.is_glm and large.result.is_glm
         keys = ["replicate", "y", "weight"] if both_glms else ["replicate"]
         differing = [key for key in keys if not np.all(one.columns[key] == other.columns[key])]
+        differing += _differences_in_recording(one, other) if both_glms else []
         tables = one.sample.table, other.sample.table
         for name in tables[0].frame.columns.intersection(tables[1].frame.columns) if not both_glms else ():
             are_numbers = all(table.holds_numbers(name) for table in tables)
@@ -63,6 +66,14 @@ def check_same_rows(small: Fit, large: Fit) -> None:
         f"The fits are not on the same rows: {fault}. Fit both to the same data in the same order, and leave "
         "out rows with missing values beforehand. Compute a shuffled Dask or polars frame first."
     )
+
+
+def _differences_in_recording(one: Encoded, other: Encoded) -> list[str]:
+    """Which of the deductibles and the censoring differ, between encodings of as many rows."""
+    keys = {DEDUCTIBLE: "their deductibles", CENSORED: "what is censored"}
+    return [
+        words for key, words in keys.items() if np.any(one.columns.get(key, 0) != other.columns.get(key, 0))
+    ]
 
 
 def not_nested(reason: str) -> FormulaError:
@@ -115,9 +126,11 @@ def _glm_scalars(small: Fit, large: Fit) -> dict[str, float]:
     """The large model's scalars that the small one holds. A Poisson's k of 0 is on the edge, and left out."""
     one = small.result.glm
     other = large.result.glm
-    families = one.family.name, other.family.name
-    if families[0] != families[1] and families != ("poisson", "negative_binomial"):
+    is_same = type(one.family) is type(other.family)
+    if not is_same and other.family.without_dispersion != one.family.name:
         raise not_nested("their families differ")
+    if (one.zero_inflation is None) != (other.zero_inflation is None):
+        raise not_nested("only one has extra zeros")
     if one.link != other.link:
         raise not_nested("their links differ")
     columns = [encoded_of(fit).columns for fit in (small, large)]
@@ -128,9 +141,9 @@ def _glm_scalars(small: Fit, large: Fit) -> dict[str, float]:
         raise not_nested("only the first models the dispersion")
     if isinstance(other.scale, float) and one.scale != other.scale:
         raise not_nested(f"only the second holds the scale at {other.scale:g}")
-    if other.family != Tweedie() and families[1] == "tweedie" and one.family != other.family:
+    if is_same and one.family != other.family and not other.family.estimates_power:
         raise not_nested("their powers differ")
-    fixed = {"p": small.power} if other.family == Tweedie() != one.family else {}
+    fixed = {"p": small.power} if other.family.estimates_power and not one.family.estimates_power else {}
     if isinstance(one.scale, float) and other.scale == "ml" and large.result.estimates.hidden:
         fixed[large.result.estimates.names[-1]] = math.log(one.scale)
     return fixed
@@ -145,7 +158,7 @@ def _custom_scalars(small: Fit, large: Fit) -> dict[str, float]:
         raise not_nested("their functions differ")
     if set(one.params) != set(other.params) or set(one.formulas) != set(other.formulas):
         raise not_nested("they give the arguments different roles")
-    if small.result.roles.named != large.result.roles.named:
+    if likelihood_columns(one, small.result.roles) != likelihood_columns(other, large.result.roles):
         raise not_nested("they read different columns")
     fixed = {}
     for name, param in other.params.items():

@@ -145,6 +145,8 @@ def _has_one_deviance(fit: Fit) -> bool:
     """Whether the steps' deviances compare, which needs a variance that keeps its form."""
     if not fit.result.is_glm or fit.result.glm.dispersion is not None or fit.result.random:
         return False
+    if not fit.result.glm.has_deviance:
+        return False
     varying = training_of(fit).problem.varying
     return POWER not in varying and not (
         DISPERSION in varying and fit.result.glm.family.dispersion == "shape"
@@ -197,7 +199,8 @@ def _moves(fit: Fit, predictor: str, terms: Sequence[Term], direction: np.ndarra
 
 def _needs_refit(fit: Fit, predictor: str, terms: Sequence[Term]) -> bool:
     """Whether, without the terms, something that the fit has at infinity or leaves open may come back."""
-    at_edge = fit.result.estimates.undetermined.size or fit.dispersion == 0
+    is_held = not set(fit.result.effects) <= set(training_of(fit).problem.varying)
+    at_edge = fit.result.estimates.undetermined.size or fit.dispersion == 0 or is_held
     return bool(at_edge) or any(
         _moves(fit, predictor, terms, way) for way in fit.result.effects[predictor].limits
     )
@@ -218,6 +221,9 @@ def _likelihood_ratio(
 ) -> tuple[float, float]:
     fit = ratio_test.fit
     df = term_df(ratio_test.fit, predictor, term)
+    if predictor not in training_of(fit).problem.varying:
+        # The whole predictor is on its bound, where none of its terms has any effect.
+        return df, 0.0
     try:
         if containing(fit, predictor, term):
             return df, _allowed(ratio_test.under(hypothesis)[0])
@@ -284,7 +290,7 @@ def _without_last(ratio_test: LikelihoodRatio, predictor: str, terms: Sequence[T
         return _Step(math.nan)
     if isinstance(smaller, Fit):
         return _Step(statistic, smaller.deviance)
-    if not ratio_test.fit.result.is_glm or ratio_test.fit.result.random:
+    if math.isnan(ratio_test.fit.deviance) or ratio_test.fit.result.random:
         return _Step(statistic)
     totals = training_of(ratio_test.fit).objective.totals(
         glm_rows(ratio_test.fit.result.glm).deviance, smaller

@@ -9,14 +9,19 @@ import numpy as np
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
+from jaxglm.encoding.code_sums import CENSORED
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.encoding.roles import Roles, resolve
 from jaxglm.encoding.sample import Sample, non_negative
 from jaxglm.errors import DataError
+from jaxglm.families.family import Continuous
+from jaxglm.families.recorded import lowest_of
 from jaxglm.results.offsets import settle_offset
-from jaxglm.spec.glm import GLMSpec
+from jaxglm.spec.glm import DEDUCTIBLE, LIMIT, GLMSpec
 
-ROLES = ("exposure", "weights", "replicate", "counts")
+ROLES = ("exposure", "weights", "replicate", "counts", "truncated", "censored")
+# An amount within this share of its limit or deductible is at it, as one may have been through float32.
+_SHORT_FLOAT = 1e-7
 
 
 def glm_roles(spec: GLMSpec, columns: list[str]) -> Roles:
@@ -26,6 +31,11 @@ def glm_roles(spec: GLMSpec, columns: list[str]) -> Roles:
 
 
 def check_outcomes_vary(spec: GLMSpec, encoded: Encoded) -> None:
+    if encoded.row_totals.least.get(CENSORED):
+        raise DataError(
+            f"Every amount is censored at {spec.censored!r}, so there is nothing to estimate. censored= "
+            "names each row's limit, and not a flag."
+        )
     support = spec.family.support
     some = encoded.row_totals.most["y"] > 0
     if support != "real" and (
@@ -43,7 +53,7 @@ def observe_glm(
     response = spec.response
     offsets = roles.offsets_read(unseen)
     sample = Sample.read(source, spec.atoms, [response, *roles.named.values(), *offsets])
-    exposure, weights, replicate, counts = map(roles.named.get, ROLES)
+    exposure, weights, replicate, counts, truncated, censored = map(roles.named.get, ROLES)
 
     sample.leave_out_zeros("weight", weights)
     sample.leave_out_zeros("replicate", replicate)
@@ -65,7 +75,65 @@ def observe_glm(
     if counts is not None:
         columns["count"] = non_negative(table, "claim count", counts)
         _check_counts(table, counts.name, columns["count"], response.name, columns["y"])
+    if spec.is_ground_up:
+        columns |= _recording(spec, table, columns["y"], truncated, censored)
+    if not (spec.has_deviance or spec.family.is_count):
+        _check_single_claims(spec, table, columns)
     return sample, columns
+
+
+def _recording(
+    spec: GLMSpec, table: Table, y: np.ndarray, truncated: Expression | None, censored: Expression | None
+) -> dict[str, Any]:
+    """The stored deductible and limit, whether each row has reached that, and its amount up to it."""
+    assert isinstance(spec.family, Continuous)
+    lowest = lowest_of(spec.family)
+    response = spec.response.name
+    columns: dict[str, Any] = {}
+    deductible = np.full(len(y), lowest)
+    if truncated is not None:
+        deductible = np.array(truncated.defined_numbers(table))
+        remedy = "Where there is none, write 0."
+        table.refuse(deductible < lowest, f"The deductible {truncated.name!r} is negative", remedy)
+        columns[DEDUCTIBLE] = deductible
+    if censored is not None:
+        limit = np.array(censored.defined_numbers(table))
+        fault = f"The deductible {truncated.name!r} is at or above" if truncated else "Nothing lies below"
+        table.refuse(
+            limit <= deductible,
+            f"{fault} the limit {censored.name!r}",
+            "Both are from the ground up: if the limit is on the payment, add the deductible to it. For no "
+            "limit, write inf.",
+        )
+        columns |= {LIMIT: limit, CENSORED: 1.0 * (y >= limit * (1 - _SHORT_FLOAT * np.sign(limit)))}
+        columns["y"] = np.where(columns[CENSORED], limit, y)
+    if truncated is not None:
+        table.refuse(
+            y < deductible * (1 - _SHORT_FLOAT * np.sign(deductible)),
+            f"The amount {response!r} is below its truncation point {truncated.name!r}",
+            f"Amounts are from the ground up: if they are payments, fit '{response} + {truncated.name}'. "
+            "Otherwise remove those rows.",
+        )
+    return columns
+
+
+def _check_single_claims(spec: GLMSpec, table: Table, columns: dict[str, Any]) -> None:
+    """Refuse totals of several claims, where only one claim's amount has the model's distribution."""
+    is_total = np.broadcast_to(columns["exposure"] != 1, len(table))
+    fault = f"The {spec.family} family is of one claim, and not of a total"
+    if spec.family.is_exponential:
+        assert isinstance(spec.family, Continuous)
+        is_cut = (columns.get(DEDUCTIBLE, -np.inf) > lowest_of(spec.family)) | (
+            columns.get(LIMIT, np.inf) < np.inf
+        )
+        is_total = is_total & is_cut
+        fault = "A deductible or a limit is of one claim, and not of a total"
+    table.refuse(
+        is_total,
+        f"{fault}, but the exposure {spec.exposure!r} is not 1",
+        "Give one row for each claim. If the claims only scale with it, as with a sum insured, put its "
+        "logarithm in offset=.",
+    )
 
 
 def _leave_out_unexposed(

@@ -6,18 +6,18 @@ import math
 
 from jaxglm.errors import DataError
 from jaxglm.estimators.glm.row_functions import glm_rows
-from jaxglm.families.tweedie import Tweedie
 from jaxglm.problem.problem import Problem
 from jaxglm.results.naming import separated_rows
-from jaxglm.spec.glm import DISPERSION, MEAN, POWER, GLMSpec
+from jaxglm.spec.glm import DISPERSION, MEAN, POWER, ZERO, GLMSpec
 
 # The Tweedie density is undefined at the powers 1 and 2 themselves.
 POWER_LIMITS = (1.001, 1.999)
-FIRST_POWER = 1.5
 # Fractional replicates leave this much rounding error in the degrees of freedom.
 _DF_ROUNDING = 1e-9
 # A modelled k is on the log scale, so it cannot start at 0.
 _FIRST_K = 0.01
+# Each family of one claim is then about as spread as an exponential distribution.
+_FIRST_SHAPE = 0.8
 # Where fewer rows than this have a claim, their share says more about φ than the deviance does.
 _MOSTLY_CLAIMED = 0.8
 # Squared residuals below this share of the squared responses are rounding error.
@@ -25,14 +25,16 @@ _EXACT_FIT = 1e-28
 
 
 def estimated_dispersion_names(spec: GLMSpec) -> list[str]:
-    """Which of φ and p are maximised over. An estimated p needs the ML φ, even if another is reported."""
-    power = spec.family == Tweedie()
+    """Which of φ, p and the extra zeros are estimated. A p needs the ML φ, even if another is reported."""
+    power = spec.family.estimates_power
     by_likelihood = spec.scale == "ml" or (power and isinstance(spec.scale, str))
     names = []
     if by_likelihood and spec.family.dispersion != "none":
         names.append(DISPERSION)
     if power:
         names.append(POWER)
+    if spec.zero_inflation is not None:
+        names.append(ZERO)
     return names
 
 
@@ -44,7 +46,7 @@ def with_scale(problem: Problem, phi: float) -> Problem:
 
 
 def at_unit_scale(problem: Problem, spec: GLMSpec) -> Problem:
-    """The problem with φ at 1, as a deviance has it. The negative binomial's k is no scale, and stays."""
+    """The problem with φ at 1, as a deviance has it. A φ that is no scale stays."""
     return problem if spec.family.dispersion == "shape" else with_scale(problem, 1.0)
 
 
@@ -70,12 +72,14 @@ def first_scale(problem: Problem, spec: GLMSpec) -> float:
     """A moment estimate of φ. It is 0 only where the likelihood is highest at 0."""
     rows = glm_rows(spec)
     encoded = problem.encoded
+    if not rows.family.is_exponential:
+        return _FIRST_SHAPE
     if rows.family.dispersion == "shape":
         totals = problem.totals(rows.overdispersion)
         phi = max(totals["excess"] / totals["squares"], 0.0)
         return max(phi, _FIRST_K) if spec.dispersion is not None else phi
     count = encoded.total() - separated_rows(problem)
-    if isinstance(rows.family, Tweedie):
+    if rows.family.is_compound:
         totals = with_scale(problem, 1.0).totals(rows.claim_count)
         if spec.counts is not None:
             return totals["expected"] / encoded.total("count")

@@ -1,7 +1,7 @@
 """Fitting a GLM: first the mean at a fixed dispersion, then whatever of φ and p is to be estimated.
 
 A constant scale does not move the mean's estimates, so it is found with the mean held. Anything else is
-fitted jointly, from where the first step leaves off.
+fitted jointly, from where the first step leaves off. Without a deviance, that step is only a start.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ from jaxglm.engine.surface import Point
 from jaxglm.errors import ConvergenceError, DataError, FormulaError
 from jaxglm.estimators.glm.data import check_outcomes_vary
 from jaxglm.estimators.glm.dispersion import (
-    FIRST_POWER,
     POWER_LIMITS,
     at_unit_scale,
     degrees_of_freedom,
@@ -27,21 +26,26 @@ from jaxglm.estimators.glm.dispersion import (
 )
 from jaxglm.estimators.glm.dispersion_reml import restricted_likelihood
 from jaxglm.estimators.glm.mixed import check_mixed, solve_mixed_glm
+from jaxglm.estimators.glm.on_bounds import zero_dispersion_note
 from jaxglm.estimators.glm.result import glm_result
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.estimators.glm.start import mean_predictor, null_model, start_mean
+from jaxglm.estimators.glm.whole import (
+    check_whole_likelihood,
+    largest_log_dispersion,
+    solve_whole,
+    whole_start,
+)
 from jaxglm.estimators.mixed import check_groupings, with_posterior
 from jaxglm.estimators.smooths import needs_smoothing, with_smoothing, with_smooths
 from jaxglm.families.links import PowerLink
-from jaxglm.families.tweedie import Tweedie
 from jaxglm.problem.edges import Edges
 from jaxglm.problem.problem import Problem, Scalar
 from jaxglm.problem.solve import Solution, solve, starting_values
 from jaxglm.results.result import Result
-from jaxglm.spec.glm import DISPERSION, MEAN, POWER, GLMSpec
+from jaxglm.spec.glm import DISPERSION, MEAN, POWER, ZERO, GLMSpec
 from jaxglm.spec.options import FitOptions
 
-_VARIANCE_POWERS = {"normal": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
 # Under a penalty, a moment scale and the mean are found in turn, until log φ moves by less than this.
 _SCALE_TOLERANCE = 1e-9
 _MOST_SCALE_ROUNDS = 100
@@ -54,6 +58,8 @@ _DISPERSION_ADVICE = (
 
 def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
     check_groupings(encoded, options)
+    if not spec.has_deviance:
+        check_whole_likelihood(spec, options)
     if encoded.groupings:
         check_mixed(spec, encoded)
     elif options.reml and spec.has_lasso and not spec.smooth_names:
@@ -83,16 +89,22 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
         problem = _with_smoothing(problem, spec, start, options)
     if encoded.groupings:
         return with_smooths(_fit_mixed(problem.only(MEAN), spec, start, options, first))
-    if is_near and problem.varying != (MEAN,):
+    if is_near and not spec.has_deviance:
+        solutions = [solve_whole(problem, spec, options)]
+    elif is_near and problem.varying != (MEAN,):
         solutions = [solve(problem, rows.log_density, options, _DISPERSION_ADVICE)]
     else:
         solutions = _with_dispersion(_mean(problem, spec, options, first), spec, start, options)
-    if (problem := solutions[-1].problem).varying != (MEAN,) and MEAN in problem.varying:
+    problem = solutions[-1].problem
+    if spec.has_deviance and problem.varying != (MEAN,) and MEAN in problem.varying:
         null_kernel = null_model(at_unit_scale(problem, spec), rows)[1]
     return with_smooths(glm_result(solutions, spec, options, null_kernel))
 
 
 def _mean(problem: Problem, spec: GLMSpec, options: FitOptions, first: Point | None) -> Solution:
+    if not spec.has_deviance:
+        # It is only a start, so another optimiser or a limit on the iterations is not for it.
+        options = FitOptions()
     if problem.is_penalised or problem.smooths:
         return _penalised_mean(problem, spec, options)
     return solve(problem, glm_rows(spec).kernel, options, _MEAN_ADVICE, first)
@@ -108,11 +120,12 @@ def _with_smoothing(problem: Problem, spec: GLMSpec, start: dict[str, float], op
         return replace(solution, value=math.inf) if is_exact else solution
 
     def function_of(problem: Problem) -> RowFunction:
-        return rows.kernel if problem.varying == (MEAN,) and spec.dispersion is None else rows.log_density
+        is_alone = problem.varying == (MEAN,) and spec.dispersion is None and spec.has_deviance
+        return rows.kernel if is_alone else rows.log_density
 
     if isinstance(spec.scale, float):
         problem = with_scale(problem, spec.scale)
-    elif estimated_dispersion_names(spec) or spec.has_moment_scale:
+    elif DISPERSION in estimated_dispersion_names(spec) or spec.has_moment_scale:
         problem = with_scale(problem, first_scale(problem, spec) or 1.0)
     return with_smoothing(problem, fit, function_of, options)
 
@@ -125,7 +138,7 @@ def _fit_mixed(
     mean = _mean(problem, spec, FitOptions(), first)
     mixed = solve_mixed_glm(mean.problem, spec, start, options)
     plain = replace(mixed.solution.problem.without_variances(), random=None)
-    null_kernel = null_model(at_unit_scale(plain, spec), rows)[1]
+    null_kernel = null_model(at_unit_scale(plain, spec), rows)[1] if spec.has_deviance else math.nan
     return with_posterior(glm_result([mixed.solution], spec, options, null_kernel, mixed), mixed, options)
 
 
@@ -137,16 +150,17 @@ def _problem(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Problem:
         ends[MEAN] = link.ends if family.support == "trials" else (link.ends[0], 0)
         if spec.dispersion is not None:
             ends[DISPERSION] = (1, 0)
+    if spec.zero_inflation is not None:
+        ends[ZERO] = (1, 0)
+    if spec.censored is not None and str(link) in ("log", "identity"):
+        ends[MEAN] = (0, 1)
     scalars = {POWER: Scalar("p", *POWER_LIMITS)}
     if spec.dispersion is None:
-        scalars[DISPERSION] = Scalar("log(phi)")
+        scalars[DISPERSION] = Scalar("log(phi)", upper=largest_log_dispersion(family))
     typical = {MEAN: 1.0 if link.unitless else math.inf}
     problem = Problem.of(spec, encoded, scalars, ends, typical, options)
-    power = _VARIANCE_POWERS.get(family.name, math.nan)
-    if isinstance(family, Tweedie):
-        power = family.power or FIRST_POWER
-    problem = replace(problem.having({POWER: power}), edges=_edges(spec, problem))
-    if family.dispersion == "shape":
+    problem = replace(problem.having({POWER: family.variance_power}), edges=_edges(spec, problem))
+    if family.dispersion == "shape" and family.is_exponential:
         # With k at 0 the negative binomial is the Poisson, whose fit is the start.
         problem = with_scale(problem, spec.scale if isinstance(spec.scale, float) else 1e-300)
     return problem.only(MEAN, *problem.variance_names, *estimated_dispersion_names(spec))
@@ -167,7 +181,7 @@ def _edges(spec: GLMSpec, problem: Problem) -> Edges | None:
         full=link.predictor(1.0) if reaches_one else math.nan,
         power=power,
         all_rows=family.support == "real",
-        steep=family.support != "real" and (power > 1 or isinstance(family, Tweedie)),
+        steep=family.support != "real" and (power > 1 or family.is_compound),
         typical=1.0 if link.unitless else abs(mean_predictor(problem, glm_rows(spec))),
     )
 
@@ -199,6 +213,9 @@ def _with_dispersion(
     rows = glm_rows(spec)
     problem = mean.problem
     estimated = estimated_dispersion_names(spec)
+    if not spec.has_deviance:
+        whole = solve_whole(whole_start(problem, spec, start), spec, options)
+        return [replace(whole, iterations=mean.iterations + whole.iterations)]
     if not estimated:
         return [mean]
     phi = spec.scale if isinstance(spec.scale, float) else first_scale(problem, spec)
@@ -225,10 +242,7 @@ def _with_dispersion(
 
 def _with_zero_dispersion(problem: Problem, spec: GLMSpec) -> Problem:
     if spec.family.dispersion == "shape":
-        note = (
-            "The counts vary no more than Poisson counts would, so the negative binomial's dispersion is 0 "
-            "and this is the Poisson fit. Use the Poisson family."
-        )
+        note = zero_dispersion_note(spec)
     elif spec.dispersion is not None or POWER in estimated_dispersion_names(spec):
         raise DataError("The mean fits every row exactly, so there is no spread to model. Use fewer terms.")
     else:

@@ -10,9 +10,11 @@ import numpy as np
 
 from jaxglm.data.labels import folded
 from jaxglm.design.products import Block
+from jaxglm.encoding.code_sums import CENSORED
 from jaxglm.estimators.exposure import counted_twice
-from jaxglm.estimators.glm.dispersion import FIRST_POWER, POWER_LIMITS, estimated_dispersion_names
+from jaxglm.estimators.glm.dispersion import POWER_LIMITS, estimated_dispersion_names
 from jaxglm.estimators.glm.row_functions import glm_rows
+from jaxglm.families.tweedie import FIRST_POWER
 from jaxglm.problem.problem import Problem
 from jaxglm.spec.glm import DISPERSION, POWER, GLMSpec
 
@@ -25,6 +27,10 @@ OVERDISPERSED = "The rows vary more than the model allows"
 # share of what that log does.
 _ROWS_COMPARED = 1_000
 _SAME_COLUMN = 0.1
+# With this many censored claims expected, chance alone would hardly ever give none.
+_SURELY_SOME = 10
+# If a typical claim had a smaller chance to pass its deductible, the ground-up mean is mostly conjecture.
+_LEAST_CHANCE_RECORDED = 0.1
 # A log exposure that varies by less than this is a constant.
 _ROUNDING = 1e-9
 
@@ -32,20 +38,22 @@ _ROUNDING = 1e-9
 def glm_notes(problem: Problem, spec: GLMSpec, scaled_pearson: float, df_resid: float) -> list[str]:
     """The warnings about a GLM whose `problem` stands at the estimates, and at the scale in use."""
     # An exact fit has a note of its own, which asks the same.
-    is_exact = not scaled_pearson < math.inf and spec.family.dispersion == "scale"
+    is_exact = spec.has_deviance and not scaled_pearson < math.inf and spec.family.dispersion == "scale"
     notes = [
         *_fractions(problem, spec),
         *([] if is_exact else _response_explains_itself(problem, spec)),
         *_exposure_twice(problem),
         *_offset_twice(problem),
         *_power_on_limit(problem, spec),
+        *_nothing_censored(problem, spec),
+        *_mostly_unseen(problem, spec),
     ]
     # Any of those would be the cause of it.
     return notes or _overdispersion(problem, spec, scaled_pearson, df_resid)
 
 
 def _fractions(problem: Problem, spec: GLMSpec) -> list[str]:
-    counts = spec.family.dispersion != "scale" and spec.weights is None and spec.scale == "ml"
+    counts = spec.family.is_count and spec.weights is None and spec.scale == "ml"
     if not (counts and problem.encoded.row_totals.fractions):
         return []
     return [
@@ -63,7 +71,7 @@ def _overdispersion(problem: Problem, spec: GLMSpec, scaled_pearson: float, df_r
     if not (df_resid > 0 and scaled_pearson > _FAR_ABOVE * df_resid):
         return []
     # R's users give whole counts weights to repeat their rows.
-    may_be_repeats = spec.family.dispersion != "scale" and not problem.encoded.row_totals.fractions
+    may_be_repeats = spec.family.is_count and not problem.encoded.row_totals.fractions
     if may_be_repeats and spec.weights and scaled_pearson <= _FAR_ABOVE * problem.encoded.total("weight"):
         return []
     totals = problem.totals(glm_rows(spec).pearson_checks)
@@ -146,4 +154,32 @@ def _power_on_limit(problem: Problem, spec: GLMSpec) -> list[str]:
     return [
         f"The Tweedie power rests on its limit, {problem.scalar(POWER)}, and has no standard error. "
         f"The {nearest} family suits this response."
+    ]
+
+
+def _nothing_censored(problem: Problem, spec: GLMSpec) -> list[str]:
+    """A limit that no amount quite reaches, as where the amounts are payments net of a deductible."""
+    row_totals = problem.encoded.row_totals
+    if spec.censored is None or row_totals.most[CENSORED]:
+        return []
+    expected = problem.totals(glm_rows(spec).chance_of_limit)["censored"]
+    if expected < _SURELY_SOME:
+        return []
+    return [
+        f"No amount reaches its limit {spec.censored!r}, where the model expects {expected:,.0f} to. Both "
+        "must be from the ground up, and in the same units."
+    ]
+
+
+def _mostly_unseen(problem: Problem, spec: GLMSpec) -> list[str]:
+    if spec.truncated is None:
+        return []
+    log_chances = problem.totals(glm_rows(spec).chance_recorded)["log"]
+    chance = math.exp(log_chances / problem.encoded.total())
+    if not chance < _LEAST_CHANCE_RECORDED:
+        return []
+    return [
+        f"By this fit, a typical claim has a chance of only {chance:.2g} to pass its deductible. So the "
+        "ground-up means and relativities rest on the family's shape where there is no data. Price only "
+        "layers above the deductibles, and only against each other."
     ]

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import optimization_barrier, stop_gradient
 
+from jaxglm.encoding.code_sums import CENSORED
 from jaxglm.engine.rows import RowFunction, Values, WithRareRows, second_order
-from jaxglm.families.catalogue import FAMILIES
 from jaxglm.families.elementwise import along
-from jaxglm.families.family import Family, Row
-from jaxglm.families.links import Link, Mean
-from jaxglm.families.tweedie import Tweedie
-from jaxglm.spec.glm import DISPERSION, MEAN, POWER, GLMSpec
+from jaxglm.families.family import Continuous, Family, Row, Tails
+from jaxglm.families.links import Link, Logit, Mean
+from jaxglm.families.recorded import Amount, lowest_of
+from jaxglm.families.special import log_sum
+from jaxglm.spec.glm import DEDUCTIBLE, DISPERSION, LIMIT, MEAN, POWER, ZERO, GLMSpec
 
 # Rows with a higher kurtosis are all but certain, and would swamp a variance with events that never happen.
 _HIGHEST_KURTOSIS = 1e4
@@ -28,12 +29,14 @@ class GlmRows:
     link: Link
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _shared, (self.family.name, self.link)
+        return _shared, (type(self), self.family, self.link)
 
     def row(self, values: Values) -> Row:
         mean = self.link.mean(values[MEAN] + values["offset"])
         phi = jnp.exp(values[DISPERSION])
-        return Row(values["y"], values["exposure"], values["weight"], mean, phi, values[POWER])
+        return Row(
+            values["y"], values["exposure"], values["weight"], mean, phi, values[POWER], values.get("count")
+        )
 
     def scale(self, row: Row) -> Array | float:
         """The part of φ that multiplies the variance."""
@@ -50,13 +53,11 @@ class GlmRows:
 
     @property
     def log_density(self) -> RowFunction:
-        if isinstance(self.family, Tweedie):
+        if self.family.is_compound:
             return WithRareRows(self._log_density, self._log_no_claim, _has_claim)
         return self._log_density
 
     def _log_density(self, values: Values) -> Array:
-        if isinstance(self.family, Tweedie):
-            return self.family.log_density(self.row(values), values.get("count"))
         return self.family.log_density(self.row(values))
 
     def _log_no_claim(self, values: Values) -> Array:
@@ -132,18 +133,66 @@ class GlmRows:
         return {"excess": row.weight * ((row.y - mu) ** 2 - row.y), "squares": row.weight * mu**2}
 
     def claim_count(self, values: Values) -> Values:
-        assert isinstance(self.family, Tweedie)
         row = self.row(values)
         return {"expected": row.exposure * self.family.claim_rate(row), "claimed": jnp.sign(row.y)}
 
     def log_dispersion(self, values: Values) -> Array:
         return values[DISPERSION]
 
+    def log_rate(self, values: Values) -> Array:
+        """The log of the expected response for one unit of exposure."""
+        return self.row(values).mean.log
+
+    def log_total(self, values: Values) -> Array:
+        return self.log_rate(values) + jnp.log(values["exposure"])
+
+    def outcomes(self, values: Values) -> Values:
+        """The expected `rate` of the response as it is recorded, and that rate's `variance` times volume."""
+        row = self.row(values)
+        variance = self.scale(row) * self.family.variance(row)
+        return {
+            "rate": row.mean.value,
+            "variance": jnp.where(row.mean.value == 0, jnp.nan_to_num(variance), variance),
+        }
+
+    def expected_rate(self, values: Values) -> Array:
+        return self.outcomes(values)["rate"]
+
+    def tails(self, values: Values) -> Tails:
+        """Those of a `Continuous` family's rows."""
+        return self.amount(values).tails(self.deductible(values), values.get(CENSORED, 0.0) > 0)
+
+    def amount(self, values: Values) -> Amount:
+        assert isinstance(self.family, Continuous)
+        return Amount(self.family, self.row(values))
+
+    def deductible(self, values: Values) -> Array:
+        assert isinstance(self.family, Continuous)
+        return values.get(DEDUCTIBLE, lowest_of(self.family))
+
+    def chance_recorded(self, values: Values) -> Values:
+        return {"log": self.amount(values).log_survival(self.deductible(values))}
+
+    def chance_of_limit(self, values: Values) -> Values:
+        amount = self.amount(values)
+        return {
+            "censored": jnp.exp(
+                amount.log_survival(values[LIMIT]) - amount.log_survival(self.deductible(values))
+            )
+        }
+
+    def log_layer_cost(self, values: Values) -> Array:
+        return jnp.log(self.amount(values).layer_cost(values["lower"], values["upper"]))
+
     def log_variance(self, values: Values) -> Array:
         """The log of the mean square of the row's total, about its "expected rate" if that is given."""
         row = self.row(values)
-        bias = row.exposure * (row.mean.value - values["expected rate"]) if "expected rate" in values else 0.0
-        return jnp.log(self.scale(row) * self.family.variance(row) * row.exposure / row.weight + bias**2)
+        moments = self.outcomes(values)
+        bias = (
+            row.exposure * (moments["rate"] - values["expected rate"]) if "expected rate" in values else 0.0
+        )
+        weight = row.weight if self.family.is_exponential else 1.0
+        return jnp.log(moments["variance"] * row.exposure / weight + bias**2)
 
     def log_claims(self, values: Values) -> Array:
         return jnp.log(self.claim_count(values)["expected"])
@@ -155,18 +204,84 @@ class GlmRows:
         return self.row(values).mean.log - self.log_frequency(values)
 
 
+@dataclass(frozen=True)
+class _WithoutDeviance(GlmRows):
+    """Rows that are not of an exponential family. `kernel` and `deviance` then serve only to start a fit."""
+
+    def statistics(self, values: Values) -> Values:
+        return {"loglik": self.log_density(values)}
+
+
+@dataclass(frozen=True)
+class _GroundUp(_WithoutDeviance):
+    """Truncated or censored amounts. In values that have no deductible or limit, they are whole."""
+
+    def _log_density(self, values: Values) -> Array:
+        is_censored = values[CENSORED] > 0 if CENSORED in values else None
+        return self.amount(values).log_likelihood(values.get(DEDUCTIBLE), is_censored)
+
+    def outcomes(self, values: Values) -> Values:
+        whole = super().outcomes(values)
+        if not values.keys() & {DEDUCTIBLE, LIMIT}:
+            return whole
+        amount = self.amount(values)
+        row = amount.row
+        ends = self.deductible(values), values.get(LIMIT, jnp.inf)
+        # What turns the variance of a total into that of a rate times its volume.
+        to_rate = (row.weight if self.family.is_exponential else 1.0) / row.exposure
+        variance = amount.recorded_variance(*ends, whole["variance"] / to_rate)
+        # A level whose claims are all censored has no finite mean, and is sure to reach its limit.
+        is_sure = row.mean.value == jnp.inf
+        return {
+            "rate": jnp.where(is_sure, ends[1], amount.recorded_mean(*ends)) / row.exposure,
+            "variance": jnp.where(is_sure, 0.0, variance * to_rate),
+        }
+
+
+@dataclass(frozen=True)
+class _Inflated(_WithoutDeviance):
+    """Counts that are 0 by some chance, and otherwise of the family. The predictor is of the latter."""
+
+    def _chance(self, values: Values) -> Mean:
+        return Logit().mean(values[ZERO])
+
+    def _log_density(self, values: Values) -> Array:
+        row = self.row(values)
+        chance = self._chance(values)
+        counted = chance.log_complement + self.family.log_density(row._replace(weight=jnp.ones(())))
+        return row.weight * jnp.where(row.y == 0, log_sum(chance.log, counted), counted)
+
+    def log_zero_inflation(self, values: Values) -> Array:
+        return self._chance(values).log
+
+    def log_rate(self, values: Values) -> Array:
+        return super().log_rate(values) + self._chance(values).log_complement
+
+    def outcomes(self, values: Values) -> Values:
+        counted = super().outcomes(values)
+        chance = self._chance(values)
+        kept = jnp.exp(chance.log_complement)
+        between = chance.value * values["exposure"] * counted["rate"] ** 2
+        return {"rate": kept * counted["rate"], "variance": kept * (counted["variance"] + between)}
+
+
 def _has_claim(values: Values) -> Array:
     return values["y"] > 0
 
 
 def glm_rows(spec: GLMSpec) -> GlmRows:
-    return _shared(spec.family.name, spec.link)
+    kind = GlmRows if spec.has_deviance else _WithoutDeviance
+    if spec.is_ground_up:
+        kind = _GroundUp
+    elif spec.zero_inflation is not None:
+        kind = _Inflated
+    return _shared(kind, spec.family.general, spec.link)
 
 
 @cache
-def _shared(family: str, link: Link) -> GlmRows:
+def _shared(kind: type[GlmRows], family: Family, link: Link) -> GlmRows:
     """One instance for each family and link, as compiled code is reused only for equal methods."""
-    return GlmRows(FAMILIES[family], link)
+    return kind(family, link)
 
 
 def distance_from_target(values: Values) -> Array:

@@ -1,14 +1,16 @@
-"""A GLM's linear predictor, offsets included, as a constant and rating tables."""
+"""A fit's mean, offsets included, as a base rate and rating tables."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import cast
 
 import numpy as np
+from scipy import special
 
 from jaxglm.data.labels import label
 from jaxglm.design.curves import Pieces
@@ -21,6 +23,7 @@ from jaxglm.errors import DataError, FormulaError, first_few, warn
 from jaxglm.estimators.exposure import warn_if_rate_holds_exposure
 from jaxglm.pricing.plans.centring import centred, overflowing_terms
 from jaxglm.pricing.plans.keys import BANDS, POINTS, Key
+from jaxglm.pricing.plans.mean_factors import SplitMean, cross_table
 from jaxglm.pricing.plans.product import Product
 from jaxglm.pricing.plans.tables import MOST_CELLS, RateTable
 from jaxglm.pricing.plans.tariff import Tariff
@@ -29,8 +32,9 @@ from jaxglm.results.level_effects import LevelEffects
 from jaxglm.results.offsets import nested_results
 from jaxglm.results.result import Result
 from jaxglm.spec.arguments import is_number
-from jaxglm.spec.glm import MEAN
+from jaxglm.spec.glm import MEAN, ZERO
 from jaxglm.spec.known_plan import KnownPlan
+from jaxglm.spec.likelihood import LikelihoodSpec
 from jaxglm.spec.relativities import Relativities, keys_of_table, variables_of
 
 # Written out in powers, a longer polynomial loses digits.
@@ -42,13 +46,18 @@ NamedTable = tuple[str, RateTable]
 _STRAIGHT_LINE: Pieces = ([], np.zeros(1), np.array([[[0.0], [1.0]]]))
 
 
-def tariff_of(result: Result, name: str, offsets: bool) -> Tariff:
+def tariff_of(result: Result, name: str | None, offsets: bool) -> Tariff:
     """The tariff that gives a fit's rates, with or without its offsets."""
-    if str(result.glm.link) != "log":
+    if not result.has_mean:
+        raise FormulaError(
+            "A rating plan needs the model's mean. Give the Likelihood a mean=, and fit again."
+        )
+    if result.is_glm and str(result.glm.link) != "log":
         raise FormulaError(
             f"A rating plan multiplies, so it needs the log link, not {result.glm.link}. Fit with link='log'."
         )
-    constant, tables = tables_of(result, offsets)
+    name = name or result.response.name
+    constant, tables = tables_of(result, offsets) if result.is_glm else _of_custom_mean(result)
     if offsets:
         warn_if_rate_holds_exposure(result, "the plan's rate is not for one unit")
     results = list(nested_results(result)) if offsets else [result]
@@ -56,11 +65,8 @@ def tariff_of(result: Result, name: str, offsets: bool) -> Tariff:
         warn(
             f"The data does not determine {first_few(aliased)}, so the plan has 1 there. Check those entries."
         )
-    fits = [(each.glm.formula, each.statistics.loglik) for each in results]
-    history = [
-        f"{name}: {each.glm.family} fit of {each.glm.formula} to {plain_count(each.statistics.nobs):,} rows"
-        for each in results
-    ]
+    fits = [(_terms_of(each), each.tested_loglik) for each in results]
+    history = [f"{name}: {_in_words(each)}" for each in results]
     part = Product(math.exp(constant), {}).times(1.0, tables, fits)
     tariff = Tariff({name: part}, tuple(history), "drop" if result.spec.missing == "drop" else "error")
     for beneath in tariffs_beneath(result) if offsets else ():
@@ -74,9 +80,40 @@ def tariff_of(result: Result, name: str, offsets: bool) -> Tariff:
     return tariff
 
 
+def _terms_of(result: Result) -> str:
+    if isinstance(result.spec, LikelihoodSpec):
+        return f"{result.response.name} on {'; '.join(result.spec.predictors.values()) or 'no terms'}"
+    return result.glm.formula
+
+
+def _in_words(result: Result) -> str:
+    kind = "custom"
+    if result.is_glm:
+        kind = str(result.glm.family)
+        kind = f"ground-up {kind}" if result.glm.is_ground_up else kind
+        kind = kind if result.glm.zero_inflation is None else f"zero-inflated {kind}"
+    return f"{kind} fit of {_terms_of(result)} to {plain_count(result.statistics.nobs):,} rows"
+
+
+def _of_custom_mean(result: Result) -> tuple[float, list[NamedTable]]:
+    """The log base rate and the tables of a mean that is a product of a factor for each predictor."""
+    split = SplitMean.of(result)
+    constant = split.log_base
+    tables = []
+    for predictor, slope in split.slopes.items():
+        if slope is None:
+            found = cross_table(result, predictor, partial(split.log_factor, predictor))
+        else:
+            found = _of_predictor(result, predictor, slope)
+            constant -= slope * split.references[predictor]
+        constant += found[0]
+        tables += found[1]
+    return constant, tables
+
+
 def tariffs_beneath(result: Result) -> list[Tariff]:
     """Those of the plans that are the fit's offsets, at any depth."""
-    offsets = (offset for each in nested_results(result) for offset in each.glm.offsets)
+    offsets = (offset for each in nested_results(result) if each.is_glm for offset in each.glm.offsets)
     return [cast(Tariff, offset.tariff) for offset in offsets if isinstance(offset, KnownPlan)]
 
 
@@ -85,7 +122,31 @@ def tables_of(result: Result, offsets: bool = True) -> tuple[float, list[NamedTa
 
     Plans among its offsets are left out.
     """
-    effects = result.effects[MEAN]
+    constant, tables = _of_predictor(result, MEAN, 1.0)
+    if ZERO in result.effects:
+        of_zeros = cross_table(result, ZERO, lambda log_odds: special.log_expit(-log_odds))
+        constant += of_zeros[0]
+        tables += of_zeros[1]
+    if not offsets:
+        return constant, tables
+    for offset, resolved in zip(result.glm.offsets, result.roles.offsets, strict=True):
+        if isinstance(offset, Result):
+            offset_constant, offset_tables = tables_of(offset)
+            constant += offset_constant
+            tables += offset_tables
+        elif isinstance(offset, Relativities):
+            tables.append(of_relativities(offset, resolved.sources))
+        elif isinstance(offset, str):
+            # The curve exp(x), with the origin 0 and the coefficient 1.
+            expression = Expression.parse(resolved.sources[0])
+            table = RateTable((), np.array([[0.0, 1.0]]), np.full(1, np.nan), (expression,), ((1,),))
+            tables.append((expression.name, table))
+    return constant, tables
+
+
+def _of_predictor(result: Result, predictor: str, slope: float) -> tuple[float, list[NamedTable]]:
+    """A multiple of one predictor, as a constant and a table of exp(effect) for each term."""
+    effects = result.effects[predictor]
     estimates = result.estimates
     if (infinite := estimates.having(*UNSETTLED)[effects.span]).any():
         raise DataError(
@@ -94,7 +155,7 @@ def tables_of(result: Result, offsets: bool = True) -> tuple[float, list[NamedTa
             "fit again."
         )
     design = effects.coding.design
-    by_cell = effects.by_cell(estimates.values)
+    by_cell = slope * effects.by_cell(estimates.values)
     values = {term: by_cell[cells] for term, cells in design.cells.items()}
     for term in filter(lambda term: term.centres, design.terms):
         # A table has the plain products of a surface's margins, so their centres go to its constant.
@@ -117,33 +178,23 @@ def tables_of(result: Result, offsets: bool = True) -> tuple[float, list[NamedTa
         table = _of_term(term, coefficients, exposure, bases, term in shrunk)
         tables.append((term.name, replace(table, ranges=tuple(map(ranges.get, term.numerics)))))
     for levels in result.random:
-        if (found := _of_grouping(result, levels)) is not None:
+        if (found := _of_grouping(result, levels, predictor, slope)) is not None:
             constant += found[0]
             tables.append((levels.grouping.name, found[1]))
-    if not offsets:
-        return constant, tables
-    for offset, resolved in zip(result.glm.offsets, result.roles.offsets, strict=True):
-        if isinstance(offset, Result):
-            offset_constant, offset_tables = tables_of(offset)
-            constant += offset_constant
-            tables += offset_tables
-        elif isinstance(offset, Relativities):
-            tables.append(of_relativities(offset, resolved.sources))
-        elif isinstance(offset, str):
-            # The curve exp(x), with the origin 0 and the coefficient 1.
-            expression = Expression.parse(resolved.sources[0])
-            table = RateTable((), np.array([[0.0, 1.0]]), np.full(1, np.nan), (expression,), ((1,),))
-            tables.append((expression.name, table))
     return constant, tables
 
 
-def _of_grouping(result: Result, levels: LevelEffects) -> tuple[float, RateTable] | None:
-    """The log premium of a new level, and each level's premium over that, if it is in the mean."""
+def _of_grouping(
+    result: Result, levels: LevelEffects, predictor: str, slope: float
+) -> tuple[float, RateTable] | None:
+    """The log premium of a new level, and each level's premium over that, if it is in the predictor."""
     grouping = levels.grouping
-    places = [place for place, effect in enumerate(grouping.effects) if effect.predictor == MEAN]
+    places = [place for place, effect in enumerate(grouping.effects) if effect.predictor == predictor]
     if not places:
         return None
-    if str(result.glm.link) != "log" or not all(grouping.effects[place].is_intercept for place in places):
+    # In a custom mean, effects of one level in several predictors would not multiply.
+    is_log = str(result.glm.link) == "log" if result.is_glm else slope == 1 and len(grouping.effects) == 1
+    if not is_log or not all(grouping.effects[place].is_intercept for place in places):
         raise FormulaError(
             f"The random effects of {grouping.name!r} cannot be written as a table, as a plan or a demand "
             "curve needs: only random intercepts under the log link can. Use fit.predict, or shrink= in "

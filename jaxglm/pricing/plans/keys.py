@@ -71,7 +71,8 @@ class Key:
         elif set(levels) <= {"True", "False", MISSING_LEVEL}:
             kind = TRUTH
         else:
-            kind = NUMBER if from_numbers else TEXT
+            # An infinite limit is looked up by its text.
+            kind = NUMBER if from_numbers and not {"inf", "-inf"} & set(levels) else TEXT
         return cls(atom.expression, kind, levels, base)
 
     @property

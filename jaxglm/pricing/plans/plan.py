@@ -76,7 +76,7 @@ class RatingPlan(KnownPlan):
         """Make the rating plan of a fit.
 
         Args:
-            fit: A fitted GLM with the log link.
+            fit: A fitted GLM with the log link, or a `Likelihood` whose `mean` is a product of tables.
             name: The name of the plan as a component of a sum. By default it is that of the response.
             offsets: Whether to include the fit's offsets. Without them, the plan is only what this fit adds
                 to them.
@@ -86,8 +86,8 @@ class RatingPlan(KnownPlan):
             exp(Σ coefficient × (value − origin) ** power). That of a random effect has each level's
             credibility premium, against a relativity of 1 for any level that it does not list.
         """
-        check_fit(fit, "RatingPlan.from_fit", glm_only=True)
-        return plan_of(tariff_of(fit.result, name or fit.result.glm.response.name, offsets))
+        check_fit(fit, "RatingPlan.from_fit")
+        return plan_of(tariff_of(fit.result, name, offsets))
 
     @classmethod
     def from_column(cls, column: str) -> RatingPlan:
@@ -217,7 +217,7 @@ class RatingPlan(KnownPlan):
             book: The rows that the tables must suit, in any form that `GLM.fit` takes.
             tolerance: How far a table may be from its curves in any row of the book: 0.01 is 1%.
             edges: Bands set by hand, such as {"age": [25, 40, 60]}. The tolerance does not bind them.
-            exposure: The column or expression that weights the rows, and is added up in each table.
+            exposure: The column or expression that weights the rows, and is added up in every table.
 
         Returns:
             A plan of look-up tables only. Its history says how far each is from its curves.

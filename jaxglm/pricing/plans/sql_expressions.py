@@ -211,6 +211,9 @@ class Expressions:
         if level.lower() in ("true", "false"):
             digit = str(int(level.lower() == "true"))
             return among(self.plain_text(name), [level.lower(), digit, f"{digit}.0"])
+        # In a table of limits, no limit is an infinite one.
+        if level == "inf" and through_text:
+            return among(self.plain_text(name), ["inf", "infinity"])
         value = as_text(self.column(name)) if through_text else self.column(name)
         spellings = [level]
         if level.lstrip("-").isdecimal():

@@ -217,7 +217,7 @@ def _checked_tables(fit: Fit, price: str, names: list[str]) -> tuple[str, float,
     The spelling may differ from the one given, since a file's headings match in any case.
     """
     check_fit(fit, "demand=", glm_only=True)
-    if fit.result.glm.family.name != "binomial":
+    if fit.result.glm.family.support != "trials":
         raise FormulaError(
             f"Demand is the chance of a sale, so it takes a binomial fit, not a {fit.result.glm.family} one."
         )

@@ -1,0 +1,47 @@
+"""The Pareto family of the second kind, which is also called the Lomax."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxglm.families.amounts import OneClaim
+from jaxglm.families.family import Row, ShownAs
+from jaxglm.families.special import SMALL_GAP, log1p_shortfall, log_complement
+
+
+@dataclass(frozen=True)
+class Pareto(OneClaim):
+    """P(Y > x) = (1 + φx / μ) ** −α, with the shape α = 1 + 1 / φ. So every φ gives a mean."""
+
+    name = "pareto"
+    dispersion_lines = (ShownAs("phi"), ShownAs("Shape (1 + 1 / phi)", -1.0, 1.0))
+    without_dispersion = "exponential"
+    largest_dispersion = 1e3
+
+    def _hazard(self, row: Row, x: Array) -> Array:
+        """−log P(Y > x), in a form that is smooth at φ = 0."""
+        relative = x * jnp.exp(-row.mean.log)
+        u = row.phi * relative
+        is_small = u < SMALL_GAP
+        small = jnp.where(is_small, u, 0.0)
+        large = jnp.where(is_small, 1.0, u)
+        log_over_u = jnp.where(is_small, 1 - small * log1p_shortfall(small), jnp.log1p(large) / large)
+        return (1 + row.phi) * relative * log_over_u
+
+    def log_density(self, row: Row) -> Array:
+        # The last term is (α + 1) log(1 + φy / μ).
+        hazard = self._hazard(row, row.y)
+        return row.weight * (jnp.log1p(row.phi) - row.mean.log - hazard * (1 + 2 * row.phi) / (1 + row.phi))
+
+    def variance(self, row: Row) -> Array:
+        return jnp.where(row.phi < 1, row.mean.value**2 * (1 + row.phi) / (1 - row.phi), jnp.inf)
+
+    def log_tails(self, row: Row, x: Array) -> tuple[Array, Array]:
+        above = -self._hazard(row, x)
+        return log_complement(above), above
+
+    def mean_excess(self, row: Row, x: Array) -> Array:
+        return row.mean.value + row.phi * x
