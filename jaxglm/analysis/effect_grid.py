@@ -286,9 +286,9 @@ class EffectGrid:
 
     @property
     def of_extra_zeros(self) -> EffectGrid | None:
-        """The mean's points in the predictor of the extra zeros, if they move that too."""
+        """The same points in the whole predictor of the extra zeros, if they move that."""
         designs = self.fit.result.designs
-        if not (self.fit.result.is_glm and self.predictor == MEAN and ZERO in designs):
+        if not (self.fit.result.is_glm and self.predictor in (MEAN, ZERO) and ZERO in designs):
             return None
         if not any(moves(axis, term) for axis in self.axes for term in designs[ZERO].terms):
             return None
@@ -318,7 +318,7 @@ class EffectGrid:
 
     def caption(self, with_extra_zeros: bool = False) -> str:
         """The title, with all that the effect is conditional on."""
-        parts = [self.title]
+        parts = [self.title.removeprefix(f"{ZERO}.") if with_extra_zeros else self.title]
         if held := self.held(with_extra_zeros):
             values = (f"{x:.6g}" if isinstance(x, float) else label(x) for x in held.values())
             parts.append("at " + " and ".join(f"{name} = {x}" for name, x in zip(held, values, strict=True)))
@@ -327,7 +327,7 @@ class EffectGrid:
         others = [variable for term in design.terms if term not in self.terms for variable in term.variables]
         left_out = [variable.name for variable in others if columns & set(variable.atom.expression.columns)]
         is_mean = not self.fit.result.spec.prefix(self.predictor)
-        if self.of_extra_zeros is not None and not with_extra_zeros:
+        if is_mean and self.of_extra_zeros is not None and not with_extra_zeros:
             left_out.append("the extra zeros")
         if is_mean and any(columns & set(offset.columns) for offset in self.fit.result.roles.offsets_read()):
             left_out.append("the offset")

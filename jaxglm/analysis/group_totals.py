@@ -11,6 +11,7 @@ import numpy as np
 from jaxglm.data.labels import Labels, codes_among, joint_levels
 from jaxglm.data.source import Source, in_part
 from jaxglm.data.table import Table
+from jaxglm.design.expression import Expression
 from jaxglm.design.formula import Atom
 from jaxglm.design.variables import atom_labels, is_factor
 from jaxglm.encoding.sample import NoRows
@@ -21,6 +22,9 @@ _MOST_ENTRIES = 1 << 17
 _DIGITS = (6, 5, 4, 3)
 
 Key = Labels | np.ndarray
+
+# No more values than this are ever banded.
+_FEW_LIMITS = 25
 
 
 @dataclass(frozen=True)
@@ -91,8 +95,15 @@ def keys_of(atoms: Sequence[Atom], table: Table, factors: Iterable[object] = ())
         if atom.expression in factors or is_factor(atom, table):
             keys[name] = atom_labels(atom, table)
         else:
-            keys[name] = atom.expression.finite_numbers(table, allow_absent=True)
+            keys[name] = _numbers(atom.expression, table)
     return keys
+
+
+def _numbers(expression: Expression, table: Table) -> np.ndarray:
+    """A column of a few limits may have infinity among them, for no limit."""
+    values = expression.numbers(table)
+    is_limits = expression.column and np.isposinf(values).any() and len(np.unique(values)) <= _FEW_LIMITS
+    return values if is_limits else expression.finite_numbers(table, allow_absent=True)
 
 
 def totals_over_parts(

@@ -12,13 +12,15 @@ from jaxglm.data.opening import open_source
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
+from jaxglm.design.terms import Term
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.encoding.sample import Sample
-from jaxglm.errors import DataError, FormulaError
+from jaxglm.errors import DataError, FormulaError, first_few, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_encoded
 from jaxglm.models.model import Model, variant
 from jaxglm.results.training import Training
+from jaxglm.spec.glm import ZERO
 from jaxglm.spec.lookup import find_term
 from jaxglm.spec.options import FitOptions
 
@@ -160,3 +162,15 @@ def varying_positions(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
             positions.append(fit.result.effects[name].first + columns)
             kept.append(np.isin(columns, problem.coordinates[name].kept))
     return np.concatenate(positions), np.concatenate(kept)
+
+
+def warn_if_one_part(fit: Fit, terms: Iterable[Term], purpose: str) -> None:
+    """Warn that a table is of coefficients, where the extra zeros change its terms' effect on the mean."""
+    if not fit.result.is_glm or ZERO not in fit.result.designs:
+        return
+    of_zeros = {name for term in fit.result.designs[ZERO].terms for name in term.columns_read}
+    if shared := [term.name for term in terms if of_zeros.intersection(term.columns_read)]:
+        warn(
+            f"{purpose} takes the count and the extra zeros apart, so it does not show the effect of "
+            f"{first_few(shared)} on the mean. relativities() does."
+        )

@@ -139,4 +139,7 @@ class Batch:
 def measures(fit: Fit) -> dict[str, float]:
     """A fit's size and measures of fit, as one row of a table."""
     size = {"nobs": fit.nobs, "parameters": fit.result.statistics.parameters}
-    return size | {name: getattr(fit, name) for name in ("loglik", "aic", "bic", "deviance", "dispersion")}
+    names = ["loglik", "aic", "bic", "deviance", "dispersion"]
+    if fit.result.is_glm and not fit.result.glm.has_deviance:
+        names.remove("deviance")
+    return size | {name: getattr(fit, name) for name in names}

@@ -46,6 +46,10 @@ class Term:
         return tuple(variable for variable in self.variables if isinstance(variable, Numeric))
 
     @property
+    def columns_read(self) -> set[str]:
+        return {name for variable in self.variables for name in variable.atom.expression.columns}
+
+    @property
     def is_smooth(self) -> bool:
         return bool(self.variables) and self.variables[0].atom.is_smooth
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxglm.design.formula import parse_formula
 from jaxglm.engine.storage.devices import Placement
-from jaxglm.errors import FormulaError, suggest
+from jaxglm.errors import FormulaError, quoted, suggest
 from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_model, fit_options
 from jaxglm.models.model import Model
@@ -148,7 +148,11 @@ class Likelihood(Model):
             if not (name in known or has_default)
         ]
         if len(others) != 1:
-            raise FormulaError("Name the column that mean= is the expectation of, as in response='claims'.")
+            found = quoted(others) or "no column"
+            raise FormulaError(
+                "Name the column that mean= is the expectation of, as in response='claims'. The "
+                f"log-likelihood takes {found} that the mean does not."
+            )
         return (self.columns or {}).get(others[0], others[0])
 
     def fit(

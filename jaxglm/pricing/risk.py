@@ -21,6 +21,7 @@ from jaxglm.estimators.exposure import counted_twice, warn_if_rate_holds_exposur
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
 from jaxglm.pricing.book import Book
+from jaxglm.pricing.plans.tariff import GROUND_UP_SEVERITY
 from jaxglm.spec.arguments import check_role, frozen, is_number, is_positive
 
 _RESPONSE = "risk_premium"
@@ -203,11 +204,14 @@ class ClaimType:
                 f"The frequency is a {frequency.family} fit of {frequency.response.name!r}, which looks like "
                 "an amount. Give the counts' fit first and the severity second, or a pure premium alone."
             )
-        if self.severity.result.glm.is_ground_up:
-            warn(
-                "The severity is of ground-up claims, without their deductibles and limits, but a "
-                "frequency is mostly of those that were recorded. For what is paid, use layer_cost."
+        severity = self.severity.result.glm
+        if self.large is not None and severity.censored is not None:
+            raise FormulaError(
+                "The severity is censored, so its mean already takes in what is above the limit, and large= "
+                "would add that again. Leave out one of them."
             )
+        if severity.is_ground_up:
+            warn(GROUND_UP_SEVERITY)
         if self.large is not None and _takes_totals_for_claims(self.severity, self.large):
             raise FormulaError(
                 f"The severity is of {self.severity.result.glm.response.name!r} over several claims, but "

@@ -144,10 +144,15 @@ class Restrictions:
             np.concatenate([self.upper[cells], np.full(count, np.inf)]),
         )
 
+    @property
+    def limited_terms(self) -> list[Term]:
+        """Those with a fixed or bounded cell."""
+        return [t for t, cells in self.design.cells.items() if (self.is_fixed | self.is_bounded)[cells].any()]
+
     def notes(self, prefix: str) -> list[str]:
         """Notes on constraints of a main effect that an interaction can undo."""
         design = self.design
-        limited = [t for t, cells in design.cells.items() if (self.is_fixed | self.is_bounded)[cells].any()]
+        limited = self.limited_terms
         return self.remarks + [
             f"The constraints on {prefix}{term.name} hold only where the rest of {other.name} is at its base "
             "level or 0: elsewhere that interaction can undo them. Drop it, or constrain its cells too."

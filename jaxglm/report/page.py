@@ -33,7 +33,7 @@ th { background: #f2f4f7; position: sticky; top: 0 }
 .warnings ul { list-style: none; padding: 0 }
 .note, summary { color: #566070 }
 summary { cursor: pointer; font-size: 13px }
-figure { margin: 1.2em 0 0; overflow-x: auto; break-inside: avoid }
+figure { margin: 1.2em 0 0; break-inside: avoid }
 img { width: 850px; max-width: 100%; display: block }
 li { overflow-wrap: anywhere; margin: .3em 0 }
 .short { overflow-x: auto; break-inside: avoid }
@@ -41,7 +41,7 @@ li { overflow-wrap: anywhere; margin: .3em 0 }
 .sign { overflow-x: auto; break-inside: avoid }
 .sign td { width: 14em; height: 2.6em; vertical-align: bottom; border-bottom-color: #566070 }
 .printed { display: none }
-@media screen and (max-width: 600px) { img { min-width: 540px } }
+@media screen and (max-width: 600px) { th, td { padding: 2px 5px } table { font-size: 12px } }
 @media print { body { font-size: 12px; margin: 0 } nav, details { display: none } table { font-size: 10px }
   .table, .short { max-height: none; overflow: visible }
   .printed { display: block; columns: 26em } tr { break-inside: avoid }

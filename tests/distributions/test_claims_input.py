@@ -73,6 +73,11 @@ def test_a_level_whose_claims_are_all_censored():
         WEIBULL.fit(rows.assign(limit=rows["amount"]))
 
 
+def test_a_flag_is_not_a_limit():
+    with pytest.raises(DataError, match="is a flag, but must be each row's limit"):
+        replace(WEIBULL, censored="amount >= limit").fit(CLAIMS)
+
+
 def test_limits_in_other_units_are_noticed():
     rows = CLAIMS.assign(amount=CLAIMS["amount"].clip(upper=1900))
     with pytest.warns(FitWarning, match="No amount reaches its limit"):

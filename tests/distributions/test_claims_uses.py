@@ -1,5 +1,6 @@
 """Claim distributions beside everything else that a GLM can do."""
 
+import io
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 from claim_models import CLAIMS, LAWS, RECORDED, glm, inflated, law_of, severity
 from helpers import close, misspecified, rates_in_sqlite, read_back, same_fit
+from jax.nn import softplus
 from scipy import stats
 
 import jaxglm
@@ -75,6 +77,49 @@ def test_relativities_of_a_variable_in_both_parts_are_those_of_the_mean():
     close(RatingPlan.from_fit(fit).rate(CLAIMS), fit.predict(CLAIMS, "rate"), 1e-12)
     with pytest.raises(FormulaError, match="no product of tables"):
         RatingPlan.from_fit(inflated("a", "x"))
+
+
+def test_a_variable_of_the_extra_zeros_alone_has_its_effect_on_the_mean():
+    fit = inflated()
+    table = jaxglm.relativities(fit, "b")
+    close(table["relativity"], RatingPlan.from_fit(fit).tables["b"]["relativity"], 1e-10)
+    log_ratio = jaxglm.estimate(
+        fit, lambda p: softplus(p["zero.Intercept"]) - softplus(p["zero.Intercept"] + p["zero.b[v]"])
+    )
+    close(np.log(table["upper"] / table["relativity"])["v"], stats.norm.isf(0.025) * log_ratio["stderr"])
+    close(jaxglm.relativities(fit, "zero.b")["relativity"]["v"], np.exp(fit.params["zero.b[v]"]))
+
+
+def test_what_takes_one_part_of_a_zero_inflated_model_says_so():
+    fit = inflated("a + b", "b")
+    for call in (
+        lambda: jaxglm.differences(fit, "b"),
+        lambda: jaxglm.consistency(fit, "b", 2),
+        lambda: jaxglm.movement(inflated(), fit),
+    ):
+        with pytest.warns(FitWarning, match="takes the count and the extra zeros apart"):
+            call()
+    with pytest.warns(FitWarning, match="the extra zeros can undo them"):
+        replace(fit.model, bounds={"b": {"v": (0.9, None)}}).fit(CLAIMS)
+
+
+def test_a_ground_up_severity_is_not_taken_for_what_is_paid():
+    fit = severity("weibull")
+    with pytest.warns(FitWarning, match="whole ground-up claim"):
+        RatingPlan.from_fit(inflated()) * RatingPlan.from_fit(fit)
+    with pytest.raises(FormulaError, match="would add that again"):
+        jaxglm.ClaimType(inflated(), fit, large=jaxglm.large_claims(CLAIMS, "amount", 5000))
+
+
+def test_diagnostics_by_limit_and_without_a_variance():
+    table = jaxglm.actual_vs_expected(severity("weibull"), "limit")
+    assert list(table.index) == ["2000", "5000", "inf"]
+    jaxglm.plot(jaxglm.residuals(severity("weibull"), by="limit")).savefig(io.BytesIO())
+    heavy = glm("amount ~ a", "pareto", scale=2.0).fit(CLAIMS)
+    assert "pearson" not in jaxglm.residuals(heavy)
+    assert jaxglm.actual_vs_expected(heavy, "b")["stderr"].isna().all()
+    with pytest.raises(DataError, match="too heavy to have a variance"):
+        jaxglm.crunched_residuals(heavy)
 
 
 def test_a_zero_inflated_fit_is_an_offset_by_its_mean():
@@ -219,6 +264,7 @@ def test_the_report(fit, tmp_path):
     assert ('alt="The tail of amount"' in page) == (fit.model.family == "weibull")
 
 
+@pytest.mark.filterwarnings("ignore:The severity is of the whole ground-up claim")
 def test_the_command_line_and_a_job(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxglm.cli.cache.use_compilation_cache", lambda: None)
     monkeypatch.chdir(tmp_path)

@@ -22,6 +22,7 @@ from jaxglm.analysis.refit import (
     further_columns,
     keeping_bases,
     options_like,
+    warn_if_one_part,
 )
 from jaxglm.data.labels import label
 from jaxglm.data.seeds import generator
@@ -69,8 +70,11 @@ def relativities(fit: Fit, term: str, level: float = 0.95, *, data: Any = None) 
     if random and ("|" in term or not _is_fixed_term(fit, term)):
         return credibility_table(fit.result, *random, level)
     grid = EffectGrid.of(fit, term, data, "relativities")
-    with_zeros = not str(term).startswith("mean.")
+    is_of_one_part = str(term).startswith(("mean.", f"{ZERO}."))
+    with_zeros = grid.of_extra_zeros is not None and not is_of_one_part
     details = _plot_details(grid) | {"held": grid.held(with_zeros)}
+    if with_zeros:
+        details["measure"] = None
     return for_plot(
         _effect_table(grid, level, with_zeros), "relativities", grid.caption(with_zeros), **details
     )
@@ -100,7 +104,7 @@ def _effect_table(grid: EffectGrid, level: float, with_extra_zeros: bool = False
     value = np.where(grid.has_unseen_level, np.nan, contrasts @ estimates.reported[effects.span])
     if with_extra_zeros and (zeros := grid.of_extra_zeros) is not None:
         shift, variances = _of_extra_zeros(grid, zeros)
-        value = value + shift
+        value = shift if grid.predictor == ZERO else value + shift
     reach = quantile(level, fit.result.test_df) * np.where(is_unsettled, np.nan, np.sqrt(variances))
     if all_levels and len(grid.axes) > 1:
         value = np.where(exposure > 0, value, np.nan)
@@ -123,7 +127,9 @@ def _of_extra_zeros(grid: EffectGrid, zeros: EffectGrid) -> tuple[np.ndarray, np
     log_odds = matrix @ result.estimates.values[result.effects[ZERO].span]
     log_kept = special.log_expit(-log_odds)
     slopes = sp.csr_array(sp.diags_array(-special.expit(log_odds)) @ matrix)
-    by_predictor = {MEAN: grid.contrasts, ZERO: slopes[:-1] - slopes[np.full(len(log_odds) - 1, -1)]}
+    by_predictor = {ZERO: slopes[:-1] - slopes[np.full(len(log_odds) - 1, -1)]}
+    if grid.predictor == MEAN:
+        by_predictor[MEAN] = grid.contrasts
     size = len(result.estimates.names)
     placed = sum(
         part @ sp.eye_array(part.shape[1], size, k=result.effects[name].first)
@@ -182,6 +188,8 @@ def consistency(
     fit = with_rows(fit, data, "consistency")
     grid = EffectGrid.of(fit, term, None, "consistency")
     predictor = grid.predictor
+    if not str(term).startswith(("mean.", f"{ZERO}.")):
+        warn_if_one_part(fit, grid.terms, "consistency")
     factors = Design(tuple(grid.terms)).factors
     encoded = encoded_of(fit)
     effects = fit.result.effects[predictor]

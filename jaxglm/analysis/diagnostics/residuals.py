@@ -68,7 +68,11 @@ def residuals(fit: Fit, *, by: str | None = None, seed: int = 0, data: Any = Non
             table |= _by_deviance(fit, sample, values, by_row, quantile)
         else:
             gap = table["actual"] - table["expected"]
-            table["pearson"] = np.where(gap == 0, 0.0, gap / np.exp(by_row["log_variance"] / 2))
+            deviation = np.exp(by_row["log_variance"] / 2)
+            # A heavy tail may have no variance.
+            if np.isfinite(deviation).any():
+                scaled = np.where(np.isfinite(deviation), gap / deviation, np.nan)
+                table["pearson"] = np.where(gap == 0, 0.0, scaled)
             table["quantile"] = quantile
     if not fit.result.glm.family.has_likelihood:
         del table["quantile"]
@@ -137,6 +141,8 @@ def crunched_residuals(fit: Fit, data: Any = None, *, bins: int = 200, unseen: s
 
 
 def crunched_table(by_rate: GroupTotals, bins: int, response: str) -> pd.DataFrame:
+    if np.isinf(by_rate.totals["variance"]).any():
+        raise DataError("The model's tail is too heavy to have a variance. Use residuals() or tail().")
     table = by_rank("group", by_rate, bins)
     table["rate"] = table["expected"] / table["exposure"]
     table["residual"] = (table["actual"] - table["expected"]) / table.pop("variance") ** 0.5

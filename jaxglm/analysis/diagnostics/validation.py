@@ -79,6 +79,8 @@ def actual_vs_expected(
 
 def with_rates(table: pd.DataFrame) -> pd.DataFrame:
     variance = table.pop("variance")
+    # A heavy tail may have no variance, and a custom likelihood states none.
+    variance = variance.where(np.isfinite(variance))
     return table.assign(
         ratio=table["actual"] / table["expected"],
         stderr=variance**0.5 / table["expected"].abs(),

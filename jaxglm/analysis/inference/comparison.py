@@ -27,11 +27,20 @@ from jaxglm.analysis.inference.hypotheses import tests_table, wald
 from jaxglm.analysis.inference.nesting import Nesting, check_same_rows
 from jaxglm.analysis.inference.side_by_side import have_other_families, side_by_side
 from jaxglm.analysis.reattach import with_rows
-from jaxglm.analysis.refit import by_likelihood, check_fit, check_no_lasso, named_fits, refitted, training_of
+from jaxglm.analysis.refit import (
+    by_likelihood,
+    check_fit,
+    check_no_lasso,
+    named_fits,
+    refitted,
+    training_of,
+    warn_if_one_part,
+)
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, FormulaError, warn
 from jaxglm.models.fit import Fit
 from jaxglm.models.model import variant
+from jaxglm.spec.glm import MEAN
 
 # Two maxima that differ by less than this share of the log-likelihood are equal.
 _LOGLIK_NOISE = 1e-8
@@ -167,6 +176,7 @@ def movement(before: Fit, after: Fit) -> pd.DataFrame:
     """
     for fit in (before, after):
         check_fit(fit, "movement")
+        warn_if_one_part(fit, fit.result.designs[MEAN].terms if fit.result.is_glm else (), "movement")
     one = before.table()
     other = after.table()
     if one["relativity"].isna().all() != other["relativity"].isna().all():

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from jaxglm.analysis.effect_grid import EffectGrid
 from jaxglm.analysis.inference.hypotheses import restrictions_of
-from jaxglm.analysis.refit import check_no_lasso
+from jaxglm.analysis.refit import check_no_lasso, warn_if_one_part
 from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.errors import FormulaError
 from jaxglm.models.fit import Fit
@@ -81,6 +81,8 @@ def differences(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     predictor, found = find_term(fit.result.spec, fit.result.designs, term, "differences")
     if not found.factors:
         raise FormulaError(f"{term!r} has no levels to compare. Make it a factor with C() or cut().")
+    if not str(term).startswith(("mean.", "zero.")):
+        warn_if_one_part(fit, [found], "differences")
     cells = fit.result.designs[predictor].cells[found]
     leading = restrictions_of(fit)[predictor].leading[cells] - cells.start
     labels = pd.Series(level_names(found)).groupby(leading).agg(" + ".join)

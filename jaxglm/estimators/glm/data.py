@@ -98,6 +98,11 @@ def _recording(
         columns[DEDUCTIBLE] = deductible
     if censored is not None:
         limit = np.array(censored.defined_numbers(table))
+        if np.isin(limit, (0, 1)).all() and np.ptp(limit):
+            raise DataError(
+                f"censored={censored.name!r} is a flag, but must be each row's limit. Make a column with "
+                "the amount where it was censored, and inf elsewhere."
+            )
         fault = f"The deductible {truncated.name!r} is at or above" if truncated else "Nothing lies below"
         table.refuse(
             limit <= deductible,
@@ -168,7 +173,8 @@ def _check_support(
             f"The response {name!r} is zero"
             + (f" although {spec.exposure!r} is not" if spec.exposure else ""),
             f"The {family} family needs positive amounts: leave out claims that closed at nil, give the "
-            "claim count as exposure= to leave out rows without claims, or use the Tweedie family.",
+            "claim count as exposure= to leave out rows without claims, or use a Tweedie power between 1 "
+            "and 2.",
         )
     if family.support == "trials":
         trials = f"its trials {spec.exposure!r}" if spec.exposure else "1"

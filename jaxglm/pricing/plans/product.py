@@ -17,13 +17,15 @@ class Product:
     """A base rate times rating tables.
 
     `fits` has the formula and log-likelihood of each fit that went into it, so that none is counted twice
-    unnoticed. `columns` are further factors, which each row brings itself.
+    unnoticed. `columns` are further factors, which each row brings itself. With `is_ground_up`, one of
+    the fits is of claims before their deductibles and limits.
     """
 
     base_rate: float
     tables: dict[str, RateTable]
     fits: frozenset[tuple[str, float]] = frozenset()
     columns: tuple[Expression, ...] = ()
+    is_ground_up: bool = False
 
     def times(
         self,
@@ -39,11 +41,12 @@ class Product:
                 result[match] = result[match].merged(match, table)
             else:
                 result[unused_name(name, result)] = table
-        return Product(self.base_rate * factor, result, self.fits.union(fits), self.columns)
+        return replace(self, base_rate=self.base_rate * factor, tables=result, fits=self.fits.union(fits))
 
     def times_product(self, other: Product) -> Product:
         product = self.times(other.base_rate, other.tables.items(), other.fits)
-        return replace(product, columns=(*self.columns, *other.columns))
+        is_ground_up = self.is_ground_up or other.is_ground_up
+        return replace(product, columns=(*self.columns, *other.columns), is_ground_up=is_ground_up)
 
     def rate(self, rows: Table, unseen: str) -> np.ndarray:
         rate = np.full(len(rows), self.base_rate)

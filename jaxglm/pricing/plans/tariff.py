@@ -22,6 +22,10 @@ from jaxglm.spec.arguments import is_number, is_positive
 
 # A cap in this range is more likely a factor or a percentage than a share.
 _SLIPPED_CAPS = (1, 100)
+GROUND_UP_SEVERITY = (
+    "The severity is of the whole ground-up claim, with no deductible or limit. It needs a frequency of all "
+    "claims, those below a deductible too. For what is paid, use layer_cost or layer_relativities."
+)
 
 
 class Total(NamedTuple):
@@ -248,6 +252,8 @@ class Tariff:
                 f"The fit of {twice[0]!r} is in both plans, so their product counts it twice. A plan carries "
                 "its fit's offsets: use it alone, or make it with offsets=False."
             )
+        if any(x.fits and y.fits and (x.is_ground_up or y.is_ground_up) for (_, x), (_, y) in pairs):
+            warn(GROUND_UP_SEVERITY)
         parts = [(f"{left[0]} x {right[0]}", left[1].times_product(right[1])) for left, right in pairs]
         return self._combined(other, parts, "multiplied")
 
