@@ -11,8 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglm.design.products import Block, Columns, Cross, Sums
+from jaxglm.design.crosses import Cross
+from jaxglm.design.products import Block, Columns, Sums
 from jaxglm.engine.linalg.information import InformationSum
+from jaxglm.engine.storage.devices import OnEachDevice
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class DerivativeSums:
         pairs = combinations_with_replacement(self.columns, 2)
         return {(a, b): Cross(self.columns[a], self.columns[b]) for a, b in pairs}
 
+    @cached_property
+    def maps(self) -> OnEachDevice:
+        return OnEachDevice({pair: cross.maps for pair, cross in self.crosses.items()})
+
     def add(
         self,
         sums: Sums,
@@ -46,9 +52,9 @@ class DerivativeSums:
         vectors: dict[Any, Any] = {(name,): v for name, v in gradient.items()}
         for key, v in (vectors | dict(information)).items():
             if key in self.crosses:
-                self.crosses[key].add(sums, key, block, v)
+                self.crosses[key].plan.add(sums, key, block, v, self.maps.here()[key])
             elif key[0] in self.columns:
-                self.columns[key[0]].add_transposed(sums, key, block, v)
+                self.columns[key[0]].footprint.add_transposed(sums, key, block, v)
             else:
                 among_scalars[key] = v
         add_on_host(sums, among_scalars)
@@ -77,4 +83,6 @@ class DerivativeSums:
 def add_on_host(sums: Sums, more: Mapping) -> None:
     with np.errstate(all="ignore"):
         for key, value in more.items():
-            sums[key] = sums.get(key, 0.0) + jax.device_get(value)
+            sums[key] = sums.get(key, 0.0) + (
+                jax.device_get(value) if isinstance(value, jax.Array) else value
+            )

@@ -6,7 +6,7 @@ columns; the parameter vector θ is the predictors' coordinates and then the sca
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,15 +14,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglm.design.groupings import RANDOM
-from jaxglm.design.products import Block, Columns, Cross, Sums, Weights, times
+from jaxglm.design.crosses import Cross
+from jaxglm.design.products import Block, Columns, Footprint, Sums, Weights, times
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.derivative_sums import DerivativeSums, add_on_host
+from jaxglm.engine.fused import PassPlan, fused_pass, is_fused
 from jaxglm.engine.linalg.information import Factorisation, Information, InformationSum
 from jaxglm.engine.penalty import Penalty
-from jaxglm.engine.rows import RowFunction, Values, row_derivatives, row_totals, row_values
+from jaxglm.engine.rows import RowFunction, Values, for_row_functions, row_derivatives, row_totals, row_values
 from jaxglm.engine.storage.devices import OnEachDevice
-from jaxglm.engine.storage.store import Store
+from jaxglm.engine.storage.store import Adder, Store
 from jaxglm.engine.surface import NO_INFORMATION, Point
 
 # How far off its bound a scalar is moved, as a share of its size, where the likelihood is undefined on it.
@@ -37,12 +38,14 @@ _NANOSECONDS_PER_CUBE = 0.01
 class Predictor:
     """A linear predictor, η = Xθ + Z @ fixed.
 
+    `footprint` is that of its whole design, which no constraint changes, so that refits compile nothing.
     `diagonal` lists coordinates that no row has two of, such as the levels of one factor.
     `typical` is the largest change in η that could count as moderate.
     `gram` is XᵀX over the number of rows: but for a factor, a first guess at the information.
     """
 
     columns: Columns
+    footprint: Footprint
     fixed: np.ndarray
     diagonal: np.ndarray
     typical: float = 1.0
@@ -50,7 +53,7 @@ class Predictor:
 
     def fixed_at(self, theta: np.ndarray) -> Predictor:
         none = Columns(self.columns.layout, self.columns.matrix[:, :0])
-        return Predictor(none, self.fixed + self.columns.matrix @ theta, self.diagonal[:0])
+        return Predictor(none, self.footprint, self.fixed + self.columns.matrix @ theta, self.diagonal[:0])
 
 
 @dataclass(frozen=True)
@@ -109,15 +112,26 @@ class Objective:
         alone = len(self._varying) == 1 and self._varying[0] in self.predictors
         return self.predictors[self._varying[0]].gram if alone and not self.penalty else None
 
+    def _numbers(self, theta: np.ndarray) -> dict[str, float]:
+        return {**self.constants, **{name: theta[self.spans[name]][0] for name in self.scalars}}
+
+    def _weights(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            name: p.columns.matrix @ theta[self.spans[name]] + p.fixed for name, p in self.predictors.items()
+        }
+
     def values(self, theta: np.ndarray) -> Callable[[Block], Values]:
         """What the row function is given in each block, at θ."""
-        numbers = {**self.constants, **{name: theta[self.spans[name]][0] for name in self.scalars}}
-        scalars = {name: np.float64(value) for name, value in numbers.items()}
-        weights = {
-            name: Weights.of(self.store.layout, p.columns.matrix @ theta[self.spans[name]] + p.fixed)
-            for name, p in self.predictors.items()
-        }
+        scalars = {name: np.float64(value) for name, value in self._numbers(theta).items()}
+        weights = {name: Weights.of(self.store.layout, b) for name, b in self._weights(theta).items()}
         return partial(_values, OnEachDevice((scalars, weights)))
+
+    def _plan(self, function: RowFunction, names: tuple[str, ...] | None) -> PassPlan:
+        footprints = {name: predictor.footprint for name, predictor in self.predictors.items()}
+        return PassPlan.of(function, names, footprints, [*self.constants, *self.scalars])
+
+    def _packed(self, plan: PassPlan, theta: np.ndarray) -> np.ndarray:
+        return plan.packed(self.store.layout, self._weights(theta), self._numbers(theta))
 
     def evaluate(self, theta: np.ndarray, curvature: bool = True) -> Point:
         """Evaluate at θ. Without `curvature`, the pass is cheaper and the point's `information` is empty.
@@ -140,6 +154,10 @@ class Objective:
         return inside
 
     def _pass(self, theta: np.ndarray, curvature: bool) -> Point:
+        add = self._fused(theta, curvature) if is_fused(self.store) else self._in_steps(theta, curvature)
+        return self.point_from(theta, self.store.sum(add), curvature)
+
+    def _in_steps(self, theta: np.ndarray, curvature: bool) -> Adder:
         values = self.values(theta)
         function = self.function
         derivatives = self.derivatives
@@ -149,7 +167,25 @@ class Objective:
             derivatives.add(sums, block, gradient, information if curvature else {})
             add_on_host(sums, {"totals": totals})
 
-        return self.point_from(theta, self.store.sum(add), curvature)
+        return add
+
+    def _fused(self, theta: np.ndarray, curvature: bool) -> Adder:
+        derivatives = self.derivatives
+        plan = self._plan(self.function, derivatives.names)
+        if self.store.placement.is_accelerator:
+            crosses = tuple((pair, cross.plan) for pair, cross in derivatives.crosses.items() if curvature)
+            if not any(cross.has_sparse_table for _, cross in crosses):
+                plan = plan._replace(crosses=crosses, curvature=curvature)
+        numbers = self._packed(plan, theta)
+
+        def add(sums: Sums, block: Block) -> None:
+            found, by_row = fused_pass(
+                plan, block, numbers, derivatives.maps.here() if plan.crosses else None
+            )
+            add_on_host(sums, found)
+            derivatives.add(sums, block, {}, by_row if curvature else {})
+
+        return add
 
     @np.errstate(all="ignore")
     def point_from(self, theta: np.ndarray, sums: Sums, curvature: bool, with_gradient: bool = True) -> Point:
@@ -172,7 +208,13 @@ class Objective:
 
     def totals(self, function: RowFunction, theta: np.ndarray) -> dict[str, float]:
         """The sums over rows of the named quantities that another row function gives."""
-        return totals_over(self.store, function, self.values(theta))
+        if not is_fused(self.store):
+            return totals_over(self.store, function, self.values(theta))
+        plan = self._plan(function, None)
+        numbers = self._packed(plan, theta)
+        with np.errstate(all="ignore"):
+            sums = self.store.sum(lambda sums, block: add_on_host(sums, fused_pass(plan, block, numbers)[0]))
+        return {str(name): float(total) for name, total in sums.items()}
 
     def by_row(self, function: RowFunction, theta: np.ndarray) -> Any:
         """Another row function's value in each row."""
@@ -197,13 +239,9 @@ class Objective:
         return units
 
 
-def _for_row_functions(block: Block) -> Values:
-    return {name: column for name, column in block.columns.items() if not name.startswith(RANDOM)}
-
-
 def _values(shared: OnEachDevice, block: Block) -> Values:
     scalars, weights = shared.here()
-    return _for_row_functions(block) | scalars | {name: times(block, b) for name, b in weights.items()}
+    return for_row_functions(block) | scalars | {name: times(block, b) for name, b in weights.items()}
 
 
 def totals_over(store: Store, function: RowFunction, values: Callable[[Block], Values]) -> dict[str, float]:
@@ -217,7 +255,7 @@ def column_sums(store: Store, columns: Columns, function: RowFunction) -> dict[s
 
     def add(sums: Sums, block: Block) -> None:
         for name, v in row_values(function, block.columns).items():
-            columns.add_transposed(sums, name, block, v)
+            columns.footprint.add_transposed(sums, name, block, v)
 
     sums = store.sum(add)
     return {name: columns.transposed(sums, name) for name in {key[0] for key in sums}}  # type: ignore[index]
@@ -231,11 +269,12 @@ def gram(store: Store, columns: Columns, outer: np.ndarray, head: int | None = N
     cross = Cross(columns, columns)
     total = InformationSum(columns.size, outer)
     stop = head or store.count
+    maps = OnEachDevice(cross.maps)
 
     def add(sums: Sums, block: Block) -> None:
         if block.rows.start < stop:
             remaining = jax.device_put(np.int64(stop - block.rows.start))
-            cross.add(sums, "gram", block, _in_use(block.columns["replicate"], remaining))
+            cross.plan.add(sums, "gram", block, _in_use(block.columns["replicate"], remaining), maps.here())
 
     sums = store.sum(add)
     count = max(sums["gram", None, None][0, 0], 1)
@@ -260,20 +299,3 @@ def largest_move(store: Store, weights: np.ndarray) -> float:
 @jax.jit
 def _largest(x: jax.Array, replicate: jax.Array) -> jax.Array:
     return (abs(x) * (replicate > 0)).max()
-
-
-def compile_ahead(
-    store: Store, function: RowFunction, predictors: Iterable[str], scalars: Iterable[str]
-) -> None:
-    """Have another core compile what `Objective.totals` will need, while this one compiles the rest."""
-    numbers = dict.fromkeys(scalars, np.float64(0))
-
-    def compile_for(block: Block) -> None:
-        values = (
-            _for_row_functions(block)
-            | jax.device_put(numbers)
-            | dict.fromkeys(predictors, block.columns["replicate"])
-        )
-        row_totals.lower(function, values).compile()
-
-    store.in_background(compile_for)

@@ -7,11 +7,9 @@ compiled code, so equal functions must compare equal. Forward mode keeps a NaN i
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations_with_replacement
 from typing import Any
 
 import jax
@@ -19,18 +17,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm.design.groupings import RANDOM
+from jaxglm.design.products import Block
 from jaxglm.engine.storage.blocks import block_length
 from jaxglm.engine.storage.devices import Placement
-from jaxglm.families.elementwise import along, positions
+from jaxglm.families.elementwise import along, for_accelerator, ranked
+from jaxglm.families.taylor import expansion
 
-# With more names than this, a trace of the function for each pair takes too long to compile.
-_MOST_NAMES_UNROLLED = 3
-# The rare rows are gathered this many at a time, since compiled shapes cannot depend on their number.
-_RARE_ROWS_AT_ONCE = 1 << 10
+# The fewest and the most rare rows to gather at a time. Compiled shapes cannot depend on their number.
+_RARE_ROWS_AT_ONCE = (1 << 8, 1 << 10)
 
 Values = dict[str, Any]
 RowFunction = Callable[[Values], Any]
 Expansion = tuple[Array, dict[str, Array], dict[tuple[str, str], Array]]
+
+
+def for_row_functions(block: Block) -> Values:
+    return {name: column for name, column in block.columns.items() if not name.startswith(RANDOM)}
 
 
 def _replicated(x: Array, replicate: Array) -> Array:
@@ -73,64 +76,37 @@ class WithRareRows:
 
 def second_order(function: RowFunction, names: tuple[str, ...], values: Values) -> Expansion:
     """Each row's value, gradient and upper Hessian with respect to `names`."""
-    if isinstance(function, WithRareRows):
+    if isinstance(function, WithRareRows) and not for_accelerator.value:
         return _with_rare_rows(function, names, values)
-    if len(names) > _MOST_NAMES_UNROLLED or (len(names) > 1 and _has_loop(function, values)):
-        return _mapped(function, names, values)
-
-    value = None
-    gradient = {}
-    hessian = {}
-    for a, b in combinations_with_replacement(names, 2):
-        (value, gradient[a]), (_, hessian[a, b]) = along(along(function, a), b)(values)
-    return function(values) if value is None else value, gradient, hessian
-
-
-def _has_loop(function: RowFunction, values: Values) -> bool:
-    return re.search(r"\b(while|scan)\[", str(jax.make_jaxpr(function)(values))) is not None
+    return expansion(function, names, values)
 
 
 def _with_rare_rows(function: WithRareRows, names: tuple[str, ...], values: Values) -> Expansion:
     rare = function.is_rare(values) & (values["replicate"] > 0)
-    step = min(_RARE_ROWS_AT_ONCE, len(rare) // 4)
-    rows = positions(rare, len(rare))
+    step = int(np.clip(len(rare) // 32, *_RARE_ROWS_AT_ONCE))
+    size = -(-len(rare) // step) * step
+    ranks, rows = ranked(rare, size)
 
-    def replace_some(index: Array, result: Expansion) -> Expansion:
+    def add_some(index: Array, found: Expansion) -> Expansion:
         some = jax.lax.dynamic_slice_in_dim(rows, index * step, step)
         safe = jnp.where(some < len(rare), some, some[0])
-        of_rare = second_order(
-            function.whole, names, {k: x[safe] if jnp.ndim(x) else x for k, x in values.items()}
+        chosen = {name: _at(x, safe) if jnp.ndim(x) else x for name, x in values.items()}
+        more = second_order(function.whole, names, chosen)
+        return jax.tree.map(
+            partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * step, axis=0), found, more
         )
-        return jax.tree.map(lambda whole, part: whole.at[some].set(part, mode="drop"), result, of_rare)
 
-    return jax.lax.fori_loop(
-        0, -(-rare.sum() // step), replace_some, second_order(function.common, names, values)
+    common = second_order(function.common, names, values)
+    rounds = jax.lax.div(ranks[-1] + step, jnp.int32(step))
+    found = jax.lax.fori_loop(0, rounds, add_some, jax.tree.map(lambda _: jnp.zeros(size), common))
+    places = jnp.maximum(ranks, 0)
+    return jax.tree.map(
+        lambda of_rare, of_common: jnp.where(rare, _at(of_rare, places), of_common), found, common
     )
 
 
-def _mapped(function: RowFunction, names: tuple[str, ...], values: Values) -> Expansion:
-    """`second_order` from one trace of the function: half as fast to run, but far quicker to compile."""
-    pairs = list(combinations_with_replacement(names, 2))
-
-    def moved(*points: Array) -> Array:
-        return function(values | dict(zip(names, points, strict=True)))
-
-    def for_pair(first: Any, second: Any) -> tuple[Array, Array, Array]:
-        def direction(weights: Array) -> tuple[Array, ...]:
-            return tuple(jnp.full_like(values[name], weights[i]) for i, name in enumerate(names))
-
-        def slope(*points: Array) -> tuple[Array, Array]:
-            return jax.jvp(moved, points, direction(first))
-
-        (value, gradient), (_, curvature) = jax.jvp(slope, tuple(values[n] for n in names), direction(second))
-        return value, gradient, curvature
-
-    firsts, seconds = (
-        np.array([[float(pair[side] == n) for n in names] for pair in pairs]) for side in (0, 1)
-    )
-    value, gradients, curvatures = jax.vmap(for_pair, out_axes=(None, 0, 0))(firsts, seconds)
-    gradient_of = {name: gradients[pairs.index((name, name))] for name in names}
-    return value, gradient_of, {pair: curvatures[index] for index, pair in enumerate(pairs)}
+def _at(x: Array, places: Array) -> Array:
+    return x.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def row_expansion(function: RowFunction, names: tuple[str, ...], values: Values) -> Expansion:

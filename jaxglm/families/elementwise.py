@@ -2,19 +2,41 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+# Whether code is being traced for an accelerator, which takes all rows at once where a CPU takes a few.
+for_accelerator = jax.make_user_context(False)
+_WIDEST_TRIANGLE = 256
 
-def positions(flags: Array, size: int) -> Array:
-    """Where the flags are set, and then len(flags) up to `size`. Quicker than `jnp.nonzero`."""
+
+def ranked(flags: Array, size: int) -> tuple[Array, Array]:
+    """How many flags are set up to each row, less 1; and where they are set, then len(flags) up to `size`."""
     count = len(flags)
-    places = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, size)
-    return jnp.full(size, count, jnp.int32).at[places].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+    ranks = _running_count(flags) - 1
+    places = jnp.where(flags, ranks, size)
+    rows = jnp.arange(count, dtype=jnp.int32)
+    return ranks, jnp.full(size, count, jnp.int32).at[places].set(
+        rows, mode="drop", wrap_negative_indices=False
+    )
+
+
+def _running_count(flags: Array) -> Array:
+    """As products with a triangle of ones, which compile to far fewer kernels than `cumsum` does."""
+    side = math.isqrt(len(flags) - 1) + 1
+    if side > _WIDEST_TRIANGLE or for_accelerator.value:
+        return jnp.cumsum(flags, dtype=jnp.int32)
+    square = jnp.pad(flags, (0, side**2 - len(flags))).reshape(side, side).astype(jnp.float32)
+    triangle = np.triu(np.ones((side, side), np.float32))
+    within = jnp.matmul(square, triangle, precision="highest")
+    before = jnp.matmul(np.tril(triangle.T, -1), within[:, -1:], precision="highest")
+    return (within + before).ravel()[: len(flags)].astype(jnp.int32)
 
 
 def along(function: Callable[[dict[Any, Any]], Any], key: Any) -> Callable[[dict[Any, Any]], tuple[Any, Any]]:

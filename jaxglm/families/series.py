@@ -19,8 +19,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxglm.families.elementwise import along, positions
+from jaxglm.families.elementwise import along, for_accelerator, ranked
 from jaxglm.families.special import exp_excess, stirling_error
+from jaxglm.families.taylor import expansion
 
 # The sum ends where terms have fallen this far below the largest, in log space: e^-40 is 4e-18.
 _NEGLIGIBLE = 40.0
@@ -28,7 +29,7 @@ _NEGLIGIBLE = 40.0
 _WIDE_PEAK = 8.0
 # The density needs under 100 steps. A sum that is still going is NaN, never a truncated value.
 _MOST_STEPS = 5000
-# The rows with a claim are summed this many at a time, as the loop runs as long as its slowest row.
+# On a CPU, the rows with a claim are summed this many at a time, as the loop runs as long as its slowest row.
 _CHUNK = 1024
 # By order, the derivatives up to it along log m (0) and α (1). A random effect on the dispersion needs the
 # third.
@@ -104,14 +105,16 @@ def _expansion(order: int, log_m: Array, alpha: Array) -> Array:
             return _term_near(centre, offset, point[0], point[1])
 
         point = {0: log_m[None], 1: alpha[None]}
-        gradient = [along(value, index)(point)[1] for index in range(2 * (order > 0))]
-        squares = [along(along(value, i), j)(point)[1][1] + gradient[i] * gradient[j] for i, j in pairs]
+        if not order:
+            return [value(point)]
+        found, gradient, hessian = expansion(value, (0, 1), point)
+        squares = [hessian[i, j] + gradient[i] * gradient[j] for i, j in pairs]
 
         def relative(point: dict[int, Array]) -> Array:
             return jnp.exp(value(point) - lax.stop_gradient(value(point)))
 
         cubes = [along(along(along(relative, i), j), k)(point)[1][1][1] for i, j, k in triples]
-        return [value(point), *gradient, *squares, *cubes]
+        return [found, *gradient.values(), *squares, *cubes]
 
     total, *means = sum_around(term, jnp.exp(log_m), alpha)
     found = dict(zip(_DERIVATIVES[order], [total, *means], strict=True))
@@ -132,18 +135,19 @@ def _where_needed(order: int, log_m: Array, alpha: Array) -> Array:
         log_m = log_m.ravel()
         alpha = alpha.ravel()
         needed = jnp.isfinite(log_m) & (alpha > 0)
-        step = min(_CHUNK, max(needed.size, 1))
-        size = -(-needed.size // step) * step
-        rows = positions(needed, size)
-
-        def chunk(index: Array, result: Array) -> Array:
-            some = lax.dynamic_slice_in_dim(rows, index * step, step)
-            arguments = (x.at[some].get(mode="fill", fill_value=1.0) for x in (log_m, alpha))
-            return result.at[:, some].set(_expansion(order, *arguments), mode="drop")
-
+        if for_accelerator.value or 0 < needed.size <= _CHUNK:
+            found = _expansion(order, *(jnp.where(needed, x, 1.0) for x in (log_m, alpha)))
+            return jnp.where(needed[None], found, 0.0).reshape(len(found), *shape)
         result = jnp.zeros((len(_DERIVATIVES[order]), needed.size), log_m.dtype)
         if needed.size:
-            result = lax.fori_loop(0, -(-needed.sum() // step), chunk, result)
+            ranks, rows = ranked(needed, -(-needed.size // _CHUNK) * _CHUNK)
+
+            def chunk(index: Array, result: Array) -> Array:
+                some = lax.dynamic_slice_in_dim(rows, index * _CHUNK, _CHUNK)
+                arguments = (x.at[some].get(mode="fill", fill_value=1.0) for x in (log_m, alpha))
+                return result.at[:, some].set(_expansion(order, *arguments), mode="drop")
+
+            result = lax.fori_loop(0, (ranks[-1] + _CHUNK) // _CHUNK, chunk, result)
         return result.reshape(len(result), *shape)
 
     @compute.def_vmap

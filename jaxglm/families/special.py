@@ -8,7 +8,9 @@ Every `where` gets safe inputs on both sides, so reverse mode works too.
 from __future__ import annotations
 
 import math
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -27,11 +29,20 @@ _SMALL_EXPONENT = 0.1
 LOG_HALF = -0.7
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """The lowest power comes first."""
     total = coefficients[-1] * x
     for coefficient in coefficients[-2:0:-1]:
         total = (total + coefficient) * x
     return total + coefficients[0]
+
+
+@_polynomial.defjvp
+def _(coefficients: tuple[float, ...], point: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    """The slope as a polynomial of its own. Steps shared with the value would each be a kernel."""
+    derived = tuple(power * coefficient for power, coefficient in enumerate(coefficients))[1:]
+    return _polynomial(coefficients, *point), _polynomial(derived, *point) * change[0]
 
 
 def stirling_error(x: Array) -> Array:

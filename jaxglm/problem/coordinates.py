@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from jaxglm.design.basis import Basis
 from jaxglm.design.coding import Coding
 from jaxglm.design.layout import CellColumns
-from jaxglm.design.products import Columns
+from jaxglm.design.products import Columns, Footprint
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.linalg.aliases import find_aliased
 from jaxglm.engine.linalg.information import Information
@@ -85,7 +85,8 @@ class Coordinates:
         diagonal = np.flatnonzero(np.isin(kept, diagonal))
         guess = products.submatrix(kept).factorise()
         fixed = basis.to_stored @ basis.coordinates(np.nan_to_num(fixed_values))
-        predictor = Predictor(columns, fixed, diagonal, typical, guess)
+        footprint = Footprint.of_cells(layout, cells)
+        predictor = Predictor(columns, footprint, fixed, diagonal, typical, guess)
         return cls(
             coding,
             restrictions,

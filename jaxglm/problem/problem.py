@@ -363,6 +363,8 @@ class Problem:
     def totals(self, function: RowFunction) -> dict[str, float]:
         """The sums of a row function's named quantities, with any random effects at their modes."""
         objective = self.without_variances().objective(function)
+        if self.random is None or self.random.modes is None:
+            return objective.totals(function, self.without_variances().theta)
         return totals_over(objective.store, function, self.row_inputs(objective))
 
     def row_inputs(self, objective: Objective) -> Callable[[Block], Values]:

@@ -12,8 +12,9 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
+from jaxglm.design.crosses import LevelCross
 from jaxglm.design.groupings import levels_key
-from jaxglm.design.products import Block, Columns, LevelCross, Sums, Weights, add_by_code, times
+from jaxglm.design.products import Block, Columns, Sums, Weights, add_by_code, times
 from jaxglm.design.quadratic import QuadraticForm
 from jaxglm.engine.derivative_sums import DerivativeSums, add_on_host
 from jaxglm.engine.linalg.covariance import Covariance

@@ -15,24 +15,26 @@ from jaxglm.design.terms import Rows
 from jaxglm.engine.storage.devices import Placement, current_device
 
 # Each length is compiled once. On a CPU, long blocks spread the cost of loading a histogram into the cache.
-# An accelerator needs far more rows to make up for each launch.
 _CPU_LENGTHS = (1 << 10, 1 << 13, 1 << 16, 1 << 18)
-_GPU_LENGTHS = (1 << 13, 1 << 16, 1 << 20, 1 << 22)
+_ACCELERATOR_LENGTHS = (1 << 13, 1 << 16, *(1 << power for power in range(18, 25)))
 # The most numbers in a block, so that a wide one does not take too much scratch memory.
 _CPU_NUMBERS = 1 << 22
-_GPU_NUMBERS = 1 << 25
-# With more blocks than this on a device, the next length is used.
+_ACCELERATOR_NUMBERS = 1 << 27
+# A CPU shares up to this many blocks among its threads before it takes the next length.
 _MOST_SHORT_BLOCKS = 4
 
 HostColumns = Mapping[str, np.ndarray | float]
 
 
 def block_length(rows: int, width: int, placement: Placement, longest: float = np.inf) -> int:
-    lengths, numbers = (
-        (_CPU_LENGTHS, _CPU_NUMBERS) if placement.platform == "cpu" else (_GPU_LENGTHS, _GPU_NUMBERS)
-    )
+    """An accelerator gets all its rows in one block, if they fit, so that a pass is one call."""
+    lengths: tuple[int, ...]
+    if placement.is_accelerator:
+        lengths, numbers, blocks = _ACCELERATOR_LENGTHS, _ACCELERATOR_NUMBERS, 1
+    else:
+        lengths, numbers, blocks = _CPU_LENGTHS, _CPU_NUMBERS, _MOST_SHORT_BLOCKS
     usable = [n for n in lengths if n * width <= numbers and n <= longest] or lengths[:1]
-    return next((n for n in usable if rows <= n * _MOST_SHORT_BLOCKS * len(placement.devices)), usable[-1])
+    return next((n for n in usable if rows <= n * blocks * len(placement.devices)), usable[-1])
 
 
 def padded(values: np.ndarray, length: int) -> np.ndarray:

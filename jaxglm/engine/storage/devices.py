@@ -15,6 +15,7 @@ import jax
 from jaxglm.data.memory import parse_size
 from jaxglm.engine.settings import jax_settings
 from jaxglm.errors import FormulaError, JaxglmError, counted
+from jaxglm.families.elementwise import for_accelerator
 
 # Each thread keeps its own running sums, so their number is bounded.
 _MOST_THREADS = 8
@@ -47,11 +48,16 @@ class Placement:
         return getattr(first, "platform", first) or jax.default_backend()
 
     @property
+    def is_accelerator(self) -> bool:
+        """Whether passes take the path made for a GPU. A CPU can be told to, so that it can be tested."""
+        return self.platform != "cpu" or os.environ.get("JAXGLM_ACCELERATOR_PATH") == "1"
+
+    @property
     def threads(self) -> int:
         """How many threads share the work. XLA's scatter uses one core, so a CPU is given several."""
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        per_device = min(cores or 1, _MOST_THREADS) // len(self.devices) if self.platform == "cpu" else 1
-        return len(self.devices) * max(per_device, 1)
+        per_device = min(cores or 1, _MOST_THREADS) // len(self.devices)
+        return len(self.devices) * (1 if self.is_accelerator else max(per_device, 1))
 
     @property
     def device_memory(self) -> int | None:
@@ -75,7 +81,8 @@ class Placement:
         """Map in threads and in float64. The items are dealt to the devices in turn, from number `first`."""
 
         def call(numbered: tuple[int, Item]) -> Output:
-            with jax.default_device(self.devices[numbered[0] % len(self.devices)]):
+            device = self.devices[numbered[0] % len(self.devices)]
+            with jax.default_device(device), for_accelerator(self.is_accelerator):
                 return function(numbered[1])
 
         return in_threads(call, list(enumerate(items, first)), self.threads)

@@ -124,7 +124,12 @@ def summed(add: Adder, blocks: Iterable[Block], advance: Callable[[], object] = 
         # Otherwise JAX queues every block at once, each with its own scratch memory.
         jax.block_until_ready(list(sums.values()))
         advance()
-    return dict(zip(sums, jax.device_get(list(sums.values())), strict=True))
+    on_device = {key: x for key, x in sums.items() if isinstance(x, jax.Array)}
+    return (
+        sums | dict(zip(on_device, jax.device_get(list(on_device.values())), strict=True))
+        if on_device
+        else sums
+    )
 
 
 def added(parts: Sequence[Sums]) -> Sums:
@@ -200,7 +205,7 @@ class LocalStore(Store):
             with suppress(Exception):
                 task(_loaded(entry))
 
-        if self.placement.threads > 1:
+        if self.placement.threads > 1 or self.placement.is_accelerator:
             Thread(target=self.placement.map, args=(run, self.blocks[:1]), name="jaxglm-compile").start()
 
     def with_columns(self, columns: NewColumns) -> Store:

@@ -9,8 +9,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from jaxglm.design.products import Footprint
 from jaxglm.encoding.encoded import Encoded
-from jaxglm.engine.objective import compile_ahead
+from jaxglm.engine.fused import PassPlan, compile_ahead
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.surface import Point
 from jaxglm.errors import ConvergenceError, DataError, FormulaError
@@ -27,7 +28,7 @@ from jaxglm.estimators.glm.dispersion import (
 from jaxglm.estimators.glm.dispersion_reml import restricted_likelihood
 from jaxglm.estimators.glm.mixed import check_mixed, solve_mixed_glm
 from jaxglm.estimators.glm.on_bounds import zero_dispersion_note
-from jaxglm.estimators.glm.result import glm_result
+from jaxglm.estimators.glm.result import glm_result, statistics_of
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.estimators.glm.start import mean_predictor, null_model, start_mean
 from jaxglm.estimators.glm.whole import (
@@ -75,10 +76,7 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
         )
     check_outcomes_vary(spec, encoded)
     rows = glm_rows(spec)
-    scalars = {DISPERSION, POWER} - encoded.designs.keys()
-    if rows.statistics not in encoded.compiled:
-        encoded.compiled.add(rows.statistics)
-        compile_ahead(encoded.store, rows.statistics, encoded.designs, scalars)
+    _compile_ahead(spec, encoded, options)
     problem = _problem(spec, encoded, options)
     start = starting_values(options, problem)
     degrees_of_freedom(problem, spec)
@@ -99,6 +97,28 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
     if spec.has_deviance and problem.varying != (MEAN,) and MEAN in problem.varying:
         null_kernel = null_model(at_unit_scale(problem, spec), rows)[1]
     return with_smooths(glm_result(solutions, spec, options, null_kernel))
+
+
+def _compile_ahead(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> None:
+    """Start on the passes that the fit will come to. Those that come last take the longest to compile."""
+    rows = glm_rows(spec)
+    footprints = {
+        name: Footprint.of_cells(encoded.store.layout, cells) for name, cells in encoded.cells.items()
+    }
+    scalars = [name for name in (POWER, DISPERSION) if name not in footprints]
+    estimated = estimated_dispersion_names(spec)
+    passes: list[tuple[RowFunction, tuple[str, ...] | None]] = []
+    if not encoded.groupings:
+        if POWER in estimated or spec.dispersion is not None or not spec.has_deviance:
+            names = (MEAN, *(name for name in (*footprints, *scalars) if name in estimated))
+            passes.append((rows.log_density, names))
+        passes.append((rows.kernel, (MEAN,)))
+    passes.append((statistics_of(spec, options), None))
+    for function, varying in passes:
+        plan = PassPlan.of(function, varying, footprints, scalars)
+        if plan not in encoded.compiled:
+            encoded.compiled.add(plan)
+            compile_ahead(encoded.store, plan)
 
 
 def _mean(problem: Problem, spec: GLMSpec, options: FitOptions, first: Point | None) -> Solution:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxglm.encoding.code_sums import CENSORED
 from jaxglm.encoding.encoded import Encoded
+from jaxglm.engine.rows import RowFunction
 from jaxglm.estimators.glm.dispersion import (
     at_unit_scale,
     degrees_of_freedom,
@@ -64,7 +65,9 @@ def glm_result(
         estimates = _with_no_extra_zeros(estimates, effects[ZERO].span)
 
     in_use = problem if spec.dispersion is not None else with_scale(problem, phi)
-    totals = defaultdict(lambda: math.nan, in_use.totals(rows.statistics))
+    totals = defaultdict(lambda: math.nan, in_use.totals(statistics_of(spec, options)))
+    if _has_maximised_density(spec, options):
+        totals["loglik"] = solutions[-1].value
     loglik = math.inf if exact else totals["loglik"]
     if mixed:
         loglik = mean.value + problem.penalty_paid
@@ -103,6 +106,20 @@ def glm_result(
     )
     training = _training(in_use, spec, estimated, options, centred)
     return Result(spec, estimates, effects, statistics, encoded.roles, training)
+
+
+def _has_maximised_density(spec: GLMSpec, options: FitOptions) -> bool:
+    """Whether the Tweedie density, which is slow to compile again, is just what the fit maximised."""
+    is_plain = not (
+        spec.shrink or spec.has_lasso or spec.smooth_names or spec.has_random_effects or options.reml
+    )
+    is_joint = spec.dispersion is not None or spec.family.estimates_power
+    return spec.family.is_compound and spec.scale == "ml" and is_joint and is_plain
+
+
+def statistics_of(spec: GLMSpec, options: FitOptions) -> RowFunction:
+    rows = glm_rows(spec)
+    return rows.measures if _has_maximised_density(spec, options) else rows.statistics
 
 
 def _with_no_extra_zeros(estimates: Estimates, span: slice) -> Estimates:

@@ -113,6 +113,10 @@ class GlmRows:
         return {name: jnp.where(kurtosis < _HIGHEST_KURTOSIS, x, 0.0) for name, x in checks.items()}
 
     def statistics(self, values: Values) -> Values:
+        return self.measures(values) | {"loglik": self.log_density(values)}
+
+    def measures(self, values: Values) -> Values:
+        """The statistics other than the log-likelihood."""
         row = self.row(values)
         # Without the barrier, XLA compiles and computes them again for each sum that they enter.
         deviance, pearson = optimization_barrier((self.family.deviance(row), self.family.pearson(row)))
@@ -122,7 +126,6 @@ class GlmRows:
             "scaled_deviance": deviance / self.scale(row),
             "scaled_pearson": pearson / self.scale(row),
             "kernel": self.family.kernel(row),
-            "loglik": self.log_density(values),
             "factorials": self.family.combinatorial_term(row),
         }
 
