@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import books
@@ -111,6 +113,45 @@ def _poisson(book: pd.DataFrame) -> Any:
 
 def jaxglm_poisson(book: pd.DataFrame) -> Work:
     return lambda: _answer(_poisson(book).fit(book, devices=DEVICES))
+
+
+def jaxglm_text(book: pd.DataFrame) -> Work:
+    return jaxglm_poisson(book.astype(dict.fromkeys(book.select_dtypes("category"), "str")))
+
+
+@cache
+def _folder() -> TemporaryDirectory:
+    return TemporaryDirectory()
+
+
+def _as_csv(book: pd.DataFrame) -> Path:
+    book.to_csv(path := Path(_folder().name) / "book.csv", index=False)
+    return path
+
+
+def jaxglm_csv(book: pd.DataFrame) -> Work:
+    path = _as_csv(book)
+    return lambda: _answer(_poisson(book).fit(path, devices=DEVICES))
+
+
+def fit_and_two_reads(book: pd.DataFrame) -> Work:
+    import pyarrow.csv
+
+    path = _as_csv(book)
+
+    def work() -> Answer:
+        for _ in range(2):
+            pyarrow.csv.read_csv(path)
+        return jaxglm_poisson(book)()
+
+    return work
+
+
+def jaxglm_report(book: pd.DataFrame) -> Work:
+    import jaxglm
+
+    fit = _poisson(book).fit(book, devices=DEVICES)
+    return lambda: jaxglm.write_report(fit, Path(_folder().name) / "report.html")
 
 
 @cache
@@ -317,7 +358,9 @@ def superglm_series(book: pd.DataFrame) -> Work:
     return work
 
 
-def all_cases(rows: int) -> dict[str, Case]:
+def all_cases(rows: int, shape: int) -> dict[str, Case]:
+    """`shape` picks one of each simulated book's two sets of level counts."""
+
     def against_glum(book: Any) -> Case:
         return Case(Side("jaxglm", book, jaxglm_poisson), Side("glum", book, glum_poisson, ("glum",)))
 
@@ -325,7 +368,7 @@ def all_cases(rows: int) -> dict[str, Case]:
         return BatchCase(Side("jaxglm", book, ours), Side("a loop of glum", book, theirs, ("glum",)))
 
     def workload(name: str, rows: int = rows) -> Any:
-        return partial(books.simulated, name, rows)
+        return partial(books.simulated, name, rows, shape=shape)
 
     poisson = Side("jaxglm, motor", workload("motor"), jaxglm_poisson)
     return {
@@ -340,6 +383,16 @@ def all_cases(rows: int) -> dict[str, Case]:
         "french": against_glum(books.french),
         "motor-statsmodels": Case(
             poisson, Side("statsmodels", workload("motor"), statsmodels_poisson, ("statsmodels.api",))
+        ),
+        "motor-text": Case(Side("jaxglm", workload("motor"), jaxglm_text), poisson),
+        "motor-csv": Case(
+            Side("jaxglm", workload("motor"), jaxglm_csv),
+            Side("jaxglm, motor, and two reads by Arrow", workload("motor"), fit_and_two_reads),
+        ),
+        "report": Case(
+            Side("jaxglm", workload("motor"), jaxglm_report, (*_JAXGLM, "jaxglm.report.document")),
+            poisson,
+            None,
         ),
         "one-pass": Case(
             Side("jaxglm", workload("motor"), jaxglm_pass), against_glum(workload("motor")).peer, None

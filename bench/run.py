@@ -5,7 +5,8 @@
 
 Each side runs in a process of its own, with no compilation cache, and the two take turns. A process fits one
 book (the first fit), then further books of the same shape (the later fits). Medians are shown. A case is
-reported only if the two sides agree on the first book.
+reported only if the two sides agree on the first book. The main books have two sets of level counts, and the
+worse ratio is shown. A case that lacks its peer or its public data is skipped, with the reason.
 """
 
 from __future__ import annotations
@@ -23,13 +24,17 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import metadata, util
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import psutil
+from books import Absent
 from cases import Answer, Case, Side, all_cases
 from claim_cases import claim_cases
 from random_cases import random_cases
 from smooth_cases import smooth_cases
+
+IN_TWO_SHAPES = ("motor", "tariff", "territory", "joint", "series", "motor-text", "motor-csv")
 
 
 @dataclass
@@ -86,32 +91,75 @@ def in_turns(case: Case, books: int) -> list[list[Measurement]]:
         return [[pool.submit(measure, side, seed).result() for pool, side in sides] for seed in range(books)]
 
 
-def time_cells(pairs: list[list[Measurement]]) -> list[str]:
-    ours, theirs = (statistics.median(own.seconds for own in side) for side in zip(*pairs, strict=True))
-    return [f"{ours:.{2 + (ours < 0.1)}f} / {theirs:.2f}", f"{theirs / ours:.3g}"]
+class Timing(NamedTuple):
+    ours: float
+    theirs: float
+
+    @classmethod
+    def median_of(cls, pairs: list[list[Measurement]]) -> Timing:
+        return cls(*(statistics.median(own.seconds for own in side) for side in zip(*pairs, strict=True)))
+
+    @property
+    def ratio(self) -> float:
+        return self.theirs / self.ours
+
+    @property
+    def cells(self) -> list[str]:
+        return [f"{self.ours:.{2 + (self.ours < 0.1)}f} / {self.theirs:.2f}", two_digits(self.ratio)]
 
 
-def report(name: str, case: Case, repeats: int, processes: int) -> str:
-    if missing := case.peer.missing:
-        return f"| {name} | skipped: {missing[0]} is not installed |"
+def two_digits(x: float) -> str:
+    return f"{x:#.2g}" if x < 9.95 else f"{float(f'{x:.2g}'):.0f}"
+
+
+class Outcome(NamedTuple):
+    later: Timing | None
+    first: Timing
+    megabytes: tuple[float, float]
+    gap: float | None
+
+
+def run_case(name: str, case: Case, repeats: int, processes: int) -> Outcome:
     first, *later = in_turns(case, 1 + (repeats if case.later_fits else 0))
     ours, theirs = first
     gap = case.disagreement(ours.answer, theirs.answer)
     if gap is not None and not gap <= case.tolerance:
         raise SystemExit(f"{name}: the answers differ by {gap:.2g} standard errors, so no time is reported.")
+    firsts = [first, *(in_turns(case, 1)[0] for _ in range(processes - 1))]
+    return Outcome(
+        Timing.median_of(later) if later else None,
+        Timing.median_of(firsts),
+        (ours.megabytes, theirs.megabytes),
+        gap,
+    )
+
+
+def report(name: str, shapes: list[Case], repeats: int, processes: int) -> str:
+    """One row of the table, with the worst of each figure over the shapes of the book."""
+    if missing := shapes[0].peer.missing:
+        return f"| {name} | skipped: {missing[0]} is not installed |"
+    try:
+        outcomes = [run_case(name, case, repeats, processes) for case in shapes]
+    except Absent as reason:
+        return f"| {name} | skipped: {reason} |"
+    laters = [outcome.later for outcome in outcomes if outcome.later]
+    gaps = [outcome.gap for outcome in outcomes if outcome.gap is not None]
+    ours, theirs = max(outcome.megabytes for outcome in outcomes)
     cells = [
         name,
-        case.peer.name,
-        *(time_cells(later) if later else ["", ""]),
-        *time_cells([first, *(in_turns(case, 1)[0] for _ in range(processes - 1))]),
-        f"{ours.megabytes:,.0f} / {theirs.megabytes:,.0f}",
-        "" if gap is None else f"{gap:.0e}",
+        shapes[0].peer.name,
+        *(min(laters, key=attrgetter("ratio")).cells if laters else ["", ""]),
+        *min((outcome.first for outcome in outcomes), key=attrgetter("ratio")).cells,
+        f"{ours:,.0f} / {theirs:,.0f}",
+        f"{max(gaps):.0e}" if gaps else "",
     ]
     return f"| {' | '.join(cells)} |"
 
 
-def every_case(rows: int) -> dict[str, Case]:
-    return all_cases(rows) | random_cases(rows) | smooth_cases(rows) | claim_cases(rows)
+def every_case(rows: int) -> dict[str, list[Case]]:
+    cases = all_cases(rows, 0) | random_cases(rows) | smooth_cases(rows) | claim_cases(rows)
+    others = all_cases(rows, 1)
+    return {name: [case, others[name]] if name in IN_TWO_SHAPES else [case] for name, case in cases.items()}
 
 
 def main() -> None:
@@ -132,7 +180,8 @@ def main() -> None:
     packages = [name for name in wanted if util.find_spec(name)]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     print(
-        f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores; {arguments.rows:,} rows\n"
+        f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores; {arguments.rows:,} rows; "
+        f"jaxglm on {arguments.device or 'the default device'}\n"
     )
     print("| case | peer | later fit, s | ratio | first fit, s | ratio | peak MB | gap |")
     print("|---|---|--:|--:|--:|--:|--:|--:|")

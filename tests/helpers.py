@@ -69,6 +69,12 @@ def scale_book():
     )
 
 
+def many_packs(rows):
+    """The rows with seven factors that are each too large to share a byte."""
+    rng = np.random.default_rng(0)
+    return rows.assign(**{f"pack{n}": rng.integers(17, size=len(rows)).astype(str) for n in range(7)})
+
+
 def read_back(plan, folder):
     """The plan from each kind of file that it can be saved in and loaded from."""
     for suffix in ("json", "csv", "xlsx"):

@@ -1,24 +1,53 @@
-"""The code in the README and the manual runs, and their links lead somewhere."""
+"""The examples in the README and the manual give the output shown, and their links lead somewhere."""
 
 import inspect
 import re
+from decimal import Decimal
 
+import numpy as np
 import pytest
+from doc_pages import EXAMPLE, PAGES, outputs, pictures
 from helpers import ROOT
+from PIL import Image
 
 import jaxglm
-from jaxglm.cli.main import main
 
-PAGES = {str(path.relative_to(ROOT)): path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?")
+# These differ from one machine or version of pandas to the next.
+UNSETTLED = re.compile(r"after \d+ iterations|dtype: \w+|\(?in \d+(\.\d)? s\)?")
+
+
+def check_output(printed, shown):
+    """The words must be the same, and each number too, to six digits or one in its last."""
+    printed, shown = (UNSETTLED.sub("", text) for text in (printed, shown))
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split(), "Run tests/doc_pages.py."
+    for found, expected in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        found, expected = (Decimal(text.replace(",", "")) for text in (found, expected))
+        assert abs(found - expected) <= max(
+            Decimal(10) ** expected.as_tuple().exponent, abs(expected) / 10**6
+        )
+
+
+def thumbnail(path):
+    return np.asarray(Image.open(path).convert("L").resize((40, 20), Image.Resampling.BOX), float)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[] if n == "README.md" else pytest.mark.slow) for n in PAGES]
+)
+def test_the_examples_give_what_the_page_shows(name, tmp_path, monkeypatch):
+    text = PAGES[name].read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxglm.cli.cache.use_compilation_cache", lambda: None)
+    for printed, (*_, shown) in zip(outputs(text), EXAMPLE.findall(text), strict=True):
+        check_output(printed, shown)
+    for picture in pictures(PAGES[name]):
+        assert np.abs(thumbnail(picture) - thumbnail(picture.name)).mean() < 2
 
 
 @pytest.mark.parametrize("name", PAGES)
-def test_page(name, small_book, tmp_path, monkeypatch):
-    text = PAGES[name].read_text(encoding="utf-8")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxglm.data.simulate.simulate_book", lambda: small_book.copy())
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text):
+def test_links(name):
+    for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", PAGES[name].read_text(encoding="utf-8")):
         assert (PAGES[name].parent / target).exists()
 
 
@@ -51,18 +80,6 @@ def test_the_reference_lists_just_the_members_that_a_class_has(name):
     kind = getattr(jaxglm, name)
     members = {member for member in (*vars(kind), *kind.__annotations__) if not member.startswith("_")}
     assert set(listed) == members - {"result", "tariff"}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["docs/tutorial.md", "docs/jobs.md"])
-def test_the_job_on_a_page_runs(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxglm.cli.cache.use_compilation_cache", lambda: None)
-    jaxglm.simulate_book().to_csv("policies.csv", index=False)
-    (job,) = re.findall(r"```toml\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.DOTALL)
-    (tmp_path / "job.toml").write_text(job)
-    assert main(["run", "job.toml"]) == 0
-    assert list(tmp_path.glob("*/tariff.xlsx"))
 
 
 def test_the_family_in_the_architecture_is_the_real_one():

@@ -76,7 +76,8 @@ def quantile_codes(x: np.ndarray, exposure: np.ndarray, bins: int) -> np.ndarray
     _, places = np.unique_inverse(x)
     weights = np.bincount(places, exposure)
     middles = (np.cumsum(weights) - weights / 2) / weights.sum()
-    return np.unique_inverse(np.minimum((middles * bins).astype(int), bins - 1))[1][places]
+    bands = np.minimum((middles * bins).astype(int), bins - 1)
+    return (np.cumsum(np.bincount(bands) > 0) - 1)[bands][places]
 
 
 def _bands(name: str, x: np.ndarray, exposure: np.ndarray, bins: int) -> Groups:

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxglm.errors import DataError
 
 # Each level's label is a Python text, so more would take gigabytes.
 MAX_LEVELS = 10_000_000
+_BYTE_VALUES = 256
 MISSING_LEVEL = "(missing)"
 NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 AMOUNT = re.compile(r"[-+(]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?\s?[%$€£)]?")
@@ -72,13 +74,22 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
         values = column.cat.categories
         keep = occurring(codes, len(values))
     else:
-        codes, values = pd.factorize(column)
+        codes, values = _factorize_text(column) or pd.factorize(column)
         keep = np.ones(len(values), bool)
     if values.dtype.kind == "f":
         keep &= ~np.isnan(values.to_numpy(float, na_value=np.nan))
     elif values.dtype.kind in "OU":
         keep &= np.asarray(values.astype(str).str.strip() != "", bool)
     return recode(codes, np.where(keep, np.cumsum(keep) - 1, -1)), values[keep]
+
+
+def _factorize_text(column: pd.Series) -> tuple[np.ndarray, pd.Index] | None:
+    """Text that Arrow holds, without the wide codes that pandas would make on the way."""
+    if not (isinstance(column.dtype, pd.StringDtype) and column.dtype.storage == "pyarrow" and len(column)):
+        return None
+    encoded = pa.chunked_array(column).dictionary_encode().combine_chunks()
+    codes = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
+    return codes.to_numpy(), pd.Index(encoded.dictionary.to_pandas(), column.dtype)
 
 
 def labels_of(name: str, codes: np.ndarray, values: pd.Index, categories: pd.Index | None = None) -> Labels:
@@ -175,6 +186,13 @@ def recode(codes: np.ndarray, new: np.ndarray, missing: int = -1) -> np.ndarray:
     small = np.min_scalar_type(-int(max(new.max(initial=0), missing)) - 2)
     if missing == -1 and np.array_equal(new, np.arange(len(new))):
         return codes.astype(small, copy=False)
+    if codes.dtype == small == np.int8 and len(new) < _BYTE_VALUES:
+        # Several times as fast as indexing, which first widens the codes.
+        by_byte = np.full(_BYTE_VALUES, missing, np.int8)
+        by_byte[: len(new)] = new
+        return np.frombuffer(bytearray(codes.tobytes()).translate(by_byte.tobytes()), np.int8).reshape(
+            codes.shape
+        )
     return np.append(new, missing).astype(small)[codes]
 
 

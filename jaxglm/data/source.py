@@ -147,8 +147,9 @@ class Frame(Source):
         return len(self._whole)
 
     def read_frame(self, names: list[str]) -> pd.DataFrame:
-        columns = {name: self._whole[name].array for name in with_spellings(names, self._whole)}
-        return pd.DataFrame(columns, index=self._whole.index, copy=False)
+        # From a bare array of objects, pandas would spend longer on guessing its type than a fit takes.
+        columns = {name: self._whole[name] for name in with_spellings(names, self._whole)}
+        return pd.DataFrame(columns, index=None if columns else self._whole.index, copy=False)
 
     def read_parts(self, names: list[str], rows: int) -> Iterator[Source]:
         frame = self.read_frame(names)

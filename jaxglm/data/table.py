@@ -21,6 +21,7 @@ from jaxglm.data.labels import (
     written_label,
 )
 from jaxglm.data.options import option
+from jaxglm.data.threads import by_column
 from jaxglm.errors import DataError, counted, first_few, quoted
 
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
@@ -157,6 +158,12 @@ class Table:
                 f"their order: {option('dates', 'dmy')}."
             )
         return np.array([*days, "NaT"], "datetime64[D]")[codes]
+
+    def completeness(self, names: Iterable[str]) -> dict[str, bool]:
+        """Whether each column `is_complete`. This first look is most of the time of reading a frame."""
+        # pandas builds the look-up of a frame's columns at its first use, which threads must not race to.
+        self.frame.columns.get_indexer_for(names := list(names))
+        return by_column(self.is_complete, names, len(self))
 
     def is_complete(self, name: str) -> bool:
         if self.holds_numbers(name):

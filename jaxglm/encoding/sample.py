@@ -87,8 +87,9 @@ class Sample:
 def missing_rows(table: Table, expressions: Iterable[Expression], missing: str) -> np.ndarray:
     """The rows that lack a value which the expressions need. Unless those are to be dropped, an error."""
     absent = np.zeros(len(table), bool)
-    for name in dict.fromkeys(name for expression in expressions for name in expression.columns):
-        if table.is_complete(name):
+    names = dict.fromkeys(name for expression in expressions for name in expression.columns)
+    for name, is_complete in table.completeness(names).items():
+        if is_complete:
             continue
         rows = table.missing(name)
         if missing != "drop":

@@ -130,7 +130,7 @@ def compile_ahead(store: Store, plan: PassPlan) -> None:
 
     def compile_for(block: Block) -> None:
         if as_one_program:
-            _program.lower(plan, _stored(block), np.zeros(sum(plan.sizes)), None).compile()
+            _program.lower(plan, _stored(block), jax.device_put(np.zeros(sum(plan.sizes))), None).compile()
             return
         scalars = jax.device_put(dict.fromkeys(plan.scalars, np.float64(0)))
         values = (

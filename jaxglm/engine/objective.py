@@ -130,8 +130,8 @@ class Objective:
         footprints = {name: predictor.footprint for name, predictor in self.predictors.items()}
         return PassPlan.of(function, names, footprints, [*self.constants, *self.scalars])
 
-    def _packed(self, plan: PassPlan, theta: np.ndarray) -> np.ndarray:
-        return plan.packed(self.store.layout, self._weights(theta), self._numbers(theta))
+    def _packed(self, plan: PassPlan, theta: np.ndarray) -> OnEachDevice:
+        return OnEachDevice(plan.packed(self.store.layout, self._weights(theta), self._numbers(theta)))
 
     def evaluate(self, theta: np.ndarray, curvature: bool = True) -> Point:
         """Evaluate at θ. Without `curvature`, the pass is cheaper and the point's `information` is empty.
@@ -180,7 +180,7 @@ class Objective:
 
         def add(sums: Sums, block: Block) -> None:
             found, by_row = fused_pass(
-                plan, block, numbers, derivatives.maps.here() if plan.crosses else None
+                plan, block, numbers.here(), derivatives.maps.here() if plan.crosses else None
             )
             add_on_host(sums, found)
             derivatives.add(sums, block, {}, by_row if curvature else {})
@@ -213,7 +213,9 @@ class Objective:
         plan = self._plan(function, None)
         numbers = self._packed(plan, theta)
         with np.errstate(all="ignore"):
-            sums = self.store.sum(lambda sums, block: add_on_host(sums, fused_pass(plan, block, numbers)[0]))
+            sums = self.store.sum(
+                lambda sums, block: add_on_host(sums, fused_pass(plan, block, numbers.here())[0])
+            )
         return {str(name): float(total) for name, total in sums.items()}
 
     def by_row(self, function: RowFunction, theta: np.ndarray) -> Any:

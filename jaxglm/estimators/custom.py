@@ -26,6 +26,7 @@ from jaxglm.engine.traced import Traced, name_of
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, first_few, quoted, suggest
 from jaxglm.estimators.mixed import check_groupings, with_posterior
 from jaxglm.estimators.smooths import needs_smoothing, with_smoothing, with_smooths
+from jaxglm.families.elementwise import for_accelerator
 from jaxglm.problem.mixed_solve import solve_mixed
 from jaxglm.problem.mixed_start import with_random_effects
 from jaxglm.problem.problem import Problem, Scalar
@@ -106,7 +107,8 @@ def encode_likelihood(spec: LikelihoodSpec, source: Source, placement: Placement
     if spec.mean is not None:
         # So that a fault in it shows before the fit, and not after.
         traced_mean(spec, roles)
-    prepare, function = traced_likelihood(spec, roles).hoisted(roles.named)
+    with for_accelerator(placement.is_accelerator):
+        prepare, function = traced_likelihood(spec, roles).hoisted(roles.named)
     encoded = encode(spec, roles, partial(observe_likelihood, spec, roles), source, placement)
     store = encoded.store.with_columns(lambda block: row_values(prepare, block.columns))
     return replace(encoded, store=store, function=function)

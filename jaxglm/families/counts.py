@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxglm.families.family import Family, Row, ShownAs, Tails
 from jaxglm.families.special import (
@@ -36,6 +37,21 @@ def _distributions() -> Any:
     from scipy import stats
 
     return stats
+
+
+class _PoissonLaw(NamedTuple):
+    """As SciPy's `stats.poisson`, whose import would take longer than the residuals of most books."""
+
+    mean: Any
+
+    def cdf(self, count: Any) -> Any:
+        return np.where(count < 0, 0.0, special.pdtr(count, self.mean))
+
+    def logpmf(self, count: Any) -> Any:
+        return special.xlogy(count, self.mean) - self.mean - special.gammaln(count + 1)
+
+    def sf(self, count: Any) -> Any:
+        return special.pdtrc(count, self.mean)
 
 
 def _tails_of(distribution: Any, count: Any) -> Tails:
@@ -72,7 +88,7 @@ class Poisson(Family):
 
     def tails(self, row: Row) -> Tails:
         count, units = _pooled(row)
-        return _tails_of(_distributions().poisson(units * row.mean.value), count)
+        return _tails_of(_PoissonLaw(units * row.mean.value), count)
 
     def combinatorial_term(self, row: Row) -> Array:
         return -row.weight * log_factorial(row.y)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxglm.analysis.diagnostics import validation
 from jaxglm.analysis.diagnostics.credibility import random_effect_names
 from jaxglm.analysis.diagnostics.effects import relativities
-from jaxglm.analysis.diagnostics.residuals import crunched_table, residuals
+from jaxglm.analysis.diagnostics.residuals import crunched_table, residual_table
 from jaxglm.analysis.diagnostics.tail import tail
 from jaxglm.analysis.group_totals import GroupTotals
 from jaxglm.analysis.inference.term_tests import all_terms, type3
@@ -168,7 +168,7 @@ def _residuals(page: Page, fit: Fit, fitted: GroupTotals) -> None:
     )
     with page.optional():
         if encoded_of(fit).in_memory:
-            page.picture(residuals(fit), with_numbers=False)
+            page.picture(residual_table(fit, None, 0, is_whole=False), with_numbers=False)
         else:
             page.note("The rows were not held in memory, so only groups of them are shown.")
         bins = int(np.clip(fit.nobs // _ROWS_IN_GROUP, *_RESIDUAL_GROUPS))

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from html import escape
 
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from jaxglm.errors import JaxglmError
@@ -18,6 +19,7 @@ from jaxglm.results.sections import Section, as_section, html_body
 
 # A longer table would make the page slow to open. The rating plan has all its rows.
 MOST_LISTED = 5_000
+_DOTS_PER_INCH = 130
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430;
   max-width: 1000px; margin: 2em auto; padding: 0 1em }
@@ -91,7 +93,10 @@ class Page:
             self.numbers(as_section("", table))
 
     def figure(self, figure: Figure, title: str) -> None:
-        figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
+        # Left to `savefig`, the layout would cost one more drawing of the whole figure.
+        figure.set_dpi(_DOTS_PER_INCH)
+        canvas = FigureCanvasAgg(figure)
+        canvas.print_png(buffer := io.BytesIO())
         source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
         self._add(f'<figure><img src="{source}" alt="{escape(title)}"></figure>')
 

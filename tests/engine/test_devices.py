@@ -9,29 +9,36 @@ import jax
 import jax.numpy as jnp
 import on_devices
 import pytest
-from helpers import close, identical, scale_book
+from helpers import close, identical, many_packs, scale_book
 
 import jaxglm
 from jaxglm.engine import batched_objective
 from jaxglm.engine.storage.blocks import block_length
 from jaxglm.engine.storage.devices import Placement
+from jaxglm.families.elementwise import for_accelerator
 
 
 @pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
 @pytest.mark.slow
-def test_three_devices_under_the_transfer_guard():
-    settings = {"JAX_NUM_CPU_DEVICES": "3", "JAX_TRANSFER_GUARD": "disallow"}
+@pytest.mark.parametrize("as_accelerator", ["0", "1"])
+def test_three_devices_under_the_transfer_guard(as_accelerator):
+    settings = {
+        "JAX_NUM_CPU_DEVICES": "3",
+        "JAX_TRANSFER_GUARD": "disallow",
+        "JAXGLM_ACCELERATOR_PATH": as_accelerator,
+    }
     run = subprocess.run(
         [sys.executable, on_devices.__file__], env=os.environ | settings, capture_output=True
     )
     assert run.returncode == 0, run.stderr.decode()[-3000:]
     shared, (_, alone) = pickle.loads(run.stdout), on_devices.work(None)
-    assert shared.pop("homes") == [{0}, {1}, {2}, {0}]
+    assert shared.pop("homes") == ([{0}] if as_accelerator == "1" else [{0}, {1}, {2}, {0}])
     for name, result in shared.items():
         identical(result, alone[name]) if isinstance(result, jaxglm.Fit) else close(result, alone[name], 1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda(monkeypatch):
     import jaxglm.analysis.diagnostics.residuals
     import jaxglm.problem.separation
@@ -43,7 +50,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
             shapes = jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype) if isinstance(x, jax.Array) else x, arguments
             )
-            calls.setdefault((kernel, str(shapes)), shapes)
+            calls.setdefault((kernel, str(shapes), for_accelerator.value), shapes)
             return kernel(*arguments)
 
         return call
@@ -72,14 +79,19 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     jaxglm.GLM("claims ~ value + (1 | territory) + (1 | band)", "poisson").fit(rows, reml=True)
     jaxglm.GLM("value ~ s(band)", "gamma", dispersion="s(band)").fit(rows)
     jaxglm.bootstrap(on_devices.MODEL, rows, 20)
-    assert kernels <= {kernel for kernel, _ in calls}
-    with jax.enable_x64(True):
-        for (kernel, _), shapes in calls.items():
+    monkeypatch.setenv("JAXGLM_ACCELERATOR_PATH", "1")
+    wide = many_packs(rows)
+    jaxglm.GLM(f"claims ~ {' + '.join(wide.filter(like='pack'))}", "poisson").fit(wide)
+    double.model.fit(rows)
+    assert kernels <= {kernel for kernel, *_ in calls}
+    for (kernel, _, is_accelerator), shapes in calls.items():
+        with jax.enable_x64(True), for_accelerator(is_accelerator):
             assert jax.export.export(kernel, platforms=["cuda"])(*shapes).platforms == ("cuda",)
 
 
-def test_an_accelerator_gets_longer_blocks():
-    assert block_length(10**8, 4, Placement(devices=("gpu",))) == 16 * block_length(10**8, 4, Placement())
+def test_an_accelerator_gets_its_rows_in_one_block():
+    for rows in (10, 10**5, 3 * 10**6, 16 * 10**6):
+        assert rows <= block_length(rows, 4, Placement(devices=("gpu",))) <= max(4 * rows, 8192)
 
 
 @pytest.mark.parametrize(

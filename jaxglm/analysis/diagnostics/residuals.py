@@ -57,6 +57,12 @@ def residuals(fit: Fit, *, by: str | None = None, seed: int = 0, data: Any = Non
     fit = with_rows(fit, data, "residuals")
     if np.isinf(fit.loglik):
         raise DataError("Every row is fitted exactly, so all residuals are 0.")
+    return residual_table(fit, by, seed, is_whole=True)
+
+
+@fitting()
+def residual_table(fit: Fit, by: str | None, seed: int, is_whole: bool) -> pd.DataFrame:
+    """Unless the table `is_whole`, it has just enough for a plot. Leverages take most of the time."""
     source, sample, values = row_inputs(fit, None, "residuals", random="mode")
     rows = glm_rows(fit.result.glm)
     count = len(sample.table)
@@ -64,7 +70,9 @@ def residuals(fit: Fit, *, by: str | None = None, seed: int = 0, data: Any = Non
     table = {"actual": by_row["y"], "expected": by_row["exposure"] * by_row["rate"], "rate": by_row["rate"]}
     with np.errstate(all="ignore"):
         quantile = _quantile_residuals(_tails(fit, values, by_row), count, generator(seed, "residuals"))
-        if fit.result.glm.has_deviance:
+        if not (is_whole or np.isnan(quantile).any()):
+            table["quantile"] = quantile
+        elif fit.result.glm.has_deviance:
             table |= _by_deviance(fit, sample, values, by_row, quantile)
         else:
             gap = table["actual"] - table["expected"]

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -88,7 +89,7 @@ class Cells:
     """One part of a column of text."""
 
     def __init__(self, column: pa.ChunkedArray, options: ReadOptions) -> None:
-        text = pc.utf8_trim_whitespace(column)
+        text = column if all(map(_is_plain_ascii, column.chunks)) else pc.utf8_trim_whitespace(column)
         # SAS writes a full stop for whatever is missing.
         self.text = _with_nulls(text, pa.array([".", *options.na]))
         self._options = options
@@ -102,7 +103,7 @@ class Cells:
     def _cast(self, reading: str) -> pa.ChunkedArray | None:
         if reading not in self._casts:
             try:
-                self.values.slice(0, _SAMPLE).cast(_TYPES[reading])
+                _with_nulls(self.text.slice(0, _SAMPLE), _MISSING).cast(_TYPES[reading])
                 self._casts[reading] = self.values.cast(_TYPES[reading])
             except pa.ArrowInvalid:
                 self._casts[reading] = None
@@ -140,7 +141,7 @@ class Cells:
         # Codes such as 007 stay text, as do those too long for an integer.
         codes = r"^0[\dxX]" if is_integer else r"^0\d+$|^\d{19,}$"
         is_plain = is_integer or self._cast(FLOAT) is not None
-        if is_plain and pc.any(pc.match_substring_regex(self.values, codes)).as_py():
+        if is_plain and pc.any(pc.match_substring_regex(self._may_be_codes(is_integer), codes)).as_py():
             return Evidence(frozenset())
         if is_integer:
             has_nonzero = pc.any(pc.not_equal(self._cast(INTEGER), 0)).as_py()
@@ -157,6 +158,14 @@ class Cells:
             return Evidence(readings, units, example=self._first_match(r"\d[.,]\d"))
         sample = self._first_distinct if is_plain else self._distinct[:_SAMPLE]
         return Evidence(readings, units, strength=Strength.of(sample.to_pylist(), marks[0]))
+
+    def _may_be_codes(self, is_integer: bool) -> pa.ChunkedArray:
+        """A code is a whole number of several characters. Few cells need then be searched for one."""
+        is_long = pc.greater(pc.binary_length(self.values), 1)
+        if is_integer:
+            return self.values.filter(is_long)
+        numbers = self._cast(FLOAT)
+        return self.values.filter(pc.and_(is_long, pc.equal(numbers, pc.floor(numbers))))
 
     def _iso(self, texts: pa.Array, order: str) -> list[str | None]:
         return [iso_date(text, order, self._options.dates is not None) for text in texts.to_pylist()]
@@ -215,8 +224,21 @@ def _are_amounts(mark: str, texts: pa.Array) -> bool:
 
 
 def _with_nulls(text: pa.ChunkedArray, missing: pa.Array) -> pa.ChunkedArray:
+    # Lengths are far quicker to compare than texts are.
+    lengths = pc.unique(pc.binary_length(missing))
+    shortest, longest = pc.min_max(pc.binary_length(text)).values()
+    if not shortest.is_valid or not any(
+        shortest.as_py() <= n <= longest.as_py() for n in lengths.to_pylist()
+    ):
+        return text
     is_missing = pc.is_in(text, missing)
     return pc.if_else(is_missing, None, text) if pc.any(is_missing).as_py() else text
+
+
+def _is_plain_ascii(text: pa.StringArray) -> bool:
+    """Whether it has no space, control character or letter beyond ASCII, and so nothing to trim."""
+    characters = text.buffers()[2]
+    return characters is None or np.frombuffer(characters, np.int8).min(initial=ord("!")) > ord(" ")
 
 
 def choose_reading(

@@ -24,6 +24,7 @@ from jaxglm.data.readers.formats import OpenFile
 from jaxglm.data.readers.headers import Headers
 from jaxglm.data.readers.numbers import COMMA
 from jaxglm.data.table import missing_words_of, spelling_of
+from jaxglm.data.threads import by_column
 from jaxglm.errors import DataError, quoted
 
 
@@ -99,13 +100,13 @@ class Conversion:
 
 
 def cells_of(options: ReadOptions, table: pa.Table) -> dict[str, Cells]:
-    return {
-        name: Cells(table[name], options) for name in table.column_names if table[name].type == pa.string()
-    }
+    names = [name for name in table.column_names if table[name].type == pa.string()]
+    return by_column(lambda name: Cells(table[name], options), names, table.num_rows)
 
 
 def evidence_of(cells: Mapping[str, Cells]) -> dict[str, Evidence]:
-    return {name: column.evidence() for name, column in cells.items()}
+    rows = max((len(column.text) for column in cells.values()), default=0)
+    return by_column(lambda name: cells[name].evidence(), cells, rows)
 
 
 def converted(

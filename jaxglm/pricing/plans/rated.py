@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
 
 from jaxglm.data.table import Table
 from jaxglm.errors import DataError, collecting_warnings, counted, warn
@@ -87,8 +86,8 @@ class Rated:
         changes = new / old - 1
         total = (new @ self.exposure) / (old @ self.exposure or math.nan) - 1
         return (
-            f"on {counted(len(old), 'row')}, rates change by {changes.min():+.2%} to {changes.max():+.2%} "
-            f"and their total by {total:+.3%}"
+            f"on {counted(len(old), 'row')}, rates change by {changes.min():+z.2%} to {changes.max():+z.2%} "
+            f"and their total by {total:+z.3%}"
         )
 
 
@@ -134,6 +133,8 @@ def _factor_within_limits(rated: Rated, target: float) -> float:
         return float(np.max(high[counts] / rated.unlimited[counts]))
     if target <= least * (1 + _ROUNDING):
         return float(np.min(low[counts] / rated.unlimited[counts]))
+    from scipy.optimize import brentq
+
     reach_of_search = 1.0
     while excess(-reach_of_search) > 0 or excess(reach_of_search) < 0:
         reach_of_search *= 2

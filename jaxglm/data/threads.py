@@ -1,0 +1,24 @@
+"""Work on several columns at once. Arrow and NumPy let go of the interpreter while they compute."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+# Shorter columns are done before a thread has started.
+_FEWEST_ROWS = 100_000
+# Each thread holds a column's scratch memory.
+_MOST_THREADS = 4
+
+Output = TypeVar("Output")
+
+
+def by_column(function: Callable[[str], Output], names: Iterable[str], rows: int) -> dict[str, Output]:
+    """The function's result for each name. An error is that of the first name to have one."""
+    names = list(names)
+    if rows < _FEWEST_ROWS or len(names) < 2:
+        return {name: function(name) for name in names}
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return dict(zip(names, pool.map(function, names), strict=True))

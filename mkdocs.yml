@@ -1,0 +1,49 @@
+site_name: jaxglm
+# So that the site also opens from a folder, with no server.
+use_directory_urls: false
+exclude_docs: "*.py\n__pycache__"
+hooks: [docs/site_hooks.py]
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+plugins: [search]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Home: index.md
+  - tutorial.md
+  - Fit:
+      - data.md
+      - models.md
+      - double-glm.md
+      - distributions.md
+      - likelihood.md
+      - constraints.md
+      - credibility.md
+      - smooths.md
+  - Judge:
+      - inference.md
+      - diagnostics.md
+  - Price:
+      - rating-plans.md
+      - tariffs.md
+      - prices.md
+  - Run:
+      - batches.md
+      - scale.md
+      - command-line.md
+      - jobs.md
+  - Look up:
+      - coming-from.md
+      - conventions.md
+      - file-formats.md
+      - reference.md
+      - examples.md
+      - benchmarks.md
+      - architecture.md
