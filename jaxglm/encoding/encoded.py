@@ -22,7 +22,6 @@ from jaxglm.encoding.code_sums import CodeSums, LevelTotals
 from jaxglm.encoding.roles import Roles
 from jaxglm.encoding.row_totals import RowTotals
 from jaxglm.encoding.sample import Sample
-from jaxglm.engine.fused import PassPlan
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.storage.store import Store
 from jaxglm.errors import counted, first_few, quoted
@@ -83,8 +82,8 @@ class Encoded:
         ]
 
     @cached_property
-    def compiled(self) -> set[PassPlan]:
-        """The passes that have been compiled ahead for these rows."""
+    def compiled(self) -> set[tuple[RowFunction, tuple[str, ...] | None]]:
+        """The row functions and their derivatives that have been compiled ahead for these rows."""
         return set()
 
     def taken(self, positions: np.ndarray, reason: str, replicate: np.ndarray | None = None) -> Encoded:

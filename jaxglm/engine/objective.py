@@ -6,7 +6,7 @@ columns; the parameter vector θ is the predictors' coordinates and then the sca
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,7 +18,7 @@ from jaxglm.design.crosses import Cross
 from jaxglm.design.products import Block, Columns, Footprint, Sums, Weights, times
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.derivative_sums import DerivativeSums, add_on_host
-from jaxglm.engine.fused import PassPlan, fused_pass, is_fused
+from jaxglm.engine.fused import PassPlan, fused_pass
 from jaxglm.engine.linalg.information import Factorisation, Information, InformationSum
 from jaxglm.engine.penalty import Penalty
 from jaxglm.engine.rows import RowFunction, Values, for_row_functions, row_derivatives, row_totals, row_values
@@ -127,8 +127,8 @@ class Objective:
         return partial(_values, OnEachDevice((scalars, weights)))
 
     def _plan(self, function: RowFunction, names: tuple[str, ...] | None) -> PassPlan:
-        footprints = {name: predictor.footprint for name, predictor in self.predictors.items()}
-        return PassPlan.of(function, names, footprints, [*self.constants, *self.scalars])
+        footprints = tuple((name, predictor.footprint) for name, predictor in self.predictors.items())
+        return PassPlan(function, names, footprints, tuple(sorted({*self.constants, *self.scalars})))
 
     def _packed(self, plan: PassPlan, theta: np.ndarray) -> OnEachDevice:
         return OnEachDevice(plan.packed(self.store.layout, self._weights(theta), self._numbers(theta)))
@@ -154,8 +154,8 @@ class Objective:
         return inside
 
     def _pass(self, theta: np.ndarray, curvature: bool) -> Point:
-        add = self._fused(theta, curvature) if is_fused(self.store) else self._in_steps(theta, curvature)
-        return self.point_from(theta, self.store.sum(add), curvature)
+        adder = self._fused if self.store.placement.is_accelerator else self._in_steps
+        return self.point_from(theta, self.store.sum(adder(theta, curvature)), curvature)
 
     def _in_steps(self, theta: np.ndarray, curvature: bool) -> Adder:
         values = self.values(theta)
@@ -171,11 +171,9 @@ class Objective:
 
     def _fused(self, theta: np.ndarray, curvature: bool) -> Adder:
         derivatives = self.derivatives
-        plan = self._plan(self.function, derivatives.names)
-        if self.store.placement.is_accelerator:
-            crosses = tuple((pair, cross.plan) for pair, cross in derivatives.crosses.items() if curvature)
-            if not any(cross.has_sparse_table for _, cross in crosses):
-                plan = plan._replace(crosses=crosses, curvature=curvature)
+        plans = {pair: cross.plan for pair, cross in derivatives.crosses.items()} if curvature else {}
+        crosses = tuple((pair, plan) for pair, plan in plans.items() if not plan.has_sparse_table)
+        plan = self._plan(self.function, derivatives.names)._replace(curvature=curvature, crosses=crosses)
         numbers = self._packed(plan, theta)
 
         def add(sums: Sums, block: Block) -> None:
@@ -183,7 +181,7 @@ class Objective:
                 plan, block, numbers.here(), derivatives.maps.here() if plan.crosses else None
             )
             add_on_host(sums, found)
-            derivatives.add(sums, block, {}, by_row if curvature else {})
+            derivatives.add(sums, block, {}, by_row)
 
         return add
 
@@ -208,7 +206,7 @@ class Objective:
 
     def totals(self, function: RowFunction, theta: np.ndarray) -> dict[str, float]:
         """The sums over rows of the named quantities that another row function gives."""
-        if not is_fused(self.store):
+        if not self.store.placement.is_accelerator:
             return totals_over(self.store, function, self.values(theta))
         plan = self._plan(function, None)
         numbers = self._packed(plan, theta)
@@ -301,3 +299,29 @@ def largest_move(store: Store, weights: np.ndarray) -> float:
 @jax.jit
 def _largest(x: jax.Array, replicate: jax.Array) -> jax.Array:
     return (abs(x) * (replicate > 0)).max()
+
+
+def compile_ahead(
+    store: Store,
+    function: RowFunction,
+    names: tuple[str, ...] | None,
+    predictors: Iterable[str],
+    scalars: Iterable[str],
+) -> None:
+    """Have another core compile a function's derivatives along `names` or, with None, its totals."""
+    numbers = dict.fromkeys(scalars, np.float64(0))
+
+    def compile_for(block: Block) -> None:
+        values = (
+            for_row_functions(block)
+            | jax.device_put(numbers)
+            | dict.fromkeys(predictors, block.columns["replicate"])
+        )
+        lowered = (
+            row_totals.lower(function, values)
+            if names is None
+            else row_derivatives.lower(function, names, values)
+        )
+        lowered.compile()
+
+    store.in_background(compile_for)

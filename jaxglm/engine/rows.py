@@ -26,6 +26,8 @@ from jaxglm.families.taylor import expansion
 
 # The fewest and the most rare rows to gather at a time. Compiled shapes cannot depend on their number.
 _RARE_ROWS_AT_ONCE = (1 << 8, 1 << 10)
+_CHUNK = 1 << 15
+_LONGEST_UNCHUNKED = 2 * _CHUNK
 
 Values = dict[str, Any]
 RowFunction = Callable[[Values], Any]
@@ -122,6 +124,9 @@ def row_derivatives(function: RowFunction, names: tuple[str, ...], values: Value
 
     The sums are of ℓ, of |ℓ|, and of the curvature along the first name.
     """
+    is_long = len(values["replicate"]) > _LONGEST_UNCHUNKED and not for_accelerator.value
+    if is_long and isinstance(function, WithRareRows):
+        return _in_chunks(partial(row_derivatives, function, names), values)
     value, gradient, information = row_expansion(function, names, values)
 
     def collected(x: Array, *involved: str) -> Array:
@@ -133,6 +138,14 @@ def row_derivatives(function: RowFunction, names: tuple[str, ...], values: Value
         {name: collected(x, name) for name, x in gradient.items()},
         {pair: collected(x, *pair) for pair, x in information.items()},
     )
+
+
+def _in_chunks(derivatives: Callable[[Values], Expansion], values: Values) -> Expansion:
+    """`row_derivatives`, a chunk at a time, so that its many arrays stay in the cache."""
+    by_row = {name: x.reshape(-1, _CHUNK) for name, x in values.items() if jnp.ndim(x)}
+    totals, *parts = jax.lax.map(lambda chunk: derivatives(values | chunk), by_row)
+    gradient, information = jax.tree.map(lambda x: x.ravel() if x.ndim > 1 else x.sum(), parts)
+    return totals.sum(axis=0), gradient, information
 
 
 def map_rows(function: RowFunction, values: Mapping[str, Any], count: int, placement: Placement) -> Any:

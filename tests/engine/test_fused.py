@@ -1,4 +1,4 @@
-"""A pass as one program gives what a pass in steps does, on a CPU's path and on an accelerator's."""
+"""An accelerator's pass, which is one program, gives what a CPU's pass in steps does."""
 
 import sys
 from collections import Counter
@@ -39,22 +39,12 @@ def rows():
     return book.assign(zone=book.index % 300)
 
 
-def take_path(path, monkeypatch):
-    if path == "accelerator":
-        monkeypatch.setenv("JAXGLM_ACCELERATOR_PATH", "1")
-    else:
-        monkeypatch.setattr("jaxglm.engine.fused._FEWEST_ROWS", 0)
-        monkeypatch.setattr("jaxglm.engine.storage.blocks._CPU_LENGTHS", (2048,))
-        monkeypatch.setattr("jaxglm.engine.fused._CHUNK_ROWS", 1024)
-
-
-@pytest.mark.parametrize("path", ["cpu", "accelerator"])
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[] if n == "packs" else pytest.mark.slow) for n in MODELS]
 )
-def test_every_path_gives_the_same_fit(name, path, rows, monkeypatch):
+def test_both_paths_give_the_same_fit(name, rows, monkeypatch):
     in_steps = MODELS[name].fit(rows)
-    take_path(path, monkeypatch)
+    monkeypatch.setenv("JAXGLM_ACCELERATOR_PATH", "1")
     fused = MODELS[name].fit(rows)
     if name == "random":
         close(fused.params, in_steps.params, 1e-6)
@@ -95,7 +85,7 @@ def counts(monkeypatch):
 
 
 def test_on_an_accelerator_a_pass_is_one_call_and_one_transfer_each_way(rows, monkeypatch, request):
-    take_path("accelerator", monkeypatch)
+    monkeypatch.setenv("JAXGLM_ACCELERATOR_PATH", "1")
     model = MODELS["packs"]
     training = model.fit(rows).result.training
     objective = training.problem.objective(training.function)
@@ -126,3 +116,10 @@ def test_on_an_accelerator_the_series_takes_all_rows_at_once():
         assert "f64[1024]" in program()
         with for_accelerator(True):
             assert "1024" not in program()
+
+
+@pytest.mark.slow
+def test_a_long_block_in_chunks_gives_what_short_ones_do(rows, monkeypatch):
+    in_short_blocks = MODELS["joint"].fit(rows)
+    monkeypatch.setattr("jaxglm.engine.storage.blocks._CPU_LENGTHS", (1 << 18,))
+    identical(MODELS["joint"].fit(rows), in_short_blocks)

@@ -205,7 +205,7 @@ class LocalStore(Store):
             with suppress(Exception):
                 task(_loaded(entry))
 
-        if self.placement.threads > 1 or self.placement.is_accelerator:
+        if self.placement.threads > 1 and not self.placement.is_accelerator:
             Thread(target=self.placement.map, args=(run, self.blocks[:1]), name="jaxglm-compile").start()
 
     def with_columns(self, columns: NewColumns) -> Store:

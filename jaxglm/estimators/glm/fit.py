@@ -9,9 +9,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from jaxglm.design.products import Footprint
 from jaxglm.encoding.encoded import Encoded
-from jaxglm.engine.fused import PassPlan, compile_ahead
+from jaxglm.engine.objective import compile_ahead
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.surface import Point
 from jaxglm.errors import ConvergenceError, DataError, FormulaError
@@ -102,23 +101,19 @@ def fit_glm(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> Result:
 def _compile_ahead(spec: GLMSpec, encoded: Encoded, options: FitOptions) -> None:
     """Start on the passes that the fit will come to. Those that come last take the longest to compile."""
     rows = glm_rows(spec)
-    footprints = {
-        name: Footprint.of_cells(encoded.store.layout, cells) for name, cells in encoded.cells.items()
-    }
-    scalars = [name for name in (POWER, DISPERSION) if name not in footprints]
+    scalars = [name for name in (POWER, DISPERSION) if name not in encoded.designs]
     estimated = estimated_dispersion_names(spec)
     passes: list[tuple[RowFunction, tuple[str, ...] | None]] = []
     if not encoded.groupings:
         if POWER in estimated or spec.dispersion is not None or not spec.has_deviance:
-            names = (MEAN, *(name for name in (*footprints, *scalars) if name in estimated))
+            names = (MEAN, *(name for name in (*encoded.designs, *scalars) if name in estimated))
             passes.append((rows.log_density, names))
         passes.append((rows.kernel, (MEAN,)))
     passes.append((statistics_of(spec, options), None))
     for function, varying in passes:
-        plan = PassPlan.of(function, varying, footprints, scalars)
-        if plan not in encoded.compiled:
-            encoded.compiled.add(plan)
-            compile_ahead(encoded.store, plan)
+        if (function, varying) not in encoded.compiled:
+            encoded.compiled.add((function, varying))
+            compile_ahead(encoded.store, function, varying, encoded.designs, scalars)
 
 
 def _mean(problem: Problem, spec: GLMSpec, options: FitOptions, first: Point | None) -> Solution:
