@@ -45,12 +45,13 @@ class ClusterParts(Parts):
 
     def kept(self, function: Callable[..., Any], allowance: float, *more: Sequence[Any]) -> ClusterParts:
         """Run the function on each part, with its entry in each of `more`, and keep the results there."""
-        import cloudpickle
         import dask
+
+        from jaxglm.data.pickling import pickled
 
         with _plain_errors():
             # As bytes, the function is pickled once, and Dask does not search it for collections.
-            call = partial(_call, cloudpickle.dumps(function))
+            call = partial(_call, pickled(function))
             if self.items and dask.is_dask_collection(self.items[0]):
                 tasks = [
                     dask.delayed(call, "jaxglm", pure=False)(*arguments)

@@ -114,7 +114,10 @@ def encode_likelihood(spec: LikelihoodSpec, source: Source, placement: Placement
     return replace(encoded, store=store, function=function)
 
 
-def observe_likelihood(spec: LikelihoodSpec, roles: Roles, source: Source) -> tuple[Sample, dict[str, Any]]:
+def observe_likelihood(
+    spec: LikelihoodSpec, roles: Roles, source: Source, unseen: str = "error"
+) -> tuple[Sample, dict[str, Any]]:
+    """A custom likelihood has no offsets, and so no use for `unseen`."""
     named = roles.named
     sample = Sample.read(source, spec.atoms, named.values())
     sample.leave_out_zeros("replicate", named.get("replicate"))

@@ -13,9 +13,10 @@ from jaxglm.design.coding import Coding
 from jaxglm.design.layout import CellColumns
 from jaxglm.design.products import Columns, Footprint
 from jaxglm.engine.constraints import Constraints
+from jaxglm.engine.design_sums import gram, largest_move
 from jaxglm.engine.linalg.aliases import find_aliased
 from jaxglm.engine.linalg.information import Information
-from jaxglm.engine.objective import Predictor, gram, largest_move
+from jaxglm.engine.objective import Predictor
 from jaxglm.engine.penalty import Lasso
 from jaxglm.engine.storage.store import Store
 from jaxglm.errors import FormulaError, first_few

@@ -76,7 +76,7 @@ def _refuse_new_levels(groupings: list[LevelEffects], rows: Rows, table: Table) 
                 is_new,
                 f"{grouping.name!r} has the level{'s' if len(new) > 1 else ''} {quoted(new)}, not seen in "
                 "the fit,",
-                "Use unseen='average' to rate a new level as the average one.",
+                "Use unseen='average' (or --unseen average) to rate a new level as the average one.",
             )
 
 

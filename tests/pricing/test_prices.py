@@ -349,3 +349,14 @@ def test_the_price_in_a_file_matches_in_any_case_but_has_one_spelling(offers, tm
     twice = GLM("renewed ~ log(Premium / last) + log(premium)", "binomial").fit(path)
     with pytest.raises(FormulaError, match="one spelling"):
         jaxglm.assess_prices(path, twice, cost=1)
+
+
+def test_a_negative_multiplier_or_a_profit_without_a_cost_is_refused():
+    book = {"premium": [90.0, 100.0, 110.0, 120.0], "cost": [80.0] * 4, "renewed": [1, 0, 1, 0]}
+    demand = jaxglm.GLM("renewed ~ premium", "binomial").fit(book)
+    with pytest.raises(jaxglm.FormulaError, match="0 or more"):
+        jaxglm.optimize_prices(
+            book, demand, lower=90, upper=120, min_volume=1, multipliers={"min_volume": -5.0}
+        )
+    with pytest.raises(jaxglm.FormulaError, match="A profit needs cost="):
+        jaxglm.demand_curves(book, demand, changes=[0.0], expenses=5)

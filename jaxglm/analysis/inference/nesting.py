@@ -18,8 +18,8 @@ from jaxglm.design.products import Columns
 from jaxglm.design.terms import Rows
 from jaxglm.encoding.code_sums import CENSORED
 from jaxglm.encoding.encoded import Encoded
+from jaxglm.engine.design_sums import column_sums, gram
 from jaxglm.engine.linalg.information import Information
-from jaxglm.engine.objective import column_sums, gram
 from jaxglm.engine.rows import Values
 from jaxglm.engine.storage.store import LocalStore
 from jaxglm.errors import DataError, FormulaError, first_few

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ from jaxglm.data.source import Source
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
 from jaxglm.encoding.code_sums import CENSORED
+from jaxglm.encoding.encode import encode
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.encoding.roles import Roles, resolve
 from jaxglm.encoding.sample import Sample, non_negative
+from jaxglm.engine.storage.devices import Placement
 from jaxglm.errors import DataError
 from jaxglm.families.family import Continuous
 from jaxglm.families.recorded import lowest_of
@@ -28,6 +31,11 @@ def glm_roles(spec: GLMSpec, columns: list[str]) -> Roles:
     texts = {role: getattr(spec, role) for role in ROLES}
     named = {role: resolve(role, text, columns) for role, text in texts.items() if text is not None}
     return Roles(named, tuple(settle_offset(offset, columns) for offset in spec.offsets))
+
+
+def encode_glm(spec: GLMSpec, source: Source, placement: Placement) -> Encoded:
+    roles = glm_roles(spec, source.names)
+    return encode(spec, roles, partial(observe_glm, spec, roles), source, placement)
 
 
 def check_outcomes_vary(spec: GLMSpec, encoded: Encoded) -> None:

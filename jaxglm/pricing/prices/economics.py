@@ -35,6 +35,8 @@ class Economics:
         known = [field.name for field in fields(cls)]
         if unknown := [name for name in given if name not in known]:
             raise FormulaError(f"{unknown[0]}= is not an argument here. {suggest(unknown[0], known)}")
+        if cost is None:
+            raise FormulaError("A profit needs cost=: the expected claims of each policy.")
         economics = cls(cost, **given)
         check_count("years", economics.years)
         if economics.years > 1:

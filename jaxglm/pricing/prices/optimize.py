@@ -111,6 +111,8 @@ def optimize_prices(
             f"multipliers= has {', '.join(multipliers) or 'none'}, and the constraints given are "
             f"{', '.join(bounds) or 'none'}. Repeat the constraints of the result that they came from."
         )
+    if not all(is_number(x) and x >= 0 for x in dict({} if multipliers is None else multipliers).values()):
+        raise FormulaError("multipliers= must be numbers of 0 or more. Take them from an earlier result.")
     if decimals is not None:
         check_count("decimals", decimals, 0)
     rules = _Rules(
