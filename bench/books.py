@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -189,3 +190,8 @@ def recorded(rows: int, seed: int) -> pd.DataFrame:
     amount = np.minimum(1000 * np.exp(effect) * rng.weibull(0.8, rows), limit)
     claims = rng.poisson(book["exposure"] * np.exp(effect)) * (rng.random(rows) > 0.3)
     return book.assign(amount=amount, limit=limit, claims=claims)
+
+
+def as_text(book_of: Callable[[int], pd.DataFrame], seed: int) -> pd.DataFrame:
+    book = book_of(seed)
+    return book.astype(dict.fromkeys(book.select_dtypes("category"), "str"))

@@ -115,10 +115,6 @@ def jaxglm_poisson(book: pd.DataFrame) -> Work:
     return lambda: _answer(_poisson(book).fit(book, devices=DEVICES))
 
 
-def jaxglm_text(book: pd.DataFrame) -> Work:
-    return jaxglm_poisson(book.astype(dict.fromkeys(book.select_dtypes("category"), "str")))
-
-
 @cache
 def _folder() -> TemporaryDirectory:
     return TemporaryDirectory()
@@ -384,7 +380,9 @@ def all_cases(rows: int, shape: int) -> dict[str, Case]:
         "motor-statsmodels": Case(
             poisson, Side("statsmodels", workload("motor"), statsmodels_poisson, ("statsmodels.api",))
         ),
-        "motor-text": Case(Side("jaxglm", workload("motor"), jaxglm_text), poisson),
+        "motor-text": Case(
+            Side("jaxglm", partial(books.as_text, workload("motor")), jaxglm_poisson), poisson
+        ),
         "motor-csv": Case(
             Side("jaxglm", workload("motor"), jaxglm_csv),
             Side("jaxglm, motor, and two reads by Arrow", workload("motor"), fit_and_two_reads),

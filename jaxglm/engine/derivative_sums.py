@@ -83,6 +83,5 @@ class DerivativeSums:
 def add_on_host(sums: Sums, more: Mapping) -> None:
     with np.errstate(all="ignore"):
         for key, value in more.items():
-            sums[key] = sums.get(key, 0.0) + (
-                jax.device_get(value) if isinstance(value, jax.Array) else value
-            )
+            on_host = jax.device_get(value) if isinstance(value, jax.Array) else value
+            sums[key] = sums.get(key, 0.0) + on_host

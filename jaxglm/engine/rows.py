@@ -26,6 +26,7 @@ from jaxglm.families.taylor import expansion
 
 # The fewest and the most rare rows to gather at a time. Compiled shapes cannot depend on their number.
 _RARE_ROWS_AT_ONCE = (1 << 8, 1 << 10)
+# A costly function takes a longer block in chunks.
 _CHUNK = 1 << 15
 _LONGEST_UNCHUNKED = 2 * _CHUNK
 
@@ -90,21 +91,20 @@ def _with_rare_rows(function: WithRareRows, names: tuple[str, ...], values: Valu
     ranks, rows = ranked(rare, size)
 
     def add_some(index: Array, found: Expansion) -> Expansion:
-        some = jax.lax.dynamic_slice_in_dim(rows, index * step, step)
+        start = index * step
+        some = jax.lax.dynamic_slice_in_dim(rows, start, step)
         safe = jnp.where(some < len(rare), some, some[0])
         chosen = {name: _at(x, safe) if jnp.ndim(x) else x for name, x in values.items()}
         more = second_order(function.whole, names, chosen)
-        return jax.tree.map(
-            partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * step, axis=0), found, more
-        )
+        return jax.tree.map(lambda x, part: jax.lax.dynamic_update_slice(x, part, [start]), found, more)
+
+    def merged(of_rare: Array, of_common: Array) -> Array:
+        return jnp.where(rare, _at(of_rare, jnp.maximum(ranks, 0)), of_common)
 
     common = second_order(function.common, names, values)
     rounds = jax.lax.div(ranks[-1] + step, jnp.int32(step))
     found = jax.lax.fori_loop(0, rounds, add_some, jax.tree.map(lambda _: jnp.zeros(size), common))
-    places = jnp.maximum(ranks, 0)
-    return jax.tree.map(
-        lambda of_rare, of_common: jnp.where(rare, _at(of_rare, places), of_common), found, common
-    )
+    return jax.tree.map(merged, found, common)
 
 
 def _at(x: Array, places: Array) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 
 # Whether code is being traced for an accelerator, which takes all rows at once where a CPU takes a few.
 for_accelerator = jax.make_user_context(False)
+# With a wider one, the products would cost more than they save.
 _WIDEST_TRIANGLE = 256
 
 
@@ -22,9 +23,8 @@ def ranked(flags: Array, size: int) -> tuple[Array, Array]:
     ranks = _running_count(flags) - 1
     places = jnp.where(flags, ranks, size)
     rows = jnp.arange(count, dtype=jnp.int32)
-    return ranks, jnp.full(size, count, jnp.int32).at[places].set(
-        rows, mode="drop", wrap_negative_indices=False
-    )
+    unset = jnp.full(size, count, jnp.int32)
+    return ranks, unset.at[places].set(rows, mode="drop", wrap_negative_indices=False)
 
 
 def _running_count(flags: Array) -> Array:

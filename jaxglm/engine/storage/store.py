@@ -124,12 +124,10 @@ def summed(add: Adder, blocks: Iterable[Block], advance: Callable[[], object] = 
         # Otherwise JAX queues every block at once, each with its own scratch memory.
         jax.block_until_ready(list(sums.values()))
         advance()
-    on_device = {key: x for key, x in sums.items() if isinstance(x, jax.Array)}
-    return (
-        sums | dict(zip(on_device, jax.device_get(list(on_device.values())), strict=True))
-        if on_device
-        else sums
-    )
+    keys = [key for key, x in sums.items() if isinstance(x, jax.Array)]
+    if keys:
+        sums |= dict(zip(keys, jax.device_get([sums[key] for key in keys]), strict=True))
+    return sums
 
 
 def added(parts: Sequence[Sums]) -> Sums:
