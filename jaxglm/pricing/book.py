@@ -23,6 +23,11 @@ from jaxglm.models.fit import Fit
 from jaxglm.spec.arguments import is_number
 from jaxglm.spec.known_plan import KnownPlan
 
+GROUND_UP_SEVERITY = (
+    "The severity is of the whole ground-up claim, with no deductible or limit. It needs a frequency of all "
+    "claims, those below a deductible too. For what is paid, use layer_cost or layer_relativities."
+)
+
 
 @dataclass(frozen=True)
 class Book:

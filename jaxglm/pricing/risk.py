@@ -20,8 +20,7 @@ from jaxglm.estimators.estimator import estimator_of
 from jaxglm.estimators.exposure import counted_twice, warn_if_rate_holds_exposure
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
-from jaxglm.pricing.book import Book
-from jaxglm.pricing.plans.tariff import GROUND_UP_SEVERITY
+from jaxglm.pricing.book import GROUND_UP_SEVERITY, Book
 from jaxglm.spec.arguments import check_role, frozen, is_number, is_positive
 
 _RESPONSE = "risk_premium"

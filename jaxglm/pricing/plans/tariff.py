@@ -16,16 +16,13 @@ from jaxglm.design.fitted_range import warn_past_ranges
 from jaxglm.encoding.roles import merged_reads
 from jaxglm.encoding.sample import missing_rows
 from jaxglm.errors import FormulaError, counted, warn
+from jaxglm.pricing.book import GROUND_UP_SEVERITY
 from jaxglm.pricing.plans.product import Product, unused_name
 from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.spec.arguments import is_number, is_positive
 
 # A cap in this range is more likely a factor or a percentage than a share.
 _SLIPPED_CAPS = (1, 100)
-GROUND_UP_SEVERITY = (
-    "The severity is of the whole ground-up claim, with no deductible or limit. It needs a frequency of all "
-    "claims, those below a deductible too. For what is paid, use layer_cost or layer_relativities."
-)
 
 
 class Total(NamedTuple):
