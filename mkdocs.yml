@@ -1,12 +1,13 @@
 site_name: jaxglm
-# So that the site also opens from a folder, with no server.
+# So that the pages also open from a folder. Only the search needs a server.
 use_directory_urls: false
 exclude_docs: "*.py\n__pycache__"
 hooks: [docs/site_hooks.py]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections, navigation.footer]
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
+extra_css: [site.css]
 plugins: [search]
 markdown_extensions:
   - pymdownx.highlight

@@ -31,4 +31,5 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
         markdown = markdown.replace(
             f"](../examples/{path.name})", f"](examples.md#{path.name.replace('.', '')})"
         )
-    return markdown
+    # GitHub needs a bar in a table's code to be escaped, and MkDocs would show the backslash.
+    return markdown.replace("\\|", "|")
