@@ -8,6 +8,7 @@ compiled code, so equal functions must compare equal. Forward mode keeps a NaN i
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -81,7 +82,9 @@ def second_order(function: RowFunction, names: tuple[str, ...], values: Values) 
     """Each row's value, gradient and upper Hessian with respect to `names`."""
     if isinstance(function, WithRareRows) and not for_accelerator.value:
         return _with_rare_rows(function, names, values)
-    return expansion(function, names, values)
+    # A user's function may use what JAX cannot differentiate, and knows how to explain that.
+    with getattr(function, "explaining_failures", nullcontext)():
+        return expansion(function, names, values)
 
 
 def _with_rare_rows(function: WithRareRows, names: tuple[str, ...], values: Values) -> Expansion:

@@ -11,7 +11,7 @@ import pickle
 import re
 import traceback
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any
@@ -79,13 +79,16 @@ class Traced:
             _Unhashed(cloudpickle.dumps(self.recipe)),
         )
 
+    def explaining_failures(self) -> AbstractContextManager[None]:
+        return differentiating(self.function)
+
     def __call__(self, values: Values) -> Any:
         def one_row(_: Any, *inputs: Any) -> list[Any]:
             return jax.core.eval_jaxpr(self.program, self.constants, *inputs)
 
         inputs = [jnp.asarray(values.get(name, 1.0), float) for name in ("replicate", *self.arguments)]
         axes = [0 if x.ndim else None for x in inputs]
-        with differentiating(self.function):
+        with self.explaining_failures():
             results = jax.vmap(one_row, axes)(*inputs) if 0 in axes else one_row(*inputs)
         return results[0] if self.outputs is None else dict(zip(self.outputs, results, strict=True))
 

@@ -48,6 +48,7 @@ def test_a_missing_deductible_can_be_left_out_and_is_counted():
 
 
 @pytest.mark.parametrize("family", ["gamma", "weibull"])
+@pytest.mark.slow
 def test_no_deductible_and_no_limit_give_the_plain_fit(family):
     whole = glm("amount ~ a + x", family, **RECORDED).fit(CLAIMS.assign(deductible=0, limit=np.inf))
     plain = glm("amount ~ a + x", family).fit(CLAIMS)
@@ -84,6 +85,7 @@ def test_limits_in_other_units_are_noticed():
         WEIBULL.fit(rows.assign(limit=2000))
 
 
+@pytest.mark.slow
 def test_a_tail_tells_little_of_what_lies_below_it():
     rng = np.random.default_rng(0)
     with pytest.raises(jaxglm.ConvergenceError, match="heavier tail than this family can follow"):

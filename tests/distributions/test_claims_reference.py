@@ -45,6 +45,7 @@ def test_as_survreg(name):
 
 
 @pytest.mark.parametrize("name", [name for name in R if name.endswith(("_recorded", "_double"))])
+@pytest.mark.slow
 def test_truncated_and_censored_as_by_the_densities_of_r(name):
     family, kind = name.rsplit("_", 1)
     fit = severity(family, dispersion="b") if kind == "double" else severity(family)
@@ -128,6 +129,7 @@ def exact_log_survival(family, x, log_mean, log_phi):
 
 
 @pytest.mark.parametrize("family", LAWS)
+@pytest.mark.slow
 def test_the_tail_and_its_derivatives_keep_their_digits(family):
     def survival(x, point):
         return amount_of(family, *point).log_survival(x)
@@ -149,6 +151,7 @@ def test_the_tail_and_its_derivatives_keep_their_digits(family):
 
 
 @pytest.mark.parametrize("family", LAWS)
+@pytest.mark.slow
 def test_layers_are_integrals_of_the_tail(family):
     fit = severity(family) if family != "normal" else SURVREG["normal_censored"].fit(CLAIMS)
     rows = pd.DataFrame(
@@ -169,6 +172,7 @@ def test_layers_are_integrals_of_the_tail(family):
 
 
 @pytest.mark.parametrize("family", ["gamma", "lognormal", "weibull", "pareto"])
+@pytest.mark.slow
 def test_residuals_are_of_the_amounts_as_recorded(family):
     fit = severity(family)
     table = jaxglm.residuals(fit)
@@ -195,6 +199,7 @@ def test_residuals_are_of_the_amounts_as_recorded(family):
 @pytest.mark.parametrize(
     ("family", "phi"), [("gamma", 1.5), ("lognormal", 1.2), ("weibull", 1.3), ("pareto", 0.4)]
 )
+@pytest.mark.slow
 def test_a_book_with_deductibles_and_limits_gives_back_its_ground_up_relativities(family, phi):
     rng = np.random.default_rng(1)
     area = rng.choice(["A", "B", "C"], 4000 * 2)

@@ -49,6 +49,7 @@ def test_predictions_are_from_the_ground_up_and_diagnostics_are_as_recorded():
     assert "deviance" not in totals
 
 
+@pytest.mark.slow
 def test_the_error_of_a_prediction_allows_for_the_shape_and_the_extra_zeros():
     fit = severity("weibull", dispersion="b")
     row = pd.DataFrame({"a": ["B"], "b": "v", "x": 1.5, "e": 1.0})
@@ -111,6 +112,7 @@ def test_a_ground_up_severity_is_not_taken_for_what_is_paid():
         jaxglm.ClaimType(inflated(), fit, large=jaxglm.large_claims(CLAIMS, "amount", 5000))
 
 
+@pytest.mark.slow
 def test_diagnostics_by_limit_and_without_a_variance():
     table = jaxglm.actual_vs_expected(severity("weibull"), "limit")
     assert list(table.index) == ["2000", "5000", "inf"]
@@ -157,6 +159,7 @@ def test_a_table_of_limits_may_have_no_limit_among_them(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_compare_sets_families_side_by_side_on_the_scale_of_the_amounts():
     of_logs = glm("log(amount) ~ a + x", "normal", truncated="log(deductible)", censored="log(limit)").fit(
         CLAIMS
@@ -170,6 +173,7 @@ def test_compare_sets_families_side_by_side_on_the_scale_of_the_amounts():
         jaxglm.compare([severity("weibull"), glm("amount ~ a + x", "weibull").fit(CLAIMS)])
 
 
+@pytest.mark.slow
 def test_tests_of_terms_refit_the_whole_likelihood(fit):
     response = fit.model.formula.split()[0]
     without = replace(fit.model, formula=f"{response} ~ a").fit(CLAIMS)
@@ -182,6 +186,7 @@ def test_tests_of_terms_refit_the_whole_likelihood(fit):
     close(2 * (fit.loglik - at_limit.loglik), stats.chi2.isf(0.05, 1), 1e-4)
 
 
+@pytest.mark.slow
 def test_constraints(fit):
     response = fit.model.formula.split()[0]
     bounded = replace(fit.model, bounds={"a": {"B": (None, 1.1)}}).fit(CLAIMS)
@@ -203,6 +208,7 @@ def test_replicates_and_a_memory_limit(fit, tmp_path):
     close(counted.loglik, streamed.loglik, 1e-12)
 
 
+@pytest.mark.slow
 def test_batches(fit):
     segments = jaxglm.fit_by(fit.model, CLAIMS, "w")
     close(segments.params.loc[2], fit.model.fit(CLAIMS[CLAIMS["w"] == 2]).params, 1e-6)
@@ -246,6 +252,7 @@ def test_smooths_and_random_effects_are_as_in_the_plain_model_where_that_is_the_
     close(fit.predict(rows), glm(f"count ~ {terms}", "poisson").fit(rows).predict(rows), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_quasi_likelihood_has_tests_but_no_likelihood(tmp_path):
     fit = glm("amount ~ a + x", Tweedie(2.5)).fit(CLAIMS)
     without = replace(fit.model, formula="amount ~ a").fit(CLAIMS)
@@ -257,6 +264,7 @@ def test_a_quasi_likelihood_has_tests_but_no_likelihood(tmp_path):
         jaxglm.compare([fit, severity("weibull")])
 
 
+@pytest.mark.slow
 def test_the_report(fit, tmp_path):
     jaxglm.write_report(fit, tmp_path / "report.html", holdout=CLAIMS)
     page = (tmp_path / "report.html").read_text()
@@ -265,6 +273,7 @@ def test_the_report(fit, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The severity is of the whole ground-up claim")
+@pytest.mark.slow
 def test_the_command_line_and_a_job(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxglm.cli.cache.use_compilation_cache", lambda: None)
     monkeypatch.chdir(tmp_path)

@@ -102,6 +102,7 @@ def test_the_outcome_must_be_clear():
         replace(MODEL, mean=None, response="count")
 
 
+@pytest.mark.slow
 def test_folds_and_the_report(tmp_path):
     folds = jaxglm.cross_validate(MODEL, CLAIMS, 2)
     first = folds.predictions["fold"] == 0

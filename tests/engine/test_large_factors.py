@@ -25,7 +25,7 @@ ROWS["amount"] = RNG.gamma(2, np.exp(0.3 * np.sin(ROWS["g"])))
 def test_a_sparse_cross_changes_nothing(model, monkeypatch, tmp_path):
     dense = model.fit(ROWS)
     monkeypatch.setattr("jaxglm.engine.linalg.information._DENSE_BORDER", 0)
-    monkeypatch.setattr("jaxglm.design.products._DENSE_TABLE", 0)
+    monkeypatch.setattr("jaxglm.design.crosses._DENSE_TABLE", 0)
     fit = model.fit(ROWS)
     assert fit.result.estimates.covariance.loadings is not None
     fit.save(tmp_path / "model.json")

@@ -158,10 +158,12 @@ def test_a_negative_binomial_size_levels_off_at_the_poisson():
         ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
         return ways + size * jnp.log(size) + y * eta - (size + y) * jnp.log(size + jnp.exp(eta))
 
-    y = np.random.default_rng(0).binomial(5, 0.3, 300)
-    with pytest.warns(FitWarning, match="No finite estimate exists for size"):
-        fit = Likelihood(by_size, {"eta": "1"}, {"size": Param(2, lower=0)}).fit({"y": y})
-    close(fit.params, [np.log(y.mean()), np.inf])
+    # Far out it is rounding that ends the search, in another way for each sample.
+    for seed in range(14):
+        y = np.random.default_rng(seed).binomial(5, 0.3, 300)
+        with pytest.warns(FitWarning, match="No finite estimate exists for size"):
+            fit = Likelihood(by_size, {"eta": "1"}, {"size": Param(2, lower=0)}).fit({"y": y})
+        close(fit.params, [np.log(y.mean()), np.inf])
 
 
 def test_what_jax_cannot_differentiate_is_explained():

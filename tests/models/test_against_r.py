@@ -13,7 +13,14 @@ GLMS, FORMULAS = from_r("glm"), from_r("formulas")
 RESPONSES = {"poisson": "count", "binomial": "wins", "tweedie": "loss", "negative_binomial": "spread"}
 
 
-@pytest.mark.parametrize("case", GLMS)
+def slow_to_compile(case):
+    family, link = case.split("/")[:2]
+    return family in ("negative_binomial", "tweedie") and link != "log"
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=[pytest.mark.slow] if slow_to_compile(c) else []) for c in GLMS]
+)
 def test_family_link_weights_and_offset(book, case):
     family, link, weights, offset = case.split("/")
     r = GLMS[case]

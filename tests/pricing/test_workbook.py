@@ -67,6 +67,7 @@ def quoted_rate(path):
     return openpyxl.load_workbook(path, data_only=True)["Quote"]["B4"].value
 
 
+@pytest.mark.slow
 def test_the_quote_sheet_gives_the_plans_rate(tariff, rows, tmp_path):
     known = [
         Relativities("value", {5000: 1.0, 20000: 1.5, 40000: 1.6}, interpolate=True),
@@ -116,6 +117,7 @@ def test_the_quote_follows_edits_and_refuses_what_the_plan_does(tariff, rows, tm
     assert set(again.tables["code"].index) == set(LABELS)
 
 
+@pytest.mark.slow
 def test_the_quote_gives_no_rate_from_a_spoilt_cell(tariff, rows, tmp_path):
     tariff.save(path := tmp_path / "plan.xlsx")
     policy = rows[rows["area"] == "A"].iloc[0].to_dict()
@@ -133,6 +135,7 @@ def test_the_quote_gives_no_rate_from_a_spoilt_cell(tariff, rows, tmp_path):
     assert [quoted_rate(each) for each in recalculated(books, tmp_path)] == ["not rated"] * len(spoilt)
 
 
+@pytest.mark.slow
 def test_the_quote_takes_an_infinite_limit(tmp_path):
     RatingPlan(10, {"limit": {2000: 1.0, np.inf: 1.5}}).save(path := tmp_path / "plan.xlsx")
     books = [filled_in(path, {"limit": limit}) for limit in (2000, "inf")]

@@ -62,6 +62,7 @@ def test_a_factor_may_have_random_slopes_and_a_predictor_no_fixed_terms():
     [("(1 + x | g)", {"quadrature": 3}), ("(1 + x | g) + (1 + x | h) + (1 | g:part)", {"quadrature": 1})],
 )
 @pytest.mark.filterwarnings("ignore:.*on its bound")
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_value(random, options):
     training = counts(random, shrink={"a": 3.0}).fit(ROWS, **options).result.training
     problem = training.problem

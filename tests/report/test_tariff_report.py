@@ -43,6 +43,7 @@ def test_the_page_has_the_tariffs_figures(curves, rows, tmp_path):
 
 
 @pytest.mark.parametrize("with_book", [False, True])
+@pytest.mark.slow
 def test_any_plan_has_a_report(with_book, curves, rows, tmp_path):
     points = Relativities("value", {1000: 1, 30000: 2}, interpolate=True)
     cells = Relativities(["zone", "sex", "cut(age, [40])"], {(101, "F", "<40"): 2}, default=1)
@@ -53,6 +54,7 @@ def test_any_plan_has_a_report(with_book, curves, rows, tmp_path):
     assert ("No exposure= was given" if with_book else "No book was given") in page.text
 
 
+@pytest.mark.slow
 def test_a_table_is_printed_whole_and_the_book_is_split_by_its_bands(curves, rows, tmp_path):
     plan = curves.tabulate(rows, edges={"age": [30, 47], "east": [0], "north": [51]})
     plan = plan * Relativities("cut(value, [9000])", {"<9000": 1, ">=9000": 1.2})
@@ -89,6 +91,7 @@ def test_a_report_that_cannot_be_written_leaves_no_file(curves, rows, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_models_report_judges_the_holdout_by_variable(rows, tmp_path):
     fit = GLM("claims ~ cut(age, [30]) + east:north + (1 | zone)", "poisson", exposure="years").fit(rows)
     jaxglm.write_report(fit, tmp_path / "model.html", holdout=rows[:500])

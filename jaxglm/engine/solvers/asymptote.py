@@ -31,6 +31,8 @@ _RATIO_RANGE = 0.03
 # A coordinate diverges if its last move is at least these shares of the one before, and of its whole way.
 _UNDIMINISHED = 0.9
 _SHARE_OF_WAY = 1e-3
+# A move of fewer units than this is rounding error.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,13 @@ class Asymptote:
     coordinate: int
     theta: np.ndarray
     drift: np.ndarray
+
+
+def is_far_and_level(start: np.ndarray, reached: Point) -> bool:
+    """Whether a coordinate has run so far out that rounding alone may have made its gradient 0."""
+    is_far = np.abs(reached.theta - start) > _RUNAWAY * np.maximum(np.abs(start), 1)
+    curvature = np.abs(reached.information.diagonal())[is_far] * reached.theta[is_far] ** 2
+    return bool((curvature < _GAIN_LOST_IN_ROUNDING * reached.magnitude).any())
 
 
 def find_asymptote(surface: Surface, start: np.ndarray, reached: Point) -> Asymptote | None:
@@ -52,13 +61,13 @@ def find_asymptote(surface: Surface, start: np.ndarray, reached: Point) -> Asymp
     for coordinate in np.argsort(-distances)[:_MOST_CANDIDATES]:
         if distances[coordinate] > _RUNAWAY:
             step = np.copysign(units[coordinate], reached.theta[coordinate] - start[coordinate])
-            if found := _by_doubling(surface, start, reached, int(coordinate), step):
+            if found := _by_doubling(surface, start, reached, int(coordinate), step, units):
                 return found
     return None
 
 
 def _by_doubling(
-    surface: Surface, start: np.ndarray, reached: Point, coordinate: int, step: float
+    surface: Surface, start: np.ndarray, reached: Point, coordinate: int, step: float, units: np.ndarray
 ) -> Asymptote | None:
     thetas = [start]
     values = list[float]()
@@ -88,6 +97,7 @@ def _by_doubling(
     before = thetas[-2] - thetas[-3]
     diverges = np.abs(last) > _UNDIMINISHED * np.abs(before)
     diverges &= np.abs(last) > _SHARE_OF_WAY * np.abs(thetas[-1] - start)
+    diverges &= np.abs(last) > _ROUNDING * units
     diverges &= np.sign(last) == np.sign(before)
     return Asymptote(coordinate, thetas[-1], np.where(diverges, last, 0.0))
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxglm.engine.linalg.aliases import find_aliased
 from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.engine.restricted import Restricted
-from jaxglm.engine.solvers.asymptote import Asymptote, find_asymptote
+from jaxglm.engine.solvers.asymptote import Asymptote, find_asymptote, is_far_and_level
 from jaxglm.engine.solvers.newton import Optimum, Status, maximise, off_saddle
 from jaxglm.engine.surface import Point, Surface
 
@@ -137,7 +137,8 @@ class _Maximisation:
         """The point from which Newton's method should go on, or None if the search is over."""
         point = optimum.point
         status = optimum.status
-        if status in (Status.STALLED, Status.FLAT, Status.EXHAUSTED):
+        is_doubtful = status is Status.CONVERGED and is_far_and_level(self.start[self._free], point)
+        if is_doubtful or status in (Status.STALLED, Status.FLAT, Status.EXHAUSTED):
             self.levels_off(point)
         if (limit := self.asymptote) is not None:
             self.asymptote = None
