@@ -15,7 +15,6 @@ import scipy.linalg
 _NEARLY_EXPLAINED = 1e-3
 # With less than this share of its size, what is left is mostly rounding error. R's glm draws the same line.
 _ROUNDING = 1e-11
-SAMPLE_ROWS = 2048
 
 
 @dataclass(frozen=True)

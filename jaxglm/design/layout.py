@@ -18,7 +18,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.data.scratch import ALIGNMENT
-from jaxglm.design.collinear import SAMPLE_ROWS, Remainder, find_remainders
+from jaxglm.design.centres import Moments, centre_and_scale, pooled, sampled_rows
+from jaxglm.design.collinear import Remainder, find_remainders
 from jaxglm.design.lookups import Lookups
 from jaxglm.design.terms import Design, Rows, Term
 from jaxglm.design.variables import Factor, Numeric
@@ -27,13 +28,6 @@ from jaxglm.design.variables import Factor, Numeric
 PACK_CODES = 256
 
 NumericPart = tuple[tuple[Numeric, int], ...]
-
-# A column whose deviation is below this share of its size is a constant.
-_ROUNDING = 1e-14
-# A variance below this share of the mean square has lost too many digits in the subtraction.
-_LEAST_VARIANCE = 1e-6
-# Squares between this and its reciprocal neither overflow nor underflow when summed.
-_SAFE_SQUARE = 1e200
 
 
 @dataclass(frozen=True)
@@ -83,11 +77,7 @@ class Layout:
         terms = [as_stored(term, lookups) for design in designs for term in design.terms]
         packs = _pack([term.factors for term in terms if term.factors])
         parts = tuple(dict.fromkeys([(), *(part for term in terms for _, part in term.numeric_parts())]))
-        moments = each(lambda rows: [_moments(rows.product(part)) for part in parts[1:]]) if parts[1:] else []
-        centres, scales = np.array(
-            [(0, 1), *(_pooled(*np.array(by_part).T) for by_part in zip(*moments, strict=True))], float
-        ).T
-        remainders = _remainders(parts, centres, scales, each)
+        centres, scales, remainders = _standardisation(parts[1:], each)
         slots = [Slot(pack, 0) for pack in range(len(packs))]
         for term in terms:
             if term.factors:
@@ -163,7 +153,7 @@ class Layout:
                 if term in self.lookups:
                     lookup = self.lookups[term]
                     values = lookup.rows.product(part)
-                    centre, scale = _pooled(lookup.counts, values, np.zeros(1))
+                    centre, scale = pooled(lookup.counts, values, np.zeros(1))
                     standardised = (values - centre) / (scale or np.inf)
                     stored.append((ones, target, standardised[joint.positions(lookup.factor)]))
                     numeric_rows[target] = -1 - target
@@ -221,23 +211,27 @@ def aligned_zeros(shape: tuple[int, ...], kind: type) -> np.ndarray:
     return memory[start : start + size].view(kind).reshape(shape)
 
 
-def _remainders(
-    parts: Sequence[NumericPart],
-    centres: np.ndarray,
-    scales: np.ndarray,
-    each: Callable[[Callable[[Rows], Any]], list[Any]],
-) -> dict[int, Remainder]:
-    if len(parts) < 3:
-        return {}
+def _standardisation(
+    parts: Sequence[NumericPart], each: Callable[[Callable[[Rows], Any]], list[Any]]
+) -> tuple[np.ndarray, np.ndarray, dict[int, Remainder]]:
+    """The centres, scales and remainders of the numeric rows: that of ones, and then these parts."""
+    if not parts:
+        return np.zeros(1), np.ones(1), {}
 
-    def sample_of(rows: Rows) -> np.ndarray:
-        some = rows.part(slice(None, None, rows.count // SAMPLE_ROWS | 1))
-        return np.column_stack([np.ones(some.count), *(some.product(part) for part in parts[1:])])
+    def survey(rows: Rows) -> tuple[list[Moments], np.ndarray]:
+        some = rows.part(sampled_rows(rows.count))
+        sample = np.column_stack([some.product(part) for part in parts])
+        return [Moments.of(rows.product(part)) for part in parts], sample
 
-    values = np.vstack(each(sample_of))
-    values = values[:: len(values) // SAMPLE_ROWS | 1]
+    moments, samples = zip(*each(survey), strict=True)
+    sample = np.vstack(samples)
+    sample = sample[sampled_rows(len(sample))]
+    centres, scales = np.array(
+        [(0, 1), *map(centre_and_scale, zip(*moments, strict=True), sample.T)], float
+    ).T
+    values = np.column_stack([np.ones(len(sample)), sample])
     units = np.where(scales > 0, scales, np.inf)
-    return find_remainders((values - centres) / units, np.abs(values).max(axis=0) / units)
+    return centres, scales, find_remainders((values - centres) / units, np.abs(values).max(axis=0) / units)
 
 
 def _stored_rows(index: int, remainders: dict[int, Remainder]) -> dict[int, float]:
@@ -267,24 +261,3 @@ def _pack(groups: Sequence[tuple[Factor, ...]]) -> tuple[Pack, ...]:
 
 def _pack_of(packs: Sequence[Pack], term: Term) -> int:
     return next(index for index, pack in enumerate(packs) if set(term.factors) <= set(pack.factors))
-
-
-def _moments(x: np.ndarray) -> tuple[float, float, float]:
-    """The count, mean and standard deviation. The quick formula serves unless it cancels or overflows."""
-    with np.errstate(all="ignore"):
-        mean = x.mean()
-        square = x @ x / len(x)
-        variance = square - mean**2
-        if 1 / _SAFE_SQUARE < _LEAST_VARIANCE * square < variance < _SAFE_SQUARE:
-            return len(x), mean, math.sqrt(variance)
-    return len(x), *_pooled(np.ones(len(x)), x, np.zeros(1))
-
-
-def _pooled(counts: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> tuple[float, float]:
-    """The mean and standard deviation of all rows, from those of their parts. A constant's is 0."""
-    largest = float(max(np.abs(means).max(), deviations.max())) or 1.0
-    shares = counts / counts.sum()
-    gaps = means / largest - means[0] / largest
-    shift = shares @ gaps
-    deviation = math.sqrt(shares @ ((gaps - shift) ** 2 + (deviations / largest) ** 2))
-    return (means[0] + shift * largest, deviation * largest) if deviation > _ROUNDING else (means[0], 0.0)

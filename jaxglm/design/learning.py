@@ -21,6 +21,7 @@ from jaxglm.data.labels import (
     too_many_levels,
 )
 from jaxglm.data.table import Table, extent_of
+from jaxglm.design.centres import outlier_of, sampled_rows
 from jaxglm.design.curves import Polynomial, Spline, learn_curve, quantiles
 from jaxglm.design.distinct import Distinct, Points, codes_in, pooled
 from jaxglm.design.formula import FEWEST_KNOTS, Atom
@@ -78,10 +79,11 @@ class Evaluated:
         return cls(title, len(table), values, extents, columns, distinct)
 
     def outline(self) -> Evaluated:
-        """A copy with the levels and extents, but no rows."""
+        """A copy with the levels and extents, but only a sample of each number."""
         empty = np.zeros(0)
         values = {
-            a: replace(x, codes=empty) if isinstance(x, Labels) else empty for a, x in self.values.items()
+            atom: replace(x, codes=empty) if isinstance(x, Labels) else x[sampled_rows(len(x))].copy()
+            for atom, x in self.values.items()
         }
         columns = {atom: (name, empty) for atom, (name, _) in self.columns.items()}
         return Evaluated(self.title, self.count, values, self.extents, columns, {})
@@ -145,6 +147,9 @@ def learn_variables(
             variables[atom] = Numeric(name, atom, curves.get(atom), median=_median(atom, each, parts))
         if ends := [end for part in parts for end in part.extents.get(atom, ()) if not np.isnan(end)]:
             variables[atom] = replace(variables[atom], extent=(min(ends), max(ends)))
+        if isinstance(numeric := variables[atom], Numeric) and numeric.extent:
+            samples: list[Any] = [part.values[atom] for part in parts]
+            variables[atom] = replace(numeric, outlier=outlier_of(numeric.extent, np.concatenate(samples)))
     return variables
 
 
@@ -280,3 +285,11 @@ def stray_words(factor: Factor) -> list[str]:
     if not is_mostly_numbers:
         return []
     return [word for word in words if not re.fullmatch(r"[<>=≤≥ ]*[\d.]+ ?(\+|or more)?", word)]
+
+
+def outlier_note(numeric: Numeric) -> str:
+    return (
+        f"{numeric.atom.expression.name!r} reaches {numeric.outlier:.15g}, so far from its other values that "
+        "a few rows may decide its effect. If that is a code for a missing value, make it missing. If not, "
+        "use its logarithm, or cap it with clip()."
+    )

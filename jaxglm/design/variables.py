@@ -112,6 +112,8 @@ class Numeric:
     extent: Extent = None
     # Where it is held while the rest of an interaction is shown: its column or expression, and a value.
     median: tuple[str, float] | None = None
+    # A fitted value that lies very far from the rest. It is not saved.
+    outlier: float | None = None
 
     @property
     def size(self) -> int:

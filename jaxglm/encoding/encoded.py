@@ -14,10 +14,10 @@ from jaxglm.data.source import Source
 from jaxglm.design.comparisons import unmatched_notes
 from jaxglm.design.groupings import Grouping
 from jaxglm.design.layout import CellColumns
-from jaxglm.design.learning import stray_words
+from jaxglm.design.learning import outlier_note, stray_words
 from jaxglm.design.products import Block
 from jaxglm.design.terms import Design
-from jaxglm.design.variables import Factor
+from jaxglm.design.variables import Factor, Numeric
 from jaxglm.encoding.code_sums import CodeSums, LevelTotals
 from jaxglm.encoding.roles import Roles
 from jaxglm.encoding.row_totals import RowTotals
@@ -126,8 +126,16 @@ class Encoded:
         """The sum over rows of the product of some columns, replicates counted."""
         return self.row_totals.totals[tuple(filter(None, names))]
 
+    @property
+    def outlier_notes(self) -> list[str]:
+        variables = [variable for design in self.designs.values() for variable in design.variables]
+        outlying = [v for v in variables if isinstance(v, Numeric) and v.outlier is not None]
+        # Of several terms in one column, the plainest is named.
+        outlying.sort(key=lambda variable: -len(variable.atom.expression.source))
+        return list({v.atom.expression.columns: outlier_note(v) for v in outlying}.values())
+
     def notes(self) -> list[str]:
-        notes = [*self.source.guesses, *unmatched_notes(self.row_totals.unmatched)]
+        notes = [*self.source.guesses, *unmatched_notes(self.row_totals.unmatched), *self.outlier_notes]
         explained = {column for column, _ in self.row_totals.unmatched}
         grouping_factors = [factor for grouping in self.groupings for factor in grouping.factors]
         for factor in dict.fromkeys([*self.factors, *grouping_factors]):

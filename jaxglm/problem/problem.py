@@ -31,7 +31,7 @@ from jaxglm.problem.coordinates import Coordinates
 from jaxglm.problem.edges import Edges
 from jaxglm.problem.penalties import SmoothPenalty
 from jaxglm.problem.restrictions import resolve_restrictions
-from jaxglm.problem.separation import Ends, Separation
+from jaxglm.problem.separation import Ends, Limits, Separation
 from jaxglm.problem.variances import RandomPart, variance_key, variance_labels
 from jaxglm.spec.options import FitOptions, Smoothing
 from jaxglm.spec.spec import Spec
@@ -161,6 +161,18 @@ class Problem:
             values[name] = coordinates[name].from_all(old.to_all(self.values[name]))
         narrower = replace(self, separation=separation, coordinates=coordinates, nearby=None)
         return narrower.having(values).allowed()
+
+    @cached_property
+    def limits(self) -> Limits:
+        """By predictor, the directions to infinity that explain the rows set aside."""
+        first = next(iter(self.coordinates.items()), None)
+        return self.separation.settled(*first) if first else {}
+
+    def with_outliers_back(self) -> Problem | None:
+        """The problem with the rows that only seemed to be separated, if any were set aside."""
+        first = next(iter(self.coordinates.items()), None)
+        separation = first and self.separation.without_false_drifts(*first)
+        return self.on_rows(separation) if separation else None
 
     def on_store(self, store: Store) -> Problem:
         """The same rows, with other columns."""

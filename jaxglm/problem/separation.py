@@ -28,6 +28,7 @@ from jaxglm.problem.coordinates import Coordinates
 from jaxglm.problem.restrictions import Restrictions
 
 Ends = tuple[int, int]
+Limits = dict[str, list[np.ndarray]]
 _OUTCOMES = ("above_zero", "below_full")
 # A step separates rows if it moves all others, and penalised coefficients, by less than this share.
 _NO_MOVE = 1e-6
@@ -47,7 +48,7 @@ class Separation:
 
     `all_rows` and `kept_rows` have the sums by code before and after whole cells were set aside.
     `limits` are directions as values by cell, earliest first. `drifts` are directions in the coordinates
-    of a predictor, which become limits once the fit is over.
+    of the first predictor, which become limits once the fit is over. If it `is_final`, no more are sought.
     """
 
     encoded: Encoded
@@ -56,8 +57,9 @@ class Separation:
     store: Store
     all_rows: CodeSums
     kept_rows: CodeSums
-    limits: dict[str, list[np.ndarray]] = field(default_factory=dict)
+    limits: Limits = field(default_factory=dict)
     drifts: tuple[np.ndarray, ...] = ()
+    is_final: bool = False
 
     @classmethod
     def of(cls, encoded: Encoded, ends: dict[str, Ends], restrictions: dict[str, Restrictions]) -> Separation:
@@ -102,7 +104,7 @@ class Separation:
         ends = self.ends.get(name, (0, 0))
         weights = coordinates.predictor.columns.matrix @ step
         penalised = np.abs(step[coordinates.is_penalised[coordinates.kept]]).max(initial=0)
-        if not any(ends) or penalised > _NO_MOVE * np.abs(step).max(initial=0):
+        if self.is_final or not any(ends) or penalised > _NO_MOVE * np.abs(step).max(initial=0):
             return None
         toward, other = np.max(
             self.store.each(_for_blocks(self.store, weights, _largest_moves, ends)), axis=0
@@ -112,32 +114,46 @@ class Separation:
         store = _without_moved(self.store, weights, ends, _CLEAR_MOVE * toward)
         return replace(self, store=store, drifts=(*self.drifts, coordinates.to_all(step)))
 
-    def settled(self, name: str, coordinates: Coordinates) -> Separation:
-        """Turn the drifts into limits that move no remaining row, and check that they explain the rest."""
-        if not self.drifts:
-            return self
+    def _with_drifts(self, name: str, coordinates: Coordinates) -> tuple[Limits, Store]:
+        """The limits, with the part of each drift that moves no remaining row; and the rows they leave."""
         directions = []
         for drift in self.drifts:
             weights = drift[coordinates.aliased]
             weights[np.abs(weights) < _DRIFT_NOISE * np.abs(drift).max()] = 0
-            directions.append(coordinates.coding.matrix @ coordinates.null_direction(weights))
+            if weights.any():
+                directions.append(coordinates.coding.matrix @ coordinates.null_direction(weights))
         limits = self.limits | {name: self.limits.get(name, []) + directions}
-        explained = self.encoded.store
+        left = self.encoded.store
         for predictor, of_predictor in limits.items():
             for direction in of_predictor:
                 weights = self.encoded.cells[predictor].weights(direction)
-                explained = _without_moved(
-                    explained, weights, self.ends[predictor], _ROUNDING * np.abs(weights).max()
-                )
-        if replicates(explained) != replicates(self.store):
-            drifting = np.array(coordinates.coding.names)[
-                np.abs(self.drifts[0]) > _CLEAR_MOVE * np.abs(self.drifts[0]).max()
-            ]
+                left = _without_moved(left, weights, self.ends[predictor], _ROUNDING * np.abs(weights).max())
+        return limits, left
+
+    def without_false_drifts(self, name: str, coordinates: Coordinates) -> Separation | None:
+        """Put back any rows that no limit explains.
+
+        A step that moves an outlier seems to move no other row, though the maximum is finite.
+        """
+        if not self.drifts:
+            return None
+        _, left = self._with_drifts(name, coordinates)
+        return replace(self, store=left, is_final=True) if replicates(left) > replicates(self.store) else None
+
+    def settled(self, name: str, coordinates: Coordinates) -> Limits:
+        """All the limits, once it is checked that they explain every row that was set aside."""
+        if not self.drifts:
+            return self.limits
+        limits, left = self._with_drifts(name, coordinates)
+        if replicates(left) != replicates(self.store):
+            sizes = np.abs(self.drifts[0])
+            drifting = np.array(coordinates.coding.names)[sizes > _CLEAR_MOVE * sizes.max()]
+            remedy = "Cap or band that column, or penalise it with shrink=."
             raise ConvergenceError(
                 f"The data all but separates along {first_few(drifting)}, so the estimates are too large to "
-                "compute. Cap or band that column, or penalise it with shrink=."
+                f"compute. {' '.join(self.encoded.outlier_notes) or remedy}"
             )
-        return replace(self, limits=limits, drifts=())
+        return limits
 
 
 def replicates(store: Store) -> float:

@@ -146,6 +146,7 @@ def solve(
     range are kept within it. Any other failure is a `ConvergenceError`.
     """
     iterations = 0
+    before_drifts = None
     while True:
         objective = problem.objective(function)
         point = first or first_point(objective, problem.theta, problem.guessed_information)
@@ -173,7 +174,11 @@ def solve(
         problem = problem.at(result.theta)
         iterations += result.iterations
         if result.status is Status.DRIFTING and drifts.found is not None:
+            before_drifts = before_drifts or problem
             problem = problem.on_rows(drifts.found)
+        elif before_drifts and (whole := problem.with_outliers_back()):
+            problem = _at_higher(whole, before_drifts, function)
+            before_drifts = None
         elif (narrower := with_nearest_edges(problem) or without_steep_rows(problem)) is not None:
             problem = narrower
         elif result.covariance is not None:
@@ -185,6 +190,15 @@ def solve(
             raise failure(
                 result.status.value, iterations, problem, unsettled_names(problem.theta_names, result), advice
             )
+
+
+def _at_higher(problem: Problem, earlier: Problem, function: RowFunction) -> Problem:
+    """The problem where it stands, or else where an earlier one on more rows stood, if that is higher."""
+    other = earlier.on_rows(problem.separation)
+    here, there = (
+        each.objective(function).evaluate(each.theta, curvature=False) for each in (problem, other)
+    )
+    return problem if here.finite and here.value >= there.value else other
 
 
 def _finish_lasso(
@@ -258,6 +272,7 @@ def failure(
     reason: str, iterations: int, problem: Problem, unsettled: list[str], advice: str
 ) -> ConvergenceError:
     state = problem.state
+    advice = " ".join(problem.encoded.outlier_notes) or advice
     shown = first_few([f"{name} = {state[name]:.6g}" for name in unsettled or state])
     return ConvergenceError(
         f"The fit did not converge after {iterations} iterations: {reason}. "

@@ -9,8 +9,9 @@ from functools import reduce
 import numpy as np
 import scipy.sparse as sp
 
+from jaxglm.design.learning import outlier_note
 from jaxglm.engine.linalg.covariance import Covariance
-from jaxglm.errors import FormulaError, counted, first_few
+from jaxglm.errors import ConvergenceError, FormulaError, counted, first_few
 from jaxglm.problem.coordinates import inexact_aliases
 from jaxglm.problem.edges import edge_notes, on_edges
 from jaxglm.problem.problem import Problem
@@ -66,8 +67,22 @@ def name_estimates(
     status = np.select(
         [drift < 0, drift > 0, flat.any(axis=1)], ["-inf", "+inf", "unidentified"], np.array(status, str)
     ).tolist()
+    for name, of_predictor in effects.items():
+        _check_outliers(problem, name, status[of_predictor.span])
     flat = np.column_stack([flat, drift]) if drift.any() else flat
     return Estimates(names, values, covariance, status, np.concatenate(gradients), flat, hidden), effects
+
+
+def _check_outliers(problem: Problem, name: str, status: Sequence[str]) -> None:
+    """Refuse an infinite coefficient of a number with an outlier, as rounding may have made it so."""
+    coding = problem.coordinates[name].coding
+    for term in coding.design.terms:
+        outlying = [numeric for numeric in term.numerics if numeric.outlier is not None]
+        if outlying and any(status[column] in ("-inf", "+inf") for column in coding.columns(term)):
+            raise ConvergenceError(
+                f"The effect of {term.name!r} cannot be computed. {outlier_note(outlying[0])}",
+                state=problem.state,
+            )
 
 
 def _placement(problem: Problem, solution: Solution) -> sp.csr_array:
@@ -94,7 +109,7 @@ def _effects(problem: Problem, name: str, first: int) -> Effects:
         weights = np.random.default_rng(0).uniform(1, 2, len(coordinates.aliased))
         blind = coding.matrix @ coordinates.null_direction(weights)
     exposure = problem.separation.all_rows.by_cell(encoded.cells[name])
-    limits = problem.separation.settled(name, coordinates).limits.get(name, [])
+    limits = problem.limits.get(name, [])
     is_shrunk = coordinates.restrictions.is_shrunk
     shrunk = tuple(
         index for index, cells in enumerate(coding.design.cells.values()) if is_shrunk[cells].any()

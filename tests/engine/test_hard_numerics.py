@@ -87,6 +87,17 @@ def test_a_numeric_column_that_separates_the_zeros(book, shift):
     close(fit.predict(book), np.where(book["z"] == shift, without.predict(book), 0))
 
 
+@pytest.mark.parametrize("more", [{"dispersion": "b"}, {"zero_inflation": "1"}])
+def test_a_numeric_column_that_separates_the_zeros_beside_a_second_predictor(book, more):
+    book["count"] *= np.random.default_rng(0).poisson(2, len(book))
+    book["z"] = np.where((book["count"] == 0) & (book.index % 4 == 0), book["x"] + 0.01, 0)
+    family = "negative_binomial" if "dispersion" in more else "poisson"
+    with pytest.warns(FitWarning, match="No finite estimate exists for z"):
+        fit = GLM("count ~ a + z", family, base="first", **more).fit(book)
+    without = GLM("count ~ a", family, base="first", **more).fit(book[book["z"] == 0])
+    close(fit.params.drop("z"), without.params)
+
+
 def test_separation_that_takes_two_factors(book):
     # Every claim-free cell here has a level that also has claims, so no one level gives it away.
     data = book[(book["a"] != "A") | (book["b"] != "w")].copy()
