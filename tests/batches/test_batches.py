@@ -82,6 +82,16 @@ def test_any_model_is_fitted_in_lockstep(model, rows, lockstep_only):
 
 
 @quietly
+def test_segments_whose_thin_base_level_is_far_out_are_fitted_together(lockstep_only):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"segment": np.repeat(range(100), 400), "body": rng.choice(list("BCDEF"), 40_000)})
+    rows.loc[::400, "body"] = "A"
+    rows["claims"] = rng.poisson(0.3, len(rows)) * (rows["body"] != "A")
+    rows.loc[[0, 400], "claims"] = [9, 1]
+    model = GLM("claims ~ body", "poisson", base="first")
+    close(jaxglm.fit_by(model, rows, "segment").params.loc[0], model.fit(rows[:400]).params, 1e-8)
+
+
 def test_members_that_fail_or_lack_a_level_leave_the_rest_alone(rows):
     clean, state, territory = jaxglm.fit_by(MODEL, rows, "state"), rows["state"], rows["territory"]
     odd = {

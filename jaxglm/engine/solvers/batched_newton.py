@@ -120,9 +120,11 @@ class NewtonState:
         self.length = length
         self.active = not self.converged
         if length > _RADIUS:
-            # One thin level that wants a wild step need not hold back the rest.
+            # One thin level that wants a wild step need not hold back the rest. But clipping fails where
+            # many must move together, as against a thin base level.
             clipped = np.clip(step, -_RADIUS * self.units, _RADIUS * self.units)
-            step = clipped if clipped @ gradient > 0 and not len(constraints) else step * _RADIUS / length
+            is_promising = clipped @ (gradient - information @ clipped / 2) > 0
+            step = clipped if is_promising and not len(constraints) else step * _RADIUS / length
         self.trial = (
             constraints.snapped(self.theta + step, self.units) if len(constraints) else self.theta + step
         )
