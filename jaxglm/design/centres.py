@@ -16,7 +16,9 @@ _LEAST_VARIANCE = 1e-6
 _SAFE_SQUARE = 1e200
 # In usual distances from the median: a standard deviation that outliers have made, and an outlier.
 _SWOLLEN_DEVIATION = 1e3
-_FAR_OUT = 1e4
+_FAR_OUT = 1e5
+# More rows than this share are a second cluster, and no outliers.
+_MOST_OUTLIERS = 0.1
 SAMPLE_ROWS = 2048
 
 
@@ -52,11 +54,13 @@ def centre_and_scale(by_part: Sequence[Moments], sample: np.ndarray) -> tuple[fl
     return median if deviation / _SWOLLEN_DEVIATION > usual_distance else mean, deviation
 
 
+@np.errstate(over="ignore")
 def outlier_of(extent: tuple[float, float], sample: np.ndarray) -> float | None:
     """The end of a column's range that lies very far from most of its values, if one does."""
     median, usual_distance = _bulk(sample)
     furthest = max(extent, key=lambda end: abs(end - median))
-    return furthest if abs(furthest - median) / _FAR_OUT > usual_distance else None
+    is_far = np.abs(np.append(sample, furthest) - median) / _FAR_OUT > usual_distance
+    return furthest if is_far[-1] and is_far[:-1].mean() <= _MOST_OUTLIERS else None
 
 
 @np.errstate(over="ignore")

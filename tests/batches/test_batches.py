@@ -92,6 +92,7 @@ def test_segments_whose_thin_base_level_is_far_out_are_fitted_together(lockstep_
     close(jaxglm.fit_by(model, rows, "segment").params.loc[0], model.fit(rows[:400]).params, 1e-8)
 
 
+@quietly
 def test_members_that_fail_or_lack_a_level_leave_the_rest_alone(rows):
     clean, state, territory = jaxglm.fit_by(MODEL, rows, "state"), rows["state"], rows["territory"]
     odd = {
