@@ -112,6 +112,10 @@ def two_digits(x: float) -> str:
     return f"{x:#.2g}" if x < 9.95 else f"{float(f'{x:.2g}'):.0f}"
 
 
+class Disagreement(Exception):
+    """The two sides of a case have different answers, so their times mean nothing."""
+
+
 class Outcome(NamedTuple):
     later: Timing | None
     first: Timing
@@ -119,12 +123,12 @@ class Outcome(NamedTuple):
     gap: float | None
 
 
-def run_case(name: str, case: Case, repeats: int, processes: int) -> Outcome:
+def run_case(case: Case, repeats: int, processes: int) -> Outcome:
     first, *later = in_turns(case, 1 + (repeats if case.later_fits else 0))
     ours, theirs = first
     gap = case.disagreement(ours.answer, theirs.answer)
     if gap is not None and not gap <= case.tolerance:
-        raise SystemExit(f"{name}: the answers differ by {gap:.2g} standard errors, so no time is reported.")
+        raise Disagreement(f"the answers differ by {gap:.2g} standard errors")
     firsts = [first, *(in_turns(case, 1)[0] for _ in range(processes - 1))]
     return Outcome(
         Timing.median_of(later) if later else None,
@@ -139,7 +143,7 @@ def report(name: str, shapes: list[Case], repeats: int, processes: int) -> str:
     if missing := shapes[0].peer.missing:
         return f"| {name} | skipped: {missing[0]} is not installed |"
     try:
-        outcomes = [run_case(name, case, repeats, processes) for case in shapes]
+        outcomes = [run_case(case, repeats, processes) for case in shapes]
     except Absent as reason:
         return f"| {name} | skipped: {reason} |"
     laters = [outcome.later for outcome in outcomes if outcome.later]
@@ -185,11 +189,19 @@ def main() -> None:
     )
     print("| case | peer | later fit, s | ratio | first fit, s | ratio | peak MB | gap |")
     print("|---|---|--:|--:|--:|--:|--:|--:|")
+    failed = []
     for name in arguments.cases or cases:
-        print(report(name, cases[name], arguments.repeats, arguments.processes), flush=True)
+        try:
+            row = report(name, cases[name], arguments.repeats, arguments.processes)
+        except Disagreement as reason:
+            row = f"| {name} | failed: {reason} |"
+            failed.append(name)
+        print(row, flush=True)
     print(
         "\nPairs are jaxglm / peer. A ratio is the peer's time over jaxglm's. The gap is in standard errors."
     )
+    if failed:
+        raise SystemExit(f"The two sides disagree in {', '.join(failed)}.")
 
 
 if __name__ == "__main__":
