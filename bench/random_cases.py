@@ -75,8 +75,10 @@ def random_cases(rows: int) -> dict[str, Case]:
     shrunk = Side("jaxglm", crossed, jaxglm_shrunk)
     glmmtmb = Side("glmmTMB, Laplace", books.claims_long, partial(in_r, "glmmTMB", _GLMMTMB), (), "glmmTMB")
     fewer = ours(partial(books.three_years, rows // 10), name="jaxglm, a tenth of the levels")
+    # At its default delta_rel_conv, GPBoost stops short of the maximum.
+    converged = gpboost(crossed, delta_rel_conv=1e-7)
     return {
-        "crossed": Case(ours(crossed), gpboost(crossed), _CROSSED_TOLERANCE, later_fits=False),
+        "crossed": Case(ours(crossed), converged, _CROSSED_TOLERANCE, later_fits=False),
         "crossed-shrink": Case(shrunk, replace(ours(crossed), name="jaxglm, crossed"), None),
         "claims-laplace": Case(ours(books.claims_long, 1), gpboost(books.claims_long, delta_rel_conv=1e-9)),
         "claims-quadrature": Case(ours(books.claims_long), glmmtmb, None),
