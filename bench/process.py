@@ -5,14 +5,17 @@ python bench/process.py
 
 from __future__ import annotations
 
+import compileall
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 from books import shared
+from run import two_digits
 
 RUNS = 7
 FORMULA = "numclaims ~ veh_body + C(veh_age) + gender + area + C(agecat) + veh_value"
@@ -40,6 +43,8 @@ def seconds(arguments: list[str], cache: str) -> float:
 def main() -> None:
     path = str(shared("data/insurance/dataCar.csv.gz"))
     ours = ["-m", "jaxglm", "fit", path, FORMULA, "--family", "poisson", "--exposure", "exposure"]
+    # pip has done this for glum, but does not for a checkout.
+    compileall.compile_dir(Path(__file__).parents[1] / "jaxglm", quiet=1)
     with tempfile.TemporaryDirectory() as cache:
         first, *later = ([seconds(own, cache) for own in (ours, ["-c", GLUM, path])] for _ in range(1 + RUNS))
     print("| run | jaxglm, s | glum, s | ratio |\n|---|--:|--:|--:|")
@@ -47,7 +52,7 @@ def main() -> None:
         "first": first,
         "later": map(statistics.median, zip(*later, strict=True)),
     }.items():
-        print(f"| {name} | {one:.2f} | {other:.2f} | {other / one:.2f} |")
+        print(f"| {name} | {one:.2f} | {other:.2f} | {two_digits(other / one)} |")
 
 
 if __name__ == "__main__":

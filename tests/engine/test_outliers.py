@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from helpers import close
 
-from jaxglm import GLM, ConvergenceError, FitWarning, Likelihood, Tweedie
+from jaxglm import GLM, ConvergenceError, DataError, FitWarning, Likelihood, RatingPlan, Tweedie
 
 
 @pytest.fixture
@@ -73,6 +73,13 @@ def test_an_outlier_in_a_level_with_no_claims_does_not_alias_its_column(rows):
 def test_a_fit_that_an_outlier_puts_out_of_reach_is_refused_by_its_value(rows, model):
     with pytest.raises(ConvergenceError, match=r"'x' reaches 1e\+20"):
         model.fit(with_code(rows, 1e20))
+
+
+def test_a_plan_that_cannot_hold_an_outlier_s_relativity_points_to_it(rows):
+    with pytest.warns(FitWarning, match="'x' reaches 9999999"):
+        fit = GLM("claims ~ x", "poisson").fit(with_code(rows, 9999999))
+    with pytest.raises(DataError, match="Mend any outlier"):
+        RatingPlan.from_fit(fit)
 
 
 def test_a_skewed_or_mostly_zero_column_has_no_outlier(rows):

@@ -85,7 +85,8 @@ def centred(values: Coefficients, ranges: Ranges) -> tuple[Coefficients, Ranges]
         names = first_few([term.name for term in overflowing])
         raise DataError(
             f"The relativities of {names} are too large to compute by themselves, and cancel only in their "
-            "product. Centre the variables, as in I(year - 2020), and fit again."
+            "product. Mend any outlier that the fit warned of, or else centre the variables, as in "
+            "I(year - 2020). Then fit again."
         )
     return result, ranges
 
