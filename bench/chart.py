@@ -26,7 +26,7 @@ def main() -> None:
         (5, 0.2, "the first fit", "#a9c6dc"),
     ):
         bars = axes.barh(places + shift, [float(row[column]) for row in rows], 0.4, color=colour, label=name)
-        axes.bar_label(bars, fmt="%.1f", padding=2, fontsize=8)
+        axes.bar_label(bars, [row[column] for row in rows], padding=2, fontsize=8)
     axes.axvline(1, color="grey", linewidth=0.8, zorder=0)
     axes.set_yticks(places, [row[0] for row in rows])
     axes.set_xlabel("times as fast as glum, from a frame to standard errors")
