@@ -43,12 +43,12 @@ class Moments(NamedTuple):
             variance = square - mean**2
             if 1 / _SAFE_SQUARE < _LEAST_VARIANCE * square < variance < _SAFE_SQUARE:
                 return cls(len(x), mean, math.sqrt(variance))
-        return cls(len(x), *pooled(np.ones(len(x)), x, np.zeros(1)))
+        return cls(len(x), *pooled_moments(np.ones(len(x)), x, np.zeros(1)))
 
 
 def centre_and_scale(by_part: Sequence[Moments], sample: np.ndarray) -> tuple[float, float]:
     """A column's mean, or its median if it has outliers, and its standard deviation."""
-    mean, deviation = pooled(*np.array(by_part).T)
+    mean, deviation = pooled_moments(*np.array(by_part).T)
     median, usual_distance = _bulk(sample)
     # Measured from a mean that outliers have pulled away, all other rows would look like one constant.
     return median if deviation / _SWOLLEN_DEVIATION > usual_distance else mean, deviation
@@ -76,7 +76,7 @@ def _middle(x: np.ndarray) -> float:
     return float(np.partition(x, place)[place])
 
 
-def pooled(counts: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> tuple[float, float]:
+def pooled_moments(counts: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> tuple[float, float]:
     """The mean and standard deviation of all rows, from those of their parts. A constant's is 0."""
     largest = float(max(np.abs(means).max(), deviations.max())) or 1.0
     shares = counts / counts.sum()

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.data.scratch import ALIGNMENT
-from jaxglm.design.centres import Moments, centre_and_scale, pooled, sampled_rows
+from jaxglm.design.centres import Moments, centre_and_scale, pooled_moments, sampled_rows
 from jaxglm.design.collinear import Remainder, find_remainders
 from jaxglm.design.lookups import Lookups
 from jaxglm.design.terms import Design, Rows, Term
@@ -153,7 +153,7 @@ class Layout:
                 if term in self.lookups:
                     lookup = self.lookups[term]
                     values = lookup.rows.product(part)
-                    centre, scale = pooled(lookup.counts, values, np.zeros(1))
+                    centre, scale = pooled_moments(lookup.counts, values, np.zeros(1))
                     standardised = (values - centre) / (scale or np.inf)
                     stored.append((ones, target, standardised[joint.positions(lookup.factor)]))
                     numeric_rows[target] = -1 - target

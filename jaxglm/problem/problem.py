@@ -165,13 +165,11 @@ class Problem:
     @cached_property
     def limits(self) -> Limits:
         """By predictor, the directions to infinity that explain the rows set aside."""
-        first = next(iter(self.coordinates.items()), None)
-        return self.separation.settled(*first) if first else {}
+        return self.separation.settled(self.coordinates)
 
     def with_outliers_back(self) -> Problem | None:
         """The problem with the rows that only seemed to be separated, if any were set aside."""
-        first = next(iter(self.coordinates.items()), None)
-        separation = first and self.separation.without_false_drifts(*first)
+        separation = self.separation.without_false_drifts(self.coordinates)
         return self.on_rows(separation) if separation else None
 
     def on_store(self, store: Store) -> Problem:

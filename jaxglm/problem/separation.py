@@ -7,7 +7,7 @@ case shows itself as a Newton step that never shrinks, and that step is the dire
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -114,8 +114,9 @@ class Separation:
         store = _without_moved(self.store, weights, ends, _CLEAR_MOVE * toward)
         return replace(self, store=store, drifts=(*self.drifts, coordinates.to_all(step)))
 
-    def _with_drifts(self, name: str, coordinates: Coordinates) -> tuple[Limits, Store]:
+    def _with_drifts(self, predictors: Mapping[str, Coordinates]) -> tuple[Limits, Store]:
         """The limits, with the part of each drift that moves no remaining row; and the rows they leave."""
+        name, coordinates = next(iter(predictors.items()))
         directions = []
         for drift in self.drifts:
             weights = drift[coordinates.aliased]
@@ -130,24 +131,25 @@ class Separation:
                 left = _without_moved(left, weights, self.ends[predictor], _ROUNDING * np.abs(weights).max())
         return limits, left
 
-    def without_false_drifts(self, name: str, coordinates: Coordinates) -> Separation | None:
+    def without_false_drifts(self, predictors: Mapping[str, Coordinates]) -> Separation | None:
         """Put back any rows that no limit explains.
 
         A step that moves an outlier seems to move no other row, though the maximum is finite.
         """
         if not self.drifts:
             return None
-        _, left = self._with_drifts(name, coordinates)
+        _, left = self._with_drifts(predictors)
         return replace(self, store=left, is_final=True) if replicates(left) > replicates(self.store) else None
 
-    def settled(self, name: str, coordinates: Coordinates) -> Limits:
+    def settled(self, predictors: Mapping[str, Coordinates]) -> Limits:
         """All the limits, once it is checked that they explain every row that was set aside."""
         if not self.drifts:
             return self.limits
-        limits, left = self._with_drifts(name, coordinates)
+        limits, left = self._with_drifts(predictors)
         if replicates(left) != replicates(self.store):
             sizes = np.abs(self.drifts[0])
-            drifting = np.array(coordinates.coding.names)[sizes > _CLEAR_MOVE * sizes.max()]
+            names = next(iter(predictors.values())).coding.names
+            drifting = np.array(names)[sizes > _CLEAR_MOVE * sizes.max()]
             remedy = "Cap or band that column, or penalise it with shrink=."
             raise ConvergenceError(
                 f"The data all but separates along {first_few(drifting)}, so the estimates are too large to "
