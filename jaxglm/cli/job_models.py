@@ -97,10 +97,19 @@ def _check_large(large: Any, model: GLM) -> None:
     check_keys(large, _LARGE_KEYS, required=["cap"])
     if not is_positive(large["cap"]):
         raise FormulaError(f"The cap of large is {large['cap']!r}. It must be a positive amount.")
-    if model.spec.family.is_count or model.weights or model.replicate or not model.spec.has_deviance:
+    if model.spec.family.is_count:
         raise FormulaError(
-            "large caps the amounts of a severity or a Tweedie model that has a deviance, without weights or "
-            "replicate. For the other families, use censored."
+            "large caps the amounts of a severity or a Tweedie model, but this model's family is one for "
+            "counts. Use 'gamma' or 'tweedie'."
+        )
+    if not model.spec.has_deviance:
+        raise FormulaError(
+            "large cannot go with a model of each claim's whole distribution. Give the cap as censored."
+        )
+    if model.weights or model.replicate:
+        raise FormulaError(
+            "large cannot go with weights or replicate, as it needs each row's own total. Model that total, "
+            "with the number of claims as the exposure."
         )
     if "propensity" in large and not _is_severity(model):
         raise FormulaError("The propensity of large is for each claim, so it goes with a severity model.")

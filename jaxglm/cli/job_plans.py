@@ -11,7 +11,9 @@ from typing import Any
 from jaxglm.cli.job_checks import check_keys, check_known
 from jaxglm.data.source import Source
 from jaxglm.errors import FormulaError, check_choice
+from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.plan import RatingPlan, plan_of
+from jaxglm.pricing.plans.rated import Rated
 from jaxglm.pricing.plans.tabulation import check_tolerance
 
 FORMATS = ("json", "csv", "xlsx", "sql")
@@ -28,13 +30,14 @@ _KEYS = _SOURCES | {
     "round": int,
     "against": str,
     "limit": dict,
-    "balance": (str, int, float),
+    "balance": (str, int, float, dict),
     "actual": str,
     "report": bool,
     "export": list,
     "dialect": str,
 }
 _TABULATE_KEYS = {"tolerance": float, "edges": dict}
+_BALANCE_KEYS = {"change": float}
 _LIMIT_KEYS = {"against": str, "cap": float, "collar": float, "minimum": float}
 
 Settings = Mapping[str, Any]
@@ -79,6 +82,12 @@ def _try_arguments(settings: Settings) -> None:
         check_keys(settings["limit"], _LIMIT_KEYS)
         against = settings["limit"].get("against") or settings.get("against")
         stand_in.limit(**settings["limit"] | {"against": against and stand_in})
+    if isinstance(balance := settings.get("balance"), dict):
+        check_keys(balance, _BALANCE_KEYS, required=["change"])
+        if not today_of(settings):
+            raise FormulaError("A balance with a change needs against, the plan that has today's rates.")
+        if not -1 < balance["change"] < 1:
+            raise FormulaError(f"The change is {balance['change']}. It is a share: for +5%, write 0.05.")
 
 
 def _tabulate_arguments(settings: Settings) -> dict[str, Any] | None:
@@ -133,8 +142,15 @@ def make_plan(
         # Before a balance, the limits' effect would be of a base rate that is about to change.
         plan = plan.limit(**limits, book=None if "balance" in settings else book, exposure=exposure)
     if "balance" in settings:
-        plan = plan.balance(book, settings["balance"], exposure=exposure)
+        plan = plan.balance(book, _total(settings, earlier, book), exposure=exposure)
     return plan
+
+
+def _total(settings: Settings, earlier: Callable[[str], RatingPlan], book: Source) -> str | float:
+    if not isinstance(settings["balance"], dict):
+        return settings["balance"]
+    today = Rated.of(earlier(str(today_of(settings))).tariff, Book.of(book), settings.get("exposure"))
+    return (1 + settings["balance"]["change"]) * float(today.rates @ today.exposure)
 
 
 def _starting_plan(

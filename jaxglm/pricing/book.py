@@ -72,7 +72,7 @@ class Book:
         elif isinstance(given, Fit):
             warn_if_rate_holds_exposure(given.result, f"{argument}= is not for one unit")
             values = given.predict(self.source, "rate")
-        elif callable(getattr(type(given), "rate", None)):
+        elif _has_rates(given):
             values = given.rate(self.source)
         else:
             values = self._array(argument, given)
@@ -88,6 +88,15 @@ class Book:
             (values < least) | (values > most), f"{argument}= is out of range", f"It must be {allowed}."
         )
         return values
+
+    def total(self, argument: str, given: Any, exposure: np.ndarray) -> float:
+        """A number as it stands, the premium under a plan or a fit, or else the sum of some `amounts`."""
+        if is_number(given):
+            return given
+        amounts = self.amounts(argument, given)
+        if isinstance(given, str) and not resolve(argument, given, self.source.names).columns:
+            return float(amounts[0])
+        return float(amounts @ exposure if isinstance(given, Fit) or _has_rates(given) else amounts.sum())
 
     def columns_in(self, argument: str, given: Any) -> set[str]:
         """The columns that an expression or a plan reads, as the book spells them."""
@@ -141,3 +150,7 @@ class Book:
         return totals_by(
             [Groups.of(name, key, np.ones(len(self)), bins) for name, key in keys.items()], columns
         )
+
+
+def _has_rates(given: Any) -> bool:
+    return callable(getattr(type(given), "rate", None))

@@ -122,6 +122,16 @@ def test_a_propensity_of_large_claims_is_a_second_component(run, rows):
         close(plan.rate(rows) @ rows["years"], rows["loss"].sum(), 1e-8)
 
 
+def test_a_balance_to_a_change_from_today(run, rows):
+    job = f"{HEAD}{TODAY}[plans.flat]\nbase_rate = 1\nreport = false\nbalance = {{ change = 0.05 }}\n"
+    code, said = run(job)
+    assert code == 2 and "needs against" in said
+    assert "premium +5.00%" in run(job + 'against = "today"')[1]
+    close(
+        RatingPlan.load("out/flat.json").base_rate, 1.05 * np.average(rows.premium, weights=rows.years), 1e-9
+    )
+
+
 def test_an_edited_workbook_is_read_and_balanced_again(run, rows, tmp_path):
     run(HEAD + FREQUENCY + SEVERITY + TODAY + TARIFF + "report = false")
     book = openpyxl.load_workbook("out/tariff.xlsx")
@@ -142,6 +152,8 @@ def test_an_edited_workbook_is_read_and_balanced_again(run, rows, tmp_path):
     ("old", "new", "code", "message"),
     [
         ("collar = 0.1", "collar = -0.2", 2, "collar is above the cap"),
+        ('"1.02 * premium * years"', "{ change = 5 }", 2, "write 0.05"),
+        ('exposure = "claims"', 'weights = "claims"\nlarge = { cap = 5 }', 2, "cannot go with weights"),
         ("tabulate = 0.02", "tabulate = 2.0", 2, "between 0 and 1"),
         ('against = "today"', 'against = "premium"', 2, "no 'premium' to use here"),
         ('family = "poisson"', 'family = "poisson"\noffset = { plan = "tariff" }', 2, "none can come first"),

@@ -170,6 +170,8 @@ def test_what_cannot_be_adjusted(smooth, tables):
         (tables, {"area": {"A": 0}}, "positive"),
         (tables, {"area": 1.1}, "by table and level"),
         (smooth, {"age": {30: 1.1}}, "tabulate"),
+        (smooth, {"value": {30: 1.1}}, "tabulate"),
+        (RatingPlan(1, {("a", "b"): {("x", "y"): 1}}), {"a:b": {("y", "x"): 1.1}}, "part 1 is of 'a'"),
         (tables + tables, {"area": {"A": 1.1}}, "several tables"),
     ]:
         with pytest.raises(FormulaError, match=message):
@@ -211,6 +213,24 @@ def test_limits_of_sums_and_against_limited_plans(tables, rows, tmp_path):
     check_every_form(plan, rows[:200], tmp_path)
     close(sum(part.rate(rows) for part in plan.components.values()), plan.rate(rows), 1e-14)
     close(pickle.loads(pickle.dumps(plan)).rate(rows), plan.rate(rows), 0)
+
+
+def test_a_total_is_never_multiplied_by_the_rows_nor_left_without_its_exposure(tables, rows):
+    premium = rows["premium"] @ rows["years"]
+    fit = GLM("loss ~ area", "quasipoisson", exposure="years").fit(rows)
+    for total, expected in [
+        ("1.05 * 2000000", 2.1e6),
+        ("premium * years", premium),
+        (1.05 * TODAY, 1.05 * premium),
+        (fit, rows["loss"].sum()),
+    ]:
+        close(tables.balance(rows, total, exposure="years").rate(rows) @ rows["years"], expected, 1e-9)
+
+
+def test_a_fee_is_added_as_a_plan(tables, rows):
+    with pytest.raises(TypeError, match=r"RatingPlan\(50\)"):
+        tables + 50
+    close(sum([tables, RatingPlan(50)]).rate(rows), tables.rate(rows) + 50, 1e-12)
 
 
 def test_a_total_that_the_limits_cannot_reach(tables, rows):
@@ -283,6 +303,10 @@ def test_edits_are_noted_and_void_the_total(tables, rows, tmp_path):
     path.write_text(json.dumps(document))
     edited = RatingPlan.load(path)
     assert edited.history[-1] == "read from plan.json, with edits" and edited.tariff.total is None
+    document["limits"][0]["cap"] = 15
+    path.write_text(json.dumps(document))
+    with pytest.warns(FitWarning, match=r"a rise of \+1500%"):
+        RatingPlan.load(path)
     path.write_text(json.dumps(document | {"limits": []}))
     with pytest.raises(DataError, match="added or lost"):
         RatingPlan.load(path)

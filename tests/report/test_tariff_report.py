@@ -80,6 +80,13 @@ def test_observed_and_todays_relativities(rows):
     close(review.by_level("area", table)["today"], levels["relativity"], 1e-12)
 
 
+def test_a_table_with_no_base_level_meets_todays_on_average(rows):
+    plan = RatingPlan(1, {"sex": {"F": 0.8, "M": 0.9}})
+    review = Review.of(Book.of(rows), plan.tariff, RatingPlan(7).tariff, "years")
+    levels = review.by_level("sex", plan.tariff.tables["sex"])
+    close(levels["today"], np.average(plan.rate(rows), weights=rows["years"]), 1e-12)
+
+
 def test_a_report_that_cannot_be_written_leaves_no_file(curves, rows, tmp_path):
     path = tmp_path / "tariff.html"
     with pytest.raises(FormulaError, match="actual="):

@@ -86,6 +86,9 @@ def _table_named(tariff: Tariff, key: str) -> tuple[str, str]:
         place for place, table in places.items() if [key] in _ways_to_name(place[1], table)
     ]
     if not found:
+        # A curve of log(age) is found too, as it becomes the table of age.
+        found = [place for place, table in places.items() if table.variables and _reads_only(table, key)]
+    if not found:
         raise FormulaError(f"The plan has no table {key!r}. {suggest(key, tariff.tables)}")
     if len(found) > 1:
         titles = quoted(tariff.title_of(*place) for place in found)
@@ -93,6 +96,10 @@ def _table_named(tariff: Tariff, key: str) -> tuple[str, str]:
             f"{key!r} is in several tables. Name one of {titles}, or tabulate() the plan first."
         )
     return found[0]
+
+
+def _reads_only(table: RateTable, column: str) -> bool:
+    return {name for expression in table.reads for name in expression.columns} == {column}
 
 
 def _with_relativities(

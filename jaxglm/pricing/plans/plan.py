@@ -193,8 +193,12 @@ class RatingPlan(KnownPlan):
     __array_ufunc__ = None
 
     def __add__(self, other: RatingPlan) -> RatingPlan:
+        if is_number(other) and other == 0:
+            return self
+        if is_number(other):
+            raise TypeError(f"Only a plan can be added to a plan. For a flat fee, add RatingPlan({other}).")
         if not isinstance(other, RatingPlan):
-            return self if is_number(other) and other == 0 else NotImplemented
+            return NotImplemented
         return plan_of(self.tariff.plus(other.tariff))
 
     __radd__ = __add__
@@ -341,7 +345,8 @@ class RatingPlan(KnownPlan):
 
         Args:
             data: The rows, in any form that `GLM.fit` takes.
-            total: A number, or a column whose sum is the total.
+            total: A number; a column or expression, which is added up; or another plan, such as
+                `1.05 * today`, whose premium on these rows is the total.
             exposure: The column or expression that multiplies each rate, or None if each row is one unit.
 
         Returns:
@@ -349,7 +354,7 @@ class RatingPlan(KnownPlan):
         """
         book = Book.of(data)
         rated = Rated.of(self.tariff, book, exposure)
-        target = total if is_number(total) else float(book.amounts("total", total).sum())
+        target = book.total("total", total, rated.exposure)
         return plan_of(balanced(rated, target, exposure if isinstance(exposure, str) else None))
 
     def compare(self, new: RatingPlan | str, data: Any, *, exposure: str | None) -> Impact:

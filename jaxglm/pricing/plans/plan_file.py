@@ -59,7 +59,11 @@ def load_plan(path: str | os.PathLike[str]) -> Tariff:
                 "Upgrade jaxglm."
             )
         tariff = tariff_from(document, None if suffix == ".json" else reader.table_rows)
-        return tariff.noted(f"read from {file.name}{', with edits' if is_edited(tariff, document) else ''}")
+        if not is_edited(tariff, document):
+            return tariff.noted(f"read from {file.name}")
+        for limit in tariff.limits:
+            limit.warn_of_wide_cap()
+        return tariff.noted(f"read from {file.name}, with edits")
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
     except JaxglmError as error:

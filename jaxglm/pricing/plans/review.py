@@ -100,7 +100,7 @@ class Review:
         levels = totals_by(self._groups(table), sums)
         levels = levels[levels["weight"] > 0]
         ratios = {key: levels[key] / levels["weight"] for key in list(sums)[2:]}
-        if stated is not None and np.ptp(stated):
+        if stated is not None:
             ratios["today"] *= _to_base(ratios["relativity"], ratios["today"], levels["weight"])
         return levels.assign(**ratios)
 

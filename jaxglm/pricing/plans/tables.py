@@ -230,7 +230,10 @@ class RateTable:
         for key, given in zip(self.keys, levels, strict=True):
             codes.append(key.position(label(given), is_number(given)))
             if codes[-1] < 0:
-                raise FormulaError(f"The table {name!r} has no level {level!r}. {suggest(given, key.levels)}")
+                part = f": its part {len(codes)} is of {key.expression.name!r}" if len(self.keys) > 1 else ""
+                raise FormulaError(
+                    f"The table {name!r} has no level {level!r}{part}. {suggest(given, key.levels)}"
+                )
         cell = int(np.ravel_multi_index(codes, self.shape))
         if np.isnan(self.values[cell, 0]):
             raise FormulaError(f"The table {name!r} has no level {level!r}: it lacks that combination.")

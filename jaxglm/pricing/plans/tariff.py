@@ -66,6 +66,10 @@ class Limit:
                 "To make every rate rise, limit against today's plan times that rise."
             )
 
+    def warn_of_wide_cap(self) -> None:
+        if self.cap is not None and _SLIPPED_CAPS[0] < self.cap <= _SLIPPED_CAPS[1]:
+            warn(f"The cap allows a rise of {percent(self.cap)}. It is a share: for +15%, write 0.15.")
+
     def band(self, rows: Table, unseen: str) -> tuple[np.ndarray | float, np.ndarray | float]:
         """Each row's rate at the collar and at the cap."""
         if self.against is None:
@@ -223,8 +227,7 @@ class Tariff:
         return self.held(self.unlimited_rate(rows, unseen), rows, unseen)
 
     def limited(self, limit: Limit) -> Tariff:
-        if limit.cap is not None and _SLIPPED_CAPS[0] < limit.cap <= _SLIPPED_CAPS[1]:
-            warn(f"The cap allows a rise of {percent(limit.cap)}. It is a share: for +15%, write 0.15.")
+        limit.warn_of_wide_cap()
         if tighter := [earlier for earlier in self.limits if earlier.is_tighter_than(limit)]:
             warn(
                 f"The plan already has {tighter[0]}, which still holds. To widen a limit, start from the "
