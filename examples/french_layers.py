@@ -37,9 +37,8 @@ print("", comparison.round(1), "", best.summary(), sep="\n")
 jaxglm.plot(jaxglm.tail(fits)).savefig("tail.png")
 jaxglm.plot(jaxglm.residuals(best)).savefig("residuals.png")
 
-# layer_cost is for one ground-up claim. A recorded claim stands for 1 / P(it passes the deductible) of those,
-# and that chance is the cost of a thin layer there over its width.
-ground_up_claims = 0.01 / jaxglm.layer_cost(best, large, DEDUCTIBLE, DEDUCTIBLE + 0.01)
+# layer_cost is for one ground-up claim. A recorded claim stands for 1 / P(it passes the deductible) of those.
+ground_up_claims = 1 / best.predict(large, "recorded")
 edges = [DEDUCTIBLE, 5000, 20_000, 100_000, LIMIT]
 costs = {
     f"{lower:,} to {upper:,}": {
@@ -58,7 +57,6 @@ table = jaxglm.layer_relativities(
     deductibles=[DEDUCTIBLE, 2500, 5000],
     limits=[50_000, 100_000, LIMIT],
     base=(DEDUCTIBLE, LIMIT),
-    weights=ground_up_claims,
 )
 print("\nRelativities of the pure premium", table.unstack().round(3), sep="\n")
 plan = RatingPlan(100, [Relativities(["deductible", "limit"], table)])

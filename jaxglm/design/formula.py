@@ -112,8 +112,8 @@ def parse_formula(text: str, with_response: bool) -> Formula:
         raise FormulaError(f"{text!r} must have no response. Give only the terms, such as 'area + age'.")
     if formula.offsets and not with_response:
         raise FormulaError(
-            f"offset() in {text!r} belongs to a GLM's mean. In a custom likelihood, add the column to the "
-            "predictor inside the function."
+            f"offset() in {text!r} belongs to a GLM's mean. Here, make it an ordinary term. In a custom "
+            "likelihood, you can also add the column to the predictor inside the function."
         )
     return formula
 

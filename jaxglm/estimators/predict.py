@@ -47,17 +47,18 @@ from jaxglm.results.offsets import nested_results
 from jaxglm.results.result import Result
 from jaxglm.results.scoring import Scored
 from jaxglm.results.table import quantile
-from jaxglm.spec.glm import DISPERSION, MEAN, POWER, ZERO, GLMSpec
+from jaxglm.spec.glm import DEDUCTIBLE, DISPERSION, MEAN, POWER, ZERO, GLMSpec
 from jaxglm.spec.likelihood import EXPOSURE, LikelihoodSpec, arguments_of
 
 MEAN_KINDS = ("total", "rate", "link")
 TWEEDIE_KINDS = ("frequency", "severity", "no_claim")
-KINDS = (*MEAN_KINDS, "dispersion", "variance", *TWEEDIE_KINDS, "zero_inflation")
+KINDS = (*MEAN_KINDS, "dispersion", "variance", *TWEEDIE_KINDS, "zero_inflation", "recorded")
 # What a function given to a GLM's `predict` may ask for, and the predictor or scalar behind it.
 _GLM_ARGUMENTS = {"eta": MEAN, "mu": MEAN, "phi": DISPERSION, "p": POWER}
 # From the log of the expected number of claims to the chance of none.
 _NO_CLAIM = Scale(lambda x: (np.exp(-np.exp(x)), -np.exp(x - np.exp(x))), lambda p: np.log(-np.log(p)))
 
+_OF_AMOUNTS = [MEAN, DISPERSION]
 # The predictors that some kinds depend on, where that is not all of them.
 _READ_FOR = {"dispersion": [DISPERSION], "zero_inflation": [ZERO]} | {
     kind: [MEAN, ZERO] for kind in MEAN_KINDS
@@ -115,17 +116,15 @@ def predict(
 def columns_scored(result: Result, kind: Any, columns: list[str]) -> list[str]:
     """The columns, among these, that a prediction may read."""
     wanted = [*result.columns_read, *(arguments_of(kind) if callable(kind) else ())]
-    unread = set() if callable(kind) or not result.is_glm else _outcome_columns(result)
+    unread = set() if callable(kind) or not result.is_glm else _outcome_columns(result, kind)
     return [name for name in dict.fromkeys(wanted) if name in columns and name not in unread]
 
 
-def _outcome_columns(result: Result) -> set[str]:
+def _outcome_columns(result: Result, kind: str) -> set[str]:
     """The columns that only the response reads. In rows to be scored they may hold anything."""
     named = dict(result.roles.named)
-    of_outcome = [
-        result.glm.response,
-        *filter(None, (named.pop(role, None) for role in ("truncated", "censored"))),
-    ]
+    roles = ["censored"] if kind == "recorded" else ["truncated", "censored"]
+    of_outcome = [result.glm.response, *filter(None, (named.pop(role, None) for role in roles))]
     others = [*named.values(), *result.roles.offsets_read(), *(atom.expression for atom in result.spec.atoms)]
     return {name for each in of_outcome for name in each.columns} - {
         n for each in others for n in each.columns
@@ -144,6 +143,8 @@ def _predict(request: Request, data: Source) -> Any:
         return _of_function(request, data)
     if result.is_glm:
         check_choice("kind", kind, KINDS)
+        if kind == "recorded":
+            return _chance_recorded(request, data)
         is_predictor = kind in MEAN_KINDS and result.glm.zero_inflation is None
         return (_of_mean if is_predictor else _implied)(request, data)
     if result.has_mean:
@@ -296,14 +297,29 @@ def _in_logs(found: Any) -> Any:
 
 def layer_costs(request: Request, data: Source, lower: np.ndarray, upper: np.ndarray) -> Any:
     """The expected cost of a layer of one claim, in each row."""
-    result, _, _, unseen, random, _ = request
-    names = [MEAN, DISPERSION]
-    scored = Scored.of(result, data, names, result.roles.offsets_read(unseen), unseen, random)
-    columns = dict.fromkeys(("y", "exposure", "weight"), 1.0) | {
-        "offset": result.roles.offset(scored.table, unseen)
-    }
+    scored, columns = _one_claim(request, data, {})
     columns |= {"lower": lower[~scored.absent], "upper": upper[~scored.absent]}
-    return _by_delta_method(scored, glm_rows(result.glm).log_layer_cost, names, columns, request, LOGARITHM)
+    log_cost = glm_rows(request.result.glm).log_layer_cost
+    return _by_delta_method(scored, log_cost, _OF_AMOUNTS, columns, request, LOGARITHM)
+
+
+def _chance_recorded(request: Request, data: Source) -> Any:
+    deductible = request.result.roles.named.get("truncated")
+    if deductible is None:
+        raise FormulaError("kind='recorded' needs a model that was fitted with truncated=.")
+    scored, columns = _one_claim(request, data, {deductible: True})
+    columns[DEDUCTIBLE] = deductible.defined_numbers(scored.table)
+    log_chance = glm_rows(request.result.glm).log_recorded
+    found = _by_delta_method(scored, log_chance, _OF_AMOUNTS, columns, request, LOGARITHM)
+    return found if request.level is None else found.assign(upper=found["upper"].clip(upper=1))
+
+
+def _one_claim(request: Request, data: Source, reads: dict[Expression, bool]) -> tuple[Scored, Values]:
+    """The scored rows, and the columns that make each of them one claim."""
+    result, _, _, unseen, random, _ = request
+    scored = Scored.of(result, data, _OF_AMOUNTS, result.roles.offsets_read(unseen) | reads, unseen, random)
+    ones = dict.fromkeys(("y", "exposure", "weight"), 1.0)
+    return scored, ones | {"offset": result.roles.offset(scored.table, unseen)}
 
 
 def _of_mean(request: Request, data: Source) -> Any:

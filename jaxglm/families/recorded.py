@@ -60,7 +60,9 @@ class Amount:
 
     def layer_cost(self, lower: Array, upper: Array) -> Array:
         """E[min(Y, upper) − min(Y, lower)]."""
-        return jnp.maximum(self._excess(lower) - self._excess(upper), 0.0)
+        cost = jnp.maximum(self._excess(lower) - self._excess(upper), 0.0)
+        # A level whose claims are all censored has no finite mean, and is sure to fill the layer.
+        return jnp.where(self.mean == jnp.inf, upper - lower, cost)
 
     def recorded_mean(self, deductible: Array, limit: Array) -> Array:
         """E[min(Y, limit) | Y > deductible]."""

@@ -173,8 +173,9 @@ class Fit:
                 on the "link" scale; the "dispersion" φ or the "variance" of the total; a Tweedie model's
                 "frequency", "severity" or probability of "no_claim"; or a function of columns and of `mu`,
                 `eta`, `phi` and `p`. A zero-inflated model allows for its extra zeros, whose chance is
-                "zero_inflation". A truncated or censored one is of the ground-up amount. For a `Likelihood`:
-                a function of its arguments, a predictor or, if it has a `mean`, "total" or "rate".
+                "zero_inflation". A truncated or censored one is of the ground-up amount, and "recorded" is
+                the chance that it passes the row's deductible. For a `Likelihood`: a function of its
+                arguments, a predictor or, if it has a `mean`, "total" or "rate".
             level: A confidence level such as 0.95. The result is then a frame with `prediction`, `stderr`,
                 `lower` and `upper`. These are limits of the expectation, not of an outcome.
             unseen: What a level that the fit never saw does: "error", or be rated as the "base" level. For

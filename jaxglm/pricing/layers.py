@@ -83,7 +83,8 @@ def layer_relativities(
         limits: The limits to price, from the ground up. With deductibles too, the table has each pair.
         base: The deductible, the limit or the pair that has the relativity 1. By default it is the first.
         weights: Each row's number of ground-up claims, as a column, an expression or an array. By default
-            the rows count alike.
+            the rows count alike, unless they are claims as a truncated fit has them. Each then stands for 1
+            over its chance of being recorded.
         unseen: What a level that the fit never saw does: "error", "base" or "average" (see `Fit.predict`).
 
     Returns:
@@ -109,10 +110,12 @@ def layer_relativities(
     if base not in list(index):
         raise FormulaError(f"base={base!r} is not in the table. Choose from {first_few(list(index))}.")
     book = Book.of(data)
-    claims = book.amounts("weights", 1.0 if weights is None else weights, least=0)
     # This gives any warnings about the rows, once.
     means = fit.predict(book.source, "rate", unseen=unseen)
     book.rows.refuse(~np.isfinite(means), "The claim has no finite mean", "Mend those rows, or the fit.")
+    if weights is None:
+        weights = _ground_up_claims(fit, book, unseen)
+    claims = book.amounts("weights", weights, least=0)
     with collecting_warnings():
         costs = [layer_cost(fit, book.source, *layer, unseen=unseen) @ claims for layer in layers]
     if not min(costs) > 0:
@@ -121,6 +124,25 @@ def layer_relativities(
         )
     table = pd.Series(costs, index, name="relativity")
     return table / table[base]
+
+
+def _ground_up_claims(fit: Fit, book: Book, unseen: str) -> np.ndarray | float:
+    """The ground-up claims that each row stands for. Recorded claims hold too many of the larger risks."""
+    deductible = fit.result.roles.named.get("truncated")
+    if deductible is None:
+        return 1.0
+    amount = fit.result.glm.response
+    names = [*amount.columns, *deductible.columns]
+    if not all(name in book.source.names for name in names):
+        return 1.0
+    table = book.source.read(names)
+    amounts = amount.numbers(table)
+    deductibles = deductible.numbers(table)
+    # A book of policies may have the same columns, but not a claim in every row.
+    if not ((amounts >= deductibles) | np.isclose(amounts, deductibles)).all():
+        return 1.0
+    with collecting_warnings():
+        return 1 / fit.predict(book.source, "recorded", unseen=unseen)
 
 
 def _amounts(name: str, given: Any) -> list[float]:

@@ -215,6 +215,11 @@ class LikelihoodData(NamedTuple):
     row_sum: int
     totals: list[float]
 
+    def total_of(self, column: str) -> float:
+        """The total of a stored column that `kind` lists. One that it does not list was 0 throughout."""
+        listed = self.kind.split(", ")
+        return self.totals[listed.index(column)] if column in listed else 0.0
+
 
 class FittedSmooth(NamedTuple):
     """One curve, surface or map. `term` is its place in the predictor, and `size` its most possible df."""

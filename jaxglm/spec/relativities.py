@@ -47,7 +47,8 @@ class Relativities:
                 raise FormulaError(f"{self} gives {level!r} the relativity {value!r}. It must be positive.")
         if any(len(key) != len(variables_of(self)) for key in keys_of_table(self)):
             raise FormulaError(
-                f"Each key of {self} needs one level for each of {quoted(variables_of(self))}."
+                f"Each key of {self} needs one level for each of {quoted(variables_of(self))}. For a table "
+                "of several columns, name them in a tuple, such as ('deductible', 'limit')."
             )
         if self.interpolate and not all(map(is_number, self.table)):
             raise FormulaError(f"To interpolate, {self} needs one column, and numbers as its keys.")

@@ -70,6 +70,7 @@ def test_a_level_whose_claims_are_all_censored():
     close(fit.params.drop("a[C]"), WEIBULL.fit(rows[rows["a"] != "C"]).params, 1e-6)
     with pytest.raises(DataError, match="C"):
         RatingPlan.from_fit(fit)
+    close(jaxglm.layer_cost(fit, rows[fit.predict(rows) == np.inf], 100, 1000), 900, 1e-12)
     with pytest.raises(DataError, match="Every amount is censored"):
         WEIBULL.fit(rows.assign(limit=rows["amount"]))
 
@@ -83,6 +84,16 @@ def test_limits_in_other_units_are_noticed():
     rows = CLAIMS.assign(amount=CLAIMS["amount"].clip(upper=1900))
     with pytest.warns(FitWarning, match="No amount reaches its limit"):
         WEIBULL.fit(rows.assign(limit=2000))
+    with pytest.warns(FitWarning, match=r"write censored='log\(limit\)'"):
+        GLM("log(amount) ~ a", "normal", censored="limit").fit(CLAIMS)
+
+
+def test_the_censored_claims_are_counted_and_those_that_just_miss_are_noticed():
+    reached = CLAIMS["amount"] >= CLAIMS["limit"]
+    assert ["Censored", str(reached.sum())] in WEIBULL.fit(CLAIMS).summary().sections[1].rows
+    missed = reached & (np.arange(len(CLAIMS)) % 2 == 0)
+    with pytest.warns(FitWarning, match=f"{missed.sum()} amounts are less than 0.1% below their limit"):
+        WEIBULL.fit(CLAIMS.assign(amount=CLAIMS["amount"].mask(missed, CLAIMS["limit"] - 0.4)))
 
 
 @pytest.mark.slow

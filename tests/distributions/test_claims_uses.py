@@ -143,6 +143,33 @@ def test_a_table_of_deductibles_goes_into_a_plan_or_a_fit():
     close(held.predict(CLAIMS), offset.predict(CLAIMS.assign(known=np.log(expected))), 1e-7)
 
 
+def test_the_chance_of_being_recorded(tmp_path):
+    fit = severity("weibull")
+    chance = law_of(fit, CLAIMS).sf(CLAIMS["deductible"])
+    CLAIMS.to_csv(tmp_path / "claims.csv", index=False)
+    close(fit.predict(tmp_path / "claims.csv", "recorded"), chance, 1e-10)
+    limits = fit.predict(CLAIMS, "recorded", level=0.95)
+    assert (limits["lower"] <= chance + 1e-12).all() and limits["upper"].between(chance - 1e-12, 1).all()
+    with pytest.raises(FormulaError, match="fitted with truncated="):
+        inflated().predict(CLAIMS, "recorded")
+
+
+def test_recorded_claims_give_the_layers_of_the_ground_up_mix():
+    rng = np.random.default_rng(0)
+    whole = pd.DataFrame({"vehicle": rng.choice(["car", "truck"], 30_000)})
+    whole["amount"] = np.where(whole["vehicle"] == "truck", 4000, 800) * rng.lognormal(-0.5, 1, len(whole))
+    recorded = whole[whole["amount"] > 1000]
+    fit = GLM("amount ~ vehicle", "lognormal", truncated=1000).fit(recorded)
+    passing = 1 / fit.predict(recorded, "recorded")
+    asked = {"deductibles": [1000, 2500]}
+    table = jaxglm.layer_relativities(fit, recorded, **asked)
+    close(table, jaxglm.layer_relativities(fit, recorded[["vehicle"]], weights=passing, **asked), 1e-12)
+    of_whole = jaxglm.layer_relativities(fit, whole, **asked)
+    close(of_whole, jaxglm.layer_relativities(fit, whole, weights=1, **asked), 1e-12)
+    unweighted = jaxglm.layer_relativities(fit, recorded, weights=1, **asked)
+    assert abs(table[2500] - of_whole[2500]) < 0.003 < 0.015 < unweighted[2500] - of_whole[2500]
+
+
 def test_a_table_of_limits_may_have_no_limit_among_them(tmp_path):
     fit = severity("weibull")
     table = jaxglm.layer_relativities(fit, CLAIMS, deductibles=[0, 100, 300], limits=[2000, 5000, np.inf])

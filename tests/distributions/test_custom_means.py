@@ -32,6 +32,14 @@ def fitted():
     return MODEL.fit(CLAIMS)
 
 
+def test_relativities_that_are_no_ratios_of_means_say_so():
+    with pytest.warns(jaxglm.FitWarning, match="not ratios of means.*'zero.b'"):
+        odds = jaxglm.relativities(fitted(), "b")
+    close(odds["relativity"], jaxglm.relativities(fitted(), "zero.b")["relativity"], 1e-12)
+    ratios = jaxglm.relativities(fitted(), "a")["relativity"]
+    close(ratios / ratios["A"], jaxglm.relativities(inflated(), "a")["relativity"], 1e-6)
+
+
 def test_it_is_predicted_and_judged_as_the_same_glm_is():
     fit, same = fitted(), inflated()
     close(fit.predict(CLAIMS), same.predict(CLAIMS), 1e-6)

@@ -176,13 +176,13 @@ def _check_support(
         f"The {family} family cannot take that: net off recoveries, or remove the rows.",
     )
     if family.support == "positive":
+        by_count = "give the claim count as exposure= to leave out rows without claims, "
         table.refuse(
             y == 0,
             f"The response {name!r} is zero"
             + (f" although {spec.exposure!r} is not" if spec.exposure else ""),
-            f"The {family} family needs positive amounts: leave out claims that closed at nil, give the "
-            "claim count as exposure= to leave out rows without claims, or use a Tweedie power between 1 "
-            "and 2.",
+            f"The {family} family needs positive amounts: leave out claims that closed at nil, "
+            f"{by_count if spec.has_deviance else ''}or use a Tweedie power between 1 and 2.",
         )
     if family.support == "trials":
         trials = f"its trials {spec.exposure!r}" if spec.exposure else "1"

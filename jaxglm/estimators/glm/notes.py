@@ -11,12 +11,14 @@ import numpy as np
 from jaxglm.data.labels import folded
 from jaxglm.design.products import Block
 from jaxglm.encoding.code_sums import CENSORED
+from jaxglm.engine.objective import totals_over
+from jaxglm.engine.rows import Values, for_row_functions
 from jaxglm.estimators.exposure import counted_twice
 from jaxglm.estimators.glm.dispersion import POWER_LIMITS, estimated_dispersion_names
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.families.tweedie import FIRST_POWER
 from jaxglm.problem.problem import Problem
-from jaxglm.spec.glm import DISPERSION, MEAN, POWER, ZERO, GLMSpec
+from jaxglm.spec.glm import DISPERSION, LIMIT, MEAN, POWER, ZERO, GLMSpec
 
 # At twice the scale in use, a test at 5% finds noise in one level significant 17% of the time.
 _FAR_ABOVE = 2.0
@@ -29,6 +31,9 @@ _ROWS_COMPARED = 1_000
 _SAME_COLUMN = 0.1
 # With this many censored claims expected, chance alone would hardly ever give none.
 _SURELY_SOME = 10
+# So many amounts within this share of their limits may be a heap.
+_FEWEST_IN_HEAP = 8
+_JUST_BELOW = 1e-3
 # If a typical claim had a smaller chance to pass its deductible, the ground-up mean is mostly conjecture.
 _LEAST_CHANCE_RECORDED = 0.1
 # A log exposure that varies by less than this is a constant.
@@ -45,7 +50,7 @@ def glm_notes(problem: Problem, spec: GLMSpec, scaled_pearson: float, df_resid: 
         *_exposure_twice(problem),
         *_offset_twice(problem),
         *_power_on_limit(problem, spec),
-        *_nothing_censored(problem, spec),
+        *(_nothing_censored(problem, spec) or _just_below_limits(problem, spec)),
         *_mostly_unseen(problem, spec),
         *_constraints_undone(problem),
     ]
@@ -163,6 +168,11 @@ def _nothing_censored(problem: Problem, spec: GLMSpec) -> list[str]:
     row_totals = problem.encoded.row_totals
     if spec.censored is None or row_totals.most[CENSORED]:
         return []
+    if spec.response.is_logarithm and not problem.encoded.roles.named["censored"].is_logarithm:
+        return [
+            f"No amount reaches its limit {spec.censored!r}. The response is a logarithm, so the limit must "
+            f"be one too: write censored='log({spec.censored})'."
+        ]
     expected = problem.totals(glm_rows(spec).chance_of_limit)["censored"]
     if expected < _SURELY_SOME:
         return []
@@ -170,6 +180,29 @@ def _nothing_censored(problem: Problem, spec: GLMSpec) -> list[str]:
         f"No amount reaches its limit {spec.censored!r}, where the model expects {expected:,.0f} to. Both "
         "must be from the ground up, and in the same units."
     ]
+
+
+def _just_below_limits(problem: Problem, spec: GLMSpec) -> list[str]:
+    """A heap of amounts that miss their limits by a hair, as after rounding."""
+    if spec.censored is None:
+        return []
+    counts = totals_over(problem.encoded.store, _near_limit, for_row_functions)
+    # The wider range is nine times as long, so by chance it has about nine times the claims.
+    if counts["just below"] < max(_FEWEST_IN_HEAP, counts["further below"]):
+        return []
+    return [
+        f"{counts['just below']:,.0f} amounts are less than {_JUST_BELOW:.1%} below their limit "
+        f"{spec.censored!r}, and were taken as exact. If they reached it, round the amounts and the limits "
+        "alike. Otherwise the means are too low."
+    ]
+
+
+def _near_limit(values: Values) -> Values:
+    gap = values[LIMIT] - values["y"]
+    size = abs(values["y"])
+    is_just_below = (gap > 0) & (gap <= _JUST_BELOW * size)
+    is_further_below = (gap > _JUST_BELOW * size) & (gap <= 10 * _JUST_BELOW * size)
+    return {"just below": 1.0 * is_just_below, "further below": 1.0 * is_further_below}
 
 
 def _mostly_unseen(problem: Problem, spec: GLMSpec) -> list[str]:

@@ -173,8 +173,12 @@ class GlmRows:
         assert isinstance(self.family, Continuous)
         return values.get(DEDUCTIBLE, lowest_of(self.family))
 
+    def log_recorded(self, values: Values) -> Array:
+        """The log of the chance that a ground-up claim passes its deductible."""
+        return self.amount(values).log_survival(self.deductible(values))
+
     def chance_recorded(self, values: Values) -> Values:
-        return {"log": self.amount(values).log_survival(self.deductible(values))}
+        return {"log": self.log_recorded(values)}
 
     def chance_of_limit(self, values: Values) -> Values:
         amount = self.amount(values)
