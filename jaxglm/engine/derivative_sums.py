@@ -10,11 +10,15 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse as sp
 
 from jaxglm.design.crosses import Cross
-from jaxglm.design.products import Block, Columns, Sums
+from jaxglm.design.layout import Slot
+from jaxglm.design.products import Block, Columns, Sums, add_by_code
 from jaxglm.engine.linalg.information import InformationSum
 from jaxglm.engine.storage.devices import OnEachDevice
+
+LEVELS = "curvature by level"
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,29 @@ class DerivativeSums:
                 total.add(positions[a][rows], positions[b][columns], part)
                 if a != b:
                     total.add(positions[b][columns], positions[a][rows], part.T)
+
+
+@dataclass(frozen=True)
+class LevelCurvature:
+    """The diagonal of XᵀHX in the levels of one factor. It takes one histogram, and no product."""
+
+    predictor: str
+    slot: Slot
+    to_theta: sp.csr_array
+
+    @classmethod
+    def of(
+        cls, predictor: str, columns: Columns, levels: np.ndarray, first: int, size: int
+    ) -> LevelCurvature:
+        """`levels` are among the predictor's columns, which start at `first` in a θ of this size."""
+        entries = columns.matrix[:, levels].tocoo()
+        slot, span = next(item for item in columns.layout.spans.items() if item[1].stop > entries.row.max())
+        places = first + levels[entries.col], entries.row - span.start
+        return cls(predictor, slot, sp.csr_array((entries.data**2, places), (size, span.stop - span.start)))
+
+    def add(self, sums: Sums, block: Block, information: Mapping[tuple[str, str], Any]) -> None:
+        by_row = information[self.predictor, self.predictor]
+        add_by_code(sums, LEVELS, self.to_theta.shape[1], block.codes[self.slot.pack], by_row)
 
 
 def add_on_host(sums: Sums, more: Mapping) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxglm.design.products import Block, Columns, Footprint, Sums, Weights, times
 from jaxglm.engine.constraints import Constraints
-from jaxglm.engine.derivative_sums import DerivativeSums, add_on_host
+from jaxglm.engine.derivative_sums import LEVELS, DerivativeSums, LevelCurvature, add_on_host
 from jaxglm.engine.fused import PassPlan, fused_pass
 from jaxglm.engine.linalg.information import Factorisation, InformationSum
 from jaxglm.engine.penalty import Penalty
@@ -85,6 +85,15 @@ class Objective:
         """The largest set of unconstrained coordinates whose block of the Hessian is diagonal."""
         blocks = [self.spans[name].start + p.diagonal for name, p in self.predictors.items()]
         return np.setdiff1d(max(blocks, key=len, default=np.zeros(0, int)), self.constraints.matrix.indices)
+
+    @cached_property
+    def _levels(self) -> LevelCurvature | None:
+        """That of the largest factor, if it has many levels."""
+        name = max(self.predictors, key=lambda name: len(self.predictors[name].diagonal), default=None)
+        if name is None or not len(levels := self.predictors[name].diagonal):
+            return None
+        columns = self.predictors[name].columns
+        return LevelCurvature.of(name, columns, levels, self.spans[name].start, self.size)
 
     @cached_property
     def _varying(self) -> tuple[str, ...]:
@@ -160,10 +169,13 @@ class Objective:
         values = self.values(theta)
         function = self.function
         derivatives = self.derivatives
+        levels = None if curvature else self._levels
 
         def add(sums: Sums, block: Block) -> None:
             totals, gradient, information = row_derivatives(function, derivatives.names, values(block))
             derivatives.add(sums, block, gradient, information if curvature else {})
+            if levels:
+                levels.add(sums, block, information)
             add_on_host(sums, {"totals": totals})
 
         return add
@@ -201,7 +213,16 @@ class Objective:
             information = total.result()
         of_scalars = information.core[len(information.core) - len(self.scalars) :]
         finite = all(np.isfinite(x).all() for x in (magnitude, gradient, information.diagonal(), of_scalars))
-        return Point(theta, value, magnitude, first_curvature, gradient, information, finite)
+        by_level = self._level_curvature(sums)
+        return Point(theta, value, magnitude, first_curvature, gradient, information, finite, by_level)
+
+    def _level_curvature(self, sums: Sums) -> np.ndarray | None:
+        if LEVELS not in sums or self._levels is None:
+            return None
+        curvature = self._levels.to_theta @ sums[LEVELS]
+        if self.penalty:
+            curvature += np.where(curvature > 0, self.penalty.matrix.diagonal(), 0.0)
+        return curvature
 
     def totals(self, function: RowFunction, theta: np.ndarray) -> dict[str, float]:
         """The sums over rows of the named quantities that another row function gives."""

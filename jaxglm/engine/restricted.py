@@ -66,6 +66,7 @@ class Restricted:
             theta=point.theta[self.free],
             gradient=self.basis.T @ point.gradient,
             information=information,
+            level_curvature=None,
         )
 
     def evaluate(self, theta: np.ndarray, curvature: bool = True) -> Point:

@@ -23,6 +23,8 @@ class Point:
         magnitude: The sum of the rows' |ℓ|, against which gains and rounding are judged.
         curvature: The sum of the rows' second derivatives along the first predictor, negated.
         information: The negative Hessian, which is empty if it was not asked for.
+        level_curvature: Without that, perhaps its diagonal in the levels of the largest factor. It is 0
+            in the other coordinates.
     """
 
     theta: np.ndarray
@@ -32,6 +34,7 @@ class Point:
     gradient: np.ndarray
     information: Information
     finite: bool
+    level_curvature: np.ndarray | None = None
 
     def gain_to(self, other: Point) -> float:
         """The rise in value to another point, taken from the gradients where rounding would swamp it."""

@@ -15,7 +15,6 @@ from jaxglm.engine.solvers.interior_point import curvatures
 from jaxglm.engine.solvers.proximal import ActiveSet, ProximalNewton
 from jaxglm.engine.surface import Point
 from jaxglm.errors import ConvergenceError, DataError
-from jaxglm.problem.separation import replicates
 from jaxglm.problem.solve import NEWTON_ITERATIONS
 from jaxglm.results.training import Training
 
@@ -78,7 +77,7 @@ class LassoPath:
 
     @property
     def fold_sizes(self) -> np.ndarray:
-        return np.array([replicates(held_out.store) for _, held_out in self.folds])
+        return np.array([held_out.store.replicates for _, held_out in self.folds])
 
     def _at(self, multiple: float) -> Lasso:
         weights = self.lasso.weights

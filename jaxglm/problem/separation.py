@@ -139,14 +139,14 @@ class Separation:
         if not self.drifts:
             return None
         _, left = self._with_drifts(predictors)
-        return replace(self, store=left, is_final=True) if replicates(left) > replicates(self.store) else None
+        return replace(self, store=left, is_final=True) if left.replicates > self.store.replicates else None
 
     def settled(self, predictors: Mapping[str, Coordinates]) -> Limits:
         """All the limits, once it is checked that they explain every row that was set aside."""
         if not self.drifts:
             return self.limits
         limits, left = self._with_drifts(predictors)
-        if replicates(left) != replicates(self.store):
+        if left.replicates != self.store.replicates:
             sizes = np.abs(self.drifts[0])
             names = next(iter(predictors.values())).coding.names
             drifting = np.array(names)[sizes > _CLEAR_MOVE * sizes.max()]
@@ -156,10 +156,6 @@ class Separation:
                 f"compute. {' '.join(self.encoded.outlier_notes) or remedy}"
             )
         return limits
-
-
-def replicates(store: Store) -> float:
-    return float(sum(store.each(lambda block: block.columns["replicate"].sum())))
 
 
 def _code_sums(store: Store, encoded: Encoded, ends: dict[str, Ends]) -> CodeSums:

@@ -15,7 +15,6 @@ from jaxglm.errors import ConvergenceError, FormulaError, counted, first_few
 from jaxglm.problem.coordinates import inexact_aliases
 from jaxglm.problem.edges import edge_notes, on_edges
 from jaxglm.problem.problem import Problem
-from jaxglm.problem.separation import replicates
 from jaxglm.problem.solve import Solution
 from jaxglm.results.estimates import CANCELLED, LASSO, Effects, Estimates
 
@@ -135,7 +134,7 @@ def _statuses(problem: Problem, name: str, effects: Effects, variances: np.ndarr
 def separated_rows(problem: Problem) -> float:
     store = problem.separation.store
     whole = problem.encoded.store
-    return 0.0 if store is whole else replicates(whole) - replicates(store)
+    return 0.0 if store is whole else whole.replicates - store.replicates
 
 
 def estimate_notes(

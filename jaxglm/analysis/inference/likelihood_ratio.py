@@ -16,7 +16,7 @@ from jaxglm.analysis.refit import training_of, varying_positions
 from jaxglm.engine.restricted import Restricted
 from jaxglm.engine.solvers.degenerate import maximise_fully
 from jaxglm.engine.solvers.newton import Status, best_step, factorise
-from jaxglm.engine.solvers.quasi_newton import secant_steps
+from jaxglm.engine.solvers.quasi_newton import secant_steps, solver_from
 from jaxglm.engine.surface import Point
 from jaxglm.errors import ConvergenceError, DataError
 from jaxglm.models.fit import Fit
@@ -72,7 +72,11 @@ class LikelihoodRatio:
                 break
         else:
             raise ConvergenceError("The log-likelihood is not finite at any start for the restricted model.")
-        steps = secant_steps(surface, point, factorisation.solve, units, 2.0) if factorisation else iter(())
+        steps = (
+            secant_steps(surface, point, solver_from(factorisation), units, 2.0)
+            if factorisation
+            else iter(())
+        )
         for point, step in islice(steps, _MOST_SECANT_STEPS):
             rest = step @ point.gradient / 2
             fall = self.top.value - point.value

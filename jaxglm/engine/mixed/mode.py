@@ -229,7 +229,7 @@ class LogPosterior:
             return position
         units = self.units(point, hessian.coefficients.diagonal)
         return quasi_newton_steps(
-            self, point, hessian.solve, units, _FIRST_RADIUS, self.tolerance / 10, _MOST_STEPS
+            self, point, lambda v, _: hessian.solve(v), units, _FIRST_RADIUS, self.tolerance / 10, _MOST_STEPS
         )[0]
 
 

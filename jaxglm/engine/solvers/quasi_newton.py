@@ -13,9 +13,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from jaxglm.engine.linalg.information import Factorisation
 from jaxglm.engine.surface import Point, Surface
 
-Solver = Callable[[np.ndarray], np.ndarray]
+# Divides a vector by a guess at the information at a point.
+Solver = Callable[[np.ndarray, Point], np.ndarray]
 # Gradient passes that a fresh Hessian would still leave to do.
 _PASSES_AFTER_REFRESH = 3
 # Further out than this, a fresh Hessian would soon be stale.
@@ -24,13 +26,32 @@ _NEAR = 0.05
 _SLOW_RATE = 0.7
 
 
+def solver_from(factorisation: Factorisation) -> Solver:
+    """Divide by an earlier information, with the latest curvature in the levels of the largest factor.
+
+    A thin level moves far, so its curvature changes too fast for the BFGS update to follow.
+    """
+    levels = factorisation.outer
+
+    def solve(vector: np.ndarray, point: Point) -> np.ndarray:
+        result = factorisation.solve(vector)
+        if point.level_curvature is not None:
+            latest = point.level_curvature[levels]
+            pivots = np.where(latest > 0, latest, factorisation.pivots)
+            with np.errstate(all="ignore"):
+                result[levels] += vector[levels] / pivots - vector[levels] / factorisation.pivots
+        return result
+
+    return solve
+
+
 def secant_steps(
     surface: Surface, point: Point, solve: Solver, units: np.ndarray, radius: float
 ) -> Iterator[tuple[Point, np.ndarray]]:
-    """Ever higher points, each with the step proposed from it. `solve` divides by a Hessian."""
+    """Ever higher points, each with the step proposed from it."""
     history: list[tuple[np.ndarray, np.ndarray]] = []
     while True:
-        step = _direction(point.gradient, history, solve)
+        step = _direction(point, history, solve)
         if not history:
             step = np.clip(step, -radius * units, radius * units)
         if not (np.abs(step) <= radius * units).all() or not surface.constraints.are_met(point.theta + step):
@@ -66,15 +87,14 @@ def quasi_newton_steps(
     return last.theta, len(lengths) - 1
 
 
-def _direction(
-    gradient: np.ndarray, history: list[tuple[np.ndarray, np.ndarray]], solve: Solver
-) -> np.ndarray:
+def _direction(point: Point, history: list[tuple[np.ndarray, np.ndarray]], solve: Solver) -> np.ndarray:
     """The two-loop recursion (Nocedal and Wright, algorithm 7.4)."""
+    gradient = point.gradient
     weights = []
     for step, fall in reversed(history):
         weights.append(step @ gradient / (step @ fall))
         gradient = gradient - weights[-1] * fall
-    direction = solve(gradient)
+    direction = solve(gradient, point)
     for (step, fall), weight in zip(history, reversed(weights), strict=True):
         direction += (weight - fall @ direction / (step @ fall)) * step
     return direction

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from threading import Thread
 from typing import Any, NamedTuple, TypeVar
 
@@ -50,6 +50,11 @@ class Store(ABC):
 
     def in_background(self, task: Callable[[Block], object]) -> None:  # noqa: B027
         """Perhaps run a task on one block, in the background. Nothing may depend on it."""
+
+    @cached_property
+    def replicates(self) -> float:
+        """The rows in use, replicates counted."""
+        return float(sum(self.each(lambda block: jax.device_get(block.columns["replicate"]).sum())))
 
     def by_row(self, function: Callable[[Block], Any]) -> Any:
         """The arrays that the function gives, joined and without the padding."""
