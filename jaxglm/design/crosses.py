@@ -210,6 +210,18 @@ class Cross:
         width = self.left.layout.width
         return 3.2 * len(self.plan.pairs) + 0.75 * width * len(self._slots) + 3 * width + width**2 / 30
 
+    @cached_property
+    def _pieces(self) -> list[dict[Slot | None, tuple[np.ndarray, Any]]]:
+        """Those of each side. The small ones are dense, as SciPy takes long to start a sparse product."""
+        maps, places = ({}, {}) if self.plan.has_sparse_table else self._maps_and_places
+        return [
+            {
+                slot: (columns, maps[slot][places[slot][index]] if slot in maps else to_columns)
+                for slot, (columns, to_columns) in side.pieces.items()
+            }
+            for index, side in enumerate((self.left, self.right))
+        ]
+
     def parts(self, sums: Sums, key: Hashable) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
         """Read the product from the sums, as dense or sparse blocks with their rows and columns."""
         symmetric = self.left is self.right
@@ -223,13 +235,13 @@ class Cross:
             """A table, with its first slot's codes summed into the columns of one side."""
             if (s, t) in mapped:
                 return sums[key, s, t][self._maps_and_places[1][s][side]]
-            return (self.left, self.right)[side].pieces[s][1] @ sums[key, s, t]
+            return self._pieces[side][s][1] @ sums[key, s, t]
 
-        for s, (rows, left) in self.left.pieces.items():
-            for t, (columns, right) in self.right.pieces.items():
+        for s, (rows, left) in self._pieces[0].items():
+            for t, (columns, right) in self._pieces[1].items():
                 if s is not None and t is not None and s.pack == t.pack:
                     # A row has one code in a pack, so this part of ZᵀWZ is diagonal.
-                    yield rows, columns, left.multiply(sums[key, s, None][:, t.numeric]) @ right.T
+                    yield rows, columns, (left * sums[key, s, None][:, t.numeric]) @ right.T
                 elif (key, s, t) in sums:
                     values = (right @ by_columns(0, s, t).T).T
                     yield rows, columns, values

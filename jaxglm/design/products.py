@@ -148,14 +148,16 @@ class Columns:
         return self.matrix.shape[1]
 
     @cached_property
-    def pieces(self) -> dict[Slot | None, tuple[np.ndarray, sp.csr_array]]:
+    def pieces(self) -> dict[Slot | None, tuple[np.ndarray, sp.csc_array]]:
         """The columns that the numeric rows (None) and each slot in use enter, with the map to them."""
         pieces = {}
-        for slot, span in [(None, slice(self.layout.width)), *self.layout.spans.items()]:
-            part = self.matrix[span]
-            used = np.unique(part.indices)
+        for slot, span in [(None, slice(0, self.layout.width)), *self.layout.spans.items()]:
+            starts = self.matrix.indptr[span.start : span.stop + 1]
+            entries = slice(starts[0], starts[-1])
+            used, places = np.unique_inverse(self.matrix.indices[entries])
             if len(used) or slot is None:
-                pieces[slot] = (used, sp.csr_array(part[:, used].T))
+                compressed = self.matrix.data[entries], places, starts - starts[0]
+                pieces[slot] = (used, sp.csc_array(compressed, (len(used), span.stop - span.start)))
         return pieces
 
     @property

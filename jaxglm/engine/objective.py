@@ -29,6 +29,8 @@ from jaxglm.engine.surface import NO_INFORMATION, Point
 _JUST_INSIDE = 1e-9
 # No coordinate's unit is below this share of the largest in its predictor.
 _LEAST_UNIT = 0.01
+# A factor with this many levels has thin ones, whose curvature is worth following between Hessians.
+_MANY_LEVELS = 128
 # The time to factorise a dense matrix, over the cube of its width.
 _NANOSECONDS_PER_CUBE = 0.01
 
@@ -90,7 +92,7 @@ class Objective:
     def _levels(self) -> LevelCurvature | None:
         """That of the largest factor, if it has many levels."""
         name = max(self.predictors, key=lambda name: len(self.predictors[name].diagonal), default=None)
-        if name is None or not len(levels := self.predictors[name].diagonal):
+        if name is None or len(levels := self.predictors[name].diagonal) < _MANY_LEVELS:
             return None
         columns = self.predictors[name].columns
         return LevelCurvature.of(name, columns, levels, self.spans[name].start, self.size)

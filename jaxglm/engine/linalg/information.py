@@ -194,7 +194,7 @@ class InformationSum:
         self._border = np.zeros(shape) if shape[0] * shape[1] <= _DENSE_BORDER else sp.csr_array(shape)
 
     def add(self, rows: np.ndarray, columns: np.ndarray, block: np.ndarray | sp.sparray) -> None:
-        """Add a block at these rows and columns. Only a sparse one may touch the diagonal block."""
+        """Add a block at these rows and columns."""
         if not isinstance(block, np.ndarray):
             entries = sp.coo_array(block)
             self._add_entries(rows[entries.row], columns[entries.col], entries.data)
@@ -202,10 +202,14 @@ class InformationSum:
         is_outer = self._is_outer[rows]
         is_inner = ~self._is_outer[columns]
         places = self._places[columns[is_inner]]
-        self._core[np.ix_(self._places[rows[~is_outer]], places)] += block[np.ix_(~is_outer, is_inner)]
+        by_inner = block[:, is_inner]
+        self._core[self._places[rows[~is_outer], None], places] += by_inner[~is_outer]
         if is_outer.any():
-            part = block[np.ix_(is_outer, is_inner)]
+            part = by_inner[is_outer]
             self._add_to_border(*np.broadcast_arrays(self._places[rows[is_outer], None], places, part))
+            if not is_inner.all():
+                shared, row, column = np.intersect1d(rows, columns[~is_inner], True, return_indices=True)
+                self._pivots[self._places[shared]] += block[:, ~is_inner][row, column]
 
     def _add_entries(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
         outer_row = self._is_outer[rows]
