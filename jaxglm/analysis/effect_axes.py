@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxglm.analysis.effect_steps import stretches
 from jaxglm.analysis.group_totals import Key
+from jaxglm.analysis.grouping import totals_in_order
 from jaxglm.data.labels import MISSING_LEVEL, Labels, match_levels
 from jaxglm.design.expression import quote
 from jaxglm.design.formula import Atom
@@ -108,8 +109,8 @@ class Axis:
                 self, points=key.levels, reference=key.levels[np.bincount(key.codes, exposure).argmax()]
             )
         known = ~np.isnan(key)
-        median = float(np.quantile(key[known], 0.5, weights=exposure[known], method="inverted_cdf"))
-        values = np.unique(key[known])
+        values, exposures = totals_in_order(key[known], exposure[known])
+        median = float(np.quantile(values, 0.5, weights=exposures, method="inverted_cdf"))
         stretch = stretches(self.shown(values), readers if self.column else ())
         most, count = _POINTS.get(numeric_axes, _FEWEST_POINTS)
         while True:

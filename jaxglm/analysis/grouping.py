@@ -74,19 +74,31 @@ def atoms_named(by: str | Sequence[str], columns: Collection[str], most: int = 2
 def quantile_codes(x: np.ndarray, exposure: np.ndarray, bins: int) -> np.ndarray:
     """Codes that rise with x, in up to `bins` groups of about equal exposure. Equal values stay together."""
     _, places = np.unique_inverse(x)
-    weights = np.bincount(places, exposure)
-    middles = (np.cumsum(weights) - weights / 2) / weights.sum()
+    return _band_of_each(np.bincount(places, exposure), bins)[places]
+
+
+def _band_of_each(exposures: np.ndarray, bins: int) -> np.ndarray:
+    """The codes of the distinct values, from their exposures in order."""
+    middles = (np.cumsum(exposures) - exposures / 2) / exposures.sum()
     bands = np.minimum((middles * bins).astype(int), bins - 1)
-    return (np.cumsum(np.bincount(bands) > 0) - 1)[bands][places]
+    return (np.cumsum(np.bincount(bands) > 0) - 1)[bands]
+
+
+def totals_in_order(x: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
+    """The distinct values of x in rising order, and then each column's total at each of them."""
+    order = np.argsort(x)
+    ordered = x[order]
+    firsts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
+    return [ordered[firsts], *(np.add.reduceat(column[order], firsts) for column in columns)]
 
 
 def _bands(name: str, x: np.ndarray, exposure: np.ndarray, bins: int) -> Groups:
     known = ~np.isnan(x)
-    lowest = pd.Series(x[known]).groupby(quantile_codes(x[known], exposure[known], bins)).min().to_numpy()
-    edges = np.append(lowest, x[known].max())
+    values, exposures = totals_in_order(x[known], exposure[known])
+    lowest = values[np.diff(_band_of_each(exposures, bins), prepend=-1) > 0]
     digits = next((n for n in range(3, 17) if len({f"{e:.{n}g}" for e in lowest}) == len(lowest)), 17)
     # The bands are cut at the rounded edges, so that the labels are exactly true.
-    inner = np.unique([float(f"{edge:.{digits}g}") for edge in edges[1:-1]])
+    inner = np.unique([float(f"{edge:.{digits}g}") for edge in lowest[1:]])
     labels = band_labels(inner.tolist()) if len(inner) else ["all"]
     codes = np.where(known, np.searchsorted(inner, x, side="right"), len(labels))
     return Groups(name, codes, [*labels, MISSING_LEVEL])
@@ -95,7 +107,7 @@ def _bands(name: str, x: np.ndarray, exposure: np.ndarray, bins: int) -> Groups:
 def totals_by(groups: Sequence[Groups], columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """A row for each combination that occurs, in the order of the levels."""
     sizes = [len(group.labels) for group in groups]
-    cells, places = np.unique_inverse(np.ravel_multi_index([group.codes for group in groups], sizes))
+    places, cells = pd.factorize(np.ravel_multi_index([group.codes for group in groups], sizes), sort=True)
     codes = np.unravel_index(cells, sizes)
     index = pd.MultiIndex([group.labels for group in groups], codes, names=[group.name for group in groups])
     table = pd.DataFrame({name: np.bincount(places, x) for name, x in columns.items()}, index)

@@ -12,10 +12,11 @@ _FEWEST_ROWS = 100_000
 # Each thread holds a column's scratch memory.
 _MOST_THREADS = 4
 
+Name = TypeVar("Name")
 Output = TypeVar("Output")
 
 
-def by_column(function: Callable[[str], Output], names: Iterable[str], rows: int) -> dict[str, Output]:
+def by_column(function: Callable[[Name], Output], names: Iterable[Name], rows: int) -> dict[Name, Output]:
     """The function's result for each name. An error is that of the first name to have one."""
     names = list(names)
     if rows < _FEWEST_ROWS or len(names) < 2:

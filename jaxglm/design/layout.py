@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.data.scratch import ALIGNMENT
+from jaxglm.data.threads import by_column
 from jaxglm.design.centres import Moments, centre_and_scale, pooled_moments, sampled_rows
 from jaxglm.design.collinear import Remainder, find_remainders
 from jaxglm.design.lookups import Lookups
@@ -221,7 +222,8 @@ def _standardisation(
     def survey(rows: Rows) -> tuple[list[Moments], np.ndarray]:
         some = rows.part(sampled_rows(rows.count))
         sample = np.column_stack([some.product(part) for part in parts])
-        return [Moments.of(rows.product(part)) for part in parts], sample
+        moments = by_column(lambda part: Moments.of(rows.product(part)), parts, rows.count)
+        return list(moments.values()), sample
 
     moments, samples = zip(*each(survey), strict=True)
     sample = np.vstack(samples)

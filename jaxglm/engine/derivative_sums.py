@@ -6,11 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.sparse as sp
 
 from jaxglm.design.crosses import Cross
 from jaxglm.design.layout import Slot
@@ -84,27 +83,26 @@ class DerivativeSums:
                     total.add(positions[b][columns], positions[a][rows], part.T)
 
 
-@dataclass(frozen=True)
-class LevelCurvature:
-    """The diagonal of XᵀHX in the levels of one factor. It takes one histogram, and no product."""
+class LevelCurvature(NamedTuple):
+    """The curvature of a predictor, summed by the codes of the pack that holds its largest factor."""
 
     predictor: str
     slot: Slot
-    to_theta: sp.csr_array
+    size: int
 
     @classmethod
-    def of(
-        cls, predictor: str, columns: Columns, levels: np.ndarray, first: int, size: int
-    ) -> LevelCurvature:
-        """`levels` are among the predictor's columns, which start at `first` in a θ of this size."""
-        entries = columns.matrix[:, levels].tocoo()
-        slot, span = next(item for item in columns.layout.spans.items() if item[1].stop > entries.row.max())
-        places = first + levels[entries.col], entries.row - span.start
-        return cls(predictor, slot, sp.csr_array((entries.data**2, places), (size, span.stop - span.start)))
+    def of(cls, predictor: str, columns: Columns, levels: np.ndarray) -> LevelCurvature:
+        slot = next(slot for slot in columns.slots if levels[0] in columns.pieces[slot][0])
+        return cls(predictor, slot, columns.layout.packs[slot.pack].size)
 
     def add(self, sums: Sums, block: Block, information: Mapping[tuple[str, str], Any]) -> None:
         by_row = information[self.predictor, self.predictor]
-        add_by_code(sums, LEVELS, self.to_theta.shape[1], block.codes[self.slot.pack], by_row)
+        add_by_code(sums, LEVELS, self.size, block.codes[self.slot.pack], by_row)
+
+    def read(self, sums: Sums, columns: Columns, levels: np.ndarray) -> np.ndarray:
+        """The diagonal of XᵀHX in those of the predictor's columns that are `levels`."""
+        used, to_columns = columns.pieces[self.slot]
+        return (to_columns.power(2) @ sums[LEVELS])[np.searchsorted(used, levels)]
 
 
 def add_on_host(sums: Sums, more: Mapping) -> None:

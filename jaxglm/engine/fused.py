@@ -21,6 +21,7 @@ from jax import Array
 from jaxglm.design.crosses import CrossPlan
 from jaxglm.design.layout import Layout
 from jaxglm.design.products import Block, Footprint, Sums, Weights, times
+from jaxglm.engine.derivative_sums import LevelCurvature
 from jaxglm.engine.rows import RowFunction, Values, for_row_functions, row_derivatives, row_totals
 
 Pair = tuple[str, str]
@@ -35,6 +36,7 @@ class PassPlan(NamedTuple):
         scalars: The names of the scalars and constants.
         curvature: Whether to sum the information too.
         crosses: The plan of each product of two predictors, but for one that needs a sparse table.
+        levels: What is summed of the information where the whole is not.
     """
 
     function: RowFunction
@@ -43,6 +45,7 @@ class PassPlan(NamedTuple):
     scalars: tuple[str, ...]
     curvature: bool = False
     crosses: tuple[tuple[Pair, CrossPlan], ...] = ()
+    levels: LevelCurvature | None = None
 
     def packed(self, layout: Layout, weights: Mapping[str, np.ndarray], scalars: Mapping[str, float]) -> Any:
         """The scalars, and each predictor's weights of the stored columns, as one vector."""
@@ -105,6 +108,8 @@ def _program(
     footprints = dict(plan.predictors)
     crosses = dict(plan.crosses)
     sums: Sums = {"totals": totals}
+    if plan.levels:
+        plan.levels.add(sums, block, information)
     by_row = {}
     for key, x in (derivatives | (information if plan.curvature else {})).items():
         involved = sum(name in footprints for name in key)

@@ -94,8 +94,7 @@ class Objective:
         name = max(self.predictors, key=lambda name: len(self.predictors[name].diagonal), default=None)
         if name is None or len(levels := self.predictors[name].diagonal) < _MANY_LEVELS:
             return None
-        columns = self.predictors[name].columns
-        return LevelCurvature.of(name, columns, levels, self.spans[name].start, self.size)
+        return LevelCurvature.of(name, self.predictors[name].columns, levels)
 
     @cached_property
     def _varying(self) -> tuple[str, ...]:
@@ -186,7 +185,8 @@ class Objective:
         derivatives = self.derivatives
         plans = {pair: cross.plan for pair, cross in derivatives.crosses.items()} if curvature else {}
         crosses = tuple((pair, plan) for pair, plan in plans.items() if not plan.has_sparse_table)
-        plan = self._plan(self.function, derivatives.names)._replace(curvature=curvature, crosses=crosses)
+        plan = self._plan(self.function, derivatives.names)
+        plan = plan._replace(curvature=curvature, crosses=crosses, levels=None if curvature else self._levels)
         numbers = self._packed(plan, theta)
 
         def add(sums: Sums, block: Block) -> None:
@@ -221,9 +221,12 @@ class Objective:
     def _level_curvature(self, sums: Sums) -> np.ndarray | None:
         if LEVELS not in sums or self._levels is None:
             return None
-        curvature = self._levels.to_theta @ sums[LEVELS]
+        predictor = self.predictors[self._levels.predictor]
+        places = self.spans[self._levels.predictor].start + predictor.diagonal
+        curvature = np.zeros(self.size)
+        curvature[places] = self._levels.read(sums, predictor.columns, predictor.diagonal)
         if self.penalty:
-            curvature += np.where(curvature > 0, self.penalty.matrix.diagonal(), 0.0)
+            curvature[places] += self.penalty.matrix.diagonal()[places]
         return curvature
 
     def totals(self, function: RowFunction, theta: np.ndarray) -> dict[str, float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -96,7 +97,8 @@ class Page:
         # Left to `savefig`, the layout would cost one more drawing of the whole figure.
         figure.set_dpi(_DOTS_PER_INCH)
         canvas = FigureCanvasAgg(figure)
-        canvas.print_png(buffer := io.BytesIO())
+        # On flat colours, run lengths pack as tightly as the default does, in half the time.
+        canvas.print_png(buffer := io.BytesIO(), pil_kwargs={"compress_type": zlib.Z_RLE})
         source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
         self._add(f'<figure><img src="{source}" alt="{escape(title)}"></figure>')
 

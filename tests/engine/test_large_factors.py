@@ -1,4 +1,4 @@
-"""Two large factors, whose cross is kept sparse, give the fit that a dense Hessian does."""
+"""The shortcuts for large factors give the fit that dense, exact Hessians do."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,7 @@ from helpers import close, same_fit
 
 import jaxglm
 from jaxglm import GLM
+from jaxglm.engine.objective import Objective
 
 RNG = np.random.default_rng(0)
 ROWS = pd.DataFrame({"g": RNG.integers(90, size=3000), "h": RNG.integers(60, size=3000)})
@@ -39,3 +40,44 @@ def test_a_sparse_cross_changes_nothing(model, monkeypatch, tmp_path):
     close(jaxglm.type3(fit), jaxglm.type3(dense), 1e-6)
     close(jaxglm.robust(fit).stderr, jaxglm.robust(dense).stderr)
     close(jaxglm.residuals(fit)["leverage"], jaxglm.residuals(dense)["leverage"])
+
+
+def thin_levels():
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame(
+        {name: rng.integers(size, size=20_000) for name, size in zip("ghk", (400, 40, 30), strict=True)}
+    )
+    rows["x"] = rng.normal(size=len(rows))
+    return rows.assign(count=rng.poisson(np.exp(0.3 + 1.2 * np.sin(rows["g"]) + 0.1 * rows["x"])))
+
+
+@pytest.mark.parametrize("accelerator", ["0", "1"])
+@pytest.mark.parametrize("arguments", [{}, {"shrink": {"g": 2.0}}, {"groups": {"g": [[3, 4, 300]]}}])
+def test_a_pass_for_the_gradient_has_the_exact_curvature_of_many_levels(arguments, accelerator, monkeypatch):
+    monkeypatch.setenv("JAXGLM_ACCELERATOR_PATH", accelerator)
+    training = GLM("count ~ x + C(h) + C(g)", "poisson", **arguments).fit(thin_levels()).result.training
+    objective = training.problem.objective(training.function)
+    theta = 0.9 * training.problem.theta
+    exact = objective.evaluate(theta).information
+    found = objective.evaluate(theta, curvature=False).level_curvature
+    close(found[exact.outer], exact.pivots, 1e-12)
+    assert len(exact.outer) > 390 and not found[exact.inner].any()
+
+
+def test_following_thin_levels_saves_hessians_and_changes_nothing(monkeypatch):
+    model = GLM("count ~ x + C(g) + C(h) + C(k)", "poisson")
+    hessians = []
+    evaluate = Objective.evaluate
+
+    def counting(objective, theta, curvature=True):
+        hessians[-1] += curvature
+        return evaluate(objective, theta, curvature)
+
+    monkeypatch.setattr(Objective, "evaluate", counting)
+    fits = []
+    for many_levels in (128, np.inf):
+        monkeypatch.setattr("jaxglm.engine.objective._MANY_LEVELS", many_levels)
+        hessians.append(0)
+        fits.append(model.fit(thin_levels()))
+    same_fit(*fits)
+    assert hessians[0] < hessians[1]

@@ -182,8 +182,7 @@ def _curve(found: GroupTotals) -> tuple[np.ndarray, np.ndarray]:
     return exposure / exposure[-1], actual / (actual[-1] or math.nan)
 
 
-def _gini(found: GroupTotals) -> float:
-    exposure, actual = _curve(found)
+def _gini(exposure: np.ndarray, actual: np.ndarray) -> float:
     return float(1 - 2 * np.trapezoid(actual, exposure))
 
 
@@ -199,7 +198,7 @@ def gini(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> 
         Twice the area between the `lorenz` curve and the diagonal. It is 0 if the ranking tells nothing.
     """
     _check_ranking(fit)
-    return _gini(outcome_totals(fit, data, "gini", unseen))
+    return _gini(*_curve(outcome_totals(fit, data, "gini", unseen)))
 
 
 def lorenz(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> pd.DataFrame:
@@ -221,7 +220,7 @@ def lorenz_table(by_rate: GroupTotals, response: str) -> pd.DataFrame:
     exposure, actual = _curve(by_rate)
     points = np.unique(np.searchsorted(exposure, np.linspace(0, 1, _CURVE_POINTS + 1)))
     table = pd.DataFrame({"exposure_share": exposure[points], "actual_share": actual[points]})
-    return for_plot(table, "lorenz", f"Lorenz curve of {response}: Gini {_gini(by_rate):.3f}")
+    return for_plot(table, "lorenz", f"Lorenz curve of {response}: Gini {_gini(exposure, actual):.3f}")
 
 
 def holdout(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error") -> pd.Series:
@@ -288,7 +287,8 @@ def _custom_fitness(fit: Fit, source: Source, sample: Sample, values: Values) ->
 def holdout_record(found: GroupTotals) -> pd.Series:
     totals = {name: float(x.sum()) for name, x in found.totals.items()}
     if "actual" in totals:
-        totals |= {"ratio": totals["actual"] / (totals["expected"] or math.nan), "gini": _gini(found)}
+        totals["ratio"] = totals["actual"] / (totals["expected"] or math.nan)
+        totals["gini"] = _gini(*_curve(found))
     if "deviance" in totals:
         totals["mean_deviance"] = totals["deviance"] / totals["rows"]
     return pd.Series({name: totals[name] for name in _RECORD if name in totals}, name="holdout")

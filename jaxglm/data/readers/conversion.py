@@ -116,8 +116,9 @@ def converted(
 
     A column whose text may say more than its value, as the code 1.10 does, keeps that text beside it.
     """
+    values = by_column(lambda name: cells[name].converted(readings[name]), cells, table.num_rows)
     for name, column in cells.items():
-        table = table.set_column(table.column_names.index(name), name, column.converted(readings[name]))
+        table = table.set_column(table.column_names.index(name), name, values[name])
         if with_spellings and readings[name] not in (INTEGER, TRUTH, TEXT):
             table = table.append_column(spelling_of(name), column.values)
         if with_spellings and readings[name] != TEXT and (words := column.missing_words) is not None:
