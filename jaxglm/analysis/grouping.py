@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxglm.analysis.group_totals import GroupTotals, Key
 from jaxglm.data.labels import MISSING_LEVEL, Labels, factorize, labels_of, with_missing_level
+from jaxglm.data.short_floats import narrowed
 from jaxglm.design.expression import quote
 from jaxglm.design.formula import Atom
 from jaxglm.design.variables import band_labels
@@ -36,12 +37,7 @@ class Groups:
             few = max(bins, _FEW_VALUES)
             if len(np.unique(key[:_FIRST_ROWS])) > few or len(np.unique(key)) > few:
                 return _bands(name, key, exposure, bins)
-            with np.errstate(over="ignore"):
-                # A float32 column's 0.1 is to be labelled 0.1.
-                narrow = key.astype(np.float32)
-            if np.array_equal(narrow, key, equal_nan=True):
-                key = narrow
-            key = with_missing_level(labels_of(name, *factorize(pd.Series(key))))
+            key = with_missing_level(labels_of(name, *factorize(pd.Series(narrowed(key)))))
         return cls(name, key.codes.astype(np.intp), list(key.levels), key.ordered)
 
 

@@ -148,7 +148,8 @@ def _predict_flags(predict: argparse.ArgumentParser) -> None:
     )
     predict.add_argument(
         "--kind",
-        help="total (default), rate, link, dispersion, variance; for Tweedie, frequency, severity, no_claim",
+        help="total (default), rate, link, dispersion, variance; for Tweedie, frequency, severity, no_claim; "
+        "with extra zeros, zero_inflation; with deductibles, recorded",
     )
     predict.add_argument(
         "--level", type=float, help="add errors and confidence limits, at a level such as 0.95"

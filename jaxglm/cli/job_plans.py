@@ -13,7 +13,6 @@ from jaxglm.data.source import Source
 from jaxglm.errors import FormulaError, check_choice
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.plan import RatingPlan, plan_of
-from jaxglm.pricing.plans.rated import Rated
 from jaxglm.pricing.plans.tabulation import check_tolerance
 
 FORMATS = ("json", "csv", "xlsx", "sql")
@@ -149,8 +148,9 @@ def make_plan(
 def _total(settings: Settings, earlier: Callable[[str], RatingPlan], book: Source) -> str | float:
     if not isinstance(settings["balance"], dict):
         return settings["balance"]
-    today = Rated.of(earlier(str(today_of(settings))).tariff, Book.of(book), settings.get("exposure"))
-    return (1 + settings["balance"]["change"]) * float(today.rates @ today.exposure)
+    rows = Book.of(book)
+    today = rows.total("against", earlier(str(today_of(settings))), rows.exposure(settings.get("exposure")))
+    return (1 + settings["balance"]["change"]) * today
 
 
 def _starting_plan(

@@ -24,3 +24,10 @@ def restored(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
         if (short := short_form(number)) is not None and short not in numbers:
             values = np.where(values == short, number, values)
     return values
+
+
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """The values in float32 if that holds them all, so that its 0.1 is shown as 0.1. Else as they are."""
+    with np.errstate(over="ignore"):
+        narrow = values.astype(np.float32)
+    return narrow if np.array_equal(narrow, values, equal_nan=True) else values

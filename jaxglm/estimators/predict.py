@@ -280,7 +280,17 @@ def _implied(request: Request, data: Source) -> Any:
         columns["expected rate"] = expected(
             scored, rows.expected_rate, values, (), AS_IT_IS, request.placement
         )[0]
-    in_logs = getattr(rows, {"no_claim": "log_claims", "link": "log_rate"}.get(kind, f"log_{kind}"))
+    in_logs = {
+        "total": rows.log_total,
+        "rate": rows.log_rate,
+        "link": rows.log_rate,
+        "dispersion": rows.log_dispersion,
+        "variance": rows.log_variance,
+        "frequency": rows.log_frequency,
+        "severity": rows.log_severity,
+        "no_claim": rows.log_claims,
+        "zero_inflation": rows.log_zero_inflation,
+    }[kind]
     found = _by_delta_method(
         scored, in_logs, names, columns, request, _NO_CLAIM if kind == "no_claim" else LOGARITHM
     )
@@ -298,6 +308,11 @@ def _in_logs(found: Any) -> Any:
 def layer_costs(request: Request, data: Source, lower: np.ndarray, upper: np.ndarray) -> Any:
     """The expected cost of a layer of one claim, in each row."""
     scored, columns = _one_claim(request, data, {})
+    if (is_infinite := scored.predictors[MEAN] == np.inf).any():
+        warn(
+            f"The claim has no finite mean in {scored.table.describe(is_infinite)}, so it is taken to fill "
+            "the layer. The data shows that only up to the limits at which those claims were censored."
+        )
     columns |= {"lower": lower[~scored.absent], "upper": upper[~scored.absent]}
     log_cost = glm_rows(request.result.glm).log_layer_cost
     return _by_delta_method(scored, log_cost, _OF_AMOUNTS, columns, request, LOGARITHM)

@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.analysis.refit import check_fit
-from jaxglm.errors import DataError, FormulaError, collecting_warnings, first_few, plain_memory_errors
+from jaxglm.errors import DataError, FormulaError, collecting_warnings, first_few, plain_memory_errors, warn
 from jaxglm.estimators.predict import Request, layer_costs
 from jaxglm.families.family import Continuous
 from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
 from jaxglm.spec.arguments import frozen, is_number
+
+# If this share of the rows are claims above their deductibles, the others are probably slips.
+_NEARLY_ALL = 0.9
 
 
 @plain_memory_errors()
@@ -139,7 +142,13 @@ def _ground_up_claims(fit: Fit, book: Book, unseen: str) -> np.ndarray | float:
     amounts = amount.numbers(table)
     deductibles = deductible.numbers(table)
     # A book of policies may have the same columns, but not a claim in every row.
-    if not ((amounts >= deductibles) | np.isclose(amounts, deductibles)).all():
+    is_claim = (amounts >= deductibles) | np.isclose(amounts, deductibles)
+    if _NEARLY_ALL < is_claim.mean() < 1:
+        warn(
+            f"The rows look like recorded claims, but {amount.name!r} is missing or below its deductible in "
+            f"{table.describe(~is_claim)}, so they all count alike. Remove those, or confirm with weights=1."
+        )
+    if not is_claim.all():
         return 1.0
     with collecting_warnings():
         return 1 / fit.predict(book.source, "recorded", unseen=unseen)

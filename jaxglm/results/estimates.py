@@ -215,11 +215,6 @@ class LikelihoodData(NamedTuple):
     row_sum: int
     totals: list[float]
 
-    def total_of(self, column: str) -> float:
-        """The total of a stored column that `kind` lists. One that it does not list was 0 throughout."""
-        listed = self.kind.split(", ")
-        return self.totals[listed.index(column)] if column in listed else 0.0
-
 
 class FittedSmooth(NamedTuple):
     """One curve, surface or map. `term` is its place in the predictor, and `size` its most possible df."""
@@ -241,7 +236,8 @@ class Statistics:
     `parameters` is the count behind AIC. `robust` errors are sandwich errors, perhaps by `cluster`. `tuned`
     describes strengths that were chosen. `quadrature` is the number of points over any random effects, whose
     Hessian along the coefficients may have `approximate_errors`. `tilts` are those of a `Smoothing`.
-    A family with no likelihood has a `quasi_loglik` for tests, at the scale in use.
+    A family with no likelihood has a `quasi_loglik` for tests, at the scale in use. `censored` counts the
+    claims that reached their limits.
     """
 
     rows_read: int
@@ -273,6 +269,7 @@ class Statistics:
     smooths: list[FittedSmooth] = field(default_factory=list)
     tilts: dict[str, float] = field(default_factory=dict)
     quasi_loglik: float | None = None
+    censored: float = 0.0
 
     @property
     def smoothing(self) -> Smoothing | None:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxglm.encoding.code_sums import CENSORED
 from jaxglm.errors import first_few
 from jaxglm.problem.variances import entries
 from jaxglm.results.result import Result
@@ -90,8 +89,8 @@ def _rows(result: Result) -> Section:
     rows.append(["Rows used", f"{used:,}"])
     if result.spec.replicate is not None or statistics.nobs != used:
         rows.append(["Sum of replicates", _amount(statistics.nobs)])
-    if result.is_glm and result.glm.censored is not None and statistics.likelihood_data:
-        rows.append(["Censored", _amount(statistics.likelihood_data.total_of(CENSORED))])
+    if statistics.censored:
+        rows.append(["Censored", _amount(statistics.censored)])
     if volume := result.spec.volume:
         rows.append([f"Sum of {volume}", _amount(statistics.exposure)])
     return Section("Data", rows=rows)

@@ -70,7 +70,8 @@ def test_a_level_whose_claims_are_all_censored():
     close(fit.params.drop("a[C]"), WEIBULL.fit(rows[rows["a"] != "C"]).params, 1e-6)
     with pytest.raises(DataError, match="C"):
         RatingPlan.from_fit(fit)
-    close(jaxglm.layer_cost(fit, rows[fit.predict(rows) == np.inf], 100, 1000), 900, 1e-12)
+    with pytest.warns(FitWarning, match="taken to fill the layer"):
+        close(jaxglm.layer_cost(fit, rows[fit.predict(rows) == np.inf], 100, 1000), 900, 1e-12)
     with pytest.raises(DataError, match="Every amount is censored"):
         WEIBULL.fit(rows.assign(limit=rows["amount"]))
 
@@ -86,6 +87,9 @@ def test_limits_in_other_units_are_noticed():
         WEIBULL.fit(rows.assign(limit=2000))
     with pytest.warns(FitWarning, match=r"write censored='log\(limit\)'"):
         GLM("log(amount) ~ a", "normal", censored="limit").fit(CLAIMS)
+    assert not GLM("log(amount) ~ a", "normal", censored="top").fit(CLAIMS.assign(top=15.0)).warnings
+    with pytest.warns(FitWarning, match="round the amounts and the limits alike"):
+        WEIBULL.fit(rows.assign(limit=1900.5))
 
 
 def test_the_censored_claims_are_counted_and_those_that_just_miss_are_noticed():

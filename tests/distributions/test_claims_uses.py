@@ -166,6 +166,8 @@ def test_recorded_claims_give_the_layers_of_the_ground_up_mix():
     close(table, jaxglm.layer_relativities(fit, recorded[["vehicle"]], weights=passing, **asked), 1e-12)
     of_whole = jaxglm.layer_relativities(fit, whole, **asked)
     close(of_whole, jaxglm.layer_relativities(fit, whole, weights=1, **asked), 1e-12)
+    with pytest.warns(FitWarning, match="look like recorded claims"):
+        jaxglm.layer_relativities(fit, recorded.assign(amount=recorded["amount"].shift()), **asked)
     unweighted = jaxglm.layer_relativities(fit, recorded, weights=1, **asked)
     assert abs(table[2500] - of_whole[2500]) < 0.003 < 0.015 < unweighted[2500] - of_whole[2500]
 

@@ -31,6 +31,8 @@ _ROWS_COMPARED = 1_000
 _SAME_COLUMN = 0.1
 # With this many censored claims expected, chance alone would hardly ever give none.
 _SURELY_SOME = 10
+# A limit this many times the largest logarithm of an amount is no logarithm itself.
+_UNLOGGED = 5
 # So many amounts within this share of their limits may be a heap.
 _FEWEST_IN_HEAP = 8
 _JUST_BELOW = 1e-3
@@ -50,7 +52,7 @@ def glm_notes(problem: Problem, spec: GLMSpec, scaled_pearson: float, df_resid: 
         *_exposure_twice(problem),
         *_offset_twice(problem),
         *_power_on_limit(problem, spec),
-        *(_nothing_censored(problem, spec) or _just_below_limits(problem, spec)),
+        *(_just_below_limits(problem, spec) or _nothing_censored(problem, spec)),
         *_mostly_unseen(problem, spec),
         *_constraints_undone(problem),
     ]
@@ -168,7 +170,8 @@ def _nothing_censored(problem: Problem, spec: GLMSpec) -> list[str]:
     row_totals = problem.encoded.row_totals
     if spec.censored is None or row_totals.most[CENSORED]:
         return []
-    if spec.response.is_logarithm and not problem.encoded.roles.named["censored"].is_logarithm:
+    is_far_above = _UNLOGGED * abs(row_totals.most["y"]) < row_totals.least[LIMIT] < math.inf
+    if spec.response.is_logarithm and is_far_above:
         return [
             f"No amount reaches its limit {spec.censored!r}. The response is a logarithm, so the limit must "
             f"be one too: write censored='log({spec.censored})'."

@@ -103,6 +103,7 @@ def glm_result(
         warnings=_estimate_notes(problem, spec, estimates)
         + glm_notes(in_use, spec, totals["scaled_pearson"], df_resid),
         likelihood_data=_likelihood_data(encoded, spec),
+        censored=0.0 if spec.censored is None else encoded.total(CENSORED),
     )
     training = _training(in_use, spec, estimated, options, centred)
     return Result(spec, estimates, effects, statistics, encoded.roles, training)

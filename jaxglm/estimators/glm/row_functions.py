@@ -142,6 +142,9 @@ class GlmRows:
     def log_dispersion(self, values: Values) -> Array:
         return values[DISPERSION]
 
+    def log_zero_inflation(self, values: Values) -> Array:
+        return Logit().mean(values[ZERO]).log
+
     def log_rate(self, values: Values) -> Array:
         """The log of the expected response for one unit of exposure."""
         return self.row(values).mean.log
@@ -257,9 +260,6 @@ class _Inflated(_WithoutDeviance):
         chance = self._chance(values)
         counted = chance.log_complement + self.family.log_density(row._replace(weight=jnp.ones(())))
         return row.weight * jnp.where(row.y == 0, log_sum(chance.log, counted), counted)
-
-    def log_zero_inflation(self, values: Values) -> Array:
-        return self._chance(values).log
 
     def log_rate(self, values: Values) -> Array:
         return super().log_rate(values) + self._chance(values).log_complement

@@ -345,8 +345,8 @@ class RatingPlan(KnownPlan):
 
         Args:
             data: The rows, in any form that `GLM.fit` takes.
-            total: A number; a column or expression, which is added up; or another plan, such as
-                `1.05 * today`, whose premium on these rows is the total.
+            total: A number; a column or expression, which is added up without the exposure; or another
+                plan, whose premium on these rows is the total.
             exposure: The column or expression that multiplies each rate, or None if each row is one unit.
 
         Returns:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.data.labels import label
+from jaxglm.data.short_floats import narrowed
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
 from jaxglm.design.variables import band_labels
@@ -275,9 +276,8 @@ def _warn_if_one_band(bands: Key, x: np.ndarray) -> None:
 
 def _as_written(x: np.ndarray) -> np.ndarray:
     """The values, as the decimals that they stand for if they came from a float32 column."""
-    with np.errstate(over="ignore"):
-        narrow = x.astype(np.float32)
-    return narrow.astype(str).astype(float) if np.array_equal(narrow, x) else x
+    narrow = narrowed(x)
+    return x if narrow is x else narrow.astype(str).astype(float)
 
 
 def _near_one(table: RateTable) -> tuple[RateTable, float]:
