@@ -156,7 +156,8 @@ class Columns:
             entries = slice(starts[0], starts[-1])
             used, places = np.unique_inverse(self.matrix.indices[entries])
             if len(used) or slot is None:
-                compressed = self.matrix.data[entries], places, starts - starts[0]
+                # A copy, as SciPy may sort either matrix's entries in place.
+                compressed = self.matrix.data[entries].copy(), places, starts - starts[0]
                 pieces[slot] = (used, sp.csc_array(compressed, (len(used), span.stop - span.start)))
         return pieces
 
