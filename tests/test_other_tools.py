@@ -71,6 +71,7 @@ def test_scikit_learns_conventions(check):
     getattr(estimator_checks, f"check_{check}")("GLMRegressor", GLMRegressor(family="normal"))
 
 
+@pytest.mark.slow
 def test_fits_come_back_from_joblib(book):
     import cloudpickle
     from joblib.externals import loky

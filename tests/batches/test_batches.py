@@ -73,6 +73,7 @@ def test_segments_match_statsmodels(rows, lockstep_only):
     ],
     ids=["severity", "double", "constrained", "custom"],
 )
+@pytest.mark.slow
 def test_any_model_is_fitted_in_lockstep(model, rows, lockstep_only):
     batch = jaxglm.fit_by(model, rows, "state")
     for state in (10, 13):
@@ -214,6 +215,7 @@ def test_bad_arguments(rows, call, message):
     ],
     ids=["poisson", "binomial"],
 )
+@pytest.mark.slow
 def test_lockstep_and_the_full_optimiser_agree_on_thin_segments(model, rows, monkeypatch):
     rows = rows.assign(state=np.random.default_rng(0).integers(40, size=len(rows)))
     together = jaxglm.fit_by(model, rows, "state")

@@ -100,6 +100,7 @@ def test_a_level_with_no_claims_rests_on_a_mean_of_zero(family, power):
 @pytest.mark.parametrize(
     ("family", "power"), [("binomial", 0), ("binomial", 1), ("poisson", 1), ("poisson", 0.5)]
 )
+@pytest.mark.slow
 def test_simulated_maxima_on_edges_are_those_of_a_constrained_optimiser(family, power):
     on_edges = 0
     for seed in range(12):
@@ -143,6 +144,7 @@ def lomax_that_cancels(eta, shape, y):
 
 
 @pytest.mark.parametrize("function", [lomax, lomax_that_cancels])
+@pytest.mark.slow
 def test_a_lomax_on_light_tails_is_the_exponential(function):
     rng = np.random.default_rng(1)
     data = {"g": rng.choice(list("AB"), 300), "y": rng.gamma(1.3, 500, 300)}
@@ -153,6 +155,7 @@ def test_a_lomax_on_light_tails_is_the_exponential(function):
     close(fit.loglik, exponential.loglik, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_negative_binomial_size_levels_off_at_the_poisson():
     def by_size(eta, size, y):
         ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)

@@ -70,6 +70,7 @@ def test_zero_inflation_against_statsmodels(book):
     close([*logit["estimate"], *fit.params[:4], fit.loglik], [*peer.params, peer.llf])
 
 
+@pytest.mark.slow
 def test_the_public_tweedie_density_gives_the_built_in_double_glm(book):
     def tweedie(mean, spread, p, loss):
         return densities.tweedie(loss, jnp.exp(mean), jnp.exp(spread), p)

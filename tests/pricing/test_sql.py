@@ -167,6 +167,7 @@ def rate_or_nan(plan, row):
 
 @pytest.mark.parametrize("standard", [False, True], ids=["dialect", "standard"])
 @pytest.mark.parametrize("name", DATABASES)
+@pytest.mark.slow
 def test_random_plans_give_the_same_rate_in_each_database(cases, name, standard):
     plans, rows, rates = cases
     if standard and name == "postgres":
@@ -191,6 +192,7 @@ def test_text_that_is_no_number_is_not_taken_for_zero(book):
 
 
 @pytest.mark.parametrize("dialect", sql_dialects._KNOWN)
+@pytest.mark.slow
 def test_each_dialect_reads_its_own_sql_as_columns_and_the_same_labels(cases, dialect):
     plan = (cases[0][0] * GIVEN[0]).limit(cases[0][-2], cap=0.1, minimum=1)
     tree = sqlglot.parse_one(plan.to_sql(dialect=dialect), read=dialect)

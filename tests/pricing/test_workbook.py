@@ -95,6 +95,7 @@ def test_the_quote_sheet_gives_the_plans_rate(tariff, rows, tmp_path):
         assert next(quotes) > 0
 
 
+@pytest.mark.slow
 def test_the_quote_follows_edits_and_refuses_what_the_plan_does(tariff, rows, tmp_path):
     tariff.save(path := tmp_path / "plan.xlsx")
     policy = rows.iloc[0].to_dict() | {"area": "D", "value": 3.0}

@@ -20,6 +20,7 @@ pytestmark = misspecified
 ROWS = grouped()
 
 
+@pytest.mark.slow
 def test_spellings_of_one_model():
     fit = counts("(1 | g) + (1 | g:part)").fit(ROWS)
     assert list(fit.params.index[4:]) == ["sd(g)", "sd(g:part)"]
@@ -251,6 +252,7 @@ def test_a_crossing_too_large_is_refused_before_its_memory_is_taken():
 
 
 @pytest.mark.parametrize("random", ["(1 | g)", "(1 + x | g) + (1 | g:part) + (1 | h)"])
+@pytest.mark.slow
 def test_a_file_in_parts_gives_the_same_fit(random, tmp_path):
     rows = pd.concat([ROWS] * 8, ignore_index=True).sort_values("g", kind="stable")
     rows.to_csv(tmp_path / "rows.csv", index=False)

@@ -57,6 +57,7 @@ def test_orange():
 
 
 @pytest.mark.parametrize("quadrature", [21, "auto"])
+@pytest.mark.slow
 def test_theoph(quadrature):
     def concentration(cl, ka, ke, s2, Dose, Time, conc):
         cl, ka, ke = jnp.exp(cl), jnp.exp(ka), jnp.exp(ke)

@@ -158,6 +158,7 @@ def test_the_best_of_a_path_and_cv():
     assert not jaxglm.penalty_path(model, ROWS, seed=1).table()["cv_loss"].equals(table["cv_loss"])
 
 
+@pytest.mark.slow
 def test_cv_finds_a_term_with_no_effect():
     rows = ROWS.assign(noise=pd.Categorical(np.random.default_rng(1).integers(20, size=len(ROWS))))
     fit = counts("x + age + noise", lasso={"noise": "cv"}, fuse={"age": "cv"}).fit(rows)

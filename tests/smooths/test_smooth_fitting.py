@@ -174,6 +174,7 @@ def test_what_is_no_curve_is_refused():
         counts("s(w)").fit(ROWS[ROWS["w"] < 3])
 
 
+@pytest.mark.slow
 def test_a_file_in_parts_gives_the_same_fit(tmp_path):
     rows = pd.concat([ROWS] * 8, ignore_index=True).sort_values("age", kind="stable")
     rows.to_csv(tmp_path / "rows.csv", index=False)
