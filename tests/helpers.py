@@ -43,6 +43,17 @@ def as_printed(actual, printed):
         assert abs(value - float(text)) < 1.5 * unit, f"{value} is not {text}"
 
 
+def is_own_fit(batch, label, fit):
+    """A batch promises a member's estimates to within 1e-4 of their standard errors."""
+    estimates = fit.result.estimates
+    expected = fit.params.mask(estimates.having("aliased")[estimates.listed])
+    assert list(batch.params) == list(expected.index)
+    errors = fit.stderr.fillna(1e-4)
+    close(batch.params.loc[label] / errors, expected / errors, 0, 1e-4)
+    close(batch.stderr.loc[label], fit.stderr, 1e-4)
+    close(batch.loglik[label], fit.loglik, 1e-7)
+
+
 def same_fit(one, other, rtol=1e-7):
     assert list(one.params.index) == list(other.params.index)
     close(one.params, other.params, rtol, atol=1e-10)

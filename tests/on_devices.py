@@ -22,6 +22,8 @@ def work(devices):
         "tests": jaxglm.type3(fit),
         "predictions": fit.predict(rows),
         "resamples": jaxglm.bootstrap(MODEL, rows, 20, devices=devices).params,
+        "folds": jaxglm.cross_validate(MODEL, unclaimed, 3, devices=devices).stderr,
+        "logliks": jaxglm.fit_by(MODEL, unclaimed, "multicar", devices=devices).loglik,
         "segments": jaxglm.fit_by(MODEL, rows, "credit", devices=devices).params,
     }
 

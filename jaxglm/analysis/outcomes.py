@@ -185,7 +185,7 @@ def scored_totals(
 ) -> GroupTotals:
     """Apply `count` to what `row_inputs` gives, a part at a time if the rows are not in memory."""
     source = source_of(fit, data, purpose)
-    if data is None and encoded_of(fit).in_memory:
+    if data is None and (encoded_of(fit).in_memory or encoded_of(fit).is_subset):
         return count(fit, *row_inputs(fit, None, purpose, unseen))
 
     def of_part(part: Source) -> GroupTotals:

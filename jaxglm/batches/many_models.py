@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -57,9 +57,26 @@ def fit_many(models: Mapping[Hashable, Model] | Sequence[Model], data: Any, **op
     groups = aic_groups(fits)
     for place, group in groups.items():
         outcomes[place] = replace(outcomes[place], note=f"{outcomes[place].note} {group_note(group)}".strip())
-    batch = Models(pd.Index(list(named), name="model", tupleize_cols=False), [], outcomes, fits.__getitem__)
+    batch = Models(pd.Index(list(named), name="model", tupleize_cols=False), [], _Finished(outcomes, fits))
     batch._groups = groups  # noqa: SLF001
     return batch
+
+
+@dataclass
+class _Finished:
+    """Members that all have their own fits."""
+
+    outcomes: list[Outcome]
+    fits: Mapping[int, Fit]
+
+    def fit(self, position: int) -> Fit:
+        return self.fits[position]
+
+    def measures(self) -> list[dict[str, float] | None]:
+        return [outcome.measures for outcome in self.outcomes]
+
+    def stderr(self) -> list[pd.Series | None]:
+        return [outcome.stderr for outcome in self.outcomes]
 
 
 class Models(Batch):
@@ -69,6 +86,8 @@ class Models(Batch):
 
     Attributes:
         params: A row of estimates for each model, with NaN for a parameter that it lacks.
+        stderr: Their standard errors, labelled as `params` is.
+        loglik: For each model, its log-likelihood.
         status: For each model, "converged" or "failed".
         notes: For each model, why it failed or what it warns of.
     """

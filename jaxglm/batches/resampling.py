@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxglm.analysis.diagnostics.exploration import unit_codes
-from jaxglm.analysis.diagnostics.validation import holdout
 from jaxglm.analysis.grouping import check_count
-from jaxglm.analysis.refit import further_columns
-from jaxglm.batches.batch import CONVERGED, Batch
-from jaxglm.batches.pool import Members, Pool, check_model
-from jaxglm.batches.vectorised import WeightedRows
+from jaxglm.batches.batch import Batch
+from jaxglm.batches.held_out import HeldOut
+from jaxglm.batches.members import Members
+from jaxglm.batches.pool import Pool, check_model
+from jaxglm.batches.selections import Folds, Resamples
 from jaxglm.data.opening import open_source
-from jaxglm.data.seeds import generator
-from jaxglm.data.source import Frame
-from jaxglm.design.expression import Expression
+from jaxglm.data.table import Table
 from jaxglm.errors import DataError, FormulaError
-from jaxglm.models.fit import Fit
 from jaxglm.models.model import Model
 from jaxglm.results.table import quantile
 from jaxglm.spec.arguments import check_role
@@ -61,23 +59,13 @@ def bootstrap(
             "bootstrap cannot take random effects: a row or a level that is drawn twice would count as "
             "more evidence of that level's effect. Use the fit's own errors, or profile_limits."
         )
-    pool, units = _pool_and_units(model, data, by, seed, options, "bootstrap")
-    replicate = pool.replicate
-    count = int(units.max()) + 1
-    counts_rows = by is None and model.replicate is not None and not (replicate % 1).any()
-
-    def rows_of(index: int) -> WeightedRows:
-        rng = generator(seed, "bootstrap", index)
-        if counts_rows:
-            times = rng.multinomial(int(replicate.sum()), replicate / replicate.sum()).astype(float)
-        else:
-            draws = np.bincount(rng.integers(count, size=count), minlength=count)
-            times = replicate * (draws if by is None else draws[units])
-        positions = np.flatnonzero(times > 0)
-        return WeightedRows(positions, times[positions])
-
-    members = Members(pool, rows_of, n, "not drawn")
-    batch = Bootstrap(pd.RangeIndex(n, name="resample"), pool.names, members.outcomes(), members.fit)
+    pool, units, unit_of_row = _pool_and_units(model, data, by, seed, options, "bootstrap")
+    replicates = None
+    if by is None and model.replicate is not None:
+        replicates = pool.encoded.store.by_row(lambda block: block.columns["replicate"])
+        replicates = None if (replicates % 1).any() else replicates
+    members = Members(pool, Resamples(n, seed, units, unit_of_row, replicates))
+    batch = Bootstrap(pd.RangeIndex(n, name="resample"), pool.names, members)
     batch._estimates = None if pool.fit is None else pool.fit.params  # noqa: SLF001
     return batch
 
@@ -89,6 +77,8 @@ class Bootstrap(Batch):
 
     Attributes:
         params: A row of estimates for each resample. One that its rows do not determine is NaN.
+        stderr: Their standard errors in each resample's own fit. `table()` has those of the bootstrap.
+        loglik: For each resample, its log-likelihood.
         status: For each resample, "converged" or "failed".
         notes: For each resample, why it failed or what it warns of.
     """
@@ -146,22 +136,15 @@ def cross_validate(
         [3.5, 3.25, 3.0, 2.75, 2.5]
     """
     check_count("folds", folds, 2)
-    pool, units = _pool_and_units(model, data, by, seed, options, "cross_validate")
-    count = int(units.max()) + 1
-    if count < folds:
+    pool, units, unit_of_row = _pool_and_units(model, data, by, seed, options, "cross_validate")
+    if units < folds:
         raise DataError(
-            f"folds={folds} is more than the {count:,} rows or values of by= that there are to share."
+            f"folds={folds} is more than the {units:,} rows or values of by= that there are to share."
         )
-    fold = (generator(seed, "cross-validation").permutation(count) % folds)[units]
-
-    def rows_of(index: int) -> WeightedRows:
-        positions = np.flatnonzero(fold != index)
-        return WeightedRows(positions, pool.replicate[positions])
-
-    members = Members(pool, rows_of, folds, "held out")
-    batch = CrossValidation(pd.RangeIndex(folds, name="fold"), pool.names, members.outcomes(), members.fit)
-    batch._rows = pool.encoded.sample.table.frame  # noqa: SLF001
-    batch._fold = fold  # noqa: SLF001
+    selection = Folds.random(folds, seed, units, unit_of_row)
+    members = Members(pool, selection, keeps_fits=True)
+    batch = CrossValidation(pd.RangeIndex(folds, name="fold"), pool.names, members)
+    batch._make_held_out = lambda: HeldOut(pool, selection.fold_of_row, members.scorers())  # noqa: SLF001
     return batch
 
 
@@ -172,16 +155,24 @@ class CrossValidation(Batch):
 
     Attributes:
         params: A row of estimates for each fold left out. One that the other rows do not determine is NaN.
+        stderr: Their standard errors, labelled as `params` is.
+        loglik: For each fold, its fit's log-likelihood on the other rows. `table()` has that of the fold.
         status: For each fold, "converged" or "failed".
         notes: For each fold, why its fit failed or what it warns of.
         predictions: Each row's `fold` and, if the model has a mean, its out-of-fold `prediction`.
     """
 
-    _rows: pd.DataFrame
-    _fold: np.ndarray
+    _make_held_out: Callable[[], HeldOut]
 
-    def _held_out(self, position: int) -> Frame:
-        return Frame(self._rows[self._fold == position])
+    @cached_property
+    def _held_out(self) -> HeldOut:
+        self._with_rows("held-out rows")
+        return self._make_held_out()
+
+    @cached_property
+    def _records(self) -> pd.DataFrame:
+        records = self._held_out.records()
+        return pd.DataFrame([dict(records.get(fold, {})) for fold in self._labels], self._labels)
 
     def table(self) -> pd.DataFrame:
         """Judge each fold by the fit that did not see it.
@@ -189,34 +180,43 @@ class CrossValidation(Batch):
         Returns:
             The measures of `holdout` for each fold.
         """
-        return self._by_fit(lambda position, fit: holdout(fit, self._held_out(position)))
+        return self._records.assign(status=self.status)
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
         """Each row's `fold`, and the `prediction` of its total by the fit that did not see it."""
-        values = np.full(len(self._fold), np.nan)
-        for position in np.flatnonzero(self.status == CONVERGED).tolist():
-            fit: Fit = self._fit(position)
-            if fit.result.has_mean:
-                values[self._fold == position] = fit.predict(self._held_out(position))
-        return pd.DataFrame({"fold": self._fold, "prediction": values}, self._rows.index)
+        return self._held_out.predictions()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_rows": None}
+        with suppress(DataError):
+            _ = self._records
+        return {name: x for name, x in super().__getstate__().items() if not name.endswith("_held_out")}
 
 
 def _pool_and_units(
     model: Model, data: Any, by: str | None, seed: int, options: dict[str, Any], purpose: str
-) -> tuple[Pool, np.ndarray]:
-    """Fit all the rows, and give each row the code of its sampling unit: itself, or its value of `by`."""
+) -> tuple[Pool, int, np.ndarray | None]:
+    """Fit all the rows, and count the sampling units: the rows, or else the values of `by`.
+
+    With `by`, each row has the code of its unit, which does not depend on the order of the rows.
+    """
     check_model(model, purpose)
     check_count("seed", seed, 0)
     check_role("by", by)
-    pool = Pool.of(model, open_source(data), filter(None, [by]), options)
-    encoded = pool.encoded
+    pool = Pool.of(model, open_source(data), [by] if by else [], options, may_stream=True)
     if by is None:
-        return pool, np.arange(encoded.row_totals.count)
-    units = unit_codes(further_columns(encoded.source, encoded.sample, [Expression.parse(by, [by])]), by)
-    if not units.any():
+        return pool, pool.encoded.store.count, None
+    codes, labels = zip(*pool.by_part(partial(_unit_labels, by)), strict=True)
+    values = np.unique(np.concatenate(labels))
+    kind = np.min_scalar_type(len(values))
+    places = [np.searchsorted(values, own).astype(kind) for own in labels]
+    unit_of_row = np.concatenate([place[code] for place, code in zip(places, codes, strict=True)])
+    if not unit_of_row.any():
         raise FormulaError(f"by={by!r} has one value only. Name a column such as the policy number.")
-    return pool, units
+    return pool, int(unit_of_row.max()) + 1, unit_of_row
+
+
+def _unit_labels(by: str, rows: Table) -> tuple[np.ndarray, np.ndarray]:
+    codes, values = rows.factorized(by)
+    rows.refuse(codes < 0, f"Column {by!r} is missing", "Fill them in.")
+    return codes, values.astype(str).to_numpy(str)

@@ -10,8 +10,9 @@ import pandas as pd
 
 from jaxglm.analysis.grouping import atoms_named
 from jaxglm.batches.batch import Batch
-from jaxglm.batches.pool import Members, Pool, check_model
-from jaxglm.batches.vectorised import WeightedRows
+from jaxglm.batches.members import Members
+from jaxglm.batches.pool import Pool, check_model
+from jaxglm.batches.selections import Segments
 from jaxglm.data.labels import MISSING_LEVEL, in_natural_order, too_many_levels
 from jaxglm.data.opening import open_source
 from jaxglm.data.table import Table
@@ -51,7 +52,7 @@ def fit_by(model: Model, data: Any, by: str | Sequence[str], **options: Any) -> 
     source = open_source(data)
     atoms = atoms_named(by, source.names, _MOST_COLUMNS)
     names = [name for atom in atoms for name in atom.expression.columns]
-    pool = Pool.of(model, source, names, options)
+    pool = Pool.of(model, source, names, options, may_stream=False)
     labels, codes = _segments(atoms, pool.encoded.source.read(names), model.missing)
     used = pool.encoded.sample.used
     if used is not None:
@@ -59,12 +60,7 @@ def fit_by(model: Model, data: Any, by: str | Sequence[str], **options: Any) -> 
     sizes = np.bincount(codes, minlength=len(labels))
     order = np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable")
     positions = np.split(order, sizes.cumsum()[:-1])
-
-    def rows_of(index: int) -> WeightedRows:
-        return WeightedRows(positions[index], pool.replicate[positions[index]])
-
-    members = Members(pool, rows_of, len(labels), "another segment", sizes.tolist())
-    return Batch(labels, pool.names, members.outcomes(), members.fit)
+    return Batch(labels, pool.names, Members(pool, Segments(positions)))
 
 
 def _segments(atoms: list[Atom], table: Table, missing: str) -> tuple[pd.Index, np.ndarray]:

@@ -39,9 +39,9 @@ class ClusterParts(Parts):
     client: Client
     items: list[Any]
 
-    def each(self, function: Callable[[Any], Result]) -> Iterator[Result]:
+    def each(self, function: Callable[..., Result], *more: Sequence[Any]) -> Iterator[Result]:
         with _plain_errors():
-            return iter(self.client.gather(self.kept(function, 0).items))
+            return iter(self.client.gather(self.kept(function, 0, *more).items))
 
     def kept(self, function: Callable[..., Any], allowance: float, *more: Sequence[Any]) -> ClusterParts:
         """Run the function on each part, with its entry in each of `more`, and keep the results there."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -16,8 +16,11 @@ class Parts(ABC):
     """A sequence of parts of the data, in this process or on a cluster."""
 
     @abstractmethod
-    def each(self, function: Callable[[Any], Result]) -> Iterator[Result]:
-        """The function's results, in order. It runs where the parts are, so it must pickle."""
+    def each(self, function: Callable[..., Result], *more: Sequence[Any]) -> Iterator[Result]:
+        """The function's result for each part and its entry in each of `more`, in order.
+
+        It runs where the parts are, so it must pickle.
+        """
 
     @abstractmethod
     def kept(self, function: Callable[[Any], Any], allowance: float) -> Parts:
@@ -30,8 +33,8 @@ class LocalParts(Parts):
 
     items: Callable[[], Iterable[Any]]
 
-    def each(self, function: Callable[[Any], Result]) -> Iterator[Result]:
-        return map(function, self.items())
+    def each(self, function: Callable[..., Result], *more: Sequence[Any]) -> Iterator[Result]:
+        return map(function, self.items(), *more)
 
     def kept(self, function: Callable[[Any], Any], allowance: float) -> Parts:
         items = list(map(Scratch(allowance).keep, self.each(function)))

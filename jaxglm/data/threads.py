@@ -16,10 +16,15 @@ Name = TypeVar("Name")
 Output = TypeVar("Output")
 
 
+def host_cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def by_column(function: Callable[[Name], Output], names: Iterable[Name], rows: int) -> dict[Name, Output]:
     """The function's result for each name. An error is that of the first name to have one."""
     names = list(names)
     if rows < _FEWEST_ROWS or len(names) < 2:
         return {name: function(name) for name in names}
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(host_cores(), _MOST_THREADS)) as pool:
         return dict(zip(names, pool.map(function, names), strict=True))

@@ -109,28 +109,30 @@ class Layout:
     def pack_of(self, term: Term) -> int:
         return _pack_of(self.packs, term)
 
-    def encode(self, rows: Rows, length: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """The codes of each pack and the numeric rows, padded with zeros to `length`."""
-        codes = []
-        for pack in self.packs:
-            kind: Any = np.min_scalar_type(pack.size - 1).type
-            packed = aligned_zeros((length,), kind)
-            for factor, stride in Term(pack.factors).strides.items():
-                if factor.size > 1:
-                    packed[: rows.count] += rows.codes[factor].astype(kind) * kind(stride)  # type: ignore[index]
-            codes.append(packed)
+    def empty(self, length: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """The codes of each pack and the numeric rows, for a block that is all padding."""
+        codes = [aligned_zeros((length,), np.min_scalar_type(pack.size - 1).type) for pack in self.packs]
         numeric = aligned_zeros((self.width, length), np.float64)
         numeric[0] = 1
+        return codes, numeric
+
+    def encode(self, rows: Rows, codes: list[np.ndarray], numeric: np.ndarray, start: int) -> None:
+        """Write rows into `empty` arrays, from a place on."""
+        places = slice(start, start + rows.count)
+        for pack, packed in zip(self.packs, codes, strict=True):
+            kind: Any = packed.dtype.type
+            for factor, stride in Term(pack.factors).strides.items():
+                if factor.size > 1:
+                    packed[places] += rows.codes[factor].astype(kind) * kind(stride)  # type: ignore[index]
         for index, part in enumerate(self.parts[1:], 1):
             if self.scales[index] > 0:
-                row = np.subtract(rows.product(part), self.centres[index], out=numeric[index, : rows.count])
+                row = np.subtract(rows.product(part), self.centres[index], out=numeric[index, places])
                 row *= 1 / self.scales[index]
         # The last first, as each is measured against columns that are still whole.
         for index, remainder in reversed(self.remainders.items()):
             for earlier, weight in remainder.weights.items():
-                numeric[index, : rows.count] -= weight * numeric[earlier, : rows.count]
-            numeric[index] /= remainder.size
-        return codes, numeric
+                numeric[index, places] -= weight * numeric[earlier, places]
+            numeric[index, places] /= remainder.size
 
     def cell_columns(self, design: Design) -> CellColumns:
         stored = []

@@ -18,10 +18,14 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxglm.design.layout import CellColumns, Layout, Slot
+from jaxglm.tracing import for_accelerator
 
 Sums = dict[Hashable, Any]
 # With no more numeric rows than this, plain arithmetic beats the ways that suit a wide matrix.
 NARROW = 8
+# An accelerator spreads a histogram over copies with about this many cells in all.
+_SPREAD_CELLS = 1 << 16
+_MOST_COPIES = 256
 
 
 class Block(NamedTuple):
@@ -73,9 +77,20 @@ def add_numeric(total: Array, numeric: Array, v: Array) -> Array:
 
 
 def histogram(total: Array, codes: Array, v: Array) -> Array:
-    # Twice as fast as `.at[codes].add`, which first widens the codes.
+    """Add each row of v to the row of `total` that its code names."""
     axes = jax.lax.ScatterDimensionNumbers(tuple(range(1, v.ndim)), (0,), (0,))
-    return jax.lax.scatter_add(total, codes[:, None], v, axes, mode="promise_in_bounds")
+    if not for_accelerator.value:
+        # Twice as fast as `.at[codes].add`, which first widens the codes.
+        return jax.lax.scatter_add(total, codes[:, None], v, axes, mode="promise_in_bounds")
+    # Each add is atomic there, and those to one address wait in line. So neighbouring rows go to different
+    # copies, and rows of zeros, such as the padding, are dropped by an index out of range.
+    size = len(total)
+    copies = min(max(_SPREAD_CELLS // total.size, 1), _MOST_COPIES)
+    cell = jax.lax.iota(jnp.int32, len(codes)) % copies * size + codes.astype(jnp.int32)
+    cell = jnp.where((v != 0).reshape(len(v), -1).any(axis=1), cell, copies * size)
+    spread = jnp.zeros((copies * size, *total.shape[1:]), total.dtype)
+    spread = jax.lax.scatter_add(spread, cell[:, None], v, axes, mode="drop")
+    return total + spread.reshape(copies, *total.shape).sum(axis=0)
 
 
 _add_histogram = jax.jit(histogram, donate_argnums=0)
@@ -176,7 +191,7 @@ class Columns:
 
     def transposed(self, sums: Sums, key: Hashable) -> np.ndarray:
         """Read Xᵀv from the sums that `add_transposed` made."""
-        result = np.zeros(self.size)
+        result = np.zeros((self.size, *sums[key, None].shape[1:]))
         for slot, (columns, to_columns) in self.pieces.items():
             result[columns] += to_columns @ sums[key, slot]
         return result

@@ -25,6 +25,11 @@ def is_full(columns: Values) -> Any:
     return columns[CENSORED] > 0 if CENSORED in columns else columns["y"] == columns["exposure"]
 
 
+def is_inside(outcome: str, columns: Values) -> Any:
+    """The rows that `CodeSums` counts as "above_zero" or as "below_full"."""
+    return columns["y"] > 0 if outcome == "above_zero" else ~is_full(columns)
+
+
 @dataclass(frozen=True)
 class CodeSums:
     """Sums for each code of each pack, laid out as the stored columns Z are.
@@ -62,8 +67,7 @@ def _quantities(volume: str | None, outcomes: tuple[str, ...], values: Values) -
     replicate = values["replicate"]
     found = {"exposure": replicate * values[volume] if volume else replicate}
     for name in outcomes:
-        inside = values["y"] > 0 if name == "above_zero" else ~is_full(values)
-        found[name] = (inside & (replicate > 0)).astype(float)
+        found[name] = (is_inside(name, values) & (replicate > 0)).astype(float)
     return {name: (v, v.sum()) for name, v in found.items()}
 
 

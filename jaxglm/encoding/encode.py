@@ -107,7 +107,8 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
         else partial(_read_whole, observe, source, row_totals, len(names))
     )
     volume = spec.volume_column
-    return Encoded(source, row_totals, rows, pieces is None, volume, roles, designs, cells, store, groupings)
+    learned = roles, designs, cells, store, groupings
+    return Encoded(source, row_totals, rows, pieces is None, volume, *learned, part_counts=tuple(counts))
 
 
 def _read_part(observe: Observe, spec: Spec, source: Source) -> _Part:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxglm.data.labels import look_alikes
@@ -36,7 +37,8 @@ class Encoded:
     `observe` gives the rows as NumPy and pandas have them. Unless they are `in_memory`, it reads them again.
 
     `volume` names the column that measures exposure. `function` is a user's likelihood as it was when these
-    rows were encoded for it.
+    rows were encoded for it. `part_counts` are the rows used in each part of the source. Where `is_subset`,
+    the source has further rows that could be used, so only `observe` gives the right ones.
     """
 
     source: Source
@@ -50,6 +52,8 @@ class Encoded:
     store: Store
     groupings: tuple[Grouping, ...] = ()
     function: RowFunction | None = None
+    part_counts: tuple[int, ...] = ()
+    is_subset: bool = False
 
     @cached_property
     def _observed(self) -> Observed:
@@ -105,8 +109,32 @@ class Encoded:
             row_totals=row_totals,
             observe=observe,
             in_memory=True,
+            is_subset=True,
             store=self.store.taken(positions, new),
         )
+
+    def repeated(self, times: np.ndarray, reason: str, from_one: bool) -> Encoded:
+        """Each row so many times, or not at all. Rows that are not in memory stay where they are.
+
+        The times multiply the rows' replicates or, `from_one`, replace them.
+        """
+
+        def observe() -> Observed:
+            positions = np.flatnonzero(times)
+            columns = {name: x[positions] if np.ndim(x) else x for name, x in self.columns.items()}
+            columns["replicate"] = times[positions] * (1.0 if from_one else columns["replicate"])
+            return self.sample.only(positions, reason), columns
+
+        store = self.store.with_columns(partial(_repeated, from_one), times).compacted()
+        parts = store.each(partial(_totals_in, tuple(self.row_totals.least)))
+        others = self.row_totals.count - store.count
+        row_totals = replace(
+            RowTotals.joined(parts),
+            rows_read=self.row_totals.rows_read,
+            left_out=self.row_totals.left_out | ({reason: others} if others else {}),
+            row_sum=0,
+        )
+        return replace(self, row_totals=row_totals, observe=observe, store=store, is_subset=True)
 
     def describe(self, flags: Callable[[Block], Any]) -> str:
         """How many rows are flagged and the first few, or nothing if there are none."""
@@ -167,3 +195,13 @@ class Encoded:
                     "spell them alike."
                 )
         return notes
+
+
+def _repeated(from_one: bool, block: Block, times: jax.Array) -> dict[str, jax.Array]:
+    return {"replicate": times.astype(float) if from_one else block.columns["replicate"] * times}
+
+
+def _totals_in(names: tuple[str, ...], block: Block) -> RowTotals:
+    count = len(block.rows)
+    columns = {name: jax.device_get(block.columns[name])[:count] for name in names}
+    return RowTotals.of(count, {}, columns) if count else RowTotals(0, {})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -60,30 +61,41 @@ class Constraints:
 
     def _slack(self, theta: np.ndarray) -> np.ndarray:
         """The distance to the nearer limit, relative to the numbers involved. It is negative beyond it."""
-        values = self.matrix @ theta
-        size = abs(self.matrix) @ np.abs(theta)
+        values = (self.matrix @ theta.T).T
+        size = (abs(self.matrix) @ np.abs(theta).T).T
         several = np.diff(self.matrix.indptr) > 1
         return np.minimum(values - self.lower, self.upper - values) / np.maximum(size, several + 1e-300)
 
     def are_met(self, theta: np.ndarray) -> bool:
         return bool((self._slack(theta) >= -_TOUCHING).all())
 
+    def is_resting(self, theta: np.ndarray) -> np.ndarray:
+        """For each row of θ, whether it rests on any constraint."""
+        return (self._slack(theta) <= _TOUCHING).sum(axis=1) > 0
+
     def active(self, theta: np.ndarray) -> sp.csr_array:
         """The rows that θ rests on."""
         return self.matrix[np.flatnonzero(self._slack(theta) <= _TOUCHING)] if len(self) else self.matrix
 
     def snapped(self, theta: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """Put a coordinate that is within rounding of its own bound exactly on it."""
+        """Put a coordinate that is within rounding of its own bound exactly on it. θ may be a matrix."""
         theta = theta.copy()
-        for row in np.flatnonzero(np.diff(self.matrix.indptr) == 1):
-            entry = self.matrix.indptr[row]
-            index = self.matrix.indices[entry]
-            weight = self.matrix.data[entry]
-            low, high = sorted([self.lower[row] / weight, self.upper[row] / weight])
-            near = _TOUCHING * units[index]
-            if theta[index] < low + near or theta[index] > high - near:
-                theta[index] = low if theta[index] < low + near else high
+        low, high = self._own_bounds
+        bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+        x, low, high, near = theta[..., bounded], low[bounded], high[bounded], _TOUCHING * units[bounded]
+        theta[..., bounded] = np.where(x < low + near, low, np.where(x > high - near, high, x))
         return theta
+
+    @cached_property
+    def _own_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The limits on each coordinate from the rows that involve no other."""
+        rows = np.flatnonzero(np.diff(self.matrix.indptr) == 1)
+        entries = self.matrix.indptr[rows]
+        limits = np.sort(np.stack([self.lower[rows], self.upper[rows]]) / self.matrix.data[entries], axis=0)
+        low, high = np.full(self.matrix.shape[1], -np.inf), np.full(self.matrix.shape[1], np.inf)
+        np.maximum.at(low, self.matrix.indices[entries], limits[0])
+        np.minimum.at(high, self.matrix.indices[entries], limits[1])
+        return low, high
 
     def corrected(self, theta: np.ndarray, step: np.ndarray, metric: Factorisation) -> np.ndarray | None:
         """The allowed step nearest to `step`, or None if the constraints contradict each other.

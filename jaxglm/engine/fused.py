@@ -21,8 +21,9 @@ from jax import Array
 from jaxglm.design.crosses import CrossPlan
 from jaxglm.design.layout import Layout
 from jaxglm.design.products import Block, Footprint, Sums, Weights, times
-from jaxglm.engine.derivative_sums import LevelCurvature
+from jaxglm.engine.derivative_sums import LevelCurvature, add_on_host
 from jaxglm.engine.rows import RowFunction, Values, for_row_functions, row_derivatives, row_totals
+from jaxglm.engine.storage.blocks import rows_at_once, rows_from, shapes_of
 
 Pair = tuple[str, str]
 
@@ -47,13 +48,13 @@ class PassPlan(NamedTuple):
     crosses: tuple[tuple[Pair, CrossPlan], ...] = ()
     levels: LevelCurvature | None = None
 
-    def packed(self, layout: Layout, weights: Mapping[str, np.ndarray], scalars: Mapping[str, float]) -> Any:
-        """The scalars, and each predictor's weights of the stored columns, as one vector."""
-        parts = [np.array([scalars[name] for name in self.scalars], float)]
+    def packed(self, layout: Layout, weights: Mapping[str, np.ndarray], scalars: Mapping[str, Any]) -> Any:
+        """The scalars, and each predictor's weights of the stored columns, joined along their first axis."""
+        parts = [np.array([scalars[name]], float) for name in self.scalars]
         for name, footprint in self.predictors:
             parts.append(weights[name][: layout.width])
             parts += [weights[name][layout.spans[slot]] for slot, _ in footprint.slots]
-        return np.concatenate(parts)
+        return np.concatenate(parts or [np.zeros(0)])
 
     def unpacked(self, numbers: Array) -> tuple[Values, dict[str, Weights]]:
         sizes = (n for _, each in self.predictors for n in (each.width, *(size for _, size in each.slots)))
@@ -88,9 +89,21 @@ class _FlatSums:
 def fused_pass(
     plan: PassPlan, block: Block, numbers: Array, maps: Any = None
 ) -> tuple[Sums, dict[Pair, Array]]:
-    """A block's sums, in NumPy, and the information by row of each cross that the plan leaves out."""
-    flat, by_row = _program(plan, block.codes, block.numeric, for_row_functions(block), numbers, maps)
-    return flat.fetched(), by_row
+    """A block's sums, in NumPy, and the information by row of each cross that the plan leaves out.
+
+    The block goes in one call, unless the program would then need more scratch memory than is free.
+    """
+    rows = block.codes, block.numeric, for_row_functions(block)
+    length = block.numeric.shape[1]
+    step = rows_at_once(lambda count: _program.lower(plan, *shapes_of(rows, count), numbers, maps), length)
+    sums: Sums = {}
+    left_out = []
+    for start in range(0, length, step):
+        some = rows if step == length else rows_from(rows, jax.device_put(np.int32(start)), step)
+        flat, by_row = _program(plan, *some, numbers, maps)
+        add_on_host(sums, flat.fetched())
+        left_out.append(by_row)
+    return sums, left_out[0] if step == length else jax.tree.map(lambda *x: jnp.concatenate(x), *left_out)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -121,6 +121,12 @@ class Objective:
         alone = len(self._varying) == 1 and self._varying[0] in self.predictors
         return self.predictors[self._varying[0]].gram if alone and not self.penalty else None
 
+    def on(self, store: Store) -> Objective:
+        """The objective on the same layout with other columns. What it knows of its design is kept."""
+        other = replace(self, store=store)
+        other.__dict__.update(derivatives=self.derivatives, diagonal=self.diagonal)
+        return other
+
     def _numbers(self, theta: np.ndarray) -> dict[str, float]:
         return {**self.constants, **{name: theta[self.spans[name]][0] for name in self.scalars}}
 
@@ -135,7 +141,7 @@ class Objective:
         weights = {name: Weights.of(self.store.layout, b) for name, b in self._weights(theta).items()}
         return partial(_values, OnEachDevice((scalars, weights)))
 
-    def _plan(self, function: RowFunction, names: tuple[str, ...] | None) -> PassPlan:
+    def plan(self, function: RowFunction, names: tuple[str, ...] | None) -> PassPlan:
         footprints = tuple((name, predictor.footprint) for name, predictor in self.predictors.items())
         return PassPlan(function, names, footprints, tuple(sorted({*self.constants, *self.scalars})))
 
@@ -185,7 +191,7 @@ class Objective:
         derivatives = self.derivatives
         plans = {pair: cross.plan for pair, cross in derivatives.crosses.items()} if curvature else {}
         crosses = tuple((pair, plan) for pair, plan in plans.items() if not plan.has_sparse_table)
-        plan = self._plan(self.function, derivatives.names)
+        plan = self.plan(self.function, derivatives.names)
         plan = plan._replace(curvature=curvature, crosses=crosses, levels=None if curvature else self._levels)
         numbers = self._packed(plan, theta)
 
@@ -233,7 +239,7 @@ class Objective:
         """The sums over rows of the named quantities that another row function gives."""
         if not self.store.placement.is_accelerator:
             return totals_over(self.store, function, self.values(theta))
-        plan = self._plan(function, None)
+        plan = self.plan(function, None)
         numbers = self._packed(plan, theta)
         with np.errstate(all="ignore"):
             sums = self.store.sum(

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import count
+from threading import Lock
 from typing import Any
 
 DELAY_SECONDS = 1.5
@@ -37,3 +38,27 @@ def start_pass(blocks: int) -> Callable[[], object]:
     bar.n = bar.last_print_n = 0
     bar.desc = f"pass {next(passes)}"
     return bar.update
+
+
+@contextmanager
+def counting(total: int, things: str) -> Iterator[Callable[[int], object]]:
+    """Let the bar count some things, and not the passes within them. Call the result as they are done."""
+    if (current := _bar.get()) is None:
+        yield lambda _: None
+        return
+    bar = current[0]
+    bar.total = total
+    bar.n = bar.last_print_n = 0
+    lock = Lock()
+
+    def advance(done: int) -> None:
+        with lock:
+            bar.desc = f"{bar.n + done:,} of {total:,} {things}"
+            bar.update(done)
+
+    token = _bar.set(None)
+    try:
+        advance(0)
+        yield advance
+    finally:
+        _bar.reset(token)

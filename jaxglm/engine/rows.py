@@ -22,12 +22,15 @@ from jaxglm.design.groupings import RANDOM
 from jaxglm.design.products import Block
 from jaxglm.engine.storage.blocks import block_length
 from jaxglm.engine.storage.devices import Placement
-from jaxglm.families.elementwise import along, flagged_rows, for_accelerator, in_one_loop
+from jaxglm.families.elementwise import along, flagged_rows, in_one_loop
 from jaxglm.families.taylor import expansion
+from jaxglm.tracing import for_accelerator
 
 # The fewest and the most rare rows to gather at a time. Compiled shapes cannot depend on their number.
 _RARE_ROWS_AT_ONCE = (1 << 8, 1 << 10)
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+# The stored column of a batch that says how many times each of its members has each row.
+TIMES = "times by member"
 
 Values = dict[str, Any]
 RowFunction = Callable[[Values], Any]
@@ -35,7 +38,7 @@ Expansion = tuple[Array, dict[str, Array], dict[tuple[str, str], Array]]
 
 
 def for_row_functions(block: Block) -> Values:
-    return {name: column for name, column in block.columns.items() if not name.startswith(RANDOM)}
+    return {name: x for name, x in block.columns.items() if name != TIMES and not name.startswith(RANDOM)}
 
 
 def replicated(by_row: Any, values: Values) -> Any:
@@ -79,6 +82,13 @@ class WithRareRows:
         return self.whole(values)
 
 
+def wrapped(wrap: Callable[[RowFunction], RowFunction], function: RowFunction) -> RowFunction:
+    """Make one row function from another, and keep what is known of its rare rows."""
+    if isinstance(function, WithRareRows):
+        return WithRareRows(wrap(function.whole), wrap(function.common), function.is_rare)
+    return wrap(function)
+
+
 def second_order(function: RowFunction, names: tuple[str, ...], values: Values) -> Expansion:
     """Each row's value, gradient and upper Hessian with respect to `names`."""
     # A user's function may use what JAX cannot differentiate, and knows how to explain that.
@@ -88,32 +98,44 @@ def second_order(function: RowFunction, names: tuple[str, ...], values: Values) 
 
 def row_expansion(function: RowFunction, names: tuple[str, ...], values: Values) -> Expansion:
     """Each row's value, gradient and negative Hessian, times its replicate."""
-    if isinstance(function, WithRareRows) and not for_accelerator.value:
-        return _with_rare_rows(function, names, values)
 
-    def expand(values: Values) -> Expansion:
+    def expand(function: RowFunction, values: Values) -> Expansion:
         value, gradient, hessian = second_order(function, names, values)
         return replicated((value, gradient, {pair: -x for pair, x in hessian.items()}), values)
 
-    return in_one_loop(expand, values)
+    return sparing_common_rows(
+        lambda each, values: in_one_loop(partial(expand, each), values), function, values
+    )
 
 
-def _with_rare_rows(function: WithRareRows, names: tuple[str, ...], values: Values) -> Expansion:
-    """Expand the cheap function in all rows, and then overwrite the rare ones, a few at a time."""
-    rare = function.is_rare(values) & (values["replicate"] > 0)
-    step = int(np.clip(len(rare) // 32, *_RARE_ROWS_AT_ONCE))
-    count, rows = flagged_rows(rare, -(-len(rare) // step) * step)
+def sparing_common_rows(
+    work: Callable[[RowFunction, Values], Any], function: RowFunction, values: Values
+) -> Any:
+    """Do some work with a row function, which gives arrays with the rows along their first axis.
 
-    def overwrite_some(index: Array, found: Expansion) -> Expansion:
+    For a function `WithRareRows`, a CPU does it with the cheap one, and then overwrites the rare rows, a few
+    at a time.
+    """
+    if not isinstance(function, WithRareRows) or for_accelerator.value:
+        return work(function, values)
+    length = len(values["replicate"])
+    flags = function.is_rare(values) & (values["replicate"] > 0)
+    step = max(int(np.clip(flags.size // 32, *_RARE_ROWS_AT_ONCE)) * length // flags.size, 1)
+    count, rows = flagged_rows(flags.reshape(length, -1).any(axis=1), -(-length // step) * step)
+
+    def overwrite_some(index: Array, found: Any) -> Any:
         some = jax.lax.dynamic_slice_in_dim(rows, index * step, step)
         # The last round is filled up with copies of its first row.
-        some = jnp.where(some < len(rare), some, some[0])
-        chosen = {name: x.at[some].get(**_IN_BOUNDS) if jnp.ndim(x) else x for name, x in values.items()}
-        more = row_expansion(function.whole, names, chosen)
+        some = jnp.where(some < length, some, some[0])
+        chosen = {
+            name: x.at[some].get(**_IN_BOUNDS) if jnp.shape(x)[:1] == (length,) else x
+            for name, x in values.items()
+        }
+        more = work(function.whole, chosen)
         return jax.tree.map(lambda x, part: x.at[some].set(part, **_IN_BOUNDS), found, more)
 
     rounds = jax.lax.div(count + (step - 1), jnp.int32(step))
-    return jax.lax.fori_loop(0, rounds, overwrite_some, row_expansion(function.common, names, values))
+    return jax.lax.fori_loop(0, rounds, overwrite_some, work(function.common, values))
 
 
 @partial(jax.jit, static_argnums=(0, 1))

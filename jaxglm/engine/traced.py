@@ -87,9 +87,8 @@ class Traced:
             return jax.core.eval_jaxpr(self.program, self.constants, *inputs)
 
         inputs = [jnp.asarray(values.get(name, 1.0), float) for name in ("replicate", *self.arguments)]
-        axes = [0 if x.ndim else None for x in inputs]
         with self.explaining_failures():
-            results = jax.vmap(one_row, axes)(*inputs) if 0 in axes else one_row(*inputs)
+            results = _by_element(one_row, *inputs)
         return results[0] if self.outputs is None else dict(zip(self.outputs, results, strict=True))
 
     def hoisted(self, columns: Collection[str]) -> tuple[Traced, Traced]:
@@ -141,6 +140,15 @@ class Traced:
                 partial(_hoisted, self.recipe, list(columns), 1),
             ),
         )
+
+
+def _by_element(function: Callable[..., Any], *inputs: jax.Array) -> Any:
+    """Map a function of numbers over arrays of one rank. A number, or an axis of length 1, is shared."""
+    if not (lengths := [len(x) for x in inputs if x.ndim]):
+        return function(*inputs)
+    axes = [0 if x.ndim and len(x) == max(lengths) else None for x in inputs]
+    inner = [x[0] if x.ndim and axis is None else x for x, axis in zip(inputs, axes, strict=True)]
+    return jax.vmap(partial(_by_element, function), axes)(*inner)
 
 
 def _reading(recipe: Callable[[], Traced], arguments: Sequence[str]) -> Traced:

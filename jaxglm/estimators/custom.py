@@ -20,13 +20,12 @@ from jaxglm.encoding.roles import Roles, resolve
 from jaxglm.encoding.sample import Sample, non_negative
 from jaxglm.engine.rows import RowFunction, Values, row_values, second_order
 from jaxglm.engine.solvers.newton import Status, factorise, first_point, maximise
-from jaxglm.engine.storage.devices import Placement
+from jaxglm.engine.storage.devices import Placement, working_on
 from jaxglm.engine.surface import Point
 from jaxglm.engine.traced import Traced, name_of
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, first_few, quoted, suggest
 from jaxglm.estimators.mixed import check_groupings, with_posterior
 from jaxglm.estimators.smooths import needs_smoothing, with_smoothing, with_smooths
-from jaxglm.families.elementwise import for_accelerator
 from jaxglm.problem.mixed_solve import solve_mixed
 from jaxglm.problem.mixed_start import with_random_effects
 from jaxglm.problem.problem import Problem, Scalar
@@ -107,7 +106,7 @@ def encode_likelihood(spec: LikelihoodSpec, source: Source, placement: Placement
     if spec.mean is not None:
         # So that a fault in it shows before the fit, and not after.
         traced_mean(spec, roles)
-    with for_accelerator(placement.is_accelerator):
+    with working_on(placement.devices[0]):
         prepare, function = traced_likelihood(spec, roles).hoisted(roles.named)
     encoded = encode(spec, roles, partial(observe_likelihood, spec, roles), source, placement)
     store = encoded.store.with_columns(lambda block: row_values(prepare, block.columns))

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Whether code is being traced for an accelerator, which takes all rows at once where a CPU takes a few.
-for_accelerator = jax.make_user_context(False)
+from jaxglm.tracing import for_accelerator
+
 # A loop with more operations or results than these may not be vectorised, and is then slower than several.
 _LONGEST_LOOP = 1200
 _MOST_RESULTS = 10

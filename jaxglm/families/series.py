@@ -19,9 +19,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxglm.families.elementwise import along, flagged_rows, for_accelerator, in_one_loop
+from jaxglm.families.elementwise import along, flagged_rows, in_one_loop
 from jaxglm.families.special import exp_excess, stirling_error
 from jaxglm.families.taylor import expansion
+from jaxglm.tracing import for_accelerator
 
 # The sum ends where terms have fallen this far below the largest, in log space: e^-40 is 4e-18.
 _NEGLIGIBLE = 40.0

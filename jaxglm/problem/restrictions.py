@@ -119,15 +119,23 @@ class Restrictions:
         """The value of each coefficient that is not to be estimated, and NaN for the others."""
         return np.where(self.is_fixed, self.given, self.tested)[coding.first_cells]
 
+    def any_in_group(self, flags: np.ndarray) -> np.ndarray:
+        """For each cell, whether any in its group is flagged. The cells are along the last axis."""
+        leading = self.leading
+        found = np.zeros(flags.shape, bool)
+        *others, cells = np.nonzero(flags)
+        found[(*others, leading[cells])] = True
+        return found[..., leading]
+
     def allowed_infinities(self, signs: np.ndarray) -> np.ndarray:
         """The signs of the infinities that would fit each cell best, or 0 where a constraint forbids."""
         limit = np.where(signs < 0, self.lower, self.upper)
         signs = signs * (np.isinf(limit) & ~self.is_fixed & ~self.is_tested & ~self.is_penalised)
         for chain in self.chains.values():
-            in_chain = signs[chain]
-            signs[chain] = np.cumprod(in_chain[::-1] > 0)[::-1] - np.cumprod(in_chain < 0)
-        blocked = np.bincount(self.leading, signs == 0, len(signs))[self.leading] > 0
-        return np.where(blocked, 0, signs)
+            in_chain = signs[..., chain]
+            at_top = np.cumprod(in_chain[..., ::-1] > 0, axis=-1)[..., ::-1]
+            signs[..., chain] = at_top - np.cumprod(in_chain < 0, axis=-1)
+        return np.where(self.any_in_group(signs == 0), 0, signs)
 
     def constraints(self, coding: Coding, absent: np.ndarray) -> Constraints:
         """The bounds and orders on the coefficients, but for those that are `absent` from the rows."""

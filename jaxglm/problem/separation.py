@@ -68,6 +68,16 @@ class Separation:
 
     def without_separated_cells(self, codings: dict[str, Coding] | None = None) -> Separation:
         """Set aside the levels whose rows are all at one end; given codings, cells of interactions too."""
+        found = self.next_separated(self.kept_rows, codings)
+        return self if found is None else self._without_cells(*found).without_separated_cells(codings)
+
+    def next_separated(
+        self, sums: CodeSums, codings: Mapping[str, Coding] | None
+    ) -> tuple[str, Term, np.ndarray] | None:
+        """The first predictor and term with such cells, and the signs of their infinities, by cell.
+
+        If the sums have a column for each of several fits, the signs have a row for each.
+        """
         for name, ends in self.ends.items():
             design = self.encoded.designs[name]
             terms = [t for t in design.terms if t.is_one_factor or (codings and t.factors and not t.numerics)]
@@ -75,26 +85,19 @@ class Separation:
                 continue
             restrictions = self.restrictions[name]
             cells = self.encoded.cells[name]
-            some = {
-                key: np.bincount(restrictions.leading, self.kept_rows.by_cell(cells, key), design.size)[
-                    restrictions.leading
-                ]
-                > 0
-                for key in self.kept_rows.sums
-            }
+            some = {key: restrictions.any_in_group(sums.by_cell(cells, key).T) for key in sums.sums}
             pure = sum(end * ~some[key] for end, key in zip(ends, _OUTCOMES, strict=True) if end)
             signs = restrictions.allowed_infinities(some["exposure"] * pure)
             if codings:
                 signs *= codings[name].column >= 0
             for term in terms:
-                if signs[design.cells[term]].any():
-                    return self._without_cells(name, term, signs).without_separated_cells(codings)
-        return self
+                if signs[..., design.cells[term]].any():
+                    direction = np.zeros(signs.shape)
+                    direction[..., design.cells[term]] = signs[..., design.cells[term]]
+                    return name, term, direction
+        return None
 
-    def _without_cells(self, name: str, term: Term, signs: np.ndarray) -> Separation:
-        direction = np.zeros(len(signs))
-        cells = self.encoded.designs[name].cells[term]
-        direction[cells] = signs[cells]
+    def _without_cells(self, name: str, _: Term, direction: np.ndarray) -> Separation:
         store = _without_moved(self.store, self.encoded.cells[name].weights(direction), self.ends[name], 0.5)
         limits = self.limits | {name: [*self.limits.get(name, []), direction]}
         return replace(self, store=store, kept_rows=_code_sums(store, self.encoded, self.ends), limits=limits)
@@ -158,11 +161,15 @@ class Separation:
         return limits
 
 
+def outcomes_counted(ends: dict[str, Ends]) -> tuple[str, ...]:
+    """The `CodeSums` that show whether a level's rows are all at one of these ends."""
+    return tuple(key for side, key in enumerate(_OUTCOMES) if any(signs[side] for signs in ends.values()))
+
+
 def _code_sums(store: Store, encoded: Encoded, ends: dict[str, Ends]) -> CodeSums:
-    outcomes = (key for side, key in enumerate(_OUTCOMES) if any(signs[side] for signs in ends.values()))
     if store is encoded.store:
-        return encoded.code_sums(tuple(outcomes))
-    return CodeSums.of(store, encoded.volume, tuple(outcomes))
+        return encoded.code_sums(outcomes_counted(ends))
+    return CodeSums.of(store, encoded.volume, outcomes_counted(ends))
 
 
 def _for_blocks(store: Store, weights: np.ndarray, kernel: Any, *arguments: Any) -> Callable[[Block], Any]:

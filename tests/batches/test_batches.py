@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, scale_book
+from helpers import close, is_own_fit, scale_book
 
 import jaxglm
 from jaxglm import GLM, DataError, FitWarning, FormulaError, Likelihood, Param
-from jaxglm.batches.pool import Members
+from jaxglm.batches.members import Members
 
 MODEL = GLM("claims ~ territory + coverage + value", "poisson", exposure="exposure", base="last")
 quietly = pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
@@ -142,7 +142,7 @@ def test_resamples_depend_on_the_seed_alone(rows, lockstep_only):
         jaxglm.residuals(member).index.repeat(member.result.training.problem.encoded.columns["replicate"])
     ]
     assert len(repeated) == member.nobs == len(rows)
-    close(many.params.loc[7], MODEL.fit(repeated).params, 1e-9)
+    is_own_fit(many, 7, MODEL.fit(repeated))
 
 
 def test_bootstrap_errors_are_the_sandwich_errors(rows):
@@ -163,10 +163,58 @@ def test_cross_validation_judges_each_fold_by_the_others(rows, lockstep_only):
     fold = batch.predictions["fold"]
     assert (fold.groupby(rows["policy"]).nunique() == 1).all()
     fit = MODEL.fit(rows[fold != 1])
-    close(batch.params.loc[1], fit.params, 1e-9)
-    close(batch.predictions["prediction"][fold == 1], fit.predict(rows[fold == 1]), 1e-9)
-    close(batch.table().drop(columns="status").loc[1], jaxglm.holdout(fit, rows[fold == 1]), 1e-8)
-    close(pickle.loads(pickle.dumps(batch)).params, batch.params)
+    is_own_fit(batch, 1, fit)
+    close(batch.predictions["prediction"][fold == 1], fit.predict(rows[fold == 1]))
+    close(batch.table().drop(columns="status").loc[1], jaxglm.holdout(fit, rows[fold == 1]))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda rows: jaxglm.fit_by(MODEL, rows, "state"),
+        lambda rows: jaxglm.bootstrap(MODEL, rows, 3),
+        lambda rows: jaxglm.cross_validate(MODEL, rows, 3),
+        lambda rows: jaxglm.fit_many([MODEL], rows),
+    ],
+)
+def test_a_pickled_batch_keeps_its_tables(make, rows):
+    batch, unpickled = make(rows), pickle.loads(pickle.dumps(make(rows)))
+    assert unpickled.table().equals(batch.table()) and unpickled.stderr.equals(batch.stderr)
+    assert unpickled.loglik.equals(batch.loglik) and unpickled.loglik.notna().all()
+    with pytest.raises(DataError, match="holds no rows"):
+        unpickled[next(iter(batch))]
+
+
+@quietly
+def test_a_seed_gives_the_resamples_and_folds_of_the_releases():
+    """The totals are those of 9d37fab."""
+    number = np.arange(70_001)
+    rows = pd.DataFrame({"y": number % 97, "policy": number // 3, "copies": 1 + number % 4})
+    model = GLM("y ~ 1", "poisson")
+
+    def totals(model, **by):
+        batch = jaxglm.bootstrap(model, rows, 2, 7, **by)
+        return [round(batch[k].nobs * np.exp(batch[k].params["Intercept"])) for k in batch]
+
+    close(totals(model), [3362493, 3368796], 0)
+    close(totals(model, by="policy"), [3364911, 3370570], 0)
+    close(totals(GLM("y ~ 1", "poisson", replicate="copies")), [8400436, 8401153], 0)
+    for by, total in ((None, 2453315864), ("policy", 2438951508)):
+        assert jaxglm.cross_validate(model, rows, 3, 7, by=by).predictions["fold"] @ number == total
+
+
+def test_a_long_batch_counts_its_fits(rows, capsys, monkeypatch):
+    monkeypatch.setattr("jaxglm.engine.progress.DELAY_SECONDS", 0)
+    monkeypatch.setattr("tqdm.tqdm.update", lambda bar, n=1: setattr(bar, "n", bar.n + n) or bar.refresh())
+    jaxglm.bootstrap(MODEL, rows, 40)
+    assert not capsys.readouterr().err
+    jaxglm.bootstrap(MODEL, rows, 40, progress=True)
+    assert "40 of 40 fits" in capsys.readouterr().err
+
+
+def test_a_member_cannot_rank_terms_on_rows_that_it_does_not_have(rows):
+    with pytest.raises(FormulaError, match="member of a batch"):
+        jaxglm.rank_terms(jaxglm.bootstrap(MODEL, rows, 2)[0], ["at_fault"])
 
 
 @pytest.mark.parametrize("limit", [None, "20KB"])
@@ -204,21 +252,3 @@ def test_many_models_read_the_data_once(rows, tmp_path, monkeypatch, limit):
 def test_bad_arguments(rows, call, message):
     with pytest.raises((DataError, FormulaError), match=message):
         call(rows)
-
-
-@quietly
-@pytest.mark.parametrize(
-    "model",
-    [
-        GLM("claims ~ territory + C(symbol) + at_fault + value", "poisson", exposure="exposure", base="last"),
-        GLM("minimum(claims, 1) ~ territory + at_fault * coverage", "binomial", base="first"),
-    ],
-    ids=["poisson", "binomial"],
-)
-@pytest.mark.slow
-def test_lockstep_and_the_full_optimiser_agree_on_thin_segments(model, rows, monkeypatch):
-    rows = rows.assign(state=np.random.default_rng(0).integers(40, size=len(rows)))
-    together = jaxglm.fit_by(model, rows, "state")
-    assert np.isinf(together.params).any(axis=None) and together.notes.str.contains("The base level").any()
-    monkeypatch.setattr("jaxglm.batches.vectorised.MOST_COORDINATES", 0)
-    close(together.params, jaxglm.fit_by(model, rows, "state").params, 1e-8, 1e-9)

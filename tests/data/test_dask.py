@@ -143,3 +143,18 @@ def test_a_worker_is_killed_part_way(cluster, rows, folder, monkeypatch):
     monkeypatch.setattr(ClusterStore, "sum", killing)
     identical(MODEL.fit(dd.read_parquet(folder)), MODEL.fit(rows))
     assert len(passes) > 5
+
+
+@pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+@pytest.mark.parametrize("by", [None, "policy"])
+def test_folds_and_resamples_leave_the_rows_on_the_workers(by, cluster, rows, folder, monkeypatch):
+    monkeypatch.setattr("jaxglm.data.dask_frame.DaskFrame.read_frame", None)
+    for make in (jaxglm.bootstrap, jaxglm.cross_validate):
+        batch, local = make(MODEL, dd.read_parquet(folder), 3, by=by), make(MODEL, rows, 3, by=by)
+        close(batch.params, local.params, 1e-6, 1e-8)
+        close(batch.stderr, local.stderr)
+        member = batch[1]
+        assert isinstance(member.result.training.problem.encoded.store, ClusterStore)
+        same_fit(member, local[1])
+    close(batch.predictions, local.predictions)
+    close(*(each.table().drop(columns="status") for each in (batch, local)))

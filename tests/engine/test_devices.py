@@ -7,15 +7,17 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import on_devices
 import pytest
 from helpers import close, identical, many_packs, scale_book
 
 import jaxglm
-from jaxglm.engine import batched_objective
+from jaxglm.design.products import histogram
+from jaxglm.engine.storage import blocks
 from jaxglm.engine.storage.blocks import block_length
 from jaxglm.engine.storage.devices import Placement
-from jaxglm.families.elementwise import for_accelerator
+from jaxglm.tracing import for_accelerator
 
 
 @pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
@@ -41,6 +43,7 @@ def test_three_devices_under_the_transfer_guard(as_accelerator):
 @pytest.mark.slow
 def test_every_kernel_lowers_for_cuda(monkeypatch):
     import jaxglm.analysis.diagnostics.residuals
+    import jaxglm.batches.resampling
     import jaxglm.problem.separation
 
     jitted, calls, kernels = type(jax.jit(abs)), {}, set()
@@ -53,6 +56,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
             calls.setdefault((kernel, str(shapes), for_accelerator.value), shapes)
             return kernel(*arguments)
 
+        call.lower = kernel.lower
         return call
 
     for module in [own for name, own in sys.modules.items() if name.startswith("jaxglm.")]:
@@ -61,8 +65,6 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
             if is_ours and "pricing" not in module.__name__:
                 kernels.add(value)
                 monkeypatch.setattr(module, name, recording(value))
-    make = batched_objective.batched_kernel
-    monkeypatch.setattr(batched_objective, "batched_kernel", lambda *arguments: recording(make(*arguments)))
 
     rows = scale_book().assign(
         band=lambda rows: rows.index % 100, marked=lambda rows: rows["value"] * (rows["claims"] == 0)
@@ -78,20 +80,66 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     jaxglm.GLM("claims ~ value + (1 | territory)", "poisson").fit(rows, quadrature=3)
     jaxglm.GLM("claims ~ value + (1 | territory) + (1 | band)", "poisson").fit(rows, reml=True)
     jaxglm.GLM("value ~ s(band)", "gamma", dispersion="s(band)").fit(rows)
-    jaxglm.bootstrap(on_devices.MODEL, rows, 20)
+    unclaimed = rows.assign(claims=rows["claims"].where(rows["territory"] != "A last", 0))
+    jaxglm.bootstrap(on_devices.MODEL, unclaimed, 20).stderr.mean()
+    jaxglm.cross_validate(on_devices.MODEL, rows, 2)
+    jaxglm.fit_by(on_devices.MODEL, unclaimed, "credit").table()
     monkeypatch.setenv("JAXGLM_ACCELERATOR_PATH", "1")
     wide = many_packs(rows)
     jaxglm.GLM(f"claims ~ {' + '.join(wide.filter(like='pack'))}", "poisson").fit(wide)
     double.model.fit(rows)
+    jaxglm.bootstrap(double.model, rows, 2)
+    jaxglm.fit_by(double.model, rows, "multicar")
     assert kernels <= {kernel for kernel, *_ in calls}
     for (kernel, _, is_accelerator), shapes in calls.items():
         with jax.enable_x64(True), for_accelerator(is_accelerator):
             assert jax.export.export(kernel, platforms=["cuda"])(*shapes).platforms == ("cuda",)
 
 
-def test_an_accelerator_gets_its_rows_in_one_block():
+class Card:
+    """What jaxglm asks of a GPU before it puts anything there."""
+
+    platform = "gpu"
+
+    def __init__(self, in_use):
+        self.memory_stats = lambda: {"bytes_limit": 60e9, "bytes_in_use": in_use}
+
+
+def test_an_accelerator_gets_its_rows_in_one_block_if_it_has_room(monkeypatch):
+    monkeypatch.setattr(Placement, "actual", property(lambda self: self.devices))
     for rows in (10, 10**5, 3 * 10**6, 16 * 10**6):
-        assert rows <= block_length(rows, 4, Placement(devices=("gpu",))) <= max(4 * rows, 8192)
+        assert rows <= block_length(rows, 4, Placement(devices=(Card(0),))) <= max(4 * rows, 8192)
+    assert block_length(16 * 10**6, 4, Placement(devices=(Card(59e9),))) == 1 << 20
+
+
+@pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+def test_a_pass_that_needs_too_much_scratch_memory_takes_a_block_in_slices(monkeypatch):
+    rows, model = scale_book(), on_devices.MODEL
+    whole, resamples = model.fit(rows), jaxglm.bootstrap(model, rows, 2)
+    monkeypatch.setenv("JAXGLM_ACCELERATOR_PATH", "1")
+    monkeypatch.setattr(Placement, "free_on_device", 1e6)
+    steps, at_once = [], blocks.rows_at_once
+    for module in ("fused", "batch.lanes"):
+        monkeypatch.setattr(
+            f"jaxglm.engine.{module}.rows_at_once", lambda *given: steps.append(at_once(*given)) or steps[-1]
+        )
+    identical(model.fit(rows), whole)
+    close(jaxglm.bootstrap(model, rows, 2).params, resamples.params, 1e-6, 1e-8)
+    assert min(steps) < 4000
+
+
+@pytest.mark.parametrize("shape", [(5000,), (5000, 3)])
+def test_an_accelerators_histogram_drops_zeros_and_nothing_else(shape):
+    rng = np.random.default_rng(0)
+    codes, v = (
+        rng.integers(256, size=5000).astype(np.uint8),
+        rng.normal(size=shape) * rng.integers(2, size=shape),
+    )
+    v[7] = np.nan
+    expected = np.ones((256, *shape[1:]))
+    np.add.at(expected, codes, v)
+    with jax.enable_x64(True), for_accelerator(True):
+        close(histogram(jnp.ones(expected.shape), jnp.asarray(codes), jnp.asarray(v)), expected, 1e-12, 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from helpers import close, identical, many_packs, scale_book
 from jaxglm import GLM, Likelihood, Param, densities
 from jaxglm.engine.objective import Objective
 from jaxglm.engine.settings import jax_settings
-from jaxglm.families.elementwise import for_accelerator
+from jaxglm.tracing import for_accelerator
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
 PACKS = " + ".join(f"pack{n}" for n in range(7))
@@ -43,7 +43,7 @@ def rows():
     "name", [pytest.param(n, marks=[] if n == "packs" else pytest.mark.slow) for n in MODELS]
 )
 def test_both_paths_give_the_same_fit(name, rows, monkeypatch):
-    in_steps = MODELS[name].fit(rows)
+    in_steps = MODELS[name].fit(rows, devices="cpu")
     monkeypatch.setenv("JAXGLM_ACCELERATOR_PATH", "1")
     fused = MODELS[name].fit(rows)
     if name == "random":

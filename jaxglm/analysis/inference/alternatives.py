@@ -55,6 +55,11 @@ def rank_terms(fit: Fit, candidates: Sequence[str] | None = None, *, data: Any =
     """
     check_no_lasso(fit, "rank_terms")
     fit = by_likelihood(with_rows(fit, data, "rank_terms"))
+    if encoded_of(fit).is_subset:
+        raise FormulaError(
+            "rank_terms reads the data anew, and this fit has only some of those rows, as a member of a "
+            "batch. Fit the model to its rows, and rank the terms there."
+        )
     source = encoded_of(fit).source
     results = {}
     plain = holding_scale(fit.model, fit)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import lru_cache
+from collections.abc import Callable, Mapping
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxglm.data.threads import host_cores
 from jaxglm.design.layout import Layout, aligned_zeros
 from jaxglm.design.products import Block
 from jaxglm.design.terms import Rows
-from jaxglm.engine.storage.devices import Placement, current_device
+from jaxglm.engine.storage.devices import Placement, current_device, in_threads
 
 # Each length is compiled once. On a CPU, long blocks spread the cost of loading a histogram into the cache.
 _CPU_LENGTHS = (1 << 10, 1 << 13, 1 << 16, 1 << 18)
@@ -22,6 +23,11 @@ _CPU_NUMBERS = 1 << 22
 _ACCELERATOR_NUMBERS = 1 << 27
 # A CPU shares up to this many blocks among its threads before it takes the next length.
 _MOST_SHORT_BLOCKS = 4
+# The share of a device's free memory that one program may take as scratch. A batch runs a few at once.
+_SCRATCH_SHARE = 0.25
+_FEWEST_AT_ONCE = 1 << 10
+# The scratch bytes that an ordinary pass needs for a row, besides those for its numbers.
+_SCRATCH_PER_ROW = 128
 
 HostColumns = Mapping[str, np.ndarray | float]
 
@@ -31,6 +37,7 @@ def block_length(rows: int, width: int, placement: Placement, longest: float = n
     lengths: tuple[int, ...]
     if placement.is_accelerator:
         lengths, numbers, blocks = _ACCELERATOR_LENGTHS, _ACCELERATOR_NUMBERS, 1
+        longest = min(longest, _SCRATCH_SHARE * placement.free_on_device / (_SCRATCH_PER_ROW + 16 * width))
     else:
         lengths, numbers, blocks = _CPU_LENGTHS, _CPU_NUMBERS, _MOST_SHORT_BLOCKS
     usable = [n for n in lengths if n * width <= numbers and n <= longest] or lengths[:1]
@@ -47,12 +54,59 @@ def encode_block(
     layout: Layout, rows: Rows, columns: HostColumns, first: int, length: int, start: int
 ) -> Block:
     """Encode the block at `start` of a part with `first` rows before it. A constant stays one number."""
-    part = slice(start, start + length)
-    some = rows.part(part)
-    stored = {
-        name: padded(c[part], length) if isinstance(c, np.ndarray) else c for name, c in columns.items()
-    }
-    return Block(*layout.encode(some, length), stored, range(first + start, first + start + some.count))
+    count = min(length, rows.count - start)
+    codes, numeric = layout.empty(length)
+    arrays = {name: c for name, c in columns.items() if isinstance(c, np.ndarray)}
+    stored = {name: aligned_zeros((length,), c.dtype.type) for name, c in arrays.items()}
+
+    def fill(place: int) -> None:
+        stop = min(place + _CPU_LENGTHS[-1], count)
+        part = slice(start + place, start + stop)
+        layout.encode(rows.part(part), codes, numeric, place)
+        for name, column in arrays.items():
+            stored[name][place:stop] = column[part]
+
+    # An accelerator's long block is shared among all the host's cores.
+    in_threads(fill, range(0, count, _CPU_LENGTHS[-1]), host_cores())
+    return Block(codes, numeric, {**columns, **stored}, range(first + start, first + start + count))
+
+
+def part_for(block: Block, by_row: np.ndarray, first: int = 0) -> jax.Array:
+    """A block's share of an array whose last axis has the rows from `first` on, on the block's device."""
+    part = by_row[..., block.rows.start - first : block.rows.stop - first]
+    return jax.device_put(padded(part, block.numeric.shape[1]))
+
+
+def without_unused(starts: Mapping[int, int], block: Block) -> Block:
+    """The block in NumPy, with only its rows in use. `starts` maps each old first position to the new."""
+    arrays = jax.device_get(block[:3])
+    used = np.flatnonzero(arrays[2]["replicate"])
+    codes, numeric, columns = jax.tree.map(lambda x: padded(x.take(used, axis=-1), x.shape[-1]), arrays)
+    start = starts[block.rows.start]
+    return Block(codes, numeric, columns, range(start, start + len(used)))
+
+
+def rows_at_once(program: Callable[[int], Any], length: int) -> int:
+    """The longest of `length` and its halves at which a lowered program's scratch memory fits the device."""
+    room = _SCRATCH_SHARE * Placement.of(None, None).free_on_device
+    while room < np.inf and length > _FEWEST_AT_ONCE:
+        needs = program(length).compile().memory_analysis()
+        if needs is None or needs.temp_size_in_bytes <= room:
+            break
+        length = max(
+            length >> int(np.ceil(np.log2(needs.temp_size_in_bytes / max(room, 1)))), _FEWEST_AT_ONCE
+        )
+    return length
+
+
+def shapes_of(arrays: Any, length: int) -> Any:
+    """Stand-ins for so many rows of some arrays, to compile a program with."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], length), x.dtype), arrays)
+
+
+@partial(jax.jit, static_argnums=2)
+def rows_from(arrays: Any, start: jax.Array, count: int) -> Any:
+    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, count, axis=-1), arrays)
 
 
 def size_of(block: Block) -> int:

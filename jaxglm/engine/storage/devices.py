@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Generic, TypeVar
@@ -13,9 +15,10 @@ from typing import Any, Generic, TypeVar
 import jax
 
 from jaxglm.data.memory import parse_size
+from jaxglm.data.threads import host_cores
 from jaxglm.engine.settings import jax_settings
 from jaxglm.errors import FormulaError, JaxglmError, counted
-from jaxglm.families.elementwise import for_accelerator
+from jaxglm.tracing import for_accelerator
 
 # Each thread keeps its own running sums, so their number is bounded.
 _MOST_THREADS = 8
@@ -55,20 +58,16 @@ class Placement:
     @property
     def threads(self) -> int:
         """How many threads share the work. XLA's scatter uses one core, so a CPU is given several."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        per_device = min(cores or 1, _MOST_THREADS) // len(self.devices)
+        per_device = min(host_cores(), _MOST_THREADS) // len(self.devices)
         return len(self.devices) * (1 if self.is_accelerator else max(per_device, 1))
 
     @property
-    def device_memory(self) -> int | None:
-        """The bytes that the devices have together, where that is not the host's memory."""
+    def free_on_device(self) -> float:
+        """The bytes that the fullest device can still take. A CPU is bound by `limit` instead."""
         if self.platform == "cpu":
-            return None
-        return (
-            len(self.devices)
-            * min((device.memory_stats() or {}).get("bytes_limit", 0) for device in self.actual)
-            or None
-        )
+            return math.inf
+        reports = [device.memory_stats() or {} for device in self.actual]
+        return min(each.get("bytes_limit", math.inf) - each.get("bytes_in_use", 0) for each in reports)
 
     @property
     def actual(self) -> list[Any]:
@@ -81,11 +80,18 @@ class Placement:
         """Map in threads and in float64. The items are dealt to the devices in turn, from number `first`."""
 
         def call(numbered: tuple[int, Item]) -> Output:
-            device = self.devices[numbered[0] % len(self.devices)]
-            with jax.default_device(device), for_accelerator(self.is_accelerator):
+            with working_on(self.devices[numbered[0] % len(self.devices)]):
                 return function(numbered[1])
 
         return in_threads(call, list(enumerate(items, first)), self.threads)
+
+
+@contextmanager
+def working_on(device: Any) -> Iterator[None]:
+    """Put this thread's arrays on a device, in float64, and trace its code for that kind of device."""
+    is_accelerator = Placement(devices=(device,)).is_accelerator
+    with jax_settings(), jax.default_device(device), for_accelerator(is_accelerator):
+        yield
 
 
 def in_threads(function: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:

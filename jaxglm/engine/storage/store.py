@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import accumulate
 from threading import Thread
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,12 +21,21 @@ from jaxglm.design.layout import Layout
 from jaxglm.design.products import Block, Sums
 from jaxglm.design.terms import Rows
 from jaxglm.engine import progress
-from jaxglm.engine.storage.blocks import HostColumns, block_length, encode_block, on_device, padded, size_of
+from jaxglm.engine.storage.blocks import (
+    HostColumns,
+    block_length,
+    encode_block,
+    on_device,
+    padded,
+    part_for,
+    size_of,
+    without_unused,
+)
 from jaxglm.engine.storage.devices import Placement
 
 Output = TypeVar("Output")
 Adder = Callable[[Sums, Block], None]
-NewColumns = Callable[[Block], dict[str, jax.Array]]
+NewColumns = Callable[..., dict[str, jax.Array]]
 
 
 @dataclass(frozen=True)
@@ -45,8 +55,20 @@ class Store(ABC):
         """The function's result for each block, in the order of the rows and in NumPy."""
 
     @abstractmethod
-    def with_columns(self, columns: NewColumns) -> Store:
-        """The same rows, with some columns added or replaced."""
+    def with_columns(self, columns: NewColumns, *by_row: np.ndarray) -> Store:
+        """The same rows, with some columns added or replaced.
+
+        `columns` is given a block, and its share of each array in `by_row`, whose last axis is the rows.
+        """
+
+    @abstractmethod
+    def _renumbered(self, starts: dict[int, int], count: int) -> Store:
+        """The store with each block made `without_unused` rows."""
+
+    def compacted(self) -> Store:
+        """Only the rows in use. Each block stays where it is, so this needs no more memory than a fit."""
+        old, sizes = zip(*self.each(_rows_in_use), strict=True)
+        return self._renumbered(dict(zip(old, accumulate(sizes, initial=0), strict=False)), sum(sizes))
 
     def in_background(self, task: Callable[[Block], object]) -> None:  # noqa: B027
         """Perhaps run a task on one block, in the background. Nothing may depend on it."""
@@ -70,15 +92,18 @@ class Store(ABC):
         counts, firsts = zip(*self.each(search), strict=True)
         return sum(counts), np.concatenate(firsts)[:most].tolist()
 
-    def gathered(self, positions: np.ndarray) -> Block:
-        """The rows at these rising positions, in NumPy."""
+    def gathered(self, positions: np.ndarray | None = None) -> Block:
+        """The rows at these rising positions, or else all the rows, in NumPy."""
 
         def gather(block: Block) -> Any:
+            if positions is None:
+                return jax.tree.map(lambda x: jax.device_get(x)[..., : len(block.rows)], block[:3])
             low, high = np.searchsorted(positions, [block.rows.start, block.rows.stop])
             in_block = positions[low:high] - block.rows.start
             return jax.tree.map(lambda x: jax.device_get(x).take(in_block, axis=-1), block[:3])
 
-        return Block(*_joined(self.each(gather)), range(len(positions)))  # type: ignore[call-arg]
+        codes, numeric, columns = _joined(self.each(gather))
+        return Block(codes, numeric, columns, range(numeric.shape[1]))
 
     def taken(self, positions: np.ndarray, columns: HostColumns | None = None) -> LocalStore:
         """The rows at these rising positions, in this process's memory, with some columns replaced."""
@@ -112,6 +137,10 @@ class Store(ABC):
             (self.with_columns(partial(part, fold, False)), self.with_columns(partial(part, fold, True)))
             for fold in range(count)
         ]
+
+
+def _rows_in_use(block: Block) -> tuple[int, int]:
+    return block.rows.start, int(np.count_nonzero(jax.device_get(block.columns["replicate"])))
 
 
 def _unpadded(function: Callable[[Block], Any], block: Block) -> Any:
@@ -176,8 +205,8 @@ class LocalStore(Store):
         if len(counts) > 1:
             longest = min(2 * max(counts), rows_per_part(limit, layout.width + 1))
             allowance = limit / 4
-        memory = placement.device_memory
-        scratch = Scratch(memory / 2 if memory else allowance)
+        on_devices = len(placement.devices) * placement.free_on_device
+        scratch = Scratch(on_devices / 2 if on_devices < np.inf else allowance)
         disk = Scratch()
         length = block_length(sum(counts), layout.width, placement, longest)
         first = 0
@@ -211,11 +240,12 @@ class LocalStore(Store):
         if self.placement.threads > 1 and not self.placement.is_accelerator:
             Thread(target=self.placement.map, args=(run, self.blocks[:1]), name="jaxglm-compile").start()
 
-    def with_columns(self, columns: NewColumns) -> Store:
+    def with_columns(self, columns: NewColumns, *by_row: np.ndarray) -> Store:
         disk = Scratch()
 
         def update(entry: Block | _OnDisk) -> Block | _OnDisk:
-            new = columns(_loaded(entry))
+            block = _loaded(entry)
+            new = columns(block, *(part_for(block, x) for x in by_row))
             if isinstance(entry, Block):
                 return entry._replace(columns=entry.columns | new)
             return _OnDisk(
@@ -223,3 +253,12 @@ class LocalStore(Store):
             )
 
         return replace(self, blocks=self.placement.map(update, self.blocks))
+
+    def _renumbered(self, starts: dict[int, int], count: int) -> Store:
+        disk = Scratch()
+
+        def update(entry: Block | _OnDisk) -> Block | _OnDisk:
+            block = without_unused(starts, _loaded(entry))
+            return on_device(block) if isinstance(entry, Block) else _OnDisk(disk.keep(block), {})
+
+        return replace(self, count=count, blocks=self.placement.map(update, self.blocks))

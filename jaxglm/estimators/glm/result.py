@@ -77,14 +77,13 @@ def glm_result(
     )
     if centred:
         null_deviance = -2 * null_model(at_unit_scale(problem, spec), rows, centred)[1]
-    scale_counts = spec.dispersion is None and family.dispersion != "none" and isinstance(spec.scale, str)
     short_loglik = (loglik - totals["factorials"]) / (phi or math.nan if family.dispersion == "none" else 1)
     statistics = Statistics(
         rows_read=encoded.row_totals.rows_read,
         left_out=encoded.row_totals.left_out,
         nobs=encoded.total(),
         exposure=encoded.total(encoded.volume),
-        parameters=parameter_count(estimates) + scale_counts - mean.shrinkage,
+        parameters=parameter_count(estimates) + counts_its_scale(spec) - mean.shrinkage,
         df_resid=df_resid,
         loglik=loglik if family.has_likelihood else math.nan,
         quasi_loglik=None if family.has_likelihood else loglik,
@@ -107,6 +106,11 @@ def glm_result(
     )
     training = _training(in_use, spec, estimated, options, centred)
     return Result(spec, estimates, effects, statistics, encoded.roles, training)
+
+
+def counts_its_scale(spec: GLMSpec) -> bool:
+    """Whether a constant φ is estimated, and so counts as a parameter though it is not listed."""
+    return spec.dispersion is None and spec.family.dispersion != "none" and isinstance(spec.scale, str)
 
 
 def _has_maximised_density(spec: GLMSpec, options: FitOptions) -> bool:

@@ -1,0 +1,154 @@
+"""Climbing from gradients alone, for members that share their rows.
+
+Such a member's Hessian is close to that of all the rows. So that one is factorised once, and each member
+corrects it from its own gradients, by the L-BFGS update. No member's path depends on another's.
+
+Gradients cannot tell a peak from a level ridge, or from a plateau that stretches to infinity. So each
+likelihood is given a slight random slope, which is taken away again in the last step. That hardly moves a
+peak. On a ridge or a plateau, the climb either never ends, or that last step is long.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxglm.engine.batch.bounded import BoundedSteps
+from jaxglm.engine.batch.group import Start
+from jaxglm.engine.linalg.information import Factorisation
+
+# From θ to each member's gradient, and its curvature in the levels of the largest factor.
+Gradients = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+# In standard errors: how far the random slope moves an estimate, and the length of the last step.
+_SLOPE = 1e-5
+_TOLERANCE = 5e-8
+# Taking the slope away moves a peak by no more than this.
+_LONGEST_MOVE = 50 * _SLOPE
+# All three shrink with the distance to go, down to this many standard errors, for likelihoods of tiny weight.
+_LEAST_DISTANCE = 1e-3
+# The longest step, in `Start.units`.
+_RADIUS = 2.0
+# A member is given up if its steps have not halved in length over this many passes.
+_PATIENCE = 10
+HISTORY = 24
+
+
+@dataclass(frozen=True)
+class PooledCurvature:
+    """The information and standard errors of all the `rows`, with replicates counted, and a random slope."""
+
+    factorisation: Factorisation
+    rows: float
+    stderr: np.ndarray
+    slope: np.ndarray
+
+    @classmethod
+    def of(cls, factorisation: Factorisation, rows: float) -> PooledCurvature:
+        """The slope's covariance is the information, so it moves each estimate by about a standard error."""
+        noise = np.random.default_rng(0).standard_normal(factorisation.size)
+        outer, inner, pivots = factorisation.outer, factorisation.inner, factorisation.pivots
+        slope = np.zeros(factorisation.size)
+        slope[outer] = noise[outer] * np.sqrt(pivots)
+        slope[inner] = factorisation.lower @ noise[inner] + factorisation.border.T @ (slope[outer] / pivots)
+        return cls(factorisation, rows, np.sqrt(factorisation.inverse().variances), slope)
+
+
+@dataclass
+class _Metric:
+    """Each member's guess at its information: its `shares` of the pooled one, and secant updates.
+
+    A thin level's curvature changes too fast for those to follow, so the latest is kept in `levels`.
+    """
+
+    pooled: Factorisation
+    shares: np.ndarray
+    is_free: np.ndarray
+    levels: np.ndarray
+    history: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
+
+    def learn(self, step: np.ndarray, fall: np.ndarray, is_known: np.ndarray) -> None:
+        """Note the fall in the gradient over a step, for the members that took one."""
+        step, fall = (np.where(is_known[:, None], x, 0.0) for x in (step, fall))
+        inverse = np.where(is_known, 1 / _dot(step, fall), 0.0)
+        self.history = [*self.history[1 - HISTORY :], (step[:, None], fall[:, None], inverse[:, None])]
+
+    def divide(self, vectors: np.ndarray) -> np.ndarray:
+        """The two-loop recursion (Nocedal and Wright, algorithm 7.4)."""
+        weights = []
+        for step, fall, inverse in reversed(self.history):
+            weights.append(inverse * _dot(step, vectors))
+            vectors = vectors - weights[-1][..., None] * fall
+        result = self._first_guess(vectors * self.is_free[:, None]) * self.is_free[:, None]
+        for (step, fall, inverse), weight in zip(self.history, reversed(weights), strict=True):
+            result += (weight - inverse * _dot(fall, result))[..., None] * step
+        return result
+
+    def _first_guess(self, vectors: np.ndarray) -> np.ndarray:
+        pooled = self.pooled
+        result = pooled.solve(vectors.reshape(-1, pooled.size).T).T.reshape(vectors.shape)
+        result /= self.shares[:, None, None]
+        expected = self.shares[:, None] * pooled.pivots
+        latest = self.levels[:, pooled.outer]
+        correction = 1 / np.where(latest > 0, latest, expected) - 1 / expected
+        result[..., pooled.outer] += vectors[..., pooled.outer] * correction[:, None]
+        return result
+
+
+@np.errstate(all="ignore")
+def climb(
+    gradients: Gradients, start: Start, pooled: PooledCurvature, rows: np.ndarray, is_free: np.ndarray
+) -> np.ndarray:
+    """Each member's maximum along its free coordinates, or NaN. One that has no `rows` is not climbed."""
+    bounds = BoundedSteps.of(start.objective.constraints, start.units)
+    theta = np.tile(start.theta, (len(rows), 1))
+    maxima = np.full(theta.shape, np.nan)
+    gradient, levels = gradients(theta)
+    is_climbing = (rows > 0) & np.isfinite(gradient).all(axis=1)
+    gradient = np.where(is_climbing[:, None] & is_free, gradient, 0.0)
+    metric = _Metric(pooled.factorisation, np.where(rows > 0, rows / pooled.rows, 1.0), is_free, levels)
+
+    distance = np.sqrt(_dot(gradient, metric.divide(gradient[:, None])[:, 0]) / is_free.sum(axis=1))
+    yardstick = distance.clip(_LEAST_DISTANCE, 1)
+    slope = (_SLOPE * yardstick * np.sqrt(metric.shares))[:, None] * pooled.slope * is_free
+    gradient += slope
+    damping = np.ones(len(rows))
+    shortest = np.full(len(rows), np.inf)
+    waited = np.zeros(len(rows), int)
+    for _ in range(start.most_passes):
+        step, left = bounds.best(theta, gradient * is_climbing[:, None], metric.divide)
+        length = np.sqrt(np.abs(_dot(step, left)))
+        if (has_arrived := is_climbing & (length <= _TOLERANCE * yardstick)).any():
+            level_step = bounds.best(theta, (gradient - slope) * has_arrived[:, None], metric.divide)[0]
+            move = np.abs(level_step / pooled.stderr).max(axis=1) * np.sqrt(metric.shares)
+            is_peak = has_arrived & (move <= _LONGEST_MOVE * yardstick)
+            maxima[is_peak] = bounds.snapped(theta + level_step)[is_peak]
+        waited = np.where(length < shortest / 2, 0, waited + 1)
+        shortest = np.where(waited == 0, length, shortest)
+        is_climbing &= ~has_arrived & np.isfinite(length) & (waited < _PATIENCE)
+        if not is_climbing.any():
+            break
+
+        share = damping * np.minimum(_RADIUS / np.abs(step / start.units).max(axis=1), 1)
+        trial = bounds.snapped(theta + np.where(is_climbing[:, None], share[:, None] * step, 0.0))
+        found, levels = gradients(trial)
+        found = np.where(is_free, found + slope, 0.0)
+        step = trial - theta
+        before, after = _dot(step, gradient), _dot(step, found)
+        is_finite = np.isfinite(found).all(axis=1)
+        is_concave = is_finite & (after < before)
+        # By the trapezium rule, the step has gained the mean of its two slopes.
+        is_taken = is_climbing & is_finite & (before + after > 0)
+        damping = np.where(is_taken, 1.0, damping / 4)
+        # Far past the peak, the curvature may be nothing like that at θ.
+        metric.learn(step, gradient - found, is_taken & is_concave)
+        for now, new in ((theta, trial), (gradient, found), (metric.levels, levels)):
+            now[is_taken] = new[is_taken]
+        if start.must_be_concave:
+            is_climbing &= is_concave
+    return maxima
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("...p,...p->...", a, b)
