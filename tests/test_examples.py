@@ -105,8 +105,7 @@ def test_dynamic_pricing_gains_under_the_true_demand(example, tmp_path):
     assert (tmp_path / "frontier.png").exists()
 
 
-def test_french_tariff_on_a_file_of_its_shape(example, tmp_path):
-    rng, count = np.random.default_rng(0), 4000
+def simulated_french(rng, count=4000):
     ranges = {
         "DrivAge": (18, 90),
         "VehAge": (0, 20),
@@ -118,7 +117,21 @@ def test_french_tariff_on_a_file_of_its_shape(example, tmp_path):
     policies = policies.assign(
         **{name: rng.choice(["a", "b"], count) for name in ("VehBrand", "VehGas", "Region")}
     )
-    policies = policies.assign(IDpol=range(count), Exposure=1.0, ClaimNb=rng.poisson(0.3, count))
+    return policies.assign(IDpol=range(count), Exposure=1.0, ClaimNb=rng.poisson(0.3, count))
+
+
+@pytest.mark.slow
+def test_the_french_resamples_are_all_fitted_together(example, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxglm.batches.members.Members._fit_alone", None)
+    path = public_or_simulated("insurance/freMTPL2freq.csv.gz", simulated_french, tmp_path)
+    found, _ = example("french_resamples", path, "--resamples", 64)
+    assert found["relativities"]["stderr over the model's"].between(0.7, 1.6).all()
+    assert found["deviances"].shape == (10, 2) and found["deviances"].notna().all(axis=None)
+
+
+def test_french_tariff_on_a_file_of_its_shape(example, tmp_path):
+    rng = np.random.default_rng(0)
+    policies = simulated_french(rng)
     ids = [*policies["IDpol"].repeat(policies["ClaimNb"] * (policies["IDpol"] > 99)), -1, -2]
     policies.to_csv(tmp_path / "policies.csv", index=False)
     pd.DataFrame({"IDpol": ids, "ClaimAmount": rng.lognormal(8, 1.5, len(ids))}).to_csv(
