@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST = $(VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 5
 
-.PHONY: demo test test-slow lint wheel minimums bench docs
+.PHONY: demo test test-slow lint wheel minimums newest bench docs gpu-test gpu-bench gpu-compile
 
 demo: $(VENV)/.base
 	$(VENV)/bin/jaxglm demo
@@ -24,6 +24,22 @@ wheel:
 
 minimums:
 	PYTHON=$(PYTHON) .ci/minimums
+
+newest:
+	.ci/newest
+
+# These two install nothing, and take the jaxglm of this checkout. CASES picks a part of either.
+gpu-test:
+	PYTHONUNBUFFERED=1 $(PYTHON) -m pytest -v --durations 5 tests/gpu -m "not slow" $(if $(CASES),-k "$(CASES)")
+
+gpu-bench:
+	PYTHONPATH=.:$$PYTHONPATH $(PYTHON) -u bench/gpu.py $(CASES)
+
+# This needs no GPU, but installs about 5 GB of CUDA's libraries.
+gpu-compile:
+	$$(.ci/newest-python) -m venv .venv-cuda
+	.venv-cuda/bin/pip install --quiet --disable-pip-version-check -e ".[cuda]"
+	PYTHONPATH=tests .venv-cuda/bin/python -u bench/gpu_compile.py $(CASES)
 
 # lifelines would bring back an older pandas, and so slow every other case.
 bench: $(VENV)/.bench

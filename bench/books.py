@@ -136,6 +136,16 @@ def segmented(workload: str, segments: int, rows: int, seed: int) -> pd.DataFram
     return book.assign(segment=book.index % segments)
 
 
+def shares(sets: int, seed: int) -> pd.DataFrame:
+    """Simulated sets of 100 rows each, from one beta regression with a precision of 10."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal(100 * sets)
+    mean = special.expit(0.3 + 0.5 * x)
+    return pd.DataFrame(
+        {"set": np.arange(len(x)) // 100, "x0": x, "share": rng.beta(10 * mean, 10 - 10 * mean)}
+    )
+
+
 def write_parquet(folder: Path, files: int, rows: int) -> None:
     """Motor, with a new seed for each file."""
     for seed in range(files):

@@ -34,7 +34,6 @@ _JAXGLM = (
     "formulaic",
 )
 DEVICES = os.environ.get("JAXGLM_BENCH_DEVICE")
-BATCH = 500
 _PRICE_TERMS = {
     "smooth": "log(premium / last)",
     "splined": "f0 * ns(premium / last, df=4) + log(premium / market)",
@@ -87,16 +86,6 @@ class Case:
         return float(gaps.to_numpy().max())
 
 
-@dataclass(frozen=True)
-class BatchCase(Case):
-    """The gap is in units of each parameter's spread over the members."""
-
-    def disagreement(self, ours: Any, theirs: Any) -> float | None:
-        # Past this, an estimate is on its way to infinity and glum has stopped somewhere.
-        ours = ours.reset_index(drop=True)[theirs.columns].where(lambda x: x.abs() < 10)
-        return float(((theirs - ours).abs() / ours.std()).max().max())
-
-
 def _answer(fit: Any) -> Answer:
     return pd.concat([fit.params, fit.stderr], axis=1).rename(lambda name: name.removeprefix("eta."))
 
@@ -105,14 +94,14 @@ def _terms(book: pd.DataFrame) -> str:
     return " + ".join(books.variables(book))
 
 
-def _poisson(book: pd.DataFrame) -> Any:
+def poisson_model(book: pd.DataFrame) -> Any:
     import jaxglm
 
     return jaxglm.GLM(f"claims ~ {_terms(book)}", "poisson", exposure="exposure", base="first")
 
 
 def jaxglm_poisson(book: pd.DataFrame) -> Work:
-    return lambda: _answer(_poisson(book).fit(book, devices=DEVICES))
+    return lambda: _answer(poisson_model(book).fit(book, devices=DEVICES))
 
 
 @cache
@@ -127,7 +116,7 @@ def _as_csv(book: pd.DataFrame) -> Path:
 
 def jaxglm_csv(book: pd.DataFrame) -> Work:
     path = _as_csv(book)
-    return lambda: _answer(_poisson(book).fit(path, devices=DEVICES))
+    return lambda: _answer(poisson_model(book).fit(path, devices=DEVICES))
 
 
 def fit_and_two_reads(book: pd.DataFrame) -> Work:
@@ -146,7 +135,7 @@ def fit_and_two_reads(book: pd.DataFrame) -> Work:
 def jaxglm_report(book: pd.DataFrame) -> Work:
     import jaxglm
 
-    fit = _poisson(book).fit(book, devices=DEVICES)
+    fit = poisson_model(book).fit(book, devices=DEVICES)
     return lambda: jaxglm.write_report(fit, Path(_folder().name) / "report.html")
 
 
@@ -185,18 +174,22 @@ def jaxglm_joint(book: pd.DataFrame) -> Work:
     return lambda: _answer(model.fit(book, devices=DEVICES))
 
 
-def jaxglm_series(book: pd.DataFrame) -> Work:
+def series_model(book: pd.DataFrame) -> Any:
     import jaxglm
 
     roles = {"exposure": "exposure", "dispersion": " + ".join(_SERIES_DISPERSION), "base": "first"}
-    model = jaxglm.GLM(f"loss ~ {_terms(book)}", "tweedie", **roles)
+    return jaxglm.GLM(f"loss ~ {_terms(book)}", "tweedie", **roles)
+
+
+def jaxglm_series(book: pd.DataFrame) -> Work:
+    model = series_model(book)
     return lambda: _answer(model.fit(book, devices=DEVICES))
 
 
 def jaxglm_type3(book: pd.DataFrame) -> Work:
     import jaxglm
 
-    fit = _poisson(book).fit(book, devices=DEVICES)
+    fit = poisson_model(book).fit(book, devices=DEVICES)
     return lambda: jaxglm.type3(fit)
 
 
@@ -204,7 +197,7 @@ def jaxglm_pass(book: pd.DataFrame) -> Work:
     """Xβ, the likelihood and its gradient, once. No fit can take less."""
     import jax
 
-    live = _poisson(book).fit(book, devices=DEVICES).result.training
+    live = poisson_model(book).fit(book, devices=DEVICES).result.training
     objective = live.problem.objective(live.function)
 
     def work() -> None:
@@ -264,55 +257,6 @@ def glum_poisson_and_gamma(book: pd.DataFrame) -> Work:
     return lambda: (frequency() + _glum("gamma", x, size, claimed["claims"]))[["estimate"]]
 
 
-def jaxglm_bootstrap(book: pd.DataFrame) -> Work:
-    import jaxglm
-
-    return lambda: jaxglm.bootstrap(_poisson(book), book, BATCH, devices=DEVICES).params
-
-
-def jaxglm_segments(book: pd.DataFrame) -> Work:
-    import jaxglm
-
-    return lambda: jaxglm.fit_by(_poisson(book), book, "segment", devices=DEVICES).params
-
-
-def _glum_loop(book: pd.DataFrame, members: Any) -> pd.DataFrame:
-    """At its quickest: one matrix for all, each fit started from the fit to all rows, and no errors."""
-    import tabmat
-    from glum import GeneralizedLinearRegressor
-
-    x = tabmat.from_df(book[books.variables(book)], drop_first=True)
-    rate, exposure = (book["claims"] / book["exposure"]).to_numpy(), book["exposure"].to_numpy()
-
-    def estimates(x: Any, rate: Any, weight: Any, start: Any) -> np.ndarray:
-        model = GeneralizedLinearRegressor(family="poisson", alpha=0, gradient_tol=1e-6, start_params=start)
-        try:
-            model.fit(x, rate, sample_weight=weight)
-        except np.linalg.LinAlgError:
-            # A level with no rows makes its Hessian singular. The least of ridges mends that.
-            model.set_params(alpha=1e-10).fit(x, rate, sample_weight=weight)
-        return np.append(model.intercept_, model.coef_)
-
-    start = estimates(x, rate, exposure, None)
-    rows = [estimates(x[own, :], rate[own], exposure[own] * times, start.copy()) for own, times in members]
-    return pd.DataFrame(rows, columns=["Intercept", *x.column_names])
-
-
-def glum_bootstrap(book: pd.DataFrame) -> Work:
-    """On jaxglm's own resamples, so that the answers can be compared."""
-    from jaxglm.data.seeds import generator
-
-    def resample(index: int) -> tuple[np.ndarray, np.ndarray]:
-        times = np.bincount(generator(0, "bootstrap", index).integers(len(book), size=len(book)))
-        return np.flatnonzero(times), times[times > 0]
-
-    return lambda: _glum_loop(book, map(resample, range(BATCH)))
-
-
-def glum_segments(book: pd.DataFrame) -> Work:
-    return lambda: _glum_loop(book, ((own, 1) for own in book.groupby("segment").indices.values()))
-
-
 def jaxglm_prices(terms: str, book: pd.DataFrame) -> Work:
     """The volume is to be 5% more than at the most profitable prices."""
     import jaxglm
@@ -360,9 +304,6 @@ def all_cases(rows: int, shape: int) -> dict[str, Case]:
     def against_glum(book: Any) -> Case:
         return Case(Side("jaxglm", book, jaxglm_poisson), Side("glum", book, glum_poisson, ("glum",)))
 
-    def batch(book: Any, ours: Any, theirs: Any) -> Case:
-        return BatchCase(Side("jaxglm", book, ours), Side("a loop of glum", book, theirs, ("glum",)))
-
     def workload(name: str, rows: int = rows) -> Any:
         return partial(books.simulated, name, rows, shape=shape)
 
@@ -405,11 +346,6 @@ def all_cases(rows: int, shape: int) -> dict[str, Case]:
             Side("superglm", workload("motor", rows // 10), superglm_series, ("superglm",)),
         ),
         "type3": Case(Side("jaxglm", workload("motor"), jaxglm_type3), poisson, None),
-        "bootstrap": batch(books.data_car, jaxglm_bootstrap, glum_bootstrap),
-        "segments": batch(partial(books.segmented, "motor", BATCH, 2000), jaxglm_segments, glum_segments),
-        "segments-car": batch(
-            partial(books.segmented, "dataCar", BATCH, 2000), jaxglm_segments, glum_segments
-        ),
         **{
             f"prices-{name}": Case(
                 Side("jaxglm", partial(books.renewals, rows), partial(jaxglm_prices, terms)), poisson, None

@@ -28,6 +28,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 import psutil
+from batch_cases import batch_cases
 from books import Absent
 from cases import Answer, Case, Side, all_cases
 from claim_cases import claim_cases
@@ -161,7 +162,9 @@ def report(name: str, shapes: list[Case], repeats: int, processes: int) -> str:
 
 
 def every_case(rows: int) -> dict[str, list[Case]]:
-    cases = all_cases(rows, 0) | random_cases(rows) | smooth_cases(rows) | claim_cases(rows)
+    cases = (
+        all_cases(rows, 0) | random_cases(rows) | smooth_cases(rows) | claim_cases(rows) | batch_cases(rows)
+    )
     others = all_cases(rows, 1)
     return {name: [case, others[name]] if name in IN_TWO_SHAPES else [case] for name, case in cases.items()}
 

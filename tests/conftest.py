@@ -4,6 +4,8 @@ import os
 import pytest
 from helpers import REFERENCE
 
+# Otherwise each process that meets a GPU reserves three quarters of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tracing makes millions of objects, and frequent collections would walk all that JAX has cached.
 gc.set_threshold(200_000, 20, 20)
 

@@ -120,13 +120,17 @@ class Common:
 
 
 def _is_special(pooled: Fit) -> bool:
-    """Whether a member's fit takes more than a climb: a choice of strengths, or constraints from its rows."""
+    """Whether a member's fit takes more than a climb from the pooled estimates."""
     result = pooled.result
     problem = training_of(pooled).problem
     has_choice = result.random or problem.smooths or result.spec.has_lasso or result.statistics.tuned
+    # Those constraints come from rows that a member may not have.
     has_edges = any(len(coordinates.edges) for coordinates in problem.coordinates.values())
-    is_on_edge = any(np.isinf(values).any() for values in problem.values.values())
-    return bool(has_choice or has_edges or result.statistics.reml or is_on_edge)
+    # From infinity or from a ridge, there is no way back to a member's own maximum.
+    is_unsettled = result.estimates.undetermined.size or any(
+        np.isinf(x).any() for x in problem.values.values()
+    )
+    return bool(has_choice or has_edges or is_unsettled or result.statistics.reml)
 
 
 def _stage(pooled: Fit, options: FitOptions) -> tuple[Problem, RowFunction, RowFunction] | None:
@@ -138,8 +142,8 @@ def _stage(pooled: Fit, options: FitOptions) -> tuple[Problem, RowFunction, RowF
         return problem, training.function, training.function
     others = estimated_dispersion_names(spec)
     if not spec.has_deviance:
-        # From a bound or from infinity, there is no way back to a member's own maximum.
-        is_inside = set(others) <= set(problem.varying) and not pooled.result.estimates.undetermined.size
+        # A φ or a chance of an extra zero that rests on its bound does not vary in the pooled fit.
+        is_inside = set(others) <= set(problem.varying)
         may_lack_a_mean = spec.dispersion is not None and largest_log_dispersion(spec.family) < math.inf
         return (problem, training.function, training.function) if is_inside and not may_lack_a_mean else None
     if problem.penalty and spec.has_moment_scale:

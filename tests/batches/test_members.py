@@ -246,3 +246,8 @@ def test_every_member_sets_out_from_a_given_start(start):
         is_own_fit(batch, part, model.fit(own, **given))
     folds = jaxglm.cross_validate(model, rows, 2, **given)
     is_own_fit(folds, 0, model.fit(rows[folds.predictions["fold"] != 0], **given))
+
+
+def test_a_custom_likelihood_that_drifts_in_all_the_rows_does_so_in_each_resample():
+    model = Likelihood(lambda eta, claims: claims * eta - jnp.exp(eta), {"eta": "rare"})
+    assert (jaxglm.bootstrap(model, book(3000), 2).params["eta.rare[no claim]"] == -np.inf).all()

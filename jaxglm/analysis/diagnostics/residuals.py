@@ -20,7 +20,8 @@ from jaxglm.data.seeds import generator
 from jaxglm.data.source import Source
 from jaxglm.encoding.sample import Sample
 from jaxglm.engine.rows import Values, map_rows
-from jaxglm.engine.settings import fitting, jax_settings
+from jaxglm.engine.settings import fitting
+from jaxglm.engine.storage.devices import working_on
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.estimators.glm.dispersion_reml import with_leverage
 from jaxglm.estimators.glm.row_functions import GlmRows, glm_rows
@@ -172,7 +173,7 @@ def _tails(fit: Fit, values: Values, by_row: Values) -> Tails:
         return map_rows(glm_rows(fit.result.glm).tails, values, len(by_row["y"]), fit.result.placement)
     mean = Mean(by_row["mean"], by_row["log_mean"], np.nan)  # type: ignore[arg-type]
     row = Row(by_row["y"], by_row["exposure"], by_row["weight"], mean, by_row["phi"], by_row["power"])
-    with jax_settings():
+    with working_on(fit.result.placement.devices[0]):
         tails = family.tails(row)
     return _with_extra_zeros(tails, by_row["y"], values[ZERO]) if ZERO in values else tails
 
