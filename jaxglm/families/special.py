@@ -68,6 +68,21 @@ def stirling_error_of_reciprocal(u: Array) -> Array:
     return jnp.where(small, series, stirling_error(1 / jnp.where(small, 1.0, u)))
 
 
+def trigamma(x: Array) -> Array:
+    """The second derivative of log |Γ(x)|. That of a negative number comes from the reflection formula."""
+    is_negative = x < 0
+    positive = jnp.where(is_negative, 1 - x, x)
+    inverse = 1 / (positive + _SHIFT)
+    bernoulli = tuple(c * (2 * n + 1) * (2 * n + 2) for n, c in enumerate(_STIRLING))
+    total = inverse * (1 + inverse * (0.5 + inverse * _polynomial(bernoulli, inverse * inverse)))
+    for step in reversed(range(_SHIFT)):
+        total += (1 / (positive + step)) ** 2
+    # The sine, as a polynomial in the distance to the nearest whole number, costs next to nothing.
+    angle = math.pi * jnp.where(is_negative, x - jnp.round(x), 0.5)
+    sine = angle * _polynomial(tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(12)), angle * angle)
+    return jnp.where(is_negative, (math.pi / sine) ** 2 - total, total)
+
+
 def log_poisson_peak(x: Array) -> Array:
     """x log x − x − log Γ(x + 1): the Poisson log-probability of x when the mean is x, for x ≥ 0."""
     safe = jnp.where(x == 0, 1.0, x)

@@ -20,12 +20,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from jaxglm.families.special import trigamma
+
 Name = TypeVar("Name")
 Pair = tuple[int, int]
 _ONE = np.float64(1)
 _SMOOTH_FUNCTIONS = {
     *("exp", "expm1", "log1p", "sqrt", "rsqrt", "square", "integer_pow"),
-    *("logistic", "tanh", "sin", "cos", "erf", "erfc", "lgamma", "digamma"),
+    *("logistic", "tanh", "sin", "cos", "erf", "erfc", "digamma"),
 }
 # With more pairs of inputs than this, an operation is traced once and mapped over them.
 _MOST_PAIRS_UNROLLED = 6
@@ -268,6 +270,11 @@ def _smooth_function(operation: Any, value: Any, x: Jet) -> Jet:
     return _chained(value, slope, curvature, x)
 
 
+def _log_gamma(_: Any, value: Any, x: Jet) -> Jet:
+    """JAX's own second derivative would take most of the time of a likelihood that has it."""
+    return _chained(value, lax.digamma(x.value), trigamma(x.value), x)
+
+
 _RULES: dict[str, Callable[..., Jet]] = {
     "add": lambda _, value, x, y: _termwise(value, _plus, x, y),
     "sub": lambda _, value, x, y: _termwise(value, lambda dx, dy: _plus(dx, _minus(dy)), x, y),
@@ -276,6 +283,7 @@ _RULES: dict[str, Callable[..., Jet]] = {
     "mul": _product,
     "div": _quotient,
     "log": _logarithm,
+    "lgamma": _log_gamma,
 }
 _RULES = dict.fromkeys(_SMOOTH_FUNCTIONS, _smooth_function) | _RULES
 

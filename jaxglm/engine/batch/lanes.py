@@ -17,6 +17,7 @@ from jax import Array
 from jaxglm.design.products import NARROW, Block, Footprint, Sums, Weights, histogram
 from jaxglm.engine.fused import PassPlan
 from jaxglm.engine.rows import TIMES, RowFunction, Values, for_row_functions, replicated, sparing_common_rows
+from jaxglm.engine.settings import WIDE_VECTORS
 from jaxglm.engine.storage.blocks import rows_at_once, rows_from
 from jaxglm.engine.storage.devices import OnEachDevice
 from jaxglm.families.elementwise import in_one_loop
@@ -70,7 +71,7 @@ def _shapes(plan: LanePlan, lanes: int) -> dict[Hashable, tuple[int, int]]:
     }
 
 
-@partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)
+@partial(jax.jit, static_argnums=(0, 1), donate_argnums=2, compiler_options=WIDE_VECTORS)
 def _add_block(
     plan: LanePlan, step: int, totals: list[Array], rows: Any, numbers: Array, count: Array
 ) -> Any:

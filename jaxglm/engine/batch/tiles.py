@@ -14,6 +14,7 @@ from jax import Array
 from jaxglm.design.products import histogram
 from jaxglm.engine.objective import Objective
 from jaxglm.engine.rows import RowFunction, Values, replicated, row_expansion
+from jaxglm.engine.settings import WIDE_VECTORS
 from jaxglm.tracing import for_accelerator
 
 # A CPU takes as many tiles at once as have this many rows.
@@ -142,7 +143,7 @@ def tile_totals(
     }
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1), compiler_options=WIDE_VECTORS)
 def tile_derivatives(
     function: RowFunction, parts: tuple[Part, ...], tiles: Tiles, model: Model, chosen: Array, count: Array
 ) -> tuple[Array, Array, Array]:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Generic, TypeVar
@@ -23,6 +24,7 @@ from jaxglm.tracing import for_accelerator
 # Each thread keeps its own running sums, so their number is bounded.
 _MOST_THREADS = 8
 _FORMS = "'cpu', 'gpu', 'gpu:1', 'gpu:0,2', a number of devices, or a list of JAX devices"
+_cores_for_thread = ContextVar[int | None]("cores for this thread", default=None)
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -95,14 +97,21 @@ def working_on(device: Any) -> Iterator[None]:
 
 
 def in_threads(function: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
-    """Map in threads, each in float64, which JAX turns on for one thread at a time."""
+    """Map in threads, each in float64, which JAX turns on for one thread at a time.
+
+    A map within another starts no more threads than its share of the cores.
+    """
+    cores = _cores_for_thread.get()
+    threads = min(threads, len(items), cores or threads)
+    if threads <= 1:
+        with jax_settings():
+            return [function(item) for item in items]
 
     def call(item: Item) -> Output:
+        _cores_for_thread.set(max((cores or host_cores()) // threads, 1))
         with jax_settings():
             return function(item)
 
-    if len(items) == 1:
-        return [call(items[0])]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(call, items))
 
