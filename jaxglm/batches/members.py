@@ -32,8 +32,8 @@ class Members:
         self._selection = selection
         self._keeps_fits = keeps_fits
         self._kept: dict[int, Fit] = {}
-        common = pool.fit and Common.of(pool.fit, pool.options)
-        self._together = common and Together.of(common, selection)
+        common = None if pool.fit is None else Common.of(pool.fit, pool.options)
+        self._together = None if common is None else Together.of(common, selection)
         self._joint: Sequence[Outcome | None] = [None] * selection.count
         with self._showing("Fitting"), progress.counting(selection.count, "fits") as advance:
             if self._together:
@@ -81,13 +81,13 @@ class Members:
     @fitting()
     def _found(self, read: Callable[[Findings], Sequence[Any]], task: str) -> list[Any]:
         """What is read from each member's findings, or else the outcome of its own fit."""
-        found = [None] * len(self.outcomes)
+        found: list[Any] = [None] * len(self.outcomes)
         if self._together:
             with self._showing(task), progress.counting(len(found), "fits") as advance:
                 found = self._together.each(read, advance)
         for member, joint in enumerate(self._joint):
             if found[member] is None:
-                found[member] = self.outcomes[member] if joint is None else self._fit_alone(member)  # type: ignore[call-overload]
+                found[member] = self.outcomes[member] if joint is None else self._fit_alone(member)
         return found
 
     def _showing(self, task: str) -> Any:

@@ -9,9 +9,11 @@ from typing import Any
 
 from jaxglm.analysis.refit import keeping_bases
 from jaxglm.data.parts import LocalParts
+from jaxglm.data.scratch import freed_on_failure
 from jaxglm.data.source import Source, in_part
 from jaxglm.data.table import Table
 from jaxglm.encoding.encoded import Encoded, Observed
+from jaxglm.encoding.sample import Sample
 from jaxglm.engine import progress
 from jaxglm.engine.settings import fitting
 from jaxglm.engine.storage.devices import Placement
@@ -75,9 +77,9 @@ class Pool:
     ) -> Pool:
         settings, placement = fit_settings(model, options)
         names = source.check([*columns_needed(model.spec, source.names), *more])
-        with progress.showing(settings.progress, "Fitting all the rows,"):
+        with progress.showing(settings.progress, "Fitting all the rows,"), freed_on_failure():
             if may_stream and not _needs_rows_here(source, names, placement):
-                source = source.read_once(names, placement.limit)
+                source = source.detached().read_once(names, placement.limit)
             else:
                 source = source.in_memory(names)
             encoded = estimator_of(model.spec).encode(source, placement)
@@ -101,15 +103,12 @@ class Pool:
         encoded = self.encoded
         parts = encoded.source.parts(self.more, encoded.store.placement.limit)
         if parts is None:
-            yield function(
-                _with_columns(encoded.source, (encoded.sample, {}), self.more), *(x[0] for x in more)
-            )
+            yield function(_with_columns(encoded.source, encoded.sample, self.more), *(x[0] for x in more))
             return
         observe = partial(estimator_of(self.model.spec).observe, encoded.roles)
         messages = []
-        for found, warnings in parts.each(
-            partial(_in_part, observe, self.more, function), encoded.part_counts, *more
-        ):
+        in_each_part = partial(_in_part, observe, self.more, function)
+        for found, warnings in parts.each(in_each_part, encoded.part_counts, *more):
             messages += warnings
             yield from found
         warn_of_parts(messages)
@@ -121,9 +120,8 @@ def _needs_rows_here(source: Source, names: list[str], placement: Placement) -> 
     return not is_default and not isinstance(source.parts(names, placement.limit), LocalParts)
 
 
-def _with_columns(source: Source, observed: Observed, names: Sequence[str]) -> Table:
+def _with_columns(source: Source, sample: Sample, names: Sequence[str]) -> Table:
     """The rows in use, with the model's columns and these."""
-    sample = observed[0]
     if set(names) <= set(sample.table.frame.columns):
         return sample.table
     table = source.read([*(name for name in sample.table.frame.columns if name in source.names), *names])
@@ -142,6 +140,6 @@ def _in_part(
         return [], []
     # These warnings were given when the rows were encoded.
     with collecting_warnings():
-        rows = _with_columns(part, observe(part, "error"), names)
+        rows = _with_columns(part, observe(part, "error")[0], names)
     with collecting_warnings() as warnings:
         return [in_part(lambda _: function(rows, *more), part)], warnings

@@ -62,14 +62,15 @@ class Together:
         room = _MEMORY_SHARE * min(effective_limit(placement.limit), placement.free_on_device) / at_once
         is_narrow = objective.size <= own_rows.MOST_COORDINATES
         has_own_rows = is_narrow and (isinstance(selection, Segments) or store.count <= _FEW_ROWS)
+        plan: Plan | None = None
         if has_own_rows:
             plan = _in_tiles(start, selection, room)
         elif isinstance(selection, SharedSelection):
             plan = _in_lanes(start, common, selection, room)
-        else:
-            plan = None
+        if plan is None:
+            return None
         theta = np.full((selection.count, objective.size), np.nan)
-        return plan and cls(common, *plan, at_once, has_own_rows and selection.may_rebase, theta)
+        return cls(common, *plan, at_once, has_own_rows and selection.may_rebase, theta)
 
     def fit(self, advance: Advance) -> list[Outcome | None]:
         """Find the estimates. `advance` is told how many more members have theirs."""
@@ -92,11 +93,9 @@ class Together:
 
         def at_estimates(census: Census, members: range) -> Sequence[Found | None]:
             theta = self.theta[members]
-            found = (
-                read(Findings(self.common, census, theta))
-                if np.isfinite(theta).any()
-                else [None] * len(theta)
-            )
+            found: Sequence[Found | None] = [None] * len(members)
+            if np.isfinite(theta).any():
+                found = read(Findings(self.common, census, theta))
             advance(len(members))
             return found
 
@@ -125,7 +124,7 @@ class Together:
 Plan = tuple[list[range], Callable[[range], Group]]
 
 
-def _in_tiles(start: Start, selection: Selection, room: float) -> Plan | None:
+def _in_tiles(start: Start, selection: Selection, room: float) -> Plan:
     if isinstance(selection, Segments):
         sizes = [len(positions) for positions in selection.positions]
     else:

@@ -120,6 +120,7 @@ class Encoded:
         """
 
         def observe() -> Observed:
+            self.source.check_pairs_with("A resample or a fold")
             positions = np.flatnonzero(times)
             columns = {name: x[positions] if np.ndim(x) else x for name, x in self.columns.items()}
             columns["replicate"] = times[positions] * (1.0 if from_one else columns["replicate"])

@@ -121,6 +121,15 @@ def test_members_that_fail_or_lack_a_level_leave_the_rest_alone(rows):
     assert np.isnan(batch.params.loc["one value", "value"])
 
 
+@quietly
+def test_most_segments_may_have_no_rows_left(rows):
+    unexposed = rows["state"] > 10
+    rows = rows.assign(exposure=rows["exposure"] * ~unexposed, claims=rows["claims"] * ~unexposed)
+    batch = jaxglm.fit_by(MODEL, rows, "state")
+    assert batch.loglik.notna().tolist() == [True, False, False, False]
+    is_own_fit(batch, 10, MODEL.fit(rows))
+
+
 def test_segments_by_several_columns_and_bands(rows):
     batch = jaxglm.fit_by(GLM("claims ~ 1", "poisson"), rows, ["state", "cut(value, [3])"])
     close(

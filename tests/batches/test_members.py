@@ -251,3 +251,10 @@ def test_every_member_sets_out_from_a_given_start(start):
 def test_a_custom_likelihood_that_drifts_in_all_the_rows_does_so_in_each_resample():
     model = Likelihood(lambda eta, claims: claims * eta - jnp.exp(eta), {"eta": "rare"})
     assert (jaxglm.bootstrap(model, book(3000), 2).params["eta.rare[no claim]"] == -np.inf).all()
+
+
+def test_constraints_that_the_data_presses_hard_do_not_stall_a_resample(alone):
+    rows = book(3000).assign(step=lambda rows: rows["x"].clip(1, 5).round())
+    model = GLM("claims ~ area + C(step)", "poisson", replicate="100", monotone={"step": "decreasing"})
+    same_as_own_fits(jaxglm.bootstrap(model, rows, 6))
+    assert not alone

@@ -1,5 +1,8 @@
 """A GPU gives the numbers of the CPU. `make gpu-test` runs this, and needs only pytest besides jaxglm."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -36,3 +39,16 @@ def test_with_a_cpu_that_takes_its_path(name, monkeypatch):
 
 def test_no_family_is_left_out():
     assert set(FAMILIES) == set(catalogue.FAMILIES)
+
+
+@pytest.mark.slow
+def test_the_work_needs_only_the_core_dependencies():
+    absent = (
+        "dask distributed duckdb matplotlib mpmath openpyxl polars pyreadstat sklearn sqlglot statsmodels"
+    )
+    script = (
+        f"import sys, pytest; sys.modules.update(dict.fromkeys({absent.split()}));"
+        f"sys.exit(pytest.main([{__file__!r}, '-k', 'its_path and (prices or folds or streamed)']))"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0 and "3 passed" in run.stdout, run.stdout[-3000:]

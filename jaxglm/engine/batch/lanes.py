@@ -88,9 +88,8 @@ def _add_rows(
     times = jax.lax.dynamic_slice_in_dim(rows[0], start, count)
     codes, numeric, columns = rows_from(rows[1], start, count)
     scalars, weights = plan.inputs.unpacked(numbers)
-    values = {name: x[:, None] for name, x in columns.items()} | {
-        name: x[None] for name, x in scalars.items()
-    }
+    values = {name: x[:, None] for name, x in columns.items()}
+    values |= {name: x[None] for name, x in scalars.items()}
     values |= {name: _predictor(codes, numeric, b) for name, b in weights.items()}
     values["replicate"] = values["replicate"] * times
 

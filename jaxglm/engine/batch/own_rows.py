@@ -88,7 +88,7 @@ class Tiling:
             _FEWEST_ROWS,
         )
         tiles = length // tile_rows
-        typical = tiles / _tiles_for(int(np.median(sizes)), tile_rows)
+        typical = tiles / _tiles_for(int(np.median(sizes)) or 1, tile_rows)
         members = min(_power_of_two_above(typical), _power_of_two_below(room / 2 / per_member))
         rows = Tiles(None, whole.codes, numeric, columns)
         return cls(start, parts, OnEachDevice(entries), rows, members, tiles, tile_rows)

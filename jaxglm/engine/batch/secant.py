@@ -135,7 +135,9 @@ def climb(
         found, levels = gradients(trial)
         found = np.where(is_free, found + slope, 0.0)
         step = trial - theta
-        before, after = _dot(step, gradient), _dot(step, found)
+        # The push against a constraint is left out of the slopes, as its rounding error would swamp them.
+        before = _dot(step, left)
+        after = before + _dot(step, found - gradient)
         is_finite = np.isfinite(found).all(axis=1)
         is_concave = is_finite & (after < before)
         # By the trapezium rule, the step has gained the mean of its two slopes.
