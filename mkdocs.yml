@@ -38,6 +38,7 @@ nav:
   - Run:
       - batches.md
       - scale.md
+      - gpu.md
       - command-line.md
       - jobs.md
   - Look up:
