@@ -7,7 +7,7 @@ centres are learned from all of those, and then each is packed into blocks.
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.data.memory import check_room, effective_limit, free_memory, size_text
+from jaxglm.data.memory import check_room, effective_limit
 from jaxglm.data.parts import LocalParts, Parts
 from jaxglm.data.source import Source, in_part
 from jaxglm.design.formula import Atom
@@ -28,18 +28,14 @@ from jaxglm.design.variables import Factor, Variable
 from jaxglm.encoding.encoded import Encoded, Observed
 from jaxglm.encoding.excerpt import EXCERPT_ROWS, ROWS_OF_PART, Excerpt
 from jaxglm.encoding.roles import Roles
+from jaxglm.encoding.room import check_crossing, check_width
 from jaxglm.encoding.row_totals import RowTotals
 from jaxglm.encoding.sample import NoRows
 from jaxglm.engine.storage.blocks import HostColumns
 from jaxglm.engine.storage.devices import Placement
 from jaxglm.engine.storage.store import LocalStore, Store
-from jaxglm.errors import DataError, FormulaError, collecting_warnings, warn_of_parts
+from jaxglm.errors import FormulaError, collecting_warnings, warn_of_parts
 from jaxglm.spec.spec import Spec
-
-# A fit has about this many matrices of the Hessian's size at once.
-_HESSIANS = 5
-# A Hessian of this many bytes is always allowed.
-_SMALL_HESSIAN = 128e6
 
 Observe = Callable[[Source], Observed]
 
@@ -96,7 +92,7 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
     designs = {
         name: Design.of(formula, variables, row_totals.count) for name, formula in spec.formulas.items()
     }
-    _check_width(designs.values(), placement.limit)
+    check_width(designs.values(), placement.limit)
     lookups = learn_lookups(designs.values(), points_of)
     unpack: Callable[[_Part], Any] = partial(
         _unpacked, _evaluated(spec, designs, variables, lookups), lookups
@@ -105,7 +101,7 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
         unpack = partial(_same, unpack(only_part))
     each_rows = partial(_each, parts, lambda part: unpack(part)[0])
     groupings = learn_groupings(spec.formulas, designs, variables, each_rows)
-    _check_crossing(groupings, placement.limit)
+    check_crossing(groupings, placement.limit)
     layout = Layout.of(designs.values(), each_rows, lookups)
     cells = {name: layout.cell_columns(design) for name, design in designs.items()}
     store = _stored(layout, parts, partial(_with_groupings, groupings, unpack), counts, placement)
@@ -204,40 +200,6 @@ def _stored(layout: Layout, parts: Parts, unpack: Any, counts: list[int], placem
             "GPUs, start a worker on each."
         )
     return ClusterStore.encode(layout, parts, unpack, counts, placement)  # type: ignore[arg-type]
-
-
-def _check_width(designs: Iterable[Design], limit: int | None) -> None:
-    terms = [term for design in designs for term in design.terms]
-    factors = [term for term in terms if not (term.numerics or term.is_smooth)]
-    if factors:
-        # The largest factor's block of the Hessian is diagonal, and takes no room.
-        terms.remove(max(factors, key=lambda term: term.size))
-    _check_dense({term.name: term.size for term in terms}, sum(term.size for term in terms), "factor", limit)
-
-
-def _check_crossing(groupings: tuple[Grouping, ...], limit: int | None) -> None:
-    sizes = {grouping.name: grouping.size * len(grouping.effects) for grouping in groupings}
-    rest = dict(sorted(sizes.items(), key=lambda item: item[1])[:-1])
-    _check_dense(rest, sum(rest.values()), "grouping factor", limit)
-
-
-def _check_dense(sizes: Mapping[str, int], size: int, largest: str, limit: int | None) -> None:
-    """Refuse the dense part of a Hessian, of this size and these parts, if it has no room."""
-    if 8 * size**2 <= _SMALL_HESSIAN:
-        return
-    widest = max(sizes, key=sizes.__getitem__)
-    free = free_memory()
-    allowed = max(min(limit or free, free / _HESSIANS), _SMALL_HESSIAN)
-    if 8 * size**2 > allowed:
-        more = (
-            "raise memory_limit" if limit and limit < free / _HESSIANS else "use a machine with more memory"
-        )
-        raise DataError(
-            f"Besides its largest {largest}, the model has {size:,} levels and columns, {sizes[widest]:,} of "
-            f"them in {widest!r}. Their dense Hessian would take {size_text(8 * size**2)}, and the limit "
-            f"here is {int((allowed / 8) ** 0.5):,} columns ({size_text(allowed)}). Group that term's "
-            f"levels, leave it out, or {more}."
-        )
 
 
 def _read_whole(observe: Observe, source: Source, row_totals: RowTotals, columns: int) -> Observed:
