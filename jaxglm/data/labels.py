@@ -71,7 +71,7 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """A code for each row, and the values that occur. Blank text counts as missing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = column.array.codes
-        values = column.cat.categories
+        values = column.dtype.categories
         keep = occurring(codes, len(values))
     else:
         codes, values = _factorize_text(column) or pd.factorize(column)
@@ -79,8 +79,15 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     if values.dtype.kind == "f":
         keep &= ~np.isnan(values.to_numpy(float, na_value=np.nan))
     elif values.dtype.kind in "OU":
-        keep &= np.asarray(values.astype(str).str.strip() != "", bool)
-    return recode(codes, np.where(keep, np.cumsum(keep) - 1, -1)), values[keep]
+        keep &= _is_written(values)
+    return recode(codes, np.where(keep, np.cumsum(keep) - 1, -1)), values if keep.all() else values[keep]
+
+
+def _is_written(values: pd.Index) -> np.ndarray:
+    """Which values are more than blank space. pandas takes longer to start than Python does over a few."""
+    if len(values) <= _BYTE_VALUES:
+        return np.array([bool(str(value).strip()) for value in values.tolist()], bool)
+    return np.asarray(values.astype(str).str.strip() != "", bool)
 
 
 def _factorize_text(column: pd.Series) -> tuple[np.ndarray, pd.Index] | None:

@@ -58,6 +58,7 @@ class Table:
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame
+        self._columns: dict[str, pd.Series] = {}
         self._numbers: dict[str, np.ndarray] = {}
         self._extents: dict[str, tuple[float, float]] = {}
         self._factorized: dict[str, tuple[np.ndarray, pd.Index]] = {}
@@ -65,20 +66,25 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def _column(self, name: str) -> pd.Series:
+        if name not in self._columns:
+            self._columns[name] = self.frame[name]
+        return self._columns[name]
+
     def holds_numbers(self, name: str) -> bool:
-        column = self.frame[name]
+        column = self._column(name)
         if column.dtype == object:
             return pd.api.types.infer_dtype(column, skipna=True) in _NUMBER_OBJECTS
         return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
 
     def holds_dates(self, name: str) -> bool:
-        return self.frame[name].dtype.kind in "mM"
+        return self._column(name).dtype.kind in "mM"
 
     def numbers(self, name: str) -> np.ndarray:
         """The column in float64, with NaN where it is missing. Do not write to the result."""
         if name not in self._numbers:
             if self.holds_numbers(name):
-                self._numbers[name] = self.frame[name].to_numpy(np.float64, na_value=np.nan)
+                self._numbers[name] = self._column(name).to_numpy(np.float64, na_value=np.nan)
             else:
                 self._numbers[name] = self._parse_numbers(name)
         return self._numbers[name]
@@ -111,7 +117,7 @@ class Table:
         """The column as a code for each row (-1 where missing), and its distinct values."""
         if name not in self._factorized:
             try:
-                self._factorized[name] = factorize(self.frame[name])
+                self._factorized[name] = factorize(self._column(name))
             except (TypeError, NotImplementedError) as error:
                 raise DataError(
                     f"Column {name!r} holds lists or other nested values. Give it one value a row."
@@ -121,7 +127,7 @@ class Table:
     def labels(self, name: str) -> Labels:
         if spelling_of(name) in self.frame:
             return self._spelled_labels(name)
-        kind = self.frame[name].dtype
+        kind = self._column(name).dtype
         found = labels_of(name, *self.factorized(name), getattr(kind, "categories", None))
         return replace(found, ordered=bool(getattr(kind, "ordered", False)))
 

@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxglm.design.layout import CellColumns, Layout, Slot
-from jaxglm.tracing import for_accelerator
+from jaxglm.tracing import for_accelerator, sent
 
 # The running sums of a pass. A caller only gives each product a label: the keys are the product's own affair.
 Sums = dict[Hashable, Any]
@@ -41,6 +41,11 @@ class Block(NamedTuple):
     numeric: Any
     columns: dict[str, Any]
     rows: range
+
+    @property
+    def length(self) -> int:
+        """The number of rows with the padding."""
+        return self.numeric.shape[1]
 
 
 class Weights(NamedTuple):
@@ -74,7 +79,7 @@ def _row(numeric: Array, index: Array) -> Array:
 
 
 def numeric_row(block: Block, index: int) -> Array:
-    return _row(block.numeric, jax.device_put(np.int32(index)))
+    return _row(block.numeric, sent(np.int32(index)))
 
 
 @partial(jax.jit, donate_argnums=0)
@@ -103,7 +108,7 @@ _add_histogram = jax.jit(histogram, donate_argnums=0)
 
 
 def add_to(sums: Sums, key: Hashable, shape: tuple[int, ...], kernel: Any, *arguments: Any) -> None:
-    sums[key] = kernel(sums[key] if key in sums else jax.device_put(np.zeros(shape)), *arguments)
+    sums[key] = kernel(sums[key] if key in sums else sent(np.zeros(shape)), *arguments)
 
 
 def add_by_code(sums: Sums, key: Hashable, size: int, codes: Array, v: Array) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -96,17 +96,11 @@ class Encoded:
             for r, grouping in enumerate(self.groupings)
         ]
 
-    @cached_property
-    def _compiled(self) -> set[tuple[RowFunction, tuple[str, ...] | None]]:
-        return set()
-
     def compile_ahead(
-        self, function: RowFunction, names: tuple[str, ...] | None, scalars: Iterable[str]
+        self, function: RowFunction, names: tuple[str, ...] | None, scalars: Collection[str]
     ) -> None:
         """Have another core compile a function's derivatives along `names` or, with None, its totals."""
-        if (function, names) not in self._compiled:
-            self._compiled.add((function, names))
-            compile_ahead(self.store, function, names, self.designs, scalars)
+        compile_ahead(self.store, function, names, self.designs, scalars)
 
     def taken(self, positions: np.ndarray, reason: str, replicate: np.ndarray | None = None) -> Encoded:
         """Some of the rows, perhaps with other replicates. The levels and knots stay those of them all."""

@@ -8,7 +8,6 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxglm.design.crosses import Cross, CrossPlan
@@ -17,6 +16,7 @@ from jaxglm.design.products import Block, Columns, Footprint, Sums, add_by_code
 from jaxglm.engine.linalg.information import InformationSum
 from jaxglm.engine.rows import NamePair, RowDerivatives
 from jaxglm.engine.storage.devices import OnEachDevice
+from jaxglm.tracing import received
 
 _TOTALS = "totals"
 _LEVELS = "curvature by level"
@@ -32,9 +32,8 @@ class Totals(NamedTuple):
 
 def add_on_host(sums: Sums, more: Mapping) -> None:
     with np.errstate(all="ignore"):
-        for key, value in more.items():
-            on_host = jax.device_get(value) if isinstance(value, jax.Array) else value
-            sums[key] = sums.get(key, 0.0) + on_host
+        for key, value in zip(more, received(list(more.values())), strict=True):
+            sums[key] = sums.get(key, 0.0) + value
 
 
 class DerivativePlan(NamedTuple):

@@ -92,7 +92,7 @@ def fused_pass(
     The block goes in one call, unless the program would then need more scratch memory than is free.
     """
     rows = block.codes, block.numeric, for_row_functions(block)
-    length = block.numeric.shape[1]
+    length = block.length
     step = rows_at_once(
         plan, rows, lambda count: _program.lower(plan, *shapes_of(rows, count), numbers, maps), length
     )

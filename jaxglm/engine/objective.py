@@ -6,7 +6,7 @@ columns; the parameter vector θ is the predictors' coordinates and then the sca
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -29,6 +29,7 @@ from jaxglm.engine.rows import (
     row_totals,
     row_values,
 )
+from jaxglm.engine.settings import WIDE_VECTORS
 from jaxglm.engine.storage.devices import OnEachDevice
 from jaxglm.engine.storage.store import Adder, Store
 from jaxglm.engine.surface import NO_INFORMATION, Point
@@ -41,6 +42,10 @@ _LEAST_UNIT = 0.01
 _MANY_LEVELS = 128
 # The time to factorise a dense matrix, over the cube of its width.
 _NANOSECONDS_PER_CUBE = 0.01
+
+# Only a whole program can be given the compiler's options, and these two are also parts of others.
+_row_totals = jax.jit(row_totals, static_argnums=0, compiler_options=WIDE_VECTORS)
+_row_derivatives = jax.jit(row_derivatives, static_argnums=(0, 1), compiler_options=WIDE_VECTORS)
 
 
 @dataclass(frozen=True)
@@ -187,7 +192,7 @@ class Objective:
         levels = None if curvature else self._levels
 
         def add(sums: Sums, block: Block) -> None:
-            rows = row_derivatives(function, derivatives.names, values(block))
+            rows = _row_derivatives(function, derivatives.names, values(block))
             if levels:
                 levels.add(sums, block, rows.information)
             derivatives.add(sums, block, rows if curvature else rows.gradient_only())
@@ -284,7 +289,7 @@ def _values(shared: OnEachDevice, block: Block) -> Values:
 
 def totals_over(store: Store, function: RowFunction, values: Callable[[Block], Values]) -> dict[str, float]:
     with np.errstate(all="ignore"):
-        sums = store.sum(lambda sums, block: add_on_host(sums, row_totals(function, values(block))))
+        sums = store.sum(lambda sums, block: add_on_host(sums, _row_totals(function, values(block))))
     return {str(name): float(total) for name, total in sums.items()}
 
 
@@ -292,23 +297,19 @@ def compile_ahead(
     store: Store,
     function: RowFunction,
     names: tuple[str, ...] | None,
-    predictors: Iterable[str],
-    scalars: Iterable[str],
+    predictors: Collection[str],
+    scalars: Collection[str],
 ) -> None:
     """Have another core compile a function's derivatives along `names` or, with None, its totals."""
     numbers = dict.fromkeys(scalars, np.float64(0))
 
     def compile_for(block: Block) -> None:
-        values = (
-            for_row_functions(block)
-            | jax.device_put(numbers)
-            | dict.fromkeys(predictors, block.columns["replicate"])
-        )
+        values = for_row_functions(block) | numbers | dict.fromkeys(predictors, block.columns["replicate"])
         lowered = (
-            row_totals.lower(function, values)
+            _row_totals.lower(function, values)
             if names is None
-            else row_derivatives.lower(function, names, values)
+            else _row_derivatives.lower(function, names, values)
         )
         lowered.compile()
 
-    store.in_background(compile_for)
+    store.in_background((function, names, *predictors, *scalars), compile_for)

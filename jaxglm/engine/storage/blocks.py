@@ -74,7 +74,7 @@ def encode_block(
 def part_for(block: Block, by_row: np.ndarray, first: int = 0) -> jax.Array:
     """A block's share of an array whose last axis has the rows from `first` on, on the block's device."""
     part = by_row[..., block.rows.start - first : block.rows.stop - first]
-    return jax.device_put(padded(part, block.numeric.shape[1]))
+    return jax.device_put(padded(part, block.length))
 
 
 def without_unused(starts: Mapping[int, int], block: Block) -> Block:
@@ -94,7 +94,7 @@ def rows_at_once(plan: Hashable, arguments: Any, program: Callable[[int], Any], 
     room = _SCRATCH_SHARE * Placement.of(None, None).free_on_device
     while room < np.inf and length > _FEWEST_AT_ONCE:
         key = plan, length, tuple((np.shape(x), x.dtype) for x in jax.tree.leaves(arguments))
-        if not (measured := _scratch_bytes(key)):
+        if not (measured := notes_on(key)):
             analysis = program(length).compile().memory_analysis()
             measured.append(0 if analysis is None else analysis.temp_size_in_bytes)
         if measured[0] <= room:
@@ -104,8 +104,8 @@ def rows_at_once(plan: Hashable, arguments: Any, program: Callable[[int], Any], 
 
 
 @lru_cache(maxsize=256)
-def _scratch_bytes(program: Hashable) -> list[int]:
-    """Where a program's scratch size is kept. It is empty until that has been measured."""
+def notes_on(program: Hashable) -> list[Any]:
+    """A list in which to keep what has been learned of a program. It is empty at first."""
     return []
 
 
@@ -124,7 +124,7 @@ def size_of(block: Block) -> int:
 
 
 def on_device(block: Block) -> Block:
-    length = block.numeric.shape[1]
+    length = block.length
     arrays = {name: x for name, x in block.columns.items() if not isinstance(x, float)}
     codes, numeric, columns = jax.device_put((block.codes, block.numeric, arrays))
     for name in block.columns.keys() - arrays.keys():

@@ -6,8 +6,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Integral
@@ -16,7 +15,7 @@ from typing import Any, Generic, TypeVar
 import jax
 
 from jaxglm.data.memory import parse_size
-from jaxglm.data.threads import host_cores
+from jaxglm.data.threads import host_cores, map_in_threads
 from jaxglm.engine.settings import jax_settings
 from jaxglm.errors import FormulaError, JaxglmError, counted
 from jaxglm.tracing import for_accelerator
@@ -92,7 +91,9 @@ class Placement:
 def working_on(device: Any) -> Iterator[None]:
     """Put this thread's arrays on a device, in float64, and trace its code for that kind of device."""
     is_accelerator = Placement(devices=(device,)).is_accelerator
-    with jax_settings(), jax.default_device(device), for_accelerator(is_accelerator):
+    # A CPU is handed NumPy's arrays, which a user's guard would take for transfers.
+    transfers = nullcontext() if is_accelerator else jax.transfer_guard("allow")
+    with jax_settings(), jax.default_device(device), for_accelerator(is_accelerator), transfers:
         yield
 
 
@@ -112,8 +113,7 @@ def in_threads(function: Callable[[Item], Output], items: Sequence[Item], thread
         with jax_settings():
             return function(item)
 
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(call, items))
+    return map_in_threads(call, items, threads)
 
 
 def current_device() -> Any:
@@ -152,13 +152,15 @@ def _devices(wanted: Any) -> list[Any]:
 
 
 class OnEachDevice(Generic[Item]):
-    """NumPy values that all blocks need. A device gets its copy once, and only NumPy is ever pickled."""
+    """NumPy values that all blocks need. An accelerator gets its copy once, and that is never pickled."""
 
     def __init__(self, values: Item) -> None:
         self._values = values
         self._copies = dict[Any, Item]()
 
     def here(self) -> Item:
+        if not for_accelerator.value:
+            return self._values
         if (device := current_device()) not in self._copies:
             self._copies[device] = jax.device_put(self._values)
         return self._copies[device]

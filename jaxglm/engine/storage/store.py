@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -25,6 +25,7 @@ from jaxglm.engine.storage.blocks import (
     HostColumns,
     block_length,
     encode_block,
+    notes_on,
     on_device,
     padded,
     part_for,
@@ -32,6 +33,7 @@ from jaxglm.engine.storage.blocks import (
     without_unused,
 )
 from jaxglm.engine.storage.devices import Placement
+from jaxglm.tracing import received
 
 Output = TypeVar("Output")
 Adder = Callable[[Sums, Block], None]
@@ -70,8 +72,11 @@ class Store(ABC):
         old, sizes = zip(*self.each(_rows_in_use), strict=True)
         return self._renumbered(dict(zip(old, accumulate(sizes, initial=0), strict=False)), sum(sizes))
 
-    def in_background(self, task: Callable[[Block], object]) -> None:  # noqa: B027
-        """Perhaps run a task on one block, in the background. Nothing may depend on it."""
+    def in_background(self, key: Hashable, task: Callable[[Block], object]) -> None:  # noqa: B027
+        """Perhaps run a task on one block, in the background, if its key is new for blocks of this shape.
+
+        Nothing may depend on it.
+        """
 
     @cached_property
     def replicates(self) -> float:
@@ -128,7 +133,7 @@ class Store(ABC):
             skipped, odd = divmod(block.rows.start, 2)
             # One step of the generator gives two labels. So a row's fold follows from its position alone.
             rng.bit_generator.advance(skipped)  # type: ignore[attr-defined]
-            labels = rng.integers(count, size=odd + block.numeric.shape[1])[odd:]
+            labels = rng.integers(count, size=odd + block.length)[odd:]
             return {
                 "replicate": block.columns["replicate"] * jax.device_put(1.0 * ((labels == fold) == inside))
             }
@@ -153,15 +158,13 @@ def _joined(parts: list[Any]) -> Any:
 
 def summed(add: Adder, blocks: Iterable[Block], advance: Callable[[], object] = lambda: None) -> Sums:
     sums: Sums = {}
+    arrays: Sums = {}
     for block in blocks:
         add(sums, block)
         # Otherwise JAX queues every block at once, each with its own scratch memory.
-        jax.block_until_ready(list(sums.values()))
+        arrays = {key: x.block_until_ready() for key, x in sums.items() if isinstance(x, jax.Array)}
         advance()
-    keys = [key for key, x in sums.items() if isinstance(x, jax.Array)]
-    if keys:
-        sums |= dict(zip(keys, jax.device_get([sums[key] for key in keys]), strict=True))
-    return sums
+    return sums | dict(zip(arrays, received(list(arrays.values())), strict=True))
 
 
 def added(parts: Sequence[Sums]) -> Sums:
@@ -231,14 +234,17 @@ class LocalStore(Store):
     def each(self, function: Callable[[Block], Output]) -> list[Output]:
         return self.placement.map(lambda entry: jax.device_get(function(_loaded(entry))), self.blocks)
 
-    def in_background(self, task: Callable[[Block], object]) -> None:
-        def run(entry: Block | _OnDisk) -> None:
+    def in_background(self, key: Hashable, task: Callable[[Block], object]) -> None:
+        def run(block: Block) -> None:
             # Any fault will be met again, and reported, where the result is wanted.
             with suppress(Exception):
-                task(_loaded(entry))
+                task(block)
 
         if self.placement.threads > 1 and not self.placement.is_accelerator:
-            Thread(target=self.placement.map, args=(run, self.blocks[:1]), name="jaxglm-compile").start()
+            (block,) = self.placement.map(_loaded, self.blocks[:1])
+            if not (started := notes_on((key, block.length, *block.columns))):
+                started.append(True)
+                Thread(target=self.placement.map, args=(run, [block]), name="jaxglm-compile").start()
 
     def with_columns(self, columns: NewColumns, *by_row: np.ndarray) -> Store:
         disk = Scratch()
