@@ -23,6 +23,7 @@ from jaxglm.design.products import (
     Sums,
     add_by_code,
     add_numeric,
+    add_on_host,
     add_to,
     histogram,
     scaled,
@@ -138,7 +139,10 @@ class CrossPlan(NamedTuple):
         width = self.footprint.width
         sizes = dict(self.footprint.slots)
         weighted: dict[int, Array] = {}
-        if sizes and width <= NARROW:
+        if block.is_in_place:
+            add_on_host(sums, {(label, None, None): block.numbers.gram(np.asarray(w))})
+            block = block.copied() if sizes else block
+        elif sizes and width <= NARROW:
             weighted[0] = _weighted_rows(block.numeric, w)
             add_to(sums, (label, None, None), (width, width), add_numeric, block.numeric, weighted[0])
         else:

@@ -109,30 +109,35 @@ class Layout:
     def pack_of(self, term: Term) -> int:
         return _pack_of(self.packs, term)
 
-    def empty(self, length: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """The codes of each pack and the numeric rows, for a block that is all padding."""
-        codes = [aligned_zeros((length,), np.min_scalar_type(pack.size - 1).type) for pack in self.packs]
-        numeric = aligned_zeros((self.width, length), np.float64)
-        numeric[0] = 1
-        return codes, numeric
+    def empty_codes(self, length: int) -> list[np.ndarray]:
+        return [aligned_zeros((length,), np.min_scalar_type(pack.size - 1).type) for pack in self.packs]
 
-    def encode(self, rows: Rows, codes: list[np.ndarray], numeric: np.ndarray, start: int) -> None:
-        """Write rows into `empty` arrays, from a place on."""
-        places = slice(start, start + rows.count)
+    def write_codes(self, rows: Rows, codes: Sequence[np.ndarray]) -> None:
+        """Add the rows' code in each pack to an array of zeros."""
         for pack, packed in zip(self.packs, codes, strict=True):
             kind: Any = packed.dtype.type
             for factor, stride in Term(pack.factors).strides.items():
                 if factor.size > 1:
-                    packed[places] += rows.codes[factor].astype(kind) * kind(stride)  # type: ignore[index]
-        for index, part in enumerate(self.parts[1:], 1):
-            if self.scales[index] > 0:
-                row = np.subtract(rows.product(part), self.centres[index], out=numeric[index, places])
-                row *= 1 / self.scales[index]
-        # The last first, as each is measured against columns that are not yet reduced.
-        for index, remainder in reversed(self.remainders.items()):
+                    packed += rows.codes[factor].astype(kind) * kind(stride)  # type: ignore[index]
+
+    def numeric_row(self, rows: Rows, index: int, out: np.ndarray | None = None) -> np.ndarray:
+        """One of the numeric rows that are not constant, as it is stored."""
+        row = self._standardised(rows, index, out)
+        if remainder := self.remainders.get(index):
             for earlier, weight in remainder.weights.items():
-                numeric[index, places] -= weight * numeric[earlier, places]
-            numeric[index, places] /= remainder.size
+                row -= weight * self._standardised(rows, earlier)
+            row /= remainder.size
+        return row
+
+    def _standardised(self, rows: Rows, index: int, out: np.ndarray | None = None) -> np.ndarray:
+        row = np.subtract(rows.product(self.parts[index]), self.centres[index], out=out)
+        row *= 1 / self.scales[index]
+        return row
+
+    @property
+    def varying_rows(self) -> list[int]:
+        """The numeric rows that differ from one row of the data to another. The first is 1, and others 0."""
+        return np.flatnonzero(self.scales > 0)[1:].tolist()
 
     def cell_columns(self, design: Design) -> CellColumns:
         stored = []

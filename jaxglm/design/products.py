@@ -9,7 +9,7 @@ and once. Sums are added in place: a fresh histogram for each block costs more t
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -20,8 +20,9 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
+from jaxglm.design.in_place import NumbersInPlace
 from jaxglm.design.layout import CellColumns, Layout, Slot
-from jaxglm.tracing import for_accelerator, sent
+from jaxglm.tracing import for_accelerator, received, sent
 
 # The running sums of a pass. A caller only gives each product a label: the keys are the product's own affair.
 Sums = dict[Hashable, Any]
@@ -35,17 +36,37 @@ _MOST_COPIES = 256
 
 
 class Block(NamedTuple):
-    """Encoded rows, which stand at `rows` among all. Padding and rows left out have 0 in "replicate"."""
+    """Encoded rows, which stand at `rows` among all. Padding and rows left out have 0 in "replicate".
+
+    `numbers` is the matrix of numeric rows, or `NumbersInPlace` that stand for it.
+    """
 
     codes: list[Any]
-    numeric: Any
+    numbers: Any
     columns: dict[str, Any]
     rows: range
 
     @property
     def length(self) -> int:
         """The number of rows with the padding."""
-        return self.numeric.shape[1]
+        return self.numbers.shape[1]
+
+    @property
+    def is_in_place(self) -> bool:
+        return isinstance(self.numbers, NumbersInPlace)
+
+    @property
+    def numeric(self) -> Any:
+        """The matrix of numeric rows. If they are in place, it is made anew each time."""
+        return jax.device_put(self.numbers.matrix()) if self.is_in_place else self.numbers
+
+    @property
+    def arrays(self) -> tuple[list[Any], Any, dict[str, Any]]:
+        return self.codes, self.numeric, self.columns
+
+    def copied(self) -> Block:
+        """The block with its matrix made, for work that reads that several times."""
+        return self._replace(numbers=self.numeric)
 
 
 class Weights(NamedTuple):
@@ -79,6 +100,8 @@ def _row(numeric: Array, index: Array) -> Array:
 
 
 def numeric_row(block: Block, index: int) -> Array:
+    if block.is_in_place:
+        return block.numbers.times(np.eye(block.numbers.shape[0])[index])
     return _row(block.numeric, sent(np.int32(index)))
 
 
@@ -111,6 +134,12 @@ def add_to(sums: Sums, key: Hashable, shape: tuple[int, ...], kernel: Any, *argu
     sums[key] = kernel(sums[key] if key in sums else sent(np.zeros(shape)), *arguments)
 
 
+def add_on_host(sums: Sums, more: Mapping) -> None:
+    with np.errstate(all="ignore"):
+        for key, value in zip(more, received(list(more.values())), strict=True):
+            sums[key] = sums.get(key, 0.0) + value
+
+
 def add_by_code(sums: Sums, key: Hashable, size: int, codes: Array, v: Array) -> None:
     add_to(sums, key, (size, *v.shape[1:]), _add_histogram, codes, v)
 
@@ -123,7 +152,7 @@ def scaled(block: Block, v: Array, *slots: Slot) -> Array:
 
 
 def times(block: Block, b: Weights) -> Array:
-    total = _numeric_times(block.numeric, b.numeric)
+    total = block.numbers.times(b.numeric) if block.is_in_place else _numeric_times(block.numeric, b.numeric)
     for slot, table in b.slots.items():
         x = numeric_row(block, slot.numeric) if slot.numeric else None
         total = _add_lookup(total, block.codes[slot.pack], table, x)
@@ -157,7 +186,10 @@ class Footprint(NamedTuple):
         return cls.of(layout, [slot for slot, span in layout.spans.items() if is_used[span].any()])
 
     def add_transposed(self, sums: Sums, label: Hashable, block: Block, v: Array) -> None:
-        add_to(sums, (label, None), (self.width,), add_numeric, block.numeric, v)
+        if block.is_in_place:
+            add_on_host(sums, {(label, None): block.numbers.transposed_times(np.asarray(v))})
+        else:
+            add_to(sums, (label, None), (self.width,), add_numeric, block.numeric, v)
         for slot, size in self.slots:
             add_by_code(sums, (label, slot), size, block.codes[slot.pack], scaled(block, v, slot))
 

@@ -12,11 +12,10 @@ import numpy as np
 
 from jaxglm.design.crosses import Cross, CrossPlan
 from jaxglm.design.layout import Slot
-from jaxglm.design.products import Block, Columns, Footprint, Sums, add_by_code
+from jaxglm.design.products import Block, Columns, Footprint, Sums, add_by_code, add_on_host
 from jaxglm.engine.linalg.information import InformationSum
 from jaxglm.engine.rows import NamePair, RowDerivatives
 from jaxglm.engine.storage.devices import OnEachDevice
-from jaxglm.tracing import received
 
 _TOTALS = "totals"
 _LEVELS = "curvature by level"
@@ -28,12 +27,6 @@ class Totals(NamedTuple):
     value: float
     magnitude: float
     curvature: float
-
-
-def add_on_host(sums: Sums, more: Mapping) -> None:
-    with np.errstate(all="ignore"):
-        for key, value in zip(more, received(list(more.values())), strict=True):
-            sums[key] = sums.get(key, 0.0) + value
 
 
 class DerivativePlan(NamedTuple):

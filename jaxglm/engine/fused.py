@@ -20,8 +20,8 @@ from jax import Array
 
 from jaxglm.design.crosses import CrossPlan
 from jaxglm.design.layout import Layout
-from jaxglm.design.products import Block, Footprint, Sums, Weights, times
-from jaxglm.engine.derivative_sums import DerivativePlan, LevelCurvature, add_on_host
+from jaxglm.design.products import Block, Footprint, Sums, Weights, add_on_host, times
+from jaxglm.engine.derivative_sums import DerivativePlan, LevelCurvature
 from jaxglm.engine.rows import NamePair, RowFunction, Values, for_row_functions, row_derivatives, row_totals
 from jaxglm.engine.storage.blocks import rows_at_once, rows_from, shapes_of
 

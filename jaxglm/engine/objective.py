@@ -14,9 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglm.design.products import Block, Columns, Footprint, Sums, Weights, times
+from jaxglm.design.products import Block, Columns, Footprint, Sums, Weights, add_on_host, times
 from jaxglm.engine.constraints import Constraints
-from jaxglm.engine.derivative_sums import DerivativeSums, LevelCurvature, add_on_host
+from jaxglm.engine.derivative_sums import DerivativeSums, LevelCurvature
 from jaxglm.engine.fused import PassPlan, fused_pass
 from jaxglm.engine.linalg.information import Factorisation, InformationSum
 from jaxglm.engine.penalty import Penalty

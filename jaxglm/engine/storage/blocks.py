@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from jaxglm.data.threads import host_cores
+from jaxglm.design.in_place import NumbersInPlace
 from jaxglm.design.layout import Layout, aligned_zeros
-from jaxglm.design.products import Block
+from jaxglm.design.products import NARROW, Block
 from jaxglm.design.terms import Rows
 from jaxglm.engine.storage.devices import Placement, current_device, in_threads
 
@@ -28,6 +29,8 @@ _SCRATCH_SHARE = 0.25
 _FEWEST_AT_ONCE = 1 << 10
 # The scratch bytes that an ordinary pass needs for a row, besides those for its numbers.
 _SCRATCH_PER_ROW = 128
+# With more numbers than this, a wide book is fitted where it lies.
+_MOST_COPIED = 1 << 22
 
 HostColumns = Mapping[str, np.ndarray | float]
 
@@ -51,24 +54,45 @@ def padded(values: np.ndarray, length: int) -> np.ndarray:
 
 
 def encode_block(
-    layout: Layout, rows: Rows, columns: HostColumns, first: int, length: int, start: int
+    layout: Layout,
+    rows: Rows,
+    columns: HostColumns,
+    first: int,
+    length: int,
+    start: int,
+    in_place: NumbersInPlace | None = None,
 ) -> Block:
     """Encode the block at `start` of a part with `first` rows before it. A constant stays one number."""
     count = min(length, rows.count - start)
-    codes, numeric = layout.empty(length)
+    codes = layout.empty_codes(length)
     arrays = {name: c for name, c in columns.items() if isinstance(c, np.ndarray)}
     stored = {name: aligned_zeros((length,), c.dtype.type) for name, c in arrays.items()}
+    numbers: Any
+    if in_place:
+        numbers = in_place.block(start, length)
+    else:
+        numbers = aligned_zeros((layout.width, length), np.float64)
+        numbers[0] = 1
 
     def fill(place: int) -> None:
-        stop = min(place + _CPU_LENGTHS[-1], count)
-        part = slice(start + place, start + stop)
-        layout.encode(rows.part(part), codes, numeric, place)
+        places = slice(place, min(place + _CPU_LENGTHS[-1], count))
+        part = slice(start + places.start, start + places.stop)
+        some = rows.part(part)
+        layout.write_codes(some, [packed[places] for packed in codes])
+        for index in [] if in_place else layout.varying_rows:
+            layout.numeric_row(some, index, numbers[index, places])
         for name, column in arrays.items():
-            stored[name][place:stop] = column[part]
+            stored[name][places] = column[part]
 
     # An accelerator's long block is shared among all the host's cores.
     in_threads(fill, range(0, count, _CPU_LENGTHS[-1]), host_cores())
-    return Block(codes, numeric, {**columns, **stored}, range(first + start, first + start + count))
+    return Block(codes, numbers, {**columns, **stored}, range(first + start, first + start + count))
+
+
+def numbers_in_place(layout: Layout, rows: Rows, placement: Placement) -> NumbersInPlace | None:
+    """The numbers of rows that stay in memory, if they are too many to be worth a copy."""
+    is_large = layout.width > NARROW and rows.count * layout.width > _MOST_COPIED
+    return NumbersInPlace.of(layout, rows) if is_large and not placement.is_accelerator else None
 
 
 def part_for(block: Block, by_row: np.ndarray, first: int = 0) -> jax.Array:
@@ -79,7 +103,7 @@ def part_for(block: Block, by_row: np.ndarray, first: int = 0) -> jax.Array:
 
 def without_unused(starts: Mapping[int, int], block: Block) -> Block:
     """The block in NumPy, with only its rows in use. `starts` maps each old first position to the new."""
-    arrays = jax.device_get(block[:3])
+    arrays = jax.device_get(block.arrays)
     used = np.flatnonzero(arrays[2]["replicate"])
     codes, numeric, columns = jax.tree.map(lambda x: padded(x.take(used, axis=-1), x.shape[-1]), arrays)
     start = starts[block.rows.start]
@@ -120,16 +144,17 @@ def rows_from(arrays: Any, start: jax.Array, count: int) -> Any:
 
 
 def size_of(block: Block) -> int:
-    return sum(getattr(x, "nbytes", 0) for x in (*block.codes, block.numeric, *block.columns.values()))
+    return sum(getattr(x, "nbytes", 0) for x in (*block.codes, block.numbers, *block.columns.values()))
 
 
 def on_device(block: Block) -> Block:
     length = block.length
     arrays = {name: x for name, x in block.columns.items() if not isinstance(x, float)}
-    codes, numeric, columns = jax.device_put((block.codes, block.numeric, arrays))
+    codes, columns = jax.device_put((block.codes, arrays))
+    numbers = block.numbers if block.is_in_place else jax.device_put(block.numbers)
     for name in block.columns.keys() - arrays.keys():
         columns[name] = _constant(block.columns[name], len(block.rows), length, current_device())
-    return Block(codes, numeric, columns, block.rows)
+    return Block(codes, numbers, columns, block.rows)
 
 
 @lru_cache(maxsize=16)

@@ -26,6 +26,7 @@ from jaxglm.engine.storage.blocks import (
     block_length,
     encode_block,
     notes_on,
+    numbers_in_place,
     on_device,
     padded,
     part_for,
@@ -102,10 +103,10 @@ class Store(ABC):
 
         def gather(block: Block) -> Any:
             if positions is None:
-                return jax.tree.map(lambda x: jax.device_get(x)[..., : len(block.rows)], block[:3])
+                return jax.tree.map(lambda x: jax.device_get(x)[..., : len(block.rows)], block.arrays)
             low, high = np.searchsorted(positions, [block.rows.start, block.rows.stop])
             in_block = positions[low:high] - block.rows.start
-            return jax.tree.map(lambda x: jax.device_get(x).take(in_block, axis=-1), block[:3])
+            return jax.tree.map(lambda x: jax.device_get(x).take(in_block, axis=-1), block.arrays)
 
         codes, numeric, columns = _joined(self.each(gather))
         return Block(codes, numeric, columns, range(numeric.shape[1]))
@@ -220,7 +221,8 @@ class LocalStore(Store):
             return on_device(block) if scratch.admits(size_of(block)) else _OnDisk(disk.keep(block), {})
 
         for rows, columns in parts:
-            encode = partial(encode_block, layout, rows, columns, first, length)
+            in_place = numbers_in_place(layout, rows, placement) if len(counts) == 1 else None
+            encode = partial(encode_block, layout, rows, columns, first, length, in_place=in_place)
             blocks += placement.map(partial(place, encode), range(0, rows.count, length), len(blocks))
             first += rows.count
         return cls(layout, first, placement, blocks)
