@@ -168,8 +168,8 @@ class Table:
     def completeness(self, names: Iterable[str]) -> dict[str, bool]:
         """Whether each column has no missing values. It uses threads, as it is the slowest step."""
         # pandas builds the look-up of a frame's columns at its first use, which threads must not race to.
-        self.frame.columns.get_indexer_for(names := list(names))
-        return by_column(self.is_complete, names, len(self))
+        columns = {name: self._column(name) for name in names}
+        return by_column(self.is_complete, columns, len(self))
 
     def is_complete(self, name: str) -> bool:
         if self.holds_numbers(name):

@@ -29,19 +29,24 @@ class Basis:
         """Centre and scale the columns. A fixed or penalised coefficient is only scaled."""
         first = coding.first_cells
         shifts = (cells.centres / cells.scales)[first]
-        transform = sp.lil_array(sp.diags_array(1 / cells.scales[first]))
+        entries = [(1 / cells.scales[first], np.arange(coding.size), np.arange(coding.size))]
         for column, carriers, signs in _centre_carriers(coding, ~is_fixed & ~is_penalised):
             if is_fixed[column]:
                 continue
-            transform[carriers, column] = -shifts[column] * signs[:, None]
+            entries.append((-shifts[column] * signs, carriers, np.full(len(carriers), column)))
             shifts[column] = 0
-        # A column whose centre nothing can carry gets it back.
-        to_stored = cells.stored @ coding.matrix + cells.indicator @ coding.matrix @ sp.diags_array(shifts)
+        values, *places = map(np.concatenate, zip(*entries, strict=True))
+        transform = sp.csr_array((values, places), (coding.size, coding.size))
+        transform.eliminate_zeros()
+        to_stored = cells.stored @ coding.matrix
+        if shifts.any():
+            # A column whose centre nothing can carry gets it back.
+            to_stored += cells.indicator @ coding.matrix @ sp.diags_array(shifts)
         if cells.remainders:
             change = _to_remainders(coding, cells, is_fixed, is_penalised)
             to_stored = to_stored @ change
             transform = transform @ change
-        return cls(sp.csr_array(to_stored), sp.csr_array(transform))
+        return cls(to_stored, transform)
 
     def coordinates(self, coefficients: np.ndarray) -> np.ndarray:
         return _solve_triangular(self.to_coefficients, coefficients)
@@ -51,10 +56,12 @@ class Basis:
         return _solve_triangular(self.to_coefficients.T, gradient)
 
 
-def _solve_triangular(triangular: sp.sparray, vector: np.ndarray) -> np.ndarray:
+def _solve_triangular(triangular: sp.csr_array | sp.csc_array, vector: np.ndarray) -> np.ndarray:
     """Solve a sparse triangular system by repeated substitution, which few rounds complete."""
     diagonal = triangular.diagonal()
-    others = triangular - sp.diags_array(diagonal, shape=triangular.shape)
+    others = triangular.copy()
+    others.data[others.indices == np.repeat(np.arange(len(vector)), np.diff(others.indptr))] = 0
+    others.eliminate_zeros()
     solution = vector / diagonal
     for _ in range(len(vector)):
         previous = solution

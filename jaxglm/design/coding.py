@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -42,22 +43,22 @@ class Coding:
         column = np.where(has_coefficient, np.cumsum(has_coefficient) - 1, -1)
         return cls(design, bases, column[leading])
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(self.column.max(initial=-1)) + 1
 
-    @property
+    @cached_property
     def first_cells(self) -> np.ndarray:
         """The first cell of each coefficient."""
         columns, cells = np.unique(self.column, return_index=True)
         return cells[columns >= 0]
 
-    @property
+    @cached_property
     def matrix(self) -> sp.csr_array:
         """The 0/1 matrix that maps coefficients to cells."""
-        cells = np.flatnonzero(self.column >= 0)
-        shape = (len(self.column), self.size)
-        return sp.csr_array((np.ones(len(cells)), (cells, self.column[cells])), shape=shape)
+        columns = self.column[self.column >= 0]
+        starts = np.append(0, np.cumsum(self.column >= 0))
+        return sp.csr_array((np.ones(len(columns)), columns, starts), (len(self.column), self.size))
 
     @property
     def cell_names(self) -> list[str]:

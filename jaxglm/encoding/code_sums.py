@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxglm.design.groupings import levels_key
 from jaxglm.design.layout import CellColumns, Slot
-from jaxglm.design.products import Block, Sums, add_by_code
+from jaxglm.design.products import Block, Sums, add_by_code, add_on_host
 from jaxglm.engine.mixed.kernels import padded_length
 from jaxglm.engine.rows import Values
 from jaxglm.engine.storage.store import Store
@@ -52,7 +52,7 @@ class CodeSums:
 
         def add(sums: Sums, block: Block) -> None:
             for name, (v, total) in _quantities(volume, outcomes, block.columns).items():
-                sums[name] = sums.get(name, 0.0) + jax.device_get(total)
+                add_on_host(sums, {name: total})
                 for index, pack in enumerate(layout.packs):
                     add_by_code(sums, (name, index), pack.size, block.codes[index], v)
 

@@ -11,6 +11,7 @@ from jaxglm.engine.linalg.information import Information, InformationSum
 from jaxglm.engine.rows import RowFunction, row_values
 from jaxglm.engine.storage.devices import OnEachDevice
 from jaxglm.engine.storage.store import Store
+from jaxglm.tracing import sent
 
 
 def column_sums(store: Store, columns: Columns, function: RowFunction) -> np.ndarray:
@@ -34,7 +35,7 @@ def gram(store: Store, columns: Columns, outer: np.ndarray, head: int | None = N
 
     def add(sums: Sums, block: Block) -> None:
         if block.rows.start < stop:
-            remaining = jax.device_put(np.int64(stop - block.rows.start))
+            remaining = sent(np.int64(stop - block.rows.start))
             cross.plan.add(sums, "gram", block, _in_use(block.columns["replicate"], remaining), maps.here())
 
     sums = store.sum(add)

@@ -84,7 +84,7 @@ class Placement:
             with working_on(self.devices[numbered[0] % len(self.devices)]):
                 return function(numbered[1])
 
-        return in_threads(call, list(enumerate(items, first)), self.threads)
+        return _sharing_cores(call, list(enumerate(items, first)), self.threads)
 
 
 @contextmanager
@@ -98,21 +98,22 @@ def working_on(device: Any) -> Iterator[None]:
 
 
 def in_threads(function: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
-    """Map in threads, each in float64, which JAX turns on for one thread at a time.
+    """Map in threads, each in float64, which JAX turns on for one thread at a time."""
+    return _sharing_cores(jax_settings()(function), items, threads)
 
-    A map within another starts no more threads than its share of the cores.
-    """
+
+def _sharing_cores(function: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
+    """Map in threads. A map within another takes no more of them than its share of the cores."""
     cores = _cores_for_thread.get()
     threads = min(threads, len(items), cores or threads)
     if threads <= 1:
-        with jax_settings():
-            return [function(item) for item in items]
+        return [function(item) for item in items]
 
     def call(item: Item) -> Output:
-        _cores_for_thread.set(max((cores or host_cores()) // threads, 1))
-        with jax_settings():
-            return function(item)
+        _cores_for_thread.set(share)
+        return function(item)
 
+    share = max((cores or host_cores()) // threads, 1)
     return map_in_threads(call, items, threads)
 
 

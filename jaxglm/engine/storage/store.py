@@ -203,10 +203,10 @@ class LocalStore(Store):
         placement: Placement,
     ) -> LocalStore:
         """Encode parts with `counts` rows each. Their columns must include "replicate"."""
-        limit = effective_limit(placement.limit)
         longest = np.inf
         allowance = np.inf
         if len(counts) > 1:
+            limit = effective_limit(placement.limit)
             longest = min(2 * max(counts), rows_per_part(limit, layout.width + 1))
             allowance = limit / 4
         on_devices = len(placement.devices) * placement.free_on_device
