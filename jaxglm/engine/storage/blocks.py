@@ -16,8 +16,9 @@ from jaxglm.design.products import NARROW, Block
 from jaxglm.design.terms import Rows
 from jaxglm.engine.storage.devices import Placement, current_device, in_threads
 
-# Each length is compiled once. On a CPU, long blocks spread the cost of loading a histogram into the cache.
-_CPU_LENGTHS = (1 << 10, 1 << 13, 1 << 16, 1 << 18)
+# Each length is compiled once. On a CPU, long blocks spread the cost of loading a histogram into the cache,
+# but longer ones than these are shared unevenly among the threads.
+_CPU_LENGTHS = (1 << 10, 1 << 13, 1 << 16, 1 << 17)
 _ACCELERATOR_LENGTHS = (1 << 13, 1 << 16, *(1 << power for power in range(18, 25)))
 # The most numbers in a block, so that a wide one does not take too much scratch memory.
 _CPU_NUMBERS = 1 << 22
