@@ -32,6 +32,7 @@ from batch_cases import batch_cases
 from books import Absent
 from cases import Answer, Case, Side, all_cases
 from claim_cases import claim_cases
+from peer_cases import peer_cases
 from random_cases import random_cases
 from smooth_cases import smooth_cases
 
@@ -162,9 +163,9 @@ def report(name: str, shapes: list[Case], repeats: int, processes: int) -> str:
 
 
 def every_case(rows: int) -> dict[str, list[Case]]:
-    cases = (
-        all_cases(rows, 0) | random_cases(rows) | smooth_cases(rows) | claim_cases(rows) | batch_cases(rows)
-    )
+    cases = all_cases(rows, 0)
+    for more in (peer_cases, random_cases, smooth_cases, claim_cases, batch_cases):
+        cases |= more(rows)
     others = all_cases(rows, 1)
     return {name: [case, others[name]] if name in IN_TWO_SHAPES else [case] for name, case in cases.items()}
 
@@ -183,7 +184,17 @@ def main() -> None:
     if unknown := set(arguments.cases) - set(cases):
         parser.error(f"no such case: {', '.join(unknown)}")
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    wanted = ("jaxglm", "jax", "glum", "superglm", "statsmodels", "gpboost", "lifelines")
+    wanted = (
+        "jaxglm",
+        "jax",
+        "glum",
+        "pyfixest",
+        "rustystats",
+        "superglm",
+        "statsmodels",
+        "gpboost",
+        "lifelines",
+    )
     packages = [name for name in wanted if util.find_spec(name)]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     print(
