@@ -16,4 +16,6 @@ def sent(values: Any) -> Any:
 
 def received(arrays: list[Any]) -> list[np.ndarray]:
     """A device's arrays in NumPy. An accelerator sends them all at once, and a CPU has nothing to send."""
-    return jax.device_get(arrays) if for_accelerator.value else [np.asarray(x) for x in arrays]
+    if for_accelerator.value and any(isinstance(x, jax.Array) for x in arrays):
+        return jax.device_get(arrays)
+    return [np.asarray(x) for x in arrays]

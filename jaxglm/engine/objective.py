@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxglm.design.products import Block, Columns, Footprint, Sums, Weights, add_on_host, times
@@ -29,10 +28,10 @@ from jaxglm.engine.rows import (
     row_totals,
     row_values,
 )
-from jaxglm.engine.settings import WIDE_VECTORS
 from jaxglm.engine.storage.devices import OnEachDevice
 from jaxglm.engine.storage.store import Adder, Store
 from jaxglm.engine.surface import NO_INFORMATION, Point
+from jaxglm.engine.wide_vectors import widened
 
 # How far off its bound a scalar is moved, as a share of its size, where the likelihood is undefined on it.
 _JUST_INSIDE = 1e-9
@@ -42,10 +41,6 @@ _LEAST_UNIT = 0.01
 _MANY_LEVELS = 128
 # The time to factorise a dense matrix, over the cube of its width.
 _NANOSECONDS_PER_CUBE = 0.01
-
-# Only a whole program can be given the compiler's options, and these two are also parts of others.
-_row_totals = jax.jit(row_totals, static_argnums=0, compiler_options=WIDE_VECTORS)
-_row_derivatives = jax.jit(row_derivatives, static_argnums=(0, 1), compiler_options=WIDE_VECTORS)
 
 
 @dataclass(frozen=True)
@@ -192,7 +187,7 @@ class Objective:
         levels = None if curvature else self._levels
 
         def add(sums: Sums, block: Block) -> None:
-            rows = _row_derivatives(function, derivatives.names, values(block))
+            rows = widened(row_derivatives, 2)(function, derivatives.names, values(block))
             if levels:
                 levels.add(sums, block, rows.information)
             derivatives.add(sums, block, rows if curvature else rows.gradient_only())
@@ -288,8 +283,10 @@ def _values(shared: OnEachDevice, block: Block) -> Values:
 
 
 def totals_over(store: Store, function: RowFunction, values: Callable[[Block], Values]) -> dict[str, float]:
-    with np.errstate(all="ignore"):
-        sums = store.sum(lambda sums, block: add_on_host(sums, _row_totals(function, values(block))))
+    def add(sums: Sums, block: Block) -> None:
+        add_on_host(sums, widened(row_totals, 1)(function, values(block)))
+
+    sums = store.sum(add)
     return {str(name): float(total) for name, total in sums.items()}
 
 
@@ -305,11 +302,9 @@ def compile_ahead(
 
     def compile_for(block: Block) -> None:
         values = for_row_functions(block) | numbers | dict.fromkeys(predictors, block.columns["replicate"])
-        lowered = (
-            _row_totals.lower(function, values)
-            if names is None
-            else _row_derivatives.lower(function, names, values)
-        )
-        lowered.compile()
+        if names is None:
+            widened(row_totals, 1).compile(function, values)
+        else:
+            widened(row_derivatives, 2).compile(function, names, values)
 
     store.in_background((function, names, *predictors, *scalars), compile_for)

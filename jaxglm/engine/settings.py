@@ -11,9 +11,6 @@ from jaxglm.engine.blas import one_blas_thread
 from jaxglm.errors import plain_memory_errors
 from jaxglm.forks import check_not_forked
 
-# By default XLA uses only half of a CPU's widest vectors. Row functions are up to twice as fast with all.
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-
 
 @contextmanager
 def usual_promotion() -> Iterator[None]:

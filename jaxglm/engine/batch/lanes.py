@@ -19,9 +19,9 @@ from jaxglm.design.layout import Slot
 from jaxglm.design.products import NARROW, Block, BySlot, Footprint, Sums, Weights, histogram
 from jaxglm.engine.fused import PassPlan
 from jaxglm.engine.rows import TIMES, RowFunction, Values, for_row_functions, replicated, sparing_common_rows
-from jaxglm.engine.settings import WIDE_VECTORS
 from jaxglm.engine.storage.blocks import rows_at_once, rows_from
 from jaxglm.engine.storage.devices import OnEachDevice
+from jaxglm.engine.wide_vectors import widened
 from jaxglm.tracing import for_accelerator
 
 # How many rows by lanes are taken at once: few enough for a CPU's cache, or enough to keep a GPU busy.
@@ -66,7 +66,8 @@ def add_lanes(plan: LanePlan, numbers: OnEachDevice, sums: Sums, block: Block) -
             totals = _add_rows(plan, step, totals, rows, numbers.here(), jax.device_put(np.int32(start)))
     else:
         count = jax.device_put(np.int32(len(block.rows)))
-        totals = _add_block(plan, min(_CPU_VALUES // lanes, length), totals, rows, numbers.here(), count)
+        step = min(_CPU_VALUES // lanes, length)
+        totals = widened(_add_block, 2, (2,))(plan, step, totals, rows, numbers.here(), count)
     sums.update(zip(shapes, totals, strict=True))
 
 
@@ -79,7 +80,7 @@ def _shapes(plan: LanePlan, lanes: int) -> dict[tuple[Hashable, Slot | None], tu
     }
 
 
-@partial(jax.jit, static_argnums=(0, 1), donate_argnums=2, compiler_options=WIDE_VECTORS)
+@partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)
 def _add_block(
     plan: LanePlan, step: int, totals: list[Array], rows: Any, numbers: Array, count: Array
 ) -> Any:

@@ -29,6 +29,7 @@ from jaxglm.engine.batch.tiles import (
 from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.engine.rows import RowFunction, for_row_functions
 from jaxglm.engine.storage.devices import OnEachDevice
+from jaxglm.engine.wide_vectors import widened
 
 # Wider than this, a dense factorisation for each member costs more than its ordinary fit does.
 MOST_COORDINATES = 600
@@ -168,7 +169,8 @@ class OwnRows(Group):
         chosen = np.full(len(self.tiles.owners), len(self.tiles.owners) - 1, np.int32)
         chosen[: len(wanted)] = wanted
         choice = jax.device_put((chosen, np.int32(len(wanted))))
-        sums = tile_derivatives(function, self.tiling.parts, self.tiles, self._model(theta, {}), *choice)
+        model = self._model(theta, {})
+        sums = widened(tile_derivatives, 2)(function, self.tiling.parts, self.tiles, model, *choice)
         totals, gradient, half = (x[members] for x in jax.device_get(sums))
         value, magnitude = totals.T
         information = half + half.mT

@@ -14,7 +14,6 @@ from jax import Array
 from jaxglm.design.products import histogram
 from jaxglm.engine.objective import Objective
 from jaxglm.engine.rows import IN_BOUNDS, RowFunction, Values, replicated, replicated_second_order
-from jaxglm.engine.settings import WIDE_VECTORS
 from jaxglm.tracing import for_accelerator
 
 # A CPU takes as many tiles at once as have this many rows.
@@ -153,7 +152,7 @@ def tile_totals(
     }
 
 
-@partial(jax.jit, static_argnums=(0, 1), compiler_options=WIDE_VECTORS)
+@partial(jax.jit, static_argnums=(0, 1))
 def tile_derivatives(
     function: RowFunction, parts: tuple[Part, ...], tiles: Tiles, model: Model, chosen: Array, count: Array
 ) -> tuple[Array, Array, Array]:
