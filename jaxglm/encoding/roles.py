@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
+from jaxglm.engine.traced import Traced
 from jaxglm.errors import DataError, FormulaError, suggest
 
 
@@ -34,6 +36,14 @@ class Roles:
 
     named: dict[str, Expression]
     offsets: tuple[Offset, ...] = ()
+
+    @cached_property
+    def first_traces(self) -> dict[tuple[str, bool], Traced]:
+        """A custom likelihood's functions, as this process first traced them for these columns."""
+        return {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Roles, (self.named, self.offsets)
 
     def offsets_read(self, unseen: str = "error") -> dict[Expression, bool]:
         return merged_reads(*(offset.reads(unseen) for offset in self.offsets))
