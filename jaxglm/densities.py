@@ -44,7 +44,8 @@ __all__ = [
 
 def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
     signature = inspect.signature(function)
-    compiled = jax.jit(function)
+    # In a likelihood, its program is copied and not traced again at each fit.
+    compiled = jax.jit(function, inline=True)
 
     @wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
@@ -52,7 +53,7 @@ def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
         bound.apply_defaults()
         if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(bound.args)):
             with usual_promotion():
-                return function(*jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in bound.args)))
+                return compiled(*jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in bound.args)))
         arrays = np.broadcast_arrays(*(np.asarray(x, np.float64) for x in bound.args))
         with jax_settings(), jax.core.eval_context():
             return np.array(compiled(*arrays))[()]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import linecache
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -113,6 +114,43 @@ def source_of(program: Any) -> str:
 def is_from_user(program: Any) -> bool:
     _, _, place = source_of(program).partition(" at ")
     return bool(place) and is_users(place)
+
+
+def once_for_library(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Remember a function of inner programs for those of libraries, which JAX hands out again and again."""
+    remembered = lru_cache(maxsize=256)(function)
+    return lambda program: function(program) if is_from_user(program) else remembered(program)
+
+
+def fingerprint_of(program: Any) -> str:
+    """A hash of a program's operations and constants, which is alike in every process."""
+    digest = hashlib.sha256(_operations_of(program).encode())
+    for constant in constants_of(program):
+        digest.update(np.asarray(constant).tobytes())
+    return digest.hexdigest()
+
+
+def _operations_of(program: Any) -> str:
+    """JAX's own printing of a program takes longer than tracing it."""
+    program = opened(program)
+    numbers = {variable: str(n) for n, variable in enumerate([*program.constvars, *program.invars])}
+    lines = [repr(variable.aval) for variable in numbers]
+
+    def named(variables: Sequence[Any]) -> str:
+        return " ".join(repr(v.aval) if isinstance(v, Literal) else numbers[v] for v in variables)
+
+    for equation in program.eqns:
+        if equation.primitive.name == "jit":
+            settings = _inner_operations(equation.params["jaxpr"])
+        else:
+            # Printing a loop or a derivative's rule leaves out what differs from one trace to the next.
+            settings = equation if inner_programs(equation) else equation.params
+        lines.append(f"{equation.primitive} {named(equation.invars)} {settings}")
+        numbers.update({variable: f"{len(lines)}.{n}" for n, variable in enumerate(equation.outvars)})
+    return "\n".join(["{", *lines, named(program.outvars), "}"])
+
+
+_inner_operations = once_for_library(_operations_of)
 
 
 def constants_of(program: Any) -> Iterator[Any]:

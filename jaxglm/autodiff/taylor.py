@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import combinations_with_replacement
 from typing import Any, TypeVar
 
@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxglm.autodiff.polynomials import trigamma
+from jaxglm.autodiff.gamma import SPECIAL, derived
 from jaxglm.autodiff.programs import interpreted, operation_of
 
 Name = TypeVar("Name")
@@ -27,7 +27,7 @@ InputPair = tuple[int, int]
 _ONE = np.float64(1)
 _SMOOTH_FUNCTIONS = {
     *("exp", "expm1", "log1p", "sqrt", "rsqrt", "square", "integer_pow"),
-    *("logistic", "tanh", "sin", "cos", "erf", "erfc", "digamma"),
+    *("logistic", "tanh", "sin", "cos", "erf", "erfc"),
 }
 # With more pairs of inputs than this, an operation is traced once and mapped over them.
 _MOST_PAIRS_UNROLLED = 6
@@ -82,6 +82,8 @@ def _apply(program: Any, equation: Any, operands: list[Any]) -> list[Any]:
     if name == "stop_gradient" or not has_slope:
         return operation(*plain)
     rule = _smooth_function if _is_own_smooth_function(equation) else _RULES.get(name)
+    if equation.primitive is SPECIAL:
+        rule = partial(_special_function, equation.params["orders"])
     if rule and kinds == [np.float64] and all(_is_double(x) for x in operands):
         return [_by_rule(rule, operation, operands, operation(*plain)[0])]
     jets = [_as_jet(x).along_inputs for x in operands]
@@ -232,9 +234,20 @@ def _smooth_function(operation: Any, value: Any, x: Jet) -> Jet:
     return _chained(value, slope, curvature, x)
 
 
-def _log_gamma(_: Any, value: Any, x: Jet) -> Jet:
-    """JAX's own second derivative would take most of the time of a likelihood that has it."""
-    return _chained(value, lax.digamma(x.value), trigamma(x.value), x)
+def _special_function(orders: tuple[int, ...], _: Any, value: Any, *jets: Jet) -> Jet:
+    """The chain rule, for a function that knows its partial derivatives of every order."""
+    points = [jet.value for jet in jets]
+    moving = [place for place, jet in enumerate(jets) if jet.first]
+    slopes = {k: derived(points, orders, k) for k in moving}
+    found = _termwise(value, lambda *xs: _plus(*(_times(slopes[k], xs[k]) for k in moving)), *jets)
+    second = dict(found.second)
+    for k, m in combinations_with_replacement(moving, 2):
+        curvature = derived(points, orders, k, m)
+        x, y = jets[k].first, jets[m].first
+        for i, j in _pairs(*jets):
+            both = _times(x.get(i), x.get(j)) if k == m else _cross(x, y, (i, j))
+            second[i, j] = _plus(second.get((i, j)), _times(curvature, both))
+    return Jet(value, found.first, _present(second))
 
 
 _RULES: dict[str, Callable[..., Jet]] = {
@@ -245,7 +258,6 @@ _RULES: dict[str, Callable[..., Jet]] = {
     "mul": _product,
     "div": _quotient,
     "log": _logarithm,
-    "lgamma": _log_gamma,
 }
 _RULES = dict.fromkeys(_SMOOTH_FUNCTIONS, _smooth_function) | _RULES
 

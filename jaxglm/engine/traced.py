@@ -6,11 +6,10 @@ global variables have changed since the last fit is compiled again, not answered
 
 from __future__ import annotations
 
-import hashlib
 import pickle
 import re
 from collections.abc import Callable, Collection, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import count
@@ -19,15 +18,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 
-from jaxglm.autodiff.programs import constants_of, inner_programs, is_from_user
+from jaxglm.autodiff.programs import fingerprint_of, inner_programs, is_from_user
+from jaxglm.autodiff.substitutes import substituted
 from jaxglm.engine.jax_errors import differentiating, name_of, plain_errors
 from jaxglm.engine.rows import Values
 from jaxglm.engine.settings import jax_settings
 from jaxglm.errors import FormulaError
 
-_COSTLY = re.compile(r"\b(lgamma|digamma|log|log1p|exp|expm1|pow|erfc?|igammac?|sin|cos|tanh)\b")
+_COSTLY = re.compile(r"\b(log_gamma_or_beta|log|log1p|exp|expm1|pow|erfc?|igammac?|sin|cos|tanh)\b")
 # JAX keeps its trace of a jitted function or a loop's body. Under a new value of this, it traces them anew.
 _tracing = jax.make_user_context(0)
 _tracings = count(1)
@@ -62,16 +62,13 @@ class Traced:
             return jnp.asarray(result, float).reshape(())
 
         with jax_settings(), plain_errors(function):
-            closed = _trace(one_row, len(arguments))
-        digest = hashlib.sha256(str(closed).encode())
-        # Printing shortens the constants.
-        for constant in constants_of(closed):
-            digest.update(np.asarray(constant).tobytes())
+            closed = substituted(_trace(one_row, len(arguments)))
+            fingerprint = fingerprint_of(closed) + _own_derivatives(closed)
         # A copy, as a NumPy array that the function closes over may be changed in place.
         constants = [np.array(constant) for constant in closed.consts]
         key = function if getattr(function, "__hash__", None) else id(function)
         recipe = partial(cls.of, function, arguments)
-        return cls(key, digest.hexdigest(), tuple(arguments), None, closed.jaxpr, constants, recipe)
+        return cls(key, fingerprint, tuple(arguments), None, closed.jaxpr, constants, recipe)
 
     def reading(self, arguments: Sequence[str]) -> Traced:
         """The same program, with its inputs under other names."""
@@ -108,51 +105,38 @@ class Traced:
 
         The first part makes them as new columns, once. The second is the function, reading those.
         """
-        program = self.program
-        moving = {v for v, name in zip(program.invars, self.arguments, strict=True) if name not in columns}
-        by_row = set(program.invars) - moving
-        costly: set[Any] = set()
-        wanted: dict[Any, None] = {}
-        for equation in program.eqns:
-            inputs = [v for v in equation.invars if not isinstance(v, Literal)]
-            if moving.intersection(inputs):
-                moving.update(equation.outvars)
-                wanted |= {
-                    v: None for v in inputs if v in costly and v.aval.dtype == float and not v.aval.ndim
-                }
-            elif by_row.intersection(inputs) and len(equation.outvars) == 1:
-                by_row.update(equation.outvars)
-                if costly.intersection(inputs) or _COSTLY.search(f"{equation.primitive} {equation.params}"):
-                    costly.update(equation.outvars)
-        names = tuple(f"prepared {index}" for index in range(len(wanted)))
-        first = program.replace(outvars=list(wanted), debug_info=program.debug_info.with_unknown_names())
-        second = first.replace(
-            invars=[*program.invars, *wanted],
-            outvars=program.outvars,
-            eqns=[equation for equation in program.eqns if not any(v in wanted for v in equation.outvars)],
-        )
-        key = f"{self.fingerprint} given {sorted(columns)}"
-        return (
-            Traced(
-                self.function,
-                key,
-                self.arguments,
-                names,
-                first,
-                self.constants,
-                partial(_hoisted, self.recipe, list(columns), 0),
-            ),
-            Traced(
-                self.function,
-                key,
-                self.arguments + names,
-                None,
-                second,
-                self.constants,
-                partial(_hoisted, self.recipe, list(columns), 1),
-                self,
-            ),
-        )
+        return _split(self, tuple(sorted(columns)))
+
+
+@lru_cache(maxsize=64)
+def _split(whole: Traced, columns: tuple[str, ...]) -> tuple[Traced, Traced]:
+    program = whole.program
+    moving = {v for v, name in zip(program.invars, whole.arguments, strict=True) if name not in columns}
+    by_row = set(program.invars) - moving
+    costly: set[Any] = set()
+    wanted: dict[Any, None] = {}
+    for equation in program.eqns:
+        inputs = [v for v in equation.invars if not isinstance(v, Literal)]
+        if moving.intersection(inputs):
+            moving.update(equation.outvars)
+            wanted |= {v: None for v in inputs if v in costly and v.aval.dtype == float and not v.aval.ndim}
+        elif by_row.intersection(inputs) and len(equation.outvars) == 1:
+            by_row.update(equation.outvars)
+            if costly.intersection(inputs) or _COSTLY.search(f"{equation.primitive} {equation.params}"):
+                costly.update(equation.outvars)
+    names = tuple(f"prepared {index}" for index in range(len(wanted)))
+    first = program.replace(outvars=list(wanted), debug_info=program.debug_info.with_unknown_names())
+    second = first.replace(
+        invars=[*program.invars, *wanted],
+        outvars=program.outvars,
+        eqns=[equation for equation in program.eqns if not any(v in wanted for v in equation.outvars)],
+    )
+    part = partial(replace, whole, fingerprint=f"{whole.fingerprint} given {columns}")
+    recipe = partial(_hoisted, whole.recipe, columns)
+    return (
+        part(outputs=names, program=first, recipe=partial(recipe, 0)),
+        part(arguments=whole.arguments + names, program=second, recipe=partial(recipe, 1), whole=whole),
+    )
 
 
 def _trace(function: Callable[..., Any], inputs: int) -> Any:
@@ -175,6 +159,24 @@ def _helpers(program: Any) -> list[Any]:
     return [*inner, *(deeper for part in inner for deeper in _helpers(part))]
 
 
+def _own_derivatives(closed: Any) -> str:
+    """A fingerprint of any derivatives that the user has written. The program has only their names."""
+
+    def has_any(program: Any) -> bool:
+        return any(
+            (equation.primitive.name == "custom_jvp_call" and is_from_user(part)) or has_any(part)
+            for equation in program.eqns
+            for part in inner_programs(equation)
+        )
+
+    if has_any(closed):
+        ones = [np.float64(1)] * len(closed.in_avals)
+        # A fault is explained where a derivative is wanted, if one ever is.
+        with suppress(Exception):
+            return fingerprint_of(jax.make_jaxpr(partial(jax.jvp, jaxpr_as_fun(closed)))(ones, ones))
+    return ""
+
+
 def by_element(function: Callable[..., Any], *inputs: jax.Array) -> Any:
     """Map a function of numbers over arrays of one rank. A number, or an axis of length 1, is shared."""
     if not (lengths := [len(x) for x in inputs if x.ndim]):
@@ -188,7 +190,7 @@ def _reading(recipe: Callable[[], Traced], arguments: Sequence[str]) -> Traced:
     return recipe().reading(arguments)
 
 
-def _hoisted(recipe: Callable[[], Traced], columns: list[str], part: int) -> Traced:
+def _hoisted(recipe: Callable[[], Traced], columns: Collection[str], part: int) -> Traced:
     return recipe().hoisted(columns)[part]
 
 

@@ -3,14 +3,25 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from jaxglm.engine.rows import Loglik, RowFunction, Values, row_values, second_order
+from jaxglm.design.products import Block, Sums
+from jaxglm.engine.objective import Objective
+from jaxglm.engine.rows import (
+    Loglik,
+    RowDerivatives,
+    RowFunction,
+    Values,
+    row_derivatives,
+    row_values,
+    second_order,
+)
 from jaxglm.engine.solvers.newton import Status, factorise, first_point, maximise
+from jaxglm.engine.surface import Point
 from jaxglm.errors import DataError, FormulaError, first_few, quoted
 from jaxglm.estimators import actions
 from jaxglm.estimators.custom.checks import likelihood_of, row_notes
@@ -65,6 +76,10 @@ def _with_intercepts(problem: Problem, function: RowFunction) -> Problem:
     objective = intercepts_only(problem, function, names)
     if (count := objective.store.count) > _SAMPLE:
         objective = replace(objective, store=objective.store.taken(np.arange(_SAMPLE) * count // _SAMPLE))
+    elif not objective.store.placement.is_accelerator:
+        parts = {field.name: getattr(objective, field.name) for field in fields(objective)}
+        varying = tuple(name for name in problem.without_variances().varying if len(problem.values[name]))
+        objective = _SharingCode(**parts, varying=varying)
     if not (point := objective.evaluate(np.zeros(len(names)))).finite:
         return problem
     optimum = maximise(objective, point, _INTERCEPT_ITERATIONS)
@@ -72,6 +87,30 @@ def _with_intercepts(problem: Problem, function: RowFunction) -> Problem:
         return problem
     levels = zip(names, optimum.theta, strict=True)
     return problem.having({name: problem.coordinates[name].level_at(x) for name, x in levels}).allowed()
+
+
+@dataclass(frozen=True)
+class _SharingCode(Objective):
+    """Intercepts that are spread over the rows, so that the fit's own compiled derivatives serve them too."""
+
+    varying: tuple[str, ...] = ()
+
+    def evaluate(self, theta: np.ndarray, curvature: bool = True) -> Point:
+        values, derivatives = self.values(theta), self.derivatives
+        function, varying, names = self.function, self.varying, set(self.scalars)
+
+        def add(sums: Sums, block: Block) -> None:
+            given = values(block)
+            given |= {name: np.full(given["replicate"].shape, given[name]) for name in names}
+            totals, gradient, information = row_derivatives(function, varying, given)
+            with np.errstate(all="ignore"):
+                gradient = {name: np.asarray(x).sum() for name, x in gradient.items() if name in names}
+                information = {
+                    ab: np.asarray(x).sum() for ab, x in information.items() if names.issuperset(ab)
+                }
+            derivatives.add(sums, block, RowDerivatives(totals, gradient, information))
+
+        return self.point_from(theta, self.store.sum(add), curvature)
 
 
 def _not_finite(problem: Problem, function: RowFunction, starts: int, strays: list[str]) -> DataError:

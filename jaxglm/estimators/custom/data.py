@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
@@ -26,8 +25,6 @@ from jaxglm.errors import DataError, FormulaError, quoted, suggest, warn
 from jaxglm.spec.likelihood import EXPOSURE, RESPONSE, LikelihoodSpec, arguments_of
 from jaxglm.tracing import for_accelerator
 
-# Each function of a fit as it was first traced, by the identity of that fit's roles.
-_FIRST_TRACES: dict[int, dict[tuple[str, bool], Traced]] = {}
 # A text column with no more values than this holds categories.
 _MOST_CATEGORIES = 50
 
@@ -122,11 +119,8 @@ def argument_numbers(expression: Expression, table: Table, key: str = "") -> np.
 
 def _as_fitted(traced: Traced, role: str, roles: Roles) -> Traced:
     """Warn if a function has changed since the fit, as a lambda in a loop does with the loop's variable."""
-    if id(roles) not in _FIRST_TRACES:
-        weakref.finalize(roles, _FIRST_TRACES.pop, id(roles), None)
-    known = _FIRST_TRACES.setdefault(id(roles), {})
     # A density may be written otherwise for an accelerator.
-    if known.setdefault((role, for_accelerator.value), traced).fingerprint != traced.fingerprint:
+    if roles.first_traces.setdefault((role, for_accelerator.value), traced).fingerprint != traced.fingerprint:
         warn(
             f"{name_of(traced.function)} no longer computes the {role} that was fitted: a variable that it "
             "reads has changed since. Fit again, or bind the value with functools.partial."
@@ -150,4 +144,4 @@ def traced_mean(spec: LikelihoodSpec, roles: Roles) -> Traced:
 
 def fitted_mean(spec: LikelihoodSpec, roles: Roles) -> Traced:
     """The mean as it was when the rows were encoded, which spares a fit the tracing of it again."""
-    return _FIRST_TRACES.get(id(roles), {}).get(("mean", for_accelerator.value)) or traced_mean(spec, roles)
+    return roles.first_traces.get(("mean", for_accelerator.value)) or traced_mean(spec, roles)
