@@ -20,6 +20,8 @@ from jaxglm.errors import DataError
 
 # On a CPU, JAX takes over memory that is aligned like this without a copy.
 ALIGNMENT = 64
+# What starts on a multiple of this may be mapped in pages so large, and then many times as fast.
+_HUGE_PAGE = 1 << 21
 # Each mapping holds a file descriptor, and a process may have as few as 256. Later bytes are copied.
 _MOST_MAPPINGS = 48
 _mappings: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
@@ -33,7 +35,7 @@ class Scratch:
         self._allowance = allowance
         self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
-        self._end = 0
+        self.size = 0
         if (opened := _opened.get()) is not None:
             opened.add(self)
 
@@ -62,16 +64,17 @@ class Scratch:
         if self._file is None:
             self._file = tempfile.TemporaryFile(prefix="jaxglm-")  # noqa: SIM115
             weakref.finalize(self, _close, self._file)
-        start = _rounded_up(self._end, mmap.ALLOCATIONGRANULARITY)
-        spans = []
-        self._end = start
-        for piece in pieces:
+        is_long = max(piece.nbytes for piece in pieces) >= _HUGE_PAGE
+        start = self.size = _rounded_up(self.size, _HUGE_PAGE if is_long else mmap.ALLOCATIONGRANULARITY)
+        spans = [slice(0)] * len(pieces)
+        # The longest come first, as those lie in whole pages.
+        for place, piece in sorted(enumerate(pieces), key=lambda each: -each[1].nbytes):
             if piece.nbytes:
-                self._end = self._file.seek(_rounded_up(self._end, ALIGNMENT))
-            spans.append(slice(self._end - start, self._end - start + piece.nbytes))
-            self._end += self._file.write(piece)
+                self.size = self._file.seek(_rounded_up(self.size, ALIGNMENT))
+            spans[place] = slice(self.size - start, self.size - start + piece.nbytes)
+            self.size += self._file.write(piece)
         self._file.flush()
-        return Spilled(self, start, self._end - start, spans)
+        return Spilled(self, start, self.size - start, spans)
 
     def read(self, start: int, size: int) -> memoryview:
         """Map bytes of the file. They count as memory only until the last array on them is gone."""

@@ -151,8 +151,11 @@ class Frame(Source):
         return len(self._whole)
 
     def read_frame(self, names: list[str]) -> pd.DataFrame:
+        wanted = with_spellings(names, self._whole)
+        if sorted(wanted) == sorted(self.names):
+            return pd.DataFrame(self._whole, copy=False)
         # From a bare array of objects, pandas would spend longer on guessing its type than a fit takes.
-        columns = {name: self._whole[name] for name in with_spellings(names, self._whole)}
+        columns = {name: self._whole[name] for name in wanted}
         return pd.DataFrame(columns, index=None if columns else self._whole.index, copy=False)
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxglm.data.memory import check_room, effective_limit
 from jaxglm.data.parts import LocalParts, Parts
+from jaxglm.data.scratch import Scratch, fetched
 from jaxglm.data.source import Source, in_part
 from jaxglm.design.formula import Atom
 from jaxglm.design.groupings import Grouping, learn_groupings, stored_columns
@@ -38,17 +39,22 @@ from jaxglm.errors import FormulaError, collecting_warnings, warn_of_parts
 from jaxglm.spec.spec import Spec
 
 Observe = Callable[[Source], Observed]
+# The bytes of the parts' excerpts that are kept in memory.
+_EXCERPTS_IN_MEMORY = 4e6
 
 
 @dataclass(frozen=True)
 class _Part:
-    """One part of the data, checked and evaluated. `atoms` is None if none of its rows is used."""
+    """One part of the data, checked and evaluated. `atoms` is None if none of its rows is used.
+
+    `excerpt` is pickled, as few fits need it, and a view would keep the whole part's scratch file open.
+    """
 
     row_totals: RowTotals
     atoms: Evaluated | None
     columns: HostColumns
     warnings: list[str]
-    excerpt: Excerpt | None = None
+    excerpt: bytes | None = None
 
     @classmethod
     def of(cls, spec: Spec, observed: Observed, title: str, warnings: list[str]) -> _Part:
@@ -80,7 +86,9 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
         parts = pieces.kept(
             partial(in_part, partial(_read_part, observe, spec)), effective_limit(placement.limit) / 4
         )
-    totals, messages, excerpts = zip(*parts.each(_outline), strict=True)
+    put_by = Scratch(_EXCERPTS_IN_MEMORY).keep
+    outlines = parts.each(attrgetter("row_totals", "warnings", "excerpt"))
+    totals, messages, excerpts = zip(*((t, w, e and put_by(e)) for t, w, e in outlines), strict=True)
     warn_of_parts([message for of_part in messages for message in of_part])
     row_totals = RowTotals.joined(list(totals))
     counts = [each.count for each in totals]
@@ -112,7 +120,6 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
     )
     volume = spec.volume_column
     learned = roles, designs, cells, store, groupings
-    of_parts = _thinned(list(filter(None, excerpts)), spec)
     return Encoded(
         source,
         row_totals,
@@ -121,21 +128,16 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
         volume,
         *learned,
         part_counts=tuple(counts),
-        part_excerpts=of_parts,
+        excerpt_of_parts=partial(_joined, list(filter(None, excerpts)), spec),
     )
 
 
-def _outline(part: _Part) -> tuple[RowTotals, list[str], Excerpt | None]:
-    # Only pickling copies Arrow's text too. A view would keep the whole part's scratch file open.
-    return part.row_totals, part.warnings, pickle.loads(pickle.dumps(part.excerpt))
-
-
-def _thinned(excerpts: list[Excerpt], spec: Spec) -> tuple[Excerpt, ...]:
-    """The parts' excerpts, made smaller if they are very many."""
-    if len(excerpts) * ROWS_OF_PART <= 2 * EXCERPT_ROWS:
-        return tuple(excerpts)
-    size = -(-EXCERPT_ROWS // len(excerpts))
-    return tuple(each.thinned(size, _checked_atoms(spec)) for each in excerpts)
+def _joined(stored: list[Any], spec: Spec) -> Excerpt:
+    """The parts' excerpts as one, each made smaller if they are very many."""
+    excerpts = (pickle.loads(fetched(each)) for each in stored)
+    if len(stored) * ROWS_OF_PART > 2 * EXCERPT_ROWS:
+        excerpts = (each.thinned(-(-EXCERPT_ROWS // len(stored)), _checked_atoms(spec)) for each in excerpts)
+    return Excerpt.joined(list(excerpts))
 
 
 def _checked_atoms(spec: Spec) -> list[Atom]:
@@ -151,7 +153,7 @@ def _read_part(observe: Observe, spec: Spec, source: Source) -> _Part:
             return _Part(RowTotals.of_no_rows(empty), None, {}, warnings)
         sample, columns = observed
         excerpt = Excerpt.of(sample.table, columns, spec.volume_column, _checked_atoms(spec), ROWS_OF_PART)
-        return replace(_Part.of(spec, observed, source.title, warnings), excerpt=excerpt)
+        return replace(_Part.of(spec, observed, source.title, warnings), excerpt=pickle.dumps(excerpt))
 
 
 def _each(parts: Parts, view: Callable[[_Part], Any], function: Callable[[Any], Any]) -> list[Any]:
@@ -191,7 +193,7 @@ def _same(value: Any, *_: Any) -> Any:
 
 def _stored(layout: Layout, parts: Parts, unpack: Any, counts: list[int], placement: Placement) -> Store:
     if isinstance(parts, LocalParts):
-        return LocalStore.encode(layout, filter(None, parts.each(unpack)), counts, placement)
+        return LocalStore.encode(layout, filter(None, map(unpack, parts.drained())), counts, placement)
     from jaxglm.engine.storage.cluster import ClusterStore
 
     if len(placement.devices) > 1 or placement.platform != Placement().platform:

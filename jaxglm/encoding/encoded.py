@@ -56,7 +56,7 @@ class Encoded:
     function: RowFunction | None = None
     part_counts: tuple[int, ...] = ()
     is_subset: bool = False
-    part_excerpts: tuple[Excerpt, ...] = ()
+    excerpt_of_parts: Callable[[], Excerpt] | None = None
 
     @cached_property
     def _observed(self) -> Observed:
@@ -73,8 +73,8 @@ class Encoded:
     @cached_property
     def excerpt(self) -> Excerpt:
         """Some of the rows. Those of a source in parts were put by as it was read."""
-        if not self.in_memory:
-            return Excerpt.joined(self.part_excerpts)
+        if self.excerpt_of_parts and not self.in_memory:
+            return self.excerpt_of_parts()
         atoms = [variable.atom for design in self.designs.values() for variable in design.variables]
         return Excerpt.of(self.sample.table, self.columns, self.volume, atoms, EXCERPT_ROWS)
 

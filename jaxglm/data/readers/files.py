@@ -15,6 +15,7 @@ import pyarrow as pa
 from jaxglm.data.arrow import cast, plain_type, rebatched, to_pandas
 from jaxglm.data.memory import effective_limit, working_size
 from jaxglm.data.options import ReadOptions, option
+from jaxglm.data.parts import one_ahead
 from jaxglm.data.readers.cells import FLOAT, Cells, Spelling
 from jaxglm.data.readers.conversion import Conversion, converted, evidence_of
 from jaxglm.data.readers.folders import Listing
@@ -256,7 +257,9 @@ class Files(Source):
         return to_pandas(self.typed(table if names else table.select([])), first_row=1)
 
     def read_parts(self, names: list[str], rows: int) -> Iterator[Source]:
-        for title, start, table in self.batches(names or self.names[:1], rows):
+        batches = self.batches(names or self.names[:1], rows)
+        # Arrow reads text ahead by itself.
+        for title, start, table in batches if self.is_text else one_ahead(batches):
             yield Frame(to_pandas(self.typed(table.select(names), rows, start), start + 1), title)
 
 
