@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import dropwhile
 from typing import Any
 
@@ -94,6 +94,7 @@ def _polygamma(n: int, x: Array) -> Array:
     return jnp.where(x < 0, (-1) ** n * positive + _periodic(n, x), positive)
 
 
+@partial(jax.jit, static_argnums=0)
 def _polygamma_gap(n: int, a: Array, b: Array) -> Array:
     """ψ⁽ⁿ⁾(a) − ψ⁽ⁿ⁾(a + b), taken term by term so that it keeps its digits where b is far below a."""
     total = a + b
@@ -125,6 +126,7 @@ def _pole(n: int) -> float:
     return (-1.0) ** (n + 1) * math.factorial(n)
 
 
+@partial(jax.jit, static_argnums=0)
 def _of_positive(n: int, x: Array) -> Array:
     *near, u = _inverses(x)
     first, second, *rest = _series(n)[n:]
@@ -151,6 +153,7 @@ def _secant(coefficients: Sequence[float], u: Array, v: Array) -> Any:
     return slope
 
 
+@partial(jax.jit, static_argnums=0)
 def _periodic(n: int, x: Array) -> Array:
     """The nth derivative of −π cot πx, which is a polynomial in that cotangent."""
     form = Polynomial([0, -math.pi])
