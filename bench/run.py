@@ -32,6 +32,7 @@ from batch_cases import batch_cases
 from books import Absent
 from cases import Answer, Case, Side, all_cases
 from claim_cases import claim_cases
+from custom_cases import custom_cases
 from peer_cases import peer_cases
 from random_cases import random_cases
 from smooth_cases import smooth_cases
@@ -164,7 +165,7 @@ def report(name: str, shapes: list[Case], repeats: int, processes: int) -> str:
 
 def every_case(rows: int) -> dict[str, list[Case]]:
     cases = all_cases(rows, 0)
-    for more in (peer_cases, random_cases, smooth_cases, claim_cases, batch_cases):
+    for more in (peer_cases, custom_cases, random_cases, smooth_cases, claim_cases, batch_cases):
         cases |= more(rows)
     others = all_cases(rows, 1)
     return {name: [case, others[name]] if name in IN_TWO_SHAPES else [case] for name, case in cases.items()}

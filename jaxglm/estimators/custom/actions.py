@@ -22,6 +22,7 @@ from jaxglm.engine.rows import (
 )
 from jaxglm.engine.solvers.newton import Status, factorise, first_point, maximise
 from jaxglm.engine.surface import Point
+from jaxglm.engine.wide_vectors import widened
 from jaxglm.errors import DataError, FormulaError, first_few, quoted
 from jaxglm.estimators import actions
 from jaxglm.estimators.custom.checks import likelihood_of, row_notes
@@ -102,7 +103,7 @@ class _SharingCode(Objective):
         def add(sums: Sums, block: Block) -> None:
             given = values(block)
             given |= {name: np.full(given["replicate"].shape, given[name]) for name in names}
-            totals, gradient, information = row_derivatives(function, varying, given)
+            totals, gradient, information = widened(row_derivatives, 2)(function, varying, given)
             with np.errstate(all="ignore"):
                 gradient = {name: np.asarray(x).sum() for name, x in gradient.items() if name in names}
                 information = {
