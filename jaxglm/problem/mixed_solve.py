@@ -37,6 +37,8 @@ _MOST_NODES = 4_000
 _ENOUGH = 2e-5
 # A variance parameter this many standard errors from 0 is on that bound.
 _ON_BOUND = 1e-4
+# Within this length of the top, an exact Hessian saves more steps than it costs.
+_NEAR = 0.05
 # A start at which there is no mode is tried again with smaller variances, so many times.
 _SHRINKS = 8
 # Laplace's approximation is checked by quadrature with so many points, for levels with up to so many effects.
@@ -200,6 +202,9 @@ def _approach(
     def is_rough(distance: float, _: float) -> bool:
         return distance <= TOLERANCES.rough_distance
 
+    def is_near(_: float, length: float) -> bool:
+        return length <= _NEAR
+
     def is_fine(distance: float, length: float) -> bool:
         return distance <= TOLERANCES.fine_distance and length <= marginal.reach / 2
 
@@ -211,6 +216,11 @@ def _approach(
             break
         marginal = marginal.with_points(points)
         point = marginal.evaluate(point.theta, curvature=False)
+    if marginal.uses_autodiff:
+        point, _, _, steps = approach_by_bfgs(marginal, point, guess, bfgs, is_near, limit, log)
+        limit -= steps
+        if (exact := marginal.by_autodiff(point.theta)) is not None:
+            guess, bfgs = exact, Bfgs()
     point, _, _, steps = approach_by_bfgs(marginal, point, guess, bfgs, is_fine, limit, log)
     return marginal, point, limit - steps, notes
 
@@ -266,16 +276,16 @@ def _solution(
     value = point.value
 
     # How the problem's θ, and the modes, move along the marginal surface.
-    of_theta, of_effects = (slopes[:, marginal.places] for slopes in mode_slopes(mode))
+    of_theta, of_effects, _ = mode_slopes(mode)
     follows = np.zeros((len(is_tau), marginal.size))
-    follows[~is_tau] = of_theta
+    follows[~is_tau] = of_theta[:, marginal.places]
     follows[is_tau] = np.eye(marginal.size)[marginal.is_tau]
     estimates = np.zeros(len(is_tau))
     estimates[~is_tau] = mode.expansion.point.theta
     estimates[is_tau] = theta[marginal.is_tau]
     gradient = np.zeros(len(is_tau))
     roots = follows @ root
-    slopes = of_effects @ root
+    slopes = of_effects @ (np.eye(of_effects.shape[1])[:, marginal.places] @ root)
     problem = replace(problem.at(estimates), points=marginal.points, modes=mode.expansion.effects)
     gradient[~integrated] = point.gradient
     is_restricted = restricted is not None and not problem.setup.smooths

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
@@ -30,6 +30,8 @@ from jaxglm.engine.surface import Point
 Direction = tuple[np.ndarray, np.ndarray]
 # The border, its solution and their products are about this many arrays of its size.
 _BORDER_COPIES = 5
+# A predictor with no more columns than this is summed by level as whole rows, and not by its stored codes.
+_FEW_COLUMNS = 32
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,11 @@ class Joint:
             rows = row_derivatives(function, names, values(block))
             adder.add(sums, block, rows if curvature else rows.gradient_only(), along_theta)
 
-        sums = self.objective.store.sum(add)
+        return self.expansion_from(self.objective.store.sum(add), theta, effects, along_theta, curvature)
+
+    def expansion_from(
+        self, sums: Sums, theta: np.ndarray, effects: np.ndarray, along_theta: bool, curvature: bool
+    ) -> Expansion:
         point = self.objective.point_from(theta, sums, curvature and along_theta, with_gradient=along_theta)
         blocks = {pair: sums[pair][: shape[0]] for pair, shape in self.design.shapes.items() if curvature}
         border = self._border(sums) if curvature and along_theta else np.zeros((0, 0))
@@ -104,15 +110,12 @@ class Joint:
         return self.design.join([sums[r][:size] for r, size in enumerate(self.design.sizes)])
 
     def _border(self, sums: Sums) -> np.ndarray:
-        border = np.zeros((self.design.size, self.objective.size))
-        for r, part in enumerate(self.design.split(border)):
-            for effect in range(part.shape[1]):
-                for name, span in self.derivatives.spans.items():
-                    key = ("border", r, effect, name)
-                    columns = self.derivatives.columns.get(name)
-                    found = sums[key][:, None] if columns is None else LevelCross(columns).result(sums, key)
-                    part[:, effect, span] = found[: len(part)]
-        return border
+        parts = [
+            _side_by_side([self.sums.by_level(sums, ("border", r, i))[:size] for i in range(len(owners))])
+            for r, (size, owners) in enumerate(zip(self.design.sizes, self.design.owners, strict=True))
+        ]
+        shapes = [(*self.design.shapes[r, r][:2], self.objective.size) for r in range(len(parts))]
+        return self.design.join(list(map(np.reshape, parts, shapes)), (self.objective.size,))
 
     def expanded_gradient(
         self,
@@ -185,6 +188,9 @@ class Joint:
         """How far a direction moves the predictors in each block."""
         theta, effects = direction
         objective = self.objective
+        tables = OnEachDevice([kernels.padded(part) for part in self.design.split(effects)])
+        if self.design.size and not theta.any():
+            return partial(_of_effects, self.design.owners, moving, tables)
         weights = {
             name: Weights.of(
                 objective.store.layout,
@@ -192,7 +198,6 @@ class Joint:
             )
             for name in moving
         }
-        tables = OnEachDevice([kernels.padded(part) for part in self.design.split(effects)])
         return partial(_with_effects, partial(_predictors, OnEachDevice(weights)), self.design.owners, tables)
 
 
@@ -203,6 +208,10 @@ def _zeros_like(column: jax.Array) -> jax.Array:
 
 def _predictors(weights: OnEachDevice, block: Block) -> Values:
     return {name: times(block, b) for name, b in weights.here().items()}
+
+
+def _of_effects(owners: Owners, names: tuple[str, ...], tables: OnEachDevice, block: Block) -> Values:
+    return kernels.of_effects(owners, names, kernels.stored_in(block), tables.here())
 
 
 def _with_effects(
@@ -235,17 +244,45 @@ class _JointSums:
         slopes = {name: x for name, x in gradient.items() if name in varying}
         self.derivatives.add(sums, block, RowDerivatives(rows.totals, slopes, among_theta))
         if information and along_theta:
-            for r in groupings:
-                self._add_border(sums, block, information, r)
+            for r, effect, owner in ((r, *each) for r in groupings for each in enumerate(self.owners[r])):
+                by_row = {name: kernels.symmetric(information, owner, name) for name in self.derivatives.names}
+                by_row = kernels.times_effects(r, (effect,), stored, by_row)
+                self.add_by_level(sums, ("border", r, effect), block, r, by_row)
 
-    def _add_border(self, sums: Sums, block: Block, information: dict[tuple[str, str], Any], r: int) -> None:
+    @cached_property
+    def narrow(self) -> OnEachDevice:
+        """The weights of each column of the predictors that have few."""
+        found = self.derivatives.columns.items()
+        return OnEachDevice(
+            {name: Weights.of(x.layout, x.matrix.toarray()) for name, x in found if x.size <= _FEW_COLUMNS}
+        )
+
+    def add_by_level(self, sums: Sums, label: Hashable, block: Block, r: int, slopes: Values) -> None:
+        """Add up the rows' slopes along θ within each level of a grouping."""
         size = self.shapes[r, r][0]
         codes = block.columns[levels_key(r)]
-        for effect, owner in enumerate(self.owners[r]):
-            for name in self.derivatives.names:
-                key = ("border", r, effect, name)
-                w = kernels.symmetric(information, owner, name) * kernels.multiplier(block.columns, r, effect)
-                if name in self.derivatives.columns:
-                    LevelCross(self.derivatives.columns[name]).add(sums, key, block, size, codes, w)
-                else:
-                    add_by_code(sums, key, size, codes, w)
+        for name in self.derivatives.names:
+            key = label, name
+            if (columns := self.derivatives.columns.get(name)) is None:
+                add_by_code(sums, key, size, codes, slopes[name])
+            elif columns.size > _FEW_COLUMNS:
+                LevelCross(columns).add(sums, key, block, size, codes, slopes[name])
+            else:
+                total = kernels.running(sums, key, (size, columns.size))
+                # A range cannot be an argument of compiled code.
+                rows = block._replace(columns={}, rows=None)  # type: ignore[arg-type]
+                sums[key] = kernels.add_columns(total, rows, self.narrow.here()[name], codes, slopes[name])
+
+    def by_level(self, sums: Sums, label: Hashable) -> np.ndarray:
+        """What `add_by_level` summed, as a padded table of levels by θ."""
+        parts = []
+        for name in self.derivatives.names:
+            if (columns := self.derivatives.columns.get(name)) is not None and columns.size > _FEW_COLUMNS:
+                parts.append(LevelCross(columns).result(sums, (label, name)))
+            else:
+                parts.append(sums[label, name].reshape(len(sums[label, name]), -1))
+        return _side_by_side(parts) if parts else np.zeros((max(self.shapes.values())[0], 0))
+
+
+def _side_by_side(tables: list[np.ndarray]) -> np.ndarray:
+    return tables[0] if len(tables) == 1 else np.hstack(tables)

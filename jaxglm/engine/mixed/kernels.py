@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations_with_replacement
+from math import prod
 from typing import Any
 
 import jax
@@ -18,7 +20,7 @@ from jax import Array
 
 from jaxglm.design.groupings import RANDOM, effect_key, levels_key
 from jaxglm.design.layout import aligned_zeros
-from jaxglm.design.products import Block, Sums, histogram
+from jaxglm.design.products import Block, Sums, Weights, histogram, times
 from jaxglm.engine.mixed.random_design import GroupingPair, Owners, pair_key
 from jaxglm.engine.rows import RowFunction, Values, replicated, second_order
 
@@ -54,6 +56,12 @@ def multiplier(stored: Values, grouping: int, effect: int) -> Any:
     return stored.get(effect_key(grouping, effect), 1.0)
 
 
+@partial(jax.jit, static_argnums=(0, 1))
+def times_effects(grouping: int, effects: tuple[int, ...], stored: Values, by_row: Values) -> Values:
+    """Each array times the multipliers of some effects."""
+    return {name: x * prod(multiplier(stored, grouping, i) for i in effects) for name, x in by_row.items()}
+
+
 def look_up(table: Array, codes: Array) -> Array:
     return table.at[codes].get(mode="promise_in_bounds")
 
@@ -71,6 +79,13 @@ def plus_effects(owners: Owners, stored: Values, tables: list[Array], predictors
         for effect, name in enumerate(names):
             predictors[name] = predictors[name] + effects[:, effect] * multiplier(stored, grouping, effect)
     return predictors
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def of_effects(owners: Owners, names: tuple[str, ...], stored: Values, tables: list[Array]) -> Values:
+    """Zb alone, in these predictors."""
+    zeros = jnp.zeros(len(stored[levels_key(0)]))
+    return plus_effects(owners, stored, tables, dict.fromkeys(names, zeros))
 
 
 @partial(jax.jit, static_argnums=0, donate_argnums=1)
@@ -101,6 +116,12 @@ def add_blocks(
         by_row = jnp.stack(rows, axis=1).reshape(-1, *total.shape[1:])
         results[r, s] = histogram(total, stored[pair_key((r, s))], by_row)
     return results
+
+
+@partial(jax.jit, donate_argnums=0)
+def add_columns(total: Array, block: Block, columns: Weights, codes: Array, w: Array) -> Array:
+    """Add w times each row of a design matrix to its level. `columns` has that matrix along its last axis."""
+    return histogram(total, codes, jax.vmap(partial(times, block), 1, 1)(columns) * w[:, None])
 
 
 @partial(jax.jit, static_argnums=0)
@@ -169,6 +190,36 @@ class _Expanded:
         for (a, b), covariance in self.covariances.items():
             total += (0.5 if a == b else 1.0) * covariance * symmetric(hessian, a, b)
         return total
+
+
+def moment_key(*names: str) -> str:
+    """The column of a predictor's shift, or of the covariance of two."""
+    return RANDOM + " by ".join(sorted(names))
+
+
+@dataclass(frozen=True)
+class WithMoments:
+    """`_Expanded` with a weight of 1, whose shifts and covariances are among its inputs."""
+
+    moving: tuple[str, ...]
+    function: RowFunction
+
+    def __call__(self, values: Values) -> Array:
+        shifts = {name: values[moment_key(name)] for name in self.moving}
+        pairs = combinations_with_replacement(self.moving, 2)
+        covariances = {pair: values[moment_key(*pair)] for pair in pairs}
+        plain = {name: x for name, x in values.items() if not name.startswith(RANDOM)}
+        return _Expanded(self.function, 1.0, shifts, covariances)(plain)
+
+
+@partial(jax.jit, static_argnums=0)
+def moments(owners: Owners, stored: Values, shifts: Array, covariances: Array) -> Values:
+    """The inputs of `WithMoments`, from the tables of the only grouping."""
+    moving = tuple(sorted(set(owners[0])))
+    pairs = dict.fromkeys(combinations_with_replacement(moving, 2), 0.0)
+    first = of_effects(owners, moving, stored, [shifts])
+    second = plus_covariances(owners, stored, {(0, 0): covariances}, pairs)
+    return {moment_key(a): x for a, x in first.items()} | {moment_key(*ab): x for ab, x in second.items()}
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -9,6 +9,7 @@ parts, as its nodes follow the mode and H.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -137,28 +138,34 @@ def _through_hessian(mode: Mode, covariance: Blocks, roots: np.ndarray) -> list[
     return slopes
 
 
-def mode_slopes(mode: Mode) -> tuple[np.ndarray, np.ndarray]:
-    """How the objective's θ and b at the mode change with θ and then τ.
+class ModeSlopes(NamedTuple):
+    """How the objective's θ, b and u at the mode change with θ and then τ."""
 
-    The mode must have its border, and the prior no penalties.
-    """
+    theta: np.ndarray
+    effects: np.ndarray
+    standardised: np.ndarray
+
+
+def mode_slopes(mode: Mode) -> ModeSlopes:
+    """The mode must have its border, and the prior no penalties."""
     posterior = mode.posterior
     prior = posterior.prior
     design = posterior.joint.design
     expansion = mode.expansion
     size = len(posterior.theta)
-    # First the changes that each parameter makes with the mode left as it is.
-    theta = np.eye(size, size + prior.size)
-    theta[prior.integrated] = 0
-    effects = np.zeros((design.size, size + prior.size))
-    pull = np.zeros((posterior.size, size + prior.size))
+    # First the changes that each of τ makes with the mode left as it is.
+    effects, pull = np.zeros((2, design.size, prior.size))
     parts = zip(*map(design.split, (effects, pull, mode.standardised, expansion.scores)), strict=True)
     for basis, span, (moved, pulled, u, scores) in zip(prior.bases, prior.spans, parts, strict=True):
-        moved[:, :, size + span.start : size + span.stop] = np.einsum("kij,gj->gik", basis, u)
-        pulled[:, :, size + span.start : size + span.stop] = np.einsum("kij,gi->gjk", basis, scores)
-    of_theta = expansion.point.information.dense() @ theta + expansion.border.T @ effects
-    of_effects = expansion.border @ theta
-    of_effects[:, size:] += design.product(expansion.blocks, np.ascontiguousarray(effects[:, size:]))
-    pull -= posterior.along((of_theta, of_effects))
-    theta_follows, effects_follow = posterior.direction(mode.hessian.solve(pull))
-    return theta + theta_follows, effects + effects_follow
+        moved[:, :, span] = np.einsum("kij,gj->gik", basis, u)
+        pulled[:, :, span] = np.einsum("kij,gi->gjk", basis, scores)
+    of_theta = np.hstack([expansion.point.information.dense(), expansion.border.T @ effects])
+    falls = posterior.along((of_theta, np.hstack([expansion.border, design.product(expansion.blocks, effects)])))
+    falls[: design.size, size:] -= pull
+    falls[:, prior.integrated] = 0
+    follows = mode.hessian.solve(np.negative(falls, out=falls))
+    theta_follows, effects_follow = posterior.direction(follows)
+    effects_follow[:, size:] += effects
+    theta = np.eye(size, size + prior.size)
+    theta[prior.integrated] = theta_follows[prior.integrated]
+    return ModeSlopes(theta, effects_follow, follows[: design.size])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,12 +15,17 @@ from jaxglm.engine.mixed.approximation import approximate_information, averaged_
 from jaxglm.engine.mixed.hessian import Elimination
 from jaxglm.engine.mixed.joint import Joint
 from jaxglm.engine.mixed.laplace import Integral
+from jaxglm.engine.mixed.laplace_hessian import laplace_information
 from jaxglm.engine.mixed.mode import LogPosterior, Mode, with_border
 from jaxglm.engine.mixed.prior import Prior
 from jaxglm.engine.solvers.tolerances import TOLERANCES
 from jaxglm.engine.surface import NO_INFORMATION, Point
 
-# The Hessian is the difference of exact gradients this many standard errors apart.
+# Fourth derivatives are worth compiling once differences would take this many nanoseconds, times the square of
+# the number of a row's predictors and scalars. They are not taken if a table would have more numbers than this.
+_WORTH_COMPILING = 5e7
+_LARGEST_TABLE = 3e7
+# Otherwise the Hessian is the difference of exact gradients this many standard errors apart.
 _DIFFERENCE = 1e-3
 # Differences are central where they take under this many nanoseconds in all. On more rows the log-likelihood
 # is so near to quadratic that one side will do. Past the second, those along the coefficients are not taken.
@@ -32,7 +38,9 @@ _MOST_DIFFERENCES = 200
 _SAME_PLACE = 1e-2
 _CENTRAL_REACH = 1e-6
 _ONE_SIDED_REACH = 1e-4
-# Rough nanoseconds of one gradient: for a row, for a row at one node, and for the cube of the core's width.
+# Rough nanoseconds of one gradient: for starting its passes, for a row, for a row at one node, and for the
+# cube of the core's width.
+_PER_GRADIENT = 2e6
 _PER_ROW = 100
 _PER_NODE = 10
 _PER_CUBE = 0.1
@@ -63,6 +71,9 @@ class Marginal:
     _near: Mode | None = None
     _last: tuple[bytes, Integral | None] | None = None
     _hessian: Point | None = field(default=None, repr=False)
+    _border: np.ndarray | None = field(default=None, repr=False)
+    _has_fourth_derivatives: bool = True
+    _has_exact_hessian: bool = False
 
     def with_points(self, points: int) -> Marginal:
         return replace(self, points=points, _last=None, _hessian=None)
@@ -103,13 +114,17 @@ class Marginal:
         """The conditional mode. Where that is undefined on a scalar's bound, it is taken just inside."""
         of_objective, tau = self._split(theta)
         posterior = LogPosterior(self.joint, self.elimination, self.prior, of_objective, tau, self.tolerance)
+        near = self._near
+        if near is not None and self._border is not None and not near.expansion.border.size:
+            # An earlier border still shows which way the effects will follow θ.
+            near = replace(near, expansion=replace(near.expansion, border=self._border))
         with np.errstate(all="ignore"):
-            mode = posterior.mode(self._near)
+            mode = posterior.mode(near)
             if (
                 mode is None
                 and ((inside := self.joint.objective.just_inside(of_objective)) != of_objective).any()
             ):
-                mode = replace(posterior, theta=inside).mode(self._near)
+                mode = replace(posterior, theta=inside).mode(near)
         return mode
 
     def _integral_at(self, mode: Mode | None) -> Integral | None:
@@ -145,12 +160,13 @@ class Marginal:
         assert integral is not None
         return integral.mode
 
-    def bordered(self, theta: np.ndarray) -> Integral:
+    def bordered(self, theta: np.ndarray, exact: bool = True) -> Integral:
         """The integral at a θ where it is finite, with its mode expanded along θ too."""
-        integral = self.integral(theta, exact=True)
+        integral = self.integral(theta, exact)
         assert integral is not None and self._last is not None
         integral = replace(integral, mode=with_border(integral.mode))
         self._last = self._last[0], integral
+        self._border = integral.mode.expansion.border
         return integral
 
     def evaluate(self, theta: np.ndarray, curvature: bool = True) -> Point:
@@ -164,7 +180,10 @@ class Marginal:
                 and (np.abs(step) < self.reach * self.units(earlier)).all()
             ):
                 return replace(point, information=earlier.information)
-        information = self._information(point)
+        information = self.by_autodiff(theta)
+        self._has_exact_hessian = information is not None
+        if information is None:
+            information = self._by_differences(point)
         point = replace(
             point, information=Information.of(information), finite=bool(np.isfinite(information).all())
         )
@@ -190,7 +209,40 @@ class Marginal:
 
     def guess(self, theta: np.ndarray) -> np.ndarray:
         """A cheap approximation to the information, at a θ where the surface is finite."""
-        return approximate_information(self.bordered(theta))[np.ix_(self.places, self.places)]
+        integral = self.bordered(theta, exact=not self.joint.design.size)
+        return approximate_information(integral)[np.ix_(self.places, self.places)]
+
+    @property
+    def uses_autodiff(self) -> bool:
+        """Whether the Hessian is taken by autodiff, and not by differences."""
+        design = self.joint.design
+        if len(design.sizes) != 1 or self.points > 1 or len(self.prior.integrated):
+            return False
+        return (
+            self._has_fourth_derivatives
+            and self._work + _PER_GRADIENT * self.size > _WORTH_COMPILING * len(self.joint.names) ** 2
+            and math.prod(design.shapes[0, 0]) * self.size <= _LARGEST_TABLE
+        )
+
+    def by_autodiff(self, theta: np.ndarray) -> np.ndarray | None:
+        """The information at a θ where the surface is finite, if autodiff gives it."""
+        if not self.uses_autodiff:
+            return None
+        integral = self.bordered(theta, exact=False)
+        # Just inside a scalar's bound, fourth derivatives may be mostly rounding error.
+        if self._is_on_bound(integral):
+            return None
+        try:
+            information = laplace_information(integral)[np.ix_(self.places, self.places)]
+        except (NotImplementedError, TypeError, ValueError):
+            # A function with rules of its own for its derivatives may have only three.
+            information = np.full(1, np.nan)
+        self._has_fourth_derivatives = bool(np.isfinite(information).all())
+        return information if self._has_fourth_derivatives else None
+
+    def _is_on_bound(self, integral: Integral) -> bool:
+        theta = integral.mode.posterior.theta
+        return bool((self.joint.objective.just_inside(theta) != theta).any())
 
     @property
     def _work(self) -> float:
@@ -205,31 +257,34 @@ class Marginal:
     @property
     def reach(self) -> float:
         """How far from where it was taken, in `units`, a Hessian still serves."""
+        if self.uses_autodiff:
+            return 2 * TOLERANCES.step
         return _CENTRAL_REACH if self._work <= _CENTRAL_WORK else _ONE_SIDED_REACH
 
     @property
     def is_exact(self) -> bool:
-        """Whether the Hessian is taken by differences along the coefficients too."""
+        """Whether the Hessian is exact along the coefficients too."""
+        return self._has_exact_hessian or self._affords_differences
+
+    @property
+    def _affords_differences(self) -> bool:
         return self._work <= _MOST_WORK or (self.points > 1 and self.size <= _MOST_DIFFERENCES)
 
-    def _information(self, point: Point) -> np.ndarray:
+    def _by_differences(self, point: Point) -> np.ndarray:
         """The Hessian, from differences along nearly uncorrelated directions, which magnify no error."""
         integral = self.bordered(point.theta)
-        full = approximate_information(integral) if self.is_exact else averaged_information(integral)
+        full = approximate_information(integral) if self._affords_differences else averaged_information(integral)
         guess = full[np.ix_(self.places, self.places)]
         units = self.units(point, np.abs(guess.diagonal()))
         factorisation = Information.of(guess).factorise()
         objective = self.joint.objective
-        on_bound = (
-            objective.just_inside(integral.mode.posterior.theta) != integral.mode.posterior.theta
-        ).any()
-        if factorisation is None or on_bound:
+        if factorisation is None or self._is_on_bound(integral):
             directions = np.diag(1 / np.fmax(np.sqrt(np.abs(guess.diagonal())), 1 / units))
         else:
             directions = factorisation.inverse().factor
             directions = directions / np.maximum(np.abs(directions / units[:, None]).max(axis=0), 1)
         # The coefficients come first, and an upper triangular root keeps their directions among themselves.
-        first = 0 if self.is_exact else self.size - self.prior.size - len(objective.scalars)
+        first = 0 if self._affords_differences else self.size - self.prior.size - len(objective.scalars)
         products = directions.T @ guess @ directions
         for index in range(first, self.size):
             products[:, index] = directions.T @ self._difference(point, directions[:, index], integral.mode)

@@ -79,7 +79,7 @@ class RandomDesign:
 
     def join(self, parts: Sequence[np.ndarray], columns: tuple[int, ...] = ()) -> np.ndarray:
         flat = [part.reshape(len(part) * part.shape[1], *columns) for part in parts]
-        return np.concatenate([np.zeros((0, *columns)), *flat])
+        return flat[0] if len(flat) == 1 else np.concatenate([np.zeros((0, *columns)), *flat])
 
     def times(self, matrices: Sequence[np.ndarray], effects: np.ndarray) -> np.ndarray:
         """Multiply each level's effects by its grouping's matrix, or by one for that level."""
