@@ -23,14 +23,21 @@ from jaxglm.design.products import Block, Sums, histogram
 from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.engine.mixed import kernels
 from jaxglm.engine.mixed.mode import Mode
-from jaxglm.engine.mixed.random_design import by_level, product
+from jaxglm.engine.mixed.random_design import RandomDesign, by_level, product
 from jaxglm.engine.rows import RowDerivatives, RowFunction, Values, replicated
 from jaxglm.engine.storage.devices import OnEachDevice
+from jaxglm.engine.storage.store import Store
+from jaxglm.errors import FormulaError
 
 # Nodes are evaluated this many at a time, so that their number never needs a new compilation.
 _NODES_AT_ONCE = 8
-# The sums of two threads, the weights and their scratch are about this many tables of levels by nodes.
-_TABLE_COPIES = 5
+# Beside each thread's sums, their total, the weights and a copy for the passes are tables of levels by nodes.
+_TABLE_COPIES = 3
+# A level may always have this many nodes, and more if a pass then takes no more evaluations than the second
+# number. Starting a pass takes as long as the third number of rows.
+_FREE_NODES = 10_000
+_MOST_EVALUATIONS = 1e9
+_FEWEST_ROWS = 8192
 # A node with less weight than this counts for nothing, even if the log-likelihood has no slope there.
 _NO_WEIGHT = 1e-60
 # Still less is raised to this logarithm, as arithmetic near underflow is many times slower.
@@ -43,6 +50,27 @@ def normal_rule(points: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.polynomial.hermite_e.hermegauss(points)
     grid = np.array(list(combinations_of(range(points), repeat=dimensions)), int)
     return nodes[grid], (weights / weights.sum())[grid].prod(axis=1)
+
+
+def check_points(store: Store, design: RandomDesign, points: int) -> None:
+    """Refuse a rule for the first grouping, before any of its work, if it is too long or too large."""
+    levels, effects, _ = design.shapes[0, 0]
+    most = max(_FREE_NODES, _MOST_EVALUATIONS / max(store.count, _FEWEST_ROWS))
+    if (nodes := points**effects) > most:
+        allowed = max(fewer for fewer in range(1, points) if fewer**effects <= most)
+        raise FormulaError(
+            f"quadrature={points} with {effects} effects gives each level {nodes:,} nodes. Each of the fit's "
+            f"many passes would evaluate the likelihood {nodes * store.count:,} times. Give at most "
+            f"{allowed} points, or leave quadrature= out, so that the fit takes as many as it needs."
+        )
+    if points > 1:
+        _check_room(store, levels, points, nodes)
+
+
+def _check_room(store: Store, levels: int, points: int, nodes: int) -> None:
+    threads = min(store.placement.threads, -(-store.count // _FEWEST_ROWS))
+    rows = (_TABLE_COPIES + threads) * kernels.padded_length(levels)
+    check_room_for(rows, nodes, f"Quadrature with {points} points", "Give fewer with quadrature=")
 
 
 class NodeSlopes(NamedTuple):
@@ -75,17 +103,17 @@ class Quadrature:
         u = joint.design.split(mode.standardised)[grouping]
         root = mode.hessian.levels.roots[grouping]
         nodes, rule = normal_rule(points, u.shape[1])
-        check_room_for(_TABLE_COPIES * len(u), len(nodes), f"Quadrature with {points} points")
+        _check_room(joint.objective.store, len(u), points, len(nodes))
         inputs = _inputs(mode, grouping)
         function = joint.objective.function
         chunks = OnEachDevice(_chunks(nodes, u.shape[1]))
-        shape = (_NODES_AT_ONCE, kernels.padded_length(len(u)))
+        shape = (kernels.padded_length(len(u)), _NODES_AT_ONCE)
 
         def add(sums: Sums, block: Block) -> None:
             values, loadings, codes = inputs(block)
             for index, chunk in enumerate(chunks.here()):
                 total = kernels.running(sums, index, shape)
-                sums[index] = _add_values(function, total, values, loadings, codes, chunk)
+                sums[index] = _add_values(total, codes, _values_at(function, values, loadings, chunk))
 
         sums = joint.objective.store.sum(add)
         # The log prior at each node, less that at the mode and less that of the rule, is a quadratic in z.
@@ -95,7 +123,7 @@ class Quadrature:
         powers = np.column_stack([np.log(rule) + (nodes**2).sum(axis=1) / 2, -nodes, -_squares(nodes) / 2])
         logs = powers @ coefficients.T
         for index, first in enumerate(range(0, len(nodes), _NODES_AT_ONCE)):
-            logs[first : first + _NODES_AT_ONCE] += sums.pop(index)[: len(nodes) - first, : len(u)]
+            logs[first : first + _NODES_AT_ONCE] += sums.pop(index).T[: len(nodes) - first, : len(u)]
         peaks = logs.max(axis=0)
         with np.errstate(all="ignore"):
             logs -= peaks
@@ -205,16 +233,17 @@ def _at_node(values: Values, loadings: Values, node: Array) -> Values:
     }
 
 
-@partial(jax.jit, static_argnums=0, donate_argnums=1)
-def _add_values(
-    function: RowFunction, total: Array, values: Values, loadings: Values, codes: Array, nodes: Array
-) -> Array:
-    """Add each level's log-likelihood at some nodes. Where it is undefined, the node has no probability."""
+@partial(jax.jit, static_argnums=0)
+def _values_at(function: RowFunction, values: Values, loadings: Values, nodes: Array) -> Array:
+    """Each row's log-likelihood at some nodes. Where it is undefined, the node has no probability."""
     by_node = jax.vmap(lambda node: function(_at_node(values, loadings, node)))(nodes)
-    by_node = jnp.where(jnp.isnan(by_node), -jnp.inf, by_node)
-    # Fused into the histograms, the function would not be vectorised.
-    by_node = jax.lax.optimization_barrier(replicated(by_node, values))
-    return jnp.stack([histogram(sums, codes, rows) for sums, rows in zip(total, by_node, strict=True)])
+    return replicated(jnp.where(jnp.isnan(by_node), -jnp.inf, by_node), values)
+
+
+@partial(jax.jit, donate_argnums=0)
+def _add_values(total: Array, codes: Array, by_node: Array) -> Array:
+    """A level's nodes share a line of the cache. Fused with this, `_values_at` would not be vectorised."""
+    return histogram(total, codes, by_node.T)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
