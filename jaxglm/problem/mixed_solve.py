@@ -14,7 +14,7 @@ from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.engine.mixed.laplace import Integral, mode_slopes
 from jaxglm.engine.mixed.marginal import Marginal
 from jaxglm.engine.mixed.mode import Mode
-from jaxglm.engine.mixed.quadrature import Quadrature
+from jaxglm.engine.mixed.quadrature import Quadrature, check_points
 from jaxglm.engine.rows import RowFunction
 from jaxglm.engine.solvers.bfgs import Bfgs, approach_by_bfgs
 from jaxglm.engine.solvers.degenerate import SolverResult, maximise_fully
@@ -96,6 +96,8 @@ def solve_mixed(
     problem: Problem, function: RowFunction, search: Search, integration: Integration
 ) -> MixedSolution:
     """Maximise from the problem's values: first along any free strengths, and then with those held."""
+    if integration.quadrature != "auto":
+        check_points(problem.separation.store, problem.setup.random.design, int(integration.quadrature))
     restricted = next(iter(problem.coordinates)) if integration.reml else None
     if restricted and len(problem.coordinates[restricted].constraints):
         raise FormulaError(
@@ -110,7 +112,7 @@ def solve_mixed(
         marginal = marginal_of(problem, function, with_smooths, is_free=True)
         problem, _ = climb_strengths(problem, marginal, with_smooths, search)
     problem = replace(problem, points=1 if integration.quadrature == "auto" else int(integration.quadrature))
-    problem, marginal, point = _finite_start(problem, function, integrated, search)
+    problem, marginal, point = _finite_start(problem, function, integrated, search, may_be_rough=True)
     adapts = integration.quadrature == "auto" and len(marginal.prior.bases) == 1 and not restricted
     if adapts and integrated.any() and laplace_error(marginal.mode_at(point.theta), 0):
         # Thin levels need quadrature, which cannot integrate the smooths out beside them.
@@ -177,9 +179,14 @@ def laplace_error(mode: Mode, grouping: int) -> float:
 
 
 def _finite_start(
-    problem: Problem, function: RowFunction, integrated: np.ndarray, search: Search
+    problem: Problem,
+    function: RowFunction,
+    integrated: np.ndarray,
+    search: Search,
+    may_be_rough: bool = False,
 ) -> tuple[Problem, Marginal, Point]:
     marginal = marginal_of(problem, function, integrated)
+    marginal = marginal.with_roughness(may_be_rough and marginal.has_wide_core)
     for _ in range(_SHRINKS):
         if (point := marginal.evaluate(problem.theta[~integrated], curvature=False)).finite:
             return problem, marginal, point
@@ -216,6 +223,15 @@ def _approach(
             break
         marginal = marginal.with_points(points)
         point = marginal.evaluate(point.theta, curvature=False)
+    if marginal.is_rough:
+        top, step, units, steps = approach_by_bfgs(marginal, point, guess, bfgs, is_rough, limit, log)
+        limit -= steps
+        marginal = marginal.with_roughness(False)
+        # A last short step is as good untried. Only the true Hessian shows whether there is a mode.
+        is_short = abs(step @ top.gradient) <= TOLERANCES.rough_distance**2
+        theta = marginal.constraints.snapped(top.theta + step, units) if is_short else top.theta
+        top = marginal.evaluate(theta, curvature=False)
+        point = top if top.finite else marginal.evaluate(point.theta, curvature=False)
     if marginal.uses_autodiff:
         point, _, _, steps = approach_by_bfgs(marginal, point, guess, bfgs, is_near, limit, log)
         limit -= steps

@@ -3,10 +3,13 @@
 The random effects are b = Lu with u standard normal, so their Hessian is I + LᵀZᵀWZL, even where L is
 singular. The grouping with the most effects is eliminated first, level by level, and then the other groupings
 as one dense matrix. Any coefficients that are integrated out come last.
+
+A wide dense matrix takes most of a fit's time, so a *rough* Hessian goes without it on the way to the top.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +21,21 @@ from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.engine.linalg.information import Factorisation, Information
 from jaxglm.engine.linalg.sparse import sampled_product
 from jaxglm.engine.mixed.random_design import Blocks, GroupingPair, RandomDesign, by_level, product
+
+# A rough solve ends when its residual has fallen to this share, or after so many steps.
+_ROUGH_RESIDUAL = 1e-4
+_MOST_ROUGH_STEPS = 50
+
+
+def _summed(levels: np.ndarray, blocks: np.ndarray, count: int) -> np.ndarray:
+    """The sum of the blocks of each level."""
+    columns = [np.bincount(levels, column, count) for column in blocks.reshape(len(blocks), -1).T]
+    return np.stack(columns, axis=1).reshape(count, *blocks.shape[1:])
+
+
+def _log_determinant(roots: Iterable[np.ndarray]) -> float:
+    """That of all the matrices that have these `inverse_roots`."""
+    return float(-2 * sum(np.log(root.diagonal(axis1=1, axis2=2)).sum() for root in roots))
 
 
 def inverse_roots(matrices: np.ndarray) -> np.ndarray | None:
@@ -89,6 +107,68 @@ class Elimination:
         shape = (self.design.size - len(self.rest), len(self.rest))
         return sp.csr_array((np.arange(len(rows)), (rows, columns)), shape)
 
+    def in_core(self, blocks: Blocks) -> sp.csr_array:
+        """The symmetric matrix that blocks among the core's groupings make up."""
+        total = sp.csr_array((len(self.rest),) * 2)
+        for (r, s), x in blocks.items():
+            rows, columns = self.places[r, s]
+            part = sp.csr_array((x.ravel(), (rows.ravel(), columns.ravel())), total.shape)
+            total += part if r == s else part + part.T
+        return total
+
+
+@dataclass(frozen=True)
+class RoughFactorisation:
+    """Stands in for the factorisation of [[I, border], [borderᵀ, core]], and needs no dense matrix.
+
+    Its determinant and its inverse are those of each level's own block of the Schur complement. Its solves
+    are of the whole, by conjugate gradients, with those blocks as the preconditioner.
+    """
+
+    border: sp.csr_array
+    core: sp.csr_array
+    covariance: Blocks
+    inverse: sp.csr_array
+    log_determinant: float
+
+    @classmethod
+    def of(
+        cls, elimination: Elimination, border: sp.csr_array, bordering: Blocks, of_core: Blocks
+    ) -> RoughFactorisation | None:
+        roots = {}
+        for pair, blocks in bordering.items():
+            side = 1 - pair.index(elimination.first)
+            own = of_core[key := (pair[side], pair[side])]
+            explained = _summed(
+                elimination.design.crossings[pair][side], product(blocks.mT, blocks), len(own)
+            )
+            if (root := inverse_roots(own - explained)) is None:
+                return None
+            roots[key] = root
+        covariance = {key: product(root, root.mT) for key, root in roots.items()}
+        core, inverse = map(elimination.in_core, (of_core, covariance))
+        return cls(border, core, covariance, inverse, _log_determinant(roots.values()))
+
+    @np.errstate(all="ignore")
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        outer, inner = np.split(right, [self.border.shape[0]])
+        residual = inner - self.border.T @ outer
+        solved = np.zeros(inner.shape)
+        direction = self.inverse @ residual
+        size = first = (residual * direction).sum(axis=0)
+        for _ in range(_MOST_ROUGH_STEPS):
+            if not np.any(size > _ROUGH_RESIDUAL**2 * first):
+                break
+            change = self.core @ direction - self.border.T @ (self.border @ direction)
+            curvature = (direction * change).sum(axis=0)
+            length = np.where(curvature > 0, size / curvature, 0.0)
+            solved += length * direction
+            residual -= length * change
+            scaled = self.inverse @ residual
+            before, size = size, (residual * scaled).sum(axis=0)
+            direction = scaled + np.where(before > 0, size / before, 0.0) * direction
+        return np.concatenate([outer - self.border @ solved, solved])
+
 
 @dataclass(frozen=True)
 class LevelHessian:
@@ -97,17 +177,17 @@ class LevelHessian:
     Attributes:
         roots: For each grouping, the `inverse_roots` of its levels' own blocks.
         bordering: The blocks between the first grouping and the others, with the first's roots divided out.
-        coupled: The factorisation with those, or None where the groupings are taken as independent.
+        coupled: The factorisation with those, or None where there is no other grouping.
     """
 
     elimination: Elimination
     roots: list[np.ndarray]
     bordering: Blocks
-    coupled: Factorisation | None
+    coupled: Factorisation | RoughFactorisation | None
 
     @classmethod
     def of(
-        cls, elimination: Elimination, blocks: Blocks, ridge: float, coupled: bool = True
+        cls, elimination: Elimination, blocks: Blocks, ridge: float, is_rough: bool
     ) -> LevelHessian | None:
         """Factorise the blocks plus `ridge` times the identity. None if not positive definite."""
         design = elimination.design
@@ -116,30 +196,35 @@ class LevelHessian:
         roots = [root for root in found if root is not None]
         if len(roots) < len(found):
             return None
-        if not (coupled and design.crossings):
+        if not design.crossings:
             return cls(elimination, roots, {}, None)
         root = roots[elimination.first]
         bordering = {
             pair: product(root[elimination.first_levels(pair)].mT, elimination.from_first(pair, blocks[pair]))
             for pair in elimination.bordering
         }
-        border = elimination.border.copy()
-        border.data = np.concatenate([x.ravel() for x in bordering.values()])[border.data]
-        outer, inner = border.shape
-        core = np.zeros((inner, inner))
-        for pair in elimination.places.keys() - bordering.keys():
-            rows, columns = elimination.places[pair]
-            core[rows, columns] = core[columns, rows] = blocks[pair]
-        factorisation = Information(
-            np.arange(outer), outer + np.arange(inner), np.ones(outer), border, core
-        ).factorise()
+        pattern = elimination.border
+        entries = np.concatenate([x.ravel() for x in bordering.values()])[pattern.data]
+        border = sp.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
+        of_core = {pair: blocks[pair] for pair in elimination.places if pair not in bordering}
+        factorisation: Factorisation | RoughFactorisation | None
+        if is_rough:
+            factorisation = RoughFactorisation.of(elimination, border, bordering, of_core)
+        else:
+            outer, inner = border.shape
+            core = np.zeros((inner, inner))
+            for pair, x in of_core.items():
+                rows, columns = elimination.places[pair]
+                core[rows, columns] = core[columns, rows] = x
+            places = np.arange(outer), outer + np.arange(inner)
+            factorisation = Information(*places, np.ones(outer), border, core).factorise()
         return None if factorisation is None else cls(elimination, roots, bordering, factorisation)
 
     @property
     def log_determinant(self) -> float:
-        roots = self.roots if self.coupled is None else [self.roots[self.elimination.first]]
-        of_levels = -2 * sum(np.log(root.diagonal(axis1=1, axis2=2)).sum() for root in roots)
-        return float(of_levels) + (self.coupled.log_determinant if self.coupled else 0.0)
+        if self.coupled is None:
+            return _log_determinant(self.roots)
+        return _log_determinant([self.roots[self.elimination.first]]) + self.coupled.log_determinant
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Divide a vector, or each column of a matrix, by the Hessian."""
@@ -152,7 +237,7 @@ class LevelHessian:
         solved = self.coupled.solve(
             np.concatenate([design.join([first], right.shape[1:]), right[elimination.rest]])
         )
-        count = len(self.coupled.outer)
+        count = self.coupled.border.shape[0]
         result = np.empty(right.shape)
         result[elimination.rest] = solved[count:]
         design.split(result)[elimination.first][...] = by_level(root, solved[:count].reshape(first.shape))
@@ -164,21 +249,35 @@ class LevelHessian:
             return {(r, r): product(root, root.mT) for r, root in enumerate(self.roots)}
         elimination = self.elimination
         root = self.roots[elimination.first]
-        core = self.coupled.inverse_of_core()
+        result = self._of_core(self.coupled)
+        inner = np.tile(np.eye(root.shape[1]), (len(root), 1, 1))
+        for pair, blocks in self.bordering.items():
+            levels = elimination.first_levels(pair)
+            inner += _summed(levels, product(result[pair], blocks.mT), len(root))
+            result[pair] = elimination.from_first(pair, product(-root[levels], result[pair]))
+        result[elimination.first, elimination.first] = product(product(root, inner), root.mT)
+        return result
+
+    def _of_core(self, coupled: Factorisation | RoughFactorisation) -> Blocks:
+        """The inverse's blocks among the core, and in place of the bordering ones, those of border @ it."""
+        elimination = self.elimination
+        design = elimination.design
+        if isinstance(coupled, RoughFactorisation):
+            result = {pair: np.zeros(design.shapes[pair]) for pair in elimination.places} | coupled.covariance
+            for pair, blocks in self.bordering.items():
+                side = 1 - pair.index(elimination.first)
+                result[pair] = product(blocks, result[pair[side], pair[side]][design.crossings[pair][side]])
+            return result
+        core = coupled.inverse_of_core()
         result = {
             pair: core[places] for pair, places in elimination.places.items() if pair not in self.bordering
         }
         entries = np.empty(elimination.border.nnz)
         with blas_threads_for(len(core)):
-            entries[elimination.border.data] = sampled_product(self.coupled.border, core)
-        inner = np.tile(np.eye(root.shape[1]), (len(root), 1, 1))
+            entries[elimination.border.data] = sampled_product(coupled.border, core)
         for pair, blocks in self.bordering.items():
-            levels = elimination.first_levels(pair)
-            sampled = entries[: blocks.size].reshape(blocks.shape)
+            result[pair] = entries[: blocks.size].reshape(blocks.shape)
             entries = entries[blocks.size :]
-            np.add.at(inner, levels, product(sampled, blocks.mT))
-            result[pair] = elimination.from_first(pair, -product(root[levels], sampled))
-        result[elimination.first, elimination.first] = product(product(root, inner), root.mT)
         return result
 
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
-from typing import Any
 
 import jax
 import numpy as np
@@ -244,10 +243,11 @@ class _JointSums:
         slopes = {name: x for name, x in gradient.items() if name in varying}
         self.derivatives.add(sums, block, RowDerivatives(rows.totals, slopes, among_theta))
         if information and along_theta:
-            for r, effect, owner in ((r, *each) for r in groupings for each in enumerate(self.owners[r])):
-                by_row = {name: kernels.symmetric(information, owner, name) for name in self.derivatives.names}
-                by_row = kernels.times_effects(r, (effect,), stored, by_row)
-                self.add_by_level(sums, ("border", r, effect), block, r, by_row)
+            for r in groupings:
+                for effect, owner in enumerate(self.owners[r]):
+                    by_row = {a: kernels.symmetric(information, owner, a) for a in self.derivatives.names}
+                    by_row = kernels.times_effects(r, (effect,), stored, by_row)
+                    self.add_by_level(sums, ("border", r, effect), block, r, by_row)
 
     @cached_property
     def narrow(self) -> OnEachDevice:

@@ -160,7 +160,9 @@ def mode_slopes(mode: Mode) -> ModeSlopes:
         moved[:, :, span] = np.einsum("kij,gj->gik", basis, u)
         pulled[:, :, span] = np.einsum("kij,gi->gjk", basis, scores)
     of_theta = np.hstack([expansion.point.information.dense(), expansion.border.T @ effects])
-    falls = posterior.along((of_theta, np.hstack([expansion.border, design.product(expansion.blocks, effects)])))
+    falls = posterior.along(
+        (of_theta, np.hstack([expansion.border, design.product(expansion.blocks, effects)]))
+    )
     falls[: design.size, size:] -= pull
     falls[:, prior.integrated] = 0
     follows = mode.hessian.solve(np.negative(falls, out=falls))

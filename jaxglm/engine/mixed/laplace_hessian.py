@@ -13,12 +13,16 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from jaxglm.design.products import Block, Sums
+from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.engine.mixed import kernels
 from jaxglm.engine.mixed.joint import Expansion
 from jaxglm.engine.mixed.laplace import Integral, mode_slopes
 from jaxglm.engine.mixed.random_design import product
 from jaxglm.engine.rows import row_derivatives, wrapped
 from jaxglm.engine.storage.devices import OnEachDevice
+
+# It takes about this many tables of the blocks' entries by the parameters, and two more for each thread.
+_TABLES = 8
 
 
 @np.errstate(all="ignore")
@@ -32,6 +36,8 @@ def laplace_information(integral: Integral) -> np.ndarray:
     (skew,) = design.split(integral.skew)
     blocks = mode.expansion.blocks[0, 0]
     size = len(mode.posterior.theta)
+    copies = _TABLES + 2 * mode.posterior.joint.objective.store.placement.threads
+    check_room_for(copies * blocks.size, size + len(basis), "The exact Hessian")
     _, of_b, of_u = mode_slopes(mode)
     (by_level,) = design.split(of_b)
     expanded, of_blocks = _expanded(integral, by_level)
@@ -58,8 +64,8 @@ def laplace_information(integral: Integral) -> np.ndarray:
     for index, change in enumerate(basis, size):
         part = product(product(pulled, change), root)
         whitened[..., index] += part + part.mT
-    whitened = whitened.reshape(-1, len(half))
-    return half + half.T - whitened.T @ whitened / 2
+    flat = whitened.reshape(-1, len(half))
+    return half + half.T - flat.T @ flat / 2
 
 
 def _expanded(integral: Integral, tangent: np.ndarray) -> tuple[Expansion, np.ndarray]:
@@ -81,7 +87,9 @@ def _expanded(integral: Integral, tangent: np.ndarray) -> tuple[Expansion, np.nd
 
     def add(sums: Sums, block: Block) -> None:
         stored = kernels.stored_in(block)
-        rows = row_derivatives(function, along, values(block) | kernels.moments((owners,), stored, *tables.here()))
+        rows = row_derivatives(
+            function, along, values(block) | kernels.moments((owners,), stored, *tables.here())
+        )
         adder.add(sums, block, rows, along_theta=True)
         for pair, key in keys.items():
             slopes = kernels.times_effects(0, pair, stored, {n: rows.information[n, key] for n in names})

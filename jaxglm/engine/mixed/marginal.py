@@ -20,9 +20,11 @@ from jaxglm.engine.mixed.mode import LogPosterior, Mode, with_border
 from jaxglm.engine.mixed.prior import Prior
 from jaxglm.engine.solvers.tolerances import TOLERANCES
 from jaxglm.engine.surface import NO_INFORMATION, Point
+from jaxglm.errors import OutOfMemory
 
-# Fourth derivatives are worth compiling once differences would take this many nanoseconds, times the square of
-# the number of a row's predictors and scalars. They are not taken if a table would have more numbers than this.
+# Fourth derivatives are worth compiling once differences would take this many nanoseconds, times the square
+# of the number of a row's predictors and scalars. They are not taken if one table would have more numbers
+# than the second.
 _WORTH_COMPILING = 5e7
 _LARGEST_TABLE = 3e7
 # Otherwise the Hessian is the difference of exact gradients this many standard errors apart.
@@ -58,6 +60,7 @@ class Marginal:
         typical: A size that is typical of each of τ.
         points: The number of quadrature points along each effect. 1 is Laplace's approximation.
         tolerance: How closely a mode is found.
+        is_rough: Whether the determinant is only that of a rough Hessian, whose top is near the true one.
     """
 
     joint: Joint
@@ -67,6 +70,7 @@ class Marginal:
     typical: np.ndarray
     points: int = 1
     tolerance: float = TOLERANCES.mode_step
+    is_rough: bool = False
     gram = None
     _near: Mode | None = None
     _last: tuple[bytes, Integral | None] | None = None
@@ -77,6 +81,17 @@ class Marginal:
 
     def with_points(self, points: int) -> Marginal:
         return replace(self, points=points, _last=None, _hessian=None)
+
+    def with_roughness(self, is_rough: bool) -> Marginal:
+        other = replace(self, is_rough=is_rough, _last=None, _hessian=None)
+        other.elimination = self.elimination
+        return other
+
+    @property
+    def has_wide_core(self) -> bool:
+        """Whether the dense matrix of the smaller groupings takes most of a gradient's time."""
+        of_passes = _PER_GRADIENT + _PER_ROW * self.joint.objective.store.count
+        return _PER_CUBE * len(self.elimination.rest) ** 3 > 4 * of_passes
 
     @property
     def size(self) -> int:
@@ -113,7 +128,9 @@ class Marginal:
     def mode(self, theta: np.ndarray) -> Mode | None:
         """The conditional mode. Where that is undefined on a scalar's bound, it is taken just inside."""
         of_objective, tau = self._split(theta)
-        posterior = LogPosterior(self.joint, self.elimination, self.prior, of_objective, tau, self.tolerance)
+        posterior = LogPosterior(
+            self.joint, self.elimination, self.prior, of_objective, tau, self.tolerance, self.is_rough
+        )
         near = self._near
         if near is not None and self._border is not None and not near.expansion.border.size:
             # An earlier border still shows which way the effects will follow θ.
@@ -170,26 +187,36 @@ class Marginal:
         return integral
 
     def evaluate(self, theta: np.ndarray, curvature: bool = True) -> Point:
+        known = self._information_at(theta)
+        if known is not None and ((last := self.nearly(theta)) != theta).any():
+            # The Hessian bridges so short a step as well as another integral would.
+            point = self._point(last, self.integral(last, exact=True))
+            gradient = point.gradient - known @ (theta - last)
+            value = point.value + (theta - last) @ (point.gradient + gradient) / 2
+            information = known if curvature else NO_INFORMATION
+            return replace(point, theta=theta, value=value, gradient=gradient, information=information)
         point = self._point(theta, self.integral(theta, exact=curvature))
         if not (curvature and point.finite):
             return point
-        if (earlier := self._hessian) is not None:
-            step = theta - earlier.theta
-            if (
-                abs(step @ (earlier.information @ step)) < _SAME_PLACE**2
-                and (np.abs(step) < self.reach * self.units(earlier)).all()
-            ):
-                return replace(point, information=earlier.information)
-        information = self.by_autodiff(theta)
-        self._has_exact_hessian = information is not None
-        if information is None:
-            information = self._by_differences(point)
-        point = replace(
-            point, information=Information.of(information), finite=bool(np.isfinite(information).all())
-        )
+        if known is not None:
+            return replace(point, information=known)
+        matrix = self.by_autodiff(theta)
+        self._has_exact_hessian = matrix is not None
+        if matrix is None:
+            matrix = self._by_differences(point)
+        point = replace(point, information=Information.of(matrix), finite=bool(np.isfinite(matrix).all()))
         self._hessian = point if point.finite else None
         self._near = self.mode_at(theta)
         return point
+
+    def _information_at(self, theta: np.ndarray) -> Information | None:
+        """The last Hessian, if it still serves here."""
+        if (earlier := self._hessian) is None:
+            return None
+        step = theta - earlier.theta
+        is_near = (np.abs(step) < self.reach * self.units(earlier)).all()
+        serves = is_near and abs(step @ (earlier.information @ step)) < _SAME_PLACE**2
+        return earlier.information if serves else None
 
     def _point(self, theta: np.ndarray, integral: Integral | None) -> Point:
         if integral is None:
@@ -234,8 +261,8 @@ class Marginal:
             return None
         try:
             information = laplace_information(integral)[np.ix_(self.places, self.places)]
-        except (NotImplementedError, TypeError, ValueError):
-            # A function with rules of its own for its derivatives may have only three.
+        except (NotImplementedError, TypeError, ValueError, OutOfMemory):
+            # A function with its own rules may have only three derivatives. Differences also need less room.
             information = np.full(1, np.nan)
         self._has_fourth_derivatives = bool(np.isfinite(information).all())
         return information if self._has_fourth_derivatives else None
@@ -273,7 +300,9 @@ class Marginal:
     def _by_differences(self, point: Point) -> np.ndarray:
         """The Hessian, from differences along nearly uncorrelated directions, which magnify no error."""
         integral = self.bordered(point.theta)
-        full = approximate_information(integral) if self._affords_differences else averaged_information(integral)
+        full = (
+            approximate_information(integral) if self._affords_differences else averaged_information(integral)
+        )
         guess = full[np.ix_(self.places, self.places)]
         units = self.units(point, np.abs(guess.diagonal()))
         factorisation = Information.of(guess).factorise()

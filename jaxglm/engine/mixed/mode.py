@@ -60,7 +60,8 @@ class Mode:
 class LogPosterior:
     """The log-likelihood plus the log prior, along u and then the integrated coefficients. It is a `Surface`.
 
-    `theta` is the objective's, and its integrated coefficients are only a start.
+    `theta` is the objective's, and its integrated coefficients are only a start. If it `is_rough`, so are
+    its Hessians.
     """
 
     joint: Joint
@@ -69,6 +70,7 @@ class LogPosterior:
     theta: np.ndarray
     tau: np.ndarray
     tolerance: float = TOLERANCES.mode_step
+    is_rough: bool = False
     gram = None
     curvature_cost = _PASSES_PER_FACTORISATION
 
@@ -123,14 +125,12 @@ class LogPosterior:
         errors = np.zeros(0) if curvature is None else curvature**-0.5
         return np.concatenate([np.ones(count), np.maximum(np.abs(point.theta[count:]), errors)])
 
-    def hessian(
-        self, expansion: Expansion, damping: float = 0.0, coupled: bool = True
-    ) -> JointHessian | None:
+    def hessian(self, expansion: Expansion, damping: float = 0.0) -> JointHessian | None:
         design = self.joint.design
         integrated = self.prior.integrated
         transposed = [factor.T for factor in self.factors]
         levels = LevelHessian.of(
-            self.elimination, transformed(expansion.blocks, transposed), 1 + damping, coupled
+            self.elimination, transformed(expansion.blocks, transposed), 1 + damping, self.is_rough
         )
         if levels is None:
             return None
@@ -216,9 +216,9 @@ class LogPosterior:
         return (trial, expansion), success if trial.finite else -np.inf
 
     def _without_factorising(self, position: np.ndarray, earlier: JointHessian | None) -> np.ndarray:
-        """Go most of the way on gradients, with an earlier Hessian or one that leaves out the crossings."""
+        """Go most of the way on gradients, with an earlier Hessian or else a rough one."""
         point, expansion = self.expand(position, curvature=earlier is None)
-        hessian = earlier or (self.hessian(expansion, coupled=False) if point.finite else None)
+        hessian = earlier or (replace(self, is_rough=True).hessian(expansion) if point.finite else None)
         if hessian is None or not point.finite:
             return position
         units = self.units(point, hessian.coefficients.diagonal)

@@ -43,7 +43,7 @@ class RandomDesign:
     def of(cls, store: Store, sizes: tuple[int, ...], owners: Owners) -> tuple[RandomDesign, Store]:
         """The design, and the store with the columns that it needs."""
         cells = {
-            pair: np.unique(np.concatenate(store.each(partial(_distinct_cells, pair, sizes))))
+            pair: _distinct(np.concatenate(store.each(partial(_distinct_cells, pair, sizes))))
             for pair in combinations(range(len(sizes)), 2)
         }
         crossings = {pair: np.divmod(found, sizes[pair[1]]) for pair, found in cells.items()}
@@ -127,8 +127,14 @@ def _cells(pair: GroupingPair, sizes: tuple[int, ...], block: Block) -> np.ndarr
     return first.astype(np.int64) * sizes[pair[1]] + second
 
 
+def _distinct(cells: np.ndarray) -> np.ndarray:
+    """In rising order. `np.unique` hashes first, which is many times slower than this sort."""
+    cells = np.sort(cells)
+    return cells[np.diff(cells, prepend=-1) > 0]
+
+
 def _distinct_cells(pair: GroupingPair, sizes: tuple[int, ...], block: Block) -> np.ndarray:
-    return np.unique(_cells(pair, sizes, block)[: len(block.rows)])
+    return _distinct(_cells(pair, sizes, block)[: len(block.rows)])
 
 
 def _places(
