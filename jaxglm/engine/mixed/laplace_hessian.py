@@ -7,11 +7,13 @@ of fourth derivatives, and ½ tr(H⁻¹H′H⁻¹H′) needs each level's third 
 
 from __future__ import annotations
 
-from functools import partial
+from functools import lru_cache, partial
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
+from jaxglm.autodiff.programs import inner_programs, opened
 from jaxglm.design.products import Block, Sums
 from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.engine.mixed import kernels
@@ -23,6 +25,8 @@ from jaxglm.engine.storage.devices import OnEachDevice
 
 # It takes about this many tables of the blocks' entries by the parameters, and two more for each thread.
 _TABLES = 8
+# Where a row's second derivatives take more operations than this, its fourth may take minutes to compile.
+_LONGEST = 2500
 
 
 @np.errstate(all="ignore")
@@ -43,13 +47,14 @@ def laplace_information(integral: Integral) -> np.ndarray:
     expanded, of_blocks = _expanded(integral, by_level)
 
     # The rows' curvature along the tangent, and the prior's. Its transpose is added at the end.
-    half = (of_b.T @ design.product(expanded.blocks, of_b) + of_u.T @ of_u) / 2
-    half[:size] += expanded.border.T @ of_b
+    pulled = design.product({(0, 0): expanded.blocks[0, 0] / 2}, of_b)
+    pulled[:, :size] += expanded.border
+    half = of_b.T @ pulled + of_u.T @ of_u / 2
     half[:size, :size] += expanded.point.information.dense() / 2
 
     # L multiplies u, s and both sides of the blocks, so it has a cross with the change in each.
     covariance = product(root, root.mT)
-    crossed = np.tensordot(skew, product(blocks, by_level), (0, 0)).swapaxes(0, 1)
+    crossed = np.tensordot(blocks[..., None] * skew[:, None, None], by_level, ([0, 2], [0, 1]))
     crossed[..., :size] += np.tensordot(skew, design.split(mode.expansion.border)[0], (0, 0)).swapaxes(0, 1)
     crossed -= np.tensordot(design.split(expanded.scores)[0], design.split(of_u)[0], (0, 0))
     crossed += np.tensordot(product(factor, covariance), of_blocks, ([0, 1], [0, 1])).swapaxes(0, 1)
@@ -60,12 +65,17 @@ def laplace_information(integral: Integral) -> np.ndarray:
     loadings = product(factor, root).mT
     whitened = product(loadings, of_blocks.reshape(*blocks.shape[:2], -1)).reshape(of_blocks.shape)
     whitened = product(loadings[:, None], whitened)
-    pulled = product(loadings, blocks)
+    one_sided = product(loadings, blocks)
     for index, change in enumerate(basis, size):
-        part = product(product(pulled, change), root)
+        part = product(product(one_sided, change), root)
         whitened[..., index] += part + part.mT
     flat = whitened.reshape(-1, len(half))
     return half + half.T - flat.T @ flat / 2
+
+
+@lru_cache(maxsize=32)
+def _length(program: Any) -> int:
+    return sum(1 + sum(map(_length, inner_programs(equation))) for equation in program.eqns)
 
 
 def _expanded(integral: Integral, tangent: np.ndarray) -> tuple[Expansion, np.ndarray]:
@@ -75,21 +85,24 @@ def _expanded(integral: Integral, tangent: np.ndarray) -> tuple[Expansion, np.nd
     joint = posterior.joint
     adder = joint.sums
     names = joint.names
+    plain = joint.objective.function
     (owners,) = joint.design.owners
     pairs = list(combinations_with_replacement(range(len(owners)), 2))
     keys = {(i, j): kernels.moment_key(owners[i], owners[j]) for i, j in pairs}
     # The function is linear in C, so its cross with C holds the third derivatives.
     along = (*names, *dict.fromkeys(keys.values()))
-    function = wrapped(partial(kernels.WithMoments, tuple(dict.fromkeys(owners))), joint.objective.function)
+    function = wrapped(partial(kernels.WithMoments, tuple(dict.fromkeys(owners))), plain)
     values = joint.values(at.point.theta, at.effects)
     (shifts,) = joint.design.split(posterior.direction(integral.skew)[1])
     tables = OnEachDevice([kernels.padded(shifts), kernels.padded(integral.covariance[0, 0])])
 
     def add(sums: Sums, block: Block) -> None:
         stored = kernels.stored_in(block)
-        rows = row_derivatives(
-            function, along, values(block) | kernels.moments((owners,), stored, *tables.here())
-        )
+        inputs = values(block)
+        if not sums and _length(opened(row_derivatives.trace(plain, names, inputs).jaxpr)) > _LONGEST:
+            raise NotImplementedError("The fourth derivatives would take too long to compile.")
+        inputs |= kernels.moments((owners,), stored, *tables.here())
+        rows = row_derivatives(function, along, inputs)
         adder.add(sums, block, rows, along_theta=True)
         for pair, key in keys.items():
             slopes = kernels.times_effects(0, pair, stored, {n: rows.information[n, key] for n in names})

@@ -262,7 +262,7 @@ class Marginal:
         try:
             information = laplace_information(integral)[np.ix_(self.places, self.places)]
         except (NotImplementedError, TypeError, ValueError, OutOfMemory):
-            # A function with its own rules may have only three derivatives. Differences also need less room.
+            # Differences need no fourth derivative, which a function with its own rules may lack.
             information = np.full(1, np.nan)
         self._has_fourth_derivatives = bool(np.isfinite(information).all())
         return information if self._has_fourth_derivatives else None
