@@ -25,7 +25,7 @@ Matrix: TypeAlias = np.ndarray | sp.csr_array
 _FULL = 1 / 9
 # The numbers in one dense piece of a result, and in one that is to stay in the cache.
 _PIECE = 1 << 22
-_CACHED = 1 << 18
+_CACHED = 1 << 19
 # SciPy's kernels use one core each, so the sparse work is shared among threads.
 _THREADS = min(os.cpu_count() or 1, 8)
 # An array of fewer bytes is allowed without a look at the free memory.

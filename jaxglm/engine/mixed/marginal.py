@@ -40,6 +40,8 @@ _MOST_DIFFERENCES = 200
 _SAME_PLACE = 1e-2
 _CENTRAL_REACH = 1e-6
 _ONE_SIDED_REACH = 1e-4
+# A rough surface is further out than an error of this length in its mode would put it.
+_ROUGH_MODE_STEP = 1e-5
 # Rough nanoseconds of one gradient: for starting its passes, for a row, for a row at one node, and for the
 # cube of the core's width.
 _PER_GRADIENT = 2e6
@@ -128,8 +130,9 @@ class Marginal:
     def mode(self, theta: np.ndarray) -> Mode | None:
         """The conditional mode. Where that is undefined on a scalar's bound, it is taken just inside."""
         of_objective, tau = self._split(theta)
+        tolerance = _ROUGH_MODE_STEP if self.is_rough else self.tolerance
         posterior = LogPosterior(
-            self.joint, self.elimination, self.prior, of_objective, tau, self.tolerance, self.is_rough
+            self.joint, self.elimination, self.prior, of_objective, tau, tolerance, self.is_rough
         )
         near = self._near
         if near is not None and self._border is not None and not near.expansion.border.size:

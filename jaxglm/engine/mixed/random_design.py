@@ -141,5 +141,11 @@ def _places(
     cells: dict[GroupingPair, np.ndarray], sizes: tuple[int, ...], block: Block
 ) -> dict[str, jax.Array]:
     # Padding has the levels 0, whose cell sorts first whether or not it occurs.
-    places = {pair: np.searchsorted(found, _cells(pair, sizes, block)) for pair, found in cells.items()}
-    return jax.device_put({pair_key(pair): codes.astype(np.int32) for pair, codes in places.items()})
+    places = {}
+    for pair, found in cells.items():
+        by_row = _cells(pair, sizes, block)
+        # In rising order, each search starts in the cache.
+        order = np.argsort(by_row)
+        places[pair_key(pair)] = codes = np.empty(len(order), np.int32)
+        codes[order] = np.searchsorted(found, by_row[order])
+    return jax.device_put(places)
