@@ -38,7 +38,7 @@ _ENOUGH = 2e-5
 # A variance parameter this many standard errors from 0 is on that bound.
 _ON_BOUND = 1e-4
 # Within this length of the top, an exact Hessian saves more steps than it costs.
-_NEAR = 0.05
+_NEAR = 0.02
 # A start at which there is no mode is tried again with smaller variances, so many times.
 _SHRINKS = 8
 # Laplace's approximation is checked by quadrature with so many points, for levels with up to so many effects.

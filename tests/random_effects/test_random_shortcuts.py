@@ -29,6 +29,7 @@ def slow(*values):
 def autodiff(monkeypatch):
     """One grouping's Hessian comes from autodiff, and it is an error to take a difference."""
     monkeypatch.setattr(marginal, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(laplace_hessian, "_LEVELS_AT_ONCE", 7)
     monkeypatch.delattr(Marginal, "_difference")
 
 

@@ -233,11 +233,11 @@ class _JointSums:
         _, gradient, information = rows
         stored = kernels.stored_in(block)
         groupings = range(len(self.owners))
-        totals = [kernels.running(sums, r, self.shapes[r, r][:2]) for r in groupings]
-        sums.update(enumerate(kernels.add_scores(self.owners, totals, stored, gradient)))
-        if information:
-            blocks = {pair: kernels.running(sums, pair, shape) for pair, shape in self.shapes.items()}
-            sums.update(kernels.add_blocks(self.owners, blocks, stored, information).items())
+        if keys := [*groupings, *(self.shapes if information else ())]:
+            totals = [sums[key] for key in keys] if keys[0] in sums else None
+            shapes = tuple(self.shapes.items())
+            found = kernels.add_levels(self.owners, shapes, totals, stored, gradient, information)
+            sums.update(zip(keys, found, strict=True))
         varying = set(self.derivatives.spans if along_theta else ())
         among_theta = {pair: x for pair, x in information.items() if set(pair) <= varying}
         slopes = {name: x for name, x in gradient.items() if name in varying}

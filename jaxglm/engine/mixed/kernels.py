@@ -98,8 +98,7 @@ def add_scores(owners: Owners, totals: list[Array], stored: Values, gradient: Va
     return results
 
 
-@partial(jax.jit, static_argnums=0, donate_argnums=1)
-def add_blocks(
+def _add_blocks(
     owners: Owners,
     totals: dict[GroupingPair, Array],
     stored: Values,
@@ -116,6 +115,24 @@ def add_blocks(
         by_row = jnp.stack(rows, axis=1).reshape(-1, *total.shape[1:])
         results[r, s] = histogram(total, stored[pair_key((r, s))], by_row)
     return results
+
+
+@partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)
+def add_levels(
+    owners: Owners,
+    shapes: tuple[tuple[GroupingPair, tuple[int, ...]], ...],
+    totals: list[Array] | None,
+    stored: Values,
+    gradient: Values,
+    information: dict[tuple[str, str], Array],
+) -> list[Array]:
+    """Add to each grouping's scores and then, if there is `information`, to the blocks of these shapes."""
+    count = len(owners)
+    of_blocks = dict(shapes if information else ())
+    if totals is None:
+        totals = [jnp.zeros(x) for x in (*(shape[:2] for _, shape in shapes[:count]), *of_blocks.values())]
+    blocks = _add_blocks(owners, dict(zip(of_blocks, totals[count:], strict=True)), stored, information)
+    return [*add_scores(owners, totals[:count], stored, gradient), *blocks.values()]
 
 
 @partial(jax.jit, donate_argnums=0)

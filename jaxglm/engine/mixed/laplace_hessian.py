@@ -9,8 +9,10 @@ from __future__ import annotations
 
 from functools import lru_cache, partial
 from itertools import combinations_with_replacement
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxglm.autodiff.programs import inner_programs, opened
@@ -20,57 +22,115 @@ from jaxglm.engine.mixed import kernels
 from jaxglm.engine.mixed.joint import Expansion
 from jaxglm.engine.mixed.laplace import Integral, mode_slopes
 from jaxglm.engine.mixed.random_design import product
-from jaxglm.engine.rows import row_derivatives, wrapped
+from jaxglm.engine.rows import Values, row_derivatives, wrapped
 from jaxglm.engine.storage.devices import OnEachDevice
 
 # It takes about this many tables of the blocks' entries by the parameters, and two more for each thread.
-_TABLES = 8
+_TABLES = 6
+# The arithmetic on so many levels stays in the cache.
+_LEVELS_AT_ONCE = 4096
 # Where a row's second derivatives take more operations than this, its fourth may take minutes to compile.
 _LONGEST = 2500
+
+
+class _Levels(NamedTuple):
+    """Tables by level and then by effect. A last axis that is not an effect's is θ, or θ and then τ.
+
+    Attributes:
+        blocks: The rows' information W at the mode, which has this `border` with θ.
+        of_b: The mode's tangent in b, as `of_u` is in u.
+        expanded_scores: With the next two, the expansion of ℓ + Ls · ∇ℓ + ½ C : ∇²ℓ.
+        along_theta: The slopes of each entry in the upper triangle of W, as `along_b` has along b.
+    """
+
+    roots: np.ndarray
+    skew: np.ndarray
+    blocks: np.ndarray
+    border: np.ndarray
+    of_b: np.ndarray
+    of_u: np.ndarray
+    expanded_scores: np.ndarray
+    expanded_blocks: np.ndarray
+    expanded_border: np.ndarray
+    along_theta: dict[tuple[int, int], np.ndarray]
+    along_b: dict[tuple[int, int], np.ndarray]
 
 
 @np.errstate(all="ignore")
 def laplace_information(integral: Integral) -> np.ndarray:
     """The information along θ and then τ. The mode must have its border."""
     mode = integral.mode
-    design = mode.posterior.joint.design
-    (factor,) = mode.posterior.factors
-    (basis,) = mode.posterior.prior.bases
-    (root,) = mode.hessian.levels.roots
-    (skew,) = design.split(integral.skew)
-    blocks = mode.expansion.blocks[0, 0]
-    size = len(mode.posterior.theta)
-    copies = _TABLES + 2 * mode.posterior.joint.objective.store.placement.threads
-    check_room_for(copies * blocks.size, size + len(basis), "The exact Hessian")
+    posterior = mode.posterior
+    design = posterior.joint.design
+    size = len(posterior.theta)
+    (factor,) = posterior.factors
+    (basis,) = posterior.prior.bases
+    (roots,) = mode.hessian.levels.roots
+    copies = _TABLES + 2 * posterior.joint.objective.store.placement.threads
+    check_room_for(copies * roots.size, size + len(basis), "The exact Hessian")
+    expanded, along_theta, along_b = _expanded(integral)
     _, of_b, of_u = mode_slopes(mode)
-    (by_level,) = design.split(of_b)
-    expanded, of_blocks = _expanded(integral, by_level)
 
-    # The rows' curvature along the tangent, and the prior's. Its transpose is added at the end.
-    pulled = design.product({(0, 0): expanded.blocks[0, 0] / 2}, of_b)
-    pulled[:, :size] += expanded.border
-    half = of_b.T @ pulled + of_u.T @ of_u / 2
-    half[:size, :size] += expanded.point.information.dense() / 2
+    def by_level(vectors: np.ndarray) -> np.ndarray:
+        return design.split(vectors)[0]
+
+    tables = _Levels(
+        roots,
+        by_level(integral.skew),
+        mode.expansion.blocks[0, 0],
+        by_level(mode.expansion.border),
+        by_level(of_b),
+        by_level(of_u),
+        by_level(expanded.scores),
+        expanded.blocks[0, 0],
+        by_level(expanded.border),
+        along_theta,
+        along_b,
+    )
+    total = np.zeros((size + len(basis),) * 2)
+    total[:size, :size] = expanded.point.information.dense()
+    for first in range(0, len(roots), _LEVELS_AT_ONCE):
+        some = itemgetter(slice(first, min(first + _LEVELS_AT_ONCE, len(roots))))
+        total += _of_levels(jax.tree.map(some, tables), factor, basis)
+    return total
+
+
+def _of_levels(levels: _Levels, factor: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """What some levels add to the information. `basis` has the slope of L along each of τ."""
+    roots, skew, blocks, border, of_b, of_u = levels[:6]
+    size = border.shape[2]
+    of_blocks = np.empty((*blocks.shape, of_b.shape[2]))
+    for (i, j), along_b in levels.along_b.items():
+        change = product(along_b[:, None], of_b)[:, 0]
+        change[:, :size] += levels.along_theta[i, j]
+        of_blocks[:, i, j] = of_blocks[:, j, i] = change
+
+    # The rows' curvature along the tangent, and the prior's. The transpose is added at the end.
+    pulled = product(levels.expanded_blocks / 2, of_b)
+    pulled[..., :size] += levels.expanded_border
+    half = _rows(of_b).T @ _rows(pulled) + _rows(of_u).T @ _rows(of_u) / 2
 
     # L multiplies u, s and both sides of the blocks, so it has a cross with the change in each.
-    covariance = product(root, root.mT)
-    crossed = np.tensordot(blocks[..., None] * skew[:, None, None], by_level, ([0, 2], [0, 1]))
-    crossed[..., :size] += np.tensordot(skew, design.split(mode.expansion.border)[0], (0, 0)).swapaxes(0, 1)
-    crossed -= np.tensordot(design.split(expanded.scores)[0], design.split(of_u)[0], (0, 0))
+    covariance = product(roots, roots.mT)
+    crossed = np.tensordot(blocks[..., None] * skew[:, None, None], of_b, ([0, 2], [0, 1]))
+    crossed[..., :size] += np.tensordot(skew, border, (0, 0)).swapaxes(0, 1)
+    crossed -= np.tensordot(levels.expanded_scores, of_u, (0, 0))
     crossed += np.tensordot(product(factor, covariance), of_blocks, ([0, 1], [0, 1])).swapaxes(0, 1)
     crossed[..., size:] += np.einsum("abcd,kbc->adk", np.tensordot(blocks, covariance, (0, 0)), basis) / 2
     half[size:] += np.tensordot(basis, crossed, 2)
 
-    # H′ in units of H, level by level.
-    loadings = product(factor, root).mT
+    # H′ in units of H.
+    loadings = product(factor, roots).mT
     whitened = product(loadings, of_blocks.reshape(*blocks.shape[:2], -1)).reshape(of_blocks.shape)
     whitened = product(loadings[:, None], whitened)
-    one_sided = product(loadings, blocks)
-    for index, change in enumerate(basis, size):
-        part = product(product(one_sided, change), root)
+    for index, slope in enumerate(basis, size):
+        part = product(product(product(loadings, blocks), slope), roots)
         whitened[..., index] += part + part.mT
-    flat = whitened.reshape(-1, len(half))
-    return half + half.T - flat.T @ flat / 2
+    return half + half.T - _rows(whitened).T @ _rows(whitened) / 2
+
+
+def _rows(table: np.ndarray) -> np.ndarray:
+    return table.reshape(-1, table.shape[-1])
 
 
 @lru_cache(maxsize=32)
@@ -78,8 +138,17 @@ def _length(program: Any) -> int:
     return sum(1 + sum(map(_length, inner_programs(equation))) for equation in program.eqns)
 
 
-def _expanded(integral: Integral, tangent: np.ndarray) -> tuple[Expansion, np.ndarray]:
-    """The expansion of ℓ + Ls · ∇ℓ + ½ C : ∇²ℓ, and the change in each level's block along the tangent."""
+@partial(jax.jit, static_argnums=(0, 1))
+def _third_derivatives(
+    owners: tuple[str, ...], pair: tuple[int, int], stored: Values, crosses: Values
+) -> Values:
+    """Each row's slopes of one entry of W, from its crosses with C. A predictor's variance enters by half."""
+    multiple = 2 if owners[pair[0]] == owners[pair[1]] else 1
+    return kernels.times_effects(0, pair, stored, {name: multiple * x for name, x in crosses.items()})
+
+
+def _expanded(integral: Integral) -> tuple[Expansion, dict, dict]:
+    """The pass for the last five of `_Levels`."""
     posterior = integral.mode.posterior
     at = integral.mode.expansion
     joint = posterior.joint
@@ -105,20 +174,12 @@ def _expanded(integral: Integral, tangent: np.ndarray) -> tuple[Expansion, np.nd
         rows = row_derivatives(function, along, inputs)
         adder.add(sums, block, rows, along_theta=True)
         for pair, key in keys.items():
-            slopes = kernels.times_effects(0, pair, stored, {n: rows.information[n, key] for n in names})
+            slopes = _third_derivatives(owners, pair, stored, {n: rows.information[n, key] for n in names})
             adder.add_by_level(sums, ("along theta", pair), block, 0, slopes)
             total = kernels.running(sums, ("along b", pair), adder.shapes[0, 0][:2])
             (sums["along b", pair],) = kernels.add_scores((owners,), [total], stored, slopes)
 
     sums = joint.objective.store.sum(add)
-    levels, count, size = tangent.shape
-    of_blocks = np.empty((levels, count, count, size))
-    for i, j in pairs:
-        change = np.einsum("ga,gak->gk", sums["along b", (i, j)][:levels], tangent, out=of_blocks[:, i, j])
-        change[:, : joint.objective.size] += adder.by_level(sums, ("along theta", (i, j)))[:levels]
-        if owners[i] == owners[j]:
-            # A predictor's variance enters by half.
-            change *= 2
-        if i != j:
-            of_blocks[:, j, i] = change
-    return joint.expansion_from(sums, at.point.theta, at.effects, True, True), of_blocks
+    along_theta = {pair: adder.by_level(sums, ("along theta", pair)) for pair in pairs}
+    along_b = {pair: sums["along b", pair] for pair in pairs}
+    return joint.expansion_from(sums, at.point.theta, at.effects, True, True), along_theta, along_b
