@@ -63,7 +63,7 @@ def _by_columns(
     """
     width = matrix.shape[1]
     places = sp.csr_array((np.arange(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)[rows].tocsc()
-    pairs = np.cumsum(np.append(0, np.diff(matrix.indptr)[rows][places.indices]))[places.indptr]
+    pairs = np.cumsum(np.concatenate([[0], np.diff(matrix.indptr)[rows][places.indices]]))[places.indptr]
     pieces = (pairs[:-1] + width * np.arange(width)) // _CACHED
     firsts = np.flatnonzero(np.diff(pieces, prepend=-1)).tolist()
 
