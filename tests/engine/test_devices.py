@@ -56,7 +56,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
             calls.setdefault((kernel, str(shapes), for_accelerator.value), shapes)
             return kernel(*arguments)
 
-        call.lower = kernel.lower
+        call.lower, call.trace = kernel.lower, kernel.trace
         return call
 
     for module in [own for name, own in sys.modules.items() if name.startswith("jaxglm.")]:
@@ -79,6 +79,8 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     jaxglm.GLM("claims ~ value + I(2 * value)", "poisson").fit(rows)
     jaxglm.GLM("y ~ g", "poisson", link=jaxglm.PowerLink(2)).fit({"g": list("AABB"), "y": [1, 2, 0, 0]})
     jaxglm.GLM("claims ~ value + (1 | territory)", "poisson").fit(rows, quadrature=3)
+    monkeypatch.setattr("jaxglm.engine.mixed.marginal._WORTH_COMPILING", 0)
+    jaxglm.GLM("claims ~ value + (1 | territory)", "poisson").fit(rows, quadrature=1)
     jaxglm.GLM("claims ~ value + (1 | territory) + (1 | band)", "poisson").fit(rows, reml=True)
     jaxglm.GLM("value ~ s(band)", "gamma", dispersion="s(band)").fit(rows)
     unclaimed = rows.assign(claims=rows["claims"].where(rows["territory"] != "A last", 0))
