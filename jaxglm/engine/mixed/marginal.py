@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,12 +15,19 @@ from jaxglm.engine.mixed.approximation import approximate_information, averaged_
 from jaxglm.engine.mixed.hessian import Elimination
 from jaxglm.engine.mixed.joint import Joint
 from jaxglm.engine.mixed.laplace import Integral
+from jaxglm.engine.mixed.laplace_hessian import laplace_information
 from jaxglm.engine.mixed.mode import LogPosterior, Mode, with_border
 from jaxglm.engine.mixed.prior import Prior
 from jaxglm.engine.solvers.tolerances import TOLERANCES
 from jaxglm.engine.surface import NO_INFORMATION, Point
+from jaxglm.errors import OutOfMemory
 
-# The Hessian is the difference of exact gradients this many standard errors apart.
+# Fourth derivatives are worth compiling once differences would take this many nanoseconds, times the square
+# of the number of a row's predictors and scalars. They are not taken if one table would have more numbers
+# than the second.
+_WORTH_COMPILING = 5e7
+_LARGEST_TABLE = 3e7
+# Otherwise the Hessian is the difference of exact gradients this many standard errors apart.
 _DIFFERENCE = 1e-3
 # Differences are central where they take under this many nanoseconds in all. On more rows the log-likelihood
 # is so near to quadratic that one side will do. Past the second, those along the coefficients are not taken.
@@ -32,7 +40,11 @@ _MOST_DIFFERENCES = 200
 _SAME_PLACE = 1e-2
 _CENTRAL_REACH = 1e-6
 _ONE_SIDED_REACH = 1e-4
-# Rough nanoseconds of one gradient: for a row, for a row at one node, and for the cube of the core's width.
+# A rough surface is further out than an error of this length in its mode would put it.
+_ROUGH_MODE_STEP = 1e-5
+# Rough nanoseconds of one gradient: for starting its passes, for a row, for a row at one node, and for the
+# cube of the core's width.
+_PER_GRADIENT = 2e6
 _PER_ROW = 100
 _PER_NODE = 10
 _PER_CUBE = 0.1
@@ -50,6 +62,7 @@ class Marginal:
         typical: A size that is typical of each of τ.
         points: The number of quadrature points along each effect. 1 is Laplace's approximation.
         tolerance: How closely a mode is found.
+        is_rough: Whether the determinant is only that of a rough Hessian, whose top is near the true one.
     """
 
     joint: Joint
@@ -59,13 +72,28 @@ class Marginal:
     typical: np.ndarray
     points: int = 1
     tolerance: float = TOLERANCES.mode_step
+    is_rough: bool = False
     gram = None
     _near: Mode | None = None
     _last: tuple[bytes, Integral | None] | None = None
     _hessian: Point | None = field(default=None, repr=False)
+    _border: np.ndarray | None = field(default=None, repr=False)
+    _has_fourth_derivatives: bool = True
+    _has_exact_hessian: bool = False
 
     def with_points(self, points: int) -> Marginal:
         return replace(self, points=points, _last=None, _hessian=None)
+
+    def with_roughness(self, is_rough: bool) -> Marginal:
+        other = replace(self, is_rough=is_rough, _last=None, _hessian=None)
+        other.elimination = self.elimination
+        return other
+
+    @property
+    def has_wide_core(self) -> bool:
+        """Whether the dense matrix of the smaller groupings takes most of a gradient's time."""
+        of_passes = _PER_GRADIENT + _PER_ROW * self.joint.objective.store.count
+        return _PER_CUBE * len(self.elimination.rest) ** 3 > 4 * of_passes
 
     @property
     def size(self) -> int:
@@ -102,14 +130,21 @@ class Marginal:
     def mode(self, theta: np.ndarray) -> Mode | None:
         """The conditional mode. Where that is undefined on a scalar's bound, it is taken just inside."""
         of_objective, tau = self._split(theta)
-        posterior = LogPosterior(self.joint, self.elimination, self.prior, of_objective, tau, self.tolerance)
+        tolerance = _ROUGH_MODE_STEP if self.is_rough else self.tolerance
+        posterior = LogPosterior(
+            self.joint, self.elimination, self.prior, of_objective, tau, tolerance, self.is_rough
+        )
+        near = self._near
+        if near is not None and self._border is not None and not near.expansion.border.size:
+            # An earlier border still shows which way the effects will follow θ.
+            near = replace(near, expansion=replace(near.expansion, border=self._border))
         with np.errstate(all="ignore"):
-            mode = posterior.mode(self._near)
+            mode = posterior.mode(near)
             if (
                 mode is None
                 and ((inside := self.joint.objective.just_inside(of_objective)) != of_objective).any()
             ):
-                mode = replace(posterior, theta=inside).mode(self._near)
+                mode = replace(posterior, theta=inside).mode(near)
         return mode
 
     def _integral_at(self, mode: Mode | None) -> Integral | None:
@@ -145,32 +180,46 @@ class Marginal:
         assert integral is not None
         return integral.mode
 
-    def bordered(self, theta: np.ndarray) -> Integral:
+    def bordered(self, theta: np.ndarray, exact: bool = True) -> Integral:
         """The integral at a θ where it is finite, with its mode expanded along θ too."""
-        integral = self.integral(theta, exact=True)
+        integral = self.integral(theta, exact)
         assert integral is not None and self._last is not None
         integral = replace(integral, mode=with_border(integral.mode))
         self._last = self._last[0], integral
+        self._border = integral.mode.expansion.border
         return integral
 
     def evaluate(self, theta: np.ndarray, curvature: bool = True) -> Point:
+        known = self._information_at(theta)
+        if known is not None and ((last := self.nearly(theta)) != theta).any():
+            # The Hessian bridges so short a step as well as another integral would.
+            point = self._point(last, self.integral(last, exact=True))
+            gradient = point.gradient - known @ (theta - last)
+            value = point.value + (theta - last) @ (point.gradient + gradient) / 2
+            information = known if curvature else NO_INFORMATION
+            return replace(point, theta=theta, value=value, gradient=gradient, information=information)
         point = self._point(theta, self.integral(theta, exact=curvature))
         if not (curvature and point.finite):
             return point
-        if (earlier := self._hessian) is not None:
-            step = theta - earlier.theta
-            if (
-                abs(step @ (earlier.information @ step)) < _SAME_PLACE**2
-                and (np.abs(step) < self.reach * self.units(earlier)).all()
-            ):
-                return replace(point, information=earlier.information)
-        information = self._information(point)
-        point = replace(
-            point, information=Information.of(information), finite=bool(np.isfinite(information).all())
-        )
+        if known is not None:
+            return replace(point, information=known)
+        matrix = self.by_autodiff(theta)
+        self._has_exact_hessian = matrix is not None
+        if matrix is None:
+            matrix = self._by_differences(point)
+        point = replace(point, information=Information.of(matrix), finite=bool(np.isfinite(matrix).all()))
         self._hessian = point if point.finite else None
         self._near = self.mode_at(theta)
         return point
+
+    def _information_at(self, theta: np.ndarray) -> Information | None:
+        """The last Hessian, if it still serves here."""
+        if (earlier := self._hessian) is None:
+            return None
+        step = theta - earlier.theta
+        is_near = (np.abs(step) < self.reach * self.units(earlier)).all()
+        serves = is_near and abs(step @ (earlier.information @ step)) < _SAME_PLACE**2
+        return earlier.information if serves else None
 
     def _point(self, theta: np.ndarray, integral: Integral | None) -> Point:
         if integral is None:
@@ -190,7 +239,40 @@ class Marginal:
 
     def guess(self, theta: np.ndarray) -> np.ndarray:
         """A cheap approximation to the information, at a θ where the surface is finite."""
-        return approximate_information(self.bordered(theta))[np.ix_(self.places, self.places)]
+        integral = self.bordered(theta, exact=not self.joint.design.size)
+        return approximate_information(integral)[np.ix_(self.places, self.places)]
+
+    @property
+    def uses_autodiff(self) -> bool:
+        """Whether the Hessian is taken by autodiff, and not by differences."""
+        design = self.joint.design
+        if len(design.sizes) != 1 or self.points > 1 or len(self.prior.integrated):
+            return False
+        return (
+            self._has_fourth_derivatives
+            and self._work + _PER_GRADIENT * self.size > _WORTH_COMPILING * len(self.joint.names) ** 2
+            and math.prod(design.shapes[0, 0]) * self.size <= _LARGEST_TABLE
+        )
+
+    def by_autodiff(self, theta: np.ndarray) -> np.ndarray | None:
+        """The information at a θ where the surface is finite, if autodiff gives it."""
+        if not self.uses_autodiff:
+            return None
+        integral = self.bordered(theta, exact=False)
+        # Just inside a scalar's bound, fourth derivatives may be mostly rounding error.
+        if self._is_on_bound(integral):
+            return None
+        try:
+            information = laplace_information(integral)[np.ix_(self.places, self.places)]
+        except (NotImplementedError, TypeError, ValueError, OutOfMemory):
+            # Differences need no fourth derivative, which a function with its own rules may lack.
+            information = np.full(1, np.nan)
+        self._has_fourth_derivatives = bool(np.isfinite(information).all())
+        return information if self._has_fourth_derivatives else None
+
+    def _is_on_bound(self, integral: Integral) -> bool:
+        theta = integral.mode.posterior.theta
+        return bool((self.joint.objective.just_inside(theta) != theta).any())
 
     @property
     def _work(self) -> float:
@@ -205,31 +287,36 @@ class Marginal:
     @property
     def reach(self) -> float:
         """How far from where it was taken, in `units`, a Hessian still serves."""
+        if self.uses_autodiff:
+            return 2 * TOLERANCES.step
         return _CENTRAL_REACH if self._work <= _CENTRAL_WORK else _ONE_SIDED_REACH
 
     @property
     def is_exact(self) -> bool:
-        """Whether the Hessian is taken by differences along the coefficients too."""
+        """Whether the Hessian is exact along the coefficients too."""
+        return self._has_exact_hessian or self._affords_differences
+
+    @property
+    def _affords_differences(self) -> bool:
         return self._work <= _MOST_WORK or (self.points > 1 and self.size <= _MOST_DIFFERENCES)
 
-    def _information(self, point: Point) -> np.ndarray:
+    def _by_differences(self, point: Point) -> np.ndarray:
         """The Hessian, from differences along nearly uncorrelated directions, which magnify no error."""
         integral = self.bordered(point.theta)
-        full = approximate_information(integral) if self.is_exact else averaged_information(integral)
+        full = (
+            approximate_information(integral) if self._affords_differences else averaged_information(integral)
+        )
         guess = full[np.ix_(self.places, self.places)]
         units = self.units(point, np.abs(guess.diagonal()))
         factorisation = Information.of(guess).factorise()
         objective = self.joint.objective
-        on_bound = (
-            objective.just_inside(integral.mode.posterior.theta) != integral.mode.posterior.theta
-        ).any()
-        if factorisation is None or on_bound:
+        if factorisation is None or self._is_on_bound(integral):
             directions = np.diag(1 / np.fmax(np.sqrt(np.abs(guess.diagonal())), 1 / units))
         else:
             directions = factorisation.inverse().factor
             directions = directions / np.maximum(np.abs(directions / units[:, None]).max(axis=0), 1)
         # The coefficients come first, and an upper triangular root keeps their directions among themselves.
-        first = 0 if self.is_exact else self.size - self.prior.size - len(objective.scalars)
+        first = 0 if self._affords_differences else self.size - self.prior.size - len(objective.scalars)
         products = directions.T @ guess @ directions
         for index in range(first, self.size):
             products[:, index] = directions.T @ self._difference(point, directions[:, index], integral.mode)

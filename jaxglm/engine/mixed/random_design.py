@@ -43,7 +43,7 @@ class RandomDesign:
     def of(cls, store: Store, sizes: tuple[int, ...], owners: Owners) -> tuple[RandomDesign, Store]:
         """The design, and the store with the columns that it needs."""
         cells = {
-            pair: np.unique(np.concatenate(store.each(partial(_distinct_cells, pair, sizes))))
+            pair: _distinct(np.concatenate(store.each(partial(_distinct_cells, pair, sizes))))
             for pair in combinations(range(len(sizes)), 2)
         }
         crossings = {pair: np.divmod(found, sizes[pair[1]]) for pair, found in cells.items()}
@@ -79,7 +79,7 @@ class RandomDesign:
 
     def join(self, parts: Sequence[np.ndarray], columns: tuple[int, ...] = ()) -> np.ndarray:
         flat = [part.reshape(len(part) * part.shape[1], *columns) for part in parts]
-        return np.concatenate([np.zeros((0, *columns)), *flat])
+        return flat[0] if len(flat) == 1 else np.concatenate([np.zeros((0, *columns)), *flat])
 
     def times(self, matrices: Sequence[np.ndarray], effects: np.ndarray) -> np.ndarray:
         """Multiply each level's effects by its grouping's matrix, or by one for that level."""
@@ -127,13 +127,25 @@ def _cells(pair: GroupingPair, sizes: tuple[int, ...], block: Block) -> np.ndarr
     return first.astype(np.int64) * sizes[pair[1]] + second
 
 
+def _distinct(cells: np.ndarray) -> np.ndarray:
+    """In rising order. `np.unique` hashes first, which is many times slower than this sort."""
+    cells = np.sort(cells)
+    return cells[np.diff(cells, prepend=-1) > 0]
+
+
 def _distinct_cells(pair: GroupingPair, sizes: tuple[int, ...], block: Block) -> np.ndarray:
-    return np.unique(_cells(pair, sizes, block)[: len(block.rows)])
+    return _distinct(_cells(pair, sizes, block)[: len(block.rows)])
 
 
 def _places(
     cells: dict[GroupingPair, np.ndarray], sizes: tuple[int, ...], block: Block
 ) -> dict[str, jax.Array]:
     # Padding has the levels 0, whose cell sorts first whether or not it occurs.
-    places = {pair: np.searchsorted(found, _cells(pair, sizes, block)) for pair, found in cells.items()}
-    return jax.device_put({pair_key(pair): codes.astype(np.int32) for pair, codes in places.items()})
+    places = {}
+    for pair, found in cells.items():
+        by_row = _cells(pair, sizes, block)
+        # In rising order, each search starts in the cache.
+        order = np.argsort(by_row)
+        places[pair_key(pair)] = codes = np.empty(len(order), np.int32)
+        codes[order] = np.searchsorted(found, by_row[order])
+    return jax.device_put(places)
