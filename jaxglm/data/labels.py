@@ -153,6 +153,8 @@ def joint_levels(name: str, parts: Sequence[Labels]) -> Labels:
 
 def codes_among(part: Labels, levels: Sequence[str]) -> np.ndarray:
     """The part's codes, as positions in a list that has all its levels."""
+    if part.levels == levels:
+        return recode(part.codes, np.arange(len(levels)))
     return recode(part.codes, match_levels(part.levels, levels, by_number=False))
 
 

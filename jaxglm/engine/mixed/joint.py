@@ -24,6 +24,7 @@ from jaxglm.engine.objective import Objective
 from jaxglm.engine.rows import RowDerivatives, Values, row_derivatives
 from jaxglm.engine.storage.devices import OnEachDevice
 from jaxglm.engine.surface import Point
+from jaxglm.engine.wide_vectors import widened
 
 # A change in θ and in the random effects.
 Direction = tuple[np.ndarray, np.ndarray]
@@ -92,7 +93,7 @@ class Joint:
             )
 
         def add(sums: Sums, block: Block) -> None:
-            rows = row_derivatives(function, names, values(block))
+            rows = widened(row_derivatives, 2)(function, names, values(block))
             adder.add(sums, block, rows if curvature else rows.gradient_only(), along_theta)
 
         return self.expansion_from(self.objective.store.sum(add), theta, effects, along_theta, curvature)
@@ -156,7 +157,7 @@ class Joint:
             for root_in in roots_in:
                 covariances = kernels.plus_squares(covariances, root_in(block))
             shifts = shift_in(block) if shift_in else dict.fromkeys(moving, zeros)
-            slopes = kernels.expanded_slopes(
+            slopes = widened(kernels.expanded_slopes, 2)(
                 function, names, values(block), weights.here(), shifts, covariances
             )
             adder.add(sums, block, RowDerivatives(None, slopes, {}), along_theta=True)
@@ -270,7 +271,7 @@ class _JointSums:
             else:
                 total = kernels.running(sums, key, (size, columns.size))
                 # A range cannot be an argument of compiled code.
-                rows = block._replace(columns={}, rows=None)  # type: ignore[arg-type]
+                rows = block.copied()._replace(columns={}, rows=None)  # type: ignore[arg-type]
                 sums[key] = kernels.add_columns(total, rows, self.narrow.here()[name], codes, slopes[name])
 
     def by_level(self, sums: Sums, label: Hashable) -> np.ndarray:

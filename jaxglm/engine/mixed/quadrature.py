@@ -27,6 +27,7 @@ from jaxglm.engine.mixed.random_design import RandomDesign, by_level, product
 from jaxglm.engine.rows import RowDerivatives, RowFunction, Values, replicated
 from jaxglm.engine.storage.devices import OnEachDevice
 from jaxglm.engine.storage.store import Store
+from jaxglm.engine.wide_vectors import widened
 from jaxglm.errors import FormulaError
 
 # Nodes are evaluated this many at a time, so that their number never needs a new compilation.
@@ -113,7 +114,8 @@ class Quadrature:
             values, loadings, codes = inputs(block)
             for index, chunk in enumerate(chunks.here()):
                 total = kernels.running(sums, index, shape)
-                sums[index] = _add_values(total, codes, _values_at(function, values, loadings, chunk))
+                by_node = widened(_values_at, 1)(function, values, loadings, chunk)
+                sums[index] = _add_values(total, codes, by_node)
 
         sums = joint.objective.store.sum(add)
         # The log prior at each node, less that at the mode and less that of the rule, is a quadratic in z.
