@@ -4,16 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.data.labels import MISSING_LEVEL, in_natural_order, label, match_levels
+from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor
 from jaxglm.errors import FormulaError, quoted
 
 Neighbours = Sequence[Sequence[Any]]
+# A map with fewer zones is as quick when it is dense.
+_FEWEST_SPARSE = 200
+
+
+def sparse_maps(designs: Mapping[str, Design]) -> dict[str, Term]:
+    """The largest map, in each predictor that has it, if no factor has more levels and it is not small.
+
+    Its zones form a sparse block of the information. With a second map or factor that block would fill up.
+    """
+    terms = [(name, term) for name, design in designs.items() for term in design.terms if not term.numerics]
+    _, largest = max(terms, key=lambda pair: (pair[1].size, pair[1].is_smooth), default=("", Term(())))
+    is_sparse = largest.is_smooth and largest.size >= _FEWEST_SPARSE
+    return {name: term for name, term in terms if is_sparse and term == largest}
 
 
 def pairs_for(factor: Factor, neighbours: Mapping[str, Neighbours] | None) -> Neighbours | None:
@@ -27,7 +42,8 @@ def _places(factor: Factor, pairs: Neighbours) -> tuple[np.ndarray, list[str]]:
 
     Those names take the positions after the last level.
     """
-    values = list(dict.fromkeys(level for pair in pairs for level in pair))
+    ends = list(chain.from_iterable(pairs))
+    values = list(dict.fromkeys(ends))
     texts = list(map(label, values))
     by_number = factor.from_numbers or not all(isinstance(value, str) for value in values)
     positions = match_levels(texts, factor.levels, by_number)
@@ -44,19 +60,20 @@ def _places(factor: Factor, pairs: Neighbours) -> tuple[np.ndarray, list[str]]:
         value: further.get(text, position)
         for value, text, position in zip(values, texts, positions, strict=True)
     }
-    return np.array([[place[first], place[second]] for first, second in pairs]), others
+    return np.fromiter(map(place.__getitem__, ends), int).reshape(-1, 2), others
 
 
 def differences(factor: Factor, pairs: Neighbours | None) -> sp.csr_array:
     """A row for each pair of neighbours, with 1 at one level and −1 at the other. A pair counts once."""
     if pairs is None:
-        chain = np.flatnonzero(np.array(factor.levels) != MISSING_LEVEL)
-        places = np.column_stack([chain[:-1], chain[1:]])
+        ordered = np.flatnonzero(np.array(factor.levels) != MISSING_LEVEL)
+        lower, higher = ordered[:-1], ordered[1:]
     else:
-        places = np.unique(np.sort(_places(factor, pairs)[0], axis=1), axis=0)
-        places = places[(places[:, 0] < places[:, 1]) & (places[:, 1] < factor.size)]
+        lower, higher = np.sort(_places(factor, pairs)[0], axis=1).T
+        keys = (lower * factor.size + higher)[(lower < higher) & (higher < factor.size)]
+        lower, higher = np.divmod(np.unique(keys), factor.size)
     identity = sp.eye_array(factor.size, format="csr")
-    return sp.csr_array(identity[places[:, 1]] - identity[places[:, 0]])
+    return sp.csr_array(identity[higher] - identity[lower])
 
 
 def pieces(differences: sp.csr_array) -> np.ndarray:

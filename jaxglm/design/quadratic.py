@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
@@ -24,8 +25,18 @@ class QuadraticForm(NamedTuple):
     pairs: dict[tuple[Slot, Slot], Array]
 
     @classmethod
-    def of(cls, columns: Columns, diagonal: np.ndarray, factor: np.ndarray) -> QuadraticForm:
-        """Cut up the matrix C = diag(diagonal) + factor @ factor.T."""
+    def of(
+        cls,
+        columns: Columns,
+        diagonal: np.ndarray,
+        factor: np.ndarray,
+        of_zones: Callable[[sp.csr_array], np.ndarray] | None = None,
+    ) -> QuadraticForm:
+        """Cut up the matrix C = diag(diagonal) + factor @ factor.T.
+
+        C may have a further part among the zones of one map, which are all in one slot. `of_zones` gives its
+        quadratic form.
+        """
         layout = columns.layout
         spans = {None: slice(layout.width)} | {slot: layout.spans[slot] for slot in columns.slots}
         dense = {slot: columns.matrix[span] @ factor for slot, span in spans.items()}
@@ -36,9 +47,14 @@ class QuadraticForm(NamedTuple):
         def part(s: Slot | None, t: Slot | None) -> Any:
             if s is not None and t is not None and s.pack == t.pack:
                 table = np.einsum("ij,ij->i", dense[s], dense[t]) + sparse[s].multiply(sparse[t]).sum(axis=1)
+                if s == t and of_zones is not None:
+                    table += of_zones(columns.matrix[spans[s]])
             else:
-                table = dense[s] @ dense[t].T + (sparse[s] @ sparse[t].T).toarray()
-            return table * (1 if s == t else 2)
+                table = dense[s] @ dense[t].T
+                entries = sp.coo_array(sparse[s] @ sparse[t].T)
+                table[entries.row, entries.col] += entries.data
+            table *= 1 if s == t else 2
+            return table
 
         pairs = {(s, t): part(s, t) for s, t in combinations_with_replacement(columns.slots, 2)}
         return cls(part(None, None), {slot: part(slot, None) for slot in columns.slots}, pairs)

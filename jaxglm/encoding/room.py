@@ -17,7 +17,7 @@ _SMALL_HESSIAN = 128e6
 
 def check_width(designs: Iterable[Design], limit: int | None) -> None:
     terms = [term for design in designs for term in design.terms]
-    factors = [term for term in terms if not (term.numerics or term.is_smooth)]
+    factors = [term for term in terms if not term.numerics]
     if factors:
         # The largest factor's block of the Hessian is diagonal, and takes no room.
         terms.remove(max(factors, key=lambda term: term.size))

@@ -104,11 +104,11 @@ class Constraints:
     def corrected(self, theta: np.ndarray, step: np.ndarray, metric: Factorisation) -> np.ndarray | None:
         """The allowed step nearest to `step`, or None if the constraints contradict each other.
 
-        No constrained coordinate may be in the factorisation's diagonal block.
+        No constrained coordinate may be in the factorisation's outer block.
         """
         if not np.isfinite(step).all() or self._is_within(theta + step):
             return step
-        factor = metric.inverse().factor
+        factor = metric.inverse().without_zones.factor
         move = self._shortest_move(theta + step, self.matrix @ factor)
         return None if move is None else step + factor @ move
 
@@ -144,14 +144,14 @@ class Constraints:
 
     def restricted(self, covariance: Covariance, theta: np.ndarray) -> Covariance:
         """The covariance with the active constraints taken as equalities."""
-        rows = covariance.factor_of(self.active(theta))
+        rows = covariance.without_zones.factor_of(self.active(theta))
         if not rows.any():
             return covariance
         across = scipy.linalg.orth((rows / _lengths(rows)[:, None]).T, rcond=_DEPENDENT_ROW)
-        unrestricted = covariance.factor
+        unrestricted = covariance.without_zones.factor
         factor = unrestricted - unrestricted @ across @ across.T
         factor[_lengths(factor) < _NO_VARIANCE * _lengths(unrestricted)] = 0
-        return Covariance(covariance.diagonal, factor)
+        return Covariance(covariance.diagonal, factor, zones=covariance.zones)
 
 
 def _lengths(rows: np.ndarray) -> np.ndarray:

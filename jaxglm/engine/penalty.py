@@ -9,13 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.engine.linalg.symmetric import Symmetric, is_diagonal
 
 
 @dataclass(frozen=True)
 class Penalty:
     """The amount ½ θᵀ matrix θ + slope @ θ, which is taken off the log-likelihood."""
 
-    matrix: sp.csr_array
+    matrix: Symmetric
     slope: np.ndarray | float = 0.0
 
     @classmethod
@@ -34,11 +35,9 @@ class Penalty:
 
     def shrinkage(self, covariance: Covariance) -> np.ndarray:
         """The degrees of freedom that it takes from each coordinate: the diagonal of matrix @ covariance."""
-        strengths = self.matrix.diagonal()
-        if self.matrix.count_nonzero() == np.count_nonzero(strengths):
-            return strengths * covariance.variances
-        shared = np.einsum("ij,ij->i", covariance.factor_of(self.matrix), covariance.factor)
-        return strengths * covariance.diagonal + shared
+        if covariance.zones is None and is_diagonal(self.matrix):
+            return self.matrix.diagonal() * covariance.variances
+        return covariance.diagonal_of_product(self.matrix)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ from jaxglm.design.groupings import Effect, Grouping
 from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor, Numeric, Variable
 from jaxglm.encoding.roles import Roles
-from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.engine.linalg.cholesky import SparseCholesky
+from jaxglm.engine.linalg.covariance import Covariance, Zones
 from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
@@ -149,12 +150,8 @@ def _rebuild(document: dict[str, Any]) -> Fit:
         np.array(x, float).reshape(size)
         for x in (document["covariance"]["diagonal"], saved["values"], saved["gradient"])
     )
-    if "loadings" in document["covariance"]:
-        root = document["covariance"]["root"]
-        sparse = tuple(document["covariance"]["loadings"][name] for name in ("data", "indices", "indptr"))
-        loadings = sp.csr_array(sparse, (size, len(root)))
-        loadings.check_format()
-        covariance = Covariance(diagonal, root, loadings)
+    if "root" in document["covariance"]:
+        covariance = _rebuild_covariance(diagonal, document["covariance"])
     else:
         covariance = Covariance(diagonal, matrix(document["covariance"]["factor"]))
     undetermined = matrix(saved["undetermined"])
@@ -175,6 +172,26 @@ def _rebuild(document: dict[str, Any]) -> Fit:
     if spec.has_random_effects != bool(random):
         raise ValueError("its random effects are not those of its formula")
     return Fit(document["model"], Result(spec, estimates, effects, statistics, roles, random=random))
+
+
+def _rebuild_covariance(diagonal: np.ndarray, entry: dict[str, Any]) -> Covariance:
+    size = len(diagonal)
+    root = entry["root"]
+    loadings = _rebuild_sparse(entry["loadings"], size, len(root)) if "loadings" in entry else None
+    if loadings is None and len(root) != size:
+        raise ValueError("its covariance is not that of its estimates")
+    zones = None
+    if saved := entry.get("zones"):
+        count, _ = saved["columns"].shape
+        information = SparseCholesky(_rebuild_sparse(saved["sparse"], count, count), saved["columns"])
+        zones = Zones(_rebuild_sparse(saved["placement"], size, count), information)
+    return Covariance(diagonal, root, loadings, zones)
+
+
+def _rebuild_sparse(entry: dict[str, Any], rows: int, columns: int) -> sp.csr_array:
+    matrix = sp.csr_array((entry["data"], entry["indices"], entry["indptr"]), (rows, columns))
+    matrix.check_format()
+    return matrix
 
 
 def _rebuild_levels(entry: dict[str, Any], variables: list[Any]) -> LevelEffects:

@@ -13,6 +13,7 @@ from dataclasses import asdict, fields
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxglm.data.labels import label
 from jaxglm.data.writing import replacing
@@ -35,8 +36,8 @@ from jaxglm.spec.relativities import Relativities
 from jaxglm.version import __version__
 
 FORMAT = "jaxglm-model"
-# A model that needs nothing of version 2 is written as 1, without these arguments and statistics.
-VERSION = 2
+# A model is written in the earliest version that can hold it. Version 1 lacks these arguments and statistics.
+VERSION = 3
 _NEW_IN_VERSION_2 = (
     "lasso",
     "fuse",
@@ -67,7 +68,7 @@ class _Packed(NamedTuple):
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     document = {
         "format": FORMAT,
-        "version": VERSION if _needs_version_2(fit.result) else 1,
+        "version": _version_for(fit.result),
         "written_by": f"jaxglm {__version__}",
     }
     document |= _encode(_describe(fit))
@@ -75,6 +76,12 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     entries = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
     with replacing(path) as draft:
         draft.write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="ascii")
+
+
+def _version_for(result: Result) -> int:
+    if any(each.estimates.covariance.zones for each in nested_results(result)):
+        return 3
+    return 2 if _needs_version_2(result) else 1
 
 
 def _needs_version_2(result: Result) -> bool:
@@ -131,10 +138,23 @@ def _without_unused(entries: dict[str, Any]) -> dict[str, Any]:
 
 
 def _describe_covariance(covariance: Covariance) -> dict[str, Any]:
-    if covariance.loadings is None:
+    if covariance.loadings is None and covariance.zones is None:
         return {"diagonal": covariance.diagonal, "factor": covariance.root}
-    loadings = {name: _Packed(getattr(covariance.loadings, name)) for name in ("data", "indices", "indptr")}
-    return {"diagonal": covariance.diagonal, "root": _Packed(covariance.root), "loadings": loadings}
+    entries = {"diagonal": covariance.diagonal, "root": _Packed(covariance.root)}
+    if covariance.loadings is not None:
+        entries["loadings"] = _describe_sparse(covariance.loadings)
+    if covariance.zones is not None:
+        placement, information = covariance.zones
+        entries["zones"] = {
+            "placement": _describe_sparse(placement),
+            "sparse": _describe_sparse(information.sparse),
+            "columns": _Packed(information.columns),
+        }
+    return entries
+
+
+def _describe_sparse(matrix: sp.csr_array) -> dict[str, _Packed]:
+    return {name: _Packed(getattr(matrix, name)) for name in ("data", "indices", "indptr")}
 
 
 def _describe_levels(levels: LevelEffects, variables: list[Variable]) -> dict[str, Any]:

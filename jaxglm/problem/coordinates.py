@@ -16,6 +16,7 @@ from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.design_sums import gram, largest_move
 from jaxglm.engine.linalg.aliases import find_aliased
 from jaxglm.engine.linalg.information import Information
+from jaxglm.engine.linalg.symmetric import Symmetric, along
 from jaxglm.engine.objective import Predictor
 from jaxglm.engine.penalty import Lasso
 from jaxglm.engine.storage.store import Store
@@ -71,6 +72,9 @@ class Coordinates:
             if not (term.numerics or is_coupled[of_term].any())
         ]
         diagonal = max((b for b in blocks if len(b) >= _FEWEST_DIAGONAL), key=len, default=np.zeros(0, int))
+        of_zones = np.flatnonzero(restrictions.sparse_zones[coding.first_cells])
+        diagonal = max(diagonal, of_zones, key=len)
+        is_map = len(diagonal) > 0 and diagonal is of_zones
         products = _products(store, Columns(layout, basis.to_stored), is_penalised, is_fixed, diagonal)
         aliased, null = find_aliased(products)
         kept = np.setdiff1d(np.arange(coding.size), aliased)
@@ -87,7 +91,7 @@ class Coordinates:
         guess = products.submatrix(kept).factorise()
         fixed = basis.to_stored @ basis.coordinates(np.nan_to_num(fixed_values))
         footprint = Footprint.of_cells(layout, cells)
-        predictor = Predictor(columns, footprint, fixed, diagonal, typical, guess)
+        predictor = Predictor(columns, footprint, fixed, diagonal, typical, guess, is_map)
         return cls(
             coding,
             restrictions,
@@ -125,12 +129,12 @@ class Coordinates:
         return sp.csr_array(self.coding.matrix @ self.to_coefficients)
 
     @cached_property
-    def smooth_matrices(self) -> dict[str, list[sp.csr_array]]:
+    def smooth_matrices(self) -> dict[str, list[Symmetric]]:
         """The penalties of each smooth along the kept coordinates, at a strength of 1."""
         matrices = {}
         for smooth in self.restrictions.smooths:
             to_cells = self.to_cells[smooth.cells]
-            matrices[smooth.label] = [sp.csr_array(to_cells.T @ x @ to_cells) for x in smooth.matrices]
+            matrices[smooth.label] = [along(x, to_cells) for x in smooth.matrices]
         return matrices
 
     @cached_property

@@ -13,10 +13,13 @@ from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.neighbours import Neighbours, differences, pairs_for, pieces, unknown_names
 from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor
+from jaxglm.engine.linalg.symmetric import Symmetric, with_squares
 from jaxglm.errors import FormulaError, first_few, quoted
 
 # A map's average is held at 0 by a penalty this many times its strength, for each level.
 _CENTRING = 1e4
+# So many pieces of a map are grounded, besides any that have no exposure. Each adds a dense column.
+_MOST_GROUNDED = 16
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class SmoothPenalty:
     label: str
     term: Term
     cells: np.ndarray
-    matrices: tuple[sp.csr_array, ...]
+    matrices: tuple[Symmetric, ...]
     spectra: np.ndarray
     held: tuple[float, ...] | None = None
     is_centred: bool = False
@@ -60,9 +63,20 @@ class SmoothPenalty:
         weights = exposure[self.cells] * (self.matrices[0].diagonal() > 0)
         return replace(self.with_zero_average(weights), is_centred=True) if weights.any() else self
 
+    def grounded(self, exposure: np.ndarray) -> list[int]:
+        """The thinnest zone of each thin piece of a map.
+
+        Without those the penalty alone makes the zones' block positive definite. So if the rows leave the
+        level of a piece open, that shows in the dense part of the information, where it is looked for.
+        """
+        totals = np.array([exposure[piece].sum() for piece in self.pieces])
+        thinnest = np.argsort(totals, kind="stable")[: _MOST_GROUNDED + np.count_nonzero(totals == 0)]
+        return [self.pieces[i][exposure[self.pieces[i]].argmin()] for i in thinnest]
+
     def with_zero_average(self, weights: np.ndarray) -> SmoothPenalty:
-        shares = sp.csr_array(weights[None] / weights.sum())
-        matrix = sp.csr_array(self.matrices[0] + _CENTRING * len(self.cells) * (shares.T @ shares))
+        shares = (weights / weights.sum())[:, None]
+        nothing = sp.csr_array((len(shares),) * 2)
+        matrix = self.matrices[0] + with_squares(nothing, shares, np.array([_CENTRING * len(shares)]))
         return replace(self, matrices=(matrix,), spectra=np.append(self.spectra, [[1]], axis=1))
 
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.coding import Coding, leading_cells
-from jaxglm.design.neighbours import differences, pairs_for
+from jaxglm.design.neighbours import differences, pairs_for, sparse_maps
 from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor
 from jaxglm.engine.constraints import Constraints
@@ -44,6 +44,8 @@ class Restrictions:
         directions: 1 for each term that is to increase, and -1 for each that is to decrease.
         rises: Combinations of a smooth's cells that must not be negative.
         absolute: The strength of each lasso, the combinations of cells that it bears on, and its label.
+        sparse_map: The map whose block of the information is to be sparse.
+        grounded: Zones that are kept out of that block.
     """
 
     design: Design
@@ -60,6 +62,8 @@ class Restrictions:
     smooths: list[SmoothPenalty] = field(default_factory=list)
     absolute: list[tuple[float, sp.csr_array, str]] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    sparse_map: Term | None = None
+    grounded: list[int] = field(default_factory=list)
 
     @classmethod
     def none(cls, design: Design) -> Restrictions:
@@ -114,6 +118,15 @@ class Restrictions:
         return self._among([*fused, *(smooth.cells for smooth in self.smooths)])
 
     @property
+    def sparse_zones(self) -> np.ndarray:
+        """The cells in the sparse block."""
+        cells = np.zeros(self.design.size, bool)
+        if self.sparse_map is not None:
+            cells[self.design.cells[self.sparse_map]] = True
+            cells[self.grounded] = False
+        return cells
+
+    @property
     def fused_pieces(self) -> list[np.ndarray]:
         """The sets of fused cells that can all move together at no cost."""
         fused = [rows for _, rows, _ in self.absolute if rows.nnz > rows.shape[0]]
@@ -139,6 +152,8 @@ class Restrictions:
                 if len(smooth.penalised_cells) and not exposure[piece].any():
                     in_piece = 1.0 * np.isin(smooth.cells, piece)
                     self.smooths[index] = self.smooths[index].with_zero_average(in_piece)
+            if smooth.term == self.sparse_map:
+                self.grounded = smooth.grounded(exposure)
 
     def fixed_values(self, coding: Coding) -> np.ndarray:
         """The value of each coefficient that is not to be estimated, and NaN for the others."""
@@ -254,6 +269,8 @@ def resolve_restrictions(
         if not interactions:
             for name, factor in find_factors(spec, designs, key, "groups=").items():
                 _group(resolved[name], factor, groups)
+    for name, term in sparse_maps(designs).items():
+        resolved[name].sparse_map = term
     for name, design in designs.items():
         for term in filter(lambda term: term.is_smooth, design.terms):
             pairs = None if term.margins else pairs_for(term.factors[0], spec.neighbours)

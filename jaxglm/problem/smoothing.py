@@ -10,6 +10,8 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from jaxglm.engine.linalg.information import Information
+from jaxglm.engine.linalg.symmetric import along, among
+from jaxglm.engine.mixed.approximation import approximate_information
 from jaxglm.engine.mixed.marginal import Marginal
 from jaxglm.engine.mixed.prior import Prior
 from jaxglm.engine.mixed.working import WorkingModel
@@ -59,9 +61,9 @@ def working_step(problem: Problem, function: RowFunction, last: Point | None = N
     held = predictors.penalties.held
     objective = replace(predictors.objective(function), penalty=held)
     if last is not None and problem.varying == predictors.varying:
-        free = problem.penalties.quadratic.matrix - held.matrix
+        free = problem.penalties.quadratic.matrix + -1.0 * held.matrix
         point = replace(
-            last, gradient=last.gradient + free @ last.theta, information=last.information.plus(-free)
+            last, gradient=last.gradient + free @ last.theta, information=last.information.plus(-1.0 * free)
         )
     else:
         point = objective.evaluate(predictors.theta)
@@ -72,13 +74,14 @@ def working_step(problem: Problem, function: RowFunction, last: Point | None = N
         prior = predictors.penalties.prior(places, is_free=True)
         strengths = _middling_strengths(prior, point.information.diagonal()[places])
         prior = with_strengths(predictors, strengths).penalties.prior(places, is_free=True)
-        logs = None if (model := _working_model(prior, point)) is None else model.best_logs()
+        earlier = np.zeros(count) if is_first else np.log(problem.penalties.free_strengths / strengths)
+        logs = None if (model := _working_model(prior, point)) is None else model.best_logs(earlier)
     if logs is None:
         return WorkingStep(with_strengths(problem, strengths) if is_first else problem, np.zeros(count))
     problem = with_strengths(problem, strengths * np.exp(logs))
     if not (is_first or len(objective.constraints)):
         problem = _after_newton_step(problem, point)
-    return WorkingStep(problem, logs, point.information.plus(-held.matrix))
+    return WorkingStep(problem, logs, point.information.plus(-1.0 * held.matrix))
 
 
 def _middling_strengths(prior: Prior, information: np.ndarray) -> np.ndarray:
@@ -95,6 +98,15 @@ def _working_model(prior: Prior, point: Point) -> WorkingModel | None:
     """The quadratic model at a point, with the coefficients that the prior leaves alone profiled out."""
     places = prior.integrated
     others = np.delete(np.arange(len(point.theta)), places)
+    if np.isin(places, point.information.outer).any():
+        # That would fill a map's sparse block. To integrate them out changes the value by a constant.
+        ridge = np.zeros(len(point.theta))
+        ridge[others] = _RIDGE * np.abs(point.information.diagonal()[others]) + np.finfo(float).tiny
+        whole = point.information.plus_diagonal(ridge)
+        selection = sp.eye_array(len(ridge), format="csr")[places]
+        penalties = tuple(along(matrix, selection) for matrix in prior.penalties)
+        everything = replace(prior, integrated=np.arange(len(ridge)), penalties=penalties)
+        return WorkingModel(everything, whole, point.gradient + whole @ point.theta)
     columns = point.information.columns(places)
     rest = point.information.submatrix(others)
     factorisation = rest.factorise(_RIDGE * np.abs(rest.diagonal()) + np.finfo(float).tiny)
@@ -105,7 +117,7 @@ def _working_model(prior: Prior, point: Point) -> WorkingModel | None:
     gradient = point.gradient[places] - follows.T @ point.gradient[others]
     values, vectors = scipy.linalg.eigh(information)
     information = (vectors * values.clip(0)) @ vectors.T
-    return WorkingModel(prior, information, gradient + information @ point.theta[places])
+    return WorkingModel(prior, Information.of(information), gradient + information @ point.theta[places])
 
 
 def _after_newton_step(problem: Problem, point: Point) -> Problem:
@@ -163,7 +175,7 @@ def climb_strengths(
         return distance <= TOLERANCES.strength_distance
 
     def approach(start: Point) -> Approach:
-        guess = marginal.guess(start.theta)
+        guess = approximate_information(marginal.bordered(start.theta), marginal.places)
         return approach_by_bfgs(marginal, start, guess, Bfgs(), is_near, TOLERANCES.iterations, search.log)
 
     point, step, units, _ = approach(point)
@@ -185,12 +197,11 @@ def _higher_point(marginal: Marginal, point: Point) -> Point | None:
         return None
     expansion = marginal.mode_at(point.theta).along_coefficients()
     places = np.flatnonzero(sum(matrix.diagonal() for matrix in prior.penalties))
-    penalties = tuple(sp.csr_array(matrix[places][:, places]) for matrix in prior.penalties)
-    model = _working_model(Prior((), places, penalties, prior.spectra), expansion)
-    if model is None:
+    prior = Prior((), places, tuple(among(matrix, places) for matrix in prior.penalties), prior.spectra)
+    if (model := _working_model(prior, expansion)) is None:
         return None
-    others, logs = np.split(point.theta, [marginal.size - len(penalties)])
-    middling = np.log(_middling_strengths(model.prior, expansion.information.diagonal()[places]))
+    others, logs = np.split(point.theta, [marginal.size - len(prior.penalties)])
+    middling = np.log(_middling_strengths(prior, expansion.information.diagonal()[places]))
     for start in model.rivals(logs, middling)[:_MOST_RIVALS]:
         trial = marginal.evaluate(np.append(others, start), curvature=False)
         if trial.finite and trial.value > point.value + _CLEARLY_HIGHER:

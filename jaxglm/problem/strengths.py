@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from jaxglm.engine.linalg.symmetric import Symmetric, along, among
 from jaxglm.engine.mixed.prior import Prior
 from jaxglm.engine.penalty import Lasso, Penalty
 from jaxglm.problem.penalties import SmoothPenalty
@@ -76,11 +77,11 @@ class Penalties:
         bases = tuple(variances.basis for variances in self.setup.random.variances)
         if not (is_free and (smooths := self.setup.free_smooths)):
             return Prior(bases, places)
-        matrices = [sp.csr_array(x[places][:, places]) for x in self._matrices(smooths)]
+        matrices = [among(x, places) for x in self._matrices(smooths)]
         spectra = scipy.linalg.block_diag(*(smooth.spectra for _, smooth in smooths))
         return Prior(bases, places, tuple(matrices), self.free_strengths[:, None] * spectra)
 
-    def _matrices(self, smooths: list[tuple[str, SmoothPenalty]]) -> list[sp.csr_array]:
+    def _matrices(self, smooths: list[tuple[str, SmoothPenalty]]) -> list[Symmetric]:
         """Each margin's penalty along θ, at its strength."""
         matrices = []
         for name, smooth in smooths:
@@ -88,7 +89,7 @@ class Penalties:
                 placement = sp.eye_array(self._size, format="csr")[self.spans[name]]
                 margins = self.setup.coordinates[name].smooth_matrices[smooth.label]
                 for strength, matrix in zip(self.strengths(smooth), margins, strict=True):
-                    matrices.append(sp.csr_array(placement.T @ (strength * matrix) @ placement))
+                    matrices.append(along(strength * matrix, placement))
         return matrices
 
     def _with(self, smooths: list[tuple[str, SmoothPenalty]]) -> Penalty:

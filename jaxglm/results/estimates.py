@@ -194,7 +194,7 @@ def row_variances(
     """
     result = np.zeros(rows.count)
     used = {name: effects for name, effects in predictors.items() if name in slopes}
-    factor = covariance.factor
+    factor = covariance.without_zones.factor
     factors = {name: effects.by_cell(factor) for name, effects in used.items()}
     for name, effects in used.items():
         result += slopes[name] ** 2 * effects.times(rows, effects.by_cell(covariance.diagonal))
@@ -208,6 +208,13 @@ def row_variances(
             elif name in scalars:
                 loadings += slope[part, None] * factor[scalars[name]]
         result[part] += np.einsum("ij,ij->i", loadings, loadings)
+        if covariance.zones is not None and used:
+            identity = sp.eye_array(len(factor), format="csr")
+            combinations = sum(
+                sp.diags_array(slopes[name][part]) @ effects.matrix(rows.part(part)) @ identity[effects.span]
+                for name, effects in used.items()
+            )
+            result[part] += covariance.zones.variances_of(combinations)
     return result
 
 

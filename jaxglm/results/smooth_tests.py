@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 
+from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.engine.linalg.symmetric import Symmetric, along
 from jaxglm.problem.penalties import SmoothPenalty
 from jaxglm.problem.problem import Problem
 from jaxglm.results.estimates import Effects, Estimates, FittedSmooth
+from jaxglm.results.map_test import map_test
 
 # An eigenvalue of a correlation matrix below this is one that constraints have taken away.
 _NO_VARIANCE = 1e-12
+# A sparse map with more zones than this is not made dense for its test.
+_MOST_DENSE = 1000
 
 
 def fitted_smooth(
@@ -23,30 +29,36 @@ def fitted_smooth(
     coding = effects.coding
     columns = np.unique(coding.column[smooth.cells])
     columns = columns[columns >= 0]
-    variances = estimates.covariance.variances[effects.first + columns]
-    varies = columns[variances > 0]
-    errors = np.sqrt(variances[variances > 0])
-    selection = estimates.selection(effects.first + varies)
-    values, vectors = np.linalg.eigh(
-        estimates.covariance.mapped(selection).dense() / np.outer(errors, errors)
-    )
-    vectors = vectors[:, values > _NO_VARIANCE]
-    deviations = np.sqrt(values[values > _NO_VARIANCE])
-    root = coding.matrix[smooth.cells][:, varies] @ (errors[:, None] * vectors * deviations)
+    varies = columns[estimates.covariance.variances[effects.first + columns] > 0]
+    covariance = estimates.covariance.mapped(estimates.selection(effects.first + varies))
+    values = estimates.values[effects.first + varies]
     strengths = list(problem.penalties.strengths(smooth))
-    taken, parts = np.linalg.eigh(
-        sum(x * root.T @ (m @ root) for x, m in zip(strengths, smooth.matrices, strict=True))
-    )
-    shares = (1 - taken).clip(0, 1)
-    scores = (estimates.values[effects.first + varies] / errors) @ vectors / deviations @ parts
-    test_df = min(max(float(shares @ (2 - shares)), 1.0), len(shares))
+    parts = (x * matrix for x, matrix in zip(strengths, smooth.matrices, strict=True))
+    total = sum(parts, sp.csr_array((len(smooth.cells),) * 2))
+    penalty = along(total, coding.matrix[smooth.cells][:, varies])
+    is_large = len(varies) > _MOST_DENSE and (covariance.zones is not None or covariance.diagonal.any())
+    edf, test_df, statistic = (map_test if is_large else _dense_test)(values, covariance, penalty)
     return FittedSmooth(
         label=smooth.label,
         predictor=predictor,
         term=coding.design.terms.index(smooth.term),
         strengths=strengths,
         size=len(columns) - smooth.is_centred,
-        edf=float(shares.sum()),
+        edf=edf,
         test_df=test_df,
-        statistic=float((test_df - np.arange(len(shares))).clip(0, 1) @ scores**2),
+        statistic=statistic,
     )
+
+
+def _dense_test(values: np.ndarray, covariance: Covariance, penalty: Symmetric) -> tuple[float, float, float]:
+    """The effective degrees of freedom, those of the test, and its statistic."""
+    errors = np.sqrt(covariance.variances)
+    spreads, vectors = np.linalg.eigh(covariance.dense() / np.outer(errors, errors))
+    vectors = vectors[:, spreads > _NO_VARIANCE]
+    deviations = np.sqrt(spreads[spreads > _NO_VARIANCE])
+    root = errors[:, None] * vectors * deviations
+    taken, parts = np.linalg.eigh(root.T @ (penalty @ root))
+    shares = (1 - taken).clip(0, 1)
+    scores = (values / errors) @ vectors / deviations @ parts
+    test_df = min(max(float(shares @ (2 - shares)), 1.0), len(shares))
+    return float(shares.sum()), test_df, float((test_df - np.arange(len(shares))).clip(0, 1) @ scores**2)

@@ -42,7 +42,8 @@ class LevelDifferences:
         estimates = fit.result.estimates
         values = contrasts @ estimates.reported[effects.span]
         separate = contrasts**2 @ estimates.covariance.diagonal[effects.span]
-        shared = contrasts @ estimates.covariance.factor[effects.span]
+        placed = sp.csr_array(contrasts @ estimates.selection(effects.span))
+        shared = estimates.covariance.mapped(placed).factor
         lacking = abs(contrasts) @ (1.0 * estimates.having("aliased", *UNSETTLED)[effects.span])
         products = shared @ shared.T
         variances = separate + products.diagonal()

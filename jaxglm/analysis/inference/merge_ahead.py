@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxglm.design.terms import Term
 from jaxglm.design.variables import Factor
@@ -35,8 +36,9 @@ class GroupEstimates:
         effects = fit.result.effects[predictor]
         estimates = fit.result.estimates
         cells = effects.coding.design.cells[Term((factor,))].start + leaders
-        parts = estimates.reported, estimates.covariance.diagonal, estimates.covariance.factor
-        return cls(leaders, *(effects.by_cell(part)[cells] for part in parts))
+        rows = sp.csr_array(effects.coding.matrix[cells] @ estimates.selection(effects.span))
+        covariance = estimates.covariance.mapped(rows)
+        return cls(leaders, rows @ estimates.reported, covariance.diagonal, covariance.factor)
 
     def merges(self, ordered: bool) -> Iterator[tuple[int, int, float]]:
         """Yield the least different pair and its chi-square (NaN for an infinite level), and merge it.

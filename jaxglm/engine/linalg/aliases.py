@@ -33,8 +33,12 @@ def _null_space(gram: Information, norms: np.ndarray) -> np.ndarray:
     """An orthonormal basis of the null space, for the nonempty columns scaled to length 1."""
     used = np.flatnonzero(norms > 0)
     part = gram.submatrix(used)
+    if (eliminated := part.eliminated()) is None:
+        part = Information.of(part.dense())
+        eliminated = None, part.core
+    zones, core = eliminated
     lengths = norms[used[part.inner]]
-    core = part.schur_complement() / np.outer(lengths, lengths)
+    core = core / np.outer(lengths, lengths)
     upper = core
     order = np.arange(len(core))
     rank = 0
@@ -47,7 +51,9 @@ def _null_space(gram: Information, norms: np.ndarray) -> np.ndarray:
     null = np.zeros((len(gram), inner.shape[1]))
     null[used[part.inner]] = inner
     outer = used[part.outer]
-    null[outer] = -(part.border @ (inner / lengths[:, None])) * (norms[outer] / part.pivots)[:, None]
+    pulls = part.border @ (inner / lengths[:, None])
+    follows = pulls / part.pivots[:, None] if zones is None else zones.solve(pulls)
+    null[outer] = -follows * norms[outer, None]
     return np.linalg.qr(null).Q
 
 

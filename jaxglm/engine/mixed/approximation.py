@@ -13,13 +13,18 @@ from jaxglm.engine.mixed.random_design import product
 from jaxglm.engine.mixed.working import strength_information
 
 
-def approximate_information(integral: Integral) -> np.ndarray:
+def approximate_information(integral: Integral, places: np.ndarray | None = None) -> np.ndarray:
     """The information of the log posterior with its mode profiled out, and the expected information of τ.
 
-    It leaves out the curvature of the log-determinant along θ, and all between θ and τ.
+    It leaves out the curvature of the log-determinant along θ, and all between θ and τ. With `places`, which
+    must include all of τ, it is among those coordinates alone.
     """
     mode = integral.mode
-    return scipy.linalg.block_diag(_along_theta(mode, [mode.expansion]), _along_tau(mode))
+    size = len(mode.posterior.theta)
+    places = np.arange(size + mode.posterior.prior.size) if places is None else places
+    along, order = np.unique(places, return_inverse=True)
+    of_theta = _along_theta(mode, [mode.expansion], along[along < size])
+    return scipy.linalg.block_diag(of_theta, _along_tau(mode))[np.ix_(order, order)]
 
 
 def averaged_information(integral: Integral) -> np.ndarray:
@@ -39,24 +44,26 @@ def averaged_information(integral: Integral) -> np.ndarray:
     expansions = [posterior.joint.expand(theta + change, centre + sign * deviation, True) for sign in (1, -1)]
     if not all(expansion.point.finite for expansion in expansions):
         return approximate_information(integral)
-    return scipy.linalg.block_diag(_along_theta(mode, expansions), _along_tau(mode))
+    return scipy.linalg.block_diag(_along_theta(mode, expansions, np.arange(len(theta))), _along_tau(mode))
 
 
-def _along_theta(mode: Mode, expansions: list[Expansion]) -> np.ndarray:
-    """The mean curvature of some expansions along each coordinate, with the mode following it."""
+def _along_theta(mode: Mode, expansions: list[Expansion], places: np.ndarray) -> np.ndarray:
+    """The mean curvature of some expansions along these coordinates, with the mode following them."""
     posterior = mode.posterior
     design = posterior.joint.design
-    pull = posterior.along((mode.expansion.point.information.dense(), mode.expansion.border))
+    moves = 1.0 * (np.arange(len(posterior.theta))[:, None] == places)
+    columns = mode.expansion.point.information @ moves
+    pull = posterior.along((columns, mode.expansion.border[:, places]))
     follows = -mode.hessian.solve(pull)
-    theta, effects = posterior.direction(follows)
-    theta += np.eye(len(theta))
     if expansions[0] is mode.expansion:
-        return mode.expansion.point.information.dense() + pull.T @ follows
+        return columns[places] + pull.T @ follows
+    theta, effects = posterior.direction(follows)
+    theta += moves
     u, coefficients = np.split(follows, [design.size])
     total = u.T @ u + coefficients.T @ (posterior.precision @ coefficients)
     for expansion in expansions:
         mixed = effects.T @ expansion.border @ theta
-        curvature = theta.T @ expansion.point.information.dense() @ theta + mixed + mixed.T
+        curvature = theta.T @ (expansion.point.information @ theta) + mixed + mixed.T
         total += (curvature + effects.T @ design.product(expansion.blocks, effects)) / len(expansions)
     return total
 
@@ -80,6 +87,6 @@ def _along_tau(mode: Mode) -> np.ndarray:
     if posterior.prior.penalties:
         coefficients = mode.expansion.point.theta[posterior.prior.integrated]
         parts.append(
-            strength_information(posterior.prior, posterior.tau, mode.hessian.covariance.factor, coefficients)
+            strength_information(posterior.prior, posterior.tau, mode.hessian.covariance, coefficients)
         )
     return scipy.linalg.block_diag(np.zeros((0, 0)), *parts)

@@ -10,6 +10,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from jaxglm.engine.linalg.symmetric import Symmetric
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -31,7 +33,7 @@ class Prior:
 
     bases: tuple[np.ndarray, ...]
     integrated: np.ndarray
-    penalties: tuple[sp.csr_array, ...] = ()
+    penalties: tuple[Symmetric, ...] = ()
     spectra: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     profiled: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
@@ -56,11 +58,11 @@ class Prior:
     def _strengths(self, tau: np.ndarray) -> np.ndarray:
         return np.exp(tau[len(tau) - len(self.penalties) :])
 
-    def precisions(self, tau: np.ndarray) -> list[sp.csr_array]:
+    def precisions(self, tau: np.ndarray) -> list[Symmetric]:
         """Each penalty at its strength."""
         return [x * matrix for x, matrix in zip(self._strengths(tau), self.penalties, strict=True)]
 
-    def precision(self, tau: np.ndarray) -> sp.csr_array:
+    def precision(self, tau: np.ndarray) -> Symmetric:
         return sum(self.precisions(tau), sp.csr_array((len(self.integrated),) * 2))
 
     def shares(self, tau: np.ndarray) -> np.ndarray:

@@ -5,21 +5,24 @@ It needs no pass over the rows. So it gives the exact one a start, and a guess a
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
 
 from jaxglm.engine.blas import blas_threads_for
+from jaxglm.engine.linalg.covariance import Covariance
+from jaxglm.engine.linalg.information import Factorisation, Information
+from jaxglm.engine.linalg.symmetric import Symmetric
 from jaxglm.engine.mixed.prior import Prior
+from jaxglm.engine.penalty import Penalty
 
 # The range of a log strength. At the top, a curve is straight but for a millionth of a degree of freedom.
 _RANGE = (-45.0, 20.0)
 # The search ends at this slope, which in a smooth that is becoming straight is half its excess df.
 _LEVEL = 1e-6
+# Past this rank, the curvature along a log strength is taken to be this share of the rank.
+_HIGH_RANK = 200
+_CURVATURE_BY_RANK = 0.05
 # With less curvature than this, a strength no longer matters, and should stay where it is.
 _LEAST_CURVATURE = 1e-5
 # Other peaks are sought in such steps of the log strength, at least this far from a middling one. The model
@@ -29,42 +32,34 @@ _LEAST_REACH = 12.0
 _NEARLY_AS_HIGH = 2.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class WorkingModel:
-    """The log-likelihood is score @ β − ½ βᵀ information β, for the coefficients that the prior penalises."""
+    """The log-likelihood is score @ β − ½ βᵀ information β, for the coefficients of the prior."""
 
     prior: Prior
-    information: np.ndarray
+    information: Information
     score: np.ndarray
+    # While it is held, a change in another smooth's strength does not factorise a map again.
+    _last: Factorisation | None = field(default=None, repr=False)
 
-    @cached_property
-    def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Each entry of the penalties: its penalty, row, column and value."""
-        parts = [sp.coo_array(matrix) for matrix in self.prior.penalties]
-        owners = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
-        rows, columns, values = (
-            np.concatenate(x) for x in zip(*((p.row, p.col, p.data) for p in parts), strict=True)
-        )
-        return owners, rows, columns, values
+    def _factorised(self, logs: np.ndarray) -> tuple[float, np.ndarray, Factorisation]:
+        """The marginal log-likelihood, the mode, and the factorisation of the penalised information."""
+        self._last = found = self.information.plus(self.prior.precision(logs)).factorise()
+        if found is None:
+            raise np.linalg.LinAlgError
+        mode = found.solve(self.score)
+        return (mode @ self.score - found.log_determinant) / 2 + self.prior.normaliser(logs)[0], mode, found
 
-    def _factorised(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
-        """The marginal log-likelihood, and the Cholesky factor of the penalised information."""
-        owners, rows, columns, values = self._entries
-        hessian = self.information.copy()
-        np.add.at(hessian, (rows, columns), values * np.exp(logs)[owners])
-        lower = scipy.linalg.cholesky(hessian, lower=True)
-        whitened = scipy.linalg.solve_triangular(lower, self.score, lower=True)
-        normaliser, _ = self.prior.normaliser(logs)
-        return whitened @ whitened / 2 - np.log(lower.diagonal()).sum() + normaliser, lower
+    def _value(self, logs: np.ndarray) -> float:
+        try:
+            return self._factorised(logs)[0]
+        except np.linalg.LinAlgError:
+            return np.nan
 
     def _fall(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         """The marginal log-likelihood and its gradient, negated."""
-        owners, rows, columns, values = self._entries
-        value, lower = self._factorised(logs)
-        covariance = scipy.linalg.cho_solve((lower, True), np.eye(len(lower)))
-        mode = covariance @ self.score
-        moments = mode[rows] * mode[columns] + covariance[rows, columns]
-        squares = np.exp(logs) * np.bincount(owners, values * moments, len(logs))
+        value, mode, factorisation = self._factorised(logs)
+        squares = _mean_squares(self.prior.precisions(logs), mode, factorisation.inverse())
         return -value, squares / 2 - self.prior.normaliser(logs)[1]
 
     def rivals(self, logs: np.ndarray, middling: np.ndarray) -> list[np.ndarray]:
@@ -74,13 +69,13 @@ class WorkingModel:
         other peaks and, for a straight curve, a middling strength: its thin tail is far from quadratic.
         """
         found = []
-        with blas_threads_for(len(self.score)), suppress(np.linalg.LinAlgError, ValueError):
-            current = self._factorised(logs)[0]
+        with blas_threads_for(len(self.information.inner)):
+            current = self._value(logs)
             for index, centre in enumerate(middling):
                 scan = self._scan(index)
                 trials = np.tile(logs, (len(scan), 1))
                 trials[:, index] = centre + scan
-                values = np.array([self._factorised(trial)[0] for trial in trials])
+                values = np.array([self._value(trial) for trial in trials])
                 is_peak = (np.diff(values, prepend=np.inf) > _LEVEL) & (np.diff(values, append=-np.inf) < 0)
                 is_peak[scan == 0] |= logs[index] - centre > scan[-1] - _SCAN_STEP
                 is_apart = np.abs(scan - min(logs[index] - centre, scan[-1])) > _SCAN_STEP
@@ -94,37 +89,55 @@ class WorkingModel:
         steps = round(max(np.ptp(np.log(spectrum[spectrum > 0])), _LEAST_REACH) / _SCAN_STEP)
         return _SCAN_STEP * np.arange(-steps, steps + 1)
 
-    def best_logs(self) -> np.ndarray | None:
-        """The log strengths at the maximum, or None if the information is not positive enough for one."""
+    def best_logs(self, earlier: np.ndarray) -> np.ndarray | None:
+        """The log strengths at the maximum, or None if the information is not positive enough for one.
+
+        A search from 0 is the least likely to stay on a plateau. A costly one starts from `earlier`.
+        """
         from scipy.optimize import minimize
 
-        start = np.zeros(len(self.prior.penalties))
+        # The slope and the curvature grow with a penalty's rank, and the search must see them alike.
+        ranks = np.count_nonzero(self.prior.spectra, axis=1)
+        scales = np.sqrt(np.where(ranks > _HIGH_RANK, _CURVATURE_BY_RANK * ranks, 1))
+        start = np.where((np.abs(earlier) < _LEAST_REACH / 2) & (ranks.max() > _HIGH_RANK), earlier, 0)
+        values: list[float] = []
+
+        def fall(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self._fall(scaled / scales)
+            values.append(value)
+            # Relative to the start, so that the stopping rule sees only what the strengths change.
+            return value - values[0], gradient / scales
+
         try:
-            with blas_threads_for(len(self.score)):
-                # Relative to the start, so that the stopping rule sees only what the strengths change.
-                first = self._fall(start)[0]
-                return minimize(
-                    lambda logs: ((found := self._fall(logs))[0] - first, found[1]),
-                    start,
+            with blas_threads_for(len(self.information.inner)):
+                found = minimize(
+                    fall,
+                    start * scales,
                     jac=True,
                     method="L-BFGS-B",
-                    bounds=[_RANGE] * len(start),
+                    bounds=np.outer(scales, _RANGE),
                     options={"gtol": _LEVEL, "ftol": _LEVEL / 1e3},
-                ).x
+                )
         except (np.linalg.LinAlgError, ValueError):
             return None
+        return found.x / scales
 
 
-def strength_information(prior: Prior, tau: np.ndarray, root: np.ndarray, mode: np.ndarray) -> np.ndarray:
-    """The information along the log strengths, at a mode whose covariance is root @ root.T."""
-    precisions: list[sp.csr_array] = prior.precisions(tau)
-    with blas_threads_for(len(root)):
-        shares = np.array([root.T @ (x @ root) for x in precisions])
-    pulls = np.array([root.T @ (x @ mode) for x in precisions])
-    squares = [mode @ (x @ mode) + share.trace() for x, share in zip(precisions, shares, strict=True)]
-    flat = shares.reshape(len(shares), -1)
+def _mean_squares(precisions: list[Symmetric], mode: np.ndarray, covariance: Covariance) -> np.ndarray:
+    """The posterior mean of βᵀSβ, for each penalty S."""
+    return np.array([mode @ (x @ mode) + Penalty(x).shrinkage(covariance).sum() for x in precisions])
+
+
+def strength_information(
+    prior: Prior, tau: np.ndarray, covariance: Covariance, mode: np.ndarray
+) -> np.ndarray:
+    """The information along the log strengths, at a mode with this covariance."""
+    precisions = prior.precisions(tau)
+    pulls = np.column_stack([x @ mode for x in precisions])
+    squares = _mean_squares(precisions, mode, covariance)
     weights = prior.shares(tau)
     of_normaliser = (np.diag(weights.sum(axis=1)) - weights @ weights.T) / 2
-    information = np.diag(squares) / 2 - pulls @ pulls.T - flat @ flat.T / 2 - of_normaliser
+    information = (np.diag(squares) - covariance.traces_of_products(precisions)) / 2 - of_normaliser
+    information -= pulls.T @ covariance.times(pulls)
     values, vectors = np.linalg.eigh(information)
     return (vectors * np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T

@@ -91,17 +91,17 @@ class _Loss:
         while (factorisation := start.information.factorise(shift)) is None:
             shift = np.maximum(4 * shift, floor)
         covariance = factorisation.inverse().scaled(np.full(objective.size, self.scale))
-        self.factor = covariance.factor
+        self.covariance = covariance
         self.outer = np.flatnonzero(covariance.diagonal)
         self.root = np.sqrt(covariance.diagonal[self.outer])
-        self.size = objective.size
+        self.size = len(self.outer) + covariance.width
         self.met_constraint = False
         # The last finite point.
         self.point = start
         self._last: tuple[bytes, float, np.ndarray] | None = None
 
     def theta(self, position: np.ndarray) -> np.ndarray:
-        theta = self.start.theta + self.factor @ position[len(self.outer) :]
+        theta = self.start.theta + self.covariance.factor_times(position[len(self.outer) :])
         theta[self.outer] += self.root * position[: len(self.outer)]
         return theta
 
@@ -118,7 +118,7 @@ class _Loss:
                 self.point = point
                 value = (self.start.value - point.value) / self.scale
                 gradient = np.concatenate(
-                    [self.root * point.gradient[self.outer], point.gradient @ self.factor]
+                    [self.root * point.gradient[self.outer], self.covariance.factor_of(point.gradient)]
                 )
             self._last = position.tobytes(), np.float64(value), -gradient / self.scale
         return self._last[1:]
