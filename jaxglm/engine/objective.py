@@ -51,6 +51,7 @@ class Predictor:
     `diagonal` lists coordinates that no row has two of, such as the levels of one factor.
     `typical` is the largest change in η that could count as moderate.
     `gram` is XᵀX over the number of rows: but for a factor, a first guess at the information.
+    `is_map` says that `diagonal` lists the zones of the model's sparse map.
     """
 
     columns: Columns
@@ -59,6 +60,7 @@ class Predictor:
     diagonal: np.ndarray
     typical: float = 1.0
     gram: Factorisation | None = None
+    is_map: bool = False
 
     def fixed_at(self, theta: np.ndarray) -> Predictor:
         none = Columns(self.columns.layout, self.columns.matrix[:, :0])
@@ -92,8 +94,10 @@ class Objective:
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        """The largest set of unconstrained coordinates whose block of the Hessian is diagonal."""
+        """The largest set of unconstrained coordinates whose block of the Hessian is diagonal, or a map's."""
         blocks = [self.spans[name].start + p.diagonal for name, p in self.predictors.items()]
+        if maps := [block for block, p in zip(blocks, self.predictors.values(), strict=True) if p.is_map]:
+            blocks.append(np.concatenate(maps))
         return np.setdiff1d(max(blocks, key=len, default=np.zeros(0, int)), self.constraints.matrix.indices)
 
     @cached_property
@@ -223,9 +227,7 @@ class Objective:
         if curvature:
             total = InformationSum(self.size, self.diagonal)
             self.derivatives.write_information(sums, total)
-            if self.penalty:
-                total.add(np.arange(self.size), np.arange(self.size), self.penalty.matrix)
-            information = total.result()
+            information = total.result().plus(self.penalty.matrix) if self.penalty else total.result()
         of_scalars = information.core[len(information.core) - len(self.scalars) :]
         finite = all(np.isfinite(x).all() for x in (magnitude, gradient, information.diagonal(), of_scalars))
         by_level = self._level_curvature(sums)
