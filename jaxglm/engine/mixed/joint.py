@@ -175,8 +175,7 @@ class Joint:
                 Columns(
                     objective.store.layout, sp.csr_array(matrices[a] if a == b else matrices[a] + matrices[b])
                 ),
-                covariance.diagonal,
-                covariance.factor,
+                *covariance.parts,
             )
             for a, b in combinations_with_replacement(moving, 2)
         }
