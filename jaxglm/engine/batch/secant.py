@@ -47,11 +47,7 @@ class PooledCurvature:
     @classmethod
     def of(cls, factorisation: Factorisation, rows: float) -> PooledCurvature:
         """The slope's covariance is the information, so it moves each estimate by about a standard error."""
-        noise = np.random.default_rng(0).standard_normal(factorisation.size)
-        outer, inner, pivots = factorisation.outer, factorisation.inner, factorisation.pivots
-        slope = np.zeros(factorisation.size)
-        slope[outer] = noise[outer] * np.sqrt(pivots)
-        slope[inner] = factorisation.lower @ noise[inner] + factorisation.border.T @ (slope[outer] / pivots)
+        slope = factorisation.random_slope(np.random.default_rng(0))
         return cls(factorisation, rows, np.sqrt(factorisation.inverse().variances), slope)
 
 

@@ -85,7 +85,7 @@ class _Probe(NamedTuple):
         """Step in a direction that moves every estimate. None if no step stays in range."""
         objective = problem.without_variances().objective(function)
         is_plain = ~problem.is_variance
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(is_plain) + covariance.root.shape[1])
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(is_plain) + covariance.width)
         separate = np.sqrt(covariance.diagonal) * signs[: len(is_plain)]
         unit = (separate + covariance.factor_times(signs[len(is_plain) :])) * is_plain
         for length in _STEP / 2.0 ** np.arange(_HALVINGS if unit.any() else 0):

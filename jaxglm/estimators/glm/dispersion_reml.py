@@ -52,9 +52,7 @@ def with_leverage(problem: Problem, rows: GlmRows) -> Problem:
         information = mean.objective(rows.expected_kernel).evaluate(mean.theta).information
         active = ActiveSet.nearest(mean.theta, mean.penalties.lasso, information)
     covariance = inverse_information(mean, rows.expected_kernel, active)
-    form = OnEachDevice(
-        QuadraticForm.of(mean.coordinates[MEAN].predictor.columns, covariance.diagonal, covariance.factor)
-    )
+    form = OnEachDevice(QuadraticForm.of(mean.coordinates[MEAN].predictor.columns, *covariance.parts))
     values = mean.objective(rows.kernel).values(mean.theta)
 
     def columns(block: Block) -> dict[str, jax.Array]:
