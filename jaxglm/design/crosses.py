@@ -24,6 +24,7 @@ from jaxglm.design.products import (
     add_by_code,
     add_numeric,
     add_to,
+    dense_if_full,
     histogram,
     scaled,
 )
@@ -224,8 +225,8 @@ class Cross:
         maps, places = ({}, {}) if self.plan.has_sparse_table else self._maps_and_places
         return [
             {
-                slot: (columns, maps[slot][places[slot][index]] if slot in maps else to_columns)
-                for slot, (columns, to_columns) in side.pieces.items()
+                slot: (columns, maps[slot][places[slot][index]] if slot in maps else dense_if_full(matrix))
+                for slot, (columns, matrix) in side.pieces.items()
             }
             for index, side in enumerate((self.left, self.right))
         ]

@@ -22,6 +22,7 @@ from jaxglm.data.threads import by_column
 from jaxglm.design.centres import Moments, centre_and_scale, pooled_moments, sampled_rows
 from jaxglm.design.collinear import Remainder, find_remainders
 from jaxglm.design.lookups import Lookups
+from jaxglm.design.smooths import Smooth
 from jaxglm.design.terms import Design, Rows, Term
 from jaxglm.design.variables import Factor, Numeric
 
@@ -235,7 +236,20 @@ def _standardisation(
     ).T
     values = np.column_stack([np.ones(len(sample)), sample])
     units = np.where(scales > 0, scales, np.inf)
-    return centres, scales, find_remainders((values - centres) / units, np.abs(values).max(axis=0) / units)
+    # A surface has up to thousands of columns, and its penalty tells the bent ones apart.
+    tried = np.flatnonzero([True, *(not _is_bent_surface(part) for part in parts)])
+    values, units = values[:, tried], units[tried]
+    found = find_remainders((values - centres[tried]) / units, np.abs(values).max(axis=0) / units)
+    remainders = {
+        int(tried[index]): Remainder(each.size, {int(tried[k]): x for k, x in each.weights.items()})
+        for index, each in found.items()
+    }
+    return centres, scales, remainders
+
+
+def _is_bent_surface(part: NumericPart) -> bool:
+    penalties = [x.curve.penalty[column] for x, column in part if isinstance(x.curve, Smooth)]
+    return len(penalties) > 1 and any(penalties)
 
 
 def _stored_rows(index: int, remainders: dict[int, Remainder]) -> dict[int, float]:

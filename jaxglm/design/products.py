@@ -125,6 +125,11 @@ def times(block: Block, b: Weights) -> Array:
     return total
 
 
+def dense_if_full(matrix: sp.csr_array | sp.csc_array) -> Any:
+    """The columns of a curve that is stored as codes fill their matrix, and BLAS is then far quicker."""
+    return matrix.toarray() if 2 * matrix.nnz > matrix.shape[0] * matrix.shape[1] else matrix
+
+
 def stored_rows(layout: Layout, block: Block) -> sp.csr_array:
     """The matrix Z itself, for a few rows in NumPy."""
     count = block.numeric.shape[1]
