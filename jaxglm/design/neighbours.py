@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.data.labels import MISSING_LEVEL, in_natural_order, label, match_levels
-from jaxglm.design.terms import Design, Term
+from jaxglm.design.terms import Term
 from jaxglm.design.variables import Factor
 from jaxglm.errors import FormulaError, quoted
 
@@ -20,15 +20,15 @@ Neighbours = Sequence[Sequence[Any]]
 _FEWEST_SPARSE = 200
 
 
-def sparse_maps(designs: Mapping[str, Design]) -> dict[str, Term]:
-    """The largest map, in each predictor that has it, if no factor has more levels and it is not small.
+def sparse_map(terms: Iterable[Term]) -> Term | None:
+    """The largest map among a model's terms, if no factor has more levels and it is not small.
 
-    Its zones form a sparse block of the information. With a second map or factor that block would fill up.
+    Its zones, in each predictor that has it, form a sparse block of the information. With a second map or
+    factor that block would fill up.
     """
-    terms = [(name, term) for name, design in designs.items() for term in design.terms if not term.numerics]
-    _, largest = max(terms, key=lambda pair: (pair[1].size, pair[1].is_smooth), default=("", Term(())))
-    is_sparse = largest.is_smooth and largest.size >= _FEWEST_SPARSE
-    return {name: term for name, term in terms if is_sparse and term == largest}
+    of_levels = (term for term in terms if not term.numerics)
+    largest = max(of_levels, key=lambda term: (term.size, term.is_smooth), default=Term(()))
+    return largest if largest.is_smooth and largest.size >= _FEWEST_SPARSE else None
 
 
 def pairs_for(factor: Factor, neighbours: Mapping[str, Neighbours] | None) -> Neighbours | None:

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxglm.design.layout import Slot
-from jaxglm.design.products import Block, Columns
+from jaxglm.design.products import Block, Columns, dense_if_full
 
 
 class QuadraticForm(NamedTuple):
@@ -39,7 +39,11 @@ class QuadraticForm(NamedTuple):
         """
         layout = columns.layout
         spans = {None: slice(layout.width)} | {slot: layout.spans[slot] for slot in columns.slots}
-        dense = {slot: columns.matrix[span] @ factor for slot, span in spans.items()}
+        dense = {}
+        for slot, span in spans.items():
+            rows = columns.matrix[span]
+            used = np.unique(rows.indices)
+            dense[slot] = dense_if_full(rows[:, used]) @ factor[used]
         sparse = {
             slot: columns.matrix[span] @ sp.diags_array(np.sqrt(diagonal)) for slot, span in spans.items()
         }

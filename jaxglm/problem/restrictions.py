@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.coding import Coding, leading_cells
-from jaxglm.design.neighbours import differences, pairs_for, sparse_maps
+from jaxglm.design.neighbours import differences, pairs_for, sparse_map
 from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor
 from jaxglm.engine.constraints import Constraints
@@ -269,9 +269,9 @@ def resolve_restrictions(
         if not interactions:
             for name, factor in find_factors(spec, designs, key, "groups=").items():
                 _group(resolved[name], factor, groups)
-    for name, term in sparse_maps(designs).items():
-        resolved[name].sparse_map = term
+    largest = sparse_map(term for design in designs.values() for term in design.terms)
     for name, design in designs.items():
+        resolved[name].sparse_map = largest if largest in design.terms else None
         for term in filter(lambda term: term.is_smooth, design.terms):
             pairs = None if term.margins else pairs_for(term.factors[0], spec.neighbours)
             resolved[name].smooths += smooth_penalties(
