@@ -28,7 +28,7 @@ from jaxglm.design.variables import Factor, Variable
 from jaxglm.encoding.encoded import Encoded, Observed
 from jaxglm.encoding.excerpt import EXCERPT_ROWS, ROWS_OF_PART, Excerpt
 from jaxglm.encoding.roles import Roles
-from jaxglm.encoding.room import check_crossing, check_width
+from jaxglm.encoding.room import check_crossing, check_smooths, check_width
 from jaxglm.encoding.row_totals import RowTotals
 from jaxglm.encoding.sample import NoRows
 from jaxglm.engine.storage.blocks import HostColumns
@@ -102,6 +102,7 @@ def encode(spec: Spec, roles: Roles, observe: Observe, source: Source, placement
     each_rows = partial(_each, parts, lambda part: unpack(part)[0])
     groupings = learn_groupings(spec.formulas, designs, variables, each_rows)
     check_crossing(groupings, placement.limit)
+    check_smooths(spec, designs, lookups, groupings, row_totals.count, placement.limit)
     layout = Layout.of(designs.values(), each_rows, lookups)
     cells = {name: layout.cell_columns(design) for name, design in designs.items()}
     store = _stored(layout, parts, partial(_with_groupings, groupings, unpack), counts, placement)
