@@ -27,6 +27,7 @@ from jaxglm.analysis.refit import (
 from jaxglm.data.labels import label
 from jaxglm.data.seeds import generator
 from jaxglm.design.terms import Design, Term
+from jaxglm.engine.linalg.sparse import check_room_for
 from jaxglm.engine.settings import fitting
 from jaxglm.errors import ConvergenceError, DataError, FormulaError, warn
 from jaxglm.models.fit import Fit
@@ -38,6 +39,8 @@ from jaxglm.spec.lookup import find_term
 
 # Each subset is a refit, so more than this is surely a slip, such as a column of dates.
 _MOST_SUBSETS = 50
+# Besides each subset's information, their test holds about so many matrices of that size.
+_COPIES = 8
 
 
 def relativities(fit: Fit, term: str, level: float = 0.95, *, data: Any = None) -> pd.DataFrame:
@@ -273,6 +276,8 @@ def _same_in_all(parts: list[Fit], predictor: str, terms: list[Term]) -> float:
     usable = np.all([each.having("")[at] for each, at in zip(estimates, places, strict=True)], axis=0)
     if not usable.any():
         return np.nan
+    count = int(usable.sum())
+    check_room_for((len(parts) + _COPIES) * count, count, "A test that so many coefficients are consistent")
     values = []
     precisions = []
     for each, at in zip(estimates, places, strict=True):

@@ -99,7 +99,7 @@ def compare(
     if test == "wald":
         return _by_wald(small, large)
     if not assume_nested:
-        nesting(small, large)
+        nesting(small, large, only_check=True)
     large = ready_for(test, large)
     denominator = f_denominator(large)
     small, large = _on_one_scale(by_likelihood(small), large)

@@ -19,7 +19,6 @@ from jaxglm.design.terms import Rows
 from jaxglm.encoding.code_sums import CENSORED
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine.design_sums import column_sums, gram
-from jaxglm.engine.linalg.information import Information
 from jaxglm.engine.rows import Values
 from jaxglm.engine.storage.store import LocalStore
 from jaxglm.errors import DataError, FormulaError, first_few
@@ -90,10 +89,10 @@ def not_nested(reason: str) -> FormulaError:
     )
 
 
-def nesting(small: Fit, large: Fit) -> tuple[np.ndarray, np.ndarray]:
+def nesting(small: Fit, large: Fit, only_check: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The restrictions rows @ estimates = targets that turn the large model into the small one.
 
-    Fits that are not nested are refused.
+    Fits that are not nested are refused. With `only_check`, the predictors' restrictions are left out.
     """
     _check_constraints(small, large)
     scalars = _glm_scalars(small, large) if large.result.is_glm else _custom_scalars(small, large)
@@ -101,7 +100,7 @@ def nesting(small: Fit, large: Fit) -> tuple[np.ndarray, np.ndarray]:
     rows = [np.eye(1, len(names), names.index(name)) for name in scalars]
     targets = [np.array([value]) for value in scalars.values()]
     for name, effects in large.result.effects.items():
-        restrictions, values = _predictor_restrictions(small, large, name)
+        restrictions, values = _predictor_restrictions(small, large, name, only_check)
         rows.append(np.zeros((len(restrictions), len(names))))
         rows[-1][:, effects.span] = restrictions
         targets.append(values)
@@ -177,7 +176,9 @@ def _custom_scalars(small: Fit, large: Fit) -> dict[str, float]:
     return fixed
 
 
-def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarray, np.ndarray]:
+def _predictor_restrictions(
+    small: Fit, large: Fit, name: str, only_check: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The restrictions on one predictor, from a regression of the small design on the large one."""
     problems = [training_of(fit).problem for fit in (small, large)]
     inner = problems[0].coordinates.get(name)
@@ -189,6 +190,11 @@ def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarr
     layout = Layout.of(designs, lambda function: [function(rows)])
     x, fixed = _stored(layout, outer)
     z, small_fixed = _stored(layout, inner)
+    # The zones of a map that both have need no regression, and take no restriction.
+    labels = np.array(inner.coding.names)[inner.kept] if inner else np.array(["a constant"])
+    shared = np.intersect1d(_zone_labels(outer), _zone_labels(inner) if inner else [])
+    z = z[:, np.flatnonzero(~np.isin(labels, shared))]
+    labels = labels[~np.isin(labels, shared)]
     shift: np.ndarray | float = 0.0
     if large.result.is_glm and name == MEAN:
         shift = problems[0].encoded.columns["offset"] - problems[1].encoded.columns["offset"]
@@ -199,30 +205,43 @@ def _predictor_restrictions(small: Fit, large: Fit, name: str) -> tuple[np.ndarr
     columns = {"replicate": in_use * 1.0, "shift": shift}
     store = LocalStore.encode(layout, [(rows, columns)], [rows.count], large.result.placement)
     both = Columns(layout, sp.hstack([x, z, sp.csr_array((small_fixed - fixed)[:, None])], format="csr"))
-    products = gram(store, both, np.zeros(0, int)).core
+    everything = gram(store, both, outer.predictor.diagonal)
     size = x.shape[1]
+    products = everything.columns(np.arange(size, both.size))
     # The last column is to be all that the small model fixes: its offsets as well as its fixed levels.
     along = column_sums(store, both, _shift) / in_use.sum()
-    products[-1] += along
+    products[-1] += along[size:]
     products[:, -1] += along
     products[-1, -1] += np.sum(np.square(shift) * in_use) / in_use.sum()
-    ridge = _RIDGE * products.diagonal()[:size] + 1e-300 if outer.is_penalised.any() else None
-    factorisation = Information.of(products[:size, :size], outer.predictor.diagonal).factorise(ridge)
+    of_large = everything.submatrix(np.arange(size))
+    ridge = _RIDGE * of_large.diagonal() + 1e-300 if outer.is_penalised.any() else None
+    factorisation = of_large.factorise(ridge)
     assert factorisation is not None
-    images = np.column_stack([factorisation.solve(column) for column in products[size:, :size]])
-    squares = products.diagonal()[size:]
-    outside = (
-        squares - np.einsum("ij,ij->j", images, products[:size, size:]) > _UNEXPLAINED * squares + _ROUNDING
-    )
+    images = factorisation.solve(products[:size])
+    squares = products[size:].diagonal()
+    outside = squares - np.einsum("ij,ij->j", images, products[:size]) > _UNEXPLAINED * squares + _ROUNDING
     if outside.any():
-        labels = np.array(inner.coding.names)[inner.kept] if inner else ["a constant"] * z.shape[1]
-        lacking = np.append(labels, "its offsets and fixed levels")[outside]
+        lacking = np.append(labels[: z.shape[1]], "its offsets and fixed levels")[outside]
         raise not_nested(f"the second cannot reproduce {first_few(lacking)}")
-    null = scipy.linalg.null_space(images[:, :-1].T, rcond=_UNEXPLAINED) if z.shape[1] else np.eye(size)
+    if only_check:
+        return np.zeros((0, outer.coding.size)), np.zeros(0)
+    is_open = ~np.isin(np.array(outer.coding.names)[outer.kept], shared)
+    spanned = images[is_open, :-1]
+    of_open = scipy.linalg.null_space(spanned.T, rcond=_UNEXPLAINED) if spanned.size else np.eye(len(spanned))
+    null = np.zeros((size, of_open.shape[1]))
+    null[is_open] = of_open
     by_coefficient = np.zeros((null.shape[1], outer.coding.size))
     if null.size:
         by_coefficient[:, outer.kept] = splu(sp.csc_array(outer.to_coefficients[outer.kept].T)).solve(null).T
     return by_coefficient, null.T @ images[:, -1]
+
+
+def _zone_labels(coordinates: Coordinates) -> np.ndarray:
+    """The names of the coefficients that a map's penalty bears on."""
+    restrictions = coordinates.restrictions
+    cells = [smooth.penalised_cells for smooth in restrictions.smooths if not smooth.term.margins]
+    columns = coordinates.coding.column[np.concatenate([np.zeros(0, int), *cells])]
+    return np.array(coordinates.coding.names, str)[np.intersect1d(columns, coordinates.kept)]
 
 
 def _stored(layout: Layout, coordinates: Coordinates | None) -> tuple[sp.csr_array, np.ndarray]:
