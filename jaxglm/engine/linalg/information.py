@@ -25,6 +25,8 @@ from jaxglm.engine.linalg.symmetric import Symmetric, WithSquares, along, among,
 
 # A border with more entries than this is kept sparse.
 _DENSE_BORDER = 1 << 22
+# With this share of its entries, it is multiplied more quickly as a dense one.
+_FULL_BORDER = 0.1
 
 
 @dataclass(frozen=True)
@@ -205,7 +207,7 @@ class Information:
             if zones is None:
                 explained = weighted_gram(self.border, 1 / self.pivots)
             else:
-                explained = self.border.T @ zones.solve_border(self.border)
+                explained = _dense_if_quicker(self.border).T @ zones.solve_border(self.border)
             return zones, np.subtract(self.core, explained, out=explained)
 
     def factorise(self, shift: np.ndarray | None = None) -> Factorisation | None:
@@ -223,6 +225,12 @@ class Information:
             return None
         pivots = shifted.pivots if zones is None else shifted.diagonal()[self.outer]
         return Factorisation(self.outer, self.inner, pivots, self.border, lower, self.diagonal(), zones)
+
+
+def _dense_if_quicker(border: Matrix) -> Matrix:
+    if isinstance(border, np.ndarray) or border.nnz < _FULL_BORDER * border.shape[0] * border.shape[1]:
+        return border
+    return border.toarray()
 
 
 def _if_any(links: Symmetric) -> Symmetric | None:

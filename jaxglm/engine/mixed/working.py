@@ -21,7 +21,7 @@ _RANGE = (-45.0, 20.0)
 # The search ends at this slope, which in a smooth that is becoming straight is half its excess df.
 _LEVEL = 1e-6
 # Past this rank, the curvature along a log strength is taken to be this share of the rank.
-_HIGH_RANK = 200
+_HIGH_RANK = 1000
 _CURVATURE_BY_RANK = 0.05
 # With less curvature than this, a strength no longer matters, and should stay where it is.
 _LEAST_CURVATURE = 1e-5
