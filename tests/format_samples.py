@@ -83,7 +83,12 @@ def samples_of_version_2(book):
     }
 
 
-SAMPLES = {1: samples_of_version_1, 2: samples_of_version_2}
+def samples_of_version_3(book):
+    with mock.patch("jaxglm.design.neighbours._FEWEST_SPARSE", 0):
+        return {"map": GLM("spread ~ a + mrf(policy)", "poisson", exposure="e").fit(book)}
+
+
+SAMPLES = {1: samples_of_version_1, 2: samples_of_version_2, 3: samples_of_version_3}
 
 
 def sample_plan(book):

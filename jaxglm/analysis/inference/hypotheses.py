@@ -104,7 +104,7 @@ def wald(fit: Fit, rows: np.ndarray | sp.csr_array, gaps: np.ndarray) -> tuple[i
     if abs(rows[:, estimates.having(*UNSETTLED)]).sum():
         return len(gaps), math.nan
     check_room_for(_COPIES * len(gaps), len(gaps), "A Wald test of so many coefficients")
-    shared = estimates.covariance.factor_of(rows)
+    shared = estimates.covariance.mapped(sp.csr_array(rows)).factor
     separate = sp.csr_array(rows) @ sp.diags_array(np.sqrt(estimates.covariance.diagonal))
     covariance = shared @ shared.T + (separate @ separate.T).toarray()
     varies = covariance.diagonal() > _NO_VARIANCE * (rows**2 @ estimates.covariance.variances)

@@ -59,7 +59,7 @@ class SparseCholesky:
     def _lu(self) -> Any:
         reordered = self._pattern.reordered.copy()
         reordered.data = self.sparse.data[reordered.data]
-        return superlu(reordered, "NATURAL")
+        return superlu(reordered)
 
     @cached_property
     def is_definite(self) -> bool:
@@ -177,6 +177,6 @@ def _digest(*matrices: Matrix) -> bytes:
     digest = hashlib.sha1(usedforsecurity=False)
     for matrix in matrices:
         arrays = [matrix] if isinstance(matrix, np.ndarray) else [matrix.data, matrix.indices, matrix.indptr]
-        for array in arrays:
+        for array in (np.array(matrix.shape), *arrays):
             digest.update(np.ascontiguousarray(array).ravel().data)
     return digest.digest()

@@ -17,12 +17,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jaxglm.data.memory import free_memory
+from jaxglm.errors import DataError
 
-def superlu(matrix: sp.csc_array, ordering: str) -> Any:
-    """With its pivots kept on the diagonal, SuperLU's LU of a symmetric matrix is L times DLᵀ."""
+# With its pivots kept on the diagonal, SuperLU's LU of a symmetric matrix is L times DLᵀ.
+_SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+# For each entry of the supernodes' squares, the factorisation and the inverse hold about so many bytes.
+_BYTES_PER_ENTRY = 12
+
+
+def superlu(matrix: sp.csc_array) -> Any:
+    """Factorise a matrix in the order that it has. A map's supernodes are narrow, so panels do not pay."""
     from scipy.sparse.linalg import splu
 
-    return splu(matrix, ordering, diag_pivot_thresh=0, relax=1, panel_size=1, options={"SymmetricMode": True})
+    return splu(matrix, "NATURAL", relax=1, panel_size=1, **_SYMMETRIC)
 
 
 class _Batch(NamedTuple):
@@ -44,10 +52,13 @@ class Pattern:
     """A symmetric pattern in an `order` that keeps its factor sparse.
 
     `reordered` is the pattern in that order. Its data is each entry's place in the data of the matrix.
+    `firsts` has the first column of each supernode, and `rows_of` that column's rows from the diagonal down.
     """
 
     order: np.ndarray
     reordered: sp.csc_array
+    firsts: np.ndarray
+    rows_of: list[np.ndarray]
 
     @staticmethod
     def of(matrix: sp.csr_array) -> Pattern:
@@ -55,32 +66,10 @@ class Pattern:
         return _pattern(matrix.indices.astype(np.int32).tobytes(), matrix.indptr.astype(np.int32).tobytes())
 
     @cached_property
-    def _supernodes(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The first column of each supernode, and the rows of that column from the diagonal down."""
-        lower = sp.csc_array(sp.tril(self.reordered, -1))
-        indices, ends = lower.indices.tolist(), lower.indptr.tolist()
-        # A column has the rows of its own, and those of the columns whose first row it is.
-        handed: dict[int, list[set[int]]] = {}
-        firsts, rows_of = [], []
-        last: set[int] = set()
-        for column in range(lower.shape[0]):
-            continuing = len(last) - 1 if column in last else -1
-            *others, rows = sorted(handed.pop(column, []) or [set[int]()], key=len)
-            rows.update(indices[ends[column] : ends[column + 1]], *others)
-            rows.discard(column)
-            if len(rows) != continuing:
-                firsts.append(column)
-                rows_of.append(np.array([column, *sorted(rows)]))
-            if rows:
-                handed.setdefault(min(rows), []).append(rows)
-            last = rows
-        return np.array(firsts), rows_of
-
-    @cached_property
     def _keys(self) -> np.ndarray:
         """Column × size + row, for each entry of the factor. They rise."""
         size = len(self.order)
-        firsts, rows_of = self._supernodes
+        firsts, rows_of = self.firsts, self.rows_of
         widths = np.diff(firsts, append=size)
         lengths = np.array([len(rows) for rows in rows_of])
         skipped = np.arange(size) - np.repeat(firsts, widths)
@@ -104,7 +93,7 @@ class Pattern:
 
     @cached_property
     def _batches(self) -> list[_Batch]:
-        firsts, rows_of = self._supernodes
+        firsts, rows_of = self.firsts, self.rows_of
         widths = np.diff(firsts, append=len(self.order)).tolist()
         owners = np.repeat(np.arange(len(firsts)), widths)
         heights = [0] * len(firsts)
@@ -151,14 +140,46 @@ class Pattern:
 
 @lru_cache(maxsize=3)
 def _pattern(indices: bytes, indptr: bytes) -> Pattern:
+    from scipy.sparse.linalg import spilu
+
     columns, ends = np.frombuffer(indices, np.int32), np.frombuffer(indptr, np.int32)
     shape = (len(ends) - 1,) * 2
     ones = sp.csc_array((np.ones(len(columns)), columns, ends), shape)
-    # The order depends on the pattern alone, so any definite matrix will do.
+    # SciPy gives the minimum degree order only with a factor, so take the roughest factor of any such matrix.
     definite = sp.csc_array(ones + sp.diags_array(np.diff(ends) + 1.0))
-    order = np.argsort(superlu(definite, "MMD_AT_PLUS_A").perm_c)
+    rough = spilu(definite, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
+    order = np.argsort(rough.perm_c)
     numbered = sp.csr_array((np.arange(len(columns)), columns, ends), shape)
-    return Pattern(order, sp.csc_array(numbered[order][:, order]).sorted_indices())
+    reordered = sp.csc_array(numbered[order][:, order]).sorted_indices()
+    return Pattern(order, reordered, *_supernodes(reordered))
+
+
+def _supernodes(matrix: sp.csc_array) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The first column of each supernode, and the rows of that column from the diagonal down."""
+    lower = sp.csc_array(sp.tril(matrix, -1))
+    indices, ends = lower.indices.tolist(), lower.indptr.tolist()
+    # A column has the rows of its own, and those of the columns whose first row it is.
+    handed: dict[int, list[set[int]]] = {}
+    firsts, rows_of = [], []
+    last: set[int] = set()
+    room = free_memory() / _BYTES_PER_ENTRY
+    for column in range(lower.shape[0]):
+        continuing = len(last) - 1 if column in last else -1
+        *others, rows = sorted(handed.pop(column, []) or [set[int]()], key=len)
+        rows.update(indices[ends[column] : ends[column + 1]], *others)
+        rows.discard(column)
+        if len(rows) != continuing:
+            firsts.append(column)
+            rows_of.append(np.array([column, *sorted(rows)]))
+            if (room := room - len(rows_of[-1]) ** 2) < 0:
+                raise DataError(
+                    f"The pairs in neighbours= link {lower.shape[0]:,} zones too widely for the map to "
+                    "be sparse, and it would not fit in memory. Pair only zones that touch."
+                )
+        if rows:
+            handed.setdefault(min(rows), []).append(rows)
+        last = rows
+    return np.array(firsts), rows_of
 
 
 def runs(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
