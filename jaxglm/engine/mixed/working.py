@@ -42,25 +42,43 @@ class WorkingModel:
     # While it is held, a change in another smooth's strength does not factorise a map again.
     _last: Factorisation | None = field(default=None, repr=False)
 
-    def _factorised(self, logs: np.ndarray) -> tuple[float, np.ndarray, Factorisation]:
-        """The marginal log-likelihood, the mode, and the factorisation of the penalised information."""
+    def _factorised(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, Factorisation]:
+        """The marginal log-likelihood, the mode, and the factorisation of the penalised information.
+
+        The first is in two parts: the fit, which falls with each strength, and the rest, which rises.
+        """
         self._last = found = self.information.plus(self.prior.precision(logs)).factorise()
         if found is None:
             raise np.linalg.LinAlgError
         mode = found.solve(self.score)
-        return (mode @ self.score - found.log_determinant) / 2 + self.prior.normaliser(logs)[0], mode, found
+        rest = self.prior.normaliser(logs)[0] - found.log_determinant / 2
+        return np.array([mode @ self.score / 2, rest]), mode, found
 
-    def _value(self, logs: np.ndarray) -> float:
+    def _parts(self, logs: np.ndarray) -> np.ndarray:
         try:
             return self._factorised(logs)[0]
         except np.linalg.LinAlgError:
-            return np.nan
+            return np.full(2, np.nan)
+
+    def _values(self, trials: np.ndarray, floor: float) -> np.ndarray:
+        """The values at rising strengths. Where one must be below the floor, a bound on it will do."""
+        parts = np.empty((len(trials), 2))
+        parts[[0, -1]] = self._parts(trials[0]), self._parts(trials[-1])
+        stretches = [(0, len(trials) - 1)]
+        while stretches:
+            low, high = stretches.pop()
+            if parts[low, 0] + parts[high, 1] < floor:
+                parts[low + 1 : high] = parts[low, 0], parts[high, 1]
+            elif (middle := (low + high) // 2) > low:
+                parts[middle] = self._parts(trials[middle])
+                stretches += [(low, middle), (middle, high)]
+        return parts.sum(axis=1)
 
     def _fall(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         """The marginal log-likelihood and its gradient, negated."""
-        value, mode, factorisation = self._factorised(logs)
+        parts, mode, factorisation = self._factorised(logs)
         squares = _mean_squares(self.prior.precisions(logs), mode, factorisation.inverse())
-        return -value, squares / 2 - self.prior.normaliser(logs)[1]
+        return -parts.sum(), squares / 2 - self.prior.normaliser(logs)[1]
 
     def rivals(self, logs: np.ndarray, middling: np.ndarray) -> list[np.ndarray]:
         """Log strengths that differ from the peak at `logs` in one place and may be better, the best first.
@@ -70,16 +88,16 @@ class WorkingModel:
         """
         found = []
         with blas_threads_for(len(self.information.inner)):
-            current = self._value(logs)
+            floor = self._parts(logs).sum() - _NEARLY_AS_HIGH
             for index, centre in enumerate(middling):
                 scan = self._scan(index)
                 trials = np.tile(logs, (len(scan), 1))
                 trials[:, index] = centre + scan
-                values = np.array([self._value(trial) for trial in trials])
+                values = self._values(trials, floor)
                 is_peak = (np.diff(values, prepend=np.inf) > _LEVEL) & (np.diff(values, append=-np.inf) < 0)
                 is_peak[scan == 0] |= logs[index] - centre > scan[-1] - _SCAN_STEP
                 is_apart = np.abs(scan - min(logs[index] - centre, scan[-1])) > _SCAN_STEP
-                rivals = np.flatnonzero(is_peak & is_apart & (values > current - _NEARLY_AS_HIGH))
+                rivals = np.flatnonzero(is_peak & is_apart & (values > floor))
                 found += [(values[place], trials[place]) for place in rivals]
         return [trial for _, trial in sorted(found, key=lambda pair: -pair[0])]
 
