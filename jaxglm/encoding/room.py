@@ -19,8 +19,8 @@ _HESSIANS = 6
 _HESSIANS_WITH_SMOOTH = 13
 _HESSIANS_WITH_EFFECTS = 24
 _MORE_OF_SMOOTHS = 10
-# With a smooth it also holds so many arrays of those columns by the largest factor's levels, by a sparse
-# map's zones, or by the random effects.
+# With a smooth it also holds so many arrays of the dense columns by the largest factor's levels or by a
+# sparse map's zones, and of the smooths' columns by the random effects.
 _BY_LEVELS = 5
 _BY_ZONES = 14
 _BY_EFFECTS = 24
@@ -82,7 +82,8 @@ def check_smooths(
         size = sum(term.size for term in terms)
         effects = sum(grouping.size * len(grouping.effects) for grouping in groupings)
         hessians = _HESSIANS_WITH_EFFECTS if groupings else _HESSIANS_WITH_SMOOTH
-        numbers = (hessians * size + _BY_EFFECTS * effects) * size + _of_smooths(terms)
+        smooth = sum(term.size for term in terms if term.is_smooth)
+        numbers = hessians * size**2 + _BY_EFFECTS * effects * smooth + _of_smooths(terms)
         cause = "Beside random effects" if groupings else "Under monotone="
         what = f"{cause} a smooth or a map is dense. The model has"
         _check_dense({term.name: term.size for term in terms}, size, numbers, what, limit)
