@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
@@ -13,7 +14,10 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxglm.design.layout import Slot
-from jaxglm.design.products import Block, Columns
+from jaxglm.design.products import Block, Columns, dense_if_full
+
+# A table with more cells than this is kept as the product of two narrow ones, if it is such a product.
+_LARGE_TABLE = 1 << 20
 
 
 class QuadraticForm(NamedTuple):
@@ -21,24 +25,46 @@ class QuadraticForm(NamedTuple):
 
     numeric: Array
     with_numeric: dict[Slot, Array]
-    pairs: dict[tuple[Slot, Slot], Array]
+    pairs: dict[tuple[Slot, Slot], Array | tuple[Array, Array]]
 
     @classmethod
-    def of(cls, columns: Columns, diagonal: np.ndarray, factor: np.ndarray) -> QuadraticForm:
-        """Cut up the matrix C = diag(diagonal) + factor @ factor.T."""
+    def of(
+        cls,
+        columns: Columns,
+        diagonal: np.ndarray,
+        factor: np.ndarray,
+        of_zones: Callable[[sp.csr_array], np.ndarray] | None = None,
+    ) -> QuadraticForm:
+        """Cut up the matrix C = diag(diagonal) + factor @ factor.T.
+
+        C may have a further part among the zones of one map, which are all in one slot. `of_zones` gives its
+        quadratic form.
+        """
         layout = columns.layout
         spans = {None: slice(layout.width)} | {slot: layout.spans[slot] for slot in columns.slots}
-        dense = {slot: columns.matrix[span] @ factor for slot, span in spans.items()}
-        sparse = {
-            slot: columns.matrix[span] @ sp.diags_array(np.sqrt(diagonal)) for slot, span in spans.items()
-        }
+        rows = {slot: columns.matrix[span] for slot, span in spans.items()}
+        used = {slot: np.unique(matrix.indices) for slot, matrix in rows.items()}
+        narrow = {slot: dense_if_full(matrix[:, used[slot]]) for slot, matrix in rows.items()}
+        dense = {slot: matrix @ factor[used[slot]] for slot, matrix in narrow.items()}
+        separate = sp.diags_array(diagonal, shape=(len(diagonal),) * 2)
 
         def part(s: Slot | None, t: Slot | None) -> Any:
+            times = 1 if s == t else 2
             if s is not None and t is not None and s.pack == t.pack:
-                table = np.einsum("ij,ij->i", dense[s], dense[t]) + sparse[s].multiply(sparse[t]).sum(axis=1)
-            else:
-                table = dense[s] @ dense[t].T + (sparse[s] @ sparse[t].T).toarray()
-            return table * (1 if s == t else 2)
+                table = np.vecdot(dense[s], dense[t]) + rows[s].multiply(rows[t]) @ diagonal
+                return times * table + (of_zones(rows[s]) if of_zones and s == t else 0)
+            if t is not None and len(dense[s]) * len(dense[t]) > _LARGE_TABLE:
+                # A curve has many codes and few columns, and so has a pack of small factors.
+                few, other = sorted([s, t], key=lambda slot: len(used[slot]))
+                if 2 * len(used[few]) <= len(dense[few]):
+                    left = dense[other] @ factor[used[few]].T + (rows[other] @ separate)[:, used[few]]
+                    right = times * rows[few][:, used[few]].toarray()
+                    return (left, right) if few == t else (right, left)
+            table = dense[s] @ dense[t].T
+            entries = sp.coo_array(rows[s] @ separate @ rows[t].T)
+            table[entries.row, entries.col] += entries.data
+            table *= times
+            return table
 
         pairs = {(s, t): part(s, t) for s, t in combinations_with_replacement(columns.slots, 2)}
         return cls(part(None, None), {slot: part(slot, None) for slot in columns.slots}, pairs)
@@ -49,9 +75,9 @@ class QuadraticForm(NamedTuple):
             total = _add_with_numeric(
                 total, table, block.codes[s.pack], block.numeric, jax.device_put(s.numeric)
             )
-        for (s, t), table in self.pairs.items():
-            codes = (block.codes[s.pack], block.codes[t.pack])[: table.ndim]
-            total = _add_pair(total, table, codes, block.numeric, *jax.device_put((s.numeric, t.numeric)))
+        for (s, t), of_pair in self.pairs.items():
+            codes = (block.codes[s.pack], block.codes[t.pack])[: 1 + (s.pack != t.pack)]
+            total = _add_pair(total, of_pair, codes, block.numeric, *jax.device_put((s.numeric, t.numeric)))
         return total
 
 
@@ -66,5 +92,7 @@ def _add_with_numeric(total: Array, table: Array, codes: Array, numeric: Array, 
 
 
 @partial(jax.jit, donate_argnums=0)
-def _add_pair(total: Array, table: Array, codes: tuple[Array, ...], numeric: Array, s: int, t: int) -> Array:
+def _add_pair(total: Array, table: Any, codes: tuple[Array, ...], numeric: Array, s: int, t: int) -> Array:
+    if isinstance(table, tuple):
+        return total + (table[0][codes[0]] * table[1][codes[1]]).sum(axis=1) * numeric[s] * numeric[t]
     return total + table[codes] * numeric[s] * numeric[t]
