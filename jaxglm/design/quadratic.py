@@ -70,6 +70,7 @@ class QuadraticForm(NamedTuple):
         return cls(part(None, None), {slot: part(slot, None) for slot in columns.slots}, pairs)
 
     def __call__(self, block: Block) -> Array:
+        block = block.copied()
         total = _among_numeric(block.numeric, self.numeric)
         for s, table in self.with_numeric.items():
             total = _add_with_numeric(

@@ -11,7 +11,6 @@ import scipy.sparse as sp
 
 from jaxglm.engine.linalg.information import Information
 from jaxglm.engine.linalg.symmetric import along, among
-from jaxglm.engine.mixed.approximation import approximate_information
 from jaxglm.engine.mixed.marginal import Marginal
 from jaxglm.engine.mixed.prior import Prior
 from jaxglm.engine.mixed.working import WorkingModel
@@ -175,7 +174,7 @@ def climb_strengths(
         return distance <= TOLERANCES.strength_distance
 
     def approach(start: Point) -> Approach:
-        guess = approximate_information(marginal.bordered(start.theta), marginal.places)
+        guess = marginal.guess(start.theta)
         return approach_by_bfgs(marginal, start, guess, Bfgs(), is_near, TOLERANCES.iterations, search.log)
 
     point, step, units, _ = approach(point)

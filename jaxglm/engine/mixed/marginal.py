@@ -240,7 +240,7 @@ class Marginal:
     def guess(self, theta: np.ndarray) -> np.ndarray:
         """A cheap approximation to the information, at a θ where the surface is finite."""
         integral = self.bordered(theta, exact=not self.joint.design.size)
-        return approximate_information(integral)[np.ix_(self.places, self.places)]
+        return approximate_information(integral, self.places)
 
     @property
     def uses_autodiff(self) -> bool:
