@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from jaxglm.design.coding import Coding
 from jaxglm.design.layout import CellColumns
+from jaxglm.design.matrices import diagonal_matrix
 from jaxglm.design.terms import Term
 
 
@@ -41,7 +42,7 @@ class Basis:
         to_stored = cells.stored @ coding.matrix
         if shifts.any():
             # A column whose centre nothing can carry gets it back.
-            to_stored += cells.indicator @ coding.matrix @ sp.diags_array(shifts)
+            to_stored += cells.indicator @ coding.matrix @ diagonal_matrix(shifts)
         if cells.remainders:
             change = _to_remainders(coding, cells, is_fixed, is_penalised)
             to_stored = to_stored @ change
@@ -58,6 +59,8 @@ class Basis:
 
 def _solve_triangular(triangular: sp.csr_array | sp.csc_array, vector: np.ndarray) -> np.ndarray:
     """Solve a sparse triangular system by repeated substitution, which few rounds complete."""
+    if not vector.any():
+        return np.zeros(len(vector))
     diagonal = triangular.diagonal()
     others = triangular.copy()
     others.data[others.indices == np.repeat(np.arange(len(vector)), np.diff(others.indptr))] = 0

@@ -203,6 +203,11 @@ class CellColumns:
     numeric_rows: np.ndarray
     remainders: dict[int, Remainder]
 
+    @cached_property
+    def by_cell(self) -> sp.csc_array:
+        """The map from sums by code to those by cell."""
+        return self.indicator.T
+
     def weights(self, values: np.ndarray) -> np.ndarray:
         """The weights of Z's columns that give each cell its value."""
         return self.stored @ (values * self.scales) + self.indicator @ (values * self.centres)

@@ -65,7 +65,7 @@ class CodeSums:
         return cls(sums)
 
     def by_cell(self, cells: CellColumns, name: str = "exposure") -> np.ndarray:
-        return cells.indicator.T @ self.sums[name]
+        return cells.by_cell @ self.sums[name]
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from jaxglm.design.matrices import block_diagonal
 from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.engine.linalg.information import Factorisation
 
@@ -32,13 +33,14 @@ class Constraints:
     upper: np.ndarray
 
     @classmethod
+    @lru_cache(maxsize=64)
     def none(cls, size: int) -> Constraints:
         return cls(sp.csr_array((0, size)), np.zeros(0), np.zeros(0))
 
     @classmethod
     def joined(cls, parts: Sequence[Constraints]) -> Constraints:
         """Join the constraints on consecutive parts of θ."""
-        matrix = sp.csr_array(sp.block_diag([part.matrix for part in parts]))
+        matrix = block_diagonal([part.matrix for part in parts])
         return cls(matrix, np.concatenate([p.lower for p in parts]), np.concatenate([p.upper for p in parts]))
 
     def __len__(self) -> int:
@@ -53,6 +55,8 @@ class Constraints:
 
     def through(self, transform: sp.csr_array, origin: np.ndarray) -> Constraints:
         """The constraints on θ', where θ = origin + transform @ θ'. Those that θ' cannot affect are gone."""
+        if not len(self):
+            return Constraints.none(transform.shape[1])
         matrix = sp.csr_array(self.matrix @ transform)
         shift = self.matrix @ origin
         matrix.eliminate_zeros()
@@ -67,7 +71,7 @@ class Constraints:
         return np.minimum(values - self.lower, self.upper - values) / np.maximum(size, several + 1e-300)
 
     def are_met(self, theta: np.ndarray) -> bool:
-        return bool((self._slack(theta) >= -_TOUCHING).all())
+        return not len(self) or bool((self._slack(theta) >= -_TOUCHING).all())
 
     def is_resting(self, theta: np.ndarray) -> np.ndarray:
         """For each row of θ, whether it rests on any constraint."""
@@ -84,6 +88,8 @@ class Constraints:
     def snapped(self, theta: np.ndarray, units: np.ndarray) -> np.ndarray:
         """Put a coordinate that is within rounding of its own bound exactly on it. θ may be a matrix."""
         theta = theta.copy()
+        if not len(self):
+            return theta
         low, high = self._own_bounds
         bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
         x, low, high, near = theta[..., bounded], low[bounded], high[bounded], _TOUCHING * units[bounded]
@@ -144,8 +150,7 @@ class Constraints:
 
     def restricted(self, covariance: Covariance, theta: np.ndarray) -> Covariance:
         """The covariance with the active constraints taken as equalities."""
-        rows = covariance.without_zones.factor_of(self.active(theta))
-        if not rows.any():
+        if not len(self) or not (rows := covariance.without_zones.factor_of(self.active(theta))).any():
             return covariance
         across = scipy.linalg.orth((rows / _lengths(rows)[:, None]).T, rcond=_DEPENDENT_ROW)
         unrestricted = covariance.without_zones.factor

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from jaxglm.design.matrices import block_diagonal, diagonal_matrix
 from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.engine.linalg.symmetric import Symmetric, is_diagonal
 
@@ -21,11 +22,10 @@ class Penalty:
 
     @classmethod
     def ridge(cls, strengths: np.ndarray) -> Penalty:
-        penalised = np.flatnonzero(strengths)
-        return cls(sp.csr_array((strengths[penalised], (penalised, penalised)), (len(strengths),) * 2))
+        return cls(diagonal_matrix(strengths))
 
     def __bool__(self) -> bool:
-        return bool(self.matrix.nnz or np.any(self.slope))
+        return bool(self.matrix.nnz or np.count_nonzero(self.slope))
 
     def value(self, theta: np.ndarray) -> float:
         return float(theta @ (self.matrix @ theta / 2 + self.slope))
@@ -59,7 +59,7 @@ class Lasso:
     @classmethod
     def joined(cls, parts: Sequence[Lasso]) -> Lasso:
         """Join the lassos on consecutive parts of θ."""
-        matrix = sp.csr_array(sp.block_diag([part.matrix for part in parts]))
+        matrix = block_diagonal([part.matrix for part in parts])
         offsets = np.concatenate([part.offsets for part in parts])
         weights = np.concatenate([part.weights for part in parts])
         return cls(matrix, offsets, weights, np.concatenate([part.terms for part in parts]))

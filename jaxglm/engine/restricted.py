@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from jaxglm.design.matrices import selection
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.surface import Point, Surface
 
@@ -28,9 +29,7 @@ class Restricted:
     @classmethod
     def holding(cls, full: Surface, coordinates: np.ndarray, theta: np.ndarray) -> Restricted:
         """Keep some coordinates at their values in θ."""
-        return cls.solving(
-            full, coordinates, sp.eye_array(full.size, format="csr")[coordinates], theta[coordinates]
-        )
+        return cls.solving(full, coordinates, selection(coordinates, full.size), theta[coordinates])
 
     @classmethod
     def solving(

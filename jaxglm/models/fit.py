@@ -55,8 +55,8 @@ class Fit:
         )
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
-        listed = self.result.estimates.listed
-        return pd.Series(values[listed], index=self.result.estimates.names[listed], name=name, copy=True)
+        estimates = self.result.estimates
+        return pd.Series(values[estimates.listed], index=estimates.index.view(), name=name, copy=True)
 
     @property
     def loglik(self) -> float:

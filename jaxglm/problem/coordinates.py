@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from jaxglm.design.basis import Basis
 from jaxglm.design.coding import Coding
 from jaxglm.design.layout import CellColumns
+from jaxglm.design.matrices import diagonal_matrix
 from jaxglm.design.products import Columns, Footprint
 from jaxglm.engine.constraints import Constraints
 from jaxglm.engine.design_sums import gram, largest_move
@@ -77,16 +78,19 @@ class Coordinates:
         is_map = len(diagonal) > 0 and diagonal is of_zones
         products = _products(store, Columns(layout, basis.to_stored), is_penalised, is_fixed, diagonal)
         aliased, null = find_aliased(products)
-        kept = np.setdiff1d(np.arange(coding.size), aliased)
-        null = null[:, ~is_fixed[aliased]]
-        aliased = aliased[~is_fixed[aliased]]
+        kept = np.delete(np.arange(coding.size), aliased)
+        to_stored = basis.to_stored
+        if len(aliased):
+            to_stored = to_stored[:, kept]
+            null = null[:, ~is_fixed[aliased]]
+            aliased = aliased[~is_fixed[aliased]]
         limits = restrictions.constraints(coding, (products.diagonal() == 0) & ~is_fixed)
         if len(clash := np.intersect1d(aliased, limits.matrix.indices)):
             raise FormulaError(
                 f"{first_few(np.array(coding.names)[clash])} repeats earlier columns, so it cannot take "
                 "bounds or an order. Put its term earlier in the formula, or drop the term that it repeats."
             )
-        columns = Columns(layout, sp.csr_array(basis.to_stored[:, kept]))
+        columns = Columns(layout, to_stored)
         diagonal = np.flatnonzero(np.isin(kept, diagonal))
         guess = products.submatrix(kept).factorise()
         fixed = basis.to_stored @ basis.coordinates(np.nan_to_num(fixed_values))
@@ -160,6 +164,8 @@ class Coordinates:
     @cached_property
     def to_coefficients(self) -> sp.csr_array:
         """The map from the kept coordinates to all coefficients. Aliased and fixed ones come out as 0."""
+        if len(self.kept) == self.coding.size:
+            return self.basis.to_coefficients
         transform = sp.csc_array(self.basis.to_coefficients[:, self.kept])
         if transform[self.aliased].nnz:
             # An aliased column was to carry a numeric column's centre. The columns that explain it do so.
@@ -167,7 +173,7 @@ class Coordinates:
 
             null = sp.csc_array(self.basis.to_coefficients @ self.null)
             transform = transform - null @ (sp.csc_array(inv(null[self.aliased])) @ transform[self.aliased])
-        return sp.csr_array(sp.diags_array(np.isin(np.arange(self.coding.size), self.kept) * 1.0) @ transform)
+        return sp.csr_array(diagonal_matrix(np.isin(np.arange(self.coding.size), self.kept)) @ transform)
 
     def from_coefficients(self, coefficients: np.ndarray) -> np.ndarray:
         return self.from_all(self.basis.coordinates(coefficients))

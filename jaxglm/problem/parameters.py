@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse as sp
 
+from jaxglm.design.matrices import block_diagonal, diagonal_matrix
 from jaxglm.errors import FormulaError, suggest
 from jaxglm.problem.problem import Problem
 from jaxglm.spec.options import FitOptions
@@ -29,10 +30,9 @@ def theta_names(problem: Problem) -> list[str]:
 def to_parameters(problem: Problem) -> sp.csr_array:
     """The matrix that turns a change in θ into one in the parameters."""
     coordinates = problem.coordinates
-    blocks = [
-        coordinates[n].to_coefficients if n in coordinates else sp.eye_array(1) for n in problem.varying
-    ]
-    return sp.csr_array(sp.block_diag([sp.csr_array((0, 0)), *blocks]))
+    one = diagonal_matrix(np.ones(1))
+    blocks = [coordinates[name].to_coefficients if name in coordinates else one for name in problem.varying]
+    return block_diagonal(blocks)
 
 
 def variance_span(problem: Problem) -> slice:

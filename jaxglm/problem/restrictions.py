@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.design.coding import Coding, leading_cells
+from jaxglm.design.matrices import selection
 from jaxglm.design.neighbours import differences, pairs_for, sparse_map
 from jaxglm.design.terms import Design, Term
 from jaxglm.design.variables import Factor
@@ -87,7 +88,10 @@ class Restrictions:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     def _among(self, parts: Iterable[np.ndarray]) -> np.ndarray:
-        return np.isin(np.arange(self.design.size), np.concatenate([np.zeros(0, int), *parts]))
+        cells = np.zeros(self.design.size, bool)
+        for part in parts:
+            cells[part] = True
+        return cells
 
     @property
     def has_lasso(self) -> np.ndarray:
@@ -187,6 +191,8 @@ class Restrictions:
 
     def constraints(self, coding: Coding, absent: np.ndarray) -> Constraints:
         """The bounds and orders on the coefficients, but for those that are `absent` from the rows."""
+        if not (self.is_bounded.any() or self.chains or self.rises):
+            return Constraints.none(coding.size)
         matrix = coding.matrix
         present = (coding.matrix @ absent.astype(float) == 0) & ~self.is_tested
         cells = np.flatnonzero(self.is_bounded & present & (self.leading == np.arange(self.design.size)))
@@ -329,7 +335,7 @@ def _selection(design: Design, term: Term) -> sp.csr_array:
     """The map from all cells to a term's."""
     if not term.variables:
         raise FormulaError("The intercept is never penalised by a lasso. Leave it out of lasso=.")
-    return sp.eye_array(design.size, format="csr")[design.cells[term]]
+    return selection(design.cells[term], design.size)
 
 
 def _shrink(restrictions: Restrictions, term: Term, strength: Any) -> None:

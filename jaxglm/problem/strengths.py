@@ -9,8 +9,8 @@ from itertools import islice
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
+from jaxglm.design.matrices import selection
 from jaxglm.engine.linalg.symmetric import Symmetric, along, among
 from jaxglm.engine.mixed.prior import Prior
 from jaxglm.engine.penalty import Lasso, Penalty
@@ -86,7 +86,7 @@ class Penalties:
         matrices = []
         for name, smooth in smooths:
             if name in self.spans:
-                placement = sp.eye_array(self._size, format="csr")[self.spans[name]]
+                placement = selection(self.spans[name], self._size)
                 margins = self.setup.coordinates[name].smooth_matrices[smooth.label]
                 for strength, matrix in zip(self.strengths(smooth), margins, strict=True):
                     matrices.append(along(strength * matrix, placement))

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from jaxglm.design.coding import Coding
+from jaxglm.design.matrices import selection
 from jaxglm.design.terms import Rows, Term
 from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.spec.options import Smoothing
@@ -51,12 +54,17 @@ class Estimates:
     def listed(self) -> slice:
         return slice(len(self.names) - self.hidden)
 
+    @cached_property
+    def index(self) -> pd.Index:
+        """The names of those that are listed."""
+        return pd.Index(self.names[self.listed])
+
     def having(self, *statuses: str) -> np.ndarray:
-        return np.isin(np.array(self.status, str), statuses)
+        return np.fromiter((status in statuses for status in self.status), bool, len(self.status))
 
     def selection(self, positions: np.ndarray | slice) -> sp.csr_array:
         """The 0/1 matrix that picks the estimates at some positions."""
-        return sp.eye_array(len(self.names), format="csr")[positions]
+        return selection(positions, len(self.names))
 
     @property
     def aliased_names(self) -> list[str]:

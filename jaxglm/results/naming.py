@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.design.learning import outlier_note
+from jaxglm.design.matrices import selection
 from jaxglm.design.terms import Term
 from jaxglm.engine.linalg.covariance import Covariance
 from jaxglm.errors import ConvergenceError, FormulaError, counted, first_few, quoted
@@ -42,12 +43,13 @@ def name_estimates(
     for name, count in Counter(names[: len(names) - hidden]).items():
         if count > 1:
             raise FormulaError(f"Two parameters would both be called {name!r}. Rename the column.")
+    placed = [(_placement(problem, solution), solution) for solution in solutions]
     gradient, drift, flat = (
-        np.hstack([_placement(problem, solution) @ part(solution) for solution in solutions])
+        np.hstack([placement @ part(solution) for placement, solution in placed])
         for part in (lambda s: s.gradient[:, None], lambda s: s.drift[:, None], lambda s: s.flat)
     )
     # Only indicator columns are ever in the diagonal block, and those pass through unmixed.
-    parts = (solution.covariance.mapped(transform @ _placement(problem, solution)) for solution in solutions)
+    parts = (solution.covariance.mapped(transform @ placement) for placement, solution in placed)
     covariance = reduce(Covariance.plus, parts)
     solved = {name for solution in solutions for name in solution.problem.varying}
     status: list[str] = []
@@ -67,9 +69,9 @@ def name_estimates(
             status += _statuses(problem, name, effects[name], covariance.variances[effects[name].span])
             gradients.append(problem.coordinates[name].coefficient_gradient(gradient[span].sum(axis=1)))
     cancelled = _CANCELLED_IN_NOISE if problem.setup.random else CANCELLED
+    sizes = abs(transform)
     drift, flat = (
-        np.where(abs(transform @ x) > cancelled * (abs(transform) @ abs(x)), transform @ x, 0)
-        for x in (drift, flat)
+        np.where(abs(transform @ x) > cancelled * (sizes @ abs(x)), transform @ x, 0) for x in (drift, flat)
     )
     drift = drift.sum(axis=1)
     status = np.select(
@@ -93,10 +95,10 @@ def _check_outliers(problem: Problem, name: str, status: Sequence[str]) -> None:
             )
 
 
-def _placement(problem: Problem, solution: Solution) -> sp.csr_array:
+def _placement(problem: Problem, solution: Solution) -> sp.csc_array:
     """The map from a solution's θ to its places in the problem's."""
     places = np.r_[(slice(0), *(problem.spans[name] for name in solution.problem.varying))]
-    return sp.eye_array(len(problem.theta), format="csr")[:, places]
+    return selection(places, len(problem.theta)).T
 
 
 def parameter_count(estimates: Estimates) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from jaxglm.design.matrices import selection
 from jaxglm.engine.linalg.information import Information
 
 # A column is aliased if the others explain all but this share of its sum of squares.
@@ -20,11 +21,13 @@ def find_aliased(gram: Information) -> tuple[np.ndarray, sp.csc_array]:
     norms = np.sqrt(np.maximum(gram.diagonal(), 0))
     empty = np.flatnonzero(norms == 0)
     null = _null_space(gram, norms)
+    if not (len(empty) or null.size):
+        return empty, sp.csc_array((size, 0))
     repeats = _last_independent_rows(null)
     null = scipy.linalg.solve(null[repeats].T, null.T).T
     null[np.abs(null) < _ROUNDING * np.abs(null).max(axis=0, initial=0)] = 0
     null *= norms[repeats] / np.where(norms == 0, 1, norms)[:, None]
-    vectors = sp.hstack([sp.eye_array(size, format="csc")[:, empty], sp.csc_array(null)], format="csc")
+    vectors = sp.hstack([selection(empty, size).T, sp.csc_array(null)], format="csc")
     aliased = np.concatenate([empty, repeats])
     return np.sort(aliased), vectors[:, np.argsort(aliased)]
 
@@ -45,6 +48,8 @@ def _null_space(gram: Information, norms: np.ndarray) -> np.ndarray:
     if core.diagonal().max(initial=0) > ALIAS_TOLERANCE:
         upper, order, rank, _ = scipy.linalg.lapack.dpstrf(core, tol=ALIAS_TOLERANCE)
         order = order - 1
+    if rank == len(core):
+        return np.zeros((len(gram), 0))
     inner = np.zeros((len(core), len(core) - rank))
     inner[order[rank:]] = np.eye(len(core) - rank)
     inner[order[:rank]] = -scipy.linalg.solve_triangular(upper[:rank, :rank], upper[:rank, rank:])

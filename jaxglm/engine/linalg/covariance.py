@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from jaxglm.design.matrices import diagonal_matrix
 from jaxglm.engine.blas import blas_threads_for
 from jaxglm.engine.linalg.cholesky import SparseCholesky
 from jaxglm.engine.linalg.sparse import Matrix, check_room_for, sampled_product
@@ -197,7 +198,7 @@ class Covariance:
 
     def mapped(self, matrix: sp.csr_array) -> Covariance:
         """The covariance of matrix @ estimates. It must not mix those that have a part in `diagonal`."""
-        diagonal = matrix**2 @ self.diagonal
+        diagonal = matrix**2 @ self.diagonal if self.diagonal.any() else np.zeros(matrix.shape[0])
         zones = None
         if self.zones is not None and (placement := sp.csr_array(matrix @ self.zones.placement)).nnz:
             zones = self.zones._replace(placement=placement)
@@ -207,7 +208,7 @@ class Covariance:
 
     def scaled(self, multiples: np.ndarray) -> Covariance:
         """The covariance with each variance multiplied by a number, and the same correlations."""
-        return self.mapped(sp.diags_array(np.sqrt(multiples), shape=(len(multiples),) * 2, format="csr"))
+        return self.mapped(diagonal_matrix(np.sqrt(multiples)))
 
     def plus(self, other: Covariance) -> Covariance:
         """The covariance of the sum of two independent vectors."""

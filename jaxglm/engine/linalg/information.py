@@ -259,6 +259,9 @@ class InformationSum:
             entries = sp.coo_array(block)
             self._add_entries(rows[entries.row], columns[entries.col], entries.data)
             return
+        if not len(self.outer):
+            self._core[rows[:, None], columns] += block
+            return
         is_outer = self._is_outer[rows]
         is_inner = ~self._is_outer[columns]
         places = self._places[columns[is_inner]]

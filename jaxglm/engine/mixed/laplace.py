@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
+from jaxglm.design.matrices import selection
 from jaxglm.engine.mixed.mode import Mode
 from jaxglm.engine.mixed.quadrature import Quadrature
 from jaxglm.engine.mixed.random_design import Blocks, product, transformed
@@ -68,7 +68,7 @@ class Integral:
             )
         else:
             roots = np.zeros((0, 0))
-            placement = sp.eye_array(len(theta), format="csr")[:, prior.integrated]
+            placement = selection(prior.integrated, len(theta)).T.tocsr()
             of_theta = mode.hessian.covariance.mapped(placement)
             by_curvature = joint.expanded_gradient(expansion, moving, 0.0, of_theta=of_theta)
         skew = mode.hessian.solve(posterior.along(by_curvature) + along_mode)
