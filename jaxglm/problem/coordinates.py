@@ -76,7 +76,8 @@ class Coordinates:
         of_zones = np.flatnonzero(restrictions.sparse_zones[coding.first_cells])
         diagonal = max(diagonal, of_zones, key=len)
         is_map = len(diagonal) > 0 and diagonal is of_zones
-        products = _products(store, Columns(layout, basis.to_stored), is_penalised, is_fixed, diagonal)
+        penalty = _identifying_penalty(coding, restrictions, basis, is_penalised, is_fixed)
+        products = _products(store, Columns(layout, basis.to_stored), penalty, is_fixed, diagonal)
         aliased, null = find_aliased(products)
         kept = np.delete(np.arange(coding.size), aliased)
         to_stored = basis.to_stored
@@ -217,8 +218,25 @@ def inexact_aliases(store: Store, coordinates: Coordinates, cells: CellColumns) 
     return np.array(inexact, int)
 
 
+def _identifying_penalty(
+    coding: Coding, restrictions: Restrictions, basis: Basis, is_penalised: np.ndarray, is_fixed: np.ndarray
+) -> Symmetric:
+    """A matrix that is positive wherever the penalties identify the coordinates, whatever the rows say.
+
+    That is wherever they bear, but for a map in pieces: the level of each piece is left to the rows.
+    """
+    is_identified = is_penalised & ~is_fixed
+    of_maps = []
+    for smooth in restrictions.smooths:
+        if len(smooth.pieces) > 1 and len(smooth.penalised_cells):
+            to_zones = coding.matrix[smooth.cells] @ basis.to_coefficients @ diagonal_matrix(~is_fixed)
+            of_maps.append(along(smooth.matrices[0], to_zones))
+            is_identified &= of_maps[-1].diagonal() == 0
+    return sum(of_maps, diagonal_matrix(is_identified))
+
+
 def _products(
-    store: Store, columns: Columns, penalised: np.ndarray, is_fixed: np.ndarray, diagonal: np.ndarray
+    store: Store, columns: Columns, penalty: Symmetric, is_fixed: np.ndarray, diagonal: np.ndarray
 ) -> Information:
     """XᵀX, to find aliased columns. If the first rows alone tell all columns clearly apart, theirs serves."""
 
@@ -226,8 +244,7 @@ def _products(
         columns = Columns(columns.layout, sp.csr_array(columns.matrix.multiply(~is_fixed)))
 
     def over(head: int | None) -> Information:
-        # A penalty identifies its coefficients, whatever the rows say.
-        return gram(store, columns, diagonal, head).plus_diagonal(1.0 * (penalised & ~is_fixed))
+        return gram(store, columns, diagonal, head).plus(penalty)
 
     if store.count > max(2 * _HEAD_ROWS, columns.size**2):
         products = over(_HEAD_ROWS)
