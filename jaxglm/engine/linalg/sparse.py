@@ -6,9 +6,7 @@ full rows go through BLAS, and the others through SciPy's sparse kernels.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeAlias
 
@@ -16,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxglm.data.memory import free_memory, size_text
+from jaxglm.data.threads import host_cores, map_in_threads
 from jaxglm.errors import OutOfMemory
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array
@@ -27,7 +26,7 @@ _FULL = 1 / 9
 _PIECE = 1 << 22
 _CACHED = 1 << 19
 # SciPy's kernels use one core each, so the sparse work is shared among threads.
-_THREADS = min(os.cpu_count() or 1, 8)
+_MOST_THREADS = 8
 # An array of fewer bytes is allowed without a look at the free memory.
 _SMALL_ARRAY = 128e6
 
@@ -67,7 +66,8 @@ def _by_columns(
     pieces = (pairs[:-1] + width * np.arange(width)) // _CACHED
     firsts = np.flatnonzero(np.diff(pieces, prepend=-1)).tolist()
 
-    def of_columns(first: int, last: int) -> None:
+    def of_columns(ends: tuple[int, int]) -> None:
+        first, last = ends
         entries = slice(places.indptr[first], places.indptr[last])
         partners = matrix[rows[places.indices[entries]]]
         for column, (start, stop) in enumerate(pairwise(pairs[first : last + 1] - pairs[first])):
@@ -76,8 +76,7 @@ def _by_columns(
         moved = sp.csr_array((partners.data, partners.indices, partners.indptr), shape)
         work(slice(first, last), places.data[entries], moved)
 
-    with ThreadPoolExecutor(_THREADS) as pool:
-        list((pool.map if len(firsts) > 1 else map)(of_columns, firsts, [*firsts[1:], width]))
+    map_in_threads(of_columns, list(pairwise([*firsts, width])), min(host_cores(), _MOST_THREADS))
 
 
 def weighted_gram(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
