@@ -7,23 +7,27 @@ products, and the centres and scales go into the coefficients.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from jaxglm.design.layout import Layout, aligned_zeros
 from jaxglm.design.terms import Rows
+from jaxglm.errors import DataError
 
 # A column whose centre is more standard deviations from 0 than this would lose digits, and is copied.
 _FURTHEST_CENTRE = 30
 # So is one whose scale is outside this and its reciprocal, as its products could overflow.
 _LARGEST_SCALE = 1e100
+# In standard deviations: the most that rounding can change a weighted sum of a column.
+_SAME_SUM = 1e-7
 # The numbers in a piece that fits the cache.
 _PIECE = 1 << 18
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class NumbersInPlace:
     """The matrix whose first row is all ones, and whose others are (column − centre) × multiple.
 
@@ -35,6 +39,8 @@ class NumbersInPlace:
     multiples: np.ndarray
     count: int
     shape: tuple[int, int]
+    _checksums: np.ndarray | None = field(default=None, init=False)
+    _checked_for: object = field(default=None, init=False)
 
     @classmethod
     def of(cls, layout: Layout, rows: Rows) -> NumbersInPlace:
@@ -54,6 +60,20 @@ class NumbersInPlace:
     def block(self, start: int, length: int) -> NumbersInPlace:
         runs = [(places, run[:, start : start + length]) for places, run in self.runs]
         return replace(self, runs=runs, count=min(length, self.count - start), shape=(self.shape[0], length))
+
+    def check_unchanged(self, work: object) -> None:
+        """Refuse numbers that differ from those first seen. One look serves a whole piece of `work`."""
+        if work is self._checked_for:
+            return
+        found = self.transposed_times(_random_weights(self.shape[1]))
+        if self._checksums is None:
+            self._checksums = found
+        elif not np.allclose(found, self._checksums, rtol=0, atol=_SAME_SUM):
+            raise DataError(
+                "The data's numbers have been changed in memory since the fit, which reads them where they "
+                "lie. Fit again or, if their arrays are to be used again, fit a copy of the data."
+            )
+        self._checked_for = work
 
     @np.errstate(all="ignore")
     def times(self, b: np.ndarray) -> np.ndarray:
@@ -108,6 +128,11 @@ class NumbersInPlace:
         for places, run in self.runs:
             np.subtract(run[:, start : start + piece.shape[1]], self.centres[places, None], out=piece[places])
         return piece
+
+
+@lru_cache(maxsize=2)
+def _random_weights(count: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(1, 2, count) * np.resize([1, -1], count)
 
 
 def _runs(columns: Mapping[int, np.ndarray]) -> list[tuple[slice, np.ndarray]]:

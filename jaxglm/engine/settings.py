@@ -11,6 +11,8 @@ from jaxglm.engine.blas import one_blas_thread
 from jaxglm.errors import plain_memory_errors
 from jaxglm.forks import check_not_forked
 
+_running: list[object] = []
+
 
 @contextmanager
 def usual_promotion() -> Iterator[None]:
@@ -37,5 +39,14 @@ def jax_settings() -> Iterator[None]:
 def fitting() -> Iterator[None]:
     """Wrap a fit or an analysis: one BLAS thread, and `OutOfMemory` if memory runs out."""
     check_not_forked()
-    with plain_memory_errors(), one_blas_thread():
-        yield
+    _running.append(work := object())
+    try:
+        with plain_memory_errors(), one_blas_thread():
+            yield
+    finally:
+        _running.remove(work)
+
+
+def current_work() -> object:
+    """What stands for the latest fit or analysis that is running. The user's own code runs between two."""
+    return (_running[-1:] or [object()])[0]

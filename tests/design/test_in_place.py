@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import jaxglm
@@ -113,3 +114,17 @@ def test_the_numbers_are_not_copied():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < rows.memory_usage().sum() / 4
+
+
+@pytest.mark.parametrize("edit", [lambda x: x.__imul__(2), lambda x: x.sort(), lambda x: x.put(77, 0.5)])
+def test_numbers_that_change_after_the_fit_are_refused(edit, wide, monkeypatch):
+    monkeypatch.setattr(blocks, "_MOST_COPIED", 0)
+    arrays = {name: wide[name].to_numpy(copy=True) for name in [*wide.filter(like="x"), "claims"]}
+    fit = jaxglm.GLM(f"claims ~ {NUMBERS}", "poisson").fit(pa.table(arrays))
+    expected = fit.predict(wide)
+    assert jaxglm.robust(fit).stderr.notna().all()
+    edit(arrays["x0"])
+    for analysis in (jaxglm.robust, jaxglm.type3):
+        with pytest.raises(jaxglm.DataError, match="changed in memory since the fit"):
+            analysis(fit)
+    np.testing.assert_array_equal(fit.predict(wide), expected)

@@ -21,6 +21,7 @@ from jaxglm.design.layout import Layout
 from jaxglm.design.products import Block, Sums
 from jaxglm.design.terms import Rows
 from jaxglm.engine import progress
+from jaxglm.engine.settings import current_work
 from jaxglm.engine.storage.blocks import (
     HostColumns,
     block_length,
@@ -181,6 +182,8 @@ class _OnDisk(NamedTuple):
 
 def _loaded(entry: Block | _OnDisk) -> Block:
     if isinstance(entry, Block):
+        if entry.is_in_place:
+            entry.numbers.check_unchanged(current_work())
         return entry
     block = fetched(entry.block)
     return on_device(
@@ -218,7 +221,10 @@ class LocalStore(Store):
 
         def place(encode: Callable[[int], Block], start: int) -> Block | _OnDisk:
             block = encode(start)
-            return on_device(block) if scratch.admits(size_of(block)) else _OnDisk(disk.keep(block), {})
+            if scratch.admits(size_of(block)):
+                # The first loading notes the checksums of any numbers in place.
+                return _loaded(on_device(block))
+            return _OnDisk(disk.keep(block), {})
 
         for rows, columns in parts:
             in_place = numbers_in_place(layout, rows, placement) if len(counts) == 1 else None
