@@ -94,7 +94,7 @@ def record_calls(calls: list[Call], reached: set[Any]) -> set[Any]:
                 calls.append(Call(kernel, structure, tuple(shapes), for_accelerator.value))
             return kernel(*arguments)
 
-        call.lower = kernel.lower
+        call.lower, call.trace = kernel.lower, kernel.trace
         return call
 
     compiled_function = type(jax.jit(abs))

@@ -8,6 +8,7 @@ from functools import cache, partial
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.scipy import stats
 
 import jaxglm
 from jaxglm import GLM, Likelihood, Param, densities
@@ -50,6 +51,10 @@ def negative_binomial(eta, k, claims, exposure):
     return densities.negative_binomial(claims, exposure * jnp.exp(eta), k)
 
 
+def beta_binomial(a, b, thinned):
+    return stats.betabinom.logpmf(thinned, 40, jnp.exp(a), jnp.exp(b))
+
+
 EXPOSED = {"exposure": "exposure"}
 POISSON = GLM("claims ~ rare + area * x", "poisson", **EXPOSED)
 SERIES = GLM("loss ~ area + x", "tweedie", dispersion="area", **EXPOSED)
@@ -73,17 +78,19 @@ MODELS = {
     "joint": GLM("loss ~ area + x", "tweedie", counts="claims", dispersion="area", **EXPOSED),
     "series": SERIES,
     "custom": CUSTOM,
+    "log-beta": Likelihood(beta_binomial, {"a": "area + x", "b": "1"}),
     "levels": LEVELS,
     "wide": GLM(f"claims ~ {' + '.join(f'f{n}' for n in range(7))} + bs(x, df=10)", "poisson"),
     "separated": GLM("claims ~ area + I(exposure * (claims == 0) * (part == 0))", "poisson"),
     "edges": GLM("claims * (area != 'D') ~ area + x", "poisson", link="identity"),
     "steep": GLM("claims * (area != 'D') ~ area", "poisson", link=jaxglm.PowerLink(2)),
     "smooth": GLM("claims ~ area + s(x)", "poisson", **EXPOSED),
+    "smooth-map": GLM("claims ~ area + mrf(zone)", "poisson", **EXPOSED),
 }
 
 
-def _fit(model, devices, **options):
-    fit = model.fit(book(), devices=devices, **options)
+def _fit(model, devices, copies=1, **options):
+    fit = model.fit(pd.concat([book()] * copies), devices=devices, **options)
     return fit.params, fit.stderr, [fit.loglik]
 
 
@@ -115,6 +122,7 @@ WORK = {
     **{f"model-{name}": partial(_fit, model) for name, model in MODELS.items()},
     "model-streamed": partial(_fit, POISSON, memory_limit="100KB"),
     "random-laplace": partial(_fit, MIXED, quadrature=1),
+    "random-fourth-derivatives": partial(_fit, MIXED, copies=20, quadrature=1),
     "random-quadrature": partial(_fit, MIXED, quadrature=7),
     "random-crossed": partial(_fit, GLM("size ~ x + (1 | zone) + (1 | agent)", "normal"), reml=True),
     "predict-poisson": partial(_predictions, POISSON),

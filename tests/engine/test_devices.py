@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import on_devices
 import pytest
+from gpu_work import beta_binomial, book
 from helpers import close, identical, many_packs, scale_book
 
 import jaxglm
@@ -76,6 +77,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     jaxglm.residuals(double)
     jaxglm.GLM("value ~ coverage", "gamma", censored=5).fit(rows)
     jaxglm.Likelihood(lambda eta, claims: claims * eta - jnp.exp(eta), {"eta": "value"}).fit(rows)
+    jaxglm.Likelihood(beta_binomial, {"a": "1", "b": "1"}).fit(book())
     jaxglm.GLM("claims ~ value + I(2 * value)", "poisson").fit(rows)
     jaxglm.GLM("y ~ g", "poisson", link=jaxglm.PowerLink(2)).fit({"g": list("AABB"), "y": [1, 2, 0, 0]})
     jaxglm.GLM("claims ~ value + (1 | territory)", "poisson").fit(rows, quadrature=3)
