@@ -16,9 +16,10 @@ from jaxglm.design.products import NARROW, Block
 from jaxglm.design.terms import Rows
 from jaxglm.engine.storage.devices import Placement, current_device, in_threads
 
-# Each length is compiled once. On a CPU, long blocks spread the cost of loading a histogram into the cache,
-# but longer ones than these are shared unevenly among the threads.
-_CPU_LENGTHS = (1 << 10, 1 << 13, 1 << 16, 1 << 17)
+# Each length is compiled once. On a CPU, long blocks spread the cost of loading a histogram into the cache.
+_CPU_LENGTHS = (1 << 10, 1 << 13, 1 << 16, 1 << 18)
+# That cost for one block, in rows. Blocks of half the greatest length may be shared more evenly.
+_ROWS_TO_START = 25_000
 _ACCELERATOR_LENGTHS = (1 << 13, 1 << 16, *(1 << power for power in range(18, 25)))
 # The most numbers in a block, so that a wide one does not take too much scratch memory.
 _CPU_NUMBERS = 1 << 22
@@ -45,7 +46,10 @@ def block_length(rows: int, width: int, placement: Placement, longest: float = n
     else:
         lengths, numbers, blocks = _CPU_LENGTHS, _CPU_NUMBERS, _MOST_SHORT_BLOCKS
     usable = [n for n in lengths if n * width <= numbers and n <= longest] or lengths[:1]
-    return next((n for n in usable if rows <= n * blocks * len(placement.devices)), usable[-1])
+    length = next((n for n in usable if rows <= n * blocks * len(placement.devices)), usable[-1])
+    if placement.is_accelerator or length < lengths[-1]:
+        return length
+    return min(length, length // 2, key=lambda n: -(-rows // (n * placement.threads)) * (n + _ROWS_TO_START))
 
 
 def padded(values: np.ndarray, length: int) -> np.ndarray:
