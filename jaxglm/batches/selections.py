@@ -9,6 +9,7 @@ from functools import partial
 
 import jax
 import numpy as np
+import scipy.sparse as sp
 
 from jaxglm.data.seeds import generator
 from jaxglm.data.threads import host_cores
@@ -18,8 +19,8 @@ from jaxglm.engine.rows import TIMES
 from jaxglm.engine.storage.devices import OnEachDevice, in_threads
 from jaxglm.engine.storage.store import Store
 
-# Draws are made so many at a time, so that they take little memory and stay in the cache.
-_DRAWS_AT_ONCE = 1 << 16
+# A longer resample is drawn in up to eight parts, to take little memory.
+_DRAWS_AT_ONCE = 1 << 20
 
 
 class Selection(ABC):
@@ -94,15 +95,23 @@ class Resamples(SharedSelection):
             return rng.multinomial(int(total), self.replicates / total).astype(np.min_scalar_type(int(total)))
         # A unit is drawn once on average, and so never 256 times.
         times = np.zeros(self.units, np.uint8)
-        for done in range(0, self.units, _DRAWS_AT_ONCE):
-            np.add.at(
-                times, rng.integers(self.units, size=min(_DRAWS_AT_ONCE, self.units - done)), np.uint8(1)
+        step = max(_DRAWS_AT_ONCE, self.units // 8)
+        kind = np.promote_types(np.int32, np.min_scalar_type(-self.units))
+        for done in range(0, self.units, step):
+            times += _counted(
+                rng.integers(self.units, size=min(step, self.units - done), dtype=kind), self.units
             )
         return times if self.unit_of_row is None else times[self.unit_of_row]
 
     def in_lanes(self, store: Store, members: range, lanes: int) -> Store:
         drawn = in_threads(self.times, members, host_cores())
         return store.with_columns(_drawn_lanes, np.stack(drawn + drawn[:1] * (lanes - len(drawn))))
+
+
+def _counted(draws: np.ndarray, units: int) -> np.ndarray:
+    """SciPy lets other threads run while it counts. NumPy's `add.at` would make them all wait."""
+    ends = np.array([0, len(draws)], draws.dtype)
+    return sp.csr_array((np.ones(len(draws), np.uint8), draws, ends), (1, units)).toarray()[0]
 
 
 def _drawn_lanes(_: Block, by_member: jax.Array) -> dict[str, jax.Array]:

@@ -195,8 +195,10 @@ def test_a_pickled_batch_keeps_its_tables(make, rows):
 
 
 @quietly
-def test_a_seed_gives_the_resamples_and_folds_of_the_releases():
+@pytest.mark.parametrize("at_once", [1001, 10**6])
+def test_a_seed_gives_the_resamples_and_folds_of_the_releases(at_once, monkeypatch):
     """The totals are those of 9d37fab."""
+    monkeypatch.setattr("jaxglm.batches.selections._DRAWS_AT_ONCE", at_once)
     number = np.arange(70_001)
     rows = pd.DataFrame({"y": number % 97, "policy": number // 3, "copies": 1 + number % 4})
     model = GLM("y ~ 1", "poisson")
