@@ -12,10 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxglm.data.threads import by_column
 from jaxglm.design.comparisons import Unmatched, unmatched_in_all
 from jaxglm.encoding.sample import NoRows, Sample
 
 _PRODUCTS = (("weight", "y"), ("weight", "exposure"))
+# A piece of so many rows stays in the cache while it is summed in several ways.
+_PIECE = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,16 @@ class RowTotals:
     def of(cls, rows_read: int, left_out: dict[str, int], columns: Mapping[str, Any]) -> RowTotals:
         count = rows_read - sum(left_out.values())
 
+        def of_piece(start: int) -> RowTotals:
+            rows = range(count)[start : start + _PIECE]
+            piece = {name: x[rows.start : rows.stop] if np.ndim(x) else x for name, x in columns.items()}
+            return cls._of_piece(len(rows), piece)
+
+        pieces = by_column(of_piece, range(0, count, _PIECE), count)
+        return replace(cls.joined(list(pieces.values())), rows_read=rows_read, left_out=left_out, row_sum=0)
+
+    @classmethod
+    def _of_piece(cls, count: int, columns: Mapping[str, Any]) -> RowTotals:
         def total(names: tuple[str, ...]) -> float:
             factors = [columns[name] for name in ("replicate", *names)]
             arrays = [x for x in factors if np.ndim(x)]
@@ -54,8 +67,8 @@ class RowTotals:
         ]
         y = columns.get("y", 0.0)
         return cls(
-            rows_read,
-            left_out,
+            count,
+            {},
             {names: total(names) for names in products},
             {name: float(np.min(x)) for name, x in columns.items()},
             {name: float(np.max(x)) for name, x in columns.items()},
