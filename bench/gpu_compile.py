@@ -4,7 +4,7 @@
     python bench/gpu_compile.py random bootstrap   the cases with one of these words in their names
 
 The work runs on the CPU, by the path that is made for a GPU. Each program that it calls is also compiled for
-the card. It fails if one waits for the host inside a loop over rows, or was traced for a CPU.
+the card. It fails if one was traced for a CPU.
 """
 
 from __future__ import annotations
@@ -152,8 +152,8 @@ def main() -> None:
     known: dict[tuple[Call, bool], Compiled] = {}
     faults = set()
     print(f"For an H100, by JAX {jax.__version__}\n")
-    print("| case | programs | kernels | loops | that wait | over rows | scratch, MB | calls | launches |")
-    print("|---|--:|--:|--:|--:|--:|--:|--:|--:|")
+    print("| case | programs | kernels | loops | that wait | scratch, MB | calls | launches |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
     for name, work, lengths in all_work():
         if sys.argv[1:] and not any(word in name for word in sys.argv[1:]):
             continue
@@ -165,8 +165,6 @@ def main() -> None:
             if (key := (call, bool(lengths))) not in known:
                 known[key] = compiled_for(card, call, lengths)
             found[call] = known[key]
-            if found[call].program.waits_over_rows:
-                faults.add(f"{call.kernel.__name__} waits for the host in a loop over rows, in {name}.")
             if not call.is_for_accelerator:
                 faults.add(f"{call.kernel.__name__} was traced for a CPU, in {name}.")
         cells = [

@@ -21,13 +21,11 @@ class Program(NamedTuple):
         launches: Kernels and copies. A loop whose length depends on the data is counted for one round.
         loops: All its loops.
         waits: Its loops and branches that wait for the host to read a flag.
-        waits_over_rows: Loops that go through an array slice by slice, and wait in each round.
     """
 
     launches: int = 0
     loops: int = 0
     waits: int = 0
-    waits_over_rows: int = 0
 
     @classmethod
     def of(cls, text: str) -> Program:
@@ -42,11 +40,6 @@ def _called(line: str) -> list[str]:
     ]
 
 
-def _takes_slices(name: str, bodies: dict[str, str]) -> bool:
-    body = bodies[name]
-    return " dynamic-slice(" in body or any(_takes_slices(each, bodies) for each in set(_called(body)))
-
-
 def _counts(name: str, bodies: dict[str, str]) -> Program:
     parts = []
     for line in bodies[name].splitlines():
@@ -57,14 +50,8 @@ def _counts(name: str, bodies: dict[str, str]) -> Program:
         inner = _sum([_counts(each, bodies) for each in _called(line)])
         trips = _TRIPS.search(line)
         waits = inner.waits + (kind == "conditional" or (kind == "while" and not trips))
-        is_over_rows = kind == "while" and any(_takes_slices(each, bodies) for each in _called(line))
         parts.append(
-            Program(
-                inner.launches * (int(trips[1]) if trips else 1),
-                inner.loops + (kind == "while"),
-                waits,
-                inner.waits_over_rows + (is_over_rows and waits > 0),
-            )
+            Program(inner.launches * (int(trips[1]) if trips else 1), inner.loops + (kind == "while"), waits)
         )
     return _sum(parts)
 

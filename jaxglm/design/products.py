@@ -30,9 +30,8 @@ Sums = dict[Hashable, Any]
 BySlot = dict[Slot | None, np.ndarray]
 # With no more numeric rows than this, plain arithmetic beats the ways that suit a wide matrix.
 NARROW = 8
-# An accelerator spreads a histogram over copies with about this many cells in all.
-_SPREAD_CELLS = 1 << 16
-_MOST_COPIES = 256
+# An accelerator spreads a histogram over copies with up to this many cells in all, which its cache holds.
+_SPREAD_CELLS = 1 << 20
 
 
 class Block(NamedTuple):
@@ -119,7 +118,7 @@ def histogram(total: Array, codes: Array, v: Array) -> Array:
     # Each add is atomic there, and those to one address wait in line. So neighbouring rows go to different
     # copies, and rows of zeros, such as the padding, are dropped by an index out of range.
     size = len(total)
-    copies = min(max(_SPREAD_CELLS // total.size, 1), _MOST_COPIES)
+    copies = max(min(_SPREAD_CELLS, v.size) // total.size, 1)
     cell = jax.lax.iota(jnp.int32, len(codes)) % copies * size + codes.astype(jnp.int32)
     cell = jnp.where((v != 0).reshape(len(v), -1).any(axis=1), cell, copies * size)
     spread = jnp.zeros((copies * size, *total.shape[1:]), total.dtype)

@@ -32,6 +32,9 @@ _WIDE_PEAK = 8.0
 _MOST_STEPS = 5000
 # On a CPU, the rows with a claim are summed this many at a time, as the loop runs as long as its slowest row.
 _CHUNK = 1024
+# An accelerator waits for the host in each round of that loop, so it takes a few long chunks.
+_ACCELERATOR_CHUNK = 1 << 18
+_ACCELERATOR_CHUNKS = 16
 # By order, the derivatives up to it along log m (0) and α (1). A random effect on the dispersion needs the
 # third.
 _DERIVATIVES = [
@@ -137,19 +140,22 @@ def _where_needed(order: int, log_m: Array, alpha: Array) -> Array:
         log_m = log_m.ravel()
         alpha = alpha.ravel()
         needed = jnp.isfinite(log_m) & (alpha > 0)
-        if for_accelerator.value or 0 < needed.size <= _CHUNK:
+        step = (
+            max(needed.size // _ACCELERATOR_CHUNKS, _ACCELERATOR_CHUNK) if for_accelerator.value else _CHUNK
+        )
+        if 0 < needed.size <= step:
             found = _expansion(order, *(jnp.where(needed, x, 1.0) for x in (log_m, alpha)))
             return jnp.where(needed[None], found, 0.0).reshape(len(found), *shape)
         result = jnp.zeros((len(_DERIVATIVES[order]), needed.size), log_m.dtype)
         if needed.size:
-            count, rows = flagged_rows(needed, -(-needed.size // _CHUNK) * _CHUNK)
+            count, rows = flagged_rows(needed, -(-needed.size // step) * step)
 
             def chunk(index: Array, result: Array) -> Array:
-                some = lax.dynamic_slice_in_dim(rows, index * _CHUNK, _CHUNK)
+                some = lax.dynamic_slice_in_dim(rows, index * step, step)
                 arguments = (x.at[some].get(mode="fill", fill_value=1.0) for x in (log_m, alpha))
                 return result.at[:, some].set(_expansion(order, *arguments), mode="drop")
 
-            result = lax.fori_loop(0, (count + _CHUNK - 1) // _CHUNK, chunk, result)
+            result = lax.fori_loop(0, (count + step - 1) // step, chunk, result)
         return result.reshape(len(result), *shape)
 
     @compute.def_vmap

@@ -1,4 +1,4 @@
-"""Several devices give the answer of one, and every kernel lowers for a GPU. None has been run on one."""
+"""Several devices give the answer of one, and every kernel lowers for a GPU."""
 
 import os
 import pickle
@@ -18,6 +18,7 @@ from jaxglm.design.products import histogram
 from jaxglm.engine.storage import blocks
 from jaxglm.engine.storage.blocks import block_length
 from jaxglm.engine.storage.devices import Placement
+from jaxglm.families import series
 from jaxglm.tracing import for_accelerator
 
 
@@ -145,6 +146,18 @@ def test_an_accelerators_histogram_drops_zeros_and_nothing_else(shape):
     np.add.at(expected, codes, v)
     with jax.enable_x64(True), for_accelerator(True):
         close(histogram(jnp.ones(expected.shape), jnp.asarray(codes), jnp.asarray(v)), expected, 1e-12, 1e-12)
+
+
+@pytest.mark.parametrize("share", [0, 0.05, 1])
+def test_an_accelerator_sums_the_series_in_chunks_whatever_share_of_rows_has_a_claim(share, monkeypatch):
+    monkeypatch.setattr(series, "_ACCELERATOR_CHUNK", 64)
+    rng = np.random.default_rng(0)
+    log_m, needed = rng.normal(size=1500), rng.random(1500) < share
+    found = []
+    for is_accelerator in (True, False):
+        with jax.enable_x64(True), for_accelerator(is_accelerator):
+            found.append(jax.jvp(lambda x: series.log_sum(x, np.float64(1.5), needed), (log_m,), (log_m,)))
+    close(*map(np.array, found), 1e-12, 1e-12)
 
 
 @pytest.mark.parametrize(
