@@ -11,6 +11,7 @@ from jaxglm.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxglm import densities as densities
+    from jaxglm.analysis.diagnostics.credibility import random_effects as random_effects
     from jaxglm.analysis.diagnostics.effects import consistency as consistency
     from jaxglm.analysis.diagnostics.effects import relativities as relativities
     from jaxglm.analysis.diagnostics.exploration import associations as associations
@@ -33,12 +34,14 @@ if TYPE_CHECKING:
     from jaxglm.analysis.inference.delta_method import contrast as contrast
     from jaxglm.analysis.inference.delta_method import estimate as estimate
     from jaxglm.analysis.inference.levels import differences as differences
+    from jaxglm.analysis.inference.log_density import log_density as log_density
     from jaxglm.analysis.inference.merging import merge_levels as merge_levels
     from jaxglm.analysis.inference.profile import profile_limits as profile_limits
     from jaxglm.analysis.inference.term_tests import type1 as type1
     from jaxglm.analysis.inference.term_tests import type3 as type3
     from jaxglm.analysis.outcomes import Predictions as Predictions
     from jaxglm.analysis.reattach import robust as robust
+    from jaxglm.analysis.simulation import simulate as simulate
     from jaxglm.batches.many_models import fit_many as fit_many
     from jaxglm.batches.path import penalty_path as penalty_path
     from jaxglm.batches.resampling import bootstrap as bootstrap
@@ -80,6 +83,9 @@ _HOMES = {
     "analysis.inference.delta_method": ["contrast", "estimate"],
     "analysis.inference.levels": ["differences"],
     "analysis.inference.merging": ["merge_levels"],
+    "analysis.diagnostics.credibility": ["random_effects"],
+    "analysis.inference.log_density": ["log_density"],
+    "analysis.simulation": ["simulate"],
     "analysis.outcomes": ["Predictions"],
     "analysis.inference.profile": ["profile_limits"],
     "analysis.diagnostics.residuals": ["crunched_residuals", "residuals"],

@@ -162,6 +162,8 @@ class Likelihood(Model):
         information: str = "observed",
         optimizer: Any = "newton",
         start: Mapping[str, float] | Fit | None = None,
+        starts: int | Sequence[Mapping[str, float] | Fit] | None = None,
+        seed: int = 0,
         max_iterations: int | None = None,
         progress: bool = False,
         reml: bool = False,
@@ -176,6 +178,9 @@ class Likelihood(Model):
             information: Only "observed": a custom likelihood has no expected information.
             optimizer: "newton", "lbfgs" or an optax transformation.
             start: An earlier fit, or starting values by name. Other coefficients start at 0.
+            starts: How many random starts to climb from, or a list of starts. The best maximum is the fit,
+                and `Fit.maxima` lists them all.
+            seed: That of the random starts.
             max_iterations: When to give up.
             progress: Whether to show a progress bar on `sys.stderr` when the fit takes a while.
             reml: Whether to estimate random effects' variances by REML, which integrates out the
@@ -195,6 +200,7 @@ class Likelihood(Model):
             information=information,
             optimizer=optimizer,
             max_iterations=max_iterations,
+            **({} if starts is None else {"starts": starts, "seed": seed}),
             progress=progress,
             reml=reml,
             quadrature=quadrature,

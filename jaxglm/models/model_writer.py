@@ -38,6 +38,7 @@ from jaxglm.version import __version__
 FORMAT = "jaxglm-model"
 # A model is written in the earliest version that can hold it. Version 1 lacks these arguments and statistics.
 VERSION = 3
+_NEW_IN_VERSION_3 = ("maxima",)
 _NEW_IN_VERSION_2 = (
     "lasso",
     "fuse",
@@ -134,7 +135,7 @@ def _describe(fit: Fit) -> dict[str, Any]:
 
 
 def _without_unused(entries: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in entries.items() if name not in _NEW_IN_VERSION_2 or value}
+    return {name: value for name, value in entries.items() if name not in (*_NEW_IN_VERSION_2, *_NEW_IN_VERSION_3) or value}
 
 
 def _describe_covariance(covariance: Covariance) -> dict[str, Any]:
