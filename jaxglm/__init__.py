@@ -72,7 +72,7 @@ if TYPE_CHECKING:
     from jaxglm.pricing.risk import large_claims as large_claims
     from jaxglm.report.document import write_report as write_report
     from jaxglm.report.plots import plot as plot
-    from jaxglm.spec.likelihood import Param as Param
+    from jaxglm.spec.params import Param as Param
     from jaxglm.spec.relativities import Relativities as Relativities
 
 _HOMES = {
@@ -122,7 +122,7 @@ _HOMES = {
     "pricing.risk": ["ClaimType", "RiskPremium", "large_claims"],
     "report.document": ["write_report"],
     "report.plots": ["plot"],
-    "spec.likelihood": ["Param"],
+    "spec.params": ["Param"],
     "spec.relativities": ["Relativities"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

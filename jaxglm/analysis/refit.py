@@ -23,6 +23,7 @@ from jaxglm.models.model import Model, variant
 from jaxglm.problem.problem import Problem
 from jaxglm.results.training import Training
 from jaxglm.spec.glm import ZERO
+from jaxglm.spec.likelihood import LikelihoodSpec
 from jaxglm.spec.lookup import find_term
 from jaxglm.spec.options import FitOptions
 
@@ -137,7 +138,9 @@ def keeping_bases(fit: Fit) -> Model:
     for term in (term for term in anchored if term.is_one_factor):
         bases.pop(term.name, None)
     named = fit.model.base if isinstance(fit.model.base, Mapping) else {}
-    return variant(fit.model, base={**named, **bases})
+    spec = fit.result.spec
+    of_each = spec.each_bases if isinstance(spec, LikelihoodSpec) else {}
+    return variant(fit.model, base={**named, **bases, **of_each})
 
 
 def by_likelihood(fit: Fit) -> Fit:

@@ -76,11 +76,11 @@ def _is_default_fill(fill: Any) -> bool:
 
 def is_affected(program: Any, constants: Any, strays: Mapping[int, Stray], inputs: Sequence[Any]) -> Array:
     """Whether one row's result rests on an answer made up by some equations, which are given by their ids."""
-    (plain,) = jax.core.eval_jaxpr(program, constants, *inputs)
+    plain = jnp.stack(jax.core.eval_jaxpr(program, constants, *inputs))
     is_changed = jnp.asarray(False)
     # A nudge shows in arithmetic, and another entry of the table in a comparison.
     for is_far in (False, True) if {Stray.PAST_END, Stray.NEGATIVE} & {*strays.values()} else (False,):
-        (other,) = interpreted(partial(_apply, strays, is_far), program, constants, inputs)
+        other = jnp.stack(interpreted(partial(_apply, strays, is_far), program, constants, inputs))
         # A NaN may only be the other answer's, times a mask of 0.
         is_changed |= ~(jnp.isclose(other, plain, rtol=_CHANGED, atol=0) | jnp.isnan(other)).all()
     return is_changed

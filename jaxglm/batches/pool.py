@@ -22,6 +22,7 @@ from jaxglm.estimators.estimator import columns_needed, estimator_of
 from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_encoded, fit_options
 from jaxglm.models.glm import GLM
+from jaxglm.models.levels import with_levels
 from jaxglm.models.model import Model, variant
 from jaxglm.spec.options import FitOptions
 
@@ -82,6 +83,7 @@ class Pool:
                 source = source.detached().read_once(names, placement.limit)
             else:
                 source = source.in_memory(names)
+            model = with_levels(model, source, placement)
             encoded = estimator_of(model.spec).encode(source, placement)
             try:
                 fit = fit_encoded(model, encoded, settings)

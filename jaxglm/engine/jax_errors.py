@@ -25,7 +25,7 @@ _FAULTS = {
         "rest, as in jnp.where(jnp.arange(50) < n, terms, 0)"
     ),
     "TracerIntegerConversion|integer scalar|unhashable type: .*Tracer|(ndexer|indices).* integer": (
-        "needs an integer where it has an argument, and every argument is a float. To index, write "
+        "needs an integer where it has a float. To index, name that argument in factors=, or write "
         "jnp.asarray(table)[i.astype(int)]. A loop needs a fixed length, with jnp.where to mask the rest"
     ),
     r"Tracer\w+Error|ConcretizationTypeError": (
@@ -35,7 +35,7 @@ _FAULTS = {
     ),
     "Too many indices|0-d array|unsized object|array of dimension 0": (
         "takes an argument for an array, but each is a single number, and a list in params= is a grid of "
-        "starts. Give each element its own parameter, and join them with jnp.array([b0, b1])"
+        "starts. Make it a vector, with Param(0, size=2) or each="
     ),
     "immutable": "assigns to a part of a JAX array. Write x = x.at[i].set(value)",
     "does not accept dtype float": (
@@ -83,8 +83,8 @@ def differentiating(function: Any) -> Iterator[None]:
 
 
 @contextmanager
-def plain_errors(function: Any) -> Iterator[None]:
-    """Refuse a function that fails on JAX's values, with its line and the remedy."""
+def plain_errors(function: Any, shapes: str = "") -> Iterator[None]:
+    """Refuse a function that fails on JAX's values, with its line, the remedy and any vectors' `shapes`."""
     try:
         yield
     except (TypeError, ValueError, IndexError, AttributeError, NotImplementedError, OverflowError) as error:
@@ -96,7 +96,7 @@ def plain_errors(function: Any) -> Iterator[None]:
         subject = f"{name_of(function)}{lines[-1] if lines else ''}"
         for pattern, fault in _FAULTS.items():
             if re.search(pattern, f"{type(error).__name__}: {error}"):
-                raise FormulaError(f"{subject} {fault}.") from None
+                raise FormulaError(f"{subject} {fault}.{shapes}") from None
         raise FormulaError(
-            f"{subject} fails with {text[:300]}. Mend that, with jax.numpy for all arithmetic."
+            f"{subject} fails with {text[:300]}. Mend that, with jax.numpy for all arithmetic.{shapes}"
         ) from error

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import pickle
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +25,49 @@ from jaxglm.autodiff.substitutes import substituted
 from jaxglm.engine.jax_errors import differentiating, name_of, plain_errors
 from jaxglm.engine.rows import Values
 from jaxglm.engine.settings import jax_settings
-from jaxglm.errors import FormulaError
+from jaxglm.errors import FormulaError, counted, quoted
 
 _COSTLY = re.compile(r"\b(log_gamma_or_beta|log|log1p|exp|expm1|pow|erfc?|igammac?|sin|cos|tanh)\b")
 # JAX keeps its trace of a jitted function or a loop's body. Under a new value of this, it traces them anew.
 _tracing = jax.make_user_context(0)
 _tracings = count(1)
+
+
+class Packing(NamedTuple):
+    """How the engine's numbers become those arguments of a function that are not single floats.
+
+    Attributes:
+        vectors: The name of each element of a vector. None stands for a 0.
+        integers: The arguments that are whole numbers.
+    """
+
+    vectors: Mapping[str, Sequence[str | None]]
+    integers: Collection[str]
+
+    def inputs(self, arguments: Sequence[str]) -> list[str]:
+        return [name for argument in arguments for name in self.vectors.get(argument, [argument]) if name]
+
+    def arguments(self, names: Sequence[str], values: Values, library: Any = jnp) -> Values:
+        """The named arguments. With NumPy as the `library`, a vector's elements follow the rows' axis."""
+
+        def argument(name: str) -> Any:
+            if name in self.vectors:
+                elements = [values[each] if each else 0.0 for each in self.vectors[name]]
+                return library.stack(library.broadcast_arrays(*elements), axis=-1)
+            return values[name].astype(int) if name in self.integers else values[name]
+
+        return {name: argument(name) for name in names}
+
+    def description(self, arguments: Sequence[str]) -> str:
+        sizes = [
+            f"{name} has {counted(len(self.vectors[name]), 'element')}"
+            for name in arguments
+            if name in self.vectors
+        ]
+        return f" Here {' and '.join(sizes)}." if sizes else ""
+
+
+SCALARS = Packing({}, ())
 
 
 @dataclass(frozen=True)
@@ -50,25 +87,43 @@ class Traced:
     whole: Traced | None = field(default=None, compare=False, repr=False)
 
     @classmethod
-    def of(cls, function: Callable[..., Any], arguments: Sequence[str]) -> Traced:
+    def of(
+        cls,
+        function: Callable[..., Any],
+        arguments: Sequence[str],
+        packing: Packing = SCALARS,
+        may_be_vector: bool = False,
+    ) -> Traced:
+        """Trace a function. If it gives a vector, and may, the elements are `outputs` named from "0"."""
+        names = packing.inputs(arguments)
+
         def one_row(*values: Any) -> Any:
-            result = function(**dict(zip(arguments, values, strict=True)))
-            if result is None or isinstance(result, (tuple, list, dict, str)) or jnp.size(result) != 1:
+            result = function(**packing.arguments(arguments, dict(zip(names, values, strict=True))))
+            if may_be_vector and isinstance(result, (tuple, list)) and all(jnp.ndim(x) == 0 for x in result):
+                result = jnp.array(result)
+            is_array = not (result is None or isinstance(result, (tuple, list, dict, str)))
+            if may_be_vector and is_array and jnp.ndim(result) == 1 and len(result) > 1:
+                return list(jnp.asarray(result, float))
+            if not is_array or jnp.size(result) != 1:
                 found = f"the shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
+                remedy = "Each argument is a single value, and jaxglm goes through the rows."
+                if vectors := [name for name in arguments if name in packing.vectors]:
+                    remedy = f"Pick an element of {quoted(vectors)} with a factor, or sum over the elements."
                 raise FormulaError(
-                    f"{name_of(function)} must return one number for one row, but gave {found}. "
-                    "Each argument is a single value, and jaxglm goes through the rows."
+                    f"{name_of(function)} must return one number{' or vector' * may_be_vector} for one row, "
+                    f"but gave {found}. {remedy}"
                 )
             return jnp.asarray(result, float).reshape(())
 
-        with jax_settings(), plain_errors(function):
-            closed = substituted(_trace(one_row, len(arguments)))
+        with jax_settings(), plain_errors(function, packing.description(arguments)):
+            closed = substituted(_trace(one_row, len(names)))
             fingerprint = fingerprint_of(closed) + _own_derivatives(closed)
         # A copy, as a NumPy array that the function closes over may be changed in place.
         constants = [np.array(constant) for constant in closed.consts]
         key = function if getattr(function, "__hash__", None) else id(function)
-        recipe = partial(cls.of, function, arguments)
-        return cls(key, fingerprint, tuple(arguments), None, closed.jaxpr, constants, recipe)
+        recipe = partial(cls.of, function, arguments, packing, may_be_vector)
+        outputs = tuple(map(str, range(len(closed.out_avals)))) if len(closed.out_avals) > 1 else None
+        return cls(key, fingerprint, tuple(names), outputs, closed.jaxpr, constants, recipe)
 
     def reading(self, arguments: Sequence[str]) -> Traced:
         """The same program, with its inputs under other names."""

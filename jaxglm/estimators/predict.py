@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from jaxglm.design.expression import Expression
 from jaxglm.encoding.sample import non_negative
 from jaxglm.engine.rows import RowFunction, Slopes, Values, map_rows
 from jaxglm.engine.storage.devices import Placement
-from jaxglm.engine.traced import Traced
+from jaxglm.engine.traced import SCALARS, Traced
 from jaxglm.engine.traps import check_table, row_function_doubts
 from jaxglm.errors import (
     FormulaError,
@@ -32,7 +32,13 @@ from jaxglm.errors import (
     warn,
     warn_of_parts,
 )
-from jaxglm.estimators.custom.data import argument_columns, argument_numbers, column_key, traced_mean
+from jaxglm.estimators.custom.data import (
+    argument_columns,
+    argument_values,
+    columns_of,
+    packing_of,
+    traced_mean,
+)
 from jaxglm.estimators.glm.row_functions import LogOf, glm_rows
 from jaxglm.families.links import Link
 from jaxglm.results.expectation import (
@@ -50,6 +56,7 @@ from jaxglm.results.scoring import Scored
 from jaxglm.results.table import quantile
 from jaxglm.spec.glm import DEDUCTIBLE, DISPERSION, MEAN, POWER, ZERO, GLMSpec
 from jaxglm.spec.likelihood import EXPOSURE, LikelihoodSpec, arguments_of
+from jaxglm.spec.spec import Spec
 
 MEAN_KINDS = ("total", "rate", "link")
 TWEEDIE_KINDS = ("frequency", "severity", "no_claim")
@@ -111,12 +118,16 @@ def predict(
         return _predict(request, source)
     results, messages = zip(*parts.each(partial(_predict_part, request)), strict=True)
     warn_of_parts([message for of_part in messages for message in of_part])
-    return np.concatenate(results) if level is None else pd.concat(results)
+    return pd.concat(results) if isinstance(results[0], pd.DataFrame) else np.concatenate(results)
 
 
 def columns_scored(result: Result, kind: Any, columns: list[str]) -> list[str]:
     """The columns, among these, that a prediction may read."""
     wanted = [*result.columns_read, *(arguments_of(kind) if callable(kind) else ())]
+    if callable(kind) and isinstance(result.spec, LikelihoodSpec):
+        wanted += [
+            n for each in columns_of(kind, result.spec, result.roles, columns).values() for n in each.columns
+        ]
     unread = set() if callable(kind) or not result.is_glm else _outcome_columns(result, kind)
     return [name for name in dict.fromkeys(wanted) if name in columns and name not in unread]
 
@@ -148,6 +159,9 @@ def _predict(request: Request, data: Source) -> Any:
             return _chance_recorded(request, data)
         is_predictor = kind in MEAN_KINDS and result.glm.zero_inflation is None
         return (_of_mean if is_predictor else _implied)(request, data)
+    assert isinstance(result.spec, LikelihoodSpec)
+    if isinstance(kind, str) and kind in result.spec.each:
+        return _of_each(request, data)
     if result.has_mean:
         check_choice("kind", kind, ["total", "rate", *result.effects])
     if result.has_mean and kind in ("total", "rate"):
@@ -226,7 +240,7 @@ def _of_custom_mean(request: Request, source: Source) -> Any:
         columns[EXPOSURE] = exposure
     names = [name for name in mean.arguments if name not in named]
     scored = Scored.of(result, source, names, dict.fromkeys(columns.values(), True), unseen, random)
-    values = {key: expression.defined_numbers(scored.table) for key, expression in columns.items()}
+    values = {key: argument_values(result.spec, key, each, scored.table) for key, each in columns.items()}
     check_table(mean, _inputs(scored, at_one | values), scored.table, request.placement)
     return _by_delta_method(scored, _PerUnit(mean), names, at_one | values, request)
 
@@ -241,23 +255,27 @@ class _PerUnit:
 
 def _of_function(request: Request, source: Source) -> Any:
     result, function, _, unseen, random, _ = request
-    known = _GLM_ARGUMENTS
-    given = {}
-    if isinstance(result.spec, LikelihoodSpec):
-        known = {name: name for name in (*result.effects, *result.spec.params)}
-        given = {name: result.roles.named[column_key(name)] for name in result.spec.columns}
-    columns = argument_columns(function, known, given, source.names)
-    asked = [name for name in arguments_of(function) if name in known]
-    names = list(dict.fromkeys(known[name] for name in asked))
-    names += [ZERO] if "mu" in asked and result.is_glm and ZERO in result.effects else []
-    traced = Traced.of(function, [*asked, *columns])
-    for note in row_function_doubts(traced, columns, () if request.level is None else asked):
+    spec = result.spec
+    if isinstance(spec, LikelihoodSpec):
+        packing = packing_of(spec)
+        columns = columns_of(function, spec, result.roles, source.names)
+        asked = [name for name in arguments_of(function) if name in spec.estimated_arguments]
+        names = spec.elements(asked)
+    else:
+        packing = SCALARS
+        columns = argument_columns(function, _GLM_ARGUMENTS, {}, source.names)
+        asked = [name for name in arguments_of(function) if name in _GLM_ARGUMENTS]
+        names = list(dict.fromkeys(_GLM_ARGUMENTS[name] for name in asked))
+        names += [ZERO] if "mu" in asked and ZERO in result.effects else []
+    traced = Traced.of(function, [*asked, *columns], packing, may_be_vector=True)
+    inputs = packing.inputs(asked)
+    for note in row_function_doubts(traced, columns, () if request.level is None else inputs):
         warn(note)
-    traced = traced.reading([*asked, *(f"column {name}" for name in columns)])
+    traced = traced.reading([*inputs, *(f"column {name}" for name in columns)])
     offsets = result.roles.offsets_read(unseen) if MEAN in names else {}
     scored = Scored.of(result, source, names, offsets | dict.fromkeys(columns.values(), True), unseen, random)
     values: dict[str, Any] = {
-        f"column {name}": argument_numbers(expression, scored.table) for name, expression in columns.items()
+        f"column {name}": argument_values(spec, name, each, scored.table) for name, each in columns.items()
     }
     if result.is_glm:
         values["offset"] = result.roles.offset(scored.table, unseen) if MEAN in names else 0.0
@@ -266,7 +284,65 @@ def _of_function(request: Request, source: Source) -> Any:
         return _InGlmTerms(result.glm.link, function) if result.is_glm else function
 
     check_table(traced, _inputs(scored, values), scored.table, request.placement, within)
-    return _by_delta_method(scored, within(traced), names, values, request)
+    if traced.outputs is None:
+        return _by_delta_method(scored, within(traced), names, values, request)
+    found = [
+        _by_delta_method(scored, within(_Element(traced, key)), names, values, request)
+        for key in traced.outputs
+    ]
+    return _side_by_side(found, _element_labels(spec, [*asked, *columns], len(found)), scored.index)
+
+
+@dataclass(frozen=True)
+class _Element:
+    vector: RowFunction
+    key: str
+
+    def __call__(self, values: Values) -> Array:
+        return self.vector(values)[self.key]
+
+
+def _element_labels(spec: Spec, arguments: list[str], size: int) -> Sequence[Any]:
+    """A factor's levels, if the vector is plainly by level: from its `each` predictor, or from its cuts."""
+    if isinstance(spec, LikelihoodSpec):
+        of_each = {spec.each[name] for name in arguments if name in spec.each}
+        has_cuts = any(
+            len(chain) == size - 1 and chain[0] in spec.elements(arguments) for chain in spec.chains
+        )
+        found = [
+            levels
+            for name, levels in spec.factors.items()
+            if len(levels) == size and name not in arguments and (name in of_each or has_cuts)
+        ]
+        if len(found) == 1:
+            return found[0]
+    return range(size)
+
+
+def _of_each(request: Request, source: Source) -> pd.DataFrame:
+    """The predictor of each level, that of the base included."""
+    result, kind, _, unseen, random, _ = request
+    spec = result.spec
+    assert isinstance(spec, LikelihoodSpec)
+    names = spec.elements([kind])
+    scored = Scored.of(result, source, names, {}, unseen, random)
+    zero = {"base": np.zeros(scored.rows.count)}
+    found = [
+        _by_delta_method(scored, Itself(name or "base"), names, zero, request) for name in spec.vectors[kind]
+    ]
+    return _side_by_side(found, spec.factors[spec.each[kind]], scored.index)
+
+
+def _side_by_side(elements: list[Any], labels: Sequence[Any], index: pd.Index) -> pd.DataFrame:
+    """A column for each element or, with limits, for each of those and each element."""
+    if not isinstance(elements[0], pd.DataFrame):
+        return pd.DataFrame(np.column_stack(elements), index, labels)
+    columns = {
+        (name, label): each[name].to_numpy()
+        for name in elements[0]
+        for label, each in zip(labels, elements, strict=True)
+    }
+    return pd.DataFrame(columns, index)
 
 
 def _implied(request: Request, data: Source) -> Any:

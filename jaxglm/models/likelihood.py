@@ -7,14 +7,17 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
 
-from jaxglm.design.formula import parse_formula
+from jaxglm.data.opening import open_source
 from jaxglm.engine.storage.devices import Placement
-from jaxglm.errors import FormulaError, quoted, suggest
+from jaxglm.errors import FormulaError
 from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_model, fit_options
+from jaxglm.models.levels import with_levels
+from jaxglm.models.likelihood_arguments import check_arguments, likelihood_spec
 from jaxglm.models.model import Model
-from jaxglm.spec.arguments import check_role, frozen
-from jaxglm.spec.likelihood import LikelihoodSpec, Param, arguments_of
+from jaxglm.spec.arguments import frozen
+from jaxglm.spec.likelihood import LikelihoodSpec
+from jaxglm.spec.params import Param
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,15 +29,23 @@ class Likelihood(Model):
 
     Args:
         loglik: A function written with `jax.numpy`. Each of its arguments is a predictor, a parameter or a
-            column, and is a single number.
+            column, and is a single number unless it is made a vector.
         predictors: The terms of each linear predictor: {"eta": "area + C(agecat)"}. They may have random
             effects, (1 | g), which a tag correlates across predictors: (1 | tag | g).
-        params: The scalar parameters, each a `Param`, a starting value or a list of starting values.
+        params: The parameters, each a `Param`, a starting value or a list of starting values. Any other name
+            in `Fit.params`, such as "eta.Intercept" or "eta.sd(g)", takes one too, on its own scale.
         columns: The column or expression for an argument, where that is not simply its name.
+        factors: The arguments that are categories. Each arrives as an integer from 0, in the order of its
+            column's levels, or in an order that is given: {"rating": ["poor", "fair", "good"]}.
+        each: The predictors that are a vector, with an element for each level of one of `factors`:
+            {"eta": "tier"}. That of the base level is 0.
         mean: What the model expects of a row: a function of its predictors, parameters and columns, written
             like `loglik`. With it the fit can be predicted, judged and made a rating plan, as a GLM's can.
-        response: The column or expression of the outcome that `mean` is of. By default it is the one column
-            that `loglik` takes and `mean` does not.
+        sample: A function that draws the outcomes, for `simulate`. It takes a NumPy generator, and then
+            arguments named as for `mean`, each an array with the rows along its first axis.
+        cdf: The chance of an outcome up to the row's own, written like `loglik`. It gives residuals.
+        response: The column or expression of the outcome that `mean`, `sample` and `cdf` are of. By default
+            it is the one column that `loglik` takes and `mean` or `sample` does not.
         exposure: The column or expression that rates are per unit of. By default it is that of an argument
             of `mean` called `exposure`, or else each row is one unit.
         replicate: How many times each row counts. It may be fractional.
@@ -65,7 +76,11 @@ class Likelihood(Model):
     params: Mapping[str, Param | float | Sequence[float]] | None = None
     _: KW_ONLY
     columns: Mapping[str, str] | None = None
+    factors: Sequence[str] | Mapping[str, Sequence[Any] | None] | None = None
+    each: Mapping[str, str] | None = None
     mean: Callable[..., Any] | None = None
+    sample: Callable[..., Any] | None = None
+    cdf: Callable[..., Any] | None = None
     response: str | None = None
     exposure: str | None = None
     replicate: str | None = None
@@ -81,79 +96,15 @@ class Likelihood(Model):
     missing: str = "error"
 
     def __post_init__(self) -> None:
-        arguments = arguments_of(self.loglik)
-        of_mean = {} if self.mean is None else arguments_of(self.mean)
-        roles: dict[str, str] = {}
-        for role in ("predictors", "params", "columns"):
-            named = frozen(getattr(self, role))
-            if named is not None and not isinstance(named, Mapping):
-                raise FormulaError(f"{role}= takes a dict, keyed by the arguments of the log-likelihood.")
-            object.__setattr__(self, role, named)
-            for name in named or ():
-                if name not in arguments and not (role == "columns" and name in of_mean):
-                    raise FormulaError(
-                        f"{role}= names {name!r}, which is not an argument of the log-likelihood. "
-                        + suggest(name, arguments)
-                    )
-                if name in roles or (name == "replicate" and role != "columns"):
-                    raise FormulaError(
-                        f"{name!r} is in {role}= and is also {roles.get(name, name)}=. Rename one."
-                    )
-                roles[name] = role
-        for text in (self.columns or {}).values():
-            check_role("columns", text)
-        for role in ("response", "exposure"):
-            check_role(role, getattr(self, role))
-            if getattr(self, role) is not None and self.mean is None:
-                raise FormulaError(
-                    f"{role}= goes with mean=. The log-likelihood reads its own columns, as its arguments."
-                )
-        if not self.predictors and not self.params:
-            raise FormulaError("The likelihood has nothing to estimate. Give predictors=, params= or both.")
+        for role in ("predictors", "params", "columns", "factors", "each"):
+            object.__setattr__(self, role, frozen(getattr(self, role)))
+        check_arguments(self)
         super().__post_init__()
 
     @cached_property
     def spec(self) -> LikelihoodSpec:
         """The parsed arguments, for jaxglm's own use."""
-        predictors = dict(self.predictors or {})
-        params = self.params or {}
-        return LikelihoodSpec(
-            loglik=self.loglik,
-            params={
-                name: param if isinstance(param, Param) else Param(param) for name, param in params.items()
-            },
-            predictors=predictors,
-            formulas={name: parse_formula(text, with_response=False) for name, text in predictors.items()},
-            columns=dict(self.columns or {}),
-            mean=self.mean,
-            response=self.response or self._only_outcome(),
-            exposure=self.exposure or self._column_of("exposure"),
-            **self._shared_arguments(),
-        )
-
-    def _column_of(self, argument: str) -> str | None:
-        """What an argument of the mean reads, if it has that argument and it is a column."""
-        known = [*(self.predictors or ()), *(self.params or ())]
-        if self.mean is None or arguments_of(self.mean).get(argument, True) or argument in known:
-            return None
-        return (self.columns or {}).get(argument, argument)
-
-    def _only_outcome(self) -> str | None:
-        if self.mean is None:
-            return None
-        known = [*(self.predictors or ()), *(self.params or ()), *arguments_of(self.mean)]
-        others = [
-            name
-            for name, has_default in arguments_of(self.loglik).items()
-            if not (name in known or has_default)
-        ]
-        if len(others) != 1:
-            found = quoted(others) or "no column"
-            raise FormulaError(
-                "Name the column that mean= is the expectation of, as in response='claims'. The "
-                f"log-likelihood takes {found} that the mean does not."
-            )
-        return (self.columns or {}).get(others[0], others[0])
+        return likelihood_spec(self, self._shared_arguments())
 
     def fit(
         self,
@@ -205,4 +156,6 @@ class Likelihood(Model):
             reml=reml,
             quadrature=quadrature,
         )
-        return fit_model(self, data, options, Placement.of(memory_limit, devices))
+        placement = Placement.of(memory_limit, devices)
+        source = open_source(data)
+        return fit_model(with_levels(self, source, placement), source, options, placement)

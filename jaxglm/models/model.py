@@ -28,6 +28,10 @@ def restoring() -> Iterator[None]:
         _is_restoring.reset(token)
 
 
+def is_restoring() -> bool:
+    return _is_restoring.get()
+
+
 class Model(ABC):
     """The base of the frozen dataclasses that describe models."""
 
@@ -54,7 +58,7 @@ class Model(ABC):
             check_constraint(argument, getattr(self, argument))
         check_penalties(self.spec)
         for formula in self.spec.formulas.values():
-            if formula.idle and not _is_restoring.get():
+            if formula.idle and not is_restoring():
                 raise FormulaError(formula.idle)
 
     @cached_property

@@ -28,7 +28,7 @@ from jaxglm.errors import DataError, FormulaError
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
 from jaxglm.models.likelihood import Likelihood
-from jaxglm.models.model import restoring
+from jaxglm.models.model import restoring, variant
 from jaxglm.models.model_writer import FORMAT, LEVEL_ARRAYS, MODEL_PARTS, VERSION, checksum
 from jaxglm.results.estimates import Effects, Estimates, FittedSmooth, LikelihoodData, Statistics
 from jaxglm.results.level_effects import LevelEffects
@@ -51,6 +51,8 @@ def load(
     loglik: Callable[..., Any] | None = None,
     *,
     mean: Callable[..., Any] | None = None,
+    sample: Callable[..., Any] | None = None,
+    cdf: Callable[..., Any] | None = None,
 ) -> Fit:
     """Read a fit that `Fit.save` wrote. Nothing in the file is run.
 
@@ -58,6 +60,8 @@ def load(
         path: The model file.
         loglik: The function of a `Likelihood`, since the file holds no code.
         mean: Its function for the mean, if it had one.
+        sample: Its function to draw outcomes, if they are to be simulated.
+        cdf: Its distribution function, if residuals are wanted.
 
     Returns:
         The fit, without its rows.
@@ -66,9 +70,11 @@ def load(
     if isinstance(model := document.get("model"), dict):
         _check_function(model.get("loglik"), loglik, path)
         _check_mean(model.get("mean"), mean, path)
+    if loglik is None and (sample or cdf):
+        raise FormulaError(f"{path} holds a GLM, whose family needs no sample= or cdf=. Load it without.")
     try:
         with restoring():
-            return _rebuild(_decode(document, {"loglik": loglik, "mean": mean}))
+            fit = _rebuild(_decode(document, {"loglik": loglik, "mean": mean}))
     except (
         zlib.error,
         LookupError,
@@ -79,6 +85,10 @@ def load(
         RecursionError,
     ) as error:
         raise DataError(f"{path} does not describe a whole model ({error!r}). Save the fit again.") from error
+    if not (sample or cdf):
+        return fit
+    model = variant(fit.model, sample=sample, cdf=cdf)
+    return Fit(model, replace(fit.result, spec=model.spec))
 
 
 def _check_function(saved: dict[str, Any] | None, given: Any, path: str | os.PathLike[str]) -> None:

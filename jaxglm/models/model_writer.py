@@ -31,14 +31,15 @@ from jaxglm.results.offsets import nested_results
 from jaxglm.results.result import Result
 from jaxglm.spec.glm import GLMSpec
 from jaxglm.spec.known_plan import KnownPlan
-from jaxglm.spec.likelihood import Param, arguments_of
+from jaxglm.spec.likelihood import LikelihoodSpec, arguments_of
+from jaxglm.spec.params import Param
 from jaxglm.spec.relativities import Relativities
 from jaxglm.version import __version__
 
 FORMAT = "jaxglm-model"
 # A model is written in the earliest version that can hold it. Version 1 lacks these arguments and statistics.
 VERSION = 3
-_NEW_IN_VERSION_3 = ("maxima",)
+_NEW_IN_VERSION_3 = ("maxima", "factors", "each", "size", "increasing")
 _NEW_IN_VERSION_2 = (
     "lasso",
     "fuse",
@@ -80,9 +81,17 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def _version_for(result: Result) -> int:
-    if any(each.estimates.covariance.zones for each in nested_results(result)):
+    if any(map(_needs_version_3, nested_results(result))):
         return 3
     return 2 if _needs_version_2(result) else 1
+
+
+def _needs_version_3(result: Result) -> bool:
+    spec = result.spec
+    is_new = isinstance(spec, LikelihoodSpec) and any(
+        [spec.factors, spec.vectors, spec.stated, spec.sample, spec.cdf]
+    )
+    return is_new or bool(result.estimates.covariance.zones or getattr(result.statistics, "maxima", None))
 
 
 def _needs_version_2(result: Result) -> bool:
@@ -135,7 +144,11 @@ def _describe(fit: Fit) -> dict[str, Any]:
 
 
 def _without_unused(entries: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in entries.items() if name not in (*_NEW_IN_VERSION_2, *_NEW_IN_VERSION_3) or value}
+    return {
+        name: value
+        for name, value in entries.items()
+        if name not in (*_NEW_IN_VERSION_2, *_NEW_IN_VERSION_3) or value
+    }
 
 
 def _describe_covariance(covariance: Covariance) -> dict[str, Any]:
@@ -224,6 +237,8 @@ def _encode(value: Any) -> Any:
         return {"$": "pairs", "value": _encode(list(value.items()))}
     if isinstance(value, _STORED_BY_FIELDS):
         entries = _without_unused({field.name: getattr(value, field.name) for field in fields(value)})
+        # Neither bears on the estimates, so `load` takes whichever it is given.
+        entries = {name: x for name, x in entries.items() if name not in ("sample", "cdf")}
         if entries.get("loglik") and entries["exposure"] is None:
             del entries["exposure"]
         return {"$": type(value).__name__} | _encode(entries)

@@ -22,6 +22,7 @@ from jaxglm.engine.solvers.tolerances import TOLERANCES
 from jaxglm.engine.surface import Point
 from jaxglm.errors import FormulaError
 from jaxglm.iterations import Log
+from jaxglm.problem.mixed_start import with_variances
 from jaxglm.problem.parameters import theta_names
 from jaxglm.problem.problem import Problem
 from jaxglm.problem.smoothing import climb_strengths
@@ -190,7 +191,7 @@ def _finite_start(
     for _ in range(_SHRINKS):
         if (point := marginal.evaluate(problem.theta[~integrated], curvature=False)).finite:
             return problem, marginal, point
-        problem = problem.at(np.where(problem.is_variance, problem.theta / 4, problem.theta))
+        problem = with_variances(problem, problem.theta[problem.is_variance] / 4)
     raise search.failure("the random effects have no mode at the start", problem)
 
 

@@ -15,7 +15,9 @@ from jaxglm.engine.mixed.random_design import RandomDesign
 from jaxglm.engine.rows import RowFunction, Values
 from jaxglm.errors import DataError, FormulaError, quoted
 from jaxglm.problem.problem import Problem
+from jaxglm.problem.stated import stated_in
 from jaxglm.problem.variances import RandomPart, Variances, covariance_from, entries, variance_labels
+from jaxglm.spec.params import starts_of
 
 # The variances tried, as multiples of that at which a level of average information is half credible. The
 # least keeps the start off 0, where the slope of the likelihood is always 0.
@@ -35,6 +37,7 @@ def with_random_effects(
 
     `largest` bounds the first standard deviation of a predictor's effects, where its scale is known.
     """
+    start = {name: starts_of(param)[0] for name, param in stated_in(problem.spec).items()} | dict(start)
     groupings = problem.encoded.groupings
     owners = tuple(tuple(effect.predictor for effect in grouping.effects) for grouping in groupings)
     design, store = RandomDesign.of(problem.separation.store, tuple(g.size for g in groupings), owners)
@@ -66,7 +69,15 @@ def with_random_effects(
     random = RandomPart(design, tuple(all_variances))
     problem = problem.with_setup(scalars={**problem.scalars, **scalars}, random=random, edges=None)
     problem = replace(problem, modes=np.zeros(design.size))
-    return problem.having(dict(zip(names, given, strict=True))).only(*problem.varying, *names)
+    return with_variances(problem, np.array(given)).only(*problem.varying, *names)
+
+
+def with_variances(problem: Problem, tau: np.ndarray) -> Problem:
+    """The problem at this τ, or as near as its bounds allow."""
+    scalars = {name: problem.scalars[name] for name in problem.setup.variance_names}
+    return problem.having(
+        {name: x.clip(each.lower, each.upper) for (name, each), x in zip(scalars.items(), tau, strict=True)}
+    )
 
 
 @dataclass(frozen=True)

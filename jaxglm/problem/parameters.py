@@ -10,7 +10,9 @@ import scipy.sparse as sp
 from jaxglm.design.matrices import block_diagonal, diagonal_matrix
 from jaxglm.errors import FormulaError, suggest
 from jaxglm.problem.problem import Problem
+from jaxglm.problem.stated import stated_in
 from jaxglm.spec.options import FitOptions
+from jaxglm.spec.params import limits_of
 from jaxglm.spec.spec import EarlierFit
 
 
@@ -91,6 +93,7 @@ def starting_values(options: FitOptions, problem: Problem) -> dict[str, float]:
         return start
     start = {}
     bounds = {scalar.label: (scalar.lower, scalar.upper) for scalar in problem.scalars.values()}
+    bounds |= {name: limits_of(param) for name, param in stated_in(problem.spec).items()}
     for name, value in options.start.items():
         if name not in known:
             raise FormulaError(f"start= names {name!r}, which is not a parameter. {suggest(name, known)}")

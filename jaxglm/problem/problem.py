@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from jaxglm.design.groupings import RANDOM
 from jaxglm.design.products import Block
@@ -21,6 +22,7 @@ from jaxglm.errors import FormulaError
 from jaxglm.problem.coordinates import Coordinates
 from jaxglm.problem.separation import Separation
 from jaxglm.problem.setup import Scalar, Setup
+from jaxglm.problem.stated import ordered_pairs
 from jaxglm.problem.strengths import Penalties
 from jaxglm.spec.options import Smoothing
 from jaxglm.spec.spec import Spec
@@ -166,10 +168,25 @@ class Problem:
         constraints = [
             (self.scalars.get(name) or self.coordinates[name]).constraints for name in self.varying
         ]
-        joined = Constraints.joined([Constraints.none(0), *constraints])
+        joined = Constraints.joined([Constraints.none(0), *constraints]).also(self._order())
         return Objective(
             self.separation.store, function, predictors, scalars, constants, joined, self.penalties.quadratic
         )
+
+    def _order(self) -> Constraints:
+        """That no element of an increasing vector is below the one before. Either may be held."""
+        pairs = [pair for pair in ordered_pairs(self.spec) if not set(pair).isdisjoint(self.varying)]
+        if not pairs:
+            return Constraints.none(0)
+        rises = np.zeros((len(pairs), len(self.theta)))
+        least = np.zeros(len(pairs))
+        for row, pair in enumerate(pairs):
+            for name, sign in zip(pair, (-1, 1), strict=True):
+                if name in self.varying:
+                    rises[row, self.spans[name].start] = sign
+                else:
+                    least[row] -= sign * self.scalar(name)
+        return Constraints(sp.csr_array(rises), least, np.full(len(pairs), np.inf))
 
     def totals(self, function: RowFunction) -> dict[str, float]:
         """The sums of a row function's named quantities, with any random effects at their modes."""

@@ -19,6 +19,7 @@ from jaxglm.problem.edges import Edges
 from jaxglm.problem.penalties import SmoothPenalty
 from jaxglm.problem.restrictions import resolve_restrictions
 from jaxglm.problem.separation import Ends, Limits, Separation
+from jaxglm.problem.stated import restrict_coefficients, variance_ranges
 from jaxglm.problem.variances import NO_RANDOM_EFFECTS, RandomPart, variance_key, variance_labels
 from jaxglm.spec.options import FitOptions
 from jaxglm.spec.spec import Spec
@@ -76,8 +77,10 @@ class Setup:
         """Choose the base levels, set aside separated levels, and find the aliased coefficients."""
         restrictions = resolve_restrictions(spec, encoded.designs, options.fixed_cells)
         separation = Separation.of(encoded, ends, restrictions)
-        bases, notes = choose_bases(spec.base, encoded, separation.kept_rows, restrictions)
+        bases, notes = choose_bases(spec.term_bases, encoded, separation.kept_rows, restrictions)
         codings = {name: restricted.coding(bases[name]) for name, restricted in restrictions.items()}
+        labels = [label for grouping in encoded.groupings for label in variance_labels(spec, grouping)]
+        restrict_coefficients(spec, codings, restrictions, labels)
         for name, coding in codings.items():
             restrictions[name].check(coding)
             notes += restrictions[name].remarks
@@ -90,8 +93,9 @@ class Setup:
             )
             for name, coding in codings.items()
         }
-        labels = [label for grouping in encoded.groupings for label in variance_labels(spec, grouping)]
-        scalars = {**{variance_key(index): Scalar(label) for index, label in enumerate(labels)}, **scalars}
+        ranges = [each for grouping in encoded.groupings for each in variance_ranges(spec, grouping)]
+        variances = [Scalar(label, *ends) for label, ends in zip(labels, ranges, strict=True)]
+        scalars = {**{variance_key(index): each for index, each in enumerate(variances)}, **scalars}
         known = options.smoothing.strengths if options.smoothing else {}
         smooths = [smooth for each in restrictions.values() for smooth in each.smooths]
         free = tuple(smooth.label for smooth in smooths if smooth.held is None and smooth.label not in known)

@@ -39,7 +39,9 @@ def marginal_of(
     typical = [problem.scalars[name].typical for name in problem.setup.variance_names]
     typical += [_TYPICAL_LOG_STRENGTH] * len(prior.penalties)
     joint = Joint(objective, problem.setup.random.design)
-    return Marginal(joint, prior, plain.theta, is_tau, np.array(typical), problem.points)
+    limits = [problem.scalars[name].constraints for name in problem.setup.variance_names]
+    of_tau = Constraints.joined([*limits, Constraints.none(len(prior.penalties))])
+    return Marginal(joint, prior, plain.theta, is_tau, np.array(typical), problem.points, of_tau)
 
 
 def intercepts_only(problem: Problem, function: RowFunction, names: Collection[str]) -> Objective:

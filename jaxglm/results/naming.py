@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
@@ -19,10 +20,13 @@ from jaxglm.problem.edges import edge_notes, on_edges
 from jaxglm.problem.parameters import by_name, parameter_names, parameter_values, to_parameters, variance_span
 from jaxglm.problem.problem import Problem
 from jaxglm.problem.solve import Solution
+from jaxglm.problem.stated import ordered_pairs
 from jaxglm.results.estimates import CANCELLED, LASSO, Effects, Estimates
 
 # As `CANCELLED`, for directions that come from the differences of a marginal likelihood.
 _CANCELLED_IN_NOISE = 3e-3
+# Two values that differ by no more than this share are equal but for rounding.
+_TIED = 1e-10
 
 
 def name_estimates(
@@ -56,13 +60,16 @@ def name_estimates(
     effects = {}
     gradients = [np.zeros(0)]
     values = parameter_values(problem)
+    ties = _ties(problem)
     for name, span in problem.spans.items():
         if name in problem.scalars:
             scalar = problem.scalars[name]
             at_bound = problem.scalar(name) in (scalar.lower, scalar.upper)
             if name in problem.setup.variance_names:
-                at_bound = on_bound[problem.setup.variance_names.index(name)]
-            status.append("fixed" if name not in solved else "bound" if at_bound else "")
+                at_bound |= on_bound[problem.setup.variance_names.index(name)]
+            at_bound |= any(name in pair for pair in ties)
+            is_held = name not in solved or scalar.lower == scalar.upper
+            status.append("fixed" if is_held else "bound" if at_bound else "")
             gradients.append(gradient[span].sum(axis=1))
         else:
             effects[name] = _effects(problem, name, len(status))
@@ -81,6 +88,20 @@ def name_estimates(
         _check_outliers(problem, name, status[of_predictor.span])
     flat = np.column_stack([flat, drift]) if drift.any() else flat
     return Estimates(names, values, covariance, status, np.concatenate(gradients), flat, hidden), effects
+
+
+def _ties(problem: Problem) -> list[tuple[str, str]]:
+    """The neighbours in an increasing vector that have met."""
+    return [
+        (low, high)
+        for low, high in ordered_pairs(problem.spec)
+        if math.isclose(
+            problem.scalar(low),
+            problem.scalar(high),
+            rel_tol=_TIED,
+            abs_tol=_TIED * problem.scalars[low].typical,
+        )
+    ]
 
 
 def _check_outliers(problem: Problem, name: str, status: Sequence[str]) -> None:
@@ -180,6 +201,11 @@ def estimate_notes(
         notes.append(
             f"The optimum is not identified: {unidentified} can change with no change in the log-likelihood. "
             f"The values shown are one choice of many, and have no standard errors. {remedy}"
+        )
+    if ties := [f"{low} = {high}" for low, high in _ties(problem)]:
+        notes.append(
+            f"{first_few(ties)}, on the bound of their order: the data shows nothing between them. Shorten "
+            "the vector, or try other starting values."
         )
     return notes + _alias_notes(problem, estimates) + edge_notes(problem)
 

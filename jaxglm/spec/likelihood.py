@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import inspect
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from jaxglm.engine.jax_errors import name_of
-from jaxglm.errors import FormulaError
-from jaxglm.spec.arguments import frozen, is_number
+from jaxglm.errors import FormulaError, first_few
+from jaxglm.spec.params import Param as Param
+from jaxglm.spec.params import limits_of as limits_of
+from jaxglm.spec.params import starts_of as starts_of
 from jaxglm.spec.spec import Spec
 
 # The roles of the outcome and the exposure that go with a `mean`. No argument can have these names.
@@ -18,69 +19,78 @@ RESPONSE = "the response"
 EXPOSURE = "the exposure"
 
 
-@dataclass(frozen=True)
-class Param:
-    """A scalar parameter of a `Likelihood`.
-
-    Args:
-        start: Its starting value. Given a list, the fit starts from the best point of the grid of all lists.
-        lower: The least value allowed. The estimate may rest on it.
-        upper: The greatest value allowed.
-        fixed: Whether to hold it at `start`.
-    """
-
-    start: float | Sequence[float]
-    lower: float | None = None
-    upper: float | None = None
-    fixed: bool = False
-
-    def __post_init__(self) -> None:
-        for name in ("start", "lower", "upper"):
-            object.__setattr__(self, name, frozen(getattr(self, name)))
-        low, high = limits_of(self)
-        starts = starts_of(self)
-        if not (is_number(low) and is_number(high) and low < high):
-            raise FormulaError(
-                f"{self!r} needs a lower bound below its upper one. To hold it, use fixed=True."
-            )
-        if not starts or not all(is_number(x) and math.isfinite(x) for x in starts):
-            raise FormulaError(f"A starting value is a finite number or a list of them, not {self.start!r}.")
-        if not all(low <= x <= high for x in starts):
-            raise FormulaError(f"{self!r} starts outside its bounds. Move the start or the bound.")
-        if self.fixed and len(starts) > 1:
-            raise FormulaError(f"{self!r} is fixed, so it takes one value, not a grid.")
-
-
-def starts_of(param: Param) -> tuple[Any, ...]:
-    """A parameter's starting values: one, or its side of a grid."""
-    return param.start if isinstance(param.start, tuple) else (param.start,)
-
-
-def limits_of(param: Param) -> tuple[float, float]:
-    """A parameter's bounds, which are infinite where it has none."""
-    lower = -math.inf if param.lower is None else param.lower
-    upper = math.inf if param.upper is None else param.upper
-    return lower, upper
-
-
 @dataclass(frozen=True, eq=False)
 class LikelihoodSpec(Spec):
-    """The arguments of a `Likelihood`."""
+    """The arguments of a `Likelihood`. The engine knows only scalars, so its vectors are taken apart.
+
+    Attributes:
+        predictors: The terms of each predictor as the user wrote them. `formulas` has one for each level.
+        params: The scalars, among them each element of a vector.
+        stated: What `params=` says of coefficients and standard deviations, by their names.
+        vectors: The scalars or predictors in each argument that is a vector. None stands for the base's 0.
+        chains: The elements of each increasing vector.
+        factors: The levels of each argument that is a category. Until the data is seen there may be none.
+        outcome: The argument that `sample` draws and `cdf` is of, if it can be told from the other columns.
+        each_bases: The base level of each factor in `each`, by its column.
+    """
 
     loglik: Callable[..., Any]
     predictors: dict[str, str]
     params: dict[str, Param]
+    stated: dict[str, Param]
+    vectors: dict[str, tuple[str | None, ...]]
+    chains: tuple[tuple[str, ...], ...]
     columns: dict[str, str]
+    factors: dict[str, tuple[str, ...]]
+    each: dict[str, str]
+    each_bases: dict[str, str]
     mean: Callable[..., Any] | None
+    sample: Callable[..., Any] | None
+    cdf: Callable[..., Any] | None
     response: str | None
     exposure: str | None
+    outcome: str | None
 
     @property
     def scalar_names(self) -> tuple[str, ...]:
         return tuple(self.params)
 
+    @property
+    def estimated_arguments(self) -> list[str]:
+        """The arguments that are predictors or parameters, and not columns."""
+        parts = set(self.elements(self.vectors))
+        return [*self.vectors, *(name for name in (*self.formulas, *self.params) if name not in parts)]
+
+    def elements(self, arguments: Iterable[str]) -> list[str]:
+        """The arguments, with the predictors or scalars of each vector in its place."""
+        return [name for argument in arguments for name in self.vectors.get(argument, [argument]) if name]
+
+    def column_of(self, argument: str) -> str:
+        return self.columns.get(argument, argument)
+
+    def named_base(self, factor: str) -> Any:
+        """The level that `base` names for one of `factors`, by its column or its argument. Else None."""
+        named = self.base if isinstance(self.base, Mapping) else {}
+        return named.get(self.column_of(factor), named.get(factor))
+
+    @property
+    def term_bases(self) -> str | Mapping[str, Any]:
+        if not isinstance(self.base, Mapping):
+            return self.base
+        own = {name for factor in self.each.values() for name in (factor, self.column_of(factor))}
+        own -= {column for atom in self.atoms for column in atom.expression.columns}
+        return {key: level for key, level in self.base.items() if key not in own}
+
     def prefix(self, predictor: str) -> str:
         return f"{predictor}."
+
+    @property
+    def qualifiers(self) -> dict[str, str]:
+        return {name: self.prefix(name) for name in self.predictors}
+
+    @property
+    def tested_together(self) -> dict[str, tuple[str, ...]]:
+        return {self.prefix(name): tuple(self.elements([name])) for name in self.predictors}
 
     def arguments_with_terms(self, predictor: str, terms: str) -> dict[str, Any]:
         return {"predictors": self.predictors | {predictor: f"{self.predictors[predictor]} + {terms}"}}
@@ -90,11 +100,19 @@ class LikelihoodSpec(Spec):
 
     def description(self) -> list[tuple[str, str]]:
         lines = [("Log-likelihood", _signature(self.loglik))]
-        lines += [(f"Predictor {name}", text) for name, text in self.predictors.items()]
+        for name, text in self.predictors.items():
+            lines.append((f"Predictor {name}", text))
+            if factor := self.each.get(name):
+                base = self.each_bases.get(self.column_of(factor))
+                lines.append((f"Levels of {name}", f"those of {factor}, against {base}"))
         lines += [(f"Column {name}", text) for name, text in self.columns.items()]
-        for name, param in self.params.items():
+        for name, levels in self.factors.items():
+            numbered = [f"{code} = {level}" for code, level in enumerate(levels)]
+            lines.append((f"Factor {name}", first_few(numbered, 30)))
+        for name, param in (self.params | self.stated).items():
             if param.lower is not None or param.upper is not None:
                 lines.append((f"Bounds of {name}", "{:g} to {:g}".format(*limits_of(param))))
+        lines += [("Increasing", f"{chain[0]} to {chain[-1]}") for chain in self.chains]
         if self.mean is not None:
             lines.append(("Mean", _signature(self.mean)))
         lines += [("Response", self.response or ""), ("Exposure", self.exposure or "")]

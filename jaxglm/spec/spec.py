@@ -51,6 +51,16 @@ class Spec(ABC):
         """The qualifier of each predictor that can take terms."""
         return {name: self.qualifier(name) for name in self.formulas}
 
+    @property
+    def tested_together(self) -> dict[str, tuple[str, ...]]:
+        """The predictors whose terms are tested as one, by the prefix of those tests."""
+        return {self.prefix(name): (name,) for name in self.formulas}
+
+    @property
+    def term_bases(self) -> str | Mapping[str, Any]:
+        """What `base` says of the factors in the formulas."""
+        return self.base
+
     @abstractmethod
     def arguments_with_terms(self, predictor: str, terms: str) -> dict[str, Any]:
         """The arguments of the model that change when these terms are added to a predictor."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -38,6 +38,12 @@ class Hypothesis:
     @classmethod
     def setting(cls, fit: Fit, positions: np.ndarray, value: float = 0.0) -> Hypothesis:
         return cls(fit.result.estimates.selection(positions), np.full(len(positions), value), positions)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Hypothesis]) -> Hypothesis:
+        targets, pivots = zip(*((part.targets, part.pivots) for part in parts), strict=True)
+        rows = sp.vstack([part.rows for part in parts], format="csr")
+        return cls(rows, np.concatenate(targets), np.concatenate(pivots))
 
 
 def restrictions_of(fit: Fit) -> dict[str, Restrictions]:

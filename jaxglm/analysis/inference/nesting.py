@@ -26,7 +26,8 @@ from jaxglm.estimators.custom.data import likelihood_columns
 from jaxglm.models.fit import Fit
 from jaxglm.problem.coordinates import Coordinates
 from jaxglm.spec.glm import DEDUCTIBLE, DISPERSION, MEAN
-from jaxglm.spec.likelihood import LikelihoodSpec, limits_of, starts_of
+from jaxglm.spec.likelihood import LikelihoodSpec
+from jaxglm.spec.params import limits_of, range_of, starts_of
 
 # A column is inside the larger model if that explains all but this share of its sum of squares.
 _UNEXPLAINED = 1e-9
@@ -162,6 +163,8 @@ def _custom_scalars(small: Fit, large: Fit) -> dict[str, float]:
         raise not_nested("they give the arguments different roles")
     if likelihood_columns(one, small.result.roles) != likelihood_columns(other, large.result.roles):
         raise not_nested("they read different columns")
+    if one.factors != other.factors or not {*other.chains} <= {*one.chains}:
+        raise not_nested("their factors or increasing vectors differ")
     fixed = {}
     for name, param in other.params.items():
         in_small = one.params[name]
@@ -173,6 +176,18 @@ def _custom_scalars(small: Fit, large: Fit) -> dict[str, float]:
             raise not_nested(f"the second does not allow the first's {name}")
         if in_small.fixed and not param.fixed:
             fixed[name] = value
+    for name, param in other.stated.items():
+        low, high = range_of(param)
+        is_estimated = (
+            name in small.params
+            and small.result.estimates.status[small.params.index.get_loc(name)] != "fixed"
+        )
+        if not low <= small.params.get(name, 0.0) <= high or (param.fixed and is_estimated):
+            raise not_nested(f"the second does not allow the first's {name}")
+    # A coefficient that the small model holds shows in its predictor's columns.
+    for name in small.result.estimates.names[small.result.variance_span]:
+        if [name in spec.stated and spec.stated[name].fixed for spec in (one, other)] == [True, False]:
+            fixed[name] = float(small.params[name])
     return fixed
 
 

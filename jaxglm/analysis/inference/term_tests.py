@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from jaxglm.analysis.inference.hypotheses import (
     Hypothesis,
     containing,
     no_effect,
+    restrictions_of,
     term_df,
     tests_table,
     wald,
@@ -36,12 +37,56 @@ from jaxglm.errors import ConvergenceError, warn
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.models.fit import Fit
 from jaxglm.results.estimates import UNSETTLED
+from jaxglm.results.smooth_tests import tested_parts
 from jaxglm.results.terms import free_positions, smooths_of
 from jaxglm.spec.glm import DISPERSION, POWER
 from jaxglm.spec.options import FixedCells
 
 # A null vector that others give to within this share adds nothing.
 _RANK_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class _Tested:
+    """A fit's predictor whose terms are tested or, under `each`, those of all the levels at once."""
+
+    fit: Fit
+    prefix: str
+    predictors: tuple[str, ...]
+
+    @classmethod
+    def all_of(cls, fit: Fit) -> list[_Tested]:
+        together = fit.result.spec.tested_together.items()
+        return [cls(fit, prefix, names) for prefix, names in together if names[0] in fit.result.effects]
+
+    @property
+    def terms(self) -> list[Term]:
+        return [term for term in self.fit.result.designs[self.predictors[0]].terms if term.variables]
+
+    def name(self, term: Term) -> str:
+        return self.prefix + term.name
+
+    def df(self, term: Term) -> float:
+        return sum(term_df(self.fit, predictor, term) for predictor in self.predictors)
+
+    def in_any(self, holds: Callable[[Fit, str, Any], Any], terms: Term | Sequence[Term]) -> bool:
+        return any(holds(self.fit, predictor, terms) for predictor in self.predictors)
+
+    def no_effect(self, term: Term) -> Hypothesis:
+        return Hypothesis.joined([no_effect(self.fit, predictor, term) for predictor in self.predictors])
+
+    def all_zero(self, terms: Sequence[Term]) -> Hypothesis:
+        positions = [free_positions(self.fit.result, predictor, terms) for predictor in self.predictors]
+        return Hypothesis.setting(self.fit, np.concatenate(positions))
+
+    def cells(self, terms: Sequence[Term]) -> tuple[FixedCells, ...]:
+        designs = self.fit.result.designs
+        return tuple(
+            FixedCells(name, designs[name].cells[term]) for name in self.predictors for term in terms
+        )
+
+    def refit_without(self, terms: Sequence[Term]) -> Fit:
+        return refitted(self.fit, holding_scale(self.fit.model, self.fit), fixed_cells=self.cells(terms))
 
 
 @fitting()
@@ -64,19 +109,20 @@ def type1(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
     ratio_test = None if test == "wald" else LikelihoodRatio.of(fit)
     results = {}
     deviances = {}
-    for predictor in fit.result.effects:
-        terms = _terms(fit, predictor)
-        names = [_name(fit, predictor, term) for term in terms]
+    for tested in _Tested.all_of(fit):
+        terms = tested.terms
+        names = [tested.name(term) for term in terms]
         if ratio_test is None:
             for index, term in enumerate(terms):
-                later = _at_zero(fit, predictor, terms[index + 1 :])
-                so_far = with_errors_as(fit, refitted(fit, fixed_cells=later)) if later else fit
-                tested = Hypothesis.setting(so_far, free_positions(so_far.result, predictor, [term]))
-                results[names[index]] = _wald(so_far, predictor, term, tested)
+                later = tested.cells(terms[index + 1 :])
+                so_far = replace(
+                    tested, fit=with_errors_as(fit, refitted(fit, fixed_cells=later)) if later else fit
+                )
+                results[names[index]] = _wald(so_far, term, so_far.all_zero([term]))
             continue
-        steps = [_without_last(ratio_test, predictor, terms[index:]) for index in range(len(terms) + 1)]
+        steps = [_without_last(ratio_test, tested, terms[index:]) for index in range(len(terms) + 1)]
         for name, term, before, after in zip(names, terms, steps, steps[1:], strict=False):
-            results[name] = term_df(fit, predictor, term), max(before.statistic - after.statistic, 0.0)
+            results[name] = tested.df(term), max(before.statistic - after.statistic, 0.0)
             deviances[name] = after.deviance, before.deviance - after.deviance
     table = tests_table(results, f_denominator(fit), test == "f")
     if deviances and _has_one_deviance(fit):
@@ -111,25 +157,49 @@ def type3(fit: Fit, test: str | None = None, *, data: Any = None) -> pd.DataFram
         _is_aliased_in_part(fit, predictor, term) for predictor, term, _ in all_terms(fit)
     ):
         fit = with_rows(fit, data, "The Wald test of an aliased term")
-    for predictor, term, name in all_terms(fit):
+    for tested, term in [(each, term) for each in _Tested.all_of(fit) for term in each.terms]:
+        name = tested.name(term)
         if term.is_smooth:
-            curves = smooths_of(fit.result, predictor, term)
-            results[name] = sum(s.test_df for s in curves), sum(s.statistic for s in curves)
-            continue
-        hypothesis = no_effect(fit, predictor, term)
-        if _lacks_average(fit, predictor, term):
+            results |= _of_smooth(tested, term)
+        elif tested.in_any(_lacks_average, term):
             warn(
                 f"{name} has no Type 3 test: it is part of an interaction, and some of their cells have no "
                 "estimate. Group thin levels, or use type1."
             )
-            results[name] = len(hypothesis.pivots), math.nan
+            results[name] = len(tested.no_effect(term).pivots), math.nan
         elif ratio_test is None:
-            if _is_aliased_in_part(fit, predictor, term):
-                hypothesis = _estimable_part(fit, predictor, term)
-            results[name] = _wald(fit, predictor, term, hypothesis)
+            parts = [
+                (_estimable_part if _is_aliased_in_part(fit, predictor, term) else no_effect)(
+                    fit, predictor, term
+                )
+                for predictor in tested.predictors
+            ]
+            results[name] = _wald(tested, term, Hypothesis.joined(parts))
         else:
-            results[name] = _likelihood_ratio(ratio_test, predictor, term, hypothesis)
+            results[name] = _likelihood_ratio(ratio_test, tested, term)
     return tests_table(results, f_denominator(fit), test == "f")
+
+
+def _of_smooth(tested: _Tested, term: Term) -> dict[str, tuple[float, float]]:
+    """The test of a smooth. Several levels' curves are correlated, so their statistics do not add up."""
+    result = tested.fit.result
+    if len(tested.predictors) > 1:
+        restrictions = restrictions_of(tested.fit)
+        fitted = {curve.label: curve for curve in result.statistics.smooths}
+        parts = [
+            tested_parts(smooth, fitted[smooth.label], result.estimates, result.effects[name])
+            for name in tested.predictors
+            for smooth in restrictions[name].smooths
+            if smooth.term == term
+        ]
+        if all(part is not None for part in parts):
+            rows = sp.vstack(parts, format="csr")
+            return {tested.name(term): wald(tested.fit, rows, rows @ result.estimates.values)}
+    curves = {result.spec.prefix(name): smooths_of(result, name, term) for name in tested.predictors}
+    return {
+        prefix + term.name: (sum(s.test_df for s in own), sum(s.statistic for s in own))
+        for prefix, own in curves.items()
+    }
 
 
 def _is_aliased_in_part(fit: Fit, predictor: str, term: Term) -> bool:
@@ -150,23 +220,18 @@ def _has_one_deviance(fit: Fit) -> bool:
     )
 
 
-def _terms(fit: Fit, predictor: str) -> list[Term]:
-    return [term for term in fit.result.effects[predictor].coding.design.terms if term.variables]
-
-
 def all_terms(fit: Fit) -> Iterator[tuple[str, Term, str]]:
-    for predictor in fit.result.effects:
-        yield from ((predictor, t, _name(fit, predictor, t)) for t in _terms(fit, predictor))
+    for predictor, design in fit.result.designs.items():
+        prefix = fit.result.spec.prefix(predictor)
+        yield from ((predictor, term, prefix + term.name) for term in design.terms if term.variables)
 
 
-def _wald(fit: Fit, predictor: str, term: Term, hypothesis: Hypothesis) -> tuple[float, float]:
+def _wald(tested: _Tested, term: Term, hypothesis: Hypothesis) -> tuple[float, float]:
+    fit = tested.fit
     rank, statistic = wald(fit, hypothesis.rows, hypothesis.rows @ fit.result.estimates.values)
     if math.isnan(statistic):
-        warn(
-            f"{_name(fit, predictor, term)} has no Wald test, as some estimates are not finite. Use "
-            "test='lr'."
-        )
-    return min(rank, term_df(fit, predictor, term)), statistic
+        warn(f"{tested.name(term)} has no Wald test, as some estimates are not finite. Use test='lr'.")
+    return min(rank, tested.df(term)), statistic
 
 
 def _estimable_part(fit: Fit, predictor: str, term: Term) -> Hypothesis:
@@ -181,10 +246,6 @@ def _estimable_part(fit: Fit, predictor: str, term: Term) -> Hypothesis:
     all_zero = Hypothesis.setting(fit, fit.result.effects[predictor].first + columns)
     rows = sp.csr_array(scipy.linalg.null_space(null.T, rcond=_RANK_TOLERANCE).T @ all_zero.rows)
     return Hypothesis(rows, np.zeros(rows.shape[0]), all_zero.pivots[:0])
-
-
-def _name(fit: Fit, predictor: str, term: Term) -> str:
-    return fit.result.spec.prefix(predictor) + term.name
 
 
 def _moves(fit: Fit, predictor: str, terms: Sequence[Term], direction: np.ndarray | None) -> bool:
@@ -216,24 +277,22 @@ def _lacks_average(fit: Fit, predictor: str, term: Term) -> bool:
     return bool(others) and (_repeats_columns(fit, predictor, term) or is_lacking.any())
 
 
-def _likelihood_ratio(
-    ratio_test: LikelihoodRatio, predictor: str, term: Term, hypothesis: Hypothesis
-) -> tuple[float, float]:
+def _likelihood_ratio(ratio_test: LikelihoodRatio, tested: _Tested, term: Term) -> tuple[float, float]:
     fit = ratio_test.fit
-    df = term_df(ratio_test.fit, predictor, term)
-    if predictor not in training_of(fit).problem.varying:
+    df = tested.df(term)
+    if tested.predictors[0] not in training_of(fit).problem.varying:
         # The whole predictor is on its bound, where none of its terms has any effect.
         return df, 0.0
     try:
-        if containing(fit, predictor, term):
-            return df, _allowed(ratio_test.under(hypothesis)[0])
-        if _repeats_columns(fit, predictor, term):
+        if tested.in_any(containing, term):
+            return df, _allowed(ratio_test.under(tested.no_effect(term))[0])
+        if tested.in_any(_repeats_columns, term):
             # Columns that repeated this term's take its place, and only the rest of it is tested.
-            smaller = _refit_without(fit, predictor, [term])
+            smaller = tested.refit_without([term])
             return _coefficients(fit) - _coefficients(smaller), fall_to(fit, smaller)
-        return df, _without(ratio_test, predictor, [term])[0]
+        return df, _without(ratio_test, tested, [term])[0]
     except ConvergenceError as error:
-        warn(f"{_name(fit, predictor, term)} has no test. {error}")
+        warn(f"{tested.name(term)} has no test. {error}")
         return df, math.nan
 
 
@@ -247,29 +306,18 @@ def _allowed(statistic: float) -> float:
     return statistic
 
 
-def _refit_without(fit: Fit, predictor: str, terms: Sequence[Term]) -> Fit:
-    return refitted(fit, holding_scale(fit.model, fit), fixed_cells=_at_zero(fit, predictor, terms))
-
-
-def _at_zero(fit: Fit, predictor: str, terms: Sequence[Term]) -> tuple[FixedCells, ...]:
-    return tuple(FixedCells(predictor, fit.result.designs[predictor].cells[term]) for term in terms)
-
-
 def _without(
-    ratio_test: LikelihoodRatio, predictor: str, terms: Sequence[Term]
+    ratio_test: LikelihoodRatio, tested: _Tested, terms: Sequence[Term]
 ) -> tuple[float, Fit | np.ndarray]:
-    fit = ratio_test.fit
-    if not terms or not _needs_refit(fit, predictor, terms):
+    if not terms or not tested.in_any(_needs_refit, terms):
         try:
-            statistic, theta = ratio_test.under(
-                Hypothesis.setting(fit, free_positions(fit.result, predictor, terms))
-            )
+            statistic, theta = ratio_test.under(tested.all_zero(terms))
         except ConvergenceError:
             pass  # A fit of its own has more ways to find a start.
         else:
             return _allowed(statistic), theta
-    smaller = _refit_without(fit, predictor, terms)
-    return fall_to(fit, smaller), smaller
+    smaller = tested.refit_without(terms)
+    return fall_to(ratio_test.fit, smaller), smaller
 
 
 @dataclass(frozen=True)
@@ -278,11 +326,11 @@ class _Step:
     deviance: float = math.nan
 
 
-def _without_last(ratio_test: LikelihoodRatio, predictor: str, terms: Sequence[Term]) -> _Step:
+def _without_last(ratio_test: LikelihoodRatio, tested: _Tested, terms: Sequence[Term]) -> _Step:
     try:
-        statistic, smaller = _without(ratio_test, predictor, terms)
+        statistic, smaller = _without(ratio_test, tested, terms)
     except ConvergenceError as error:
-        warn(f"The model that ends before {_name(ratio_test.fit, predictor, terms[0])} has no fit. {error}")
+        warn(f"The model that ends before {tested.name(terms[0])} has no fit. {error}")
         return _Step(math.nan)
     if isinstance(smaller, Fit):
         return _Step(statistic, smaller.deviance)

@@ -61,6 +61,7 @@ class Marginal:
         is_tau: Which coordinates of this surface's θ are τ. The others keep their order.
         typical: A size that is typical of each of τ.
         points: The number of quadrature points along each effect. 1 is Laplace's approximation.
+        tau_constraints: Any bounds on τ.
         tolerance: How closely a mode is found.
         is_rough: Whether the determinant is only that of a rough Hessian, whose top is near the true one.
     """
@@ -71,6 +72,7 @@ class Marginal:
     is_tau: np.ndarray
     typical: np.ndarray
     points: int = 1
+    tau_constraints: Constraints | None = None
     tolerance: float = TOLERANCES.mode_step
     is_rough: bool = False
     gram = None
@@ -113,10 +115,10 @@ class Marginal:
 
     @cached_property
     def constraints(self) -> Constraints:
-        selection = sp.eye_array(len(self.start), len(self.start) + self.prior.size, format="csr")[
-            :, self.places
-        ]
-        return self.joint.objective.constraints.through(selection, np.zeros(len(self.start)))
+        size = len(self.start) + self.prior.size
+        of_tau = self.tau_constraints or Constraints.none(self.prior.size)
+        joined = Constraints.joined([self.joint.objective.constraints, of_tau])
+        return joined.through(sp.eye_array(size, format="csr")[:, self.places], np.zeros(size))
 
     @property
     def curvature_cost(self) -> float:

@@ -30,14 +30,17 @@ from jaxglm.estimators.custom.smoothness import ROUNDING_OFF
 from jaxglm.estimators.stages import State
 from jaxglm.problem.parameters import by_name, started_at
 from jaxglm.problem.problem import Problem
+from jaxglm.problem.stated import ordered_pairs, stated_in
 from jaxglm.problem.surfaces import intercepts_only
-from jaxglm.spec.likelihood import LikelihoodSpec, starts_of
+from jaxglm.spec.likelihood import LikelihoodSpec
+from jaxglm.spec.params import starts_of
 
 # Each point of a grid of starts costs a pass over the rows.
 _LARGEST_GRID = 100_000
 # Starting intercepts need only be rough, so they get few iterations, on a sample of the rows.
 _INTERCEPT_ITERATIONS = 20
 _SAMPLE = 1 << 14
+_ROUNDING = 1e-10
 ADVICE = (
     "Try other starting values or a grid of them, bound the parameters to where the likelihood makes sense, "
     "and check that the function is a log-likelihood, not its negative. It must have no kink, jump or "
@@ -50,11 +53,14 @@ def find_start(state: State) -> State:
     problem = started_at(state.problem, start := state.given)
     function = state.function
     assert isinstance(problem.spec, LikelihoodSpec)
-    params = problem.spec.params
+    params = problem.spec.params | problem.spec.stated
     grids = {name: starts_of(p) for name, p in params.items() if len(starts_of(p)) > 1 and name not in start}
     if (size := math.prod(map(len, grids.values()))) > _LARGEST_GRID:
         raise FormulaError(f"The grid of starts has {size:,} points, and the limit is {_LARGEST_GRID:,}.")
-    candidates = [problem.having(dict(zip(grids, point, strict=True))) for point in product(*grids.values())]
+    candidates = [
+        started_at(problem, dict(zip(grids, point, strict=True))) for point in product(*grids.values())
+    ]
+    candidates = _in_order(candidates)
     # An index out of range may leave the likelihood with no maximum, so it is refused before the search.
     strays = row_notes(likelihood_of(problem.encoded), candidates[0])
     objective = problem.objective(function)
@@ -69,9 +75,31 @@ def find_start(state: State) -> State:
     raise _not_finite(candidates[-1] if candidates else problem, function, size, strays)
 
 
+def _in_order(candidates: list[Problem]) -> list[Problem]:
+    """The starts at which every increasing vector is so. If there is none, that is refused."""
+
+    def falls(problem: Problem) -> list[str]:
+        return [
+            f"{low} = {problem.scalar(low):g} is above {high} = {problem.scalar(high):g}"
+            for low, high in ordered_pairs(problem.spec)
+            if problem.scalar(low) > problem.scalar(high) + _ROUNDING * problem.scalars[low].typical
+        ]
+
+    if not (ordered := [each for each in candidates if not falls(each)]):
+        raise FormulaError(
+            f"The start is not increasing: {first_few(falls(candidates[0]))}. Give every element its start."
+        )
+    return ordered
+
+
 def _with_intercepts(problem: Problem, function: RowFunction) -> Problem:
-    """Start each predictor at the constant that suits a sample of the rows best."""
-    names = [name for name, coordinates in problem.coordinates.items() if coordinates.constant is not None]
+    """Start each predictor at the constant that suits a sample of the rows best, unless it has a start."""
+    started = {label for label, param in stated_in(problem.spec).items() if not param.fixed}
+    names = [
+        name
+        for name, coordinates in problem.coordinates.items()
+        if coordinates.constant is not None and not (started and started & {*problem.setup.labels(name)})
+    ]
     if not names:
         return problem
     objective = intercepts_only(problem, function, names)

@@ -18,6 +18,7 @@ from jaxglm.estimators.custom.smoothness import smoothness_notes
 from jaxglm.problem.parameters import by_name
 from jaxglm.problem.problem import Problem
 from jaxglm.problem.solve import Solution
+from jaxglm.problem.stated import stated_in
 from jaxglm.spec.likelihood import LikelihoodSpec
 from jaxglm.spec.spec import Spec
 
@@ -104,6 +105,8 @@ def _scale_notes(problem: Problem, likelihood: Traced, mean: Traced | None) -> l
         restrictions = coordinates.restrictions
         shown = []
         for label, cell in zip(problem.setup.labels(name), coordinates.coding.first_cells, strict=True):
+            if label in stated_in(spec):
+                continue
             value = values[label]
             limits = restrictions.lower[cell], restrictions.upper[cell]
             is_held = restrictions.is_fixed[cell] or np.abs(np.subtract(limits, value)).min() < _RESTING
@@ -114,8 +117,7 @@ def _scale_notes(problem: Problem, likelihood: Traced, mean: Traced | None) -> l
         if shown:
             notes.append(
                 f"fixed= and bounds= take the exponential of a coefficient, but {name!r} does not seem to be "
-                f"on the log scale: {first_few(shown, 3)}. To hold or bound a coefficient itself, take its "
-                "term out of the predictor ('0 + ...' for the intercept), and add it in the function with a "
-                "Param."
+                f"on the log scale: {first_few(shown, 3)}. To hold or bound a coefficient itself, name "
+                "it in params=, with a Param."
             )
     return notes

@@ -20,9 +20,11 @@ from jaxglm.encoding.sample import Sample, non_negative
 from jaxglm.engine.jax_errors import name_of
 from jaxglm.engine.rows import row_values
 from jaxglm.engine.storage.devices import Placement, working_on
-from jaxglm.engine.traced import Traced
+from jaxglm.engine.traced import Packing, Traced
 from jaxglm.errors import DataError, FormulaError, quoted, suggest, warn
+from jaxglm.estimators.custom.factors import factor_codes
 from jaxglm.spec.likelihood import EXPOSURE, RESPONSE, LikelihoodSpec, arguments_of
+from jaxglm.spec.spec import Spec
 from jaxglm.tracing import for_accelerator
 
 # A text column with no more values than this holds categories.
@@ -56,7 +58,7 @@ def likelihood_roles(spec: LikelihoodSpec, columns: list[str]) -> Roles:
     given = {name: resolve("columns", text, columns) for name, text in spec.columns.items()}
     named: dict[str, Expression] = {}
     for function in filter(None, [spec.loglik, spec.mean]):
-        arguments = argument_columns(function, [*spec.formulas, *spec.params], given, columns)
+        arguments = argument_columns(function, spec.estimated_arguments, given, columns)
         named |= {column_key(name): expression for name, expression in arguments.items()}
     for key, role in (("replicate", "replicate"), (RESPONSE, "response"), (EXPOSURE, "exposure")):
         if (text := getattr(spec, role)) is not None:
@@ -71,6 +73,7 @@ def likelihood_columns(spec: LikelihoodSpec, roles: Roles) -> dict[str, Expressi
 
 
 def encode_likelihood(spec: LikelihoodSpec, source: Source, placement: Placement) -> Encoded:
+    assert spec.each.keys() <= spec.vectors.keys() and all(spec.factors.values())
     roles = likelihood_roles(spec, source.names)
     source.check(spec.columns_read(roles.columns))
     if spec.mean is not None:
@@ -92,13 +95,15 @@ def observe_likelihood(
     sample.leave_out_zeros("replicate", named.get("replicate"))
     sample.handle_missing(spec.atoms, named.values(), spec.missing)
     columns: dict[str, Any] = {
-        key: argument_numbers(expression, sample.table, key) for key, expression in named.items()
+        key: argument_values(spec, key, expression, sample.table) for key, expression in named.items()
     }
     return sample, columns | {"replicate": non_negative(sample.table, "replicate", named.get("replicate"))}
 
 
-def argument_numbers(expression: Expression, table: Table, key: str = "") -> np.ndarray:
-    """An argument's value in each row. A refusal of categories shows the entry for `key` in `columns=`."""
+def argument_values(spec: Spec, argument: str, expression: Expression, table: Table) -> np.ndarray:
+    """An argument's value in each row, as a float. That of a factor is the number of its level."""
+    if isinstance(spec, LikelihoodSpec) and argument in spec.factors:
+        return factor_codes(expression, spec.factors[argument], table).astype(float)
     try:
         return expression.defined_numbers(table)
     except DataError:
@@ -107,14 +112,37 @@ def argument_numbers(expression: Expression, table: Table, key: str = "") -> np.
         levels = sorted(map(str, table.factorized(expression.column)[1]))
         if len(levels) > _MOST_CATEGORIES or any(AMOUNT.fullmatch(level.strip()) for level in levels):
             raise
-        tests = [f"({expression.source} == {level!r})" for level in levels[1:4] or levels]
-        coded = " + ".join(f"{code} * {test}" for code, test in enumerate(tests, 1)).removeprefix("1 * ")
-        entry = {key: f"{coded} + ..." if len(levels) > 4 else coded}
-        how = f", as in columns={entry}" if key.isidentifier() else " in a new column, and use that"
+        remedy = "Number the categories from 0 in a new column, and use that."
+        if isinstance(spec, LikelihoodSpec) and argument in arguments_of(spec.loglik):
+            remedy = f"To number the categories from 0, add factors=[{argument!r}]."
         raise DataError(
-            f"Column {expression.column!r} holds the text {quoted(levels)}, where a number is needed. Number "
-            f"the categories from 0{how}."
+            f"Column {expression.column!r} holds the text {quoted(levels)}, where a number is needed. "
+            + remedy
         ) from None
+
+
+def packing_of(spec: LikelihoodSpec) -> Packing:
+    return Packing(spec.vectors, tuple(spec.factors))
+
+
+def columns_of(
+    function: Any, spec: LikelihoodSpec, roles: Roles, columns: Collection[str], skipped: Collection[str] = ()
+) -> dict[str, Expression]:
+    """What each argument of a further function reads, in data with these columns, unless it is `skipped`."""
+    taken = [name for name in arguments_of(function) if name in spec.columns]
+    given = {
+        name: roles.named.get(column_key(name)) or resolve("columns", spec.columns[name], columns)
+        for name in taken
+    }
+    return argument_columns(function, [*spec.estimated_arguments, *skipped], given, columns)
+
+
+def traced_for(function: Any, spec: LikelihoodSpec, keys: Collection[str]) -> Traced:
+    """One of a model's functions, reading the predictors, the scalars and the columns with these keys."""
+    known = spec.estimated_arguments
+    names = [name for name in arguments_of(function) if name in known or column_key(name) in keys]
+    traced = Traced.of(function, names, packing_of(spec))
+    return traced.reading([column_key(name) for name in traced.arguments])
 
 
 def _as_fitted(traced: Traced, role: str, roles: Roles) -> Traced:
@@ -129,17 +157,11 @@ def _as_fitted(traced: Traced, role: str, roles: Roles) -> Traced:
 
 
 def traced_likelihood(spec: LikelihoodSpec, roles: Roles) -> Traced:
-    columns = [name for name in arguments_of(spec.loglik) if column_key(name) in roles.named]
-    traced = _as_fitted(Traced.of(spec.loglik, [*spec.formulas, *spec.params, *columns]), "likelihood", roles)
-    return traced.reading([column_key(name) for name in traced.arguments])
+    return _as_fitted(traced_for(spec.loglik, spec, roles.named), "likelihood", roles)
 
 
 def traced_mean(spec: LikelihoodSpec, roles: Roles) -> Traced:
-    assert spec.mean is not None
-    known = [*spec.formulas, *spec.params]
-    names = [name for name in arguments_of(spec.mean) if name in known or column_key(name) in roles.named]
-    traced = Traced.of(spec.mean, names).reading([column_key(name) for name in names])
-    return _as_fitted(traced, "mean", roles)
+    return _as_fitted(traced_for(spec.mean, spec, roles.named), "mean", roles)
 
 
 def fitted_mean(spec: LikelihoodSpec, roles: Roles) -> Traced:
