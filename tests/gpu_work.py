@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from jax.scipy import stats
 
+from category_models import multinomial
+
 import jaxglm
 from jaxglm import GLM, Likelihood, Param, densities
 
@@ -78,6 +80,7 @@ MODELS = {
     "joint": GLM("loss ~ area + x", "tweedie", counts="claims", dispersion="area", **EXPOSED),
     "series": SERIES,
     "custom": CUSTOM,
+    "tiers": Likelihood(multinomial, {"eta": "x"}, columns={"tier": "area"}, each={"eta": "tier"}),
     "log-beta": Likelihood(beta_binomial, {"a": "area + x", "b": "1"}),
     "levels": LEVELS,
     "wide": GLM(f"claims ~ {' + '.join(f'f{n}' for n in range(7))} + bs(x, df=10)", "poisson"),

@@ -207,3 +207,16 @@ def test_the_lower_french_layers_cost_what_was_paid(example, tmp_path):
     )
     assert found["best"].model.family == "pareto"
     close(found["layers"]["expected"][:2], found["layers"]["actual"][:2], 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+def test_covers_are_not_steps_on_one_scale(example, tmp_path):
+    def customers(rng):
+        rows = simulated_belgians(rng).assign(agec=rng.integers(15, size=20_000), use=lambda rows: rows["fuel"])
+        utility = np.outer(rows["agec"], [0, 0.05, -0.3]) + rng.gumbel(size=(len(rows), 3))
+        return rows.assign(coverage=np.array(["TPL", "TPL+", "TPL++"])[utility.argmax(axis=1)])
+
+    found, _ = example("cover_choice", public_or_simulated("insurance/beMTPL97.csv.gz", customers, tmp_path))
+    assert found["held_out"].idxmax() == "multinomial"
+    close(found["by_age"]["multinomial"], found["by_age"]["actual"], 0, 0.05)

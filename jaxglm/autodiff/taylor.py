@@ -26,7 +26,7 @@ Name = TypeVar("Name")
 InputPair = tuple[int, int]
 _ONE = np.float64(1)
 _SMOOTH_FUNCTIONS = {
-    *("exp", "expm1", "log1p", "sqrt", "rsqrt", "square", "integer_pow"),
+    *("exp", "expm1", "log1p", "sqrt", "rsqrt", "square", "integer_pow", "abs"),
     *("logistic", "tanh", "sin", "cos", "erf", "erfc"),
 }
 # With more pairs of inputs than this, an operation is traced once and mapped over them.
@@ -64,17 +64,33 @@ def second_order(
     points = [jnp.asarray(values[name], float) for name in names]
     program = jax.make_jaxpr(moved)(*points)
     inputs = [Jet(point, {index: _ONE}, {}) for index, point in enumerate(points)]
-    result = _as_jet(interpreted(_apply, program.jaxpr, program.consts, inputs)[0]).along_inputs
+    result = _as_jet(_run(program, inputs)[0]).along_inputs
     gradient = {name: _like(result.value, result.first.get(i)) for i, name in enumerate(names)}
     pairs = combinations_with_replacement(range(len(names)), 2)
     hessian = {(names[i], names[j]): _like(result.value, result.second.get((i, j))) for i, j in pairs}
     return jnp.asarray(result.value), gradient, hessian
 
 
-def _apply(program: Any, equation: Any, operands: list[Any]) -> list[Any]:
+def _run(closed: Any, inputs: list[Any]) -> list[Any]:
+    return interpreted(partial(_apply, _with_slopes(closed.jaxpr)), closed.jaxpr, closed.consts, inputs)
+
+
+def _with_slopes(program: Any) -> set[int]:
+    """The ids of the values whose derivatives reach a result. The largest term of a log-sum-exp has none."""
+    wanted = set(map(id, program.outvars))
+    for equation in reversed(program.eqns):
+        is_wanted = any(id(v) in wanted and _is_real(v.aval.dtype) for v in equation.outvars)
+        if is_wanted and equation.primitive.name != "stop_gradient":
+            wanted.update(map(id, equation.invars))
+    return wanted
+
+
+def _apply(wanted: set[int], program: Any, equation: Any, operands: list[Any]) -> list[Any]:
     name = equation.primitive.name
+    if wanted.isdisjoint(map(id, equation.outvars)):
+        operands = [x.value if isinstance(x, Jet) else x for x in operands]
     if name == "jit":
-        return interpreted(_apply, equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, operands)
+        return _run(equation.params["jaxpr"], operands)
     operation = operation_of(program, equation)
     plain = [x.value if isinstance(x, Jet) else x for x in operands]
     kinds = [variable.aval.dtype for variable in equation.outvars]

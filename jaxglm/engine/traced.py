@@ -22,6 +22,7 @@ from jax.extend.core import Literal, jaxpr_as_fun
 
 from jaxglm.autodiff.programs import fingerprint_of, inner_programs, is_from_user
 from jaxglm.autodiff.substitutes import substituted
+from jaxglm.autodiff.unrolling import unrolled
 from jaxglm.engine.jax_errors import differentiating, name_of, plain_errors
 from jaxglm.engine.rows import Values
 from jaxglm.engine.settings import jax_settings
@@ -74,7 +75,8 @@ SCALARS = Packing({}, ())
 class Traced:
     """A user's function as a fixed program of named `arguments`. With `outputs`, it returns a dict.
 
-    `whole` is the function that this is a part of, if it has been `hoisted`.
+    Vectors up to the `longest` are worked element by element. `whole` is the function that this is a part
+    of, if it has been `hoisted`.
     """
 
     function: Any
@@ -84,6 +86,7 @@ class Traced:
     program: Any = field(compare=False, repr=False)
     constants: Any = field(compare=False, repr=False)
     recipe: Callable[[], Traced] = field(compare=False, repr=False)
+    longest: int = 0
     whole: Traced | None = field(default=None, compare=False, repr=False)
 
     @classmethod
@@ -122,8 +125,12 @@ class Traced:
         constants = [np.array(constant) for constant in closed.consts]
         key = function if getattr(function, "__hash__", None) else id(function)
         recipe = partial(cls.of, function, arguments, packing, may_be_vector)
+        # Cuts are often given an end on either side.
+        longest = max(
+            (len(packing.vectors[name]) + 2 for name in arguments if name in packing.vectors), default=0
+        )
         outputs = tuple(map(str, range(len(closed.out_avals)))) if len(closed.out_avals) > 1 else None
-        return cls(key, fingerprint, tuple(names), outputs, closed.jaxpr, constants, recipe)
+        return cls(key, fingerprint, tuple(names), outputs, closed.jaxpr, constants, recipe, longest)
 
     def reading(self, arguments: Sequence[str]) -> Traced:
         """The same program, with its inputs under other names."""
@@ -149,6 +156,8 @@ class Traced:
 
     def __call__(self, values: Values) -> Any:
         def one_row(_: Any, *inputs: Any) -> list[Any]:
+            if self.longest:
+                return unrolled(self.program, self.constants, inputs, self.longest)
             return jax.core.eval_jaxpr(self.program, self.constants, *inputs)
 
         with self.explaining_failures():

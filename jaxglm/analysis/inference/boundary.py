@@ -9,6 +9,8 @@ from scipy import special
 from jaxglm.analysis.refit import refitted
 from jaxglm.models.fit import Fit
 from jaxglm.problem.variances import entries
+from jaxglm.problem.stated import stated_in
+from jaxglm.spec.params import range_of
 
 Parameter = tuple[frozenset[str], frozenset[tuple[str, str]]]
 
@@ -24,7 +26,18 @@ def variance_parameters(fit: Fit) -> set[Parameter]:
 
 
 def added_variances(small: Fit, large: Fit) -> int:
-    return sum(len(effects) == 1 for _, effects in variance_parameters(large) - variance_parameters(small))
+    """How many of the larger fit's estimated variances are 0 in the smaller, or are not in it."""
+    added = sum(len(effects) == 1 for _, effects in variance_parameters(large) - variance_parameters(small))
+    return added + len(_fixed_at_zero(small) - _fixed_at_zero(large))
+
+
+def _fixed_at_zero(fit: Fit) -> set[str]:
+    names = fit.result.estimates.names[fit.result.variance_span]
+    return {
+        name
+        for name, param in stated_in(fit.result.spec).items()
+        if name in names and range_of(param) == (0, 0)
+    }
 
 
 def on_same_rule(small: Fit, large: Fit) -> Fit:

@@ -22,6 +22,7 @@ from jaxglm.errors import FormulaError, suggest, warn
 from jaxglm.models.fit import Fit
 from jaxglm.results.estimates import LASSO
 from jaxglm.results.table import wald_columns
+from jaxglm.spec.likelihood import LikelihoodSpec
 
 Function = Callable[[Mapping[str, Any]], Any]
 
@@ -32,7 +33,7 @@ def estimate(fit: Fit, function: Function, level: float = 0.95) -> pd.DataFrame:
     Args:
         fit: A fitted model.
         function: Written with `jax.numpy`, it reads parameters by name: `lambda p: 1 / (1 - p["zero"])`. Base
-            levels are there as 0, and a constant dispersion as "phi".
+            levels are there as 0, a constant dispersion as "phi", and a vector whole as well as by element.
         level: The confidence of the limits.
 
     Returns:
@@ -97,6 +98,9 @@ class _Parameters(Mapping[str, Any]):
         estimates = self.fit.result.estimates
         if (position := self.positions.get(name, self.others.get(name))) is not None:
             return self._at(position) if position >= 0 else 0.0
+        spec = self.fit.result.spec
+        if isinstance(spec, LikelihoodSpec) and name in spec.vectors and name not in spec.each:
+            return jnp.stack([self[element] for element in spec.elements([name])])
         if name == "phi" and not math.isnan(self.fit.dispersion):
             by_likelihood = estimates.hidden and self.fit.result.glm.scale == "ml"
             return jnp.exp(self._at(len(estimates.names) - 1)) if by_likelihood else self.fit.dispersion

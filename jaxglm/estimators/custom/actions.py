@@ -40,6 +40,9 @@ _LARGEST_GRID = 100_000
 # Starting intercepts need only be rough, so they get few iterations, on a sample of the rows.
 _INTERCEPT_ITERATIONS = 20
 _SAMPLE = 1 << 14
+# A sample has its own compiled code. With many arguments, that takes longer than passes over so many rows.
+_FEW_ARGUMENTS = 3
+_WORTH_A_SAMPLE = 1 << 19
 _ROUNDING = 1e-10
 ADVICE = (
     "Try other starting values or a grid of them, bound the parameters to where the likelihood makes sense, "
@@ -103,11 +106,11 @@ def _with_intercepts(problem: Problem, function: RowFunction) -> Problem:
     if not names:
         return problem
     objective = intercepts_only(problem, function, names)
-    if (count := objective.store.count) > _SAMPLE:
+    varying = tuple(name for name in problem.without_variances().varying if len(problem.values[name]))
+    if (count := objective.store.count) > (_SAMPLE if len(varying) <= _FEW_ARGUMENTS else _WORTH_A_SAMPLE):
         objective = replace(objective, store=objective.store.taken(np.arange(_SAMPLE) * count // _SAMPLE))
     elif not objective.store.placement.is_accelerator:
         parts = {field.name: getattr(objective, field.name) for field in fields(objective)}
-        varying = tuple(name for name in problem.without_variances().varying if len(problem.values[name]))
         objective = _SharingCode(**parts, varying=varying)
     if not (point := objective.evaluate(np.zeros(len(names)))).finite:
         return problem
