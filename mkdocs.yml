@@ -25,6 +25,7 @@ nav:
       - double-glm.md
       - distributions.md
       - likelihood.md
+      - recipes.md
       - constraints.md
       - credibility.md
       - smooths.md
@@ -37,6 +38,7 @@ nav:
       - prices.md
   - Run:
       - batches.md
+      - simulation.md
       - scale.md
       - gpu.md
       - command-line.md

@@ -29,7 +29,7 @@ def _with_tiers(book: pd.DataFrame, count: int, seed: int) -> pd.DataFrame:
 
 
 def _motor(rows: int, seed: int) -> pd.DataFrame:
-    return _with_tiers(books.simulated("motor", rows, 0, seed), 5, seed)
+    return _with_tiers(books.simulated("motor", rows, seed), 5, seed)
 
 
 def _small(tiers: int, seed: int) -> pd.DataFrame:

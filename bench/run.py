@@ -166,7 +166,15 @@ def report(name: str, shapes: list[Case], repeats: int, processes: int) -> str:
 
 def every_case(rows: int) -> dict[str, list[Case]]:
     cases = all_cases(rows, 0)
-    for more in (peer_cases, custom_cases, choice_cases, random_cases, smooth_cases, claim_cases, batch_cases):
+    for more in (
+        peer_cases,
+        custom_cases,
+        choice_cases,
+        random_cases,
+        smooth_cases,
+        claim_cases,
+        batch_cases,
+    ):
         cases |= more(rows)
     others = all_cases(rows, 1)
     return {name: [case, others[name]] if name in IN_TWO_SHAPES else [case] for name, case in cases.items()}

@@ -40,7 +40,9 @@ train, test = jaxglm.split(pd.read_csv(sys.argv[1]), [0.8, 0.2])
 factors = {"coverage": COVERS}
 cuts = {"cut": Param(0, size=len(COVERS) - 1, increasing=True), "eta.Intercept": Param(0, fixed=True)}
 fits = {
-    "multinomial": Likelihood(multinomial, {"eta": TERMS}, factors=factors, each={"eta": "coverage"}).fit(train),
+    "multinomial": Likelihood(multinomial, {"eta": TERMS}, factors=factors, each={"eta": "coverage"}).fit(
+        train
+    ),
     "ordinal": Likelihood(ordinal, {"eta": TERMS}, cuts, factors=factors).fit(train),
 }
 print(fits["multinomial"].summary(), jaxglm.type3(fits["multinomial"]), jaxglm.compare(fits), sep="\n\n")

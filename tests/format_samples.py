@@ -9,6 +9,7 @@ from unittest import mock
 
 import jax.numpy as jnp
 import pandas as pd
+from category_models import multinomial, ordered_logit
 from helpers import REFERENCE, ROOT
 
 import jaxglm
@@ -23,8 +24,12 @@ def normal(mean, sd, shift, y):
     return -(((y - shift - mean) / sd) ** 2) / 2 - jnp.log(sd)
 
 
+def two_outcomes(mean, cut, step, eta, a):
+    return ordered_logit(mean, cut, step) + multinomial(eta, a)
+
+
 def load(path):
-    return jaxglm.load(path, normal if path.stem.endswith("custom") else None)
+    return jaxglm.load(path, {"custom": normal, "vectors": two_outcomes}.get(path.stem.rpartition("-")[2]))
 
 
 def record(fit, book):
@@ -85,7 +90,17 @@ def samples_of_version_2(book):
 
 def samples_of_version_3(book):
     with mock.patch("jaxglm.design.neighbours._FEWEST_SPARSE", 0):
-        return {"map": GLM("spread ~ a + mrf(policy)", "poisson", exposure="e").fit(book)}
+        sparse = GLM("spread ~ a + mrf(policy)", "poisson", exposure="e").fit(book)
+    params = {"cut": Param(0, size=2, increasing=True), "mean.Intercept": Param(0, fixed=True)}
+    vectors = Likelihood(
+        two_outcomes,
+        {"mean": "x", "eta": "b"},
+        params,
+        columns={"step": "minimum(count, 2)"},
+        factors=["step"],
+        each={"eta": "a"},
+    )
+    return {"map": sparse, "vectors": vectors.fit(book)}
 
 
 SAMPLES = {1: samples_of_version_1, 2: samples_of_version_2, 3: samples_of_version_3}

@@ -213,7 +213,9 @@ def test_the_lower_french_layers_cost_what_was_paid(example, tmp_path):
 @pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
 def test_covers_are_not_steps_on_one_scale(example, tmp_path):
     def customers(rng):
-        rows = simulated_belgians(rng).assign(agec=rng.integers(15, size=20_000), use=lambda rows: rows["fuel"])
+        rows = simulated_belgians(rng).assign(
+            agec=rng.integers(15, size=20_000), use=lambda rows: rows["fuel"]
+        )
         utility = np.outer(rows["agec"], [0, 0.05, -0.3]) + rng.gumbel(size=(len(rows), 3))
         return rows.assign(coverage=np.array(["TPL", "TPL+", "TPL++"])[utility.argmax(axis=1)])
 
