@@ -1,8 +1,9 @@
 """The built-in distributions, to compose in a `Likelihood` or to evaluate by themselves.
 
-Each takes the outcome and then the mean. The dispersion φ multiplies the variance, so give φ / w for a prior
-weight w. Inside a likelihood or any other JAX transformation the result is a JAX value. Otherwise it is
-NumPy, in float64. An outcome that cannot occur gives −∞, and a parameter out of range NaN.
+Each takes the outcome and then the mean, except the generalised Pareto, which may have none. The dispersion φ
+multiplies the variance, so give φ / w for a prior weight w. Inside a likelihood or any other JAX
+transformation the result is a JAX value. Otherwise it is NumPy, in float64. An outcome that cannot occur
+gives −∞, and a parameter out of range NaN.
 """
 
 from __future__ import annotations
@@ -22,13 +23,16 @@ from jaxglm.families import tails
 from jaxglm.families.catalogue import FAMILIES
 from jaxglm.families.family import Row
 from jaxglm.families.links import Mean
+from jaxglm.families.special import LOG_2PI, count_deviance, log1p_ratio, stirling_error
 from jaxglm.families.tweedie import Tweedie
 
 __all__ = [
+    "beta",
     "binomial",
     "gamma",
     "gamma_log_cdf",
     "gamma_log_survival",
+    "generalized_pareto",
     "inverse_gaussian",
     "negative_binomial",
     "normal",
@@ -164,6 +168,53 @@ def inverse_gaussian(y: Any, mu: Any, phi: Any) -> Any:
         An array of the arguments' broadcast shape.
     """
     return _guarded(FAMILIES["inverse_gaussian"].log_density(_row(y, mu, phi)), y <= 0, (mu > 0) & (phi > 0))
+
+
+@_elementwise
+def beta(y: Any, mu: Any, precision: Any) -> Any:
+    """The log-density of the beta distribution with the variance μ (1 − μ) / (1 + precision).
+
+    Its two shapes are μ × precision and (1 − μ) × precision.
+
+    Args:
+        y: The outcome, strictly between 0 and 1.
+        mu: The mean μ.
+        precision: The sum of the shapes. Unlike a dispersion, a larger one gives less variance.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
+    impossible = (y <= 0) | (y >= 1)
+    y = jnp.where(impossible, 0.5, y)
+    log_y, log_rest = jnp.log(y), jnp.log1p(-y)
+    # In Stirling's form no large terms cancel, however great the precision.
+    deviance = count_deviance(mu, y, log_y) + count_deviance(1 - mu, 1 - y, log_rest)
+    errors = stirling_error(precision) - stirling_error(mu * precision) - stirling_error((1 - mu) * precision)
+    peak = (jnp.log(mu * (1 - mu) * precision) - LOG_2PI) / 2 + errors
+    value = peak - precision * deviance - log_y - log_rest
+    return _guarded(value, impossible, (mu > 0) & (mu < 1) & (precision > 0))
+
+
+@_elementwise
+def generalized_pareto(y: Any, scale: Any, shape: Any) -> Any:
+    """The log-density of the generalised Pareto distribution, for the excess of a claim over a threshold.
+
+    P(Y > y) = (1 + shape × y / scale) ** (−1 / shape). Its log is (log-density + log scale) / (1 + shape).
+
+    Args:
+        y: The excess, from 0 up.
+        scale: The scale σ.
+        shape: The shape ξ. At 0 the excess is exponential. Below 0 it cannot pass −σ / ξ, and from 1 up it
+            has no mean.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+    """
+    is_past = (y < 0) | (y == np.inf) | (shape * (y / scale) <= -1)
+    relative = jnp.where(is_past, 0.0, y) / scale
+    value = -jnp.log(scale) - (1 + shape) * relative * log1p_ratio(shape * relative)
+    # At a shape of −1 it is uniform, and includes its end.
+    return _guarded(value, is_past & ~((shape == -1) & (y == scale)), scale > 0)
 
 
 @_elementwise

@@ -72,6 +72,14 @@ def log1p_shortfall(z: Array) -> Array:
     return polynomial(tuple((-1) ** n / (n + 2) for n in range(14)), z)
 
 
+def log1p_ratio(z: Array) -> Array:
+    """log(1 + z) / z for z > −1, which is smooth at 0."""
+    small = jnp.abs(z) < SMALL_GAP
+    near = jnp.where(small, z, 0.0)
+    far = jnp.where(small, 1.0, z)
+    return jnp.where(small, 1 - near * log1p_shortfall(near), jnp.log1p(far) / far)
+
+
 def log_complement(log_p: Array) -> Array:
     """log(1 − p), from log p."""
     near_one = log_p > LOG_HALF
