@@ -10,7 +10,7 @@ import pandas as pd
 from jaxglm.analysis.diagnostics import validation
 from jaxglm.analysis.diagnostics.credibility import random_effect_names
 from jaxglm.analysis.diagnostics.effects import relativities
-from jaxglm.analysis.diagnostics.residuals import crunched_table, residual_table
+from jaxglm.analysis.diagnostics.residuals import crunched_table, has_residuals, residual_table
 from jaxglm.analysis.diagnostics.tail import tail
 from jaxglm.analysis.effect_grid import warn_if_not_of_the_mean
 from jaxglm.analysis.group_totals import GroupTotals
@@ -46,6 +46,8 @@ def describe_fit(page: Page, fit: Fit, holdout: Any, unseen: str) -> None:
     fitted = validation.fitness_totals(fit, None)
     if fit.result.is_glm:
         _residuals(page, fit, fitted)
+    elif has_residuals(fit):
+        _quantile_residuals(page, fit)
     _validation(page, fit, fitted, holdout, unseen)
 
 
@@ -105,7 +107,8 @@ def _of_mean(fit: Fit) -> list[str]:
     """The names of the predictors that the mean depends on."""
     spec = fit.result.spec
     if isinstance(spec, LikelihoodSpec):
-        return [name for name in spec.formulas if spec.mean is not None and name in arguments_of(spec.mean)]
+        read = spec.elements(arguments_of(spec.mean)) if spec.mean is not None else []
+        return [name for name in spec.formulas if name in read]
     return [name for name in spec.formulas if name in (MEAN, ZERO)]
 
 
@@ -185,6 +188,16 @@ def _residuals(page: Page, fit: Fit, fitted: GroupTotals) -> None:
     if isinstance(family, Continuous) and family.support == "positive" and encoded_of(fit).in_memory:
         with page.optional():
             page.picture(tail(fit))
+
+
+def _quantile_residuals(page: Page, fit: Fit) -> None:
+    page.chapter("Residuals")
+    if not encoded_of(fit).in_memory:
+        page.note("The rows were not held in memory. Plot the residuals of a sample of them.")
+        return
+    page.note("If the model is right, quantile residuals are standard normal, whatever the predictors are.")
+    with page.optional():
+        page.picture(residual_table(fit, None, 0, in_full=False), with_numbers=False)
 
 
 def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any, unseen: str) -> None:

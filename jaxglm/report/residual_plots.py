@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
+from jaxglm.analysis.diagnostics.residuals import PREDICTOR
 from jaxglm.data.labels import MISSING_LEVEL, label
 from jaxglm.data.seeds import generator
 from jaxglm.report.axes import (
@@ -36,6 +37,8 @@ _MOST_MEANS = 30
 _ROWS_IN_MEAN = 50
 # A number with no more values than this gets a box for each.
 _FEW_VALUES = 12
+# A histogram has so many bars.
+_BARS = 30
 # Replicates are drawn as up to so many rows.
 _MOST_REPEATS = 500_000
 
@@ -83,8 +86,8 @@ def _means(codes: np.ndarray, x: np.ndarray, values: np.ndarray) -> pd.DataFrame
 
 def residuals(table: pd.DataFrame, column: str | None) -> Figure:
     has_quantiles = "quantile" in table and table["quantile"].notna().mean() > _MOSTLY
-    column = column or ("quantile" if has_quantiles else "standardised_deviance")
-    column = column if column in table else "pearson"
+    kinds = ["quantile"] if has_quantiles else ["standardised_deviance", "pearson", "quantile"]
+    column = column or next(kind for kind in kinds if kind in table)
     rows = table[np.isfinite(table[column])]
     if "replicate" in rows and len(rows):
         rows = _repeated(rows)
@@ -96,8 +99,7 @@ def residuals(table: pd.DataFrame, column: str | None) -> Figure:
     if by := table.attrs.get("by"):
         _against_variable(left, right, rows[by], values)
         return figure
-    _scatter_with_means(left, rows["rate"].to_numpy(), values)
-    left.set_xlabel("expected rate")
+    _against_fitted(left, rows, values)
     # Evenly along the normal scale, which keeps every point in the tails.
     normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
     shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 1000)))
@@ -105,6 +107,21 @@ def residuals(table: pd.DataFrame, column: str | None) -> Figure:
     right.axline((0, 0), slope=1, color=GREY, linewidth=0.7)
     right.set(xlabel="standard normal quantile", ylabel="sorted values")
     return figure
+
+
+def _against_fitted(axes: Axes, rows: pd.DataFrame, values: np.ndarray) -> None:
+    """Draw the residuals against the expected rate, or else the first predictor that varies, or else alone."""
+    predictors = [name for name in rows if name.startswith(PREDICTOR) and rows[name].nunique() > 1]
+    if fitted := "rate" if "rate" in rows else next(iter(predictors), None):
+        # A custom likelihood keeps rows with no exposure, which have no rate.
+        is_known = np.isfinite(rows[fitted].to_numpy())
+        _scatter_with_means(axes, rows[fitted].to_numpy()[is_known], values[is_known])
+        axes.set_xlabel("expected rate" if fitted == "rate" else as_text(fitted))
+        return
+    _, edges, _ = axes.hist(values, _BARS, density=True, color=PALE)
+    x = np.linspace(edges[0], edges[-1], 200)
+    axes.plot(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=COLOURS[1])
+    axes.set(xlabel=axes.get_ylabel(), ylabel="density, and the standard normal's")
 
 
 def _repeated(rows: pd.DataFrame) -> pd.DataFrame:

@@ -1,12 +1,14 @@
 """The log-likelihood as a JAX function: its values beside SciPy's, and its Hessian beside the fit's."""
 
+import runpy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import REFERENCE, close, misspecified
-from scipy import stats
+from helpers import REFERENCE, ROOT, close, misspecified
+from scipy import special, stats
 
 import jaxglm
 from jaxglm import GLM, DataError, FitWarning, FormulaError, Likelihood, Param, log_density
@@ -92,6 +94,24 @@ def test_a_likelihood_with_bounds_a_constant_and_an_unused_nan(book, float64, tm
     close(log_density(loaded, data=book)(0.9 * at), function(0.9 * at), 1e-12)
 
 
+def test_cuts_keep_their_order_and_a_coefficient_its_bound(book, float64):
+    def ordinal(eta, cut, rating):
+        return jnp.log(jnp.diff(jax.nn.sigmoid(cut - eta), prepend=0.0, append=1.0)[rating])
+
+    params = {"cut": Param(0, size=2, increasing=True), "eta.x": Param(0, upper=9)}
+    model = Likelihood(ordinal, {"eta": "0 + x"}, params, factors=["rating"])
+    function = check_maximum(model.fit(book.assign(rating=book["count"].clip(upper=2))))
+    assert np.isfinite(function([9, 0, 0.1])) and function([0, 0.1, 0]) == function([9.1, 0, 1]) == -np.inf
+
+
+@pytest.mark.slow
+def test_a_predictor_for_each_level(book, float64):
+    def choice(eta, a):
+        return jax.nn.log_softmax(eta)[a]
+
+    check_maximum(Likelihood(choice, {"eta": "b + x"}, each={"eta": "a"}).fit(book))
+
+
 def test_float32_is_refused_and_numpy_is_served_without_changing_the_settings(book):
     fit = counts().fit(book)
     function = log_density(fit)
@@ -159,3 +179,20 @@ def test_what_has_no_density_is_refused(book):
         log_density(counts(scale="pearson").fit(book))
     with pytest.raises(FormulaError, match="cannot take random effects"):
         log_density(counts("a + (1 | policy)").fit(book, quadrature=1))
+
+
+@pytest.mark.slow
+def test_blackjax_finds_the_posterior_of_a_thin_tail():
+    pytest.importorskip("blackjax")
+    try:
+        found = runpy.run_path(str(ROOT / "examples" / "bayesian_severity.py"))
+    finally:
+        jax.config.update("jax_enable_x64", False)
+    # The posterior on a grid, from SciPy's density.
+    claims, draws = found["claims"], found["draws"]
+    axes = [np.linspace(x.min(), x.max(), 25) for _, x in draws.items()]
+    car, truck, shape = grid = np.stack(np.meshgrid(*axes)).reshape(3, -1, 1)
+    scale = np.exp(car + truck * (claims["vehicle"] == "truck").to_numpy())
+    loglik = stats.genpareto.logpdf(claims["excess"], shape, scale=scale).sum(axis=1)
+    weights = special.softmax(loglik + stats.norm.logpdf(shape[:, 0], 0.35, 0.1))
+    close((draws.mean() - grid[..., 0] @ weights) / draws.std(), 0, 0, 0.15)

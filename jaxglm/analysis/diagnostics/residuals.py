@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxglm.analysis.diagnostics.cdf_tails import cdf_tails
 from jaxglm.analysis.diagnostics.validation import by_rank
 from jaxglm.analysis.group_totals import GroupTotals, keys_of
 from jaxglm.analysis.grouping import atoms_named, check_count, for_plot
@@ -23,6 +24,7 @@ from jaxglm.engine.rows import Values, map_rows
 from jaxglm.engine.settings import fitting
 from jaxglm.engine.storage.devices import working_on
 from jaxglm.errors import DataError, FormulaError
+from jaxglm.estimators.custom.data import traced_mean
 from jaxglm.estimators.glm.dispersion_reml import with_leverage
 from jaxglm.estimators.glm.row_functions import GlmRows, glm_rows
 from jaxglm.families.family import Continuous, Row, Tails
@@ -30,78 +32,119 @@ from jaxglm.families.links import Mean
 from jaxglm.models.fit import Fit
 from jaxglm.results.scoring import Scored
 from jaxglm.spec.glm import MEAN, ZERO
+from jaxglm.spec.likelihood import EXPOSURE, RESPONSE, LikelihoodSpec
 
+# What stands before a predictor's name, as a column of residuals.
+PREDICTOR = "predictor "
 # A row whose leverage is this near to 1 is fitted exactly, and has no standardised residual.
 _EXACT_LEVERAGE = 1e-9
 
 
 @fitting()
-def residuals(fit: Fit, *, by: str | None = None, seed: int = 0, data: Any = None) -> pd.DataFrame:
+def residuals(
+    fit: Fit, *, by: str | None = None, seed: int = 0, data: Any = None, unseen: str = "error"
+) -> pd.DataFrame:
     """Compute the residuals and leverage of each fitted row.
 
     Args:
-        fit: A fitted GLM.
+        fit: A fitted GLM, or a `Likelihood` that has a `cdf`.
         by: A column or a term such as "cut(age, [25, 60])", in the model or not. It is added to the frame,
             and `plot` draws the residuals against it.
         seed: What randomises the quantile residuals of discrete outcomes.
-        data: The fitted rows, which a loaded fit needs.
+        data: The fitted rows, which a loaded fit needs. For a `Likelihood` they may be any rows.
+        unseen: What a level of other rows that the fit never saw does, as for `Fit.predict`.
 
     Returns:
         A frame under the data's own index, with the `actual` and `expected` totals and the expected `rate`;
         the `deviance` and `pearson` residuals; both `standardised_` by √(φ (1 − h)); the `leverage` h; and
         the `quantile` residual of Dunn and Smyth (1996). That is standard normal if the model is right, and
         NaN for a count with a fraction. It allows for truncation, censoring and extra zeros. A column that
-        has no meaning for the model is left out. Any random effects are at their modes. Under `replicate=`
-        the values are those of one repeat. The frame then has the `replicate`, and the `least_quantile` and
-        `most_quantile` that a repeat could get, so that `plot` can draw the repeated rows.
+        has no meaning for the model is left out: a `Likelihood` has only the quantile residual and, without
+        a `mean`, its predictors in the place of `expected` and `rate`. Any random effects are at their modes.
+        Under `replicate=` the values are those of one repeat. The frame then has the `replicate`, and the
+        `least_quantile` and `most_quantile` that a repeat could get, so that `plot` can draw the repeated
+        rows.
     """
-    check_fit(fit, "residuals", glm_only=True)
+    check_fit(fit, "residuals")
     check_count("seed", seed, 0)
-    fit = with_rows(fit, data, "residuals")
-    if np.isinf(fit.loglik):
-        raise DataError("Every row is fitted exactly, so all residuals are 0.")
-    return residual_table(fit, by, seed, in_full=True)
+    if not has_residuals(fit):
+        raise FormulaError(
+            "residuals needs a GLM, or a Likelihood with cdf=. Write that like the log-likelihood, to give "
+            "P(Y ≤ y). For a saved fit, pass it to jaxglm.load."
+        )
+    if fit.result.is_glm:
+        fit, data = with_rows(fit, data, "residuals"), None
+        if np.isinf(fit.loglik):
+            raise DataError("Every row is fitted exactly, so all residuals are 0.")
+    return residual_table(fit, by, seed, in_full=True, data=data, unseen=unseen)
+
+
+def has_residuals(fit: Fit) -> bool:
+    spec = fit.result.spec
+    return not isinstance(spec, LikelihoodSpec) or spec.cdf is not None
 
 
 @fitting()
-def residual_table(fit: Fit, by: str | None, seed: int, in_full: bool) -> pd.DataFrame:
+def residual_table(
+    fit: Fit, by: str | None, seed: int, in_full: bool, data: Any = None, unseen: str = "error"
+) -> pd.DataFrame:
     """Tabulate the residuals. Without `in_full`, leave out the slow leverages if a plot can do without."""
-    source, sample, values = row_inputs(fit, None, "residuals", random="mode")
-    rows = glm_rows(fit.result.glm)
-    count = len(sample.table)
-    by_row = map_rows(_Parts(rows), values, count, fit.result.placement)
-    table = {"actual": by_row["y"], "expected": by_row["exposure"] * by_row["rate"], "rate": by_row["rate"]}
+    source, sample, values = row_inputs(fit, data, "residuals", unseen, random="mode")
+    shares = generator(seed, "residuals").random(len(sample.table))
     with np.errstate(all="ignore"):
-        tails = _tails(fit, values, by_row)
-        quantile = _quantile_residuals(tails, generator(seed, "residuals").random(count))
-        if not (in_full or np.isnan(quantile).any()):
-            table["quantile"] = quantile
-        elif fit.result.glm.has_deviance:
-            table |= _by_deviance(fit, sample, values, by_row, quantile)
+        if fit.result.is_glm:
+            response = fit.result.response.name
+            table, tails = _of_glm(fit, sample, values, shares, in_full)
         else:
-            gap = table["actual"] - table["expected"]
-            deviation = np.exp(by_row["log_variance"] / 2)
-            # A heavy tail may have no variance.
-            if np.isfinite(deviation).any():
-                scaled = np.where(np.isfinite(deviation), gap / deviation, np.nan)
-                table["pearson"] = np.where(gap == 0, 0.0, scaled)
-            table["quantile"] = quantile
-    if not fit.result.glm.family.has_likelihood:
-        del table["quantile"]
-    if np.any(values["replicate"] != 1):
-        table["replicate"] = values["replicate"]
-        if "quantile" in table:
-            with np.errstate(all="ignore"):
+            outcome, tails = cdf_tails(fit.result, source, sample, values)
+            response = fit.result.roles.named[RESPONSE if fit.result.has_mean else outcome].name
+            table = _fitted_by_likelihood(fit, sample, values, outcome)
+            table["quantile"] = _quantile_residuals(tails, shares)
+        if np.any(values["replicate"] != 1):
+            table["replicate"] = values["replicate"]
+            if "quantile" in table:
                 table["least_quantile"] = _quantile_residuals(tails, 0.0)
                 table["most_quantile"] = _quantile_residuals(tails, 1.0)
     frame = pd.DataFrame(table, sample.table.frame.index)
-    title = f"Residuals of {fit.result.glm.response.name}"
+    title = f"Residuals of {response}"
     if by is None:
         return for_plot(frame, "residuals", title)
     name, variable = _variable(fit, by, source, sample)
     column = f"by {name}" if name in frame else name
     frame[column] = variable
     return for_plot(frame, "residuals", f"{title} by {name}", by=column)
+
+
+def _of_glm(fit: Fit, sample: Sample, values: Values, shares: np.ndarray, in_full: bool) -> tuple[Values, Tails]:
+    by_row = map_rows(_Parts(glm_rows(fit.result.glm)), values, len(shares), fit.result.placement)
+    table = {"actual": by_row["y"], "expected": by_row["exposure"] * by_row["rate"], "rate": by_row["rate"]}
+    tails = _tails(fit, values, by_row)
+    quantile = _quantile_residuals(tails, shares)
+    if not (in_full or np.isnan(quantile).any()):
+        table["quantile"] = quantile
+    elif fit.result.glm.has_deviance:
+        table |= _by_deviance(fit, sample, values, by_row, quantile)
+    else:
+        gap = table["actual"] - table["expected"]
+        deviation = np.exp(by_row["log_variance"] / 2)
+        # A heavy tail may have no variance.
+        if np.isfinite(deviation).any():
+            scaled = np.where(np.isfinite(deviation), gap / deviation, np.nan)
+            table["pearson"] = np.where(gap == 0, 0.0, scaled)
+        table["quantile"] = quantile
+    if not fit.result.glm.family.has_likelihood:
+        del table["quantile"]
+    return table, tails
+
+
+def _fitted_by_likelihood(fit: Fit, sample: Sample, values: Values, outcome: str) -> Values:
+    """The outcome beside its mean or, where the model gives none, beside the predictors."""
+    result = fit.result
+    assert isinstance(result.spec, LikelihoodSpec)
+    if not result.has_mean:
+        return {"actual": values[outcome]} | {PREDICTOR + name: values[name] for name in result.effects}
+    expected = map_rows(traced_mean(result.spec, result.roles), values, len(sample.table), result.placement)
+    return {"actual": values[RESPONSE], "expected": expected, "rate": expected / values.get(EXPOSURE, 1.0)}
 
 
 def _by_deviance(fit: Fit, sample: Sample, values: Values, by_row: Values, quantile: np.ndarray) -> Values:

@@ -27,6 +27,7 @@ from jaxglm.errors import DataError, FormulaError, first_few, warn
 from jaxglm.estimators.glm.row_functions import glm_rows
 from jaxglm.estimators.predict import scalar_values
 from jaxglm.models.fit import Fit
+from jaxglm.problem.stated import ordered_pairs
 from jaxglm.results.result import Result
 
 # A constraint may be passed by this share of the numbers in it, as an estimate that rests on it may.
@@ -198,10 +199,16 @@ def _limits(fit: Fit) -> Constraints:
     """The model's bounds and orders, as constraints on all the estimates."""
     result, problem = fit.result, training_of(fit).problem
     estimates = result.estimates
+    pairs = ordered_pairs(result.spec)
     scalars = {scalar.label: scalar for scalar in problem.scalars.values()}
     parts = [problem.coordinates[name].limits for name in result.effects]
     parts += [scalars[name].constraints for name in estimates.names[result.coefficient_count :]]
-    return Constraints.joined(parts)
+    lower, upper = (
+        estimates.selection(np.array([estimates.names.index(pair[side]) for pair in pairs], int))
+        for side in (0, 1)
+    )
+    order = Constraints(upper - lower, np.zeros(len(pairs)), np.full(len(pairs), np.inf))
+    return Constraints.joined(parts).also(order)
 
 
 def _product(matrix: sp.csr_array, vector: Array) -> Array:
