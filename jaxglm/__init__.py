@@ -60,6 +60,7 @@ if TYPE_CHECKING:
     from jaxglm.models.glm import GLM as GLM
     from jaxglm.models.likelihood import Likelihood as Likelihood
     from jaxglm.models.model_file import load as load
+    from jaxglm.pricing.claims import join_claims as join_claims
     from jaxglm.pricing.layers import layer_cost as layer_cost
     from jaxglm.pricing.layers import layer_relativities as layer_relativities
     from jaxglm.pricing.plans.plan import RatingPlan as RatingPlan
@@ -116,6 +117,7 @@ _HOMES = {
     "pricing.prices.curves": ["demand_curves"],
     "pricing.prices.monitoring": ["monitor"],
     "pricing.prices.optimize": ["optimize_prices"],
+    "pricing.claims": ["join_claims"],
     "pricing.layers": ["layer_cost", "layer_relativities"],
     "pricing.plans.plan": ["RatingPlan"],
     "pricing.prices.priced": ["assess_prices"],

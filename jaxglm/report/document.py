@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxglm.analysis.reattach import with_rows
@@ -30,8 +31,9 @@ def write_report(
     title: str | None = None,
     unseen: str = "error",
     exposure: str | None = None,
-    actual: str | None = None,
+    actual: str | Mapping[str, str] | None = None,
     against: RatingPlan | str | None = None,
+    notes: str | Sequence[str] | None = None,
 ) -> None:
     """Write one self-contained HTML page about a fit or a rating plan.
 
@@ -47,8 +49,10 @@ def write_report(
         unseen: What a level of the holdout that the fit never saw does, as for `Fit.predict`.
         exposure: For a plan, the column or expression that multiplies each rate. By default it is the one
             that the plan was last balanced with, or else each row is one unit.
-        actual: For a plan, the column or expression of what each row's claims cost.
+        actual: For a plan, the column or expression of what each row's claims cost, or a dict of
+            those by component.
         against: For a plan, today's plan or the column of today's rates. By default it is that of its limits.
+        notes: The actuary's own paragraphs, which stand near the top.
     """
     check_writable(path)
     subtitle = f"Written by jaxglm {__version__} on {datetime.date.today().isoformat()}."
@@ -57,8 +61,8 @@ def write_report(
             open_source(rows).check_not_read(path)
     if isinstance(fit, RatingPlan):
         page = Page(title or f"Tariff: {fit.tariff.name}", subtitle)
-        with collecting_warnings() as notes:
-            describe_tariff(page, fit, data, holdout, unseen, exposure, actual, against)
+        with collecting_warnings() as warnings:
+            describe_tariff(page, fit, data, holdout, unseen, exposure, actual, against, notes)
     else:
         check_fit(fit, "write_report")
         if any(argument is not None for argument in (exposure, actual, against)):
@@ -69,10 +73,10 @@ def write_report(
         encoded_of(fit).source.check_not_read(path)
         subject = f"Model of {fit.result.response.name}" if fit.result.has_mean else "Custom likelihood"
         page = Page(title or subject, subtitle)
-        with collecting_warnings() as notes:
+        with collecting_warnings() as warnings:
             describe_fit(page, fit, holdout, unseen)
-        notes = [*fit.warnings, *notes]
-    _close(page, list(dict.fromkeys(notes)))
+        warnings = [*fit.warnings, *warnings]
+    _close(page, list(dict.fromkeys(warnings)))
     last = len(page.chapters) - 1
     with replacing(path) as draft:
         draft.write_text(page.html([0, last, *range(1, last)]), encoding="utf-8", errors="replace")

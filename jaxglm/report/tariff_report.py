@@ -69,6 +69,7 @@ def describe_tariff(
     exposure: str | None,
     actual: str | None,
     against: RatingPlan | str | None,
+    notes: Any = None,
 ) -> None:
     check_choice("unseen", unseen, UNSEEN_CHOICES)
     check_role("exposure", exposure)

@@ -78,7 +78,9 @@ def cdf_tails(result: Result, source: Source, sample: Sample, values: Values) ->
     read = further_columns(source, sample, further.values())
     values = values | {column_key(n): argument_values(spec, n, each, read) for n, each in further.items()}
     keys = [column_key(name) for name in columns]
-    rows = _Rows(result, traced_for(spec.cdf, spec, keys), traced_likelihood(spec, result.roles), values, table)
+    rows = _Rows(
+        result, traced_for(spec.cdf, spec, keys), traced_likelihood(spec, result.roles), values, table
+    )
     outcomes = [key for key in keys if key in rows.likelihood.arguments]
     if spec.outcome is not None:
         outcomes = [key for key in outcomes if key == column_key(spec.outcome)]
@@ -188,7 +190,9 @@ class _Rows:
         free = np.array(estimates.names, str)[estimates.having("", "unidentified")]
         names = tuple(n for n in self.likelihood.arguments if n in self.result.effects or n in free)
         slopes = self.of(Slopes(self.likelihood, names))[1]
-        sizes = {name: np.sqrt(np.mean(np.nan_to_num(slopes[name], posinf=0, neginf=0) ** 2)) for name in names}
+        sizes = {
+            name: np.sqrt(np.mean(np.nan_to_num(slopes[name], posinf=0, neginf=0) ** 2)) for name in names
+        }
         # Unequal shares, so that a predictor's move does not cancel that of a cut.
         shares = generator(0, "cdf").uniform(0.5, 1, len(names))
         return {

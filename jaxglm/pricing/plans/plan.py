@@ -270,6 +270,17 @@ class RatingPlan(KnownPlan):
             step += f"; {before.under(tariff).change_from(before)}"
         return plan_of(tariff.noted(step))
 
+    def when(self, condition: str) -> RatingPlan:
+        """Charge only where a condition holds, as for a cover that some policies lack.
+
+        Args:
+            condition: A column of true and false or of 1 and 0, or a comparison such as "cover == 'COMP'".
+
+        Returns:
+            The plan whose rate is 0 in the other rows, whatever values they have or lack.
+        """
+        return plan_of(self.tariff.only_when(condition))
+
     def limit(
         self,
         against: RatingPlan | str | None = None,
@@ -329,12 +340,15 @@ class RatingPlan(KnownPlan):
         """
         return plan_of(rebased(self.tariff, levels))
 
-    def round(self, decimals: int = 3, *, base_digits: int = 5) -> RatingPlan:
+    def round(
+        self, decimals: int = 3, *, base_digits: int = 5, rate_decimals: int | None = None
+    ) -> RatingPlan:
         """Round the relativities and base rates. Curves stay as they are.
 
         Args:
             decimals: The decimals of a relativity.
             base_digits: The significant digits of a base rate.
+            rate_decimals: The decimals of the final rate, after any limits: 2 for cents. Every export rounds alike.
 
         Returns:
             The rounded plan.
@@ -346,7 +360,8 @@ class RatingPlan(KnownPlan):
             tables = {name: table.rounded(name, decimals) for name, table in part.tables.items()}
             return replace(part, base_rate=float(f"{part.base_rate:.{base_digits}g}"), tables=tables)
 
-        return plan_of(self.tariff.changed(change).noted(f"rounded to {decimals} decimals"))
+        tariff = self.tariff.changed(change).noted(f"rounded to {decimals} decimals")
+        return plan_of(tariff if rate_decimals is None else tariff.rounding_rates(rate_decimals))
 
     def balance(self, data: Any, total: Any, *, exposure: str | None) -> RatingPlan:
         """Set the base rate so that a book's premiums add up to a total, after any limits.
@@ -380,8 +395,10 @@ class RatingPlan(KnownPlan):
 
         return Impact.of(self, new, Book.of(data), exposure)
 
-    def to_sql(self, table: str | None = None, *, dialect: str | None = None) -> str:
-        """Write the rate as one SQL expression.
+    def to_sql(
+        self, table: str | None = None, *, dialect: str | None = None, form: str = "expression"
+    ) -> str:
+        """Write the rate in SQL.
 
         Args:
             table: The table or its alias, to qualify the columns. SQLite reads a bare name that it lacks as
@@ -389,24 +406,29 @@ class RatingPlan(KnownPlan):
             dialect: The database, by sqlglot's name for it: "postgres", "duckdb", "sqlite", "tsql", "spark",
                 "bigquery", "snowflake", "mysql" and others. Without one it is standard SQL. One that no test
                 has run draws a warning.
+            form: "expression" is one expression. "tables" is statements that create and fill look-up tables,
+                and then a short query that joins `table` to them.
 
         Returns:
             The SQL, whose value is NULL where `rate` would refuse the row.
         """
         from jaxglm.pricing.plans.sql import plan_sql
 
-        return plan_sql(self.tariff, table, dialect)
+        return plan_sql(self.tariff, table, dialect, form)
 
-    def save(self, path: str | os.PathLike[str], *, dialect: str | None = None) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, dialect: str | None = None, form: str | None = None
+    ) -> None:
         """Write the plan to a file.
 
         Args:
             path: A .json, .csv, .xlsx or .sql file. `load` reads all but the last.
             dialect: The database of a .sql file, as for `to_sql`.
+            form: The form of a .sql file, likewise.
         """
         from jaxglm.pricing.plans.plan_file import save_plan
 
-        save_plan(self.tariff, path, dialect)
+        save_plan(self.tariff, path, dialect, form)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> RatingPlan:

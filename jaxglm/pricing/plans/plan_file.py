@@ -30,7 +30,9 @@ SUFFIXES = (*_READABLE_SUFFIXES, ".sql")
 _MOST_BYTES = 500_000_000
 
 
-def save_plan(tariff: Tariff, path: str | os.PathLike[str], dialect: str | None) -> None:
+def save_plan(
+    tariff: Tariff, path: str | os.PathLike[str], dialect: str | None, form: str | None = None
+) -> None:
     suffix = _suffix(path, SUFFIXES)
     if dialect is not None and suffix != ".sql":
         raise DataError(f"dialect= is that of SQL, and {path} is no .sql file. Leave it out.")

@@ -31,7 +31,7 @@ from jaxglm.pricing.plans.tariff import Tariff
 _LARGEST_EXACT = 2**53
 
 
-def plan_sql(tariff: Tariff, alias: str | None, dialect: str | None) -> str:
+def plan_sql(tariff: Tariff, alias: str | None, dialect: str | None, form: str = "expression") -> str:
     """A tariff's rate as SQL. `alias` qualifies the columns."""
     database = Dialect.of(dialect)
     prefix = "" if alias is None else quoted(database.stored_name(str(alias)), '"') + "."
