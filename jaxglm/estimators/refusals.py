@@ -25,6 +25,8 @@ def check_penalties(spec: Spec) -> None:
 
 def check_combination(spec: Spec, options: FitOptions) -> None:
     check_penalties(spec)
+    if options.starts is not None and isinstance(spec, GLMSpec):
+        raise FormulaError("starts= is for a Likelihood, as a GLM finds its own start. Leave it out.")
     if spec.has_lasso and options.optimizer != "newton":
         raise FormulaError("lasso= and fuse= have an optimiser of their own. Leave out optimizer=.")
     if spec.cross_validated("lasso", "fuse"):

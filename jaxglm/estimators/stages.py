@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 from jaxglm.encoding.encoded import Encoded
@@ -14,7 +14,7 @@ from jaxglm.engine.surface import NO_INFORMATION, Point
 from jaxglm.estimators.lasso_path import FLAT
 from jaxglm.iterations import Log
 from jaxglm.problem.mixed_solve import Integration
-from jaxglm.problem.parameters import starting_values
+from jaxglm.problem.parameters import by_name, starting_values
 from jaxglm.problem.problem import Problem
 from jaxglm.problem.solve import Search, Solution
 from jaxglm.results.training import Training
@@ -105,6 +105,8 @@ class State:
         first: The stage's row function at the problem's values, if it has been evaluated there.
         nearby: The log-likelihood's information along all the predictors, if it is known not far off.
         null_kernel: For a GLM, the kernel of the model with no terms.
+        maxima: What many starts have found, as in `Statistics`.
+        notes: What the user is to be warned of about those.
     """
 
     goal: Goal
@@ -115,6 +117,8 @@ class State:
     first: Point | None = None
     nearby: Information = NO_INFORMATION
     null_kernel: float = math.nan
+    maxima: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, goal: Goal, stage: Stage) -> State:
@@ -155,6 +159,9 @@ class State:
         """What a refit needs. It varies what the last stage did, and holds the smooths' strengths."""
         smoothing = self.problem.smoothing if self.problem.setup.smooths else self.goal.options.smoothing
         options = replace(self.goal.options, smoothing=smoothing)
+        if options.starts is not None:
+            # A refit sets out from the best maximum, and does not look for it again.
+            options = replace(options, starts=None, start=by_name(self.problem))
         return Training(self.problem, *self.goal.functions[self.stage.function], options)
 
 

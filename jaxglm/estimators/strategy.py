@@ -7,6 +7,7 @@ from dataclasses import replace
 from jaxglm.engine.solvers.tolerances import TOLERANCES
 from jaxglm.estimators import actions, lasso_cv, shrink_cv
 from jaxglm.estimators.custom import actions as custom
+from jaxglm.estimators.custom.many_starts import climb_all
 from jaxglm.estimators.glm import actions as glm
 from jaxglm.estimators.glm.dispersion import estimated_dispersion_names
 from jaxglm.estimators.refusals import check_combination
@@ -65,7 +66,15 @@ def _fit(
     if isinstance(model, GLMSpec):
         return stages + _glm_stages(model, options, chooses and not holds)
     assert isinstance(model, LikelihoodSpec)
-    return stages + _custom_stages(model, options, chooses and not holds)
+    within = _custom_stages(model, options, chooses and not holds)
+    return stages + (within if options.starts is None else [_from_many_starts(within, trial)])
+
+
+def _from_many_starts(within: list[Stage], trial: Trial) -> Stage:
+    """The stage that runs these from the best of many starts. It integrates out whatever they do."""
+    integrations = [stage.integration for stage in within if stage.integration != Integration()]
+    integration = integrations[-1] if integrations else Integration()
+    return Stage("starts", climb_all, within[0].varying, "density", integration, (), tuple(within), trial)
 
 
 def _custom_stages(spec: LikelihoodSpec, options: FitOptions, chooses: bool) -> list[Stage]:

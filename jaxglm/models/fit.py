@@ -140,6 +140,17 @@ class Fit:
         return iteration_table(self.result.history)
 
     @property
+    def maxima(self) -> pd.DataFrame:
+        """Each distinct maximum that `starts=` found, best first: its `loglik`, and how many `starts` reached it.
+
+        The first is this fit, which is the only one if there was one start. Starts that failed are counted in
+        the summary. Under a penalty, the order is that of a third column, the `penalised` log-likelihood.
+        """
+        found = self.result.statistics.maxima or {"loglik": [self.loglik], "starts": [1], "penalty": [0.0]}
+        table = pd.DataFrame({name: found[name] for name in ("loglik", "starts")})
+        return table.assign(penalised=table["loglik"] - found["penalty"]) if any(found["penalty"]) else table
+
+    @property
     def warnings(self) -> list[str]:
         """The warnings of the fit, which its summary also shows."""
         return list(self.result.statistics.warnings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,9 +22,15 @@ from jaxglm.spec.options import FitOptions
 from jaxglm.spec.spec import Spec
 
 
-def fit_options(start: Any = None, **arguments: Any) -> FitOptions:
+def fit_options(start: Any = None, starts: Any = None, **arguments: Any) -> FitOptions:
     """Check the arguments of a model's `fit`. A `Fit` to start from is passed on as its result."""
-    return FitOptions(start=start.result if isinstance(start, Fit) else start, **arguments)
+    if isinstance(starts, Iterable) and not isinstance(starts, (str, Mapping)):
+        starts = tuple(map(_as_start, starts))
+    return FitOptions(start=_as_start(start), starts=starts, **arguments)
+
+
+def _as_start(start: Any) -> Any:
+    return start.result if isinstance(start, Fit) else start
 
 
 def fit_model(model: Model, data: Any, options: FitOptions, placement: Placement) -> Fit:

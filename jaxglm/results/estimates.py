@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -261,6 +261,10 @@ class Statistics:
     effects, whose Hessian along the coefficients may have `approximate_errors`. `tilts` are a `Smoothing`'s
     `slopes`. A family with no likelihood has a `quasi_loglik` for tests, at the scale in use. `censored`
     counts the claims that reached their limits.
+
+    `maxima` is empty unless there were many starts. It then has lists of each maximum's "loglik", its "penalty"
+    and the "starts" that reached it, best first. It also counts the starts that "failed", and those of them that
+    went up "spikes".
     """
 
     rows_read: int
@@ -293,6 +297,7 @@ class Statistics:
     tilts: dict[str, float] = field(default_factory=dict)
     quasi_loglik: float | None = None
     censored: float = 0.0
+    maxima: dict[str, Any] = field(default_factory=dict)
 
     @property
     def smoothing(self) -> Smoothing | None:

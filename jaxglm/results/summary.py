@@ -24,6 +24,7 @@ _REMARKS = {
 _ONE_DECIMAL = 100
 # A larger test statistic is shown with an exponent, to keep its column narrow.
 _HUGE_STATISTIC = 1e8
+_MOST_MAXIMA = 6
 
 
 class Summary(str):
@@ -38,6 +39,7 @@ class Summary(str):
             _model(result),
             _rows(result),
             _goodness(result),
+            _maxima(result),
             _parameters(result, table, level),
             _smooths(result),
             _variances(result, table, level),
@@ -147,6 +149,29 @@ def _goodness(result: Result) -> Section:
     if math.isfinite(statistics.deviance):
         return Section("Goodness of fit", ["Criterion", "DF", "Value", "Value/DF"], rows)
     return Section("Goodness of fit", ["Criterion", "Value"], [row[::2] for row in rows])
+
+
+def _maxima(result: Result) -> Section:
+    if not (found := result.statistics.maxima):
+        return Section("Maxima")
+    starts, failed = found["starts"], found["failed"]
+    penalised = np.subtract(found["loglik"], found["penalty"])
+    rows = [[_number(value), f"{count:,}"] for value, count in zip(penalised, starts, strict=True)]
+    if len(rows) > _MOST_MAXIMA:
+        rows[_MOST_MAXIMA - 1 :] = [
+            [f"{len(rows) - _MOST_MAXIMA + 1} lower", f"{sum(starts[_MOST_MAXIMA - 1 :]):,}"]
+        ]
+    rows.append(["failed", f"{failed:,}"])
+    notes = []
+    if starts[0] == 1:
+        notes.append("The best maximum was reached only once, so there may be a higher one. Try more starts.")
+    if found["spikes"]:
+        notes.append(
+            f"{counted(found['spikes'], 'start')} went up a spike, where a few rows are fitted exactly. That is "
+            "no maximum, and counts as a failure."
+        )
+    header = ["Penalised log-likelihood" if any(found["penalty"]) else "Log-likelihood", "Starts"]
+    return Section(f"Maxima from {counted(sum(starts) + failed, 'start')}", header, rows, notes)
 
 
 def _smooths(result: Result) -> Section:

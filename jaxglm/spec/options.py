@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from jaxglm.spec.spec import EarlierFit
 
 # The outermost weights of a rule with many more points underflow.
 _MOST_POINTS = 200
+_MOST_STARTS = 10_000
+_ONE_START = (Mapping, pd.Series, EarlierFit)
 
 
 class FixedCells(NamedTuple):
@@ -50,6 +52,8 @@ class FitOptions:
     information: str = "observed"
     optimizer: Any = "newton"
     start: Mapping[str, float] | pd.Series | EarlierFit | None = None
+    starts: int | tuple[Mapping[str, float] | pd.Series | EarlierFit, ...] | None = None
+    seed: int = 0
     max_iterations: int | None = None
     progress: bool = False
     reml: bool = False
@@ -68,9 +72,28 @@ class FitOptions:
         limit = self.max_iterations
         if limit is not None and not (isinstance(limit, Integral) and limit > 0):
             raise FormulaError(f"max_iterations={limit!r} must be a positive whole number.")
-        if not (self.start is None or isinstance(self.start, (Mapping, pd.Series, EarlierFit))):
+        if not (self.start is None or isinstance(self.start, _ONE_START)):
             raise FormulaError("start= takes an earlier fit, or values by name such as {'Intercept': -2.0}.")
+        if not (_is_whole(self.seed) and self.seed >= 0):
+            raise FormulaError(f"seed={self.seed!r} must be a whole number, 0 or more.")
+        if _is_whole(self.starts):
+            if not 1 <= self.starts <= _MOST_STARTS:
+                raise FormulaError(f"starts={self.starts} must be from 1 to {_MOST_STARTS:,}.")
+            object.__setattr__(self, "starts", int(self.starts))
+        elif self.starts is not None and not (
+            isinstance(self.starts, tuple)
+            and self.starts
+            and all(isinstance(x, _ONE_START) for x in self.starts)
+        ):
+            raise FormulaError(
+                "starts= takes a whole number of random starts, or a list of starts, each an earlier fit or "
+                "values by name: [{'mu': 0.0}, {'mu': 5.0}]. Give a single one as start=."
+            )
 
     @property
     def optimizer_name(self) -> str:
         return self.optimizer if isinstance(self.optimizer, str) else "optax"
+
+
+def _is_whole(number: Any) -> TypeGuard[int]:
+    return isinstance(number, Integral) and not isinstance(number, bool)

@@ -164,7 +164,8 @@ class OwnRows(Group):
         replicate = replicate_without(table, tiles.owners, tiles.codes[pack], tiles.columns["replicate"])
         return replace(self, tiles=tiles._replace(columns=tiles.columns | {"replicate": replicate}))
 
-    def _evaluate(self, function: RowFunction, theta: np.ndarray, members: np.ndarray) -> Points:
+    def evaluate(self, function: RowFunction, theta: np.ndarray, members: np.ndarray) -> Points:
+        """The derivatives of the members with these numbers. `theta` has a row for every member."""
         wanted = np.flatnonzero(np.isin(self.owners, members))
         chosen = np.full(len(self.tiles.owners), len(self.tiles.owners) - 1, np.int32)
         chosen[: len(wanted)] = wanted
@@ -183,7 +184,7 @@ class OwnRows(Group):
 
     def maxima(self, rows: np.ndarray, is_held: np.ndarray) -> np.ndarray:
         start = self.tiling.start
-        return climb(partial(self._evaluate, start.objective.function), start, rows > 0, is_held)
+        return climb(partial(self.evaluate, start.objective.function), start, rows > 0, is_held)
 
     def totals(
         self, function: Quantities, theta: np.ndarray, scalars: Mapping[str, np.ndarray]
@@ -196,7 +197,7 @@ class OwnRows(Group):
     ) -> np.ndarray:
         variances = np.full((self.count, combinations.shape[0]), np.nan)
         members = np.flatnonzero(np.isfinite(theta).all(axis=1))
-        points = self._evaluate(function, theta, members)
+        points = self.evaluate(function, theta, members)
         members = members[points.is_finite]
         information = ScaledInformation.of(points.information[points.is_finite], is_held[members])
         roots = np.linalg.inv(np.linalg.cholesky(information.matrix)).mT

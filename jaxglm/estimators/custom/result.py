@@ -45,6 +45,10 @@ def likelihood_result(spec: LikelihoodSpec, state: State) -> Result:
     read = sorted(
         {name for each in likelihood_columns(spec, encoded.roles).values() for name in each.columns}
     )
+    loglik = solution.value + problem.penalty_paid
+    maxima = dict(state.maxima)
+    if maxima:
+        maxima["loglik"] = [loglik, *maxima["loglik"][1:]]
     statistics = Statistics(
         rows_read=encoded.row_totals.rows_read,
         left_out=encoded.row_totals.left_out,
@@ -52,13 +56,14 @@ def likelihood_result(spec: LikelihoodSpec, state: State) -> Result:
         exposure=nobs,
         parameters=parameters,
         df_resid=nobs - parameters,
-        loglik=solution.value + problem.penalty_paid,
+        loglik=loglik,
         iterations=len(history),
         information=options.information,
         optimizer=options.optimizer_name,
-        warnings=estimate_notes(problem, estimates) + notes,
+        warnings=estimate_notes(problem, estimates) + notes + list(state.notes),
         reml=options.reml,
         likelihood_data=LikelihoodData(f"custom, of {', '.join(read)}", encoded.row_totals.row_sum, []),
+        maxima=maxima,
     )
     return Result(spec, estimates, effects, statistics, encoded.roles, state.training, history=history)
 
