@@ -141,7 +141,7 @@ class Fit:
 
     @property
     def maxima(self) -> pd.DataFrame:
-        """Each distinct maximum that `starts=` found, best first: its `loglik`, and how many `starts` reached it.
+        """Each distinct maximum that was found, best first: its `loglik`, and how many `starts` reached it.
 
         The first is this fit, which is the only one if there was one start. Starts that failed are counted in
         the summary. Under a penalty, the order is that of a third column, the `penalised` log-likelihood.

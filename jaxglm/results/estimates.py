@@ -262,9 +262,9 @@ class Statistics:
     `slopes`. A family with no likelihood has a `quasi_loglik` for tests, at the scale in use. `censored`
     counts the claims that reached their limits.
 
-    `maxima` is empty unless there were many starts. It then has lists of each maximum's "loglik", its "penalty"
-    and the "starts" that reached it, best first. It also counts the starts that "failed", and those of them that
-    went up "spikes".
+    `maxima` is empty unless there were many starts. It then has lists of each maximum's "loglik", its
+    "penalty" and the "starts" that reached it, best first. It also counts the starts that "failed", and those
+    of them that went up "spikes".
     """
 
     rows_read: int

@@ -167,8 +167,8 @@ def _maxima(result: Result) -> Section:
         notes.append("The best maximum was reached only once, so there may be a higher one. Try more starts.")
     if found["spikes"]:
         notes.append(
-            f"{counted(found['spikes'], 'start')} went up a spike, where a few rows are fitted exactly. That is "
-            "no maximum, and counts as a failure."
+            f"{counted(found['spikes'], 'start')} rose without limit, as on a spike where a few rows are "
+            "fitted exactly. That is no maximum, and counts as a failure."
         )
     header = ["Penalised log-likelihood" if any(found["penalty"]) else "Log-likelihood", "Starts"]
     return Section(f"Maxima from {counted(sum(starts) + failed, 'start')}", header, rows, notes)

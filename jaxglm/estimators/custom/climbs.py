@@ -25,6 +25,8 @@ _MOST_APART = 1e-3
 _SAME_ON_SAMPLE = 1e-5
 # The quadrature that is chosen for random effects depends a little on the start, and so does the value.
 _SAME_MARGINAL = 0.02
+# Finished fits within this share of such a difference are tied, and the earliest is kept.
+_TIE = 1e-3
 # A start climbs until its next step promises less than this share of such a difference.
 _ARRIVAL = 0.03
 # With more coordinates, the ordinary solver's use of a Hessian's structure is worth more than a batch.
@@ -64,7 +66,7 @@ class Climb:
 
 
 def merged(climbs: Iterable[Climb]) -> list[Climb]:
-    """The distinct maxima, best first, and then the failures. The first finished fit stands for its equals.
+    """The distinct maxima, best first, and then the failures. A finished fit stands for its equals.
 
     Maxima are told apart by their values alone, so a mixture's parts may come in any order.
     """
@@ -79,14 +81,16 @@ def merged(climbs: Iterable[Climb]) -> list[Climb]:
             runs[-1].append(number)
     maxima = []
     for numbers in runs:
-        kept = min((number for number in numbers if climbs[number].state), default=numbers[0])
+        finished = [number for number in numbers if climbs[number].state] or numbers[:1]
+        top = climbs[finished[0]]
+        kept = min(n for n in finished if top.value - climbs[n].value <= _TIE * top.tolerance)
         maxima.append(replace(climbs[kept], starts=sum(climbs[number].starts for number in numbers)))
     return maxima + sorted((x for x in climbs if x.end is not End.ARRIVED), key=lambda x: -x.value)
 
 
 @dataclass(frozen=True)
 class Climber:
-    """Runs the stages within a state's own, from one start after another. The first of those finds a start."""
+    """Runs the stages within a state's own from any start. The first of those stages sets the start."""
 
     state: State
 
@@ -147,7 +151,11 @@ class Climber:
         except (ConvergenceError, DataError) as error:
             rises = isinstance(error, ConvergenceError) and error.reason == Status.DRIFTING.value
             end = End.SPIKE if rises else End.UNSETTLED
-            return replace(start, end=end, value=-math.inf, steps=steps, error=error)
+            last = {} if rises else getattr(error, "state", {})
+            theta = started_at(
+                problem.at(start.theta), {k: x for k, x in last.items() if math.isfinite(x)}
+            ).theta
+            return Climb(theta, start.given, start.starts, end, steps=steps, error=error)
         solution = state.solutions[-1]
         found = solution.problem
         lasso = found.penalties.lasso.value(found.theta)

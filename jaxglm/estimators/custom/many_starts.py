@@ -21,7 +21,8 @@ from jaxglm.estimators.custom.row_sample import on_sample
 from jaxglm.estimators.stages import State
 from jaxglm.problem.parameters import started_at, starting_values
 from jaxglm.problem.problem import Problem
-from jaxglm.spec.likelihood import LikelihoodSpec, starts_of
+from jaxglm.spec.likelihood import LikelihoodSpec
+from jaxglm.spec.params import starts_of
 
 _ROWS_TO_DRAW_ON = 128
 _DRAWN_AT_ONCE = 60
@@ -48,7 +49,10 @@ def climb_all(state: State) -> State:
     start = climber.started(state.given, int(not listed or options.start is not None))
     ordinary = climber.finished(start) if start.end is End.CLIMBING else start
     search = _Search.near(ordinary, climber, state.problem.at(start.theta))
-    if isinstance(options.starts, int):
+    if not len(start.theta):
+        # Only variances are estimated, or nothing at all, so there is nothing to draw.
+        others = [climber.finished(each) for each in listed]
+    elif isinstance(options.starts, int):
         others = search.climbed(search.on_samples(search.drawn(options.starts - 1)))
     else:
         others = search.climbed(listed, insists=True)
@@ -72,7 +76,7 @@ def climb_all(state: State) -> State:
     state.goal.log.iterations.extend(best.steps)
     maxima = _tally(best, others)
     notes = (
-        narrow_peak_notes(best.state, ordinary.state) if len(maxima["starts"]) > 1 or maxima["failed"] else []
+        narrow_peak_notes(best.state, ordinary.state) if len(maxima["starts"]) > 1 or maxima["spikes"] else []
     )
     return replace(best.state, goal=state.goal, maxima=maxima, notes=tuple(notes))
 
@@ -118,7 +122,7 @@ class _Search:
 
     Attributes:
         start: The problem at the ordinary start.
-        centre: That at the best maximum so far, with its smooths' strengths, or else at the start.
+        centre: That at the best maximum so far, with its smooths' strengths, or else where the search stalled.
     """
 
     climber: Climber
@@ -128,7 +132,7 @@ class _Search:
     @classmethod
     def near(cls, best: Climb, climber: Climber, start: Problem) -> _Search:
         if best.state is None:
-            return cls(climber, start, start)
+            return cls(climber, start, start.at(best.theta))
         solution = best.state.solutions[-1]
         # Far out on the way to infinity, the rows respond to nothing.
         theta = np.where(solution.drift[~solution.problem.is_variance] == 0, best.theta, start.theta)
@@ -222,7 +226,7 @@ def _grid_points(
 ) -> np.ndarray:
     """θ at the other points of any grid of starts, or at so many of them."""
     assert isinstance(start.spec, LikelihoodSpec)
-    params = start.spec.params
+    params = start.spec.params | start.spec.stated
     grids = {name: starts_of(p) for name, p in params.items() if len(starts_of(p)) > 1 and name not in given}
     shape = [len(values) for values in grids.values()]
     thetas = []

@@ -44,7 +44,7 @@ def _resting(state: State) -> set[str]:
 
 
 def _curvatures(state: State) -> tuple[dict[str, float], dict[str, float]]:
-    """Along each predictor and scalar, the sum of the rows' absolute curvatures, and that of their squares."""
+    """Along each predictor and scalar, the sums of the rows' absolute curvatures and of their squares."""
     names = state.problem.without_variances().varying
     with np.errstate(all="ignore"):
         totals = state.problem.totals(_Curvatures(state.function, names))

@@ -30,7 +30,7 @@ _QUANTILES = np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
 _MOST_COLUMNS = 3
 # A slope is a difference over this share of a parameter's size.
 _DIFFERENCE = 1e-7
-# Within its range, the rows keep this share of their response, and lose no more log-likelihood than this each.
+# Within its range, the rows keep this share of their response, and each loses at most this log-likelihood.
 _LEAST_RESPONSE = 0.1
 _MOST_LOSS = 2.0
 # A parameter is idle if no row would feel a change of this many times its size.
