@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from jaxglm.data.labels import NUMERAL
 from jaxglm.engine.jax_errors import name_of
 from jaxglm.errors import FormulaError, first_few
 from jaxglm.spec.params import Param as Param
@@ -67,6 +68,13 @@ class LikelihoodSpec(Spec):
 
     def column_of(self, argument: str) -> str:
         return self.columns.get(argument, argument)
+
+    def levels_of(self, argument: str) -> tuple[str, ...]:
+        """The levels that an argument is numbered by, if any. A response that is a number stays that number."""
+        if argument != RESPONSE:
+            return self.factors.get(argument, ())
+        levels = self.factors.get(self.outcome or "", ())
+        return () if all(map(NUMERAL.fullmatch, levels)) else levels
 
     def named_base(self, factor: str) -> Any:
         """The level that `base` names for one of `factors`, by its column or its argument. Else None."""

@@ -102,8 +102,8 @@ def observe_likelihood(
 
 def argument_values(spec: Spec, argument: str, expression: Expression, table: Table) -> np.ndarray:
     """An argument's value in each row, as a float. That of a factor is the number of its level."""
-    if isinstance(spec, LikelihoodSpec) and argument in spec.factors:
-        return factor_codes(expression, spec.factors[argument], table).astype(float)
+    if isinstance(spec, LikelihoodSpec) and (levels := spec.levels_of(argument)):
+        return factor_codes(expression, levels, table).astype(float)
     try:
         return expression.defined_numbers(table)
     except DataError:
