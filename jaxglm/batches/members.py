@@ -22,6 +22,7 @@ from jaxglm.errors import DataError, JaxglmError
 from jaxglm.estimators.strategy import stages_for
 from jaxglm.models.fit import Fit, with_result
 from jaxglm.models.fitting import fit_encoded
+from jaxglm.spec.options import FitOptions
 
 
 class Members:
@@ -33,10 +34,10 @@ class Members:
         self._selection = selection
         self._keeps_fits = keeps_fits
         self._kept: dict[int, Fit] = {}
+        self._joint: Sequence[Outcome | None] = [None] * selection.count
         stages = stages_for(pool.model.spec, pool.options)
         common = None if pool.fit is None else Common.of(pool.fit, stages, pool.options)
-        self._together = None if common is None else Together.of(common, selection)
-        self._joint: Sequence[Outcome | None] = [None] * selection.count
+        self._together = None if common is None else self._planned(common)
         with self._showing("Fitting"), progress.counting(selection.count, "fits") as advance:
             if self._together:
                 self._joint = self._together.fit(advance)
@@ -45,13 +46,20 @@ class Members:
                 self.outcomes.append(outcome or self._fit_alone(member))
                 advance(outcome is None)
 
+    def _planned(self, common: Common) -> Together | None:
+        return Together.of(common, self._selection)
+
+    def _options_alone(self) -> FitOptions:
+        pool = self._pool
+        if pool.fit is None or pool.options.start is not None:
+            return pool.options
+        return replace(pool.options, start=pool.fit.result)
+
     @fitting()
     def fit(self, position: int) -> Fit:
         """Make one member's full fit, starting from its estimates in the batch if it has them there."""
         pool = self._pool
-        options = pool.options
-        if pool.fit is not None and options.start is None:
-            options = replace(options, start=pool.fit.result)
+        options = self._options_alone()
         if (joint := self._joint[position]) is not None and pool.fit is not None:
             values = pd.Series(joint.values, pool.names)
             values = values[~pool.fit.result.estimates.having("fixed")[: len(values)]]

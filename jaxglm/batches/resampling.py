@@ -12,7 +12,15 @@ import pandas as pd
 
 from jaxglm.analysis.diagnostics.exploration import unit_codes, unit_labels
 from jaxglm.analysis.grouping import check_count
+from jaxglm.analysis.refit import check_fit
+from jaxglm.analysis.simulation.simulator import Simulator
 from jaxglm.batches.batch import Batch
+from jaxglm.batches.drawn_outcomes import DrawnOutcomes
+from jaxglm.batches.simulated import Draws, SimulatedMembers, pool_of_draws
+from jaxglm.batches.truth import Truth
+from jaxglm.engine.settings import fitting
+from jaxglm.estimators.estimator import columns_needed
+from jaxglm.models.fit import Fit
 from jaxglm.batches.held_out import HeldOut
 from jaxglm.batches.members import Members
 from jaxglm.batches.pool import Pool, check_model
@@ -25,9 +33,9 @@ from jaxglm.spec.arguments import check_role
 
 
 def bootstrap(
-    model: Model, data: Any, n: int = 200, seed: int = 0, *, by: str | None = None, **options: Any
+    model: Model, data: Any, n: int = 200, seed: int = 0, *, by: str | None = None, truth: Fit | None = None, **options: Any
 ) -> Bootstrap:
-    """Refit a model on resamples of the rows, drawn with replacement.
+    """Refit a model on resamples of the rows, drawn with replacement, or on simulated outcomes.
 
     A parameter's standard error is the standard deviation of its `n` estimates, and its limits are their
     quantiles at (1 ± level) / 2.
@@ -39,10 +47,13 @@ def bootstrap(
         seed: Resample k depends on this and on k alone.
         by: A column such as the policy number, whose rows are drawn together where they share a value.
             Without it, a row with a whole `replicate` stands for that many rows.
+        truth: A fit to draw outcomes from. The rows then stay as they are, and fit k is to column k of
+            `simulate(truth, data, n, seed)`. The data need not hold the outcome.
         options: The arguments of the model's `fit`, such as `memory_limit`.
 
     Returns:
-        The batch of fits, whose `table()` gives standard errors and limits.
+        The batch of fits, whose `table()` gives standard errors and limits and, with `truth`, bias and
+        coverage.
 
     Example:
         >>> import jaxglm
@@ -54,10 +65,12 @@ def bootstrap(
         ['estimate', 'stderr', 'lower', 'upper', 'resamples']
     """
     check_count("n", n)
+    if truth is not None:
+        return _simulated(model, data, n, seed, by, truth, options)
     if isinstance(model, Model) and model.spec.has_random_effects:
         raise FormulaError(
             "bootstrap cannot take random effects: a row or a level that is drawn twice would count as "
-            "more evidence of that level's effect. Use the fit's own standard errors, or profile_limits."
+            "more evidence of that level's effect. Give truth=fit, which draws new effects and outcomes."
         )
     pool, units, unit_of_row = _pool_and_units(model, data, by, seed, options, "bootstrap")
     replicates = None
@@ -70,8 +83,31 @@ def bootstrap(
     return batch
 
 
+@fitting()
+def _simulated(
+    model: Model, data: Any, n: int, seed: int, by: str | None, truth: Fit, options: dict[str, Any]
+) -> Bootstrap:
+    check_model(model, "bootstrap")
+    check_fit(truth, "truth=")
+    check_count("seed", seed, 0)
+    if by is not None:
+        raise FormulaError(
+            "by= keeps rows together in resamples, and with truth= no rows are resampled. Leave it out. For "
+            f"outcomes that are alike within its values, give the truth the random effect (1 | {by})."
+        )
+    source = open_source(data)
+    read = {*truth.result.columns_read, *columns_needed(model.spec, [*source.names, *truth.result.columns_read])}
+    source = source.in_memory(name for name in source.names if name in read)
+    outcomes = DrawnOutcomes.of(model, source, Simulator.of(truth.result, source), seed)
+    pool = pool_of_draws(outcomes, options)
+    members = SimulatedMembers(pool, Draws(n, pool, outcomes))
+    batch = Bootstrap(pd.RangeIndex(n, name="draw"), pool.names, members)
+    batch._truth = Truth.of(members.any_fit(), truth, members.shared_rows())  # noqa: SLF001
+    return batch
+
+
 class Bootstrap(Batch):
-    """Fits of one model to resamples of the rows, numbered from 0. `bootstrap` makes it.
+    """Fits of one model to resamples or to simulated outcomes, numbered from 0. `bootstrap` makes it.
 
     `batch[k]` takes one out as a full `Fit`, or raises the exception that stopped it.
 
@@ -83,7 +119,8 @@ class Bootstrap(Batch):
         notes: For each resample, why it failed or what it warns of.
     """
 
-    _estimates: pd.Series | None
+    _estimates: pd.Series | None = None
+    _truth: Truth | None = None
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the standard errors and limits that the resamples give.
@@ -94,7 +131,9 @@ class Bootstrap(Batch):
         Returns:
             Each parameter's `estimate` on all the rows, and the resamples' `stderr` and percentile limits.
             `resamples` counts those that gave it a value. One infinite value leaves it limits, but no
-            standard error.
+            standard error. With `truth=`, `estimate` gives way to the parameter's value in the `truth`, the
+            `mean` of its estimates and their `bias`. `coverage` is then the share of the fits whose own
+            limits hold the true value.
         """
         quantile(level)  # Checks the level.
         shares = [(1 - level) / 2, (1 + level) / 2]
@@ -109,7 +148,11 @@ class Bootstrap(Batch):
         table = pd.DataFrame.from_dict(
             rows, orient="index", columns=["stderr", "lower", "upper", "resamples"]
         )
-        table.insert(0, "estimate", np.nan if self._estimates is None else self._estimates)
+        if self._truth is None:
+            table.insert(0, "estimate", np.nan if self._estimates is None else self._estimates)
+        else:
+            table = self._truth.bias(self.params).join(table)
+            table.insert(len(table.columns) - 1, "coverage", self._truth.coverage(self.params, self.stderr, level))
         return table.rename_axis("parameter")
 
 

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from jaxglm.data.seeds import generator
 from jaxglm.data.threads import host_cores
 from jaxglm.design.products import Block
-from jaxglm.engine.batch.own_rows import MemberRows
+from jaxglm.engine.batch.own_rows import MemberRows, OwnRows, Tiling
 from jaxglm.engine.rows import TIMES
 from jaxglm.engine.storage.devices import OnEachDevice, in_threads
 from jaxglm.engine.storage.store import Store
@@ -37,6 +37,9 @@ class Selection(ABC):
 
     @abstractmethod
     def rows_of(self, member: int) -> MemberRows: ...
+
+    def in_tiles(self, tiling: Tiling, members: range) -> OwnRows:
+        return tiling.group([self.rows_of(member) for member in members])
 
 
 @dataclass

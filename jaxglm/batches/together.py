@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -61,7 +62,7 @@ class Together:
         at_once = placement.threads * (_GROUPS_PER_ACCELERATOR if placement.is_accelerator else 1)
         room = _MEMORY_SHARE * min(effective_limit(placement.limit), placement.free_on_device) / at_once
         is_narrow = objective.size <= own_rows.MOST_COORDINATES
-        has_own_rows = is_narrow and (isinstance(selection, Segments) or store.count <= _FEW_ROWS)
+        has_own_rows = is_narrow and (not isinstance(selection, SharedSelection) or store.count <= _FEW_ROWS)
         plan: Plan | None = None
         if has_own_rows:
             plan = _in_tiles(start, selection, room)
@@ -130,7 +131,7 @@ def _in_tiles(start: Start, selection: Selection, room: float) -> Plan:
     else:
         sizes = [start.objective.store.count] * selection.count
     tiling = Tiling.of(start, sizes, room)
-    return list(tiling.groups(sizes)), lambda members: tiling.group([selection.rows_of(m) for m in members])
+    return list(tiling.groups(sizes)), partial(selection.in_tiles, tiling)
 
 
 def _in_lanes(start: Start, common: Common, selection: SharedSelection, room: float) -> Plan | None:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxglm.families.family import Continuous, Row, ShownAs
@@ -50,6 +52,9 @@ class Normal(Continuous):
         z = (x - row.exposure * row.mean.value) / deviation
         return deviation * (jnp.exp(-log_mills_ratio(z)) - z)
 
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        return row.exposure * rng.normal(row.mean.value, np.sqrt(row.phi / row.volume))
+
 
 @dataclass(frozen=True)
 class Gamma(Continuous):
@@ -86,6 +91,9 @@ class Gamma(Continuous):
         mean = row.exposure * row.mean.value
         step = log_poisson(shape, jnp.log(shape * x / mean))
         return mean - x + mean * jnp.exp(step - self.log_tails(row, x)[1])
+
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        return row.exposure * row.mean.value * unit_gamma(rng, row.phi / row.volume)
 
 
 @dataclass(frozen=True)
@@ -127,6 +135,13 @@ class InverseGaussian(Continuous):
         _, log_ratio = self._tail_parts(row, x)
         return row.exposure * row.mean.value * (1 + jnp.exp(log_ratio)) / -jnp.expm1(log_ratio) - x
 
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        """By Michael, Schucany and Haas (1976), in a form that does not cancel where φμ is large."""
+        t = row.mean.value * row.phi / row.volume * rng.standard_normal(len(row.y)) ** 2 / 2
+        ratio = 1 + t + np.sqrt(t * (t + 2))
+        is_above = rng.random(len(row.y)) * (1 + ratio) < 1
+        return row.exposure * row.mean.value * np.where(is_above, ratio, 1 / ratio)
+
 
 class OneClaim(Gamma):
     """The base of families for one claim's amount, whose φ sets their shape. A sum of claims is not of them.
@@ -138,3 +153,14 @@ class OneClaim(Gamma):
     variance_power = math.nan
     dispersion = "shape"
     is_exponential = False
+    weight_sets_variance = False
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        """Each has its own, and not the Gamma's."""
+
+
+def unit_gamma(rng: np.random.Generator, variance: Any) -> Any:
+    """Gamma draws with a mean of 1. A variance may be 0."""
+    variance = np.maximum(variance, 1e-300)
+    return rng.gamma(1 / variance, variance)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxglm.families.amounts import unit_gamma
 from jaxglm.families.family import Family, Row, ShownAs, Tails
 from jaxglm.families.special import (
     SMALL_GAP,
@@ -90,6 +91,10 @@ class Poisson(Family):
         count, units = _pooled(row)
         return _tails_of(_PoissonLaw(units * row.mean.value), count)
 
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        """The mean of `weight` counts, which has the variance that the fit assumes."""
+        return rng.poisson(row.volume * row.mean.value) / row.weight
+
     def combinatorial_term(self, row: Row) -> Array:
         return -row.weight * log_factorial(row.y)
 
@@ -104,6 +109,7 @@ class NegativeBinomial(Family):
     dispersion = "shape"
     dispersion_lines = (ShownAs("k (variance mu + k mu^2)"),)
     without_dispersion = "poisson"
+    weight_sets_variance = False
 
     def kernel(self, row: Row) -> Array:
         # The usual y log μ − (y + 1/φ) log(1 + φμ) would cancel for a large count.
@@ -154,6 +160,9 @@ class NegativeBinomial(Family):
         chance = 1 / (1 + row.phi * row.exposure * row.mean.value)
         return _tails_of(_distributions().nbinom(1 / row.phi, chance), row.y)
 
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        return rng.poisson(row.exposure * row.mean.value * unit_gamma(rng, row.phi))
+
     def combinatorial_term(self, row: Row) -> Array:
         return -row.weight * log_factorial(row.y)
 
@@ -202,6 +211,11 @@ class Binomial(Family):
     def tails(self, row: Row) -> Tails:
         successes, trials = _pooled(row)
         return _tails_of(_distributions().binom(np.round(trials), row.mean.value), successes)
+
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        # A weight's rounding error must not take a row past its trials.
+        trials = np.round(row.volume)
+        return row.exposure * rng.binomial(trials.astype(np.int64), row.mean.value) / trials
 
     def combinatorial_term(self, row: Row) -> Array:
         return -self._ways(row, log_factorial)

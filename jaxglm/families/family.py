@@ -7,12 +7,15 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxglm.families.links import Mean
 
 # The log-probabilities of less than a row's outcome, of just that, and of more.
 Tails = tuple[Any, Any, Any]
+# What stands for a positive draw that has underflowed.
+LEAST_AMOUNT = 1e-300
 
 
 class Row(NamedTuple):
@@ -68,6 +71,8 @@ class Family(ABC):
     has_likelihood: ClassVar[bool] = True
     # Whether the response is the total of a number of claims, which has a `claim_rate`.
     is_compound: ClassVar[bool] = False
+    # Whether a prior weight is a part of the distribution. If not, it only multiplies the log-likelihood.
+    weight_sets_variance: ClassVar[bool] = True
 
     @property
     def variance_power(self) -> float:
@@ -106,6 +111,10 @@ class Family(ABC):
     def tails(self, row: Row) -> Tails:
         """The `Tails` of rows in NumPy, or NaN where they have none."""
         return math.nan, math.nan, math.nan
+
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        """Draw the `y` of rows in NumPy, if the family `has_likelihood`. A compound one is given `claims`."""
+        raise NotImplementedError
 
     def claim_rate(self, row: Row) -> Array:
         """The expected number of claims per unit of exposure, if the family `is_compound`."""

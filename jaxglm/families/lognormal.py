@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxglm.families.amounts import OneClaim
@@ -36,3 +38,6 @@ class Lognormal(OneClaim):
     def mean_excess(self, row: Row, x: Array) -> Array:
         z = self._standardised(row, x)
         return x * jnp.expm1(log_mills_ratio(z - jnp.sqrt(row.phi)) - log_mills_ratio(z))
+
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        return rng.lognormal(row.mean.log - row.phi / 2, np.sqrt(row.phi))

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxglm.families.amounts import OneClaim
 from jaxglm.families.family import Row, ShownAs
@@ -45,3 +48,7 @@ class Pareto(OneClaim):
 
     def mean_excess(self, row: Row, x: Array) -> Array:
         return row.mean.value + row.phi * x
+
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        hazard = rng.standard_exponential(len(row.y)) / (1 + row.phi)
+        return row.mean.value * hazard * special.exprel(row.phi * hazard)

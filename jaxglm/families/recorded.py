@@ -17,6 +17,9 @@ from jaxglm.families.special import log_complement
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _NEAREST = 1e-4
 _FURTHEST = 1e7
+# A quantile is sought by halving, within this reach of the logarithm of a typical amount.
+_LOG_REACH = 100.0
+_HALVINGS = 56
 
 
 def lowest_of(family: Continuous) -> float:
@@ -49,6 +52,17 @@ class Amount:
         is_inside, safe = self._inside(x)
         at_end = jnp.where(x == jnp.inf, 0.0, -jnp.inf)
         return jnp.where(is_inside, self.family.log_tails(self.row, safe)[0], at_end)
+
+    def exceeded(self, deductible: Array, chance: Array) -> Array:
+        """The x with P(Y > x | Y > deductible) = chance, for a finite deductible."""
+        log_chance = self.log_survival(deductible) + jnp.log(chance)
+        typical = jnp.log(jnp.abs(self.mean) + jnp.abs(deductible) + jnp.sqrt(self.row.phi))
+
+        def halve(number: Array, log_excess: Array) -> Array:
+            is_short = self.log_survival(deductible + jnp.exp(log_excess)) > log_chance
+            return log_excess + jnp.where(is_short, _LOG_REACH, -_LOG_REACH) * 0.5 ** (number + 1)
+
+        return deductible + jnp.exp(jax.lax.fori_loop(0, _HALVINGS, halve, typical))
 
     def _excess(self, x: Array, log_given: Array | float = 0.0) -> Array:
         """E[max(Y − x, 0)] for a finite or an infinite x, over the probability exp(log_given)."""

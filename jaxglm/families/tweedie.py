@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxglm.errors import FormulaError
 from jaxglm.families import series
-from jaxglm.families.family import Family, Row, ShownAs, Tails
+from jaxglm.families.family import LEAST_AMOUNT, Family, Row, ShownAs, Tails
 from jaxglm.families.special import LOG_2PI, exp_excess, times
 from jaxglm.families.tails import tweedie_tails
 
@@ -111,6 +111,13 @@ class Tweedie(_PowerVariance):
 
     def claim_rate(self, row: Row) -> Array:
         return row.weight * jnp.exp((2 - row.power) * row.mean.log) / ((2 - row.power) * row.phi)
+
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        p = row.power
+        scale = (p - 1) * row.phi / row.weight * row.mean.value ** (p - 1)
+        total = scale * rng.standard_gamma(row.claims * (2 - p) / (p - 1))
+        # Near a power of 2, the cost of a claim may underflow.
+        return np.where(row.claims == 0, 0.0, np.maximum(total, LEAST_AMOUNT))
 
     def tails(self, row: Row) -> Tails:
         rate, mean, phi, power = map(np.asarray, (row.rate, row.mean.value, row.phi / row.volume, row.power))

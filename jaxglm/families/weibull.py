@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxglm.families.amounts import OneClaim
 from jaxglm.families.family import Row, ShownAs
@@ -44,3 +47,7 @@ class Weibull(OneClaim):
         hazard = jnp.exp(jnp.maximum(log_hazard, _LOG_TINY))
         excess = jnp.exp(row.mean.log + gamma_tails(row.phi, hazard)[1] + hazard)
         return jnp.where(log_hazard < _LOG_TINY, row.mean.value - x, excess)
+
+    def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        hazard = rng.standard_exponential(len(row.y))
+        return np.exp(row.mean.log - special.gammaln(1 + row.phi) + row.phi * np.log(hazard))

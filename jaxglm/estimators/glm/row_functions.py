@@ -146,6 +146,17 @@ class GlmRows:
         assert isinstance(self.family, Continuous)
         return values.get(DEDUCTIBLE, lowest_of(self.family))
 
+    def recorded_quantile(self, values: Values) -> Array:
+        """The amount that one above the deductible exceeds with the "chance"."""
+        return self.amount(values).exceeded(values[DEDUCTIBLE], values["chance"])
+
+    def law(self, values: Values) -> tuple[Row, Values]:
+        """What a draw needs: the row, and any `claims` that it expects or chance of an extra `zero`."""
+        more = {"claims": self.claim_count(values)["expected"]} if self.family.is_compound else {}
+        if ZERO in values:
+            more["zero"] = _chance_of_extra_zero(values).value
+        return self.row(values), more
+
     def chance_of_limit(self, values: Values) -> Values:
         amount = self.amount(values)
         return {
