@@ -26,7 +26,9 @@ from jaxglm.problem.parameters import parameter_values, started_at, starting_val
 from jaxglm.problem.problem import Problem
 from jaxglm.problem.solve import Search, solve
 from jaxglm.spec.glm import GLMSpec
-from jaxglm.spec.likelihood import LikelihoodSpec, starts_of
+from jaxglm.spec.likelihood import LikelihoodSpec
+from jaxglm.spec.params import starts_of
+from jaxglm.estimators.custom.setup import at_first_starts
 from jaxglm.spec.options import FitOptions
 
 # An ordinary member needs a fraction of these.
@@ -149,8 +151,8 @@ def _started(problem: Problem, options: FitOptions) -> Problem | None:
     spec = problem.spec
     start = starting_values(options, problem.only(*problem.values))
     if isinstance(spec, LikelihoodSpec):
-        if any(len(starts_of(param)) > 1 and name not in start for name, param in spec.params.items()):
+        params = spec.params | spec.stated
+        if any(len(starts_of(param)) > 1 and name not in start for name, param in params.items()):
             return None
-        zeros = {name: np.zeros(len(coordinates.kept)) for name, coordinates in problem.coordinates.items()}
-        problem = problem.having(zeros | {name: starts_of(param)[0] for name, param in spec.params.items()})
+        problem = at_first_starts(problem)
     return started_at(problem, start)

@@ -24,6 +24,7 @@ from jaxglm.estimators.estimator import columns_needed, estimator_of
 from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_encoded
 from jaxglm.models.glm import GLM
+from jaxglm.models.levels import with_levels
 from jaxglm.models.model import Model
 from jaxglm.spec.options import FitOptions
 
@@ -130,10 +131,11 @@ def fit_in_turn(
         result: Fit | JaxglmError
         try:
             with progress.showing(options.progress, "Fitting"), fitting():
+                settled = with_levels(model, source, placement)
                 if key not in shared:
                     with freed_on_failure():
-                        shared[key] = estimator_of(model.spec).encode(source, placement)
-                result = fit_encoded(model, shared[key], options)
+                        shared[key] = estimator_of(settled.spec).encode(source, placement)
+                result = fit_encoded(settled, shared[key], options)
         except JaxglmError as error:
             result = error
         shared = {key: encoded for key, encoded in shared.items() if key in keys[index + 1 :]}

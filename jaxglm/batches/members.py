@@ -141,8 +141,8 @@ def _against_other_bases(fit: Fit, pooled: Fit) -> list[str]:
     names = []
     for predictor, effects in fit.result.effects.items():
         coding = effects.coding
-        common = pooled.result.effects[predictor].coding.bases
-        moved = {factor for factor, base in coding.bases.items() if base != common[factor]}
+        common = {f.name: f.levels[base] for f, base in pooled.result.effects[predictor].coding.bases.items()}
+        moved = {f for f, base in coding.bases.items() if f.levels[base] != common[f.name]}
         touched = [set(term.variables) for term in coding.design.terms if moved & set(term.variables)]
         for term in coding.design.terms:
             if any(variables - moved <= set(term.variables) <= variables for variables in touched):

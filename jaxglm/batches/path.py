@@ -24,6 +24,7 @@ from jaxglm.estimators.lasso_path import FLAT, LassoPath
 from jaxglm.estimators.refusals import check_lasso_path
 from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_encoded, with_penalties_of
+from jaxglm.models.levels import with_levels
 from jaxglm.models.model import Model
 from jaxglm.problem.parameters import by_name
 from jaxglm.results.estimates import LASSO, UNSETTLED
@@ -64,6 +65,8 @@ def penalty_path(
     check_count("steps", steps, 2)
     settings, placement = fit_settings(model, options)
     check_lasso_path(model.spec)
+    source = open_source(data)
+    model = with_levels(model, source, placement)
     given = {(name, key): x for name in ("lasso", "fuse") for key, x in (getattr(model, name) or {}).items()}
 
     def at_multiple(model: Model, multiple: float) -> Model:
@@ -71,7 +74,6 @@ def penalty_path(
         return with_penalties_of(model, model.spec.with_strengths(strengths))
 
     with progress.showing(settings.progress, "Fitting"), fitting(), freed_on_failure():
-        source = open_source(data)
         encoded = estimator_of(model.spec).encode(source, placement)
         flat = fit_encoded(at_multiple(model, FLAT), encoded, settings)
         training = training_of(flat)

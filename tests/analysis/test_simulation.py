@@ -235,7 +235,8 @@ def test_a_sampler_that_disagrees_with_its_likelihood(custom, sample, message):
         (lambda rng, eta, years: rng.poisson(years) - 1, "disagrees with the log-likelihood, which is -inf"),
         (lambda eta, years: eta, "generator as its first argument"),
         (lambda rng, eta, yeers: eta, "'yeers', which is not a column"),
-        (lambda rng, eta, claims, years: claims, "response=|cannot take that"),
+        (lambda rng, eta, claims, years: claims, "takes no column that sample= does not"),
+        (lambda rng, eta: rng.poisson(np.exp(eta)), "takes 'claims', 'years' that sample= does not"),
     ],
 )
 def test_a_faulty_sampler(custom, sample, message):

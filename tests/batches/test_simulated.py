@@ -55,6 +55,9 @@ def check_members(model, truth, rows, with_draw, count=7):
         (GLM("size ~ x", "lognormal", truncated="d", censored="top"), lambda y: {"size": y}),
         pytest.param(GLM("size ~ x", "gamma", dispersion="area"), lambda y: {"size": y}, marks=slow),
         pytest.param(GLM("wild ~ x", "poisson", zero_inflation="1"), lambda y: {"wild": y}, marks=slow),
+        pytest.param(
+            dataclasses.replace(POISSON, columns={"claims": "2 * sold"}), lambda y: {"sold": y / 2}, marks=slow
+        ),
         pytest.param(ORDINAL, lambda y: {"rating": y}, marks=slow),
         pytest.param(dataclasses.replace(MULTINOMIAL, base="first"), lambda y: {"tier": y}, marks=slow),
     ],
@@ -199,6 +202,14 @@ def test_a_draw_that_lacks_a_level_fails_by_itself():
 def test_refusals(truth, model, options, message):
     with pytest.raises(jaxglm.JaxglmError, match=message):
         jaxglm.bootstrap(model, ROWS, 3, **{"truth": truth} | options)
+
+
+@slow
+def test_other_batches_settle_the_levels_of_a_factor():
+    fit = MULTINOMIAL.fit(ROWS)
+    close(jaxglm.fit_many([MULTINOMIAL], ROWS).params.loc[0], fit.params)
+    path = jaxglm.penalty_path(dataclasses.replace(MULTINOMIAL, lasso={"x": 1.0}), ROWS, None, steps=3)
+    close(path.params.iloc[-1], fit.params, 0, 0.01)
 
 
 def test_an_expression_cannot_be_undone():

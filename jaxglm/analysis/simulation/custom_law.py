@@ -45,22 +45,24 @@ class CustomLaw(Law):
                 f"A custom likelihood does not say how to draw its outcomes. Give it sample=, {_FORM}. A saved "
                 "one takes that function in load()."
             )
-        if spec.outcome is None:
-            raise FormulaError(
-                "Name the column that sample= draws, as in response='claims'. It must be one argument of the "
-                "log-likelihood, and no argument of sample=."
-            )
         self._result = result
         self._spec = spec
         self._function = spec.sample
         self._name = name_of(spec.sample).replace("The function", "The function in sample=")
-        self._outcome = column_key(spec.outcome)
         first, *others = list(arguments_of(spec.sample)) or [None]
         if first is None or first in (*spec.estimated_arguments, *result.roles.named):
             raise FormulaError(f"{self._name} must take a NumPy generator as its first argument, {_FORM}.")
         self._generator = first
-        self._columns = columns_of(spec.sample, spec, result.roles, columns, [first, spec.outcome])
+        self._columns = columns_of(spec.sample, spec, result.roles, columns, [first, spec.outcome or ""])
         self._arguments = [name for name in others if name in (*spec.estimated_arguments, *self._columns)]
+        if spec.outcome is None:
+            unread = likelihood_columns(spec, result.roles).keys() - {"replicate", *others}
+            raise FormulaError(
+                f"The log-likelihood takes {quoted(sorted(unread)) or 'no column'} that sample= does not, so it "
+                "is not clear what is drawn. Give sample= every column that the outcome depends on, or name "
+                "the outcome, as in response='claims'."
+            )
+        self._outcome = column_key(spec.outcome)
         if spec.outcome in others:
             raise FormulaError(f"{self._name} draws {spec.outcome!r}, so it cannot take that. Leave it out.")
         self.response = result.roles.named[self._outcome]
