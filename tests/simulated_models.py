@@ -10,7 +10,9 @@ from jaxglm import Likelihood, Param, densities
 
 def book(count, seed=0):
     rng = np.random.default_rng(seed)
-    rows = pd.DataFrame({"area": rng.choice(list("ABC"), count, p=[0.5, 0.3, 0.2]), "x": rng.normal(size=count)})
+    rows = pd.DataFrame(
+        {"area": rng.choice(list("ABC"), count, p=[0.5, 0.3, 0.2]), "x": rng.normal(size=count)}
+    )
     rows["years"] = rng.uniform(0.4, 2, count)
     rows["w"] = rng.uniform(0.5, 2, count)
     rows["quotes"] = rng.integers(1, 9, count)
@@ -18,7 +20,9 @@ def book(count, seed=0):
     rows["g"] = [f"g{each}" for each in level]
     mean = np.exp(0.5 * (rows["area"] == "B") + 0.3 * rows["x"])
     rows["claims"] = rng.poisson(rows["years"] * mean)
-    rows["wild"] = rng.poisson(2 * rows["years"] * mean * rng.gamma(2, 0.5, count)) * (rng.random(count) < 0.8)
+    rows["wild"] = rng.poisson(2 * rows["years"] * mean * rng.gamma(2, 0.5, count)) * (
+        rng.random(count) < 0.8
+    )
     rows["loss"] = rng.gamma(2 * rows["claims"], 50)
     rows["size"] = rng.gamma(4, 25 * (3 + mean))
     rows["heavy"] = 300 * mean * rng.pareto(3, count)
@@ -59,5 +63,9 @@ def draw_rating(rng, eta, cut):
 POISSON = Likelihood(poisson, {"eta": "area + x"}, sample=draw_poisson)
 MULTINOMIAL = Likelihood(multinomial, {"eta": "x"}, factors=["tier"], each={"eta": "tier"}, sample=draw_tier)
 ORDINAL = Likelihood(
-    ordinal, {"eta": "0 + x"}, {"cut": Param(0, size=3, increasing=True)}, factors=["rating"], sample=draw_rating
+    ordinal,
+    {"eta": "0 + x"},
+    {"cut": Param(0, size=3, increasing=True)},
+    factors=["rating"],
+    sample=draw_rating,
 )

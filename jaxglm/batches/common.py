@@ -15,6 +15,7 @@ from jaxglm.engine.surface import Point
 from jaxglm.errors import ConvergenceError
 from jaxglm.estimators import actions
 from jaxglm.estimators.custom import actions as custom
+from jaxglm.estimators.custom.setup import at_first_starts
 from jaxglm.estimators.estimator import estimator_of
 from jaxglm.estimators.glm import actions as glm
 from jaxglm.estimators.glm.dispersion import largest_log_dispersion
@@ -27,9 +28,8 @@ from jaxglm.problem.problem import Problem
 from jaxglm.problem.solve import Search, solve
 from jaxglm.spec.glm import GLMSpec
 from jaxglm.spec.likelihood import LikelihoodSpec
-from jaxglm.spec.params import starts_of
-from jaxglm.estimators.custom.setup import at_first_starts
 from jaxglm.spec.options import FitOptions
+from jaxglm.spec.params import starts_of
 
 # An ordinary member needs a fraction of these.
 _MOST_PASSES = 80

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from jaxglm.analysis.simulation.drawn_rows import DrawnRows
 from jaxglm.analysis.simulation.simulator import Simulator
+from jaxglm.data.short_floats import reaches
 from jaxglm.data.source import Source
 from jaxglm.design.expression import TOKEN, Expression, quote
 from jaxglm.encoding.roles import resolve
-from jaxglm.errors import FormulaError, quoted
+from jaxglm.errors import DataError, FormulaError, quoted, warn
 from jaxglm.estimators.custom.data import likelihood_columns
 from jaxglm.estimators.estimator import columns_needed, estimator_of
 from jaxglm.models.glm import GLM
@@ -21,6 +24,9 @@ from jaxglm.models.model import Model, variant
 from jaxglm.spec.glm import MEAN, GLMSpec
 from jaxglm.spec.likelihood import LikelihoodSpec
 from jaxglm.spec.spec import Spec
+
+# With fewer rows on either side, a column may match a flag by chance.
+_FEWEST_FLAGGED = 5
 
 
 @dataclass(frozen=True)
@@ -53,11 +59,14 @@ class DrawnOutcomes:
         model = _with_bases_of(truth, model)
         names = [*source.names, *columns]
         _check_reads(model, names, drawn, simulator)
-        failures = {}
+        _check_flags(model, source, names, columns, simulator)
+        failures: dict[str, np.ndarray] = {}
         for spec in (truth, model.spec):
             failures |= _failures(spec, response, simulator.law.completed(source))
         if changed := simulator.inputs.intersection([*columns, *failures]):
-            raise FormulaError(f"The truth needs {quoted(changed)} for its draws, so that cannot be drawn too.")
+            raise FormulaError(
+                f"The truth needs {quoted(changed)} for its draws, so that cannot be drawn too."
+            )
         return cls(model, source, simulator, seed, columns, failures)
 
     @property
@@ -72,17 +81,27 @@ class DrawnOutcomes:
             # As in a column of numbers, but a level that this draw lacks keeps its place.
             drawn[0] = drawn[0].reorder_categories(levels.sort_values())
         columns = {name: drawn[place] for name, place in self.columns.items()}
-        return DrawnRows(self.source, columns | {name: x - np.asarray(drawn[0], float) for name, x in self.failures.items()})
+        return DrawnRows(
+            self.source,
+            columns | {name: x - np.asarray(drawn[0], float) for name, x in self.failures.items()},
+        )
 
 
 def _with_bases_of(truth: Spec, model: Model) -> Model:
     """The largest level of an outcome changes from draw to draw, so `each` takes the truth's base instead."""
     spec = model.spec
-    if not (isinstance(truth, LikelihoodSpec) and isinstance(spec, LikelihoodSpec)) or spec.base in ("first", "last"):
+    if not (isinstance(truth, LikelihoodSpec) and isinstance(spec, LikelihoodSpec)) or spec.base in (
+        "first",
+        "last",
+    ):
         return model
     unnamed = {spec.column_of(factor) for factor in spec.each.values() if spec.named_base(factor) is None}
     bases = {column: level for column, level in truth.each_bases.items() if column in unnamed}
-    return variant(model, base=bases | ({} if isinstance(spec.base, str) else dict(spec.base))) if bases else model
+    return (
+        variant(model, base=bases | ({} if isinstance(spec.base, str) else dict(spec.base)))
+        if bases
+        else model
+    )
 
 
 def _counts(spec: Spec, source: Source) -> list[Expression]:
@@ -131,10 +150,11 @@ def _check_reads(model: Model, names: list[str], drawn: dict[Expression, int], s
     """Refuse a model that would be fitted, wholly or in part, to the data's own outcomes."""
     spec = model.spec
     response = simulator.law.response
+    known = quoted(each.name for each in drawn)
     behind = {name for each in drawn if each.column is None for name in each.columns} - simulator.inputs
     if stale := behind.intersection(columns_needed(spec, names)):
         raise FormulaError(
-            f"The model reads {quoted(sorted(stale))}, but the truth draws only {quoted(e.name for e in drawn)}. "
+            f"The model reads {quoted(sorted(stale))}, but the truth draws only {known}. "
             "Write the outcome in the same way in both, or fit the truth to the column itself."
         )
     roles = estimator_of(spec).roles(names)
@@ -143,13 +163,38 @@ def _check_reads(model: Model, names: list[str], drawn: dict[Expression, int], s
         others = [each.name for each in outcomes if not any(e.name in each.columns for e in drawn)]
         if others:
             raise FormulaError(
-                f"The model is of {quoted(others)}, but the truth draws {quoted(e.name for e in drawn)}. Give "
+                f"The model is of {quoted(others)}, but the truth draws {known}. Give "
                 "both the same outcome. Only a Tweedie model draws counts beside its costs."
             )
         return
     assert isinstance(spec, LikelihoodSpec)
     if not any(e.name in each.columns for each in likelihood_columns(spec, roles).values() for e in drawn):
         raise FormulaError(
-            f"The model's log-likelihood does not read {response.name!r}, which is what the truth draws. Give "
-            "both the same outcome."
+            f"The model's log-likelihood does not read {response.name!r}, which is what the truth draws. "
+            "Give both the same outcome."
         )
+
+
+def _check_flags(
+    model: Model, source: Source, names: list[str], drawn: dict[str, int], simulator: Simulator
+) -> None:
+    """Warn of a column that says where the data's own outcome is 0 or censored, as it is not drawn."""
+    response = simulator.law.response
+    limit = simulator.scored.result.roles.named.get("censored") if simulator.scored.result.is_glm else None
+    read = estimator_of(model.spec).roles(names).columns
+    others = [name for name in dict.fromkeys(read) if name not in (*drawn, *simulator.inputs)]
+    if not others or simulator.law.levels is not None or not set(response.columns) <= set(source.names):
+        return
+    table = source.read([*others, *response.columns, *(limit.columns if limit else ())])
+    flags = {f"{response.source} == 0": response.numbers(table) == 0}
+    if limit is not None:
+        flags[f"{response.source} >= {limit.source}"] = reaches(response.numbers(table), limit.numbers(table))
+    for name, (test, flag) in product(others, flags.items()):
+        with suppress(DataError):
+            is_zero = table.numbers(name) == 0
+            is_telling = min(flag.sum(), (~flag).sum()) >= _FEWEST_FLAGGED
+            if is_telling and ((is_zero == flag).all() or (is_zero != flag).all()):
+                warn(
+                    f"The model reads {name!r}, which in the data shows just where {test}. It is not drawn, "
+                    "so it will not match the outcomes. Have the model compute it, in columns=."
+                )

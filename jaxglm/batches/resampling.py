@@ -16,24 +16,31 @@ from jaxglm.analysis.refit import check_fit
 from jaxglm.analysis.simulation.simulator import Simulator
 from jaxglm.batches.batch import Batch
 from jaxglm.batches.drawn_outcomes import DrawnOutcomes
-from jaxglm.batches.simulated import Draws, SimulatedMembers, pool_of_draws
-from jaxglm.batches.truth import Truth
-from jaxglm.engine.settings import fitting
-from jaxglm.estimators.estimator import columns_needed
-from jaxglm.models.fit import Fit
 from jaxglm.batches.held_out import HeldOut
 from jaxglm.batches.members import Members
 from jaxglm.batches.pool import Pool, check_model
 from jaxglm.batches.selections import Folds, Resamples
+from jaxglm.batches.simulated import Draws, SimulatedMembers, pool_of_draws
+from jaxglm.batches.truth import Truth
 from jaxglm.data.opening import open_source
+from jaxglm.engine.settings import fitting
 from jaxglm.errors import DataError, FormulaError
+from jaxglm.estimators.estimator import columns_needed
+from jaxglm.models.fit import Fit
 from jaxglm.models.model import Model
 from jaxglm.results.table import quantile
 from jaxglm.spec.arguments import check_role
 
 
 def bootstrap(
-    model: Model, data: Any, n: int = 200, seed: int = 0, *, by: str | None = None, truth: Fit | None = None, **options: Any
+    model: Model,
+    data: Any,
+    n: int = 200,
+    seed: int = 0,
+    *,
+    by: str | None = None,
+    truth: Fit | None = None,
+    **options: Any,
 ) -> Bootstrap:
     """Refit a model on resamples of the rows, drawn with replacement, or on simulated outcomes.
 
@@ -96,7 +103,10 @@ def _simulated(
             f"outcomes that are alike within its values, give the truth the random effect (1 | {by})."
         )
     source = open_source(data)
-    read = {*truth.result.columns_read, *columns_needed(model.spec, [*source.names, *truth.result.columns_read])}
+    read = {
+        *truth.result.columns_read,
+        *columns_needed(model.spec, [*source.names, *truth.result.columns_read]),
+    }
     source = source.in_memory(name for name in source.names if name in read)
     outcomes = DrawnOutcomes.of(model, source, Simulator.of(truth.result, source), seed)
     pool = pool_of_draws(outcomes, options)
@@ -152,7 +162,9 @@ class Bootstrap(Batch):
             table.insert(0, "estimate", np.nan if self._estimates is None else self._estimates)
         else:
             table = self._truth.bias(self.params).join(table)
-            table.insert(len(table.columns) - 1, "coverage", self._truth.coverage(self.params, self.stderr, level))
+            table.insert(
+                len(table.columns) - 1, "coverage", self._truth.coverage(self.params, self.stderr, level)
+            )
         return table.rename_axis("parameter")
 
 

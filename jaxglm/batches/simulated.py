@@ -5,36 +5,34 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxglm.analysis.refit import keeping_bases
-from jaxglm.batches.batch import Outcome
 from jaxglm.batches.common import Common
 from jaxglm.batches.drawn_outcomes import DrawnOutcomes
 from jaxglm.batches.members import Members
 from jaxglm.batches.pool import Pool, fit_settings
 from jaxglm.batches.selections import Selection
 from jaxglm.batches.together import Together
+from jaxglm.data.source import Source
 from jaxglm.data.table import Table
 from jaxglm.encoding.encoded import Encoded
 from jaxglm.engine.batch.own_rows import MemberRows, OwnRows, Tiling
 from jaxglm.engine.rows import row_values
 from jaxglm.engine.settings import fitting
 from jaxglm.engine.traced import Traced
-from jaxglm.errors import ConvergenceError, DataError, JaxglmError, collecting_warnings
-from jaxglm.estimators.estimator import columns_needed, estimator_of
+from jaxglm.errors import ConvergenceError, DataError, collecting_warnings
+from jaxglm.estimators.custom.factors import levels_in
+from jaxglm.estimators.estimator import estimator_of
 from jaxglm.models.fit import Fit
 from jaxglm.models.fitting import fit_encoded
 from jaxglm.models.levels import with_levels
-from jaxglm.data.source import Source
 from jaxglm.models.model import variant
 from jaxglm.spec.glm import GLMSpec
 from jaxglm.spec.likelihood import LikelihoodSpec
-from jaxglm.estimators.custom.factors import levels_in
 from jaxglm.spec.options import FitOptions
 
 # So many draws may be fitted by themselves first: to find a start for the rest, and to try the batch out.
@@ -42,7 +40,7 @@ _FIRST_DRAWS = 4
 # Estimates that differ by more standard errors than this are of different maxima.
 _SAME_MAXIMUM = 1e-3
 # With more rows, a fit of its own is as quick as a member's tiles.
-_MOST_ROWS = 1 << 17
+_MOST_ROWS = 100_000
 
 
 @fitting()
@@ -156,11 +154,15 @@ class SimulatedMembers(Members):
         spec = pool.model.spec
         terms = {name for atom in spec.atoms for name in atom.expression.columns}
         has_one_design = terms.isdisjoint(self._selection.outcomes.replaced)
-        if not has_one_design or self._selection.count <= _FIRST_DRAWS or pool.encoded.store.count > _MOST_ROWS:
+        if (
+            not has_one_design
+            or self._selection.count <= _FIRST_DRAWS
+            or pool.encoded.store.count > _MOST_ROWS
+        ):
             return None
         if isinstance(spec, GLMSpec) and spec.has_deviance:
             return Together.of(common, self._selection)
-        # Of several maxima, a climb from another draw's estimates may reach one that the member's own would not.
+        # Where there are several maxima, a climb from another draw's estimates may reach the wrong one.
         common = replace(common, start=replace(common.start, must_be_concave=True))
         together = Together.of(common, self._selection)
         return together if together and self._reaches_own_maxima(together) else None

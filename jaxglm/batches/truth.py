@@ -10,9 +10,9 @@ import pandas as pd
 from jaxglm.data.table import Table
 from jaxglm.errors import collecting_warnings, first_few, warn
 from jaxglm.models.fit import Fit
-from jaxglm.results.table import quantile
 from jaxglm.results.result import Result
 from jaxglm.results.scoring import Scored
+from jaxglm.results.table import quantile
 from jaxglm.spec.glm import MEAN
 from jaxglm.spec.likelihood import LikelihoodSpec
 
@@ -24,9 +24,13 @@ _Terms = dict[frozenset[tuple[type, str]], dict[str, np.ndarray]]
 
 @dataclass(frozen=True)
 class Truth:
-    """The true `values` by name, and what sets a member's limits as its own table would."""
+    """The true `values` by name, and what sets a member's limits as its own table would.
+
+    The parameters that are `recoded` have a namesake in the truth that means something else.
+    """
 
     values: pd.Series
+    recoded: tuple[str, ...] = ()
     test_df: float = np.inf
     deviations: tuple[str, ...] = ()
     correlations: tuple[str, ...] = ()
@@ -43,7 +47,7 @@ class Truth:
             for place, pair in levels.parameters.items()
         }
         return cls(
-            _true_values(result, truth.result, table),
+            *_true_values(result, truth.result, table),
             result.test_df,
             tuple(name for name, (i, j) in pairs.items() if i == j),
             tuple(name for name, (i, j) in pairs.items() if i != j),
@@ -51,6 +55,12 @@ class Truth:
 
     @np.errstate(all="ignore")
     def bias(self, estimates: pd.DataFrame) -> pd.DataFrame:
+        if self.recoded:
+            warn(
+                "The truth has other base levels, groups or knots than the model has on these rows, so it "
+                f"gives no true value of {first_few(self.recoded)}. Give both the same base=, "
+                "groups= and knots."
+            )
         true = self.values.reindex(estimates.columns)
         mean = estimates.mean()
         return pd.DataFrame({"truth": true, "mean": mean, "bias": mean - true})
@@ -72,8 +82,8 @@ class Truth:
         return np.where(np.isfinite(true) & stderr.notna().any().to_numpy(), share, np.nan)
 
 
-def _true_values(result: Result, truth: Result, table: Table) -> pd.Series:
-    """The truth's value of each parameter of a result, or NaN if it has none that means the same.
+def _true_values(result: Result, truth: Result, table: Table) -> tuple[pd.Series, tuple[str, ...]]:
+    """The truth's value of each parameter of a result, or else NaN; and the names of those that are recoded.
 
     The table has rows that both models can take, in which their terms are compared.
     """
@@ -107,12 +117,7 @@ def _true_values(result: Result, truth: Result, table: Table) -> pd.Series:
                     values[label] = known[truth.spec.prefix(theirs) + name]
                 elif is_nested:
                     values[label] = 0.0
-    if recoded:
-        warn(
-            f"The truth has other base levels, groups or knots than the model has on these rows, so it gives "
-            f"no true value of {first_few(recoded)}. Give both the same base=, groups= and knots."
-        )
-    return values
+    return values, tuple(recoded)
 
 
 def _same_predictors(result: Result, truth: Result) -> dict[str, str]:
@@ -142,7 +147,9 @@ def _terms(result: Result, predictor: str, table: Table) -> _Terms:
         design = effects.matrix(Scored.on(result, table, [predictor], "base", "average").rows).toarray()
     names = effects.coding.names
     return {
-        frozenset((type(each), each.name) for each in term.variables): {names[column]: design[:, column] for column in effects.coding.columns(term)}
+        frozenset((type(each), each.name) for each in term.variables): {
+            names[column]: design[:, column] for column in effects.coding.columns(term)
+        }
         for term in effects.coding.design.terms
     }
 

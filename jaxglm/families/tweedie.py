@@ -113,6 +113,7 @@ class Tweedie(_PowerVariance):
         return row.weight * jnp.exp((2 - row.power) * row.mean.log) / ((2 - row.power) * row.phi)
 
     def sample(self, rng: np.random.Generator, row: Row) -> Any:
+        assert row.claims is not None
         p = row.power
         scale = (p - 1) * row.phi / row.weight * row.mean.value ** (p - 1)
         total = scale * rng.standard_gamma(row.claims * (2 - p) / (p - 1))

@@ -60,7 +60,13 @@ def test_single_claims(family):
 
 @pytest.mark.parametrize(
     "family",
-    ["lognormal", *(pytest.param(each, marks=pytest.mark.slow) for each in ("normal", "gamma", "inverse_gaussian", "weibull", "pareto"))],
+    [
+        "lognormal",
+        *(
+            pytest.param(each, marks=pytest.mark.slow)
+            for each in ("normal", "gamma", "inverse_gaussian", "weibull", "pareto")
+        ),
+    ],
 )
 def test_deductibles_and_limits_even_far_in_the_tail(family):
     response = "heavy" if family == "pareto" else "size"
@@ -118,7 +124,9 @@ def test_tweedie():
     fit = GLM("loss ~ area", jaxglm.Tweedie(1.4), exposure="years", weights="w").fit(ROWS)
     years = ROWS["years"].to_numpy()
     draws = jaxglm.simulate(fit, ROWS, 10).to_numpy().T
-    shares = densities.tweedie_cdf(draws / years, fit.predict(ROWS, "rate"), fit.dispersion / (years * ROWS["w"].to_numpy()), 1.4)
+    shares = densities.tweedie_cdf(
+        draws / years, fit.predict(ROWS, "rate"), fit.dispersion / (years * ROWS["w"].to_numpy()), 1.4
+    )
     is_uniform(np.where(draws == 0, np.random.default_rng(0).random(draws.shape), 1) * shares)
 
 
@@ -196,7 +204,12 @@ def test_categories_come_out_as_their_labels():
 
     ratings = jaxglm.simulate(ORDINAL.fit(ROWS), without("rating"), 50)
     assert set(ratings.dtypes) == {np.dtype("int64")}
-    close([(ratings == level).mean().mean() for level in (1, 2, 3, 4)], ROWS["rating"].value_counts(normalize=True).sort_index(), 0, 0.015)
+    close(
+        [(ratings == level).mean().mean() for level in (1, 2, 3, 4)],
+        ROWS["rating"].value_counts(normalize=True).sort_index(),
+        0,
+        0.015,
+    )
 
 
 def with_sampler(fit, sample):
@@ -214,7 +227,10 @@ def custom():
     [
         (lambda rng, eta, years: rng.poisson(np.exp(eta)), "mean that is .* standard errors from 0"),
         (lambda rng, eta, years: rng.poisson(years * np.exp(eta).mean()), "falls with its value"),
-        (lambda rng, eta, years: rng.poisson(years * np.exp(eta) * rng.gamma(4, 0.25, len(eta))), "varies more"),
+        (
+            lambda rng, eta, years: rng.poisson(years * np.exp(eta) * rng.gamma(4, 0.25, len(eta))),
+            "varies more",
+        ),
         (lambda rng, eta, years: np.floor(years * np.exp(eta) + rng.random(len(eta))), "varies less"),
     ],
 )

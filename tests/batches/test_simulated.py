@@ -52,11 +52,15 @@ def check_members(model, truth, rows, with_draw, count=7):
         (GLM("log(size) ~ area", "normal", weights="w"), lambda y: {"size": np.exp(y)}),
         (GLM("claims > 0 ~ x", "binomial"), lambda y: {"claims": y}),
         (GLM("cbind(sold, lost) ~ x", "binomial"), lambda y: {"sold": y, "lost": ROWS["quotes"] - y}),
-        (GLM("size ~ x", "lognormal", truncated="d", censored="top"), lambda y: {"size": y}),
+        pytest.param(
+            GLM("size ~ x", "lognormal", truncated="d", censored="top"), lambda y: {"size": y}, marks=slow
+        ),
         pytest.param(GLM("size ~ x", "gamma", dispersion="area"), lambda y: {"size": y}, marks=slow),
         pytest.param(GLM("wild ~ x", "poisson", zero_inflation="1"), lambda y: {"wild": y}, marks=slow),
         pytest.param(
-            dataclasses.replace(POISSON, columns={"claims": "2 * sold"}), lambda y: {"sold": y / 2}, marks=slow
+            dataclasses.replace(POISSON, columns={"claims": "2 * sold"}),
+            lambda y: {"sold": y / 2},
+            marks=slow,
         ),
         pytest.param(ORDINAL, lambda y: {"rating": y}, marks=slow),
         pytest.param(dataclasses.replace(MULTINOMIAL, base="first"), lambda y: {"tier": y}, marks=slow),
@@ -144,7 +148,11 @@ def test_the_joint_tweedie_model_gets_the_counts_behind_its_costs():
     is_own_fit(batch, 149, joint.fit(drawn))
     # A severity model's rows are those with a claim, which differ from draw to draw.
     severity = GLM("loss ~ x", "gamma", exposure="claims")
-    is_own_fit(jaxglm.bootstrap(severity, rows, 6, truth=truth), 5, severity.fit(batch[5].result.training.problem.encoded.sample.table.frame))
+    is_own_fit(
+        jaxglm.bootstrap(severity, rows, 6, truth=truth),
+        5,
+        severity.fit(batch[5].result.training.problem.encoded.sample.table.frame),
+    )
 
 
 @slow
@@ -210,6 +218,20 @@ def test_other_batches_settle_the_levels_of_a_factor():
     close(jaxglm.fit_many([MULTINOMIAL], ROWS).params.loc[0], fit.params)
     path = jaxglm.penalty_path(dataclasses.replace(MULTINOMIAL, lasso={"x": 1.0}), ROWS, None, steps=3)
     close(path.params.iloc[-1], fit.params, 0, 0.01)
+
+
+@slow
+def test_a_flag_must_follow_the_draws():
+    def exponential(eta, size, closed):
+        return -closed * eta - size * jnp.exp(-eta)
+
+    rows = SHARES.assign(size=ROWS["size"].clip(upper=500), closed=ROWS["size"] < 500)
+    truth = GLM("size ~ x", "gamma", scale=1.0, censored="top").fit(rows)
+    with pytest.warns(FitWarning, match="reads 'closed', which in the data shows just where size >= top"):
+        jaxglm.bootstrap(Likelihood(exponential, {"eta": "x"}), rows, 1, truth=truth)
+    model = Likelihood(exponential, {"eta": "x"}, columns={"closed": "size < top"})
+    ours, theirs = (jaxglm.bootstrap(each, rows, 6, truth=truth) for each in (model, truth.model))
+    close(ours.params, theirs.params, 0, 1e-5)
 
 
 def test_an_expression_cannot_be_undone():

@@ -51,9 +51,9 @@ def check_agreement(result: Result, name: str, values: Values, outcomes: np.ndar
     if is_impossible.sum() > _UNDERFLOWS * len(rows):
         first = np.argmax(is_impossible)
         raise FormulaError(
-            f"{name} disagrees with the log-likelihood, which is {loglik[first]} at {is_impossible.mean():.1%} "
-            f"of its draws, such as {outcomes[first]:g} in row {rows.frame.index[first]}. Draw only outcomes "
-            "that the likelihood allows."
+            f"{name} disagrees with the log-likelihood, which is {loglik[first]} at "
+            f"{is_impossible.mean():.1%} of its draws, such as {outcomes[first]:g} in row "
+            f"{rows.frame.index[first]}. Draw only outcomes that the likelihood allows."
         )
     if len(rows) < _FEWEST_ROWS or np.count_nonzero(outcomes != np.median(outcomes)) < _FEWEST_ROWS:
         return

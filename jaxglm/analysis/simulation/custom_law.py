@@ -42,15 +42,15 @@ class CustomLaw(Law):
         assert isinstance(spec, LikelihoodSpec)
         if spec.sample is None:
             raise FormulaError(
-                f"A custom likelihood does not say how to draw its outcomes. Give it sample=, {_FORM}. A saved "
-                "one takes that function in load()."
+                f"A custom likelihood does not say how to draw its outcomes. Give it sample=, {_FORM}. A "
+                "saved one takes that function in load()."
             )
         self._result = result
         self._spec = spec
         self._function = spec.sample
         self._name = name_of(spec.sample).replace("The function", "The function in sample=")
-        first, *others = list(arguments_of(spec.sample)) or [None]
-        if first is None or first in (*spec.estimated_arguments, *result.roles.named):
+        first, *others = list(arguments_of(spec.sample)) or [""]
+        if not first or first in (*spec.estimated_arguments, *result.roles.named):
             raise FormulaError(f"{self._name} must take a NumPy generator as its first argument, {_FORM}.")
         self._generator = first
         self._columns = columns_of(spec.sample, spec, result.roles, columns, [first, spec.outcome or ""])
@@ -58,9 +58,9 @@ class CustomLaw(Law):
         if spec.outcome is None:
             unread = likelihood_columns(spec, result.roles).keys() - {"replicate", *others}
             raise FormulaError(
-                f"The log-likelihood takes {quoted(sorted(unread)) or 'no column'} that sample= does not, so it "
-                "is not clear what is drawn. Give sample= every column that the outcome depends on, or name "
-                "the outcome, as in response='claims'."
+                f"The log-likelihood takes {quoted(sorted(unread)) or 'no column'} that sample= does not, "
+                "so it is not clear what is drawn. Give sample= every column that the outcome depends on, or "
+                "name the outcome, as in response='claims'."
             )
         self._outcome = column_key(spec.outcome)
         if spec.outcome in others:
@@ -107,7 +107,9 @@ class CustomLaw(Law):
         codes = "" if levels is None else f"from 0 to {len(levels) - 1}, for {quoted(levels, 12)}"
         if np.asarray(drawn).dtype.kind not in "biuf":
             remedy = f"Return each level's number, {codes}." if codes else "For categories, use factors=."
-            raise FormulaError(f"{name} must return numbers, but gave {quoted(np.asarray(drawn)[:3])}. {remedy}")
+            raise FormulaError(
+                f"{name} must return numbers, but gave {quoted(np.asarray(drawn)[:3])}. {remedy}"
+            )
         y = np.array(drawn, float)
         if (wrong := ~np.isfinite(y) if levels is None else ~np.isin(y, range(len(levels)))).any():
             fault = "is not finite" if levels is None else "is out of range, or not a whole number,"
@@ -162,7 +164,7 @@ class CustomLaw(Law):
 
 
 def _as_values(levels: tuple[str, ...]) -> pd.Index:
-    """A factor's levels as a column would hold them: numbers or truth values if they all are, or else text."""
+    """A factor's levels as a column would hold them: as numbers, as truth values, or else as text."""
     if set(levels) <= {"False", "True"}:
         return pd.Index([level == "True" for level in levels])
     if all(NUMERAL.fullmatch(level) and label(float(level)) == level for level in levels):

@@ -89,8 +89,8 @@ class GlmLaw(Law):
         if not (family.weight_sets_variance and spec.zero_inflation is None):
             if (values["weight"] != 1).any():
                 warn(
-                    f"In this model weights={spec.weights!r} only multiplies the log-likelihood, so the draws "
-                    "do not depend on it. If a row is a total of several units, give those as exposure=."
+                    f"In this model weights={spec.weights!r} only multiplies the log-likelihood, so the "
+                    "draws do not depend on it. If a row is a total of several units, give exposure=."
                 )
             values["weight"] = 1.0
         if isinstance(family, Continuous):
@@ -113,7 +113,7 @@ class GlmLaw(Law):
         is_one_claim = (deductible > lowest) | (limit < np.inf) | (not family.is_exponential)
         table.refuse(
             is_one_claim & (exposure != 1),
-            f"The model is of one claim, and not of a total, but the exposure {self._spec.exposure!r} is not 1",
+            f"The model is of one claim, not of a total, but the exposure {self._spec.exposure!r} is not 1",
             "Give one row for each claim.",
         )
         return {DEDUCTIBLE: deductible, LIMIT: limit} if self._spec.is_ground_up else {}
@@ -138,7 +138,8 @@ class GlmLaw(Law):
         family = self._rows.family
         try:
             if "claims" in more:
-                row = row._replace(claims=rng.poisson(more["claims"]))
+                claims: Any = rng.poisson(more["claims"])
+                row = row._replace(claims=claims)
             y = family.sample(rng, row)
         except ValueError as error:
             raise DataError(f"Some counts are too large to draw ({error}). {_OUT_OF_RANGE}") from None

@@ -43,7 +43,9 @@ class Law(ABC):
     def on(self, table: Table) -> Callable[[Predictors], Sampler]:
         """Check some rows, and give the way from their predictors to their outcomes."""
 
-    def check(self, source: Source, table: Table, is_drawn: np.ndarray, predictors: Callable[[Any], Predictors]) -> None:  # noqa: B027
+    def check(  # noqa: B027
+        self, source: Source, table: Table, is_drawn: np.ndarray, predictors: Callable[[Any], Predictors]
+    ) -> None:
         """Look for faults in the draws of the table, which has the rows that are `is_drawn`.
 
         `predictors` draws their predictors from a generator.
