@@ -37,6 +37,7 @@ from custom_cases import custom_cases
 from peer_cases import peer_cases
 from random_cases import random_cases
 from smooth_cases import smooth_cases
+from start_cases import start_cases
 
 IN_TWO_SHAPES = ("motor", "tariff", "territory", "joint", "series", "motor-text", "motor-csv")
 
@@ -169,8 +170,7 @@ def every_case(rows: int) -> dict[str, list[Case]]:
     for more in (
         peer_cases,
         custom_cases,
-        choice_cases,
-        random_cases,
+        choice_cases, start_cases,         random_cases,
         smooth_cases,
         claim_cases,
         batch_cases,

@@ -36,7 +36,8 @@ def with_rows(fit: Fit, data: Any, purpose: str) -> Fit:
             f"{purpose} needs the data that was fitted, and this is other data: {again.nobs:,} rows with the "
             f"log-likelihood {found:.10g}, where the fit has {fit.nobs:,} with {expected:.10g}."
         )
-    again = with_result(again, statistics=replace(again.result.statistics, tuned=statistics.tuned))
+    kept = replace(again.result.statistics, tuned=statistics.tuned, maxima=statistics.maxima)
+    again = with_result(again, statistics=kept)
     return with_errors_as(fit, again)
 
 

@@ -30,6 +30,7 @@ _OPTIONS = (
     "information",
     "optimizer",
     "start",
+    "starts",
     "max_iterations",
     "progress",
     "reml",

@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxglm.families.amounts import OneClaim
 from jaxglm.families.family import Row, ShownAs
-from jaxglm.families.special import SMALL_GAP, log1p_shortfall, log_complement
+from jaxglm.families.special import log1p_ratio, log_complement
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,7 @@ class Pareto(OneClaim):
     def _hazard(self, row: Row, x: Array) -> Array:
         """−log P(Y > x), in a form that is smooth at φ = 0."""
         relative = x * jnp.exp(-row.mean.log)
-        u = row.phi * relative
-        is_small = u < SMALL_GAP
-        small = jnp.where(is_small, u, 0.0)
-        large = jnp.where(is_small, 1.0, u)
-        log_over_u = jnp.where(is_small, 1 - small * log1p_shortfall(small), jnp.log1p(large) / large)
-        return (1 + row.phi) * relative * log_over_u
+        return (1 + row.phi) * relative * log1p_ratio(row.phi * relative)
 
     def log_density(self, row: Row) -> Array:
         # The last term is (α + 1) log(1 + φy / μ).

@@ -129,8 +129,8 @@ class Likelihood(Model):
             information: Only "observed": a custom likelihood has no expected information.
             optimizer: "newton", "lbfgs" or an optax transformation.
             start: An earlier fit, or starting values by name. Other coefficients start at 0.
-            starts: How many random starts to climb from, or a list of starts. The best maximum is the fit,
-                and `Fit.maxima` lists them all.
+            starts: How many starts to climb from, the model's own among them and the rest random; or a list
+                of starts. The best maximum is the fit, and `Fit.maxima` lists them all.
             seed: That of the random starts.
             max_iterations: When to give up.
             progress: Whether to show a progress bar on `sys.stderr` when the fit takes a while.
@@ -151,7 +151,8 @@ class Likelihood(Model):
             information=information,
             optimizer=optimizer,
             max_iterations=max_iterations,
-            **({} if starts is None else {"starts": starts, "seed": seed}),
+            starts=starts,
+            seed=seed,
             progress=progress,
             reml=reml,
             quadrature=quadrature,

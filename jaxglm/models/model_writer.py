@@ -91,7 +91,7 @@ def _needs_version_3(result: Result) -> bool:
     is_new = isinstance(spec, LikelihoodSpec) and any(
         [spec.factors, spec.vectors, spec.stated, spec.sample, spec.cdf]
     )
-    return is_new or bool(result.estimates.covariance.zones or getattr(result.statistics, "maxima", None))
+    return is_new or bool(result.estimates.covariance.zones or result.statistics.maxima)
 
 
 def _needs_version_2(result: Result) -> bool:

@@ -82,9 +82,10 @@ def random_notes(
         names = np.array(estimates.names[levels.span])
         values = estimates.values[levels.span]
         is_deviation = np.array([i == j for i, j in levels.parameters.values()])
-        if (at_zero := is_deviation & (values == 0)).any():
+        at_zero = is_deviation & (values == 0)
+        if (fallen := at_zero & ~estimates.having("fixed")[levels.span]).any():
             notes.append(
-                f"{first_few(names[at_zero])} is 0, on its bound: the levels of {grouping.name!r} differ no "
+                f"{first_few(names[fallen])} is 0, on its bound: the levels of {grouping.name!r} differ no "
                 "more than chance would make them, and get no credibility. The fit is that without this "
                 "effect."
             )

@@ -10,9 +10,7 @@ from typing import Any
 from jaxglm.data.labels import NUMERAL
 from jaxglm.engine.jax_errors import name_of
 from jaxglm.errors import FormulaError, first_few
-from jaxglm.spec.params import Param as Param
-from jaxglm.spec.params import limits_of as limits_of
-from jaxglm.spec.params import starts_of as starts_of
+from jaxglm.spec.params import Param, limits_of
 from jaxglm.spec.spec import Spec
 
 # The roles of the outcome and the exposure that go with a `mean`. No argument can have these names.
