@@ -7,11 +7,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from jaxglm.data.labels import NUMERAL
 from jaxglm.engine.jax_errors import name_of
 from jaxglm.errors import FormulaError, first_few
-from jaxglm.spec.params import Param as Param
-from jaxglm.spec.params import limits_of as limits_of
-from jaxglm.spec.params import starts_of as starts_of
+from jaxglm.spec.params import Param, limits_of
 from jaxglm.spec.spec import Spec
 
 # The roles of the outcome and the exposure that go with a `mean`. No argument can have these names.
@@ -67,6 +66,13 @@ class LikelihoodSpec(Spec):
 
     def column_of(self, argument: str) -> str:
         return self.columns.get(argument, argument)
+
+    def levels_of(self, argument: str) -> tuple[str, ...]:
+        """The levels that an argument is numbered by, if any. A response that is a number stays that number."""
+        if argument != RESPONSE:
+            return self.factors.get(argument, ())
+        levels = self.factors.get(self.outcome or "", ())
+        return () if all(map(NUMERAL.fullmatch, levels)) else levels
 
     def named_base(self, factor: str) -> Any:
         """The level that `base` names for one of `factors`, by its column or its argument. Else None."""
