@@ -19,6 +19,7 @@ from jaxglm.errors import FormulaError, check_choice, plain_memory_errors
 from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.adjustments import adjusted, rebased
+from jaxglm.pricing.plans.components import components_of, loaded, named
 from jaxglm.pricing.plans.fit_tables import of_relativities, tariff_of
 from jaxglm.pricing.plans.plan_parts import default_notes
 from jaxglm.pricing.plans.product import Product
@@ -146,8 +147,8 @@ class RatingPlan(KnownPlan):
         if tariff.limits:
             return {tariff.name: self}
         return {
-            name: plan_of(replace(tariff, parts={name: part}, total=None))
-            for name, part in tariff.parts.items()
+            name: plan_of(replace(tariff, parts=parts, total=None))
+            for name, parts in components_of(tariff).items()
         }
 
     @property
@@ -210,6 +211,34 @@ class RatingPlan(KnownPlan):
         return plan_of(self.tariff.plus(other.tariff))
 
     __radd__ = __add__
+
+    def named(self, name: str) -> RatingPlan:
+        """Name the plan, as a component of a later sum.
+
+        Args:
+            name: Such as "damage". A sum becomes one component, with the parts "damage (part 1)" and so on.
+
+        Returns:
+            The plan with that name, and the same rates.
+        """
+        return plan_of(named(self.tariff, name))
+
+    def loaded(self, factor: float, reason: str) -> RatingPlan:
+        """Multiply every rate by a loading, and record why.
+
+        Args:
+            factor: The multiple: 1.17 is +17%.
+            reason: Words for the history, such as "trend".
+
+        Returns:
+            The loaded plan.
+
+        Example:
+            >>> import jaxglm
+            >>> jaxglm.RatingPlan(200, name="damage").loaded(1.17, "trend").history[-1]
+            'loaded by 1.17 for trend: applies to damage'
+        """
+        return plan_of(loaded(self.tariff, factor, reason))
 
     @plain_memory_errors()
     def tabulate(
