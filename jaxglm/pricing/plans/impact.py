@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,8 @@ class Impact:
     A winner is a row that pays less, and a loser one that pays more.
 
     Attributes:
-        changes: Each row's `old` and `new` rate, and the proportional `change`, new / old − 1.
+        changes: Each row's `old` and `new` rate, and the proportional `change`, new / old − 1. From a
+            rate of 0, it is 0 if the new rate is 0 too, and otherwise infinite.
     """
 
     changes: pd.DataFrame
@@ -76,7 +77,10 @@ class Impact:
             are `winners` and `losers`, and quantiles of the rows' changes.
         """
         totals = _with_shares(pd.DataFrame([{name: x.sum() for name, x in self._amounts.items()}])).iloc[0]
-        quantiles = self.changes["change"].quantile([0, 0.05, 0.5, 0.95, 1])
+        changes, shares = self.changes["change"], [0, 0.05, 0.5, 0.95, 1]
+        # Interpolating beside an infinite change would give NaN.
+        finite = changes.clip(upper=np.finfo(float).max).quantile(shares)
+        quantiles = finite.mask(np.isinf(changes.quantile(shares, interpolation="higher")), np.inf)
         return pd.concat([totals, quantiles.set_axis(["least", "5%", "median", "95%", "most"])]).rename(
             "impact"
         )
@@ -126,12 +130,18 @@ class Impact:
         return f"<Impact: premium {summary['change']:+.2%}; {shares}>"
 
 
+def change_between(old: Any, new: Any) -> np.ndarray:
+    """The proportional changes, new / old − 1, with none from 0 to 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(new == old, 0.0, np.divide(new, old) - 1)
+
+
 def impact_between(old: np.ndarray, new: np.ndarray, book: Book, exposure: np.ndarray) -> Impact:
-    changes = pd.DataFrame({"old": old, "new": new, "change": new / old - 1}, book.rows.frame.index)
+    changes = pd.DataFrame({"old": old, "new": new, "change": change_between(old, new)}, book.rows.frame.index)
     return Impact(changes, book, exposure)
 
 
 def _with_shares(table: pd.DataFrame) -> pd.DataFrame:
     """Add the premium's `change` to some totals, and turn their winners and losers into shares of rows."""
     shares = {name: table.pop(name) / table["rows"] for name in ("winners", "losers")}
-    return table.assign(change=table["new"] / table["old"] - 1, **shares)
+    return table.assign(change=change_between(table["old"], table["new"]), **shares)

@@ -11,10 +11,9 @@ import numpy as np
 
 from jaxglm.data.source import Source
 from jaxglm.data.table import Table
-from jaxglm.design.expression import Expression
+from jaxglm.design.expression import Expression, quote
 from jaxglm.design.fitted_range import warn_past_ranges
 from jaxglm.encoding.roles import merged_reads
-from jaxglm.encoding.sample import missing_rows
 from jaxglm.errors import FormulaError, counted, warn
 from jaxglm.pricing.book import GROUND_UP_SEVERITY
 from jaxglm.pricing.plans.product import Product, unused_name
@@ -23,6 +22,10 @@ from jaxglm.spec.arguments import is_number, is_positive
 
 # A cap in this range is more likely a factor or a percentage than a share.
 _SLIPPED_CAPS = (1, 100)
+# A float holds 1.005 as a little less, and each export multiplies in its own order. So every rate is raised
+# by this factor before it is rounded, which is far more than those errors and far less than a cent.
+HALVES_UP = 1 + 1e-13
+MOST_RATE_DECIMALS = 8
 
 
 class Total(NamedTuple):
@@ -75,6 +78,11 @@ class Limit:
         if self.against is None:
             return 0.0, math.inf
         today = self.against.rate(rows, unseen)
+        rows.refuse(
+            today == 0,
+            f"No cap or collar can be set against {self.against.name!r}, whose rate is 0",
+            "Limit against a plan that charges for those rows, or rate them without the limit.",
+        )
         return (
             0.0 if self.collar is None else today * (1 - self.collar),
             math.inf if self.cap is None else today * (1 + self.cap),
@@ -110,8 +118,10 @@ class Tariff:
 
     Attributes:
         missing: Whether a missing value is refused ("error"), or gives no rate ("drop").
-        limits: In the order in which they apply to the sum of the `parts`.
+        limits: In the order in which they apply to the sum of the `parts`. A row that no part covers
+            stays at 0.
         total: Known from a `balance` until a rate changes.
+        rate_decimals: Those to which the rate is rounded after the limits, if any.
     """
 
     parts: dict[str, Product]
@@ -119,6 +129,7 @@ class Tariff:
     missing: str = "error"
     limits: tuple[Limit, ...] = ()
     total: Total | None = None
+    rate_decimals: int | None = None
 
     @property
     def name(self) -> str:
@@ -136,6 +147,23 @@ class Tariff:
 
     def noted(self, step: str) -> Tariff:
         return replace(self, history=(*self.history, step))
+
+    def only_when(self, condition: str) -> Tariff:
+        """The tariff whose rate is 0 where a condition is false."""
+        expression = _condition_in(condition)
+        holds = f"{expression.name} is true" if expression.column else expression.name
+        step = f"{self.name}: charged only where {holds}, and 0 elsewhere"
+        return self.changed(lambda part: part.only_when(expression)).noted(step)
+
+    def rounding_rates(self, decimals: int) -> Tariff:
+        """The tariff whose final rate is rounded, whatever steps follow."""
+        if not (is_number(decimals) and decimals in range(MOST_RATE_DECIMALS + 1)):
+            raise FormulaError(
+                f"rate_decimals is {decimals!r}. It must be a whole number from 0 to {MOST_RATE_DECIMALS}: "
+                "2 for cents."
+            )
+        step = f"the final rate is rounded to {counted(int(decimals), 'decimal')}, with halves going up"
+        return replace(self, rate_decimals=int(decimals), total=None).noted(step)
 
     def title_of(self, component: str, table: str) -> str:
         """What users call a table."""
@@ -169,13 +197,35 @@ class Tariff:
     @property
     def table_reads(self) -> dict[Expression, bool]:
         """Each expression that the tables read, with whether it must have a value in every row."""
-        return merged_reads(*(table.reads for table in self.all_tables))
+        own = [
+            dict.fromkeys(table.reads, False) if part.conditions else table.reads
+            for part in self.parts.values()
+            for table in part.tables.values()
+        ]
+        others = [limit.against.table_reads for limit in self.limits if limit.against]
+        return merged_reads(*own, *(dict.fromkeys(x, False) if self.is_optional else x for x in others))
 
     @property
     def reads(self) -> dict[Expression, bool]:
-        """All the expressions that the tariff reads: `table_reads`, and the columns that hold rates."""
-        parts = (part for tariff in self.nested() for part in tariff.parts.values())
-        return self.table_reads | {column: True for part in parts for column in part.columns}
+        """All the expressions that the tariff reads: `table_reads`, conditions and columns of rates."""
+        others = (
+            {expression: not (self.is_optional or part.conditions)}
+            for tariff in self.nested()
+            for part in tariff.parts.values()
+            for expression in (*part.columns, *part.conditions)
+        )
+        return merged_reads(self.table_reads, *others)
+
+    @property
+    def is_optional(self) -> bool:
+        """Whether every component has a condition, so that a row may have no cover at all."""
+        return all(part.conditions for part in self.parts.values())
+
+    def covered(self, rows: Table) -> np.ndarray:
+        """A mask of the rows that some component covers."""
+        if not self.is_optional:
+            return np.ones(len(rows), bool)
+        return np.logical_or.reduce([part.covered(rows) for part in self.parts.values()])
 
     @property
     def columns(self) -> list[str]:
@@ -193,31 +243,57 @@ class Tariff:
     def complete_rows(self, source: Source) -> tuple[Table, np.ndarray]:
         """Read the rows that can be rated, and return them with a mask of the rows that lack a value."""
         rows = source.read(self.columns)
-        reads = self.table_reads
-        absent = missing_rows(rows, filter(reads.get, reads), self.missing)
+        absent = self._absent(rows, self.missing)
         if absent.any():
             warn(f"A missing value makes the rate NaN in {rows.describe(absent)}.")
         return rows.without(absent), absent
 
+    def _absent(self, rows: Table, missing: str) -> np.ndarray:
+        absent = np.logical_or.reduce([part.absent(rows, missing) for part in self.parts.values()])
+        for against in filter(None, (limit.against for limit in self.limits)):
+            covered = self.covered(rows)
+            absent[covered] |= against._absent(rows.without(~covered), missing)
+        return absent
+
     def unlimited_rate(self, rows: Table, unseen: str) -> np.ndarray:
         rates = np.sum([part.rate(rows, unseen) for part in self.parts.values()], axis=0)
-        ranges = [
-            (variable, fitted)
-            for curve in self.tables.values()
-            for variable, fitted in zip(curve.variables, curve.ranges, strict=False)
-            if fitted
-        ]
-        warn_past_ranges(ranges, rows)
+        for conditions, first in {part.conditions: part for part in self.parts.values()}.items():
+            ranges = [
+                (variable, fitted)
+                for part in self.parts.values()
+                if part.conditions == conditions
+                for curve in part.tables.values()
+                for variable, fitted in zip(curve.variables, curve.ranges, strict=False)
+                if fitted
+            ]
+            if ranges:
+                warn_past_ranges(ranges, rows.without(~first.covered(rows)))
         return rates
+
+    def bands(self, rows: Table, unseen: str) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each limit in turn, each row's rate at the collar, at the cap and at the minimum."""
+        for limit in self.limits:
+            covered = self.covered(rows)
+            low, high = np.zeros(len(rows)), np.full(len(rows), math.inf)
+            if covered.any():
+                low[covered], high[covered] = limit.band(rows.without(~covered), unseen)
+            yield low, high, covered * (limit.minimum or 0.0)
 
     def held(self, rates: np.ndarray, rows: Table, unseen: str) -> np.ndarray:
         """Apply the limits to some rates."""
-        for limit in self.limits:
-            rates = np.maximum(np.clip(rates, *limit.band(rows, unseen)), limit.minimum or 0.0)
+        for low, high, minimum in self.bands(rows, unseen):
+            rates = np.maximum(np.clip(rates, low, high), minimum)
         return rates
 
+    def rounded(self, rates: np.ndarray) -> np.ndarray:
+        """Round some rates to `rate_decimals`, by the same arithmetic as SQL and the workbook."""
+        if self.rate_decimals is None:
+            return rates
+        scale = 10.0**self.rate_decimals
+        return np.floor(rates * (scale * HALVES_UP) + 0.5) / scale
+
     def rate(self, rows: Table, unseen: str) -> np.ndarray:
-        return self.held(self.unlimited_rate(rows, unseen), rows, unseen)
+        return self.rounded(self.held(self.unlimited_rate(rows, unseen), rows, unseen))
 
     def limited(self, limit: Limit) -> Tariff:
         limit.warn_of_wide_cap()
@@ -261,7 +337,10 @@ class Tariff:
         named: dict[str, Product] = {}
         for name, part in parts:
             named[unused_name(name, named)] = part
-        return Tariff(named, (*self.history, *other.history, step), missing)
+        decimals = max((x.rate_decimals for x in (self, other) if x.rate_decimals is not None), default=None)
+        if decimals is not None:
+            step += f"; only the result is rounded, to {counted(decimals, 'decimal')}"
+        return Tariff(named, (*self.history, *other.history, step), missing, rate_decimals=decimals)
 
     def document(self) -> dict[str, Any]:
         """The plain values that a file keeps."""
@@ -273,3 +352,19 @@ class Tariff:
     def __str__(self) -> str:
         limits = ", with limits" if self.limits else ""
         return f"the plan {self.name!r} ({counted(len(self.tables), 'table')}{limits})"
+
+
+def _condition_in(text: Any) -> Expression:
+    if isinstance(text, str) and text.strip():
+        try:
+            condition = Expression.parse(text)
+        except FormulaError:
+            if set(text) & set("=<>!&|~*`") or {"and", "or", "not", "in"} & set(text.split()):
+                raise
+            condition = Expression.parse(quote(text))
+        if condition.columns:
+            return condition
+    raise FormulaError(
+        f"when takes, as text, a column of true and false or a comparison such as \"cover == 'COMP'\", not "
+        f"{text!r:.60}."
+    )
