@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,15 +16,18 @@ from jaxglm.analysis.grouping import check_count
 from jaxglm.analysis.refit import check_fit
 from jaxglm.data.opening import open_source
 from jaxglm.design.expression import Expression, quote
-from jaxglm.errors import FormulaError, check_choice, plain_memory_errors
+from jaxglm.errors import FormulaError, check_choice, counted, plain_memory_errors, warn
 from jaxglm.models.fit import Fit
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.adjustments import adjusted, rebased
+from jaxglm.pricing.plans.averaging import averaged
+from jaxglm.pricing.plans.balancing import balanced
 from jaxglm.pricing.plans.components import components_of, loaded, named
 from jaxglm.pricing.plans.fit_tables import of_relativities, tariff_of
+from jaxglm.pricing.plans.holding import held_at
 from jaxglm.pricing.plans.plan_parts import default_notes
 from jaxglm.pricing.plans.product import Product
-from jaxglm.pricing.plans.rated import Rated, balanced
+from jaxglm.pricing.plans.rated import Rated
 from jaxglm.pricing.plans.tabulation import tabulated
 from jaxglm.pricing.plans.tariff import Limit, Tariff
 from jaxglm.results.scoring import UNSEEN_CHOICES
@@ -144,11 +148,14 @@ class RatingPlan(KnownPlan):
     def components(self) -> dict[str, RatingPlan]:
         """The plans that add up to this one. Limits apply to the sum, so a plan with them is not split."""
         tariff = self.tariff
+        components = components_of(tariff)
         if tariff.limits:
-            return {tariff.name: self}
+            return {" + ".join(components): self}
+        # Only the sum is rounded.
+        decimals = tariff.rate_decimals if len(components) == 1 else None
         return {
-            name: plan_of(replace(tariff, parts=parts, total=None))
-            for name, parts in components_of(tariff).items()
+            name: plan_of(replace(tariff, parts=parts, total=None, rate_decimals=decimals))
+            for name, parts in components.items()
         }
 
     @property
@@ -240,6 +247,46 @@ class RatingPlan(KnownPlan):
         """
         return plan_of(loaded(self.tariff, factor, reason))
 
+    def at(self, values: Mapping[str, Any]) -> RatingPlan:
+        """Hold some columns at one value each, so that the plan no longer reads them.
+
+        A level that a table lacks is refused, and a value past a curve's fitted range draws a warning.
+
+        Args:
+            values: Such as {"year": 2025}.
+
+        Returns:
+            The plan whose rate in any row is this plan's with those values in that row.
+
+        Example:
+            >>> import jaxglm
+            >>> plan = jaxglm.RatingPlan(200, {"year": {2024: 1.0, 2025: 1.5}, "ncd": {0: 1.0, 1: 0.8}})
+            >>> plan.at({"year": 2025}).rate({"ncd": [0, 1]}).tolist()
+            [300.0, 240.0]
+        """
+        return plan_of(held_at(self.tariff, values))
+
+    @plain_memory_errors()
+    def without(self, column: str, book: Any, *, exposure: str | None) -> RatingPlan:
+        """Average out a column that may not be rated. Do so before `limit`.
+
+        Args:
+            column: Such as "sex".
+            book: The rows that give its mix, in any form that `GLM.fit` takes.
+            exposure: The column or expression that weights the rows, or None if each row is one unit.
+
+        Returns:
+            The plan whose rate is Σ share × rate, over the column's values and their shares of the whole
+            book's exposure. Its history has the shares, and the change in the book's total.
+
+        Example:
+            >>> import jaxglm
+            >>> plan = jaxglm.RatingPlan(200, {"sex": {"F": 1.0, "M": 1.5}})
+            >>> plan.without("sex", {"sex": ["F", "M"], "years": [3, 1]}, exposure="years").base_rate
+            225.0
+        """
+        return plan_of(averaged(self.tariff, column, Book.of(book), exposure))
+
     @plain_memory_errors()
     def tabulate(
         self,
@@ -248,6 +295,7 @@ class RatingPlan(KnownPlan):
         *,
         edges: Mapping[str, Sequence[float]] | None = None,
         exposure: str | None = None,
+        like: RatingPlan | None = None,
     ) -> RatingPlan:
         """Turn the curves into look-up tables, one for each variable or interaction.
 
@@ -259,6 +307,8 @@ class RatingPlan(KnownPlan):
             tolerance: How far a table may be from its curves in any row of the book: 0.01 is 1%.
             edges: Bands set by hand, such as {"age": [25, 40, 60]}. The tolerance does not bind them.
             exposure: The column or expression that weights the rows, and is added up in every table.
+            like: Last year's tariff, whose bands and bases each table takes. The tolerance does not bind
+                those bands, and `edges` prevail over them.
 
         Returns:
             A plan of look-up tables only. Its history says how far each is from its curves.
@@ -270,9 +320,11 @@ class RatingPlan(KnownPlan):
             >>> curve.tabulate(rows).rate({"age": [18, 22, 90]}).round(3).tolist()
             [8.0, 2.0, 1.0]
         """
+        if not (like is None or isinstance(like, RatingPlan)):
+            raise FormulaError("like= takes last year's plan. For a file, write RatingPlan.load(path).")
         before = Rated.of(self.tariff, Book.of(book), exposure)
         weights = None if exposure is None else before.exposure
-        tariff, step = tabulated(self.tariff, before.rows, weights, tolerance, edges)
+        tariff, step = tabulated(self.tariff, before.rows, weights, tolerance, edges, like and like.tariff)
         return plan_of(tariff.noted(f"{step}; {before.under(tariff).change_from(before)}"))
 
     def adjust(
@@ -334,7 +386,7 @@ class RatingPlan(KnownPlan):
             exposure: The column or expression that multiplies each rate of that book.
 
         Returns:
-            The plan with those limits.
+            The plan with those limits. A row with no cover at all stays at 0.
 
         Example:
             >>> import jaxglm
@@ -392,22 +444,41 @@ class RatingPlan(KnownPlan):
         tariff = self.tariff.changed(change).noted(f"rounded to {decimals} decimals")
         return plan_of(tariff if rate_decimals is None else tariff.rounding_rates(rate_decimals))
 
-    def balance(self, data: Any, total: Any, *, exposure: str | None) -> RatingPlan:
+    def balance(
+        self,
+        data: Any,
+        total: Any,
+        *,
+        exposure: str | EllipsisType | None = ...,
+        hold: Sequence[str] | None = None,
+    ) -> RatingPlan:
         """Set the base rate so that a book's premiums add up to a total, after any limits.
+
+        If the final rate is rounded, they come as near to it as rounded rates can.
 
         Args:
             data: The rows, in any form that `GLM.fit` takes.
             total: A number; a column or expression, which is added up without the exposure; or another
                 plan, whose premium on these rows is the total.
             exposure: The column or expression that multiplies each rate, or None if each row is one unit.
+                If it is left out, each row is one unit too, with a warning.
+            hold: Components that stay as they are, such as ["fee"]. A flat one that is scaled draws a
+                warning, unless this is an empty list.
 
         Returns:
             The balanced plan.
         """
+        remark = ""
+        if exposure is ...:
+            exposure, remark = None, "no exposure was given, so each row counts as one unit"
+            warn(
+                "balance has no exposure=, so each row counts as one unit. If some are for part of a year, "
+                "the rates are wrong. Name the column of exposure, or write exposure=None."
+            )
         book = Book.of(data)
         rated = Rated.of(self.tariff, book, exposure)
         target = book.total("total", total, rated.exposure)
-        return plan_of(balanced(rated, target, exposure if isinstance(exposure, str) else None))
+        return plan_of(balanced(rated, target, exposure if isinstance(exposure, str) else None, hold, remark))
 
     def compare(self, new: RatingPlan | str, data: Any, *, exposure: str | None) -> Impact:
         """Measure what moving from this plan to a new one does to a book.
@@ -436,7 +507,8 @@ class RatingPlan(KnownPlan):
                 "bigquery", "snowflake", "mysql" and others. Without one it is standard SQL. One that no test
                 has run draws a warning.
             form: "expression" is one expression. "tables" is statements that create and fill look-up tables,
-                and then a short query that joins `table` to them.
+                and then a short query that joins `table`, or else `book`, to them and gives its columns and
+                `rate`.
 
         Returns:
             The SQL, whose value is NULL where `rate` would refuse the row.
@@ -481,7 +553,14 @@ class RatingPlan(KnownPlan):
             for name, part in tariff.parts.items()
             for column in part.columns
         ]
+        notes += [
+            f"{name} is charged only where {condition.name} holds."
+            for name, part in tariff.parts.items()
+            for condition in part.conditions
+        ]
         notes += [f"Rates are limited by {limit}." for limit in tariff.limits]
+        if tariff.rate_decimals is not None:
+            notes.append(f"The final rate is rounded to {counted(tariff.rate_decimals, 'decimal')}.")
         sections = [Section("Base rate", rows=rates, notes=notes)]
         for title, table in tariff.tables.items():
             sections.append(replace(as_section(title, table.frame()), notes=default_notes(table.default)))

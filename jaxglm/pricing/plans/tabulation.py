@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -15,13 +15,14 @@ import pandas as pd
 from jaxglm.data.labels import MISSING_LEVEL, label
 from jaxglm.data.short_floats import narrowed
 from jaxglm.data.table import Table
-from jaxglm.design.expression import Expression
+from jaxglm.design.expression import Expression, variable_of
 from jaxglm.design.variables import band_labels
-from jaxglm.errors import FormulaError, counted, suggest, warn
+from jaxglm.errors import DataError, FormulaError, counted, suggest, warn
 from jaxglm.pricing.plans.banding import MOST_BANDS, MOST_ROWS, Points, TooFine, edges_within
 from jaxglm.pricing.plans.curve_groups import CurveGroup, curve_groups
 from jaxglm.pricing.plans.jumps import has_comparison, just_below
 from jaxglm.pricing.plans.keys import BANDS, STEPS, Key
+from jaxglm.pricing.plans.likeness import Earlier
 from jaxglm.pricing.plans.product import Product, unused_name
 from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.pricing.plans.tariff import Tariff
@@ -38,18 +39,37 @@ _NEAR_ONE = (0.9, 1.1)
 
 
 def tabulated(
-    tariff: Tariff, rows: Table, exposure: np.ndarray | None, tolerance: float, edges: Any
+    tariff: Tariff,
+    book: Table,
+    book_exposure: np.ndarray | None,
+    tolerance: float,
+    edges: Any,
+    like: Tariff | None = None,
 ) -> tuple[Tariff, str]:
-    """The tariff with look-up tables for its curves, and a line for its history."""
+    """The tariff with look-up tables for its curves, and a line for its history.
+
+    With `like`, the tables have the bands and bases of that earlier tariff, except where `edges` are given.
+    """
     check_tolerance(tolerance)
     groups = {name: curve_groups(part.tables) for name, part in tariff.parts.items()}
     numbers = [number.name for found in groups.values() for group in found for number in group.numbers]
     by_hand = _checked_edges(edges, numbers)
     parts = {}
     notes = []
+    earlier = like and Earlier(like)
     for component, part in tariff.parts.items():
+        covered = part.covered(book)
+        rows = book.without(~covered)
+        exposure = None if book_exposure is None else book_exposure[covered]
+        if groups[component] and not len(rows):
+            raise DataError(
+                f"No row of the book is charged for {component!r}, so its curves cannot be tabulated. Use a "
+                "book in which some policies have that cover."
+            )
         for group in groups[component]:
-            tabulation = _Tabulation(group, rows, exposure, math.log1p(tolerance) * _MARGIN, by_hand)
+            given = {x: _bands(x, by_hand[x.name]) for x in group.numbers if x.name in by_hand}
+            kept = _earlier_bands(earlier, component, group, rows, given) if earlier else {}
+            tabulation = _Tabulation(group, rows, exposure, math.log1p(tolerance) * _MARGIN, given | kept)
             try:
                 part, table, distance = tabulation.applied_to(part)
             except TooFine:
@@ -60,6 +80,8 @@ def tabulated(
                 ) from None
             size = counted(len(table.listed), "row")
             notes.append(f"{tariff.title_of(component, group.name)} in {size}, within {distance:.2%}")
+            if kept:
+                notes[-1] += f", on the earlier bands of {' and '.join(x.name for x in kept)}"
             if group.goes_past(rows):
                 notes[-1] += ", but flat past the ends of this book, where the curve went on"
                 if any(map(has_comparison, group.numbers)):
@@ -68,7 +90,24 @@ def tabulated(
                         "past them. A loading for other rows is lost: tabulate on a book that has some."
                     )
         parts[component] = part if exposure is None else _with_exposure(part, rows, exposure)
-    return replace(tariff, parts=parts, total=None), f"tabulated {'; '.join(notes) or 'no curves'}"
+    tariff = replace(tariff, parts=parts, total=None)
+    step = f"tabulated {'; '.join(notes) or 'no curves'}"
+    if earlier:
+        tariff, notes = earlier.with_bases(tariff)
+        step = "; ".join([step, f"laid out like the earlier {earlier.tariff.name}", *notes])
+    return tariff, step
+
+
+def _earlier_bands(
+    earlier: Earlier, component: str, group: CurveGroup, rows: Table, given: Collection[Expression]
+) -> dict[Expression, Key]:
+    """An earlier tariff's key for each number of a group that it has one for, but for those `given`."""
+    variables = {*group.numbers, *(variable_of(key.expression) for key in group.factors)}
+    return {
+        number: key
+        for number in group.numbers
+        if number not in given and (key := earlier.bands(component, variables, number, number.numbers(rows)))
+    }
 
 
 def _with_exposure(part: Product, rows: Table, exposure: np.ndarray) -> Product:
@@ -79,9 +118,9 @@ def _with_exposure(part: Product, rows: Table, exposure: np.ndarray) -> Product:
     tables = dict(part.tables)
     for name, table in part.tables.items():
         if not table.is_curve:
-            cells = table.cells(rows, "error")
+            cells = table.cells(rows, "error") if len(rows) else np.zeros(0, int)
             is_listed = cells >= 0
-            totals = np.bincount(cells[is_listed], exposure[is_listed], len(table.values))
+            totals = np.bincount(cells[is_listed], exposure[is_listed], len(table.values)).astype(float)
             tables[name] = replace(table, exposure=totals)
     return replace(part, tables=tables)
 
@@ -110,13 +149,13 @@ def _checked_edges(edges: Any, numbers: Sequence[str]) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class _Tabulation:
-    """The making of one table. `reach` is the tolerance on the log scale."""
+    """The making of one table. `reach` is the tolerance on the log scale, and does not bind keys set `by_hand`."""
 
     group: CurveGroup
     rows: Table
     exposure: np.ndarray | None
     reach: float
-    by_hand: Mapping[str, np.ndarray]
+    by_hand: Mapping[Expression, Key]
 
     @cached_property
     def _xs(self) -> list[np.ndarray]:
@@ -205,11 +244,7 @@ class _Tabulation:
     def _keys(self) -> list[Key]:
         """A key for each number: the bands given, a step for each whole number, or bands within reach."""
         numbers = self.group.numbers
-        keys = {
-            axis: _bands(number, self.by_hand[number.name])
-            for axis, number in enumerate(numbers)
-            if number.name in self.by_hand
-        }
+        keys = {axis: self.by_hand[number] for axis, number in enumerate(numbers) if number in self.by_hand}
         for axis, bands in keys.items():
             _warn_if_one_band(bands, self._xs[axis])
         size = math.prod(len(key.levels) for key in (*keys.values(), *self.group.factors))
@@ -242,7 +277,7 @@ class _Tabulation:
         return Key(number, STEPS, (label(_as_written(self._xs[axis]).min()),))
 
     def _is_by_hand(self, axis: int) -> bool:
-        return self.group.numbers[axis].name in self.by_hand
+        return self.group.numbers[axis] in self.by_hand
 
     def _followed_xs(self, keys: Mapping[int, Key]) -> list[np.ndarray]:
         """The points where the table must keep to the curves: the rows' values, or given bands' middles."""
