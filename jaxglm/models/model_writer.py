@@ -39,7 +39,7 @@ from jaxglm.version import __version__
 FORMAT = "jaxglm-model"
 # A model is written in the earliest version that can hold it. Version 1 lacks these arguments and statistics.
 VERSION = 3
-_NEW_IN_VERSION_3 = ("maxima", "factors", "each", "size", "increasing")
+_NEW_IN_VERSION_3 = ("maxima", "factors", "each", "size", "increasing", "origin")
 _NEW_IN_VERSION_2 = (
     "lasso",
     "fuse",
@@ -87,6 +87,8 @@ def _version_for(result: Result) -> int:
 
 
 def _needs_version_3(result: Result) -> bool:
+    if result.statistics.origin:
+        return True
     spec = result.spec
     is_new = isinstance(spec, LikelihoodSpec) and any(
         [spec.factors, spec.vectors, spec.stated, spec.sample, spec.cdf]

@@ -257,6 +257,7 @@ class Statistics:
     """The counts, measures of fit and warnings of a fit. Whatever does not apply to a model is NaN.
 
     `parameters` is the count behind AIC. `robust` standard errors are sandwich errors, perhaps by `cluster`.
+    `origin` has the steps by which the response was calculated, for a plan's history.
     `tuned` describes strengths that were chosen. `quadrature` is the number of points over any random
     effects, whose Hessian along the coefficients may have `approximate_errors`. `tilts` are a `Smoothing`'s
     `slopes`. A family with no likelihood has a `quasi_loglik` for tests, at the scale in use. `censored`
@@ -285,6 +286,7 @@ class Statistics:
     robust: bool = False
     cluster: str | None = None
     tuned: list[str] = field(default_factory=list)
+    origin: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     likelihood_data: LikelihoodData | None = None
     quadrature: int = 0
