@@ -61,24 +61,36 @@ def tariff_of(result: Result, name: str | None, offsets: bool) -> Tariff:
     if offsets:
         warn_if_rate_holds_exposure(result, "the plan's rate is not for one unit")
     results = list(nested_results(result)) if offsets else [result]
+    warn_of_aliases(results)
+    fits = frozenset((_terms_of(each), each.tested_loglik) for each in results)
+    part = Product(math.exp(constant), {}).times(1.0, tables)
+    part = replace(part, fits=fits, is_ground_up=result.is_glm and result.glm.is_ground_up)
+    tariff = Tariff(
+        {name: part}, history_of(result, name, offsets), "drop" if result.spec.missing == "drop" else "error"
+    )
+    for beneath in tariffs_beneath(result) if offsets else ():
+        if beneath.limits or beneath.rate_decimals is not None:
+            raise FormulaError(
+                "The fit's offset is a plan with limits or rounded rates, which no product of tables can "
+                "hold. Put its rates in a column and offset by RatingPlan.from_column, or take what the fit "
+                "adds to it with from_fit's offsets=False."
+            )
+        tariff = beneath.times(tariff).renamed(name)
+    return tariff
+
+
+def history_of(result: Result, name: str, offsets: bool = True) -> tuple[str, ...]:
+    """A fit in words, with any that are its offsets. A response that was calculated has its steps first."""
+    results = list(nested_results(result)) if offsets else [result]
+    earlier = (step for each in results for step in each.statistics.origin)
+    return (*earlier, *(f"{name}: {_in_words(each)}" for each in results))
+
+
+def warn_of_aliases(results: Collection[Result]) -> None:
     if aliased := [parameter for each in results for parameter in each.estimates.aliased_names]:
         warn(
             f"The data does not determine {first_few(aliased)}, so the plan has 1 there. Check those entries."
         )
-    fits = frozenset((_terms_of(each), each.tested_loglik) for each in results)
-    history = [f"{name}: {_in_words(each)}" for each in results]
-    part = Product(math.exp(constant), {}).times(1.0, tables)
-    part = replace(part, fits=fits, is_ground_up=result.is_glm and result.glm.is_ground_up)
-    tariff = Tariff({name: part}, tuple(history), "drop" if result.spec.missing == "drop" else "error")
-    for beneath in tariffs_beneath(result) if offsets else ():
-        if beneath.limits:
-            raise FormulaError(
-                "The fit's offset is a plan with limits, which no product of tables can hold. Take what the "
-                "fit adds to it with offsets=False, or put its rates in a column and offset by "
-                "RatingPlan.from_column."
-            )
-        tariff = beneath.times(tariff).renamed(name)
-    return tariff
 
 
 def _terms_of(result: Result) -> str:
