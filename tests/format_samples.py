@@ -122,7 +122,13 @@ def sample_tariff(book):
     return limited.balance(book, "55 * w * e", exposure="e")
 
 
-PLANS = {1: sample_plan, 2: sample_tariff}
+def sample_covers(book):
+    today = RatingPlan.from_column("50 * w").round(rate_decimals=0)
+    covers = sample_plan(book).when("a != 'B'") + RatingPlan(7, name="legal").when("x > 1").when("age < 60")
+    return covers.limit(today, cap=0.9, minimum=10).round(rate_decimals=2)
+
+
+PLANS = {1: sample_plan, 2: sample_tariff, 3: sample_covers}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxglm.FitWarning)

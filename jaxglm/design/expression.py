@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
@@ -16,6 +16,7 @@ import pandas as pd
 from jaxglm.data.labels import Labels, factorize, labels_of, match_levels
 from jaxglm.data.short_floats import restored
 from jaxglm.data.table import Table
+from jaxglm.design.operations import COMPARISONS, DATE_FUNCTIONS, FUNCTIONS, OPERATORS, operation_at
 from jaxglm.design.spellings import FUNCTION_ADVICE, PLAIN_SIGNS, SAME_FUNCTIONS, SIGN_ADVICE
 from jaxglm.errors import FormulaError, suggest
 
@@ -29,39 +30,6 @@ TOKEN = re.compile(
     re.VERBOSE,
 )
 TERM_FUNCTIONS = ("C", "cut", "poly", "bs", "ns", "s", "te", "mrf")
-# Each with its number of arguments.
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    "I": (np.asarray, 1),
-    "log": (np.log, 1),
-    "exp": (np.exp, 1),
-    "sqrt": (np.sqrt, 1),
-    "abs": (np.abs, 1),
-    "minimum": (np.minimum, 2),
-    "maximum": (np.maximum, 2),
-    "clip": (np.clip, 3),
-}
-# Each takes one column of dates, and counts in this unit from 1970.
-DATE_FUNCTIONS = {"year": "Y", "month": "M", "days": "D"}
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-}
-_COMPARISONS: dict[type, Callable[..., Any]] = {
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
-}
-
 # A literal beyond this does not fit a float.
 LARGEST_NUMBER = 1e308
 
@@ -257,15 +225,15 @@ def _checked_columns(node: ast.expr) -> list[str]:
             return [unquote(written)]
         case ast.Constant(value=int() | float() as number) if abs(number) < LARGEST_NUMBER:
             return []
-        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in OPERATORS:
             operands = [operand]
-        case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
+        case ast.BinOp(op=op, left=left, right=right) if type(op) in OPERATORS:
             operands = [left, right]
         case ast.Compare(left=ast.Name() as left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]) if (
             _text(right) is not None
         ):
             operands = [left]
-        case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _COMPARISONS for op in ops):
+        case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in COMPARISONS for op in ops):
             operands = [left, *rest]
         case ast.Call(func=ast.Name(id=function), args=operands, keywords=keywords) if (
             function in DATE_FUNCTIONS
@@ -277,7 +245,7 @@ def _checked_columns(node: ast.expr) -> list[str]:
         case _:
             raise FormulaError(
                 f"{ast.unparse(node)!r} is not allowed in a formula. Use columns, numbers, arithmetic, "
-                f"comparisons such as area == 'A', and the functions {', '.join(_FUNCTIONS)}."
+                f"comparisons such as area == 'A', and the functions {', '.join(FUNCTIONS)}."
             )
     return [name for operand in operands for name in _checked_columns(operand)]
 
@@ -287,23 +255,19 @@ def _check_call(function: str, arguments: int, has_keywords: bool) -> None:
         raise FormulaError(f"{function}() makes a term of the formula. It cannot stand inside an expression.")
     if advice := FUNCTION_ADVICE.get(function.rpartition(".")[2]):
         raise FormulaError(f"{function}() cannot be used here. {advice}")
-    if function not in _FUNCTIONS:
-        known = suggest(function.rpartition(".")[2], [*_FUNCTIONS, *DATE_FUNCTIONS, *TERM_FUNCTIONS])
+    if function not in FUNCTIONS:
+        known = suggest(function.rpartition(".")[2], [*FUNCTIONS, *DATE_FUNCTIONS, *TERM_FUNCTIONS])
         raise FormulaError(
             f"{function}() is not a formula function. {known} A column name with brackets needs backticks."
         )
-    if has_keywords or arguments != _FUNCTIONS[function][1]:
-        raise FormulaError(f"{function}() takes {_FUNCTIONS[function][1]} unnamed argument(s).")
+    if has_keywords or arguments != FUNCTIONS[function].operands:
+        raise FormulaError(f"{function}() takes {FUNCTIONS[function].operands} unnamed argument(s).")
 
 
-def operation_of(node: Any) -> tuple[str, list[ast.expr]]:
+def operation_of(node: ast.expr) -> tuple[str, list[ast.expr]]:
     """NumPy's name for what a node of a checked expression does, and its operands."""
-    if isinstance(node, ast.Call):
-        return _FUNCTIONS[ast.unparse(node.func)][0].__name__, node.args
-    if isinstance(node, ast.Compare):
-        return _COMPARISONS[type(node.ops[0])].__name__, [node.left, *node.comparators]
-    operands = [node.operand] if isinstance(node, ast.UnaryOp) else [node.left, node.right]
-    return _OPERATORS[type(node.op)].__name__, operands
+    operation, operands = operation_at(node)
+    return operation.numpy.__name__, operands
 
 
 def _evaluate(node: ast.expr, table: Table) -> Any:
@@ -315,12 +279,9 @@ def _evaluate(node: ast.expr, table: Table) -> Any:
         case ast.Compare():
             return _compare(node, table)
         case ast.Call(func=ast.Name(id=function), args=[ast.Name(id=written)]) if function in DATE_FUNCTIONS:
-            dates = table.dates(unquote(written))
-            units = dates.astype(f"datetime64[{DATE_FUNCTIONS[function]}]").astype(np.int64)
-            count = np.where(np.isnat(dates), np.nan, units)
-            return {"year": count + 1970, "month": count % 12 + 1, "days": count}[function]
-    name, operands = operation_of(node)
-    return getattr(np, name)(*(_evaluate(operand, table) for operand in operands))
+            return DATE_FUNCTIONS[function].numpy(table.dates(unquote(written)))
+    operation, operands = operation_at(node)
+    return operation.numpy(*(_evaluate(operand, table) for operand in operands))
 
 
 def _compare(node: Any, table: Table) -> np.ndarray:
@@ -334,5 +295,5 @@ def _compare(node: Any, table: Table) -> np.ndarray:
     operands = [restored(operand, constants) for operand in operands]
     result = np.ones(len(table))
     for op, left, right in zip(node.ops, operands, operands[1:], strict=False):
-        result *= np.where(np.isnan(left) | np.isnan(right), np.nan, _COMPARISONS[type(op)](left, right))
+        result *= np.where(np.isnan(left) | np.isnan(right), np.nan, COMPARISONS[type(op)].numpy(left, right))
     return result

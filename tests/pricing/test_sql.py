@@ -6,8 +6,10 @@ import sqlite3
 import sys
 import uuid
 import warnings
+from collections import Counter
 from functools import partial
 
+import covers
 import duckdb
 import numpy as np
 import pandas as pd
@@ -26,16 +28,30 @@ pytestmark = pytest.mark.filterwarnings("ignore:os.fork", "ignore:PySpark does n
 TYPES = {"f": "DOUBLE PRECISION", "i": "BIGINT", "b": "BOOLEAN", "M": "DATE", "O": "TEXT"}
 
 
+def statements_of(sql):
+    """The statements to run for either form. The last gives each row's id and rate."""
+    if not sql.startswith(("DROP", "SELECT")):
+        return [f"SELECT id, {sql} FROM t"]
+    *making, query = sql.split(";\n\n")
+    return [*making, f"SELECT id, rate FROM ({query}) AS rated"]
+
+
+def rates_from(cursor, sql):
+    for statement in statements_of(sql):
+        cursor.execute(statement)
+    return [rate for _, rate in sorted(cursor.fetchall(), key=lambda row: row[0])]
+
+
 def in_sqlite(frame, sql):
     database = sqlite3.connect(":memory:")
     frame.to_sql("t", database, index=False)
-    return database.execute(f"SELECT {sql} FROM t ORDER BY id").fetchall()
+    return rates_from(database.cursor(), sql)
 
 
 def in_duckdb(frame, sql):
     database = duckdb.connect()
     database.register("t", frame)
-    return database.execute(f"SELECT {sql} FROM t ORDER BY id").fetchall()
+    return rates_from(database, sql)
 
 
 def in_postgres(frame, sql):
@@ -54,7 +70,7 @@ def in_postgres(frame, sql):
                 copy.write_row(
                     [None if pd.isna(x) and kind == "TEXT" else x for x, kind in zip(row, kinds, strict=True)]
                 )
-        return cursor.execute(f"SELECT {sql} FROM t ORDER BY id".encode()).fetchall()
+        return rates_from(cursor, sql)
 
 
 def plain_rows(frame):
@@ -79,8 +95,7 @@ def in_mariadb(frame, sql):
     with pymysql.connect(**login, database="tests") as database, database.cursor() as cursor:
         cursor.execute(f"CREATE TEMPORARY TABLE t ({', '.join(columns)})")
         cursor.executemany(f"INSERT INTO t VALUES ({', '.join(['%s'] * len(columns))})", plain_rows(frame))
-        cursor.execute(f"SELECT {sql} FROM t ORDER BY id")
-        return cursor.fetchall()
+        return rates_from(cursor, sql)
 
 
 @pytest.fixture(scope="module")
@@ -116,8 +131,10 @@ def database(request, tmp_path):
         session = request.getfixturevalue("spark")
         dates = {name: frame[name].dt.date for name in frame.select_dtypes("datetime")}
         frame.assign(**dates).to_parquet(path := tmp_path / f"{uuid.uuid4()}.parquet")
-        rows = session.sql(f"SELECT id, {sql} FROM parquet.`{path}` AS t").collect()
-        return [rate for _, rate in sorted(rows)]
+        session.read.parquet(str(path)).createOrReplaceTempView("t")
+        for statement in statements_of(sql):
+            rows = session.sql(statement).collect()
+        return [rate for _, rate in sorted(rows, key=lambda row: row[0])]
 
     name = request.param
     run = (RUNNERS | {"spark": in_spark}).get(name) or partial(in_imitation, name)
@@ -125,7 +142,11 @@ def database(request, tmp_path):
 
 
 def in_imitation(dialect, frame, sql):
-    """Another database's SQL in DuckDB, with what its manual says that it does otherwise."""
+    return in_duckdb(frame, ";\n\n".join(imitated(dialect, frame, each) for each in sql.split(";\n\n")))
+
+
+def imitated(dialect, frame, sql):
+    """Another database's SQL as DuckDB's, with what its manual says that it does otherwise."""
     # Athena's queries are Trino's, but sqlglot 27 first tries them as Hive's.
     tree = sqlglot.parse_one(sql, read="trino" if dialect == "athena" else dialect)
     for cast in tree.find_all(exp.Cast):
@@ -141,7 +162,9 @@ def in_imitation(dialect, frame, sql):
 
     def as_duckdb(node):
         if isinstance(node, exp.Collate):
-            return exp.Literal.string(node.this.name)
+            return as_duckdb(node.this)
+        if isinstance(node, exp.ColumnConstraint):
+            return None
         if isinstance(node, exp.National):
             return exp.Literal.string(node.name)
         if isinstance(node, exp.Trim) and dialect == "oracle":
@@ -154,14 +177,15 @@ def in_imitation(dialect, frame, sql):
         "SUPER": "TEXT",
         "VARIANT": "TEXT",
         "JSON_SERIALIZE": "TRIM",
-        "AS REAL": "AS DOUBLE",
+        " REAL": " DOUBLE",
     }.items():
         text = text.replace(theirs, ours)
-    return in_duckdb(frame, text)
+    return text
 
 
 RUNNERS = {"sqlite": in_sqlite, "duckdb": in_duckdb, "postgres": in_postgres, "mysql": in_mariadb}
 RUN = [*RUNNERS, "spark"]
+FORMS = ["expression", "tables"]
 NEVER_RUN = [name for name in sql_dialects._KNOWN if name not in RUN]
 NO_CAST_OF_BOOLEANS = {
     "bigquery": ["double"],
@@ -215,6 +239,7 @@ ODDITIES = {
     "x": [np.nan, np.inf, 0.0],
     "value": [0.0, -5.0, np.nan, np.inf],
     "points": [None],
+    "alarm": [None],
 }
 
 
@@ -248,7 +273,7 @@ def cases(book):
         for x in values
     ]
     rows = pd.concat([book[:150], *odd], ignore_index=True).astype(
-        book.dtypes.to_dict() | {"area": object, "points": object}
+        book.dtypes.to_dict() | dict.fromkeys(["area", "points", "alarm"], object)
     )
     rng, found = np.random.default_rng(1), []
     choices = [
@@ -266,9 +291,12 @@ def cases(book):
         today = RatingPlan.from_column("value / 200")
         found.append(found[2].limit(today, cap=0.1, collar=0.2, minimum=4).limit(found[-1], collar=0.1))
         found += [found[-2].limit(minimum=5), found[4].limit(today, cap=0.1)]
-        found.append(
-            RatingPlan.from_fit(GLM("y ~ area + cut(code, [2])", "poisson", missing="level").fit(gaps))
-        )
+        optional = found[1].when("garaged") + (found[3] * GIVEN[0]).when("alarm").when("x > -1")
+        found.append((optional + found[5]).round(rate_decimals=2))
+        found.append(optional.limit(today.round(rate_decimals=1), cap=0.1, minimum=4).round(rate_decimals=2))
+        found.append(found[6].when("area != 'B'").limit(found[7].when("age > 17"), collar=0.1))
+        for terms in ("C(code):area", "area + cut(code, [2])"):
+            found.append(RatingPlan.from_fit(GLM(f"y ~ {terms}", "poisson", missing="level").fit(gaps)))
         rates = [
             [*plan.rate(rows[:150]), *(rate_or_nan(plan, rows[n : n + 1]) for n in range(150, len(rows)))]
             for plan in found
@@ -288,8 +316,9 @@ def rate_or_nan(plan, row):
     [*((name, False) for name in RUN), *((name, True) for name in ("sqlite", "duckdb", "postgres"))],
     indirect=["database"],
 )
+@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.slow
-def test_random_plans_give_the_same_rate_in_each_database(cases, database, standard):
+def test_random_plans_give_the_same_rate_in_each_database(cases, database, standard, form):
     plans, rows, rates = cases
     name, run = database
     if standard and name == "postgres":
@@ -297,8 +326,10 @@ def test_random_plans_give_the_same_rate_in_each_database(cases, database, stand
         rows = rows.astype({"garaged": int})
     # MariaDB stores no infinity.
     kept = ~np.isinf(rows[["x", "value"]]).any(axis=1).to_numpy() | (name != "mysql")
-    for plan, right in zip(plans, rates, strict=True):
-        found = run(rows[kept], plan.to_sql("t", dialect=None if standard else name))
+    pairs = list(zip(plans, rates, strict=True))
+    # Spark takes seconds to write each table.
+    for plan, right in pairs[::-4] if (name, form) == ("spark", "tables") else pairs:
+        found = run(rows[kept], plan.to_sql("t", dialect=None if standard else name, form=form))
         wrong = ~np.isclose(found, np.array(right)[kept], rtol=1e-9, equal_nan=True)
         assert not wrong.any(), (
             list(plan.tables),
@@ -309,8 +340,9 @@ def test_random_plans_give_the_same_rate_in_each_database(cases, database, stand
 
 @pytest.mark.parametrize("database", [*RUN, *NEVER_RUN], indirect=True)
 @pytest.mark.filterwarnings("ignore:.*has never been run")
+@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.slow
-def test_labels_truths_and_blanks_mean_the_same_in_each_dialect(database):
+def test_labels_truths_and_blanks_mean_the_same_in_each_dialect(database, form):
     name, run = database
     town = "Köln" if name == "mysql" else "Łódź"
     tables = [
@@ -330,7 +362,7 @@ def test_labels_truths_and_blanks_mean_the_same_in_each_dialect(database):
         }
     )
     plan = RatingPlan(100, tables)
-    close(run(rows, plan.to_sql("t", dialect=name)), [*plan.rate(rows[:3]), np.nan, np.nan], 1e-12)
+    close(run(rows, plan.to_sql("t", dialect=name, form=form)), [*plan.rate(rows[:3]), np.nan, np.nan], 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -339,7 +371,8 @@ def test_labels_truths_and_blanks_mean_the_same_in_each_dialect(database):
     indirect=["database"],
 )
 @pytest.mark.parametrize("missing", [{}, {"(missing)": 3}])
-def test_text_that_is_no_number_is_not_taken_for_one(database, standard, missing):
+@pytest.mark.parametrize("form", FORMS)
+def test_text_that_is_no_number_is_not_taken_for_one(database, standard, missing, form):
     name, run = database
     plan = RatingPlan(100, [Relativities("cut(age, [25])", {"<25": 2, ">=25": 1} | missing)])
     numbers = {"20": 200, "0": 200, " 30.5": 100, "-1": 200, "3E+1": 100, "": 300 if missing else np.nan}
@@ -347,7 +380,90 @@ def test_text_that_is_no_number_is_not_taken_for_one(database, standard, missing
         ["n/a", "6,5", "25+", "20-30", "30 years", "1.2.3", "x0", "5e", "."], np.nan
     )
     rows = pd.DataFrame({"age": pd.Series(list(right), dtype=object), "id": range(len(right))})
-    close(run(rows, plan.to_sql(dialect=None if standard else name)), list(right.values()))
+    close(run(rows, plan.to_sql("t", dialect=None if standard else name, form=form)), list(right.values()))
+
+
+EACH_DATABASE = ["sqlite", "duckdb", *(pytest.param(name, marks=pytest.mark.slow) for name in RUN[2:])]
+
+
+@pytest.mark.parametrize("database", EACH_DATABASE, indirect=True)
+@pytest.mark.parametrize("form", FORMS)
+def test_a_row_without_the_cover_needs_none_of_its_values(database, form):
+    name, run = database
+    plan, rows, right = covers.optional_plan(), covers.POLICIES, covers.RATES
+    close(run(rows.assign(id=rows.index), plan.to_sql("t", dialect=name, form=form)), right, 1e-12)
+
+
+@pytest.mark.parametrize("database", EACH_DATABASE, indirect=True)
+@pytest.mark.parametrize("form", FORMS)
+def test_halves_of_a_cent_go_up(database, form):
+    name, run = database
+    plan, rows, right = covers.halves(400)
+    found = run(rows.assign(id=rows.index), plan.to_sql("t", dialect=name, form=form))
+    assert found.tolist() == right
+
+
+@pytest.mark.parametrize("database", EACH_DATABASE, indirect=True)
+def test_thousands_of_postcodes_with_limits_make_a_short_query(database):
+    name, run = database
+    rng = np.random.default_rng(2)
+    codes = [f"{n:05}" for n in range(1000, 4000)]
+    ages = Relativities("cut(age, [25, 60])", {"<25": 2, "25 to <60": 1, ">=60": 1.2})
+    old, new = (
+        RatingPlan(
+            300, [Relativities("postcode", dict(zip(codes, rng.lognormal(0, 0.2, 3000), strict=True))), ages]
+        )
+        for _ in range(2)
+    )
+    plan = new.limit(old, cap=0.15, collar=0.1, minimum=280).round(rate_decimals=2)
+    *making, query = (sql := plan.to_sql("t", dialect=name, form="tables")).split(";\n\n")
+    assert len(query) < 4000
+    batches = [statement.count("\n") for statement in making]
+    assert max(batches) == 500 and sum(batches) == 2 * 3003
+    rows = pd.DataFrame(
+        {"postcode": rng.choice(codes, 300), "age": rng.integers(18, 90, 300), "id": range(300)}
+    )
+    assert run(rows, sql).tolist() == plan.rate(rows).tolist()
+
+
+@pytest.mark.parametrize("database", EACH_DATABASE[:4], indirect=True)
+def test_a_plan_may_have_more_tables_than_a_database_joins(database):
+    name, run = database
+    tables = [
+        Relativities("area", {"A": 2}, default=1.1),
+        Relativities("age", {20: 2, 40: 1}, interpolate=True),
+    ]
+    plan = sum(RatingPlan(n + 1, tables).when(f"age > {n + 10}") for n in range(22))
+    rows = pd.DataFrame({"area": ["A", "B", "A"], "age": [25, 33, 5], "id": range(3)})
+    close(run(rows, plan.to_sql("t", dialect=name, form="tables")), plan.rate(rows), 1e-12)
+
+
+@pytest.mark.parametrize("connect", [sqlite3.connect, duckdb.connect])
+def test_the_tables_can_be_made_again_and_leave_others_alone(connect, tmp_path):
+    labels = ["a'); DROP TABLE area; --", "7", "007", "A", "a", "a "]
+    plan = RatingPlan(10, {"area": {level: n + 1 for n, level in enumerate(labels)}})
+    plan.save(path := tmp_path / "plan.sql", form="tables")
+    database = connect(":memory:")
+    database.execute("CREATE TABLE book (area TEXT, relativity INT)")
+    database.execute("CREATE TABLE area AS SELECT 42 AS kept")
+    rows = [(level, 0) for level in (*labels, "A", "7.0", "new")]
+    database.executemany("INSERT INTO book VALUES (?, ?)", rows)
+    *making, query = path.read_text("utf-8").split(";\n\n")
+    other = plan.adjust({"area": {"A": 9}}).to_sql(form="tables").split(";\n\n")
+    for statement in (*making, *making, *other[:-1]):
+        database.execute(statement)
+    cursor = database.execute(query)
+    assert [column[0] for column in cursor.description] == ["area", "relativity", "rate"]
+    right = [(*row, rate) for row, rate in zip(rows, [10, 20, 30, 40, 50, 60, 40, 20, None], strict=True)]
+    assert Counter(cursor.fetchall()) == Counter(right)
+    assert database.execute("SELECT * FROM area").fetchall() == [(42,)]
+
+
+def test_a_form_that_is_not_known_or_not_of_sql_is_refused(tmp_path):
+    with pytest.raises(jaxglm.FormulaError, match="tables"):
+        RatingPlan(1).to_sql(form="table")
+    with pytest.raises(jaxglm.DataError, match="form= is that of SQL"):
+        RatingPlan(1).save(tmp_path / "plan.csv", form="tables")
 
 
 @pytest.mark.parametrize("dialect", NEVER_RUN)

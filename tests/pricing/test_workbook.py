@@ -3,6 +3,7 @@
 import datetime
 import re
 
+import covers
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -129,6 +130,19 @@ def test_the_quote_reads_only_such_text_as_the_plan_does(tmp_path):
     books.append(filled_in(path, {"age": 70, "start": "2024-01-31"}))
     books[-1]["cut(age)"]["A5"] = "<24,5"
     assert list(map(quoted_rate, recalculated(books, tmp_path))) == [*ages.values(), *starts.values(), 15]
+
+
+@pytest.mark.slow
+def test_the_quote_charges_only_for_the_covers_held_and_rounds_halves_up(tmp_path):
+    cases = [(covers.optional_plan(), covers.POLICIES, covers.RATES), covers.halves(6)]
+    books = []
+    for plan, policies, _ in cases:
+        plan.save(path := tmp_path / "plan.xlsx")
+        books += [filled_in(path, policy) for policy in policies.to_dict("records")]
+    right = ["not rated" if np.isnan(rate) else rate for _, _, rates in cases for rate in rates]
+    files = recalculated(books, tmp_path)
+    assert list(map(quoted_rate, files)) == right
+    assert RatingPlan.load(files[0]).history[-1] == "read from 0.xlsx"
 
 
 def test_the_quote_looks_up_no_text_that_could_be_a_wildcard(tariff, tmp_path):

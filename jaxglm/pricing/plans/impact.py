@@ -137,7 +137,9 @@ def change_between(old: Any, new: Any) -> np.ndarray:
 
 
 def impact_between(old: np.ndarray, new: np.ndarray, book: Book, exposure: np.ndarray) -> Impact:
-    changes = pd.DataFrame({"old": old, "new": new, "change": change_between(old, new)}, book.rows.frame.index)
+    changes = pd.DataFrame(
+        {"old": old, "new": new, "change": change_between(old, new)}, book.rows.frame.index
+    )
     return Impact(changes, book, exposure)
 
 

@@ -17,16 +17,23 @@ from jaxglm.design.expression import Expression
 from jaxglm.design.fitted_range import FittedRange
 from jaxglm.errors import DataError, quoted, warn
 from jaxglm.pricing.plans.keys import NUMBER, POINTS, STEPS, TRUTH, Key
-from jaxglm.pricing.plans.plan_parts import DEFINITIONS_CHECK, LIMIT_VALUES, Document, own_components
+from jaxglm.pricing.plans.plan_parts import (
+    DEFINITIONS_CHECK,
+    EXPRESSION_ENTRIES,
+    LIMIT_VALUES,
+    Document,
+    own_components,
+)
 from jaxglm.pricing.plans.product import Product, unused_name
 from jaxglm.pricing.plans.tables import MOST_CELLS, RateTable, column_names
-from jaxglm.pricing.plans.tariff import Limit, Tariff, Total
+from jaxglm.pricing.plans.tariff import Limit, Tariff, Total, checked_decimals
 from jaxglm.pricing.plans.unlisted import Unlisted, grid_shape
 from jaxglm.spec.arguments import is_number, is_positive
 
 FORMAT = "jaxglm-plan"
-# Version 2 added limits, columns of rates and steps. A plan with none of them is still written as 1.
-VERSION = 2
+# Version 2 added limits, columns of rates and steps, and version 3 conditions and rounded rates. A plan is
+# written in the earliest that can hold it.
+VERSION = 3
 # What the components of a plan that this one is limited against are called.
 _CURRENT = "current"
 # A spreadsheet may keep only ten digits of each number, and that is no edit.
@@ -42,21 +49,31 @@ def document_of(tariff: Tariff) -> Document:
     parts: dict[str, Product] = {}
     limits: list[Document] = []
     _flatten(tariff, parts, limits)
-    components = list(starmap(_component_document, parts.items()))
-    has_steps = any(key.type == STEPS for table in tariff.all_tables for key in table.keys)
-    is_new = limits or has_steps or any(part.columns for part in parts.values())
+    contents: Document = {"components": list(starmap(_component_document, parts.items()))}
+    if limits:
+        contents["limits"] = limits
+    if tariff.rate_decimals is not None:
+        contents["rate_decimals"] = tariff.rate_decimals
     document = {
         "format": FORMAT,
-        "version": VERSION if is_new else 1,
+        "version": max(map(_version, tariff.nested())),
         "missing": tariff.missing,
         "history": list(tariff.history),
-        "contents": _contents(components, limits),
+        "contents": _count(contents),
         # As text, so that no spreadsheet shortens it.
         **{key: math.fsum(terms(tariff)).hex() for key, terms in _CHECKS.items()},
     }
     if tariff.total is not None:
         document["total"] = tariff.total._asdict()
-    return document | {"components": components} | ({"limits": limits} if limits else {})
+    return document | contents
+
+
+def _version(tariff: Tariff) -> int:
+    parts = tariff.parts.values()
+    if tariff.rate_decimals is not None or any(part.conditions for part in parts):
+        return 3
+    has_steps = any(key.type == STEPS for table in tariff.tables.values() for key in table.keys)
+    return 2 if tariff.limits or has_steps or any(part.columns for part in parts) else 1
 
 
 def _flatten(tariff: Tariff, parts: dict[str, Product], limits: list[Document]) -> list[str]:
@@ -71,18 +88,28 @@ def _flatten(tariff: Tariff, parts: dict[str, Product], limits: list[Document]) 
         against = _flatten(limit.against, parts, limits) if limit.against else []
         values = {key: None if (x := getattr(limit, key)) is None else float(x) for key in LIMIT_VALUES}
         limits.append({"of": names, "against": against} | values)
+        if limit.against and limit.against.rate_decimals is not None:
+            limits[-1]["against_decimals"] = limit.against.rate_decimals
     return names
 
 
 def _component_document(name: str, part: Product) -> Document:
-    columns = {"columns": [column.source for column in part.columns]} if part.columns else {}
+    lists = {key: [x.source for x in getattr(part, key)] for key in EXPRESSION_ENTRIES.values()}
     tables = list(starmap(_table_document, part.tables.items()))
-    return {"name": name, "base_rate": part.base_rate, **columns, "tables": tables}
+    return {
+        "name": name,
+        "base_rate": part.base_rate,
+        **{k: x for k, x in lists.items() if x},
+        "tables": tables,
+    }
 
 
-def _contents(components: list[Document], limits: list[Document]) -> int:
-    """Count the base rates, columns, tables and limits. A plan that has lost one would still give rates."""
-    return len(limits) + sum(1 + len(each["tables"]) + len(each.get("columns", ())) for each in components)
+def _count(document: Document) -> int:
+    """Count all that sets the rate but the tables' rows. A plan that has lost one would still give rates."""
+    lists = ("tables", *EXPRESSION_ENTRIES.values())
+    in_components = sum(1 + sum(len(each.get(key, ())) for key in lists) for each in document["components"])
+    in_limits = sum(1 + ("against_decimals" in limit) for limit in document.get("limits", ()))
+    return in_components + in_limits + ("rate_decimals" in document)
 
 
 def _term(value: float, *place: Any) -> float:
@@ -110,6 +137,11 @@ def _definition_terms(tariff: Tariff) -> Iterator[float]:
     """The terms of the checksum of all else that sets a rate."""
     yield _term(1, tariff.missing)
     for depth, each in enumerate(tariff.nested()):
+        if each.rate_decimals is not None:
+            yield _term(1, depth, each.rate_decimals)
+        for part in each.parts.values():
+            # The base rate tells whose condition it is, as a file may give the components other names.
+            yield from (_term(part.base_rate, depth, condition.source) for condition in part.conditions)
         for name, table in (pair for part in each.parts.values() for pair in part.tables.items()):
             keys = [(key.expression.source, key.type, key.base) for key in table.keys]
             yield _term(1, depth, name, json.dumps([keys, [x.source for x in table.variables], table.powers]))
@@ -222,25 +254,30 @@ def tariff_from(document: Document, find_rows: RowFinder | None = None) -> Tarif
             f"Its 'contents' is {document['contents']!r}, and must be the whole number that was saved. "
             "Restore that."
         )
-    if _contents(components, limits) != int(contents) or not components:
+    if _count(document) != int(contents) or not components:
         raise DataError(
-            "A table, a base rate or a limit has been added or lost. To be rid of a table, set its "
-            "relativities to 1."
+            "A table, a base rate or a limit has been added or lost, or else a condition or the rounding. To "
+            "be rid of a table, set its relativities to 1."
         )
     parts = {str(component["name"]): _product_from(component, find_rows) for component in components}
     if len(parts) < len(components):
         raise DataError("Two base rates have the same name. Rename one.")
     missing = "drop" if document["missing"] == "drop" else "error"
 
-    def assembled(names: list[str]) -> Tariff:
+    def assembled(names: list[str], holder: Document, decimals_key: str) -> Tariff:
         own = [
-            Limit(assembled(limit["against"]) if limit["against"] else None, *map(limit.get, LIMIT_VALUES))
+            Limit(
+                assembled(limit["against"], limit, "against_decimals") if limit["against"] else None,
+                *map(limit.get, LIMIT_VALUES),
+            )
             for limit in limits
             if set(limit["of"]) == set(names)
         ]
-        return Tariff({name: parts[name] for name in names}, (), missing, tuple(own))
+        decimals = checked_decimals(holder[decimals_key]) if decimals_key in holder else None
+        return Tariff({name: parts[name] for name in names}, (), missing, tuple(own), rate_decimals=decimals)
 
-    tariff = replace(assembled(own_components(document)), history=tuple(map(str, document["history"])))
+    tariff = assembled(own_components(document), document, "rate_decimals")
+    tariff = replace(tariff, history=tuple(map(str, document["history"])))
     if sum(len(each.limits) for each in tariff.nested()) != len(limits):
         raise DataError("A limit is of a component that has been renamed. Restore that name.")
     total = document.get("total")
@@ -259,7 +296,8 @@ def _product_from(component: Document, find_rows: RowFinder | None) -> Product:
     if len(tables) < len(component["tables"]):
         raise DataError(f"Two tables of {component['name']!r} have the same name. Rename one.")
     columns = tuple(map(Expression.parse, component.get("columns", ())))
-    return Product(float(component["base_rate"]), tables, columns=columns)
+    conditions = tuple(map(Expression.parse, component.get("conditions", ())))
+    return Product(float(component["base_rate"]), tables, columns=columns, conditions=conditions)
 
 
 def _table_from(table: Document, find_rows: RowFinder | None) -> RateTable:

@@ -34,11 +34,13 @@ def save_plan(
     tariff: Tariff, path: str | os.PathLike[str], dialect: str | None, form: str | None = None
 ) -> None:
     suffix = _suffix(path, SUFFIXES)
-    if dialect is not None and suffix != ".sql":
-        raise DataError(f"dialect= is that of SQL, and {path} is no .sql file. Leave it out.")
+    for argument, given in (("dialect", dialect), ("form", form)):
+        if given is not None and suffix != ".sql":
+            raise DataError(f"{argument}= is that of SQL, and {path} is no .sql file. Leave it out.")
     with replacing(path) as draft:
         if suffix == ".sql":
-            draft.write_text(plan_sql(tariff, None, dialect) + "\n", encoding="utf-8", newline="")
+            sql = plan_sql(tariff, None, dialect, "expression" if form is None else form)
+            draft.write_text(sql + "\n", encoding="utf-8", newline="")
         elif suffix == ".json":
             text = json.dumps(document_of(tariff), indent=1, allow_nan=False)
             draft.write_text(text + "\n", encoding="ascii")

@@ -18,11 +18,25 @@ HEADER_KEYS = ("format", "version", "missing", "contents", "check", DEFINITIONS_
 LIMIT_VALUES = ("cap", "collar", "minimum")
 BASE_RATE = "base rate"
 COLUMN = "times column"
+CONDITION = "only where"
+# The entries that list a component's expressions, and their keys in a document.
+EXPRESSION_ENTRIES = {COLUMN: "columns", CONDITION: "conditions"}
+# This is the plan's own or, beside a limit, that of the plan which the limit is against.
+DECIMALS = "rate decimals"
 HISTORY = "history"
 # The entries that hold the parts of a total.
 TOTAL_ENTRIES = {"total premium": "premium", "total over rows": "rows", "total by exposure": "exposure"}
 # Those whose values are text, even if they look like numbers.
-TEXT_ENTRIES = (HISTORY, COLUMN, "check", DEFINITIONS_CHECK, "holds", "against", "total by exposure")
+TEXT_ENTRIES = (
+    HISTORY,
+    COLUMN,
+    CONDITION,
+    "check",
+    DEFINITIONS_CHECK,
+    "holds",
+    "against",
+    "total by exposure",
+)
 # A limit that is not set is written so, since an empty cell may be a formula that has lost its value.
 _NONE = "none"
 
@@ -43,8 +57,10 @@ def own_components(document: Document) -> list[str]:
 
 def component_entries(component: Document) -> list[Entry]:
     name = component["name"]
-    columns = [Entry(COLUMN, name, column) for column in component.get("columns", ())]
-    return [Entry(BASE_RATE, name, component["base_rate"]), *columns]
+    others = [
+        Entry(entry, name, x) for entry, key in EXPRESSION_ENTRIES.items() for x in component.get(key, ())
+    ]
+    return [Entry(BASE_RATE, name, component["base_rate"]), *others]
 
 
 def limit_title(index: int) -> str:
@@ -52,12 +68,17 @@ def limit_title(index: int) -> str:
 
 
 def limit_entries(document: Document) -> list[Entry]:
+    """The entries of what follows the sum of the components: the limits, and then the rounding."""
     entries = []
     for index, limit in enumerate(document.get("limits", ())):
         title = limit_title(index)
         entries += [Entry("holds", title, name) for name in limit["of"]]
         entries += [Entry("against", title, name) for name in limit["against"]]
+        if "against_decimals" in limit:
+            entries.append(Entry(DECIMALS, title, limit["against_decimals"]))
         entries += [Entry(key, title, _NONE if limit[key] is None else limit[key]) for key in LIMIT_VALUES]
+    if "rate_decimals" in document:
+        entries.append(Entry(DECIMALS, None, document["rate_decimals"]))
     return entries
 
 
@@ -78,9 +99,12 @@ def document_from(entries: Sequence[Entry]) -> Document:
     limits: dict[str, Document] = {}
     total: Document = {"exposure": None}
     for entry, owner, value in entries:
-        if entry == COLUMN:
-            component_of(value, owner, document["components"]).setdefault("columns", []).append(str(value))
-        elif entry in ("holds", "against", *LIMIT_VALUES):
+        if entry in EXPRESSION_ENTRIES:
+            component = component_of(value, owner, document["components"])
+            component.setdefault(EXPRESSION_ENTRIES[entry], []).append(str(value))
+        elif entry == DECIMALS and not owner:
+            document["rate_decimals"] = value
+        elif entry in ("holds", "against", DECIMALS, *LIMIT_VALUES):
             limit = limits.setdefault(folded(str(owner)), {"of": [], "against": []})
             _add_to_limit(limit, Entry(entry, owner, value), document["components"])
         elif entry in TOTAL_ENTRIES:
@@ -106,7 +130,9 @@ def document_from(entries: Sequence[Entry]) -> Document:
 
 def _add_to_limit(limit: Document, entry: Entry, components: Sequence[Document]) -> None:
     key, title, value = entry
-    if key not in LIMIT_VALUES:
+    if key == DECIMALS:
+        limit["against_decimals"] = value
+    elif key not in LIMIT_VALUES:
         limit["of" if key == "holds" else key].append(component_of(title, label(value), components)["name"])
     elif key in limit or value is None:
         raise DataError(f"The {key} of {title} must have one value. For no {key}, write {_NONE}.")

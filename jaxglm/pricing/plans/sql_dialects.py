@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
-from jaxglm.errors import FormulaError, suggest, warn
+from jaxglm.errors import DataError, FormulaError, suggest, warn
 
 if TYPE_CHECKING:
     from sqlglot import exp
@@ -40,6 +40,25 @@ _PLAIN_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_$]*")
 # Oracle reads a constant as a NUMBER, which ends at 1e126.
 _ORACLE_INFINITY = 1e120
 _SQL_SERVER_CASE_DEPTH = 10
+_SQL_SERVER_COLLATION = "Latin1_General_BIN2"
+# Constants that every database spells alike: a plain label, and a number of an ordinary size.
+_PLAIN_TEXT = re.compile(r"'[A-Za-z0-9_ .()+<>=-]*'")
+_PLAIN_NUMBER = re.compile(r"\(?-?[\d.]+(e0)?\)?")
+# The types of a column where they are not the standard ones. MySQL's labels are bytes, to keep their case.
+_FLOAT_TYPES = {"bigquery": "FLOAT64", "oracle": "BINARY_DOUBLE", "tsql": "FLOAT"}
+_FLOAT_TYPES |= dict.fromkeys((*_OF_HIVE, "athena", "presto", "trino"), "DOUBLE")
+_TEXT_TYPES = {
+    "mysql": "VARBINARY({})",
+    "oracle": "VARCHAR2({})",
+    "tsql": f"NVARCHAR({{}}) COLLATE {_SQL_SERVER_COLLATION}",
+}
+_TEXT_TYPES |= dict.fromkeys((*_OF_HIVE, "athena", "bigquery"), "STRING")
+
+
+def quoted(text: str, mark: str = "'") -> str:
+    if "\0" in text:
+        raise DataError(f"{text!r} has a null character, which SQL cannot hold. Rename it.")
+    return mark + text.replace(mark, 2 * mark) + mark
 
 
 @dataclass(frozen=True)
@@ -47,6 +66,7 @@ class Dialect:
     """One database's SQL. `name` is sqlglot's for it, or None for standard SQL."""
 
     name: str | None
+    is_pretty: bool = True
 
     @classmethod
     def of(cls, name: Any) -> Dialect:
@@ -94,9 +114,31 @@ class Dialect:
             return bool(x) and not 1e-3 <= abs(x) < 1e7
         return self.name in ("trino", "presto", "athena", "oracle")
 
-    def stored_name(self, name: str) -> str:
-        """A name as the database stores it, if it was given without quotes."""
-        return name.upper() if self.name in _IN_CAPITALS and _PLAIN_NAME.fullmatch(name) else name
+    @property
+    def has_primary_keys(self) -> bool:
+        """Whether it enforces a primary key, and finds rows by it."""
+        return self.name in (None, "duckdb", "mysql", "oracle", "postgres", "sqlite", "tsql")
+
+    def identifier(self, name: str) -> str:
+        """A name in quotes, as the database stores one that was given without them."""
+        return quoted(
+            name.upper() if self.name in _IN_CAPITALS and _PLAIN_NAME.fullmatch(name) else name, '"'
+        )
+
+    def column_type(self, text_bytes: int | None) -> str:
+        """The type of a column for text of so many bytes, or else for floats."""
+        if text_bytes is None:
+            return _FLOAT_TYPES.get(str(self.name), "DOUBLE PRECISION")
+        return _TEXT_TYPES.get(str(self.name), "VARCHAR({})").format(text_bytes)
+
+    def exactly(self, column: str) -> str:
+        """A column of that type, such that a comparison with it minds the letter case."""
+        return f"{column} COLLATE {_SQL_SERVER_COLLATION}" if self.name == "tsql" else column
+
+    def constant(self, sql: str) -> str:
+        """Translate a constant, which is slow unless it is one of the plain ones."""
+        is_plain = _PLAIN_NUMBER.fullmatch(sql) or (_PLAIN_TEXT.fullmatch(sql) and self.name != "tsql")
+        return sql if is_plain else self.translated(sql)
 
     def caution(self, sql: str) -> None:
         """Warn if no test has run this dialect, or if its database will refuse this SQL."""
@@ -122,7 +164,8 @@ class Dialect:
         from sqlglot import exp
 
         # Read as DuckDB's, a division is between floats and is left alone.
-        tree = sqlglot.parse_one(sql, read="duckdb")
+        # The brackets give even a lone constant a parent, within which it can be replaced.
+        tree = sqlglot.parse_one(f"({sql})", read="duckdb")
         for division in tree.find_all(exp.Div):
             division.set(
                 "typed", self.name in ("postgres", "sqlite", "tsql", "presto", "trino", "redshift", "athena")
@@ -145,8 +188,8 @@ class Dialect:
                 self._spell_text(literal)
             else:
                 self._spell_number(literal)
-        return tree.sql(
-            self.name, pretty=True, max_text_width=110, unsupported_level=sqlglot.ErrorLevel.RAISE
+        return tree.this.sql(
+            self.name, pretty=self.is_pretty, max_text_width=110, unsupported_level=sqlglot.ErrorLevel.RAISE
         )
 
     def _spell_text(self, text: exp.Expression) -> None:
@@ -156,7 +199,7 @@ class Dialect:
         is_label = isinstance(text.parent, exp.EQ)
         if self.name == "tsql":
             national = exp.National(this=text.name)
-            exactly = exp.Collate(this=national.copy(), expression=exp.var("Latin1_General_BIN2"))
+            exactly = exp.Collate(this=national.copy(), expression=exp.var(_SQL_SERVER_COLLATION))
             text.replace(exactly if is_label else national)
         elif self.name == "mysql" and is_label:
             text.replace(exp.cast(text.copy(), "BINARY"))

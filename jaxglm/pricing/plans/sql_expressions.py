@@ -14,38 +14,11 @@ from jaxglm.data.dates import iso_date
 from jaxglm.data.labels import NUMERAL, label
 from jaxglm.data.short_floats import short_form
 from jaxglm.data.table import NO_WORDS, YES_WORDS, Table
-from jaxglm.design.expression import DATE_FUNCTIONS, Expression, operation_of, unquote
-from jaxglm.errors import DataError, FormulaError
-from jaxglm.pricing.plans.sql_dialects import Dialect
+from jaxglm.design.expression import Expression, unquote
+from jaxglm.design.operations import COMPARISONS, DATE_FUNCTIONS, INFINITY, OPERATORS, Operation, operation_at
+from jaxglm.errors import FormulaError
+from jaxglm.pricing.plans.sql_dialects import Dialect, quoted
 
-_LEAST = "CASE WHEN {0} <= {1} THEN {0} WHEN {0} > {1} THEN {1} END"
-_GREATEST = "CASE WHEN {0} >= {1} THEN {0} WHEN {0} < {1} THEN {1} END"
-_FORMS = {
-    "add": "({0} + {1})",
-    "subtract": "({0} - {1})",
-    "multiply": "({0} * {1})",
-    "divide": "({0} / NULLIF({1}, 0))",
-    "negative": "(- {0})",
-    "positive": "{0}",
-    "asarray": "{0}",
-    "log": "LN(CASE WHEN {0} > 0 THEN {0} END)",
-    "sqrt": "SQRT(CASE WHEN {0} >= 0 THEN {0} END)",
-    "absolute": "ABS({0})",
-    "minimum": _LEAST,
-    "maximum": _GREATEST,
-    "clip": _LEAST.format(_GREATEST, "{2}"),
-    "power": "POWER(CASE WHEN {0} > 0 OR ({0} < 0 AND {1} = FLOOR({1})) OR ({0} = 0 AND {1} >= 0) "
-    "THEN {0} END, {1})",
-}
-# This stands for infinity within a cap or a comparison, as in maximum(log(x), 0), where NumPy gives a number.
-INFINITY = "1e300"
-_CAPPED_FORMS = {
-    "log": f"CASE WHEN {{0}} > 0 THEN LN({{0}}) WHEN {{0}} = 0 THEN -{INFINITY} END",
-    "divide": "CASE WHEN {1} <> 0 THEN {0} / {1} "
-    f"WHEN {{1}} = 0 THEN NULLIF(SIGN({{0}}), 0) * {INFINITY} END",
-}
-_CAPS = ("minimum", "maximum", "clip")
-_SIGNS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=", ast.NotEq: "<>"}
 # Multiplying by this splits a float into two halves whose products are exact (Dekker, 1971).
 _SPLITTER = 2.0**27 + 1
 # Operands are repeated, so the SQL grows exponentially with nesting. More characters than this are refused.
@@ -58,12 +31,6 @@ _NUMBER_SHAPES = [
     "infinity",
     "-infinity",
 ]
-
-
-def quoted(text: str, mark: str = "'") -> str:
-    if "\0" in text:
-        raise DataError(f"{text!r} has a null character, which SQL cannot hold. Rename it.")
-    return mark + text.replace(mark, 2 * mark) + mark
 
 
 def number(value: float) -> str:
@@ -94,11 +61,6 @@ def _is_numeral(text: str) -> str:
         shape = f"REPLACE({shape}, '{digit}', '')"
     strays = (f"{unsigned} NOT LIKE '{pattern}'" for pattern in ("_%-%", "_%+%", "%e"))
     return " AND ".join([among(shape, _NUMBER_SHAPES), *strays])
-
-
-def exponential(x: str) -> str:
-    """EXP(x), guarded because some databases stop on a result too large or too small for a float."""
-    return f"CASE WHEN {x} < -700 THEN 0e0 WHEN {x} < 700 THEN EXP({x}) END"
 
 
 def _indicator(condition: str) -> str:
@@ -136,7 +98,7 @@ class Expressions:
     read_as_truths: set[str] = field(default_factory=set)
 
     def column(self, name: str) -> str:
-        return self.prefix + quoted(self.dialect.stored_name(name), '"')
+        return self.prefix + self.dialect.identifier(name)
 
     def plain_text(self, name: str) -> str:
         text = as_text(self.column(name))
@@ -194,39 +156,33 @@ class Expressions:
             return self._number(unquote(node.id))
         if (constant := _constant(node)) is not None:
             return number(constant)
+        operation, nodes = operation_at(node)
         if isinstance(node, ast.Compare):
             text = self._comparison(node)
-        elif isinstance(node, ast.Call) and ast.unparse(node.func) in DATE_FUNCTIONS:
-            text = self._of_date(ast.unparse(node.func), self.column(unquote(ast.unparse(node.args[0]))))
+        elif operation in DATE_FUNCTIONS.values():
+            text = operation.sql.format(*self._date_parts(self.column(unquote(ast.unparse(nodes[0])))))
         else:
-            text = self._operation(*operation_of(node), is_capped)
+            text = self._operation(operation, nodes, is_capped)
         if len(text) > _LONGEST_TERM:
             raise FormulaError(
                 "An expression of the plan is nested too deeply for SQL. Compute it as a column."
             )
         return text
 
-    def _operation(self, name: str, nodes: list[ast.expr], is_capped: bool) -> str:
-        passes_infinity = name in _CAPS or (
-            is_capped and name in ("asarray", "negative", "positive", "absolute")
-        )
+    def _operation(self, operation: Operation, nodes: list[ast.expr], is_capped: bool) -> str:
+        passes_infinity = operation.is_cap or (is_capped and operation.infinite_sql == operation.sql)
         operands = [self.value(node, passes_infinity) for node in nodes]
-        last_constant = _constant(nodes[-1])
-        if name in ("floor_divide", "remainder"):
-            return _floor_division(name, operands[0], operands[1], last_constant)
-        if name == "exp":
-            return exponential(operands[0])
-        if (
-            name == "power"
-            and last_constant is not None
-            and last_constant >= 0
-            and last_constant.is_integer()
-        ):
+        last = _constant(nodes[-1])
+        is_whole = last is not None and last.is_integer()
+        if operation in (OPERATORS[ast.FloorDiv], OPERATORS[ast.Mod]) and not is_whole:
+            return _floor_division(operation is OPERATORS[ast.Mod], operands[0], operands[1], last)
+        # These two need no guard.
+        if operation is OPERATORS[ast.Pow] and is_whole and (last or 0) >= 0:
             return "POWER({}, {})".format(*operands)
-        if name == "divide" and last_constant:
+        if operation is OPERATORS[ast.Div] and last:
             return "({} / {})".format(*operands)
-        text = (_CAPPED_FORMS if is_capped and name in _CAPPED_FORMS else _FORMS)[name].format(*operands)
-        if name in _CAPS and not is_capped and INFINITY in text:
+        text = ((is_capped and operation.infinite_sql) or operation.sql).format(*operands)
+        if operation.is_cap and not is_capped and INFINITY in text:
             return f"NULLIF(NULLIF({text}, {INFINITY}), -{INFINITY})"
         return text
 
@@ -245,7 +201,8 @@ class Expressions:
         constants = [constant for constant in map(_constant, nodes) if constant is not None]
         operands = pairwise(restored(self.value(operand, True), constants) for operand in nodes)
         parts = [
-            _indicator(f"{a} {_SIGNS[type(op)]} {b}") for op, (a, b) in zip(node.ops, operands, strict=True)
+            _indicator(COMPARISONS[type(op)].sql.format(*pair))
+            for op, pair in zip(node.ops, operands, strict=True)
         ]
         return f"({' * '.join(parts)})"
 
@@ -261,48 +218,45 @@ class Expressions:
         # MySQL compares bytes here, so the column must first be in the character set of the query.
         is_cast = through_text or self.dialect.name == "mysql"
         value = as_text(self.column(name)) if is_cast else self.column(name)
-        spellings = [quoted(level)]
-        if level.lstrip("-").isdecimal():
-            spellings.append(quoted(f"{level}.0"))
-        elif iso_date(level, "dmy") == level and " " not in level:
-            spellings.append(quoted(f"{level} 00:00:00"))
-            if self.dialect.name == "oracle":
-                spellings.append(as_text(f"DATE {quoted(level)}"))
-        if (
-            NUMERAL.fullmatch(level)
-            and label(x := float(level)) == level
-            and self.dialect.spells_otherwise(x)
-        ):
-            spellings.append(as_text(as_float(number(x))))
-        return "(" + " OR ".join(f"{value} = {text}" for text in spellings) + ")"
+        texts = [*map(quoted, spellings(level)), own_spelling(level, self.dialect)]
+        return "(" + " OR ".join(f"{value} = {text}" for text in texts if text) + ")"
 
-    def _of_date(self, function: str, column: str) -> str:
-        """The year, the month or the days since 1970 of a date column.
-
-        The databases share no way to count days, so it is done in arithmetic, with years that start in March.
-        """
+    def _date_parts(self, column: str) -> list[str]:
+        """The year, the month and the day of a date column."""
         if self.dialect.has_iso_dates:
             text = f"CASE WHEN {as_text(column)} LIKE '____-__-__%' THEN {as_text(column)} END"
             parts = [f"SUBSTR({text}, {place})" for place in ("1, 4", "6, 2", "9, 2")]
         else:
             parts = [f"EXTRACT({part} FROM CAST({column} AS DATE))" for part in ("YEAR", "MONTH", "DAY")]
-        year, month, day = map(as_float, parts)
-        before_march = f"FLOOR((14 - {month}) / 12)"
-        march_year = f"({year} - {before_march})"
-        march_month = f"({month} + 12 * {before_march} - 3)"
-        leap_days = f"FLOOR({march_year} / 4) - FLOOR({march_year} / 100) + FLOOR({march_year} / 400)"
-        days = f"(365 * {march_year} + {leap_days} + FLOOR((153 * {march_month} + 2) / 5) + {day} - 719469)"
-        return {"year": year, "month": month, "days": days}[function]
+        return list(map(as_float, parts))
 
 
-def _floor_division(name: str, a: str, b: str, constant: float | None) -> str:
-    """SQL for a // b or a % b, with NumPy's result.
+def spellings(level: str) -> list[str]:
+    """A level, and its text if it is stored as a float or a time."""
+    if level.lstrip("-").isdecimal():
+        return [level, f"{level}.0"]
+    return [level, f"{level} 00:00:00"] if _is_day(level) else [level]
+
+
+def own_spelling(level: str, dialect: Dialect) -> str | None:
+    """SQL for the text of a level that is a date or a number, if the database spells it in its own way."""
+    if dialect.name == "oracle" and _is_day(level):
+        return as_text(f"DATE {quoted(level)}")
+    if NUMERAL.fullmatch(level) and label(x := float(level)) == level and dialect.spells_otherwise(x):
+        return as_text(as_float(number(x)))
+    return None
+
+
+def _is_day(level: str) -> bool:
+    return iso_date(level, "dmy") == level and " " not in level
+
+
+def _floor_division(is_remainder: bool, a: str, b: str, constant: float | None) -> str:
+    """SQL for a // b or a % b, with NumPy's result even if b is not whole.
 
     A quotient such as 0.5 / 0.1 rounds up to 5, so the exact remainder says whether to take 1 off.
     """
-    quotient = f"FLOOR({a} / NULLIF({b}, 0))"
-    if constant is not None and constant.is_integer():
-        return quotient if name == "floor_divide" else f"({a} - {b} * {quotient})"
+    quotient = OPERATORS[ast.FloorDiv].sql.format(a, b)
     if constant is None:
         high = f"({b} * {number(_SPLITTER)} - ({b} * {number(_SPLITTER)} - {b}))"
         low = f"({b} - {high})"
@@ -312,15 +266,7 @@ def _floor_division(name: str, a: str, b: str, constant: float | None) -> str:
         low = number(constant - leading)
     remainder = f"(({a} - {quotient} * {high}) - {quotient} * {low})"
     excess = f"CASE WHEN {remainder} * {b} < 0 THEN 1e0 ELSE 0e0 END"
-    return f"({quotient} - {excess})" if name == "floor_divide" else f"({remainder} + {b} * {excess})"
-
-
-def equals_level(value: str, level: str, levels: set[float]) -> str:
-    """The condition that a value is a numeric level such as 0.1, or the nearest short float to it."""
-    short = short_form(float(level))
-    if short is None or short in levels:
-        return f"{value} = {number(float(level))}"
-    return f"{value} IN ({number(float(level))}, {number(short)})"
+    return f"({remainder} + {b} * {excess})" if is_remainder else f"({quotient} - {excess})"
 
 
 def restored(value: str, numbers: Sequence[float]) -> str:

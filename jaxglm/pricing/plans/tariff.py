@@ -25,7 +25,7 @@ _SLIPPED_CAPS = (1, 100)
 # A float holds 1.005 as a little less, and each export multiplies in its own order. So every rate is raised
 # by this factor before it is rounded, which is far more than those errors and far less than a cent.
 HALVES_UP = 1 + 1e-13
-MOST_RATE_DECIMALS = 8
+_MOST_DECIMALS = 8
 
 
 class Total(NamedTuple):
@@ -157,13 +157,9 @@ class Tariff:
 
     def rounding_rates(self, decimals: int) -> Tariff:
         """The tariff whose final rate is rounded, whatever steps follow."""
-        if not (is_number(decimals) and decimals in range(MOST_RATE_DECIMALS + 1)):
-            raise FormulaError(
-                f"rate_decimals is {decimals!r}. It must be a whole number from 0 to {MOST_RATE_DECIMALS}: "
-                "2 for cents."
-            )
-        step = f"the final rate is rounded to {counted(int(decimals), 'decimal')}, with halves going up"
-        return replace(self, rate_decimals=int(decimals), total=None).noted(step)
+        decimals = checked_decimals(decimals)
+        step = f"the final rate is rounded to {counted(decimals, 'decimal')}, with halves going up"
+        return replace(self, rate_decimals=decimals, total=None).noted(step)
 
     def title_of(self, component: str, table: str) -> str:
         """What users call a table."""
@@ -243,16 +239,17 @@ class Tariff:
     def complete_rows(self, source: Source) -> tuple[Table, np.ndarray]:
         """Read the rows that can be rated, and return them with a mask of the rows that lack a value."""
         rows = source.read(self.columns)
-        absent = self._absent(rows, self.missing)
+        absent = self.absent(rows, self.missing)
         if absent.any():
             warn(f"A missing value makes the rate NaN in {rows.describe(absent)}.")
         return rows.without(absent), absent
 
-    def _absent(self, rows: Table, missing: str) -> np.ndarray:
+    def absent(self, rows: Table, missing: str) -> np.ndarray:
+        """A mask of the rows that lack a value which they need. Unless to be dropped, they are refused."""
         absent = np.logical_or.reduce([part.absent(rows, missing) for part in self.parts.values()])
         for against in filter(None, (limit.against for limit in self.limits)):
             covered = self.covered(rows)
-            absent[covered] |= against._absent(rows.without(~covered), missing)
+            absent[covered] |= against.absent(rows.without(~covered), missing)
         return absent
 
     def unlimited_rate(self, rows: Table, unseen: str) -> np.ndarray:
@@ -352,6 +349,14 @@ class Tariff:
     def __str__(self) -> str:
         limits = ", with limits" if self.limits else ""
         return f"the plan {self.name!r} ({counted(len(self.tables), 'table')}{limits})"
+
+
+def checked_decimals(decimals: Any) -> int:
+    if not (is_number(decimals) and decimals in range(_MOST_DECIMALS + 1)):
+        raise FormulaError(
+            f"rate_decimals is {decimals!r}. Give a whole number from 0 to {_MOST_DECIMALS}: 2 for cents."
+        )
+    return int(decimals)
 
 
 def _condition_in(text: Any) -> Expression:

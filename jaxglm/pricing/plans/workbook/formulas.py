@@ -10,32 +10,12 @@ from openpyxl.utils import get_column_letter
 
 from jaxglm.data.labels import MISSING_LEVEL, NUMERAL
 from jaxglm.data.table import NO_WORDS, YES_WORDS
-from jaxglm.design.expression import DATE_FUNCTIONS, Expression, operation_of, unquote
+from jaxglm.design.expression import Expression, unquote
+from jaxglm.design.operations import COMPARISONS, DATE_FUNCTIONS, operation_at
 from jaxglm.pricing.plans.keys import BANDS, NUMBER, POINTS, STEPS, TRUTH
 from jaxglm.pricing.plans.plan_parts import Document
 from jaxglm.pricing.plans.workbook.styles import HEADER_ROW
 
-_FORMS = {
-    "add": "({0}+{1})",
-    "subtract": "({0}-{1})",
-    "multiply": "({0}*{1})",
-    "divide": "({0}/{1})",
-    "floor_divide": "INT({0}/{1})",
-    "remainder": "MOD({0},{1})",
-    "power": "POWER({0},{1})",
-    "negative": "(-{0})",
-    "positive": "{0}",
-    "asarray": "{0}",
-    "log": "LN({0})",
-    "exp": "EXP({0})",
-    "sqrt": "SQRT({0})",
-    "absolute": "ABS({0})",
-    "minimum": "MIN({0},{1})",
-    "maximum": "MAX({0},{1})",
-    "clip": "MIN(MAX({0},{1}),{2})",
-}
-_OF_DATES = {"year": "YEAR({})", "month": "MONTH({})", "days": "(INT({})-DATE(1970,1,1))"}
-_SIGNS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=", ast.NotEq: "<>"}
 # A look-up reads this many rows past a table's end, for those that a user adds.
 _SPARE_ROWS = 200
 # Excel's limit on a text within a formula.
@@ -128,25 +108,25 @@ class Formulas:
             return self._number(unquote(node.id))
         if isinstance(node, ast.Compare):
             return self._comparison(node)
-        if isinstance(node, ast.Call) and ast.unparse(node.func) in DATE_FUNCTIONS:
-            column = unquote(ast.unparse(node.args[0]))
+        operation, operands = operation_at(node)
+        if operation in DATE_FUNCTIONS.values():
+            column = unquote(ast.unparse(operands[0]))
             cell = self.inputs[column]
             # Any order but 2024-01-31 would be read by the user's own settings.
             of_text = f'IF(MID({cell},5,1)&MID({cell},8,1)="--",DATEVALUE(LEFT({cell},10)),NA())'
             date = f"IF({self._is_blank(column)},NA(),IF(ISNUMBER({cell}),{cell},{of_text}))"
-            return _OF_DATES[ast.unparse(node.func)].format(date)
-        name, operands = operation_of(node)
+            return operation.formula.format(date)
         divisor = getattr(operands[-1], "value", 0.5)
-        if name in ("floor_divide", "remainder") and divisor % 1:
+        if isinstance(getattr(node, "op", None), (ast.FloorDiv, ast.Mod)) and divisor % 1:
             raise NoFormula(f"a spreadsheet would round {ast.unparse(node)} in another way")
-        return _FORMS[name].format(*map(self.value, operands))
+        return operation.formula.format(*map(self.value, operands))
 
     def _comparison(self, node: ast.Compare) -> str:
         level = getattr(node.comparators[0], "value", None)
         if not isinstance(level, str):
             operands = [self.value(operand) for operand in (node.left, *node.comparators)]
             pairs = zip(node.ops, operands, operands[1:], strict=False)
-            return "1*" + "*".join(f"({left}{_SIGNS[type(op)]}{right})" for op, left, right in pairs)
+            return "1*" + "*".join(COMPARISONS[type(op)].formula.format(a, b) for op, a, b in pairs)
         column = unquote(ast.unparse(node.left))
         is_equal = f"EXACT({self.inputs[column]},{_text(level)})"
         if level.lower() in ("true", "false"):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from openpyxl.styles import Alignment, Border, Font, Side
 from openpyxl.utils import get_column_letter
@@ -13,7 +14,16 @@ from openpyxl.worksheet.formula import ArrayFormula
 from openpyxl.worksheet.worksheet import Worksheet
 
 from jaxglm.design.expression import Expression
-from jaxglm.pricing.plans.plan_parts import BASE_RATE, LIMIT_VALUES, Document, limit_title, own_components
+from jaxglm.pricing.plans.plan_parts import (
+    BASE_RATE,
+    CONDITION,
+    DECIMALS,
+    LIMIT_VALUES,
+    Document,
+    limit_title,
+    own_components,
+)
+from jaxglm.pricing.plans.tariff import HALVES_UP
 from jaxglm.pricing.plans.workbook import styles
 from jaxglm.pricing.plans.workbook.formulas import Formulas, NoFormula, positive_at
 from jaxglm.pricing.plans.workbook.quote_inputs import Input, inputs_of
@@ -29,7 +39,7 @@ _WORKING_COLUMN = 5
 # Excel's limit on the characters of a formula.
 _LONGEST_FORMULA = 8_192
 
-Addresses = Mapping[tuple[str, str], str]
+Addresses = Mapping[tuple[str, Any], str]
 
 
 def write_quote(sheet: Worksheet, document: Document, sheets: Addresses, cover: Addresses) -> None:
@@ -68,7 +78,7 @@ class _Quote:
         inputs = inputs_of(self.document)
         for list_column, (column, entry) in enumerate(inputs.items(), _WORKING_COLUMN + 1):
             self._input(column, entry, list_column)
-        rate = self._rate(own_components(self.document))
+        rate = self._rate(own_components(self.document), None)
         label = put(self.sheet, HEADER_ROW, 1, "rate for one unit of exposure")
         result = self.sheet.cell(HEADER_ROW, 2, f'=IFERROR({rate},"{NOT_RATED}")')
         label.font = styles.BOLD
@@ -131,33 +141,52 @@ class _Quote:
             cell.border = Border(top=Side("thin"))
         return address
 
-    def _rate(self, names: list[str]) -> str:
-        """Write the calculation of the plan that has these components, and give the address of its rate."""
-        rates = [self._component(each) for each in self.document["components"] if each["name"] in names]
+    def _rate(self, names: list[str], title: str | None) -> str:
+        """Write the calculation of the plan that has these components, and give the address of its rate.
+
+        `title` is that of the limit which is against the plan, if any.
+        """
+        parts = [self._component(each) for each in self.document["components"] if each["name"] in names]
+        rates, lacks = zip(*parts, strict=True)
         rate = rates[0]
         if len(rates) > 1:
             self.row += 1
             rate = self._result(" + ".join(names), "+".join(rates))
+        has_no_cover = f"AND({','.join(lacks)})" if all(lacks) else ""
         for index, limit in enumerate(self.document.get("limits", ())):
             if limit["of"] == names:
-                rate = self._limited(rate, limit, limit_title(index))
+                rate = self._limited(rate, limit, limit_title(index), has_no_cover)
+        if decimals := self.cover.get((DECIMALS, title)):
+            scale = f"10^{decimals}"
+            is_count = f"AND(ISNUMBER({decimals}),{decimals}>=0,{decimals}=INT({decimals}))"
+            rounded = f"INT({rate}*({scale}*{HALVES_UP!r})+0.5)/{scale}"
+            rate = self._result("rounded", f"IF({is_count},{rounded},NA())")
         return rate
 
-    def _component(self, component: Document) -> str:
+    def _component(self, component: Document) -> tuple[str, str]:
+        """Write a component. Give the address of its rate, and any condition that the policy lacks it."""
         name = component["name"]
         self._headings([name, "level", "factor"])
         first = self._line(BASE_RATE, positive_at(self.cover[BASE_RATE, name]), styles.RATE)
         last = first
+        fails = []
+        for condition in map(Expression.parse, component.get("conditions", ())):
+            value = self.formulas.value(condition.tree)
+            last = self._line(
+                f"{CONDITION} {condition.name}", f"IF(OR({value}=0,{value}=1),{value},NA())", "0"
+            )
+            fails.append(f"IFERROR({last}=0,FALSE)")
+        lacks = f"OR({','.join(fails)})" if fails else ""
         for column in map(Expression.parse, component.get("columns", ())):
             value = self.formulas.value(column.tree)
             last = self._line(column.name, positive_at(value), styles.RATE)
         for table in component["tables"]:
             level, relativity = self.formulas.look_up(self.sheets[name, table["name"]], table)
             last = self._line(table["name"], relativity, styles.RELATIVITY, level)
-        return self._result("product", f"PRODUCT({first}:{last})")
+        return self._result("product", _zero_if(lacks, f"PRODUCT({first}:{last})")), lacks
 
-    def _limited(self, rate: str, limit: Document, title: str) -> str:
-        current = self._rate(limit["against"]) if limit["against"] else None
+    def _limited(self, rate: str, limit: Document, title: str, has_no_cover: str) -> str:
+        current = positive_at(self._rate(limit["against"], title)) if limit["against"] else None
         cap, collar, minimum = (self.cover[key, title] for key in LIMIT_VALUES)
         self._headings([title, "", "rate"])
         held = rate
@@ -172,7 +201,11 @@ class _Quote:
         least = self._line("minimum", _if_set(minimum, f"{minimum}>0", minimum), styles.RATE)
         for row in range(self.row - (2 if current else 0), self.row + 1):
             self.sheet.cell(row, 3).alignment = styles.RIGHT
-        return self._result("within the limits", f"MAX({held},{least})")
+        return self._result("within the limits", _zero_if(has_no_cover, f"MAX({held},{least})"))
+
+
+def _zero_if(condition: str, formula: str) -> str:
+    return f"IF({condition},0,{formula})" if condition else formula
 
 
 def _if_set(limit: str, is_valid: str, value: str) -> str:

@@ -63,6 +63,11 @@ def inputs_of(document: Document) -> dict[str, Input]:
         _add_columns(inputs, expression)
         if inputs[expression.columns[0]].example is None:
             inputs[expression.columns[0]].example = float(f"{own_rate:.3g}")
+    for source in (source for each in document["components"] for source in each.get("conditions", ())):
+        condition = Expression.parse(source)
+        _add_columns(inputs, condition)
+        if condition.column is not None and not inputs[condition.column].choices:
+            inputs[condition.column].choices = dict.fromkeys(("True", "False"))
     for entry in inputs.values():
         if entry.example is None:
             entry.example = next(iter(entry.choices), 1)

@@ -15,6 +15,7 @@ from openpyxl.worksheet.worksheet import Worksheet
 from jaxglm.pricing.plans.keys import POINTS, STEPS
 from jaxglm.pricing.plans.plan_parts import (
     BASE_RATE,
+    DECIMALS,
     HEADER_KEYS,
     HISTORY,
     Document,
@@ -40,12 +41,22 @@ _ABOUT_LIMITS = (
     "The rate is then held between (1 - collar) and (1 + cap) times the current one, and raised to the "
     "minimum."
 )
+_ABOUT_CONDITIONS = (
+    'A component is 0 unless what follows "only where" is true. A row with no cover stays at 0.'
+)
+_ABOUT_ROUNDING = "Last, the rate is rounded to its decimals, with halves going up."
 _ABOUT_TOTAL = "The total is that of the book when this file was written, and does not follow edits."
 _ABOUT_TABLE = "The shaded numbers and the levels can be edited, and rows added or deleted."
 _ABOUT_STEPS = "A number's row holds up to the next one. Past either end, the nearest row holds."
 _ABOUT_CURVE = "The relativity is EXP(the sum of coefficient x (variable - origin) ^ power)."
 _ABOUT_POINTS = "The relativity runs straight between these points, and is level beyond the ends."
-_EDITABLE_FORMATS = {BASE_RATE: styles.RATE, "cap": "0.0#%", "collar": "0.0#%", "minimum": styles.RATE}
+_EDITABLE_FORMATS = {
+    BASE_RATE: styles.RATE,
+    "cap": "0.0#%",
+    "collar": "0.0#%",
+    "minimum": styles.RATE,
+    DECIMALS: "0",
+}
 _TOTAL_FORMATS = {"total premium": styles.AMOUNT, "total over rows": "#,##0"}
 
 
@@ -108,8 +119,12 @@ def _write_cover(
     notes = [_ABOUT_PLAN]
     if len(own) > 1:
         notes.append(_ABOUT_SUM)
+    if any("conditions" in component for component in document["components"]):
+        notes.append(_ABOUT_CONDITIONS)
     if "limits" in document:
         notes.append(_ABOUT_LIMITS)
+    if "rate_decimals" in document:
+        notes.append(_ABOUT_ROUNDING)
     if "total" in document:
         notes.append(_ABOUT_TOTAL)
     columns = sheet.iter_cols(min_row=HEADER_ROW, max_col=_VALUE_COLUMN - 1, values_only=True)
