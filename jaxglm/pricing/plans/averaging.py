@@ -19,7 +19,7 @@ from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.banding import MOST_ROWS
 from jaxglm.pricing.plans.components import as_component, components_of
 from jaxglm.pricing.plans.held_values import HeldValues
-from jaxglm.pricing.plans.holding import Split, columns_called, with_name
+from jaxglm.pricing.plans.holding import Split, columns_called, readers, reads, with_name
 from jaxglm.pricing.plans.product import Product
 from jaxglm.pricing.plans.rated import Rated
 from jaxglm.pricing.plans.tables import RateTable
@@ -44,12 +44,12 @@ def averaged(tariff: Tariff, column: Any, book: Book, exposure: str | None) -> T
     if tariff.limits or tariff.rate_decimals is not None:
         what, step = ("limits", "limit()") if tariff.limits else ("rounded rates", "round(rate_decimals=)")
         raise FormulaError(
-            f"A plan with {what} cannot be averaged over {column!r}, as no tables give the mean of such rates. "
-            f"Call without() first, and {step} afterwards."
+            f"A plan with {what} cannot be averaged over {column!r}, as no tables give the mean of such "
+            f"rates. Call without() first, and {step} afterwards."
         )
     values, shares, mix = _mix(tariff, columns, book, exposure)
     parts: dict[str, Product] = {}
-    notes = [f"averaged over {column}, which is no longer rated, at {mix}"]
+    notes = [f"averaged over {column}: applies to {readers(tariff, values)}", f"every policy is rated at {mix}"]
     for name, before in components_of(tariff).items():
         after = [mean for part in before.values() for mean in _mean_of(name, part, values, shares)]
         if not after:
@@ -75,7 +75,7 @@ def _mix(
     weights = book.exposure(exposure)
     left_out = ""
     if (absent := rows.missing(columns[0])).any() and not _rates_missing(tariff, every):
-        if any(not part.conditions and _reads(part, every) for part in tariff.parts.values()):
+        if any(not part.conditions and reads(part, every) for part in tariff.parts.values()):
             rows.refuse(absent, f"Column {columns[0]!r} is missing", "Fill it in, or remove them.")
         # Policies without a cover need none of its values.
         weights = np.where(absent, 0.0, weights)
@@ -94,11 +94,6 @@ def _mix(
     return every.taken(firsts[used]), shares[used], f"the book's mix by {by} ({listed}){left_out}"
 
 
-def _reads(part: Product, values: HeldValues) -> bool:
-    read = [x for table in part.tables.values() for x in table.reads]
-    return any(map(values.is_in, (*read, *part.columns, *part.conditions)))
-
-
 def _rates_missing(tariff: Tariff, values: HeldValues) -> bool:
     """Whether a missing value is a level wherever the column is read."""
     needs = [need for table in tariff.all_tables for x, need in table.reads.items() if values.is_in(x)]
@@ -110,8 +105,8 @@ def _change(before: Rated, mean: Tariff, column: str) -> str:
         after = before.under(mean)
     except DataError as error:
         raise DataError(
-            f"The mean over {column!r} needs each policy's rate at every value of it, and the plan lacks some, "
-            f"as where one factor is nested in another. {error}"
+            f"The mean over {column!r} needs each policy's rate at every value of it, and the plan lacks "
+            f"some, as where one factor is nested in another. {error}"
         ) from None
     old, new = (float(rated.rates @ rated.exposure) for rated in (before, after))
     return f"{after.change_from(before)}, from {old:,.2f} to {new:,.2f}"
@@ -119,7 +114,7 @@ def _change(before: Rated, mean: Tariff, column: str) -> str:
 
 def _mean_of(name: str, part: Product, values: HeldValues, shares: np.ndarray) -> list[Product]:
     """Products that add up to the mean of one."""
-    if not _reads(part, values):
+    if not reads(part, values):
         return [part]
     split = Split.of(part, values)
     weights = shares * split.own_factors(values, _REMEDY)
@@ -152,9 +147,9 @@ def _parts(
     if (count := int(forms.max()) + 1) > MOST_PARTS:
         shared = [*others, *(x.name for x in (*split.shared.columns, *split.shared.conditions))]
         raise FormulaError(
-            f"The mean of {name!r} over {quoted(values.columns)} cannot be written exactly: {quoted(shared)} "
-            f"would make it a sum of {count:,} products, and the limit is {MOST_PARTS}. Call tabulate() first, "
-            "band that column more widely, or hold it with at()."
+            f"The mean of {name!r} over {quoted(values.columns)} cannot be written exactly: "
+            f"{quoted(shared)} would make it a sum of {count:,} products, and the limit is {MOST_PARTS}. "
+            "Call tabulate() first, band that column more widely, or hold it with at()."
         )
     products = []
     for form in range(count):
@@ -167,8 +162,8 @@ def _parts(
                 return None
             if not len(table.listed):
                 raise DataError(
-                    f"In {quoted(look_ups)}, no level has a relativity at every value of {quoted(values.columns)}, "
-                    "so it has no mean. Fill in the table, or average over the factor that is nested in it."
+                    f"In {quoted(look_ups)}, no level has a relativity at every value of "
+                    f"{quoted(values.columns)}, so there is no mean. Give it the combinations that it lacks."
                 )
             product = product.times(1.0, [with_name(table)])
         products.append(product)

@@ -129,8 +129,8 @@ class _Premiums:
         moves = (self.exposure > 0) & (self.free > 0)
         if not moves.any():
             raise DataError(
-                "The components that are not held charge nothing on this book, so they cannot balance it. Check "
-                "their conditions, or hold fewer."
+                "The components that are not held charge nothing on this book, so they cannot balance it. "
+                "Check their conditions, or hold fewer."
             )
         is_limited = self.low.any() or np.isfinite(self.high).any()
         least = float(self.rates(0.0) @ self.exposure)
@@ -167,8 +167,8 @@ def _out_of_reach(
 ) -> DataError:
     if not is_limited:
         return DataError(
-            f"The held {' + '.join(held)} alone brings {least:,.2f} on this book, so it cannot be balanced to "
-            f"{target:,.2f}. Choose a larger total, or hold less."
+            f"The held {' + '.join(held)} alone brings {least:,.2f} on this book, so it cannot be balanced "
+            f"to {target:,.2f}. Choose a larger total, or hold less."
         )
     reach = f"from {least:,.2f} to {most:,.2f}" if most < math.inf else f"of {least:,.2f} or more"
     cause = f"With {' + '.join(held)} held, the" if held else "The"

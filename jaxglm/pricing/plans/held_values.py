@@ -120,10 +120,7 @@ class HeldValues:
         table = self._with_substitutes(table)
         if table.is_interpolated:
             return table
-        if self.leaves_look_up(table):
-            held = self.mean_table([table], np.ones(1))
-        else:
-            held = self._held_curve(table)
+        held = self.mean_table([table], np.ones(1)) if self.leaves_look_up(table) else self._held_curve(table)
         return held.trimmed() if held and len(held.listed) else None
 
     def _with_substitutes(self, table: RateTable) -> RateTable:

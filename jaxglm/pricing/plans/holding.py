@@ -13,6 +13,7 @@ from jaxglm.data.labels import MISSING_LEVEL, folded, label
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
 from jaxglm.errors import DataError, FormulaError, quoted, suggest, warn
+from jaxglm.pricing.plans.components import component_name
 from jaxglm.pricing.plans.held_values import HeldValues
 from jaxglm.pricing.plans.product import Product
 from jaxglm.pricing.plans.tables import RateTable
@@ -78,6 +79,18 @@ class Split:
         )
 
 
+def reads(part: Product, values: HeldValues) -> bool:
+    """Whether a product reads any of the held columns."""
+    in_tables = [x for table in part.tables.values() for x in table.reads]
+    return any(map(values.is_in, (*in_tables, *part.columns, *part.conditions)))
+
+
+def readers(tariff: Tariff, values: HeldValues) -> str:
+    """The components that read any of the held columns, in words."""
+    names = (component_name(name) for name, part in tariff.parts.items() if reads(part, values))
+    return " + ".join(dict.fromkeys(names))
+
+
 def with_name(table: RateTable) -> tuple[str, RateTable]:
     """A new table, named for what it reads."""
     return ":".join(expression.name for expression in table.reads), table
@@ -110,7 +123,8 @@ def held_at(tariff: Tariff, given: Any) -> Tariff:
     for name, value in given.items():
         if not (value is None or pd.api.types.is_scalar(value)):
             raise FormulaError(
-                f"{name!r} can be held at one value, not at {value!r:.60}. For a mean over several, use without()."
+                f"{name!r} can be held at one value, not at {value!r:.60}. For a mean over several, use "
+                "without()."
             )
         by_column |= dict.fromkeys(columns_called(tariff, name, "held"), value)
     rows = Table(pd.DataFrame({name: [value] for name, value in by_column.items()}))
@@ -120,8 +134,8 @@ def held_at(tariff: Tariff, given: Any) -> Tariff:
     shown = " and ".join(
         f"{name} at {MISSING_LEVEL if pd.isna(x) else label(x)}" for name, x in given.items()
     )
-    step = f"held {shown} for every policy"
-    return held.noted(f"{step}: {'; '.join(dict.fromkeys(notes))}" if notes else step)
+    step = f"held {shown} for every policy: applies to {readers(tariff, value) or 'the limits'}"
+    return held.noted("; ".join([step, *dict.fromkeys(notes)]))
 
 
 _REMEDY = "Hold it at a value that the table has, such as the latest year, and add any trend with loaded()."
@@ -183,7 +197,8 @@ def _cautions(tables: Mapping[str, RateTable], value: HeldValues) -> list[str]:
             if fitted and value.settles(variable):
                 x = value.numbers(variable)[0]
                 if not fitted.trusted[0] <= x <= fitted.trusted[1]:
-                    words = f"{variable.name} was fitted from {fitted.low:.7g} to {fitted.high:.7g}, and is {x:.7g}"
+                    ends = f"from {fitted.low:.7g} to {fitted.high:.7g}"
+                    words = f"{variable.name} was fitted {ends}, and is {x:.7g}"
                     remedy = (
                         "Its effect there is a guess: hold it in that range, and add any trend with loaded()."
                     )

@@ -10,7 +10,7 @@ from jaxglm.data.labels import MISSING_LEVEL, match_levels
 from jaxglm.design.expression import Expression, variable_of
 from jaxglm.design.variables import band_labels
 from jaxglm.errors import first_few, warn
-from jaxglm.pricing.plans.components import component_name
+from jaxglm.pricing.plans.components import component_name, components_of
 from jaxglm.pricing.plans.keys import BANDS, NUMBER, STEPS, Key
 from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.pricing.plans.tariff import Tariff
@@ -40,7 +40,7 @@ class Earlier:
     def bands(
         self, component: str, variables: set[Expression], number: Expression, x: np.ndarray
     ) -> Key | None:
-        """The earlier bands of a number with the values `x`, in a table of some variables if there was one."""
+        """The earlier bands of a number with the values `x`, by preference from a table of `variables`."""
         found = [
             (_variables(table) != variables, len(table.keys), bands)
             for table in self.tables_for(component).values()
@@ -57,8 +57,12 @@ class Earlier:
         parts = {}
         bases, differences, lone = [], [], []
         matched = set()
+        known = components_of(self.tariff)
         for component, part in tariff.parts.items():
             earlier = self.tables_for(component)
+            name = component_name(component)
+            if len(known) > 1 and name not in known and part.tables:
+                differences.append(f"{name} is a new component, and follows the tables of the others")
             tables, rate = dict(part.tables), part.base_rate
             for name, table in part.tables.items():
                 title = tariff.title_of(component, name)
@@ -77,8 +81,8 @@ class Earlier:
         gone = [title for title in self.tariff.tables if title not in matched]
         if not matched:
             warn(
-                f"like= has no look-up table of the same variables as any of this plan's, so it gave no bases. "
-                f"Its tables are {first_few(gone) or 'none'}. Give last year's tariff as it was tabulated."
+                f"like= has no look-up table of the same variables as any of this plan's, so it gave no "
+                f"bases. Its tables are {first_few(gone) or 'none'}. Give last year's tariff, as tabulated."
             )
         listed = {
             "bases as before": bases,
@@ -86,7 +90,7 @@ class Earlier:
             "earlier, with no counterpart": gone,
         }
         notes = [f"{heading}: {', '.join(items)}" for heading, items in listed.items() if items]
-        return replace(tariff, parts=parts), [*notes, *differences]
+        return replace(tariff, parts=parts), [*notes, *dict.fromkeys(differences)]
 
 
 def _variables(table: RateTable) -> set[Expression]:
@@ -107,20 +111,18 @@ def _as_bands(key: Key, x: np.ndarray) -> Key | None:
 
 
 def _counterpart(table: RateTable, earlier: dict[str, RateTable]) -> str | None:
-    """The title of the earlier table with the same keys. Of several, it is that with most levels in common."""
+    """The title of an earlier table with the same keys, and by preference with levels in common."""
     levels = {key.expression: set(key.levels) for key in table.keys}
     shared = {
         title: sum(len(levels[key.expression].intersection(key.levels)) for key in old.keys)
         for title, old in earlier.items()
         if len(old.keys) == len(table.keys) and {key.expression for key in old.keys} == set(levels)
     }
-    most = max(shared.values(), default=0)
-    # The first with any in common is that of the same component, where there is one.
-    return next((title for title, count in shared.items() if count or not most), None)
+    return min(shared, key=lambda title: not shared[title], default=None)
 
 
 def _base_cell(table: RateTable) -> int:
-    """The cell with the relativity 1. If there are several or none, that of the keys' bases, or the largest."""
+    """The cell with the relativity 1. Of several or none, it is the keys' base, or else the largest."""
     cells = table.listed
     codes = np.unravel_index(cells, table.shape)
     is_one = np.abs(table.values[cells, 0] - 1) < _NEAR_ONE
@@ -131,7 +133,7 @@ def _base_cell(table: RateTable) -> int:
 
 
 def _divisor(table: RateTable, old: RateTable) -> tuple[float | None, str]:
-    """What makes a table agree with an earlier one at its base, if it has that level; and the base in words."""
+    """What makes a table agree with an earlier one at its base, if it can; and that base in words."""
     cell = _base_cell(old)
     relativity = float(old.values[cell, 0])
     is_one = abs(relativity - 1) < _NEAR_ONE
@@ -142,7 +144,8 @@ def _divisor(table: RateTable, old: RateTable) -> tuple[float | None, str]:
     places = [_place(key, keys[key.expression], int(codes[key.expression])) for key in table.keys]
     words = ":".join(level for (level,) in old.levels_of(np.array([cell])))
     value = np.nan if min(places) < 0 else table.values[np.ravel_multi_index(places, table.shape), 0]
-    if np.isnan(value := float(table.default or np.nan) if np.isnan(value) else float(value)):
+    value = table.default if np.isnan(value) else float(value)
+    if value is None:
         return None, words
     return (value, f"at {words}") if is_one else (value / relativity, f"at {relativity:.6g} for {words}")
 

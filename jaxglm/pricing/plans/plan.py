@@ -429,7 +429,8 @@ class RatingPlan(KnownPlan):
         Args:
             decimals: The decimals of a relativity.
             base_digits: The significant digits of a base rate.
-            rate_decimals: The decimals of the final rate, after any limits: 2 for cents. Every export rounds alike.
+            rate_decimals: The decimals of the final rate, after any limits: 2 for cents. Every export
+                rounds alike.
 
         Returns:
             The rounded plan.

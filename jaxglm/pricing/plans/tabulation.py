@@ -149,7 +149,7 @@ def _checked_edges(edges: Any, numbers: Sequence[str]) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class _Tabulation:
-    """The making of one table. `reach` is the tolerance on the log scale, and does not bind keys set `by_hand`."""
+    """The making of one table. `reach` is the log of the tolerance, which keys `by_hand` ignore."""
 
     group: CurveGroup
     rows: Table
