@@ -130,10 +130,14 @@ def test_any_form_of_data(files, form, tmp_path):
 
     arguments = {"on": "id", "amount": "paid", "peril": "peril", "cap": {"fire": 900}}
     expected = join_claims(*files, **arguments)
-    assert (
-        list(expected.book)[3:]
-        == "claims_fire loss_fire capped_fire large_fire claims_theft loss_theft".split()
-    )
+    assert list(expected.book)[3:] == [
+        "claims_fire",
+        "loss_fire",
+        "capped_fire",
+        "large_fire",
+        "claims_theft",
+        "loss_theft",
+    ]
     for found in (
         join_claims(converted(files[0], "policies"), converted(files[1], "claims"), **arguments),
         join_claims(files[0], converted(files[1], "claims"), **arguments),

@@ -148,7 +148,7 @@ def test_the_history_names_every_assumption_and_outlives_smoothing(book, fits, g
         for start in (
             "damage frequency: poisson fit of",
             "damage severity: gamma fit of",
-            "damage: held year at 2024",
+            "held year at 2024 for every policy: applies to damage",
             f"loaded by {large.load:.10g} for large claims",
             "loaded by 1.03 for reserving",
             "loaded by 1.21 for trend (+10% a year for 2 years): applies to damage",

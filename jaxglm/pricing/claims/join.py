@@ -10,7 +10,6 @@ import pandas as pd
 
 from jaxglm.data.labels import Labels, label, look_alikes
 from jaxglm.data.opening import open_source
-from jaxglm.data.options import option
 from jaxglm.data.source import Source, check_column
 from jaxglm.data.table import Table, spelling_of
 from jaxglm.encoding.roles import resolve
@@ -132,7 +131,7 @@ def join_claims(
         rows = by_key(codes, len(policy_rows))
     else:
         rows = by_date(codes, policy_rows, claim_rows, date, period)
-    outcomes = outcomes_of(rows, amounts, perils and perils.codes)
+    outcomes = outcomes_of(rows, amounts, None if perils is None else perils.codes)
     check_outcomes(outcomes, claim_rows, amounts, keys, unmatched)
     if (keyless := codes.codes[: len(policy_rows)] < 0).any():
         warn(
@@ -140,7 +139,7 @@ def join_claims(
             "of claims. Fill it in, or remove them."
         )
 
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     account = _account(outcomes, amounts, "")
     for code, (suffix, its_cap) in enumerate(caps.items()):
         its: Any = slice(None) if perils is None else np.flatnonzero(perils.codes == code)
@@ -207,7 +206,8 @@ def _own_columns(policies: Table, source: Source) -> pd.DataFrame:
             if is_spelled_twice and len(policies.labels(name).levels) > len(values):
                 warn(
                     f"The policies' {name!r} spells one number in two ways, such as 1.1 and 1.10, and the "
-                    f"book has only the number. If those are codes, read them with {option('text', [name])}."
+                    "book has only the number. If those are codes, read them with "
+                    f"DataFile(..., text=[{name!r}])."
                 )
     return policies.frame[list(source.names)]
 

@@ -11,7 +11,6 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxglm.data.labels import NUMERAL, factorize, label
-from jaxglm.data.options import option
 from jaxglm.data.table import Table, spelling_of
 
 # Keys serve as their own codes, with no hashing, if they span at most so many values a row.
@@ -74,7 +73,7 @@ def _plain(table: Table, name: str) -> pd.Series:
         table.refuse(
             np.abs(column.to_numpy(float, na_value=np.nan)) >= exact,
             f"The key {name!r} is a floating-point number too large to have kept its last digits",
-            f"Read it as text or as whole numbers. For a file, that is {option('text', [name])}.",
+            f"Read it as text or as whole numbers. For a file, that is DataFile(..., text=[{name!r}]).",
         )
     return column
 

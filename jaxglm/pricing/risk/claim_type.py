@@ -191,15 +191,12 @@ class ClaimType:
 
 def _held(tariff: Tariff, name: str, at: Mapping[str, Any]) -> Tariff:
     """Hold some columns in a tariff. A fit may read more of them than its tables do."""
-    steps = []
     for column, value in at.items():
         if column in tariff.columns:
-            held = held_at(tariff, {column: value})
-            tariff = replace(held, history=tariff.history)
-            steps.append(held.history[-1])
+            tariff = held_at(tariff, {column: value})
         else:
-            steps.append(f"held {column} at {label(value)} for every policy")
-    return replace(tariff, history=(*tariff.history, *(f"{name}: {step}" for step in steps)))
+            tariff = tariff.noted(f"held {column} at {label(value)} for every policy: applies to {name}")
+    return tariff
 
 
 def _warn_of_uncapped(fit: Fit, what: str, large: LargeClaims) -> None:
