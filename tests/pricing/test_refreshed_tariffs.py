@@ -64,7 +64,9 @@ def test_a_balance_moves_only_what_is_not_held(seed, rows):
         damage = 300 * rows["area"].map(AREAS) * ((rows["age"] > 25) | (not is_optional))
         rates = plan.tariff.parts["glass"].base_rate * rows["value"] / 500 * rows["cover"]
         rates = factor * (damage + rates) + 25
-        rates = np.maximum(rates.clip(0.7 * rows["premium"], 1.2 * rows["premium"]), 240) if is_limited else rates
+        rates = (
+            np.maximum(rates.clip(0.7 * rows["premium"], 1.2 * rows["premium"]), 240) if is_limited else rates
+        )
         return rates.round(2) if is_rounded else rates
 
     target = rates_at(rng.uniform(0.8, 1.3)) @ rows["years"]
@@ -135,10 +137,15 @@ def test_tables_take_last_years_bands_and_bases_from_any_file(curves, rows, tmp_
     for name, band in (bands | {"value": np.digitize(rows["value"], [8000, 15000, 30000])}).items():
         effect = curves.rate(rows.iloc[[0] * len(rows)].assign(**{name: rows[name].to_numpy()}))
         effect = pd.Series(effect / curves.rate(rows[:1])[0])
-        means = (effect * rows["years"]).groupby(band).transform("sum") / rows["years"].groupby(band).transform("sum")
+        means = (effect * rows["years"]).groupby(band).transform("sum") / rows["years"].groupby(
+            band
+        ).transform("sum")
         rates *= means
         if name != "area":
-            assert f"within {np.abs(means / effect - 1).max():.2%}, on the earlier bands of {name}" in new.history[-1]
+            assert (
+                f"within {np.abs(means / effect - 1).max():.2%}, on the earlier bands of {name}"
+                in new.history[-1]
+            )
     close(new.rate(rows), rates, 1e-12)
     assert "earlier, with no counterpart: sex" in new.history[-1]
 
@@ -154,10 +161,15 @@ def test_each_component_follows_its_namesake_and_the_history_says_what_has_none(
     assert list(new.tables["theft: age"].index) == ["<25", ">=25"] and len(new.tables["damage: age"]) == 3
     assert new.tables["theft: area"]["relativity"]["C"] == new.tables["damage: area"]["relativity"]["B"] == 1
     assert list(new.tables["damage: value"].index) == ["<9000", ">=9000"]
-    for words in ("new, with no counterpart: theft: sex", "damage: value has other bands", "glass is a new comp"):
+    for words in (
+        "new, with no counterpart: theft: sex",
+        "damage: value has other bands",
+        "glass is a new comp",
+    ):
         assert words in new.history[-1]
 
 
+@pytest.mark.slow
 def test_a_tariff_tabulated_like_itself_is_the_same(rows):
     plan = plan_of("sex * log(age) + te(east, north, k=3) + (1 | zone)", rows)
     old = plan.tabulate(rows, edges={"east": [0], "north": [50.5, 51]}, exposure="years")

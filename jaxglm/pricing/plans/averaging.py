@@ -49,7 +49,10 @@ def averaged(tariff: Tariff, column: Any, book: Book, exposure: str | None) -> T
         )
     values, shares, mix = _mix(tariff, columns, book, exposure)
     parts: dict[str, Product] = {}
-    notes = [f"averaged over {column}: applies to {readers(tariff, values)}", f"every policy is rated at {mix}"]
+    notes = [
+        f"averaged over {column}: applies to {readers(tariff, values)}",
+        f"every policy is rated at {mix}",
+    ]
     for name, before in components_of(tariff).items():
         after = [mean for part in before.values() for mean in _mean_of(name, part, values, shares)]
         if not after:

@@ -357,6 +357,8 @@ class RateTable:
 
     def trimmed(self) -> RateTable:
         """The table without the levels that have no relativity in any cell."""
+        if not self.keys:
+            return self
         used = [np.unique(codes) for codes in np.unravel_index(self.listed, self.shape)]
         if not len(self.listed):
             raise FormulaError(f"The plans have no level of {self.keys[0].expression.name!r} in common.")
