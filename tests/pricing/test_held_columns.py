@@ -92,7 +92,7 @@ def with_new_levels(policies):
 
 
 def random_steps(seed, rows, pieces):
-    """A random plan with columns held, and with one averaged out: each with those columns and its true rates."""
+    """A random plan with columns held, and with one averaged out: each with those columns and its rates."""
     rng = np.random.default_rng(seed)
     plan = random_plan(rng, pieces)
     read = [name for name in HELD if name in plan.tariff.columns]
@@ -206,8 +206,9 @@ def test_the_history_has_the_mix_and_the_change_in_the_total():
     book = pd.DataFrame({"sex": list("FMM"), "area": list("AAB"), "years": [2.0, 1.0, 1.0]})
     plan = (SEXES * Relativities("area", {"A": 1, "B": 2})).without("sex", book, exposure="years")
     assert plan.history[-1] == (
-        "averaged over sex: applies to damage; every policy is rated at the book's mix by years (F 50%, M 50%); "
-        "on 3 rows, rates change by -16.67% to +25.00% and their total by -3.846%, from 650.00 to 625.00"
+        "averaged over sex: applies to damage; every policy is rated at the book's mix by years "
+        "(F 50%, M 50%); on 3 rows, rates change by -16.67% to +25.00% and their total by -3.846%, "
+        "from 650.00 to 625.00"
     )
     assert plan.base_rate == 125 and list(plan.tables) == ["area"]
 

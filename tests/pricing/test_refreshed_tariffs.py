@@ -71,7 +71,7 @@ def test_a_balance_moves_only_what_is_not_held(seed, rows):
 
     target = rates_at(rng.uniform(0.8, 1.3)) @ rows["years"]
     balanced = plan.balance(rows, target, exposure="years", hold=["fee"])
-    assert balanced.tariff.parts["fee"].base_rate == 25 and "fee stays as it is" in balanced.history[-1]
+    assert balanced.tariff.parts["fee"].base_rate == 25 and "not scaled: fee, which" in balanced.history[-1]
     close(balanced.rate(rows), rates_at(balanced.tariff.parts["damage"].base_rate / 300), 1e-12)
     close([total_of(balanced, rows), balanced.tariff.total.premium], target, 1e-12)
     close(rates_in_sqlite(balanced, rows), balanced.rate(rows), 1e-12)

@@ -69,7 +69,7 @@ def balanced(rated: Rated, target: float, exposure: str | None, hold: Any = None
     if tariff.limits:
         notes[0] += f": {after.holds_in_words()}"
     if held:
-        notes.append(f"{' + '.join(held)} stays as it is, and brings {premiums.fixed @ rated.exposure:,.2f}")
+        notes.append(f"not scaled: {' + '.join(held)}, which brings {premiums.fixed @ rated.exposure:,.2f}")
     notes += _scaled_fees(tariff, held, factor, is_meant=hold is not None and not held)
     reached = float(target)
     if tariff.rate_decimals is not None:
@@ -132,7 +132,7 @@ class _Premiums:
                 "The components that are not held charge nothing on this book, so they cannot balance it. "
                 "Check their conditions, or hold fewer."
             )
-        is_limited = self.low.any() or np.isfinite(self.high).any()
+        is_limited = bool(self.low.any() or np.isfinite(self.high).any())
         least = float(self.rates(0.0) @ self.exposure)
         most = float(np.where(moves, self.high, self.rates(0.0)) @ self.exposure)
         # The factors at which the first row leaves its lower limit, and the last reaches its upper one.

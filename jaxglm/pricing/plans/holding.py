@@ -119,7 +119,7 @@ def held_at(tariff: Tariff, given: Any) -> Tariff:
     """The tariff whose rate in any row is that which it now has with the given values in that row."""
     if not (isinstance(given, Mapping) and given):
         raise FormulaError("at takes a dict from columns to values, such as {'year': 2025}.")
-    by_column = {}
+    by_column: dict[str, Any] = {}
     for name, value in given.items():
         if not (value is None or pd.api.types.is_scalar(value)):
             raise FormulaError(

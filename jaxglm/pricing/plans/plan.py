@@ -324,7 +324,7 @@ class RatingPlan(KnownPlan):
             raise FormulaError("like= takes last year's plan. For a file, write RatingPlan.load(path).")
         before = Rated.of(self.tariff, Book.of(book), exposure)
         weights = None if exposure is None else before.exposure
-        tariff, step = tabulated(self.tariff, before.rows, weights, tolerance, edges, like and like.tariff)
+        tariff, step = tabulated(self.tariff, before.rows, weights, tolerance, edges, tariff_against(like))
         return plan_of(tariff.noted(f"{step}; {before.under(tariff).change_from(before)}"))
 
     def adjust(
