@@ -163,7 +163,7 @@ def imitated(dialect, frame, sql):
     def as_duckdb(node):
         if isinstance(node, exp.Collate):
             return as_duckdb(node.this)
-        if isinstance(node, exp.ColumnConstraint):
+        if isinstance(node, (exp.ColumnConstraint, exp.PrimaryKey)):
             return None
         if isinstance(node, exp.National):
             return exp.Literal.string(node.name)
@@ -426,14 +426,15 @@ def test_thousands_of_postcodes_with_limits_make_a_short_query(database):
     assert run(rows, sql).tolist() == plan.rate(rows).tolist()
 
 
-@pytest.mark.parametrize("database", EACH_DATABASE[:4], indirect=True)
+@pytest.mark.parametrize("database", ["sqlite", "mysql"], indirect=True)
+@pytest.mark.slow
 def test_a_plan_may_have_more_tables_than_a_database_joins(database):
     name, run = database
     tables = [
         Relativities("area", {"A": 2}, default=1.1),
         Relativities("age", {20: 2, 40: 1}, interpolate=True),
     ]
-    plan = sum(RatingPlan(n + 1, tables).when(f"age > {n + 10}") for n in range(22))
+    plan = sum(RatingPlan(n + 1, tables).when(f"age > {20 + 5 * (n % 3)}") for n in range(32))
     rows = pd.DataFrame({"area": ["A", "B", "A"], "age": [25, 33, 5], "id": range(3)})
     close(run(rows, plan.to_sql("t", dialect=name, form="tables")), plan.rate(rows), 1e-12)
 

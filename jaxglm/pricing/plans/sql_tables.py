@@ -6,16 +6,16 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, count, product
+from itertools import chain, product
 from typing import NamedTuple
 
 from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.data.short_floats import short_form
 from jaxglm.design.expression import Expression
 from jaxglm.design.operations import INFINITY
-from jaxglm.pricing.plans.keys import Key
+from jaxglm.pricing.plans.keys import TRUTH, Key
 from jaxglm.pricing.plans.sql_dialects import Dialect, quoted
 from jaxglm.pricing.plans.sql_expressions import Expressions, as_text, number, own_spelling, spellings
 from jaxglm.pricing.plans.sql_rates import RateWriter, has_level, is_missing, level_numbers, relativity_sql
@@ -41,7 +41,9 @@ def tables_and_query(tariff: Tariff, book: str, dialect: Dialect) -> list[str]:
     # With this in their names, no table of the user's or of another plan is ever dropped.
     digest = hashlib.sha256(json.dumps(document["components"]).encode()).hexdigest()[:8]
     dialect = replace(dialect, is_pretty=False)
-    writer = _JoinWriter(f"{_BOOK}.", dialect, f"jaxglm_{digest}")
+    conditions = {x for each in tariff.nested() for part in each.parts.values() for x in part.conditions}
+    room = _MOST_JOINS - len(conditions) if dialect.name in (None, "mysql", "sqlite") else math.inf
+    writer = _JoinWriter(f"{_BOOK}.", dialect, f"jaxglm_{digest}", room)
     rate = writer.rate(tariff)
     source = f"FROM {dialect.translated(dialect.identifier(book))} {_BOOK}"
     return [*writer.statements, "\n".join([f"SELECT {_BOOK}.*,", f"{rate} AS rate", source, *writer.joins])]
@@ -66,39 +68,45 @@ class _JoinWriter(RateWriter):
     """Writes a rate from joined tables, and gathers the statements that make them."""
 
     stem: str
+    # How many tables can be joined, beside the conditions.
+    room: float
     statements: list[str] = field(default_factory=list)
     joins: list[str] = field(default_factory=list)
-    numbers: Iterator[int] = field(default_factory=lambda: count(1))
+    tables: int = 0
+    conditions: dict[Expression, str] = field(default_factory=dict)
 
     def truth(self, writer: Expressions, condition: Expression) -> str:
         # A join gives the value a name, so that the query need not repeat it.
-        alias = f"c{next(self.numbers)}"
-        test = f"{alias}.holds = {super().truth(writer, condition)}"
-        return self._joined("(SELECT 0 AS holds UNION ALL SELECT 1)", alias, [test], ["holds"])[0]
+        if condition not in self.conditions:
+            alias = self.conditions[condition] = f"c{len(self.conditions) + 1}"
+            test = f"{alias}.holds = {super().truth(writer, condition)}"
+            self._join("(SELECT 0 AS holds UNION ALL SELECT 1)", alias, [test])
+        return f"{self.conditions[condition]}.holds"
 
-    def _joined(self, table: str, alias: str, tests: list[str], columns: list[str]) -> list[str]:
-        """SQL for some columns of the row of a table that meets the tests, which are NULL if none does."""
-        if len(self.joins) == _MOST_JOINS and self.dialect.name in (None, "mysql", "sqlite"):
-            return [f"(SELECT {x} FROM {table} {alias} WHERE {' AND '.join(tests)})" for x in columns]
+    def _join(self, table: str, alias: str, tests: list[str]) -> None:
         self.joins.append(
             f"LEFT JOIN {table} {alias} ON " + "\n  AND ".join(map(self.dialect.translated, tests))
         )
-        return [f"{alias}.{column}" for column in columns]
 
     def relativity(self, writer: Expressions, name: str, table: RateTable, exempt: Sequence[str]) -> str:
         if not table.keys:
             return super().relativity(writer, name, table, exempt)
         is_line = table.is_interpolated
         table = table.as_line() if is_line else table
-        ordinal = next(self.numbers)
-        alias = f"t{ordinal}"
+        self.tables += 1
+        alias = f"t{self.tables}"
         matches = [self._match(writer, key, alias, place, exempt) for place, key in enumerate(table.keys, 1)]
         values = [f"origin_{n + 1}" for n in range(len(table.variables))]
         values += [f"coefficient_{n + 1}" for n in range(len(table.powers))] or ["relativity"]
         words = "_".join(re.findall("[a-z0-9]+", name.lower()))
-        title = f"{self.stem}_{ordinal}_{words}"[:_LONGEST_NAME].rstrip("_")
+        title = f"{self.stem}_{self.tables}_{words}"[:_LONGEST_NAME].rstrip("_")
         self._create(title, table, matches, values)
-        row = self._joined(title, alias, [test for match in matches for test in match.tests], values)
+        tests = [test for match in matches for test in match.tests]
+        row = [f"{alias}.{column}" for column in values]
+        if self.tables <= self.room:
+            self._join(title, alias, tests)
+        else:
+            row = [f"(SELECT {column} FROM {title} {alias} WHERE {' AND '.join(tests)})" for column in row]
         found = relativity_sql(writer, table, row, is_line)
         if not table.default:
             return found
@@ -166,14 +174,16 @@ class _JoinWriter(RateWriter):
         for level in levels:
             if level.lower() in ("true", "false", "inf"):
                 whens.setdefault(writer.is_label(name, level, through_text=True), quoted(level))
-        listed = set(levels)
+        listed = set(key.levels)
         texts = {level: [level, *(x for x in spellings(level) if x not in listed)] for level in key.levels}
         if all(map(str.isdecimal, levels)):
             # Codes such as postcodes then need only one row each.
             whens[f"{text} LIKE '%.0'"] = f"SUBSTR({text}, 1, LENGTH({text}) - 2)"
             texts = {level: [level] for level in key.levels}
         if whens:
-            text = f"CASE {' '.join(f'WHEN {test} THEN {x}' for test, x in whens.items())} ELSE {text} END"
+            # Redshift refuses to cast a boolean to text.
+            rest = "" if key.type == TRUTH else f" ELSE {text}"
+            text = f"CASE {' '.join(f'WHEN {test} THEN {x}' for test, x in whens.items())}{rest} END"
         size = max(_NARROWEST, *(len(x.encode()) for stored in texts.values() for x in stored))
         columns: dict[str, int | None] = {f"level_{place}": size}
         entries = {level: [[quoted(x)] for x in stored] for level, stored in texts.items()}
