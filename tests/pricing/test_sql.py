@@ -327,8 +327,9 @@ def test_random_plans_give_the_same_rate_in_each_database(cases, database, stand
     # MariaDB stores no infinity.
     kept = ~np.isinf(rows[["x", "value"]]).any(axis=1).to_numpy() | (name != "mysql")
     pairs = list(zip(plans, rates, strict=True))
-    # Spark takes seconds to write each table.
-    for plan, right in pairs[::-4] if (name, form) == ("spark", "tables") else pairs:
+    # Making tables is slow, so one database has all the plans, and the others every fourth.
+    is_whole = form == "expression" or (name == "sqlite" and not standard)
+    for plan, right in pairs if is_whole else pairs[-1 - standard :: -4]:
         found = run(rows[kept], plan.to_sql("t", dialect=None if standard else name, form=form))
         wrong = ~np.isclose(found, np.array(right)[kept], rtol=1e-9, equal_nan=True)
         assert not wrong.any(), (
