@@ -288,7 +288,7 @@ def test_a_plan_that_is_cut_short_is_refused(plan, tmp_path, suffix):
 
 def test_a_newer_plan_is_refused(plan, tmp_path):
     plan.save(path := tmp_path / "plan.json")
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 4}))
     with pytest.raises(DataError, match="Upgrade"):
         RatingPlan.load(path)
 

@@ -79,7 +79,9 @@ class Product:
         charged = rows.without(~covered)
         # A fit with this plan as its offset has not looked for these, as not every row needs them.
         for name in (name for x in (*self.conditions, *self.needs) for name in x.columns):
-            charged.refuse(charged.missing(name), f"Column {name!r} is missing", "Fill it in, or remove them.")
+            charged.refuse(
+                charged.missing(name), f"Column {name!r} is missing", "Fill it in, or remove them."
+            )
         for condition in self.conditions:
             charged.refuse(
                 condition.numbers(charged) != 1,

@@ -69,7 +69,7 @@ class RateWriter:
         rate = self.dialect.translated("(" + "\n+ ".join(products) + ")")
         has_no_cover = [f"({' AND '.join(lacks)})"] if all(lacks) else []
         for limit in tariff.limits:
-            today = limit.against and self._final(limit.against, [*exempt, *has_no_cover], checks)
+            today = self._final(limit.against, [*exempt, *has_no_cover], checks) if limit.against else None
             rate = _limited(rate, today, limit)
         if tariff.limits and has_no_cover:
             rate = f"(CASE WHEN {self.dialect.translated(has_no_cover[0])} THEN 0e0\nELSE {rate} END)"
