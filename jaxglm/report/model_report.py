@@ -30,10 +30,10 @@ from jaxglm.spec.likelihood import LikelihoodSpec, arguments_of
 # A crunched residual needs this many rows to be near normal, and its plot so many of them to be read.
 _ROWS_IN_GROUP = 20
 _RESIDUAL_GROUPS = (10, 200)
-_LIFT_BANDS = 10
+_BANDS = 10
 
 
-def describe_fit(page: Page, fit: Fit, holdout: Any, unseen: str) -> None:
+def describe_fit(page: Page, fit: Fit, holdout: Any, unseen: str, rebalance: bool = False) -> None:
     """Add the chapters of a fit that has its rows."""
     _summary(page, fit)
     for predictor in _of_mean(fit):
@@ -48,7 +48,7 @@ def describe_fit(page: Page, fit: Fit, holdout: Any, unseen: str) -> None:
         _residuals(page, fit, fitted)
     elif has_residuals(fit):
         _quantile_residuals(page, fit)
-    _validation(page, fit, fitted, holdout, unseen)
+    _validation(page, fit, fitted, holdout, unseen, rebalance)
 
 
 def _summary(page: Page, fit: Fit) -> None:
@@ -200,17 +200,27 @@ def _quantile_residuals(page: Page, fit: Fit) -> None:
         page.picture(residual_table(fit, None, 0, in_full=False), with_numbers=False)
 
 
-def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any, unseen: str) -> None:
+def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any, unseen: str, rebalance: bool) -> None:
     if not fit.result.has_mean and holdout is None:
         return
     page.chapter("Validation")
     judged = fitted
+    factor = None
     records = {"fitted rows": validation.holdout_record(fitted)}
     if holdout is not None:
         holdout = open_source(holdout).read_once(fit.result.columns_read, fit.result.placement.limit)
         judged = validation.fitness_totals(fit, holdout, unseen)
         records["holdout"] = validation.holdout_record(judged)
-    page.section(as_section("Totals", pd.DataFrame(records).T))
+        if rebalance:
+            factor = validation.balancing_factor(judged)
+            judged = validation.fitness_totals(fit, holdout, unseen, factor)
+            records["holdout, rebalanced"] = validation.holdout_record(judged)
+    page.section(as_section("Totals", pd.DataFrame(records.values(), list(records))))
+    if factor is not None:
+        page.note(
+            f"The holdout is rebalanced by {factor:.4f}: every prediction is multiplied by that, so that the "
+            "expected total is the actual one. What follows judges the shape of the model, and not its level."
+        )
     if fit.result.has_mean:
         page.note(
             "These plots are of the fitted rows, which flatter a model. No holdout was given."
@@ -218,13 +228,13 @@ def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any, unseen:
             else "These plots are of the holdout."
         )
         response = fit.result.response.name
-        page.picture(validation.lift_table(judged, _LIFT_BANDS, response))
+        page.picture(validation.lift_table(judged, _BANDS, response, factor))
         page.picture(validation.lorenz_table(judged, response), with_numbers=False)
         if holdout is not None:
-            _holdout_by_variable(page, fit, holdout, unseen)
+            _holdout_by_variable(page, fit, holdout, unseen, factor)
 
 
-def _holdout_by_variable(page: Page, fit: Fit, holdout: Source, unseen: str) -> None:
+def _holdout_by_variable(page: Page, fit: Fit, holdout: Source, unseen: str, factor: float | None) -> None:
     page.heading("The holdout, by variable")
     sources: dict[str, str] = {}
     designs = [fit.result.designs[name] for name in _of_mean(fit)]
@@ -233,11 +243,11 @@ def _holdout_by_variable(page: Page, fit: Fit, holdout: Source, unseen: str) -> 
             sources.setdefault(names[0], _by(terms, names[0]))
     # A variable may be only in an interaction, a surface or a random effect.
     variables = [variable for design in designs for variable in design.variables]
-    variables += [factor for levels in fit.result.random for factor in levels.grouping.factors]
+    variables += [each for levels in fit.result.random for each in levels.grouping.factors]
     for expression in (variable_of(variable.atom.expression) for variable in variables):
         sources.setdefault(expression.name, expression.source)
     for source in dict.fromkeys(sources.values()):
         with page.optional():
-            table = validation.actual_vs_expected(fit, source, holdout, unseen=unseen)
+            table = validation.by_level_table(fit, source, holdout, _BANDS, unseen, factor)
             table.attrs["title"] += ", on the holdout"
             page.picture(table, with_numbers=len(table) <= MOST_LISTED)
