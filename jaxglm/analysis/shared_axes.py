@@ -255,8 +255,15 @@ class SharedAxes:
                 points[name] = np.where(places < 0, np.nan, places)
         return pd.DataFrame(points, range(len(book.table)))
 
-    def predictor_at(self, result: Result, points: pd.DataFrame) -> np.ndarray:
-        """A fit's predictor with its random effects, or NaN where it has none. The reference is last."""
+    def lacking(self, result: Result, name: str) -> np.ndarray:
+        """Which levels of an axis a fit has never seen."""
+        axis = self.axes[name]
+        factors = Design(tuple(terms_of(result, self.predictor))).factors
+        own = [f for f in factors if name in (self._own_axes.get(f), Axis.of_variable(f).column)]
+        return np.any([np.zeros(len(axis.points), bool), *(_codes(f, axis.points) < 0 for f in own)], axis=0)
+
+    def rows_at(self, result: Result, points: pd.DataFrame) -> tuple[Table, Rows]:
+        """The columns at some points, and a fit's variables there. A level that it lacks has the code −1."""
         columns = {}
         for name, axis in self.axes.items():
             if axis.variable is None and axis.is_numeric:
@@ -265,7 +272,6 @@ class SharedAxes:
                 columns[name] = axis.as_column()[points[name].to_numpy(int)]
         table = Table(pd.DataFrame(columns, range(len(points))))
         rows = Rows(len(points), {}, {})
-        is_unrated = np.zeros(len(points), bool)
         for variable in Design(tuple(terms_of(result, self.predictor))).variables:
             name = self._own_axes.get(variable, "")
             if isinstance(variable, Numeric):
@@ -277,7 +283,14 @@ class SharedAxes:
                 rows.codes[variable] = codes[points[name].to_numpy(int)]
             else:
                 rows.codes[variable] = variable.codes(table, allow_unseen=True)
-            is_unrated |= (rows.codes[variable] < 0) & (variable not in self._grouping_factors)
+        return table, rows
+
+    def predictor_at(self, result: Result, points: pd.DataFrame) -> np.ndarray:
+        """A fit's predictor with its random effects, or NaN where it has none. The reference is last."""
+        table, rows = self.rows_at(result, points)
+        is_unrated = np.zeros(len(points), bool)
+        for factor, codes in rows.codes.items():
+            is_unrated |= (codes < 0) & (factor not in self._grouping_factors)
         eta, rests_on_alias = result.effects[self.predictor].evaluate(rows, result.estimates)
         if len(terms_of(result, self.predictor)) > len(result.designs[self.predictor].terms):
             random = RowEffects.of(result.random, rows, [self.predictor], result.estimates.values, "mean")

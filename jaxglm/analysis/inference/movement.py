@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,8 +26,8 @@ from jaxglm.models.fit import Fit
 from jaxglm.results.result import Result
 from jaxglm.spec.glm import MEAN
 
-_SIDES = ("before", "after")
-_COLUMNS = ["term", "level", "exposure", *_SIDES, "change", "status"]
+SIDES = ("before", "after")
+_COLUMNS = ["term", "level", "exposure", *SIDES, "change", "status"]
 # Without rows to say which of them occur, no more combinations of levels than this are listed.
 _MOST_CELLS = 1_000_000
 # Columns of the frames of points. No axis can have these names.
@@ -36,38 +36,44 @@ _POINT = 1
 
 
 def movement_table(before: Fit, after: Fit, data: Any) -> pd.DataFrame:
-    fits = dict(zip(_SIDES, (before, after), strict=True))
     data = None if data is None else open_source(data).remembering()
     books = list(filter(None, [Policies.of(before, data, after), Policies.of(after, data, before)]))
-    tables = {side: fit.table() for side, fit in fits.items()}
+    tables = {side: fit.table() for side, fit in zip(SIDES, (before, after), strict=True)}
     parts = []
     curves = []
     slopes = []
     conditions: dict[str, str] = {}
     held: dict[str, Any] = {}
-    for predictor in {**before.result.effects, **after.result.effects}:
-        results = {side: fit.result for side, fit in fits.items() if predictor in fit.result.effects}
-        for result in results.values():
-            warn_if_not_of_the_mean(result, predictor)
-        has_offsets = predictor == MEAN and before.result.is_glm and after.result.is_glm
-        offsets = _differing_offsets(before.result, after.result, books) if has_offsets else []
-        rates = _Rates(SharedAxes(list(results.values()), predictor, books, offsets), results)
+    for rates in rates_by_predictor(before, after, books):
         parts += [rates.along(names, tables) for names in rates.groups]
         parts.append(_from_tables(rates.slopes, tables))
         curves += [rates.prefix + name for name, axis in rates.shared.axes.items() if axis.is_numeric]
         slopes += rates.slopes
         conditions |= {rates.term_of(names): rates.condition(names) for names in rates.groups}
         held |= {rates.prefix + name: value for name, value in rates.held_values.items()}
-    scalars = [
-        name
-        for result in (before.result, after.result)
-        for name in result.estimates.names[result.estimates.listed][result.coefficient_count :]
-    ]
-    parts.append(_from_tables(scalars, tables))
+    parts.append(_from_tables(scalar_names(before, after), tables))
     table = pd.concat([part for part in parts if len(part)])[_COLUMNS].rename_axis("parameter")
     measure = "relativity" if tables["after"]["relativity"].notna().any() else "effect"
     details = {"curves": curves, "slopes": slopes, "conditions": conditions, "held": held, "measure": measure}
     return for_plot(table, "movement", "How each variable's rates moved", **details)
+
+
+def rates_by_predictor(before: Fit, after: Fit, books: list[Policies]) -> Iterator[Rates]:
+    """The rates of each predictor that either fit has. The first book that can sets a number's points."""
+    fits = dict(zip(SIDES, (before, after), strict=True))
+    for predictor in {**before.result.effects, **after.result.effects}:
+        results = {side: fit.result for side, fit in fits.items() if predictor in fit.result.effects}
+        for result in results.values():
+            warn_if_not_of_the_mean(result, predictor)
+        has_offsets = predictor == MEAN and before.result.is_glm and after.result.is_glm
+        offsets = _differing_offsets(before.result, after.result, books) if has_offsets else []
+        yield Rates(SharedAxes(list(results.values()), predictor, books, offsets), results)
+
+
+def scalar_names(*fits: Fit) -> list[str]:
+    """The listed parameters that are no coefficients, in any of the fits."""
+    listed = (fit.result.estimates.index[fit.result.coefficient_count :] for fit in fits)
+    return list(dict.fromkeys(name for names in listed for name in names))
 
 
 def _differing_offsets(one: Result, other: Result, books: list[Policies]) -> list[Expression]:
@@ -111,8 +117,26 @@ def _from_tables(names: Sequence[str], tables: dict[str, pd.DataFrame]) -> pd.Da
     )
 
 
+class Spread(NamedTuple):
+    """Policies with a value on every axis, the place of the point that each stands for, and its weight."""
+
+    policies: pd.DataFrame
+    places: np.ndarray
+    weights: np.ndarray
+    is_tied: bool
+
+    def mean(self, eta: np.ndarray, is_log: bool) -> np.ndarray:
+        """The predictor at each point, from those of its policies."""
+        if not self.is_tied:
+            return eta
+        with np.errstate(all="ignore"):
+            totals = np.bincount(self.places, self.weights * (np.exp(eta) if is_log else eta))
+            mean = totals / np.bincount(self.places, self.weights)
+            return np.log(mean) if is_log else mean
+
+
 @dataclass(frozen=True)
-class _Rates:
+class Rates:
     """One predictor of the fits that have it."""
 
     shared: SharedAxes
@@ -127,8 +151,8 @@ class _Rates:
         return self.shared.results[0].spec.is_log(self.shared.predictor)
 
     @cached_property
-    def groups(self) -> list[tuple[str, ...]]:
-        """The sets of axes to show: none for the intercept, each by itself, and those of each interaction."""
+    def all_groups(self) -> list[tuple[str, ...]]:
+        """The sets of axes: none for the intercept, each by itself, and those of each interaction."""
         shared = self.shared
         found = [(), *((name,) for name in shared.axes), *(offset.columns for offset in shared.offsets)]
         for term in shared.terms:
@@ -136,11 +160,14 @@ class _Rates:
         groups: dict[frozenset[str], tuple[str, ...]] = {}
         for names in found:
             groups.setdefault(frozenset(names), names)
-        # A line that both fits have is told in full by its slope.
-        lines = [term for term in self._lines if sum(other.name == term.name for other in self._lines) > 1]
-        for term in lines:
-            groups.pop(frozenset(shared.names_of(term.variables[0])), None)
         return list(groups.values())
+
+    @cached_property
+    def groups(self) -> list[tuple[str, ...]]:
+        """The sets of axes to list. A line that both fits have is told in full by its slope."""
+        lines = [term for term in self._lines if sum(other.name == term.name for other in self._lines) > 1]
+        told = {frozenset(self.shared.names_of(term.variables[0])) for term in lines}
+        return [names for names in self.all_groups if frozenset(names) not in told]
 
     @property
     def slopes(self) -> list[str]:
@@ -189,10 +216,7 @@ class _Rates:
     @cached_property
     def held_values(self) -> dict[str, Any]:
         """The level or value at which each variable is held. A level with no experience is None."""
-        return {
-            name: axis.shown([at]).tolist()[0] if axis.is_numeric else (*axis.points, None)[int(at)]
-            for (name, axis), at in zip(self.shared.axes.items(), self._held.values(), strict=True)
-        }
+        return {name: self._value(name, at) for name, at in self._held.items()}
 
     def term_of(self, names: tuple[str, ...]) -> str:
         return self.prefix + (":".join(names) or "Intercept")
@@ -200,38 +224,61 @@ class _Rates:
     def condition(self, names: tuple[str, ...]) -> str:
         """Where the axes that interact with these are held, in words."""
         others = {name: None for group in self.groups if set(group) & set(names) for name in group}
-        held = {name: self.held_values[name] for name in others if name not in names}
+        return self.held_at([name for name in others if name not in names])
+
+    def held_at(self, names: Sequence[str]) -> str:
+        """Where these axes are held, in words."""
+        return self._in_words({name: self.held_values[name] for name in names})
+
+    def base_of(self, names: Sequence[str]) -> str:
+        """The point that the rates along these axes are measured from, in words."""
+        return self._in_words({name: self._value(name, self.shared.reference(name)) for name in names})
+
+    def _value(self, name: str, at: float) -> Any:
+        axis = self.shared.axes[name]
+        return axis.shown([at]).tolist()[0] if axis.is_numeric else (*axis.points, None)[int(at)]
+
+    @staticmethod
+    def _in_words(held: dict[str, Any]) -> str:
         return " and ".join(
             f"a new {name}" if x is None else f"{name} = {f'{x:.6g}' if isinstance(x, float) else label(x)}"
             for name, x in held.items()
         )
 
-    def along(self, names: tuple[str, ...], tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-        """The table's rows for some axes."""
+    def points(self, names: tuple[str, ...]) -> tuple[dict[str, Axis], pd.DataFrame]:
+        """Some axes, and the points to show along them. The last point is the reference."""
         shared = self.shared
         axes = {n: shared.with_points(n, len(names)) if names[1:] else shared.axes[n] for n in names}
-        grid = self._grid(axes)
         reference = pd.DataFrame([{name: shared.reference(name) for name in names}])
-        effects = self._predictors(pd.concat([grid, reference], ignore_index=True), axes)
-        with np.errstate(invalid="ignore"):
-            effects = effects.iloc[:-1] - (effects.iloc[-1] if names else 0.0)
+        return axes, pd.concat([self._grid(axes), reference], ignore_index=True)
+
+    def labels(self, grid: pd.DataFrame, axes: dict[str, Axis]) -> tuple[list[str], list[str]]:
+        """The name of each point as a fit's table would have it, and its levels alone."""
         texts = [_texts(axis, grid[name].to_numpy()) for name, axis in axes.items()]
         cells = list(zip(*texts, strict=True)) or [()]
-        effects.index = [
-            self.prefix + (":".join(map("{}[{}]".format, names, cell)) or "Intercept") for cell in cells
-        ]
+        names = [self.prefix + (":".join(map("{}[{}]".format, axes, cell)) or "Intercept") for cell in cells]
+        return names, [":".join(cell) for cell in cells]
+
+    def along(self, names: tuple[str, ...], tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+        """The table's rows for some axes."""
+        axes, points = self.points(names)
+        grid = points.iloc[:-1]
+        effects = self._predictors(points, axes)
+        with np.errstate(invalid="ignore"):
+            effects = effects.iloc[:-1] - (effects.iloc[-1] if names else 0.0)
+        effects.index, levels = self.labels(grid, axes)
         stated = {side: table.reindex(effects.index) for side, table in tables.items()}
         exposure = stated["before"]["exposure"].fillna(stated["after"]["exposure"])
-        is_dropped = effects["after"].isna() | (not self._is_read_after(names))
+        is_dropped = effects["after"].isna() | (not self.is_read("after", names))
         back, changed = (np.exp, np.expm1) if self.is_log else (np.asarray, np.asarray)
         with np.errstate(all="ignore"):
-            columns = {side: back(effects[side] + _anchor(effects[side], stated[side])) for side in _SIDES}
+            columns = {side: back(effects[side] + _anchor(effects[side], stated[side])) for side in SIDES}
             change = changed(effects["after"] - effects["before"])
         return pd.DataFrame(
             {
                 "term": self.term_of(names),
-                "level": [":".join(cell) for cell in cells],
-                "exposure": exposure.where(exposure.notna(), self._exposure(grid, axes)),
+                "level": levels,
+                "exposure": exposure.where(exposure.notna(), self.exposure(grid, axes)),
                 **columns,
                 "change": change,
                 "status": stated["after"]["status"].fillna(is_dropped.map({True: "dropped", False: ""})),
@@ -239,16 +286,17 @@ class _Rates:
             effects.index,
         )
 
-    def _is_read_after(self, names: tuple[str, ...]) -> bool:
-        if "after" not in self.results:
+    def is_read(self, side: str, names: tuple[str, ...]) -> bool:
+        """Whether one of a fit's terms or offsets reads all these axes."""
+        if side not in self.results:
             return False
-        after = self.results["after"]
+        result = self.results[side]
         read = [
             {name for variable in term.variables for name in self.shared.names_of(variable)}
-            for term in terms_of(after, self.shared.predictor)
+            for term in terms_of(result, self.shared.predictor)
         ]
         if self.shared.offsets:
-            read.append({name for offset in after.roles.offsets_read() for name in offset.columns})
+            read.append({name for offset in result.roles.offsets_read() for name in offset.columns})
         return any(set(names) <= each for each in read)
 
     def _grid(self, axes: dict[str, Axis]) -> pd.DataFrame:
@@ -270,7 +318,7 @@ class _Rates:
         order = [*factors[::-1], *(name for name in reversed(axes) if name not in factors)]
         return grid.sort_values(order, ignore_index=True)
 
-    def _exposure(self, grid: pd.DataFrame, axes: dict[str, Axis]) -> np.ndarray:
+    def exposure(self, grid: pd.DataFrame, axes: dict[str, Axis]) -> np.ndarray:
         """The exposure that is nearest to each point, in the first book that has these axes."""
         book = next((book for book in self._books if set(axes) <= set(book.columns)), None)
         if book is None or not axes:
@@ -282,8 +330,8 @@ class _Rates:
         totals = nearest.groupby(list(axes), as_index=False).sum()
         return grid.merge(totals, "left", list(axes))[_WEIGHT].fillna(0.0).to_numpy()
 
-    def _predictors(self, points: pd.DataFrame, axes: dict[str, Axis]) -> pd.DataFrame:
-        """Each fit's predictor at some points of these axes.
+    def spread(self, points: pd.DataFrame, axes: dict[str, Axis]) -> Spread:
+        """The policies that stand for some points of these axes.
 
         Other axes are held, unless they are nested with these. A postcode then takes its region with it,
         and a region is the mean of its postcodes by exposure.
@@ -299,17 +347,16 @@ class _Rates:
             on = list(dict.fromkeys(tied.values()))
             points = points.merge(book.groupby([*on, *tied], as_index=False)[[_WEIGHT]].sum(), "left", on)
         points = points.reindex(columns=[*self._held, _POINT, _WEIGHT]).fillna(self._held).fillna(1.0)
-        places, weights = points[_POINT].to_numpy(), points[_WEIGHT].to_numpy()
-        means = {}
-        for side, result in self.results.items():
-            eta = self.shared.predictor_at(result, points)
-            if tied:
-                with np.errstate(all="ignore"):
-                    totals = np.bincount(places, weights * (np.exp(eta) if self.is_log else eta))
-                    mean = totals / np.bincount(places, weights)
-                    eta = np.log(mean) if self.is_log else mean
-            means[side] = eta
-        return pd.DataFrame(means, columns=list(_SIDES), dtype=float)
+        return Spread(points, points[_POINT].to_numpy(), points[_WEIGHT].to_numpy(), bool(tied))
+
+    def _predictors(self, points: pd.DataFrame, axes: dict[str, Axis]) -> pd.DataFrame:
+        """Each fit's predictor at some points of these axes."""
+        spread = self.spread(points, axes)
+        means = {
+            side: spread.mean(self.shared.predictor_at(result, spread.policies), self.is_log)
+            for side, result in self.results.items()
+        }
+        return pd.DataFrame(means, columns=list(SIDES), dtype=float)
 
 
 def _anchor(effects: pd.Series, stated: pd.DataFrame) -> float:
