@@ -29,7 +29,6 @@ from jaxglm.spec.arguments import check_role
 
 # A table with no more rows is shown under its picture. A longer one is folded away, except in print.
 _MOST_SHOWN = 15
-_MOST_PRINTED = 600
 # How many of the largest rises are listed, and as many falls. A segment must have this share of the rows.
 _LARGEST = 5
 _LEAST_SHARE = 0.005
@@ -204,8 +203,8 @@ def _table(page: Page, title: str, table: RateTable, review: Review | None) -> N
     if notes:
         page.note(" ".join(notes))
     _list_levels(page, levels)
-    if len(levels) > _MOST_PRINTED:
-        page.note(f"Its {len(levels):,} rows are too many to print. The workbook has them all.")
+    if len(levels) > MOST_LISTED:
+        page.note(f"Its {len(levels):,} rows are too many to list. The workbook has them all.")
 
 
 def _sum(page: Page, review: Review) -> None:
@@ -239,7 +238,7 @@ def _list_levels(page: Page, levels: pd.DataFrame) -> None:
     if len(levels) <= _MOST_SHOWN:
         page.section(_section("", levels, formats), style="short")
     elif len(levels) <= MOST_LISTED:
-        page.numbers(_section("", levels, formats), is_printed=len(levels) <= _MOST_PRINTED)
+        page.numbers(_section("", levels, formats))
 
 
 def _with_unused_rows(used: pd.DataFrame, stated: pd.DataFrame) -> pd.DataFrame:

@@ -61,7 +61,7 @@ def test_a_table_is_printed_whole_and_the_book_is_split_by_its_bands(curves, row
     some = rows[rows["zone"] != 139]
     jaxglm.write_report(plan, tmp_path / "tariff.html", data=some, exposure="years", against="premium")
     page = (tmp_path / "tariff.html").read_text()
-    assert ">139<" in page.split('<div class="printed">')[1] and "implied today" in page
+    assert ">139<" in page.split("<details>", 1)[1] and "implied today" in page
     assert "&gt;=9000" in page.split("Changes</h2>")[1]
 
 
