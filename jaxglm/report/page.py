@@ -96,6 +96,9 @@ class Page:
     def note(self, text: str) -> None:
         self._add(f'<p class="note">{escape(text)}</p>')
 
+    def text(self, text: str) -> None:
+        self._add(f"<p>{escape(text)}</p>")
+
     def lead(self, text: str) -> None:
         self._add(f'<p class="lead">{escape(text)}</p>')
 

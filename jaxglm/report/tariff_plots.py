@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from jaxglm.analysis.grouping import quantile_codes
 from jaxglm.pricing.plans.keys import NUMBER, Key
-from jaxglm.pricing.plans.review import LIMITED
+from jaxglm.pricing.plans.review import LIMITED, observed_limits
 from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.report.axes import COLOURS, GREY, as_text, exposure_bars, fit_range, label_levels, new_axes
 
@@ -48,11 +49,13 @@ def table_picture(title: str, levels: pd.DataFrame, table: RateTable, with_map: 
     handles: dict[str, Any] = {}
     for axes, (heading, rows) in zip(all_axes, panels.items(), strict=True):
         is_ordered = _is_ordered(rows, table)
-        handles = _levels(axes, rows, is_ordered, len(panels) + has_map)
+        handles = _levels(axes, rows, levels, is_ordered, len(panels) + has_map)
         if heading:
             axes.set_title(as_text(heading), fontsize=10)
     lines = [line for axes in all_axes for line in axes.lines]
-    drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in lines])
+    bars = [bar for axes in all_axes for bar in axes.collections if isinstance(bar, LineCollection)]
+    ends = [np.reshape(segment, (-1, 2))[:, 1] for bar in bars for segment in bar.get_segments()]
+    drawn = np.concatenate([*ends, *(np.asarray(line.get_ydata(), float) for line in lines)])
     rates = np.concatenate(
         [np.asarray(line.get_ydata(), float) for line in lines if line.get_label() in RATES]
     )
@@ -88,7 +91,8 @@ def _is_ordered(rows: pd.DataFrame, table: RateTable) -> bool:
     return key.type == NUMBER and len(rows) <= _MOST_NUMBERS
 
 
-def _levels(axes: Axes, rows: pd.DataFrame, is_ordered: bool, panels: int) -> dict[str, Any]:
+def _levels(axes: Axes, rows: pd.DataFrame, levels: pd.DataFrame, is_ordered: bool, panels: int) -> dict[str, Any]:
+    """Draw one panel's `rows` of all the `levels`."""
     name = " and ".join(map(str, rows.index.names))
     if not is_ordered:
         rows = rows.sort_values("relativity")
@@ -100,14 +104,18 @@ def _levels(axes: Axes, rows: pd.DataFrame, is_ordered: bool, panels: int) -> di
     for column in rows.columns.intersection(list(_BESIDE)):
         # A level that the book lacks has no value, and a line is not drawn to or from such a gap.
         known = rows[column].notna().to_numpy()
-        places, values = (x[known], rows[column][known]) if is_ordered else _pooled(rows, column)
+        shown = rows.assign(place=x)[known] if is_ordered else _pooled(rows)
+        places, values = shown["place"], shown[column]
         style: dict[str, Any] = {"marker": "s" if len(places) <= _MOST_SEPARATE else "", "markersize": 3}
         (handles[column],) = axes.plot(
             places, values, "--", color=_BESIDE[column], label=column, zorder=5, **style
         )
     if "observed" in rows:
-        places, values = (x, rows["observed"]) if is_few else _pooled(rows, "observed")
-        handles["observed"] = axes.plot(places, values, "D", markersize=4.5, color=COLOURS[1], zorder=3)[0]
+        shown = rows.assign(place=x) if is_few else _pooled(rows)
+        axes.vlines(shown["place"], *observed_limits(shown, levels), color=COLOURS[1], linewidth=1, zorder=2)
+        (handles["observed, with 95% limits"],) = axes.plot(
+            shown["place"], shown["observed"], "D", markersize=4.5, color=COLOURS[1], zorder=3
+        )
     axes.axhline(1, color=GREY, linewidth=0.7, zorder=1)
     if is_ordered:
         texts = [":".join(level) if isinstance(level, tuple) else level for level in rows.index]
@@ -120,14 +128,15 @@ def _levels(axes: Axes, rows: pd.DataFrame, is_ordered: bool, panels: int) -> di
     return handles
 
 
-def _pooled(rows: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
-    """The mean position and the mean of a column, in runs of levels of about equal weight."""
-    x = np.flatnonzero(rows["weight"] > 0)
-    rows = rows.iloc[x]
+def _pooled(rows: pd.DataFrame) -> pd.DataFrame:
+    """The mean `place` and relativities of runs of levels of about equal weight, with their totals."""
+    rows = rows.assign(place=np.arange(len(rows)))[rows["weight"] > 0]
     weight = rows["weight"].to_numpy()
-    pools = quantile_codes(x, weight, _POOLS)
-    totals = np.bincount(pools, weight)
-    return np.bincount(pools, weight * x) / totals, np.bincount(pools, weight * rows[column]) / totals
+    pools = quantile_codes(rows["place"].to_numpy(), weight, _POOLS)
+    totals = {name: np.bincount(pools, rows[name]) for name in ("weight", "variance") if name in rows}
+    averaged = rows.columns.intersection(["place", "observed", *_BESIDE])
+    means = {name: np.bincount(pools, weight * rows[name]) / totals["weight"] for name in averaged}
+    return pd.DataFrame(totals | means)
 
 
 def _map(figure: Figure, axes: Axes, table: RateTable, levels: pd.DataFrame) -> None:

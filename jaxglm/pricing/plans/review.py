@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -10,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.analysis.grouping import Groups, is_nested, totals_by
+from jaxglm.data.source import Source, View
 from jaxglm.design.expression import Expression, variable_of
 from jaxglm.errors import collecting_warnings
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.curve_groups import CurveGroup
 from jaxglm.pricing.plans.impact import Impact, impact_between
 from jaxglm.pricing.plans.keys import BANDS, NUMBER, TEXT, Key
+from jaxglm.pricing.plans.observed import claim_limits, squared_residuals
 from jaxglm.pricing.plans.rated import Rated
 from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.pricing.plans.tariff import Tariff
@@ -31,6 +34,8 @@ _FEW_VALUES = 150
 # in any one level.
 _MOST_GAP = 0.05
 _WIDEST_GAP = 0.1
+# A number with many values is cut into so many segments.
+_SEGMENTS = 10
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class Review:
     new: Rated
     today: Rated | None
     actual: np.ndarray | None
+    actual_name: str | None = None
 
     @classmethod
     def of(
@@ -54,7 +60,56 @@ class Review:
     ) -> Review:
         today = None if against is None else Rated.of(against, book, exposure, unseen)
         claims = None if actual is None else book.amounts("actual", actual)
-        return cls(book, Rated.of(tariff, book, exposure, unseen), today, claims)
+        return cls(book, Rated.of(tariff, book, exposure, unseen), today, claims, actual)
+
+    def of_components(self, names: Iterable[str]) -> Review:
+        """The book under some components alone, to which no limits, today's rates or claims belong."""
+        tariff = self.new.tariff
+        parts = {name: tariff.parts[name] for name in names}
+        return Review(self.book, self.new.under(Tariff(parts, (), tariff.missing)), None, None)
+
+    def within(self, is_kept: np.ndarray) -> Review:
+        """The review of some of the rows."""
+        if is_kept.all():
+            return self
+
+        def cut(rated: Rated) -> Rated:
+            rows = rated.rows.without(~is_kept)
+            return replace(rated, rows=rows, exposure=rated.exposure[is_kept], unlimited=rated.unlimited[is_kept])
+
+        book = replace(self.book, source=_SomeRows(self.book.source, is_kept))
+        actual = None if self.actual is None else self.actual[is_kept]
+        return Review(book, cut(self.new), self.today and cut(self.today), actual, self.actual_name)
+
+    @cached_property
+    def covered(self) -> Review:
+        """The review of the rows that some component charges."""
+        return self.within(self.new.unlimited > 0)
+
+    def rated_by(self, variables: Iterable[Expression]) -> Review:
+        """The review of the rows whose rates read these variables. Only those rows need have their values."""
+        is_kept = np.ones(len(self.book), bool)
+        for variable in variables:
+            is_kept &= self._readers[variable]
+        return self.within(is_kept)
+
+    @cached_property
+    def _readers(self) -> dict[Expression, np.ndarray]:
+        """For each variable, the rows in which the new tariff or today's reads it."""
+        readers: dict[Expression, np.ndarray] = {}
+        for rated in self._rated:
+            for part in (part for tariff in rated.tariff.nested() for part in tariff.parts.values()):
+                with collecting_warnings():
+                    is_charged = part.rate(rated.rows, rated.unseen) > 0 if part.conditions else True
+                for variable in (variable_of(read) for table in part.tables.values() for read in table.reads):
+                    readers[variable] = readers.get(variable, np.zeros(len(self.book), bool)) | is_charged
+        return readers
+
+    @cached_property
+    def is_held(self) -> np.ndarray:
+        """Whether a limit sets each row's rate."""
+        new = self.new
+        return new.tariff.held(new.unlimited, new.rows, new.unseen) != new.unlimited
 
     @cached_property
     def impact(self) -> Impact:
@@ -64,7 +119,7 @@ class Review:
     @property
     def variables(self) -> list[Expression]:
         """The variables that the new tariff or today's rates by."""
-        return list({variable_of(read): None for rated in self._rated for read in rated.tariff.table_reads})
+        return list(self._readers)
 
     def segments_of(self, variable: Expression) -> str:
         """The term by which to group a variable: the new tariff's bands if they are few, or the variable."""
@@ -83,41 +138,60 @@ class Review:
     def impact_by_variable(self) -> pd.DataFrame:
         """The impact on the whole book, and then on each level or band of each variable."""
         overall = self.impact.summary().to_frame("all").T.iloc[:, :7]
-        tables = {"all": overall} | {
-            each.name: self.impact.by(self.segments_of(each)) for each in self.variables
-        }
+        tables = {"all": overall} | {name: rated.impact.by(term) for name, term, rated in self._segmentations}
         return pd.concat(tables, names=["variable", "level"]).astype({"rows": int})
+
+    def segments(self) -> pd.DataFrame:
+        """The `exposure`, the `new` premium and any of `today` in each level or band of each variable."""
+        tables = {}
+        for name, term, rated in self._segmentations:
+            exposure = rated.new.exposure
+            sums = {"exposure": exposure, "new": exposure * rated.new.rates}
+            if rated.today is not None:
+                sums["today"] = exposure * rated.today.rates
+            tables[name] = rated.book.totals(term, _SEGMENTS, sums)
+        return pd.concat(tables, names=["variable", "level"]) if tables else pd.DataFrame()
+
+    @cached_property
+    def _segmentations(self) -> list[tuple[str, str, Review]]:
+        """Each variable's name, the term that groups it, and the rows that it rates."""
+        found = [(each.name, self.segments_of(each), self.rated_by([each])) for each in self.variables]
+        return [(name, term, rated) for name, term, rated in found if rated.new.exposure.any()]
 
     def by_level(self, name: str, table: RateTable) -> pd.DataFrame:
         """The `exposure` and `relativity` in each level of a table, beside what can be compared with that.
 
         One component of a sum has nothing beside it, as the claims and today's rates are those of them all.
         """
+        tariff = self.new.tariff
+        if len(tariff.parts) > 1:
+            owners = {tariff.title_of(key, each): key for key, part in tariff.parts.items() for each in part.tables}
+            return self.of_components([owners[name]]).by_level(name, table)
+        if self.covered is not self:
+            return self.covered.by_level(name, table)
         new = self.new
         with collecting_warnings():
-            relativity = table.relativity(name, new.rows, new.unseen)
-            if len(new.tariff.parts) == 1:
-                return self._compared(table, relativity, self._stated_today(table))
-        sums = {"exposure": new.exposure, "weight": new.exposure, "relativity": new.exposure * relativity}
-        return _averaged(totals_by(self._groups(table), sums))
+            weight = new.exposure * new.unlimited / table.relativity(name, new.rows, new.unseen)
+            return self._compared(table, weight, self._stated_today(table))
 
     def sum_by_level(self, table: RateTable) -> pd.DataFrame:
         """As `by_level`, for all the components together: a level's mean rate over that of the book."""
         new = self.new
-        return self._compared(table, new.unlimited / np.average(new.unlimited, weights=new.exposure), None)
+        return self._compared(table, new.exposure * np.average(new.unlimited, weights=new.exposure), None)
 
-    def _compared(self, table: RateTable, relativity: np.ndarray, stated: np.ndarray | None) -> pd.DataFrame:
+    def _compared(self, table: RateTable, weight: np.ndarray, stated: np.ndarray | None) -> pd.DataFrame:
         """Set a factor of each row's whole rate beside the limited rates, today's and the claims.
 
         Each of those is shown as the relativity that would give a level its share of them. Today's is the
         `stated` one, if that tells much the same. `weight` is the premium at a relativity of 1, by which all
-        of them are to be averaged, and `change` is that of the premium which is charged.
+        of them are to be averaged, and `change` is that of the premium which is charged. `lower` and `upper`
+        are the limits of the `observed` relativity, and `variance` is that of it times the weight.
         """
         new = self.new
         premium = new.exposure * new.unlimited
         charged = new.exposure * new.rates
-        sums = {"exposure": new.exposure, "weight": premium / relativity, "relativity": premium}
-        if (new.rates != new.unlimited).any():
+        sums = {"exposure": new.exposure, "weight": weight, "relativity": premium}
+        if self.is_held.any():
             sums[LIMITED] = _scaled_to(charged, premium)
         if self.today is not None:
             sums["today"] = _scaled_to(new.exposure * self.today.rates, premium)
@@ -127,6 +201,11 @@ class Review:
             sums["observed"] = _scaled_to(self.actual, premium)
         groups = self._groups(table)
         levels = _averaged(totals_by(groups, sums))
+        if self.actual is not None:
+            cells = np.ravel_multi_index([each.codes for each in groups], [len(each.labels) for each in groups])
+            squares = squared_residuals(pd.factorize(cells)[0], sums["observed"], premium)
+            levels["variance"] = totals_by(groups, {"variance": squares})["variance"]
+            levels["lower"], levels["upper"] = observed_limits(levels, levels)
         if self.today is not None:
             paid = totals_by(groups, {"new": charged, "today": new.exposure * self.today.rates})
             levels["change"] = paid["new"] / paid["today"] - 1
@@ -182,6 +261,8 @@ class Review:
         reads_more = any(not _columns(other) <= _columns(table) for other in others.values())
         if reads_more or len(today.tariff.parts) > 1 or any(part.columns for part in parts):
             return None
+        if not today.rates.all():
+            return None
         stated = np.ones(len(today.rows))
         for name, other in others.items():
             stated *= other.relativity(name, today.rows, today.unseen)
@@ -202,6 +283,26 @@ class Review:
         codes = key.codes(self.new.rows).astype(np.intp)
         codes = np.where(codes < 0, len(key.levels), codes)
         return Groups(key.expression.name, codes, [*key.levels, NOT_LISTED], key.is_banded)
+
+
+class _SomeRows(View):
+    """The rows of a source that a mask picks, under their own numbers."""
+
+    def __init__(self, origin: Source, is_kept: np.ndarray) -> None:
+        super().__init__(origin)
+        self._is_kept = is_kept
+
+    def read_frame(self, names: list[str]) -> pd.DataFrame:
+        return self._origin.read_frame(names)[self._is_kept]
+
+
+def observed_limits(some: pd.DataFrame, levels: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The limits of the observed relativities of `some` of a table's `levels`, or of pools of them."""
+    weight = some["weight"].to_numpy()
+    total = (levels["observed"] * levels["weight"]).sum(min_count=1)
+    claims = some["observed"].to_numpy() * weight
+    lower, upper = claim_limits(claims, some["variance"].to_numpy(), total, levels["variance"].sum())
+    return lower / weight, upper / weight
 
 
 def _columns(table: RateTable) -> set[str]:
