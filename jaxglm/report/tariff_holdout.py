@@ -9,7 +9,7 @@ from jaxglm.analysis.diagnostics import validation
 from jaxglm.analysis.outcomes import Predictions
 from jaxglm.data.source import Frame
 from jaxglm.design.expression import Expression, quote
-from jaxglm.pricing.plans.perils import Accounts
+from jaxglm.pricing.plans.perils import NO_CLAIMS, Accounts
 from jaxglm.pricing.plans.review import Review
 from jaxglm.report.page import MOST_LISTED, Page
 from jaxglm.report.tariff_formats import totals_section
@@ -35,7 +35,7 @@ def _with_claims(accounts: Accounts) -> dict[str, Review]:
         reviews = {"All components": accounts.whole}
         if accounts.claimed is not None:
             reviews["The components with claims, together"] = accounts.claimed
-        reviews |= {peril.name: review for peril, review in accounts.perils.items() if peril.actual != "0"}
+        reviews |= {peril.name: review for peril, review in accounts.perils.items() if peril.actual != NO_CLAIMS}
     return {title: review for title, review in reviews.items() if review.actual is not None}
 
 

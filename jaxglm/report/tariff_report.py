@@ -115,7 +115,7 @@ def _premium(page: Page, tariff: Tariff, accounts: Accounts | None, exposure: st
     elif tariff.total is not None:
         rows.append(["Premium", f"{amount(tariff.total.premium)}, on {tariff.total.rows:,} rows"])
     page.section(Section("", rows=rows, left=2))
-    if accounts is None or len(tariff.parts) == 1:
+    if accounts is None or len(accounts.perils) == 1:
         return
     page.section(totals_section("By component", accounts.totals()), style="short")
     notes = ["A component's exposure is that of the rows which it charges, and its premium is before limits."]

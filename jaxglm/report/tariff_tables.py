@@ -38,12 +38,12 @@ def describe_tables(page: Page, tariff: Tariff, accounts: Accounts | None) -> No
     else:
         _explain_observed(page, *accounts.perils.values())
         for peril, review in accounts.perils.items():
-            is_split = len(peril.components) > 1
-            for name in peril.components:
-                _component(page, tariff, name, review.of_components([name]) if is_split else review)
-            if is_split and review.covered.new.exposure.any():
-                page.heading(peril.name)
-                page.note(f"Its claims are compared with both parts together. The relativity is {_OF_A_SUM}.")
+            is_split = len(peril.parts) > 1
+            for name in peril.parts:
+                _component(page, tariff, name, review.of_parts([name]) if is_split else review)
+            if is_split and review.actual is not None and review.covered.new.exposure.any():
+                page.heading(f"{peril.name}, beside the claims in {review.actual_name}")
+                page.note(f"Those are compared with the sum of its parts, whose relativity is {_OF_A_SUM}.")
                 _sum(page, peril.name, review.covered)
         _all_components(page, accounts)
 

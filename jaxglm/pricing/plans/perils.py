@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.errors import FormulaError, quoted, warn
+from jaxglm.pricing.plans.components import components_of
 from jaxglm.pricing.plans.review import Review
 from jaxglm.pricing.plans.tariff import Tariff
 from jaxglm.spec.arguments import check_role
 
+# The claims of a component such as a fee.
+NO_CLAIMS = "0"
 # What sets the name of a peril's large claims apart from the peril's own.
 _LARGE = re.compile(r"^large |\W+large( claims)?\b")
 
@@ -23,38 +26,43 @@ _LARGE = re.compile(r"^large |\W+large( claims)?\b")
 class Peril:
     """A component, with any that holds its large claims, and the expression of their cost if it is known."""
 
-    components: tuple[str, ...]
+    name: str
+    parts: tuple[str, ...]
     actual: str | None = None
-
-    @property
-    def name(self) -> str:
-        return self.components[0] + (" with its large claims" if len(self.components) > 1 else "")
 
 
 def perils_of(tariff: Tariff, actual: Any) -> list[Peril]:
     """Put every component in one peril. Only a dict of `actual` gives any of them claims of its own."""
+    components = components_of(tariff)
     if not isinstance(actual, Mapping):
         check_role("actual", actual)
-        return [Peril((name,)) for name in tariff.parts]
-    choices = f"Choose from {quoted(tariff.parts, len(tariff.parts))}."
+        return [Peril(name, tuple(parts)) for name, parts in components.items()]
+    choices = f"Choose from {quoted(components, len(components))}."
     if not actual:
         raise FormulaError(f"actual= is empty. Give the column of claims of at least one component. {choices}")
     for name, cost in actual.items():
-        if name not in tariff.parts:
+        if name not in components:
             raise FormulaError(f"actual= names {name!r}, which is no component of the plan. {choices}")
         if not isinstance(cost, str):
             raise FormulaError(f"actual[{name!r}] takes a column name or an expression as text.")
-        if cost != "0" and len(sharing := [key for key in actual if str(actual[key]) == cost]) > 1:
+        if cost != NO_CLAIMS and len(sharing := [key for key in actual if str(actual[key]) == cost]) > 1:
             raise FormulaError(
                 f"actual= gives {cost!r} to each of {quoted(sharing)}, so it would count twice. If it is the "
                 f"cost of all the components, write actual={cost!r}."
             )
     groups: dict[str, list[str]] = {}
-    for name in tariff.parts:
+    for name in components:
         owners = (name[: found.start()] + name[found.end() :] for found in _LARGE.finditer(name))
         owner = name if name in actual else next((each for each in owners if each in actual), name)
-        groups.setdefault(owner, [owner]).extend([name] * (name != owner))
-    return [Peril(tuple(names), actual.get(owner)) for owner, names in groups.items()]
+        groups.setdefault(owner, []).append(name)
+    return [
+        Peril(
+            f"{owner} with its large claims" if len(names) > 1 else owner,
+            tuple(part for name in names for part in components[name]),
+            actual.get(owner),
+        )
+        for owner, names in groups.items()
+    ]
 
 
 @dataclass(frozen=True)
@@ -71,20 +79,20 @@ class Accounts:
 
     @classmethod
     def of(cls, whole: Review, perils: list[Peril], actual: Any) -> Accounts:
-        reviews = {peril: whole.of_components(peril.components) for peril in perils}
+        reviews = {peril: whole.of_parts(peril.parts) for peril in perils}
         known = [peril for peril in perils if peril.actual is not None]
         for peril in known:
-            reviews[peril] = _with_claims(reviews[peril], f"actual[{peril.components[0]!r}]", peril.actual)
+            reviews[peril] = _with_claims(reviews[peril], str(peril.actual), peril.name)
         claimed = None
         if isinstance(actual, str):
-            whole = _with_claims(whole, "actual", actual)
+            whole = _with_claims(whole, actual, "any component")
         elif known:
             claims = np.sum([reviews[peril].actual for peril in known], axis=0)
-            name = " + ".join(str(peril.actual) for peril in known if peril.actual != "0") or "0"
+            name = " + ".join(str(peril.actual) for peril in known if peril.actual != NO_CLAIMS) or NO_CLAIMS
             if len(known) == len(perils):
                 whole = replace(whole, actual=claims, actual_name=name)
             elif len(known) > 1:
-                together = whole.of_components([name for peril in known for name in peril.components])
+                together = whole.of_parts([name for peril in known for name in peril.parts])
                 claimed = replace(together, actual=claims, actual_name=name)
         return cls(whole, reviews, claimed)
 
@@ -105,15 +113,15 @@ class Accounts:
         return table
 
 
-def _with_claims(review: Review, argument: str, actual: Any) -> Review:
+def _with_claims(review: Review, actual: str, cover: str) -> Review:
     """A row with no cover may lack a cost. One that has a cost even so counts in the totals."""
     is_covered = review.new.unlimited > 0
-    claims = review.book.amounts(argument, actual, needed=is_covered)
+    claims = review.book.amounts("actual", actual, needed=is_covered)
     if (stray := ~is_covered & (claims != 0)).any():
         warn(
             f"Claims of {claims[stray].sum():,.2f} in {actual!r} fall on {review.book.rows.describe(stray)} "
-            f"without the cover of {review.new.tariff.name}. They count in its totals, but not in its own "
-            "tables. Check the condition, and those claims."
+            f"without the cover of {cover}. They count in the totals, but not in its tables."
+            " Check the condition, and those claims."
         )
     return replace(review, actual=claims, actual_name=actual)
 

@@ -16,7 +16,7 @@ from jaxglm.design.expression import Expression, variable_of
 from jaxglm.errors import collecting_warnings
 from jaxglm.pricing.book import Book
 from jaxglm.pricing.plans.curve_groups import CurveGroup
-from jaxglm.pricing.plans.impact import Impact, impact_between
+from jaxglm.pricing.plans.impact import Impact, change_between, impact_between
 from jaxglm.pricing.plans.keys import BANDS, NUMBER, TEXT, Key
 from jaxglm.pricing.plans.observed import claim_limits, squared_residuals
 from jaxglm.pricing.plans.rated import Rated
@@ -62,8 +62,8 @@ class Review:
         claims = None if actual is None else book.amounts("actual", actual)
         return cls(book, Rated.of(tariff, book, exposure, unseen), today, claims, actual)
 
-    def of_components(self, names: Iterable[str]) -> Review:
-        """The book under some components alone, to which no limits, today's rates or claims belong."""
+    def of_parts(self, names: Iterable[str]) -> Review:
+        """The book under some of the tariff's products alone, to which no limits, today's rates or claims belong."""
         tariff = self.new.tariff
         parts = {name: tariff.parts[name] for name in names}
         return Review(self.book, self.new.under(Tariff(parts, (), tariff.missing)), None, None)
@@ -98,9 +98,12 @@ class Review:
         """For each variable, the rows in which the new tariff or today's reads it."""
         readers: dict[Expression, np.ndarray] = {}
         for rated in self._rated:
+            # A tariff that the limits are set against is read only in the rows that have some cover.
+            has_cover = rated.unlimited > 0
+            rows = rated.rows.without(~has_cover)
             for part in (part for tariff in rated.tariff.nested() for part in tariff.parts.values()):
-                with collecting_warnings():
-                    is_charged = part.rate(rated.rows, rated.unseen) > 0 if part.conditions else True
+                is_charged = has_cover.copy()
+                is_charged[has_cover] = part.covered(rows)
                 for variable in (variable_of(read) for table in part.tables.values() for read in table.reads):
                     readers[variable] = readers.get(variable, np.zeros(len(self.book), bool)) | is_charged
         return readers
@@ -166,7 +169,7 @@ class Review:
         tariff = self.new.tariff
         if len(tariff.parts) > 1:
             owners = {tariff.title_of(key, each): key for key, part in tariff.parts.items() for each in part.tables}
-            return self.of_components([owners[name]]).by_level(name, table)
+            return self.of_parts([owners[name]]).by_level(name, table)
         if self.covered is not self:
             return self.covered.by_level(name, table)
         new = self.new
@@ -208,7 +211,7 @@ class Review:
             levels["lower"], levels["upper"] = observed_limits(levels, levels)
         if self.today is not None:
             paid = totals_by(groups, {"new": charged, "today": new.exposure * self.today.rates})
-            levels["change"] = paid["new"] / paid["today"] - 1
+            levels["change"] = change_between(paid["today"], paid["new"])
         levels.attrs["is_implied"] = stated is None or not _describes_premiums(levels)
         if not levels.attrs["is_implied"]:
             levels["today"] = levels["stated"]
