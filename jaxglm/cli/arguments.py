@@ -8,6 +8,8 @@ from typing import Any, NoReturn
 
 from jaxglm.version import __version__
 
+_FILES = "CSV, xlsx, Parquet, Feather or SAS; a folder or a quoted glob reads several"
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -24,6 +26,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose, add_flags in (
         ("demo", "fit a simulated motor book and show the estimates beside the truth", _demo_flags),
+        ("explore", "show a book's experience by every variable, and its dirty rows", _explore_flags),
         ("fit", "fit a GLM to a file", _fit_flags),
         ("predict", "score a file with a saved model or plan", _predict_flags),
         ("run", "carry out a job file: models, plans and prices", _run_flags),
@@ -33,8 +36,8 @@ def parser() -> argparse.ArgumentParser:
 
 
 def flag_names() -> set[str]:
-    """The arguments of the library that `fit` or `predict` has a flag for."""
-    commands = (["fit", "", "", "--family", ""], ["predict", "", "", "--out", ""])
+    """The arguments of the library that `explore`, `fit` or `predict` has a flag for."""
+    commands = (["explore", ""], ["fit", "", "", "--family", ""], ["predict", "", "", "--out", ""])
     names = {name for command in commands for name in vars(parser().parse_args(command))}
     return names - {"command", "file", "formula", "model"}
 
@@ -46,12 +49,24 @@ def _demo_flags(demo: argparse.ArgumentParser) -> None:
     )
 
 
+def _explore_flags(explore: argparse.ArgumentParser) -> None:
+    explore.add_argument("file", metavar="FILE", help=_FILES)
+    total = explore.add_argument_group(
+        "the totals", "Any may be left out. COLUMN may also be an expression, such as days/365."
+    ).add_argument
+    total("--exposure", metavar="COLUMN", help="each row's years of cover (default: each row is one unit)")
+    by_peril = "; or PERIL=COLUMN, repeated for each peril"
+    total("--counts", metavar="COLUMN", action="append", help=f"the number of claims{by_peril}")
+    total("--actual", metavar="COLUMN", action="append", help=f"what the claims cost{by_peril}")
+    _reading_flags(explore)
+    _memory_flag(explore.add_argument)
+    output = explore.add_argument_group("the output").add_argument
+    output("--report", metavar="REPORT.html", help="write a page with a picture and a table for each variable")
+    output("--out", metavar="TABLES.csv", help="write those tables as one CSV file")
+
+
 def _fit_flags(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument(
-        "file",
-        metavar="FILE",
-        help="CSV, xlsx, Parquet, Feather or SAS; a folder or a quoted glob reads several",
-    )
+    fit.add_argument("file", metavar="FILE", help=_FILES)
     fit.add_argument("formula", metavar="FORMULA", help='such as "claims ~ area + C(agecat) + log(value)"')
     model = fit.add_argument_group(
         "the model", "COLUMN may also be an expression, such as days/365."
@@ -118,8 +133,12 @@ def _reading_flags(command: argparse.ArgumentParser) -> None:
     read("--na", action="append", metavar="TEXT", help="this text means a missing value; may be repeated")
 
 
-def _placement_flags(add: Callable[..., Any]) -> None:
+def _memory_flag(add: Callable[..., Any]) -> None:
     add("--memory-limit", metavar="SIZE", help="for the rows, such as 2GB (default: half of what is free)")
+
+
+def _placement_flags(add: Callable[..., Any]) -> None:
+    _memory_flag(add)
     devices = "cpu or gpu for all of that kind, or some: gpu:0,1"
     add("--device", "--devices", dest="devices", metavar="DEVICE", help=devices)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -33,9 +34,8 @@ _RESIDUAL_GROUPS = (10, 200)
 _BANDS = 10
 
 
-def describe_fit(page: Page, fit: Fit, holdout: Any, unseen: str, rebalance: bool = False) -> None:
-    """Add the chapters of a fit that has its rows."""
-    _summary(page, fit)
+def describe_fit(page: Page, fit: Fit, holdout: Any, unseen: str, rebalance: bool) -> None:
+    """Add the chapters of a fit that has its rows, after those of its summary."""
     for predictor in _of_mean(fit):
         if fit.result.designs[predictor].variables or fit.result.spec.formulas[predictor].random:
             warn_if_not_of_the_mean(fit.result, predictor)
@@ -51,8 +51,9 @@ def describe_fit(page: Page, fit: Fit, holdout: Any, unseen: str, rebalance: boo
     _validation(page, fit, fitted, holdout, unseen, rebalance)
 
 
-def _summary(page: Page, fit: Fit) -> None:
+def summarise_fit(page: Page, fit: Fit, notes: str | Sequence[str] | None) -> None:
     page.chapter("Model and data")
+    page.authors_notes(notes)
     for section in fit.summary().sections:
         if section.title == "Data":
             section = Section("Data", rows=[["Source", encoded_of(fit).source.title], *section.rows])
