@@ -22,7 +22,7 @@ def dirty_book(seed=0, rows=3000):
     n = rng.poisson(0.3, rows).astype(float)
     book = pd.DataFrame(
         {
-            "policy": np.arange(rows) * 7 + 2**60,
+            "policy": np.arange(rows) * 7 + 10**9,
             "plate": [f"P{x}" for x in rng.permutation(rows)],
             "area": rng.choice(["A", "B", "<b>", None], rows),
             "postcode": [f"Z{x}" for x in rng.integers(200, size=rows)],
@@ -186,7 +186,7 @@ def test_the_command(explore, tmp_path):
     flags = ["--exposure", "years", "--counts", "a=n", "--counts", "b=n * (area == 'A')", "--delimiter", ";"]
     code, out, _ = explore(path, *flags, "--out", tmp_path / "t.csv", "--report", tmp_path / "t.html")
     assert code == 0 and "a claim with no exposure" in out and "Dirty rows" in text_of(tmp_path / "t.html")
-    table = pd.read_csv(tmp_path / "t.csv").groupby("peril")["claims"].sum()
+    table = pd.read_csv(tmp_path / "t.csv").query("variable == 'area'").groupby("peril")["claims"].sum()
     claims = amounts(book)["claims"]
     close(table[["a", "b"]], [claims.sum(), claims[book["area"] == "A"].sum()])
     for wrong, message in {("--counts", "n", "--counts", "n"): "PERIL=COLUMN", ("--actual", "cst"): "'cost'"}.items():

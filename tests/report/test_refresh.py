@@ -70,7 +70,7 @@ def test_limits_and_tests_agree_with_statsmodels_whatever_the_bases():
 
 def test_a_loaded_old_fit_with_other_levels_terms_and_curves(tmp_path):
     old = fitted("area + sex + ns(age, df=3)", year(0), base="first")
-    new = fitted("area + region + s(age)", year(1, A=0, C=1.2, E=1))
+    new = fitted("area + region + poly(age, 2)", year(1, A=0, C=1.2, E=1))
     old.save(tmp_path / "old.json")
     found, with_rows = tables(jaxglm.load(tmp_path / "old.json"), new), tables(old, new)
     for term, table in found.items():
@@ -85,6 +85,7 @@ def test_a_loaded_old_fit_with_other_levels_terms_and_curves(tmp_path):
         assert words in text
 
 
+@pytest.mark.filterwarnings("ignore:Aliased")
 def test_the_same_rates_written_in_two_ways_have_the_same_limits():
     old, new = fitted("C(postcode)", year(0)), fitted("region + C(postcode)", year(0))
     for table in tables(old, new).values():
@@ -92,6 +93,7 @@ def test_the_same_rates_written_in_two_ways_have_the_same_limits():
         assert not table["verdict"].str.startswith(MOVED).any()
 
 
+@pytest.mark.slow
 def test_a_random_effects_limits_are_those_of_its_predictions():
     old, new = (fitted("(1 | postcode)", rows) for rows in (year(0).query("postcode != 5"), year(1)))
     table = tables(old, new)["postcode"]

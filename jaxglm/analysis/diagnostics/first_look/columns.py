@@ -33,7 +33,7 @@ _MOST_TEXTS = 200_000
 _FEWEST_IDENTIFIERS = 100
 _SHARE_IF_TEXT = 0.5
 _SHARE_IF_SERIAL = 0.2
-_DENSE = 0.9
+_NEARLY_ALL = 0.95
 _IDENTIFIER = "Not shown: it looks like an identifier."
 _DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:.*)?")
 _MOST_PERIODS = 36
@@ -54,7 +54,8 @@ class Column:
     found: GroupTotals | None
     missing: int
     reason: str = ""
-    is_rising: bool = False
+    # How many rows have a number that is no less than that of the row before.
+    rises: int = 0
 
     @classmethod
     def of(cls, name: str, table: Table, totals: dict[str, np.ndarray]) -> Column:
@@ -65,11 +66,11 @@ class Column:
         key = _key(name, table)
         if key is None:
             return cls(name, None, missing, _IDENTIFIER)
-        is_rising = not isinstance(key, Labels) and bool((key[1:] >= key[:-1]).all())
-        return cls(name, GroupTotals({name: key}, totals), missing, is_rising=is_rising)
+        rises = 0 if isinstance(key, Labels) else int((key[1:] >= key[:-1]).sum())
+        return cls(name, GroupTotals({name: key}, totals), missing, rises=rises)
 
     def joined(self, other: Column) -> Column:
-        both = replace(self, missing=self.missing + other.missing, is_rising=self.is_rising and other.is_rising)
+        both = replace(self, missing=self.missing + other.missing, rises=self.rises + other.rises)
         if self.found is None or other.found is None:
             return replace(both, found=None, reason=self.reason or other.reason)
         parts = [self.found, other.found]
@@ -110,7 +111,8 @@ class Column:
         count = rows if self.found.digits else len(values)
         if count < max(_FEWEST_IDENTIFIERS, _SHARE_IF_SERIAL * rows) or (values % 1).any():
             return False
-        return self.is_rising or bool(count >= _DENSE * np.ptp(values) and count > _SHARE_IF_TEXT * rows)
+        is_dense = count >= _NEARLY_ALL * np.ptp(values) and count > _SHARE_IF_TEXT * rows
+        return bool(is_dense or self.rises >= _NEARLY_ALL * rows)
 
 
 def _key(name: str, table: Table) -> Key | None:
@@ -159,7 +161,8 @@ def _of_labels(name: str, key: Labels, weights: np.ndarray, rows: float) -> tupl
     words = f"{counted(len(levels), 'level')}."
     groups = Groups(name, key.codes.astype(np.intp), list(key.levels), key.ordered)
     if len(levels) > _MOST_LEVELS:
-        sizes = pd.Series(np.bincount(key.codes, weights, len(key.levels)), key.levels)
+        # Rounded, so that the order of adding up cannot break a tie.
+        sizes = pd.Series(np.bincount(key.codes, weights / weights.sum(), len(key.levels)).round(11), key.levels)
         largest = sizes.drop(MISSING_LEVEL, errors="ignore").nlargest(_LARGEST).index.tolist()
         rest = f"({len(levels) - _LARGEST:,} others)"
         merged = dict.fromkeys(levels, rest) | dict(zip(largest, largest, strict=True))
@@ -175,7 +178,7 @@ def _of_labels(name: str, key: Labels, weights: np.ndarray, rows: float) -> tupl
 def _strays(levels: list[str]) -> list[str]:
     """The few words that keep a column of many numbers from being read as numbers."""
     words = [level for level in levels if not NUMERAL.fullmatch(level.strip())]
-    return words if len(levels) > _MOST_LEVELS and len(words) < (1 - _DENSE) * len(levels) else []
+    return words if len(levels) > _MOST_LEVELS and len(words) < (1 - _NEARLY_ALL) * len(levels) else []
 
 
 def _merged(name: str, key: Labels, new_of: dict[str, str], order: list[str], ordered: bool) -> Groups:
