@@ -36,14 +36,14 @@ def describe_book(page: Page, look: Look, notes: str | Sequence[str] | None) -> 
         "is the rate of the whole book."
     )
     for variable in look.variables:
-        if variable.table is not None and len(variable.table) > 1:
-            page.heading(variable.name)
+        if variable.table is None:
+            continue
+        page.heading(variable.name)
+        if len(variable.table) > 1:
             page.figure(_picture(look, variable.table), f"Experience by {variable.name}")
-        elif variable.table is not None:
-            page.heading(variable.name)
-            page.note("Every row has the same value.")
-        if variable.table is not None:
-            _numbers(page, look, variable.table)
+        else:
+            page.note(f"All the rows are in one level: {variable.table.index[0]}.")
+        _numbers(page, look, variable.table)
 
 
 def _dirty_rows(page: Page, look: Look) -> None:
@@ -99,7 +99,9 @@ def _picture(look: Look, totals: pd.DataFrame) -> Figure:
             axes.plot(x[is_joined], y[is_joined], linewidth=1.2, **style)
             (handles[ALL if peril is None else peril],) = axes.plot(x, y, "o", markersize=3.5, **style)
         axes.axhline(1.0 if is_relative else overall[None][rate], color=GREY, linewidth=0.7, zorder=1)
-        axes.set_ylim(bottom=min(0, axes.dataLim.ymin))
+        axes.update_datalim([(0, 0)])
+        axes.margins(y=0.08)
+        axes.autoscale_view()
         axes.set_ylabel(f"{rate}\nover its mean" if is_relative else rate, fontsize=9)
     panels[-1].bar(x, totals[EXPOSURE], color=PALE)
     panels[-1].set_ylabel(EXPOSURE if EXPOSURE in look.amounts.given else "rows", fontsize=9)

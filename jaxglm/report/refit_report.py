@@ -33,14 +33,7 @@ _MOST_NAMED = 8
 def describe_refit(page: Page, before: Fit, after: Fit) -> None:
     changes = refit_changes(before, after)
     page.chapter("What the refit changed")
-    moved = [_name(change) for change in changes if (change.table["verdict"] == MOVED).any()]
-    page.lead(
-        f"Moved by more than chance: {first_few(moved, _MOST_NAMED)}."
-        if moved
-        else "Nothing is shown to have moved by more than chance."
-        if any(change.table["pvalue"].notna().any() for change in changes)
-        else "No change can be tested."
-    )
+    page.lead(_headline(changes))
     page.section(_fits(before, after))
     findings = [[_name(change), _findings(change)] for change in changes]
     page.section(Section("By variable", ["variable", "finding"], findings, left=2))
@@ -55,6 +48,19 @@ def describe_refit(page: Page, before: Fit, after: Fit) -> None:
         table = pd.concat(tables, axis=1)
         table.columns = [f"{side} {name}".removesuffix(" estimate") for side, name in table.columns]
         page.section(as_section("Other parameters, which are not tested", table))
+
+
+def _headline(changes: list[Change]) -> str:
+    if all(change.table["pvalue"].isna().all() for change in changes):
+        return "No change can be tested."
+    moved, if_added = (
+        [_name(change) for change in changes if (change.table["verdict"] == verdict).any()]
+        for verdict in (MOVED, MOVED_IF_ADDED)
+    )
+    words = f"Moved by more than chance: {first_few(moved, _MOST_NAMED) or 'nothing that the test can tell'}."
+    if more := [name for name in if_added if name not in moved]:
+        words += f" If rows were only added to the old ones: {first_few(more, _MOST_NAMED)}."
+    return words
 
 
 def _name(change: Change) -> str:
@@ -88,6 +94,11 @@ def _assumptions(before: Fit, after: Fit, changes: list[Change]) -> list[str]:
         "The tests trust each fit's standard errors. Counts that vary more than the family allows need "
         "scale='pearson' in both fits, or robust().",
     ]
+    if before.result.spec.description() != after.result.spec.description():
+        notes.append(
+            "The models differ, so a change need not come from the experience. A term that comes, goes or "
+            "takes another form also moves the base rate, and the variables that go with it."
+        )
     if any((change.table["verdict"] == MOVED_IF_ADDED).any() for change in changes):
         notes.append(
             f'"{MOVED_IF_ADDED}" is a sharper test. It holds only if the new fit has every row of the old, '
@@ -126,7 +137,7 @@ def _findings(change: Change) -> str:
             places = np.flatnonzero(is_so)
             gaps = np.cumsum(~is_so & table["pvalue"].notna().to_numpy())[places]
             runs = np.split(table.index[places].to_numpy(), np.flatnonzero(np.diff(gaps)) + 1)
-            stretches = [f"from {run[0]} to {run[-1]}" if len(run) > 1 else f"at {run[0]}" for run in runs]
+            stretches = [f"between {run[0]} and {run[-1]}" if len(run) > 1 else f"at {run[0]}" for run in runs]
             findings.append(f"{verdict}: {first_few(stretches, _MOST_NAMED)}")
         else:
             rows = rows.sort_values("pvalue", kind="stable")
@@ -151,7 +162,8 @@ def _variable(page: Page, change: Change) -> None:
         page.note(f"Of {counted(len(table), 'level')}, these are the {MOST_LISTED:,} with the least p-values.")
         table = table.iloc[np.sort(np.argsort(table["pvalue"].to_numpy(), kind="stable")[:MOST_LISTED])]
     if change.measure != "effect":
-        table = table.assign(change=table["change"].map(lambda x: f"{round(x, 4) + 0.0:+.2%}", "ignore").fillna(""))
+        shares = ["" if np.isnan(x) else f"{round(x, 4) + 0.0:+.2%}" for x in table["change"]]
+        table = table.assign(change=shares)
     names = {name: name.replace(side, new) for name in table for side, new in _NAMES.items() if side in name}
     table = table.rename(columns=names).rename_axis(change.term if change.axes else None)
     section = as_section("", table.drop(columns="exposure") if table["exposure"].isna().all() else table)

@@ -115,6 +115,15 @@ def test_levels_without_a_standard_error_are_not_tested():
     assert tables(old, new)["area"].loc["B", "verdict"] == "set, not estimated"
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+def test_a_predictor_that_only_one_fit_has(tmp_path):
+    new = fitted("area", year(1), zero_inflation="sex")
+    jaxglm.write_report(new, tmp_path / "a.html", against=fitted("area", year(0)))
+    for words in ("zero.sex new term", "Only one of the fits has extra zeros", "The models differ"):
+        assert words in text_of(tmp_path / "a.html")
+
+
 def test_a_year_that_is_added_gets_the_sharper_test():
     first = year(0)
     old, new = fitted("area", first, base="first"), fitted("area", pd.concat([first, year(1, 1500, C=1.15)]), base="first")
