@@ -12,7 +12,7 @@ _SOURCE = re.compile(r".*: (.* fit of .* rows|given tables|the rates in the book
 _RESTATING = re.compile(r"(added:|multiplied:|rebased at|tabulated|rounded to|read from(?!.*, with edits$))")
 _NAMING = re.compile(r"named (?P<new>.*): it was (?P<old>.*)")
 # What a step did to a book at the time, which the report measures anew.
-_EFFECT = re.compile(r"(; on [\d,]+ rows?, rates change|: the (cap|collar|minimum) holds).*")
+_EFFECT = re.compile(r"; on [\d,]+ rows?, rates change.*|: the (cap|collar|minimum) holds[^;]*")
 _WITH_SUBJECT = (
     re.compile(r"(?P<words>.*): applies to (?P<subject>[^;]*)"),
     re.compile(r"(?P<subject>.*?): (?P<words>(charged only|loaded by|held|averaged over|times) .*)"),

@@ -186,6 +186,8 @@ def _changes(page: Page, review: Review) -> None:
 
 
 def _value(value: Any) -> str:
+    if pd.isna(value):
+        return ""
     return f"{value:.6g}" if isinstance(value, float) and value % 1 else label(value)
 
 

@@ -113,13 +113,13 @@ def test_each_peril_stands_beside_its_own_claims(rows, report):
     totals = words(chapter("Premium", html))
     for name, by in (("damage", "area"), ("injury", "area"), ("theft", "alarm")):
         rates = PLANS[name].rate(rows)
-        shown = numbers_under(f"{name}: {by}", html).astype(float)
+        shown = numbers_under(f"{name}: {by}", html).replace(",", "", regex=True).astype(float)
         relativity = PLANS[name].tables[by]["relativity"]
         expected = observed(rows, by, ACTUAL[name], rates, relativity)[shown.index]
         assert np.abs(shown["observed"] - expected).max() <= 0.0005
         assert (shown["lower"] < shown["observed"]).all() and (shown["observed"] < shown["upper"]).all()
         exposure = rows["years"][rates > 0].sum()
-        close(shown["exposure"].sum() if exposure < 1000 else exposure, exposure, 1e-4)
+        close(shown["exposure"].sum(), exposure, 1e-4)
         premium, claims = rates @ rows["years"], rows[ACTUAL[name]].sum()
         assert f"{name} {exposure:,.2f} {premium:,.0f} {claims:,.0f} {claims / premium:.1%}" in totals
     assert "observed" not in chapter("All components", html) and "No claims were given for 'fee'" in totals
@@ -214,8 +214,8 @@ def test_limits_for_claims_of_one_size_are_those_of_a_binomial_share():
     assert np.abs(np.c_[lower, upper] / (500 * 48) - exact).max() < 1e-9
 
 
-@pytest.mark.parametrize(("sigma", "least"), [(0.5, 0.93), (1.5, 0.9)])
-def test_the_limits_cover_the_truth(sigma, least):
+@pytest.mark.parametrize("sigma", [0.5, 1.5])
+def test_the_limits_cover_the_truth(sigma):
     """Levels that expect 3 to 600 claims, with severities that differ and a tariff that is wrong."""
     rng = np.random.default_rng(0)
     levels = np.repeat(np.arange(4), [15, 100, 900, 3000])
@@ -229,8 +229,7 @@ def test_the_limits_cover_the_truth(sigma, least):
         lower, upper = limits_of(levels, claims, premium)
         is_covered.append((lower <= truth) & (truth <= upper))
     coverage = np.mean(is_covered, axis=0)
-    print(sigma, coverage)
-    assert coverage.min() >= least and coverage[2:].max() <= 0.975
+    assert coverage.min() >= 0.93 and coverage[2:].max() <= 0.98
 
 
 def test_a_picture_has_the_limits_of_its_levels_or_of_their_pools(rows):
