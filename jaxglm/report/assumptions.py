@@ -8,8 +8,9 @@ from itertools import groupby
 
 # These steps start a plan, and the next only put plans together or restate them. Any other is an assumption,
 # so that one of a new kind is listed, and not lost.
-_SOURCE = re.compile(r".*: (.* fit of .* rows|given tables|the rates in the book)$")
-_RESTATING = re.compile(r"(added:|multiplied:|rebased at|tabulated|rounded to|read from(?!.*, with edits$))")
+_SOURCE = re.compile(r"(?P<name>.*?): (.* fit of .* rows|given tables|the rates in the book)$")
+_JOINING = re.compile(r"(?P<verb>added|multiplied): (?P<left>.*), and (?P<right>[^;]*)")
+_RESTATING = re.compile(r"(rebased at|tabulated|rounded to|read from(?!.*, with edits$))")
 _NAMING = re.compile(r"named (?P<new>.*): it was (?P<old>.*)")
 # What a step did to a book at the time, which the report measures anew.
 _EFFECT = re.compile(r"; on [\d,]+ rows?, rates change.*|: the (cap|collar|minimum) holds[^;]*")
@@ -23,10 +24,16 @@ def assumptions_in(history: Sequence[str]) -> list[str]:
     """The steps that set the level or shape of the rates by choice. A run on one component is one line."""
     found: list[tuple[str, str]] = []
     since_source = 0
-    for step in history:
-        if _SOURCE.match(step):
-            since_source = len(found)
+    # A step that names no component acts on the plan that was last started or joined.
+    current = ""
+    last_join = max((place for place, step in enumerate(history) if _JOINING.match(step)), default=-1)
+    for place, step in enumerate(history):
+        if source := _SOURCE.match(step):
+            since_source, current = len(found), source["name"]
+        elif joined := _JOINING.match(step):
+            current = f"{joined['left']} {'+' if joined['verb'] == 'added' else 'x'} {joined['right']}"
         elif naming := _NAMING.match(step):
+            current = naming["new"]
             found[since_source:] = [
                 (naming["new"] if subject == naming["old"] else subject, words)
                 for subject, words in found[since_source:]
@@ -34,7 +41,7 @@ def assumptions_in(history: Sequence[str]) -> list[str]:
         elif not _RESTATING.match(step):
             step = _EFFECT.sub("", step)
             parts = next(filter(None, (pattern.match(step) for pattern in _WITH_SUBJECT)), None)
-            found.append((parts["subject"], parts["words"]) if parts else ("", step))
+            found.append((parts["subject"], parts["words"]) if parts else (current if place < last_join else "", step))
     lines = []
     for subject, run in groupby(found, key=lambda pair: pair[0]):
         texts = [words for _, words in run]

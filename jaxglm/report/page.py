@@ -60,8 +60,8 @@ li { overflow-wrap: anywhere; margin: .3em 0 }
 .panels table { width: 100% }
 .panels th, .panels td { padding: 1px 6px }
 .panels td:first-child { white-space: normal; overflow-wrap: anywhere }
-.bars { display: flex; align-items: end; gap: 2px; text-align: center; font-size: 11px; margin-top: .3em }
-.bars span { flex: 1 }
+.bars { display: grid; grid: auto auto / auto-flow 1fr; gap: 0 2px; text-align: center; font-size: 11px }
+.bars span:nth-child(odd) { align-self: end }
 .bars i { display: block; background: #1f5fa8; print-color-adjust: exact }
 @media screen and (max-width: 600px) { th, td { padding: 2px 5px } table { font-size: 12px }
   .panels { display: block } }
@@ -127,7 +127,7 @@ class Page:
         """Add a small bar chart of shares, in text and boxes."""
         unit = _TALLEST_BAR / max(shares.values())
         bars = (
-            f'<span>{share:.1%} <i style="height:{unit * share:.0f}px"></i>{escape(name)} </span>'
+            f'<span>{share:.1%} <i style="height:{unit * share:.0f}px"></i></span><span>{escape(name)} </span>'
             for name, share in shares.items()
         )
         self._add(f'<div class="bars">{"".join(bars)}</div>')

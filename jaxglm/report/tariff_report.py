@@ -19,7 +19,7 @@ from jaxglm.pricing.plans.tariff import Tariff
 from jaxglm.report.page import MOST_LISTED, Page
 from jaxglm.report.tariff_formats import COUNT, SHARE, amount, change, formatted, totals_section
 from jaxglm.report.tariff_holdout import describe_holdout
-from jaxglm.report.tariff_summary import describe_summary
+from jaxglm.report.tariff_summary import describe_summary, edges_within
 from jaxglm.report.tariff_tables import describe_tables
 from jaxglm.results.scoring import UNSEEN_CHOICES
 from jaxglm.results.sections import Section
@@ -76,8 +76,7 @@ def describe_tariff(
         raise DataError("The plan charges this book nothing. Check its exposure, and the plan's conditions.")
     if review is not None and review.today is not None and not review.today.rates @ review.new.exposure:
         raise DataError("Today's plan charges this book nothing. Check its conditions, or leave out against=.")
-    describe_summary(page, tariff, accounts)
-    page.authors_notes(notes)
+    describe_summary(page, tariff, accounts, notes)
     _premium(page, tariff, accounts, exposure)
     describe_tables(page, tariff, accounts)
     if review is not None and review.today is not None:
@@ -154,9 +153,7 @@ def _changes(page: Page, review: Review) -> None:
         f"{change(summary['5%'])} and {change(summary['95%'])}, and the median is "
         f"{change(summary['median'])}."
     )
-    # With no edge past the ends, the rows at a cap of 15% are not shown as if some reached 25%.
-    edges = [edge for edge in EDGES if round(summary["least"], 9) < edge <= round(summary["most"], 9)]
-    page.picture(review.impact.spread(edges or EDGES))
+    page.picture(review.impact.spread(edges_within(summary, EDGES) or EDGES))
     segments = review.impact_by_variable().iloc[1:].rename(columns={"old": "today"})
     formats = {"change": change, "rows": COUNT, "today": amount, "new": amount}
     sizeable = segments[segments["rows"] >= _LEAST_SHARE * len(review.book)]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -18,14 +20,15 @@ _GROUPS = 3
 _LEAST_SHARE = 0.02
 _EDGES = (-0.15, -0.05, -0.01, 0.01, 0.05, 0.15)
 # About so many lines of assumptions fit on the screen, each of so many characters.
-_LINES = 12
-_LINE_LENGTH = 70
+_LINES = 16
+_LINE_LENGTH = 66
 
 
-def describe_summary(page: Page, tariff: Tariff, accounts: Accounts | None) -> None:
+def describe_summary(page: Page, tariff: Tariff, accounts: Accounts | None, notes: str | Sequence[str] | None) -> None:
     page.chapter("Summary")
     if accounts is None:
         page.note("No book was given, so the plan's effect on one is not shown.")
+        page.authors_notes(notes)
         _assumptions(page, tariff)
         return
     review = accounts.whole
@@ -43,6 +46,7 @@ def describe_summary(page: Page, tariff: Tariff, accounts: Accounts | None) -> N
             _assumptions(page, tariff)
         with page.column():
             _limits(page, review)
+            page.authors_notes(notes)
 
 
 def _headline(review: Review) -> str:
@@ -77,10 +81,17 @@ def _spread(page: Page, review: Review) -> None:
         f"change by {change(summary['5%'])} to {change(summary['95%'])}, and all by "
         f"{change(summary['least'])} to {change(summary['most'])}."
     )
-    # With no edge at or past the ends, the rows at a cap of 15% are not shown as if some went further.
-    edges = [edge for edge in _EDGES if round(summary["least"], 9) < edge < round(summary["most"], 9)]
-    if edges:
+    if edges := edges_within(summary, _EDGES):
         page.bars(review.impact.spread(edges)["share"].to_dict())
+
+
+def edges_within(summary: pd.Series, edges: Sequence[float]) -> list[float]:
+    """The edges between the least and the greatest change of an impact's summary.
+
+    With none at or past an end, the rows at a cap of 15% are not shown as if some went further, nor split
+    by their rounding to cents.
+    """
+    return [edge for edge in edges if round(summary["least"], 3) < edge < round(summary["most"], 3)]
 
 
 def _loss_ratios(page: Page, accounts: Accounts) -> None:
@@ -120,7 +131,7 @@ def _groups(page: Page, review: Review) -> None:
     ranked.index = pd.Index([f"{variable}: {level}" for variable, level in ranked.index], name="group")
     formats = {"exposure": SHARE, "today": amount, "new": amount, measure: change}
     page.section(formatted("", ranked, formats), style="short")
-    page.note(f"The {ends}, among groups with at least {_LEAST_SHARE:.0%} of the exposure.")
+    page.note(f"The {ends}, of groups with {_LEAST_SHARE:.0%} of the exposure or more.")
 
 
 def _assumptions(page: Page, tariff: Tariff) -> None:
@@ -147,4 +158,4 @@ def _limits(page: Page, review: Review) -> None:
     holds = holds.assign(rows=holds["rows"] / len(premiums), of_all_premium=holds["difference"] / premiums.sum())
     formats = {"rows": SHARE, "difference": amount, "of_all_premium": change}
     page.section(formatted("", holds, formats), style="short")
-    page.note("The difference is what a limit adds to the premium of the tables, or gives up.")
+    page.note("The difference is what a limit adds to the premium, or gives up.")

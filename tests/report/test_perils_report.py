@@ -99,9 +99,9 @@ def test_warnings_are_announced_above_the_summary(report):
 
 def test_assumptions_keep_their_component_and_order():
     damage = RatingPlan(1, name="loss").loaded(1.1, "trend").loaded(1.05, "reserving").named("damage")
-    other = RatingPlan(2, name="loss").loaded(1.2, "trend")
+    other = RatingPlan(2, name="loss").loaded(1.2, "trend") * 2
     assert assumptions_in([*((other + damage) * 1.3).rebase().history, "a step of a new kind"]) == [
-        "loss: loaded by 1.2 for trend",
+        "loss: loaded by 1.2 for trend; times 2",
         "damage: loaded by 1.1 for trend; loaded by 1.05 for reserving",
         "times 1.3",
         "a step of a new kind",
