@@ -13,7 +13,15 @@ _JOINING = re.compile(r"(?P<verb>added|multiplied): (?P<left>.*), and (?P<right>
 _RESTATING = re.compile(r"(rebased at|tabulated|rounded to|read from(?!.*, with edits$))")
 _NAMING = re.compile(r"named (?P<new>.*): it was (?P<old>.*)")
 # What a step did to a book at the time, which the report measures anew.
-_EFFECT = re.compile(r"; on [\d,]+ rows?, rates change.*|: the (cap|collar|minimum) holds[^;]*")
+_EFFECT = re.compile(
+    r"; on [\d,]+ rows?, rates change.*|(: the (cap|collar|minimum) holds|; the rounded rates add up)[^;]*"
+)
+_LOADING = re.compile(r"loaded by (?P<factor>[\d.e+-]+) for (?P<reason>.*)")
+# Words that only the full history needs: a long aside, and how a step works.
+_DETAIL = re.compile(
+    r" \([^()]{36,}\)$|(?<=^loaded for large claims),.*| for every policy$|, and 0 elsewhere$|, with halves going up$"
+)
+_LONG_DECIMAL = re.compile(r"(?<![\w.,])\d{1,4}\.\d{6,}(?![\w.])")
 _WITH_SUBJECT = (
     re.compile(r"(?P<words>.*): applies to (?P<subject>[^;]*)"),
     re.compile(r"(?P<subject>.*?): (?P<words>(charged only|loaded by|held|averaged over|times) .*)"),
@@ -41,9 +49,16 @@ def assumptions_in(history: Sequence[str]) -> list[str]:
         elif not _RESTATING.match(step):
             step = _EFFECT.sub("", step)
             parts = next(filter(None, (pattern.match(step) for pattern in _WITH_SUBJECT)), None)
-            found.append((parts["subject"], parts["words"]) if parts else (current if place < last_join else "", step))
+            subject = parts["subject"] if parts else current if place < last_join else ""
+            found.append((subject, parts["words"].removeprefix(f"{subject}: ") if parts else step))
     lines = []
     for subject, run in groupby(found, key=lambda pair: pair[0]):
-        texts = [words for _, words in run]
+        texts = [_shortened(words) for _, words in run]
         lines += [f"{subject}: {'; '.join(texts)}"] if subject else texts
     return lines
+
+
+def _shortened(words: str) -> str:
+    words = _LONG_DECIMAL.sub(lambda number: f"{float(number[0]):.5g}", _DETAIL.sub("", words))
+    loading = _LOADING.match(words)
+    return f"{loading['reason']} × {loading['factor']}" if loading else words

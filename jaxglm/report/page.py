@@ -196,7 +196,7 @@ class Page:
         alert = ""
         if self._warnings:
             place, count = self._warnings
-            alert = f'<a class="alert" href="#part{place}">Read the {counted(count, "warning")} below.</a>\n'
+            alert = f'<a class="alert" href="#part{place}">This report has {counted(count, "warning")}.</a>\n'
         return (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
             '<meta name="viewport" content="width=device-width, initial-scale=1">\n'

@@ -49,8 +49,6 @@ def describe_tariff(
     check_choice("unseen", unseen, UNSEEN_CHOICES)
     check_role("exposure", exposure)
     perils = perils_of(plan.tariff, actual)
-    if rebalance and holdout is None:
-        raise FormulaError("rebalance= scales a holdout to its own claims. Give one as holdout=.")
     if holdout is not None and actual is None:
         raise FormulaError("To judge a plan on a holdout, name the column of its claims' cost with actual=.")
     if data is None and holdout is None and (actual is not None or against is not None):
@@ -160,6 +158,7 @@ def _changes(page: Page, review: Review) -> None:
     for title, rows in _extremes(sizeable, ["change"]).items():
         page.section(formatted(f"The segments with the largest {title}", rows, formats), style="short")
     if len(segments):
+        page.heading("All segments")
         page.numbers(formatted("", segments.head(MOST_LISTED), formats))
 
     policies = review.impact.changes.rename(columns={"old": "today"}).rename_axis("row")

@@ -20,7 +20,7 @@ _GROUPS = 3
 _LEAST_SHARE = 0.02
 _EDGES = (-0.15, -0.05, -0.01, 0.01, 0.05, 0.15)
 # About so many lines of assumptions fit on the screen, each of so many characters.
-_LINES = 16
+_LINES = 17
 _LINE_LENGTH = 66
 
 
@@ -40,11 +40,9 @@ def describe_summary(page: Page, tariff: Tariff, accounts: Accounts | None, note
             else:
                 _spread(page, review)
             _loss_ratios(page, accounts)
-        with page.column():
-            _groups(page, review)
-        with page.column():
             _assumptions(page, tariff)
         with page.column():
+            _groups(page, review)
             _limits(page, review)
             page.authors_notes(notes)
 
@@ -131,7 +129,7 @@ def _groups(page: Page, review: Review) -> None:
     ranked.index = pd.Index([f"{variable}: {level}" for variable, level in ranked.index], name="group")
     formats = {"exposure": SHARE, "today": amount, "new": amount, measure: change}
     page.section(formatted("", ranked, formats), style="short")
-    page.note(f"The {ends}, of groups with {_LEAST_SHARE:.0%} of the exposure or more.")
+    page.note(f"The {ends}, in groups of {_LEAST_SHARE:.0%} of the book or more.")
 
 
 def _assumptions(page: Page, tariff: Tariff) -> None:

@@ -41,7 +41,9 @@ def describe_tables(page: Page, tariff: Tariff, accounts: Accounts | None) -> No
             is_split = len(peril.parts) > 1
             for name in peril.parts:
                 _component(page, tariff, name, review.of_parts([name]) if is_split else review)
-            if is_split and review.actual is not None and review.covered.new.exposure.any():
+            # The sum of an only peril's parts is that of all the components.
+            is_judged = review.actual is not None and len(accounts.perils) > 1
+            if is_split and is_judged and review.covered.new.exposure.any():
                 page.heading(f"{peril.name}, beside the claims in {review.actual_name}")
                 page.note(f"Those are compared with the sum of its parts, whose relativity is {_OF_A_SUM}.")
                 _sum(page, peril.name, review.covered)
@@ -118,12 +120,9 @@ def _table(page: Page, title: str, table: RateTable, review: Review | None) -> N
 def _all_components(page: Page, accounts: Accounts) -> None:
     whole = accounts.whole
     page.chapter("All components")
-    shared = "Today's rates"
-    if whole.actual is not None and all(peril.actual is None for peril in accounts.perils):
-        shared = "The claims and today's rates"
     page.note(
-        f"{shared} cover all the components, so they are compared only with the sum. Its relativity is "
-        f"{_OF_A_SUM}."
+        "Today's rates, and the claims of the whole book, belong to no one component, so they can be compared "
+        f"only with the sum. Its relativity is {_OF_A_SUM}."
     )
     _explain_changes(page, whole)
     _explain_observed(page, whole)

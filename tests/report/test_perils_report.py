@@ -71,7 +71,7 @@ def test_the_first_screen_says_what_changes_for_whom_and_why(rows, report):
     assert f"alarm: no {no_alarm['years'] / rows['years'].sum():.1%} {rates}" in summary
     ratio = free.rate(rows) / rows["premium"]
     assert f"Limits set the rates of {((ratio > 1.25) | (ratio < 0.8)).mean():.1%} of the rows" in summary
-    for text in ("loaded by 1.17 for trend", "a cap of +25%", "only where has_theft", "rounded to 2 decimals"):
+    for text in ("trend × 1.17", "a cap of +25%", "only where has_theft", "rounded to 2 decimals"):
         assert text in summary
     assert "given tables" not in summary and "(missing)" not in html
     assert html.count('class="own"') == 3 and "Theft is &lt;b&gt;thin" in chapter("Summary", html)
@@ -93,19 +93,32 @@ def test_rounding_is_no_limit(report):
 
 def test_warnings_are_announced_above_the_summary(report):
     html = report(PERILS.limit(minimum=5000))
-    place = re.search(r'class="alert" href="#(\w+)">Read the 1 warning', html.split("<h2")[0])[1]
+    place = re.search(r'class="alert" href="#(\w+)">This report has 1 warning', html.split("<h2")[0])[1]
     assert f'id="{place}">Warnings' in html
 
 
 def test_assumptions_keep_their_component_and_order():
-    damage = RatingPlan(1, name="loss").loaded(1.1, "trend").loaded(1.05, "reserving").named("damage")
+    damage = RatingPlan(1, name="loss").loaded(1.1, "trend").loaded(1.0523809, "reserving").named("damage")
     other = RatingPlan(2, name="loss").loaded(1.2, "trend") * 2
     assert assumptions_in([*((other + damage) * 1.3).rebase().history, "a step of a new kind"]) == [
-        "loss: loaded by 1.2 for trend; times 2",
-        "damage: loaded by 1.1 for trend; loaded by 1.05 for reserving",
+        "loss: trend × 1.2; times 2",
+        "damage: trend × 1.1; reserving × 1.0524",
         "times 1.3",
         "a step of a new kind",
     ]
+
+
+def test_held_and_averaged_columns_and_a_held_fee_are_assumptions(rows):
+    plan = PERILS.at({"age": 45}).without("area", rows, exposure="years") + FEE
+    plan = plan.limit(minimum=200).balance(rows, 900_000, exposure="years", hold=["fee"])
+    *steps, balance = assumptions_in(plan.history)
+    assert steps == [
+        "theft: charged only where has_theft is true",
+        "damage: held age at 45",
+        "damage + injury: averaged over area",
+        "limited by a minimum of 200",
+    ]
+    assert re.fullmatch(r"balanced to 900,000.00, by the factor [\d.]{3,7}; fee stays as it is.*", balance)
 
 
 def test_each_peril_stands_beside_its_own_claims(rows, report):
@@ -191,10 +204,8 @@ def test_refusals(arguments, message, report):
 @pytest.mark.parametrize("rebalance", [False, True])
 def test_a_later_year_can_be_rebalanced(rebalance, rows, report):
     later = rows.assign(loss_damage=1.25 * rows["loss_damage"])
-    page = pages.Page("", "")
-    actual = {"damage": "loss_damage"}
-    describe_tariff(page, PERILS, rows, later, "error", "years", actual, None, rebalance=rebalance)
-    holdout = chapter("Holdout", page.html(range(len(page.chapters))))
+    html = report(PERILS, holdout=later, actual={"damage": "loss_damage"}, rebalance=rebalance)
+    holdout = chapter("Holdout", html)
     assert ("times the factor 1.2500" if rebalance else "are 1.2500 times") in holdout
     shown = numbers_under("Actual and expected loss_damage by area", holdout)
     totals = shown[["actual", "expected"]].replace(",", "", regex=True).astype(float).sum()
@@ -236,12 +247,12 @@ def test_a_picture_has_the_limits_of_its_levels_or_of_their_pools(rows):
     plan = PLANS["damage"] * Relativities("age", dict.fromkeys(range(18, 81), 1.0))
     review = Review.of(Book.of(rows), plan.tariff, None, "years", "loss_damage")
     drawn = {}
-    for name in (AGES, "age"):
-        table = next(each for each in plan.tariff.tables.values() if (len(each.values) > 4) == (name == "age") and each.keys[0].expression.name == "age")
+    for name in ("cut(age)", "age"):
+        table = plan.tariff.tables[name]
         levels = review.by_level(name, table)
         (bars,) = table_picture(name, levels, table).axes[0].collections[:1]
         drawn[name] = np.array(bars.get_segments())[:, :, 1], levels[["lower", "upper"]].to_numpy()
-    close(*drawn[AGES], 1e-12)
+    close(*drawn["cut(age)"], 1e-12)
     pooled, separate = (np.diff(ends).mean() for ends in drawn["age"])
     # About four levels make a pool.
     assert 0.35 < pooled / separate < 0.6
