@@ -19,7 +19,7 @@ from jaxglm.pricing.plans.tariff import Tariff
 from jaxglm.report.page import MOST_LISTED, Page
 from jaxglm.report.tariff_formats import COUNT, SHARE, amount, change, formatted, totals_section
 from jaxglm.report.tariff_holdout import describe_holdout
-from jaxglm.report.tariff_summary import describe_summary
+from jaxglm.report.tariff_summary import describe_summary, edges_within
 from jaxglm.report.tariff_tables import describe_tables
 from jaxglm.results.scoring import UNSEEN_CHOICES
 from jaxglm.results.sections import Section
@@ -49,8 +49,6 @@ def describe_tariff(
     check_choice("unseen", unseen, UNSEEN_CHOICES)
     check_role("exposure", exposure)
     perils = perils_of(plan.tariff, actual)
-    if rebalance and holdout is None:
-        raise FormulaError("rebalance= scales a holdout to its own claims. Give one as holdout=.")
     if holdout is not None and actual is None:
         raise FormulaError("To judge a plan on a holdout, name the column of its claims' cost with actual=.")
     if data is None and holdout is None and (actual is not None or against is not None):
@@ -76,8 +74,7 @@ def describe_tariff(
         raise DataError("The plan charges this book nothing. Check its exposure, and the plan's conditions.")
     if review is not None and review.today is not None and not review.today.rates @ review.new.exposure:
         raise DataError("Today's plan charges this book nothing. Check its conditions, or leave out against=.")
-    describe_summary(page, tariff, accounts)
-    page.authors_notes(notes)
+    describe_summary(page, tariff, accounts, notes)
     _premium(page, tariff, accounts, exposure)
     describe_tables(page, tariff, accounts)
     if review is not None and review.today is not None:
@@ -154,15 +151,14 @@ def _changes(page: Page, review: Review) -> None:
         f"{change(summary['5%'])} and {change(summary['95%'])}, and the median is "
         f"{change(summary['median'])}."
     )
-    # With no edge past the ends, the rows at a cap of 15% are not shown as if some reached 25%.
-    edges = [edge for edge in EDGES if round(summary["least"], 9) < edge <= round(summary["most"], 9)]
-    page.picture(review.impact.spread(edges or EDGES))
+    page.picture(review.impact.spread(edges_within(summary, EDGES) or EDGES))
     segments = review.impact_by_variable().iloc[1:].rename(columns={"old": "today"})
     formats = {"change": change, "rows": COUNT, "today": amount, "new": amount}
     sizeable = segments[segments["rows"] >= _LEAST_SHARE * len(review.book)]
     for title, rows in _extremes(sizeable, ["change"]).items():
         page.section(formatted(f"The segments with the largest {title}", rows, formats), style="short")
     if len(segments):
+        page.heading("All segments")
         page.numbers(formatted("", segments.head(MOST_LISTED), formats))
 
     policies = review.impact.changes.rename(columns={"old": "today"}).rename_axis("row")
@@ -186,6 +182,8 @@ def _changes(page: Page, review: Review) -> None:
 
 
 def _value(value: Any) -> str:
+    if pd.isna(value):
+        return ""
     return f"{value:.6g}" if isinstance(value, float) and value % 1 else label(value)
 
 
