@@ -61,7 +61,9 @@ def _explore_flags(explore: argparse.ArgumentParser) -> None:
     _reading_flags(explore)
     _memory_flag(explore.add_argument)
     output = explore.add_argument_group("the output").add_argument
-    output("--report", metavar="REPORT.html", help="write a page with a picture and a table for each variable")
+    output(
+        "--report", metavar="REPORT.html", help="write a page with a picture and a table for each variable"
+    )
     output("--out", metavar="TABLES.csv", help="write those tables as one CSV file")
 
 

@@ -25,7 +25,9 @@ def main(arguments: Namespace) -> int:
         raise DataError("--out and --report name the same file. Give each its own.")
     is_page = bool(arguments.out) and arguments.out.lower().endswith((".html", ".htm"))
     if arguments.out and not (is_page or arguments.out.lower().endswith(".csv")):
-        raise FormulaError(f"--out writes a .csv file of the tables, or the .html page, and not {arguments.out}.")
+        raise FormulaError(
+            f"--out writes a .csv file of the tables, or the .html page, and not {arguments.out}."
+        )
     files = Files(data_file(arguments))
     for path in outputs:
         files.check_not_read(path)
@@ -33,7 +35,10 @@ def main(arguments: Namespace) -> int:
     look = first_look(files, arguments.exposure, counts, actual, parse_size(arguments.memory_limit))
     for message in look.warnings:
         warn(message)
-    print(as_text([totals_section(look), faults_section(look), variables_section(look, "Variables")]), flush=True)
+    print(
+        as_text([totals_section(look), faults_section(look), variables_section(look, "Variables")]),
+        flush=True,
+    )
     for path in outputs:
         if path == arguments.out and not is_page:
             with replacing(path) as draft:

@@ -31,9 +31,9 @@ def describe_book(page: Page, look: Look, notes: str | Sequence[str] | None) -> 
     page.chapter("Variables")
     page.section(variables_section(look))
     page.note(
-        "Every table has all the rows, so each adds up to the totals above. A missing value is a level. These "
-        "are one-way figures: a level's rate also holds the effects of whatever goes with it. The grey line "
-        "is the rate of the whole book."
+        "Every table has all the rows, so each adds up to the totals above. A missing value is a level. "
+        "These are one-way figures: a level's rate also holds the effects of whatever goes with it. The grey "
+        "line is the rate of the whole book."
     )
     for variable in look.variables:
         if variable.table is None:
@@ -57,10 +57,11 @@ def _dirty_rows(page: Page, look: Look) -> None:
     dirty, rows = (int(totals["rows"]) for totals in (look.faults[ANY_FAULT].totals, look.totals))
     warn(f"{counted(dirty, 'row')} of {rows:,} may be wrong. They are in every total: see Dirty rows.")
     page.note(
-        "A row may be of several kinds. A value that is missing, infinite or not a number adds nothing to its "
-        "total, and a negative one counts as it stands. A file's rows are numbered from 1 below its headings, "
-        "and a frame's by its index."
-        + " In a book with no policy number, two policies may well be alike in every column." * (REPEATED in found)
+        "A row may be of several kinds. A value that is missing, infinite or not a number adds nothing to "
+        "its total, and a negative one counts as it stands. A file's rows are numbered from 1 below its "
+        "headings, and a frame's by its index."
+        + " In a book with no policy number, two policies may well be alike in every column."
+        * (REPEATED in found)
     )
     if columns := list(look.faults[ANY_FAULT].first.columns):
         lines = [
@@ -80,8 +81,8 @@ def _numbers(page: Page, look: Look, totals: pd.DataFrame) -> None:
 
 
 def _picture(look: Look, totals: pd.DataFrame) -> Figure:
-    """A panel for each rate, above one of the exposure. Perils differ in size, so each is over its own mean."""
-    perils = look.perils if len(look.perils) > 2 else [None]
+    """A panel for each rate, above one of the exposure. Several perils are each over their own mean."""
+    perils: list[str | None] = look.perils if len(look.perils) > 2 else [None]
     by_level = {peril: look.with_rates(totals, peril) for peril in perils}
     overall = {peril: look.with_rates(totals.sum().to_frame().T, peril).iloc[0] for peril in perils}
     rates = [rate for rate in RATES if rate in by_level[None]]
@@ -95,9 +96,9 @@ def _picture(look: Look, totals: pd.DataFrame) -> Figure:
         for peril in drawn:
             y = by_level[peril][rate].to_numpy() / ((overall[peril][rate] or np.nan) if is_relative else 1.0)
             colour = COLOURS[max(perils.index(peril) - 1, 0) % len(COLOURS)]
-            style = {"color": "black" if peril is None and len(perils) > 1 else colour}
-            axes.plot(x[is_joined], y[is_joined], linewidth=1.2, **style)
-            (handles[ALL if peril is None else peril],) = axes.plot(x, y, "o", markersize=3.5, **style)
+            colour = "black" if peril is None and len(perils) > 1 else colour
+            axes.plot(x[is_joined], y[is_joined], linewidth=1.2, color=colour)
+            (handles[ALL if peril is None else peril],) = axes.plot(x, y, "o", markersize=3.5, color=colour)
         axes.axhline(1.0 if is_relative else overall[None][rate], color=GREY, linewidth=0.7, zorder=1)
         axes.update_datalim([(0, 0)])
         axes.margins(y=0.08)

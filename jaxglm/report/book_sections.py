@@ -31,7 +31,9 @@ def written(title: str, table: pd.DataFrame) -> Section:
 
 def totals_section(look: Look) -> Section:
     totals = look.totals.to_frame().T
-    rows = [look.with_rates(totals, peril).set_axis([ALL if peril is None else peril]) for peril in look.perils]
+    rows = [
+        look.with_rates(totals, peril).set_axis([ALL if peril is None else peril]) for peril in look.perils
+    ]
     section = written("Totals", pd.concat(rows).rename_axis("peril" if look.amounts.perils else None))
     if EXPOSURE not in look.amounts.given:
         section.notes.append("No exposure was named, so each row counts as one unit.")
@@ -45,7 +47,11 @@ def faults_section(look: Look, title: str = "Dirty rows") -> Section:
     if len(found) == 2:
         del found[ANY_FAULT]
     table = pd.DataFrame([fault.totals for fault in found.values()], list(found))
-    shown = ["rows", *[EXPOSURE] * (EXPOSURE in look.amounts.given), *(n for n in (CLAIMS, COST) if n in table)]
+    shown = [
+        "rows",
+        *[EXPOSURE] * (EXPOSURE in look.amounts.given),
+        *(n for n in (CLAIMS, COST) if n in table),
+    ]
     firsts = [", ".join(map(str, fault.first.index)) for fault in found.values()]
     return written(title, table[shown].assign(first_rows=firsts))
 

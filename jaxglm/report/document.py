@@ -19,6 +19,7 @@ from jaxglm.data.writing import check_not_among, check_writable, replacing
 from jaxglm.errors import FormulaError, collecting_warnings, plain_memory_errors
 from jaxglm.models.fit import Fit
 from jaxglm.models.model_file import load
+from jaxglm.pricing.plans.components import components_of
 from jaxglm.pricing.plans.plan import RatingPlan
 from jaxglm.report.book_report import describe_book
 from jaxglm.report.model_report import describe_fit, summarise_fit
@@ -88,20 +89,28 @@ def write_report(
     check_rebalance(rebalance)
     kind = _kind_of(fit)
     given = {"data": data, "holdout": holdout, "exposure": exposure, "counts": counts, "actual": actual}
-    given |= {"against": against, "rebalance": rebalance or None, "unseen": None if unseen == "error" else unseen}
+    given |= {
+        "against": against,
+        "rebalance": rebalance or None,
+        "unseen": None if unseen == "error" else unseen,
+    }
     for name, kinds in _TAKEN_BY.items():
         if given[name] is not None and kind not in kinds:
-            raise FormulaError(f"{name}= is for the report of {' or '.join(kinds)}, and not of {kind}. Leave it out.")
+            raise FormulaError(
+                f"{name}= is for the report of {' or '.join(kinds)}, and not of {kind}. Leave it out."
+            )
     if rebalance and holdout is None:
         raise FormulaError("rebalance=True scales the predictions for a holdout. Give one as holdout=.")
     for rows in (data, holdout):
         if isinstance(rows, (str, os.PathLike, DataFile)):
             open_source(rows).check_not_read(path)
     if isinstance(fit, RatingPlan):
-        page = _page(title or f"Tariff: {fit.tariff.name}")
+        page = _page(title or f"Tariff: {' + '.join(components_of(fit.tariff))}")
         today: Any = against
         with collecting_warnings() as warnings:
-            describe_tariff(page, fit, data, holdout, unseen, exposure, actual, today, notes, rebalance=rebalance)
+            describe_tariff(
+                page, fit, data, holdout, unseen, exposure, actual, today, notes, rebalance=rebalance
+            )
         _write(page, warnings, path)
     elif isinstance(fit, Fit):
         old = None if against is None else _earlier_fit(against, path)
@@ -160,7 +169,8 @@ def _earlier_fit(against: Any, path: FilePath) -> Fit:
         return load(against)
     if not isinstance(against, Fit):
         raise FormulaError(
-            f"For the report of a fit, against= takes an earlier fit or its file, not a {type(against).__name__}."
+            f"For the report of a fit, against= takes an earlier fit or its file, not a "
+            f"{type(against).__name__}."
         )
     return against
 

@@ -201,7 +201,9 @@ def _quantile_residuals(page: Page, fit: Fit) -> None:
         page.picture(residual_table(fit, None, 0, in_full=False), with_numbers=False)
 
 
-def _validation(page: Page, fit: Fit, fitted: GroupTotals, holdout: Any, unseen: str, rebalance: bool) -> None:
+def _validation(
+    page: Page, fit: Fit, fitted: GroupTotals, holdout: Any, unseen: str, rebalance: bool
+) -> None:
     if not fit.result.has_mean and holdout is None:
         return
     page.chapter("Validation")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -86,8 +88,8 @@ def _assumptions(before: Fit, after: Fit, changes: list[Change]) -> list[str]:
         "the variable. If every other level moved alike, it is the base that moved. A curve covers the range "
         "that both fits have seen. The limits are each fit's own, at 95%.",
         "The test takes the two fits as independent, as they are if they share no rows. If they share years, "
-        "their estimates are correlated, and the test is too cautious: what it finds has moved, but it misses "
-        "more. The sharp test is a fit to all the years, with the variable crossed with the year.",
+        "their estimates are correlated, and the test is too cautious: what it finds has moved, but it "
+        "misses more. The sharp test is a fit to all the years, with the variable crossed with the year.",
         "Many levels are tested, and one in twenty would pass 5% by chance. So a level has moved only if its "
         "adjusted p-value is under 5%. That is Holm's within the variable, times the number of variables. If "
         "nothing has changed, at most one such report in twenty names any level.",
@@ -137,7 +139,9 @@ def _findings(change: Change) -> str:
             places = np.flatnonzero(is_so)
             gaps = np.cumsum(~is_so & table["pvalue"].notna().to_numpy())[places]
             runs = np.split(table.index[places].to_numpy(), np.flatnonzero(np.diff(gaps)) + 1)
-            stretches = [f"between {run[0]} and {run[-1]}" if len(run) > 1 else f"at {run[0]}" for run in runs]
+            stretches = [
+                f"between {run[0]} and {run[-1]}" if len(run) > 1 else f"at {run[0]}" for run in runs
+            ]
             findings.append(f"{verdict}: {first_few(stretches, _MOST_NAMED)}")
         else:
             rows = rows.sort_values("pvalue", kind="stable")
@@ -154,12 +158,16 @@ def _variable(page: Page, change: Change) -> None:
     table = change.table
     page.heading(_name(change))
     if change.axes:
-        title = f"{change.term}, against {change.base}" + (f", at {change.condition}" * bool(change.condition))
+        title = f"{change.term}, against {change.base}" + (
+            f", at {change.condition}" * bool(change.condition)
+        )
         page.figure(_picture(change, title), title)
     elif change.condition:
         page.note(f"This is the rate at {change.condition}.")
     if len(table) > MOST_LISTED:
-        page.note(f"Of {counted(len(table), 'level')}, these are the {MOST_LISTED:,} with the least p-values.")
+        page.note(
+            f"Of {counted(len(table), 'level')}, these are the {MOST_LISTED:,} with the least p-values."
+        )
         table = table.iloc[np.sort(np.argsort(table["pvalue"].to_numpy(), kind="stable")[:MOST_LISTED])]
     if change.measure != "effect":
         shares = ["" if np.isnan(x) else f"{round(x, 4) + 0.0:+.2%}" for x in table["change"]]
@@ -201,7 +209,11 @@ def _picture(change: Change, title: str) -> Figure:
         (handles[_NAMES[side]],) = axes.plot(at, table[side], style, color=colour, markersize=4)
     for verdict, name, marker in ((MOVED, MOVED, "o"), (MOVED_IF_ADDED, "if only added", "s")):
         if (is_so := (table["verdict"] == verdict).to_numpy()).any():
-            ring = {"color": COLOURS[1], "fillstyle": "none", "markersize": 5 if is_curve else 10}
+            ring: dict[str, Any] = {
+                "color": COLOURS[1],
+                "fillstyle": "none",
+                "markersize": 5 if is_curve else 10,
+            }
             (handles[name],) = axes.plot(x[is_so] + dodge, table["after"][is_so], marker, **ring)
     limits = table.filter(regex="_(lower|upper)$").to_numpy().ravel()
     fit_range(axes, table[list(SIDES)].to_numpy().ravel(), limits)

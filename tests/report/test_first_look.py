@@ -141,7 +141,9 @@ def test_the_page_by_peril(tmp_path):
     jaxglm.write_report(book, path, exposure="years", notes=["<i>Mine</i>"], **roles)
     text, clean = text_of(path), amounts(book)
     own = clean[book["area"] == "<b>"].sum()
-    assert f"theft <b> {own['rows']:,.0f} {own['exposure']:,.2f} {own['claims']:,.2f} {own['cost']:,.2f}" in text
+    assert (
+        f"theft <b> {own['rows']:,.0f} {own['exposure']:,.2f} {own['claims']:,.2f} {own['cost']:,.2f}" in text
+    )
     assert f"{clean['cost'].sum() + 30 * len(book):,.2f}" in text
     for words in ("<i>Mine</i>", "looks like an identifier", "a cost with no count: theft", "may be wrong"):
         assert words in text
@@ -189,7 +191,10 @@ def test_the_command(explore, tmp_path):
     table = pd.read_csv(tmp_path / "t.csv").query("variable == 'area'").groupby("peril")["claims"].sum()
     claims = amounts(book)["claims"]
     close(table[["a", "b"]], [claims.sum(), claims[book["area"] == "A"].sum()])
-    for wrong, message in {("--counts", "n", "--counts", "n"): "PERIL=COLUMN", ("--actual", "cst"): "'cost'"}.items():
+    for wrong, message in {
+        ("--counts", "n", "--counts", "n"): "PERIL=COLUMN",
+        ("--actual", "cst"): "'cost'",
+    }.items():
         code, out, err = explore(path, *wrong)
         assert (code, out) == (2, "") and message in err
 
@@ -199,5 +204,7 @@ def test_the_swedish_motorcycles(explore):
     out = explore(path, "--exposure", "duration", "--counts", "antskad", "--actual", "skadkost")[1]
     book = pd.read_csv(path)
     lost = book.query("duration == 0 and antskad > 0")
-    assert re.search(rf"a claim with no exposure +{len(lost)} +0.00 +{len(lost)} +{lost['skadkost'].sum():,} ", out)
+    assert re.search(
+        rf"a claim with no exposure +{len(lost)} +0.00 +{len(lost)} +{lost['skadkost'].sum():,} ", out
+    )
     assert f"{book['duration'].sum():,.2f}" in out

@@ -75,13 +75,26 @@ def test_a_loaded_old_fit_with_other_levels_terms_and_curves(tmp_path):
     found, with_rows = tables(jaxglm.load(tmp_path / "old.json"), new), tables(old, new)
     for term, table in found.items():
         pd.testing.assert_frame_equal(table, with_rows[term], rtol=1e-7)
-    assert found["area"]["verdict"].to_dict() == {"A": "level gone", "B": "", "C": MOVED, "D": "", "E": "new level"}
-    assert set(found["sex"]["verdict"]) == {"term dropped"} and set(found["region"]["verdict"]) == {"new term"}
+    assert found["area"]["verdict"].to_dict() == {
+        "A": "level gone",
+        "B": "",
+        "C": MOVED,
+        "D": "",
+        "E": "new level",
+    }
+    assert set(found["sex"]["verdict"]) == {"term dropped"} and set(found["region"]["verdict"]) == {
+        "new term"
+    }
     own = jaxglm.relativities(new, "age")
     close(found["age"][["after", "after_lower", "after_upper"]], own[["relativity", "lower", "upper"]])
     jaxglm.write_report(new, tmp_path / "a.html", against=tmp_path / "old.json", notes="<i>Mine</i>")
     text = text_of(tmp_path / "a.html")
-    for words in (f"moved: C ({found['area'].loc['C', 'change']:+.1%})", "level gone: A", "share years", "<i>Mine</i>"):
+    for words in (
+        f"moved: C ({found['area'].loc['C', 'change']:+.1%})",
+        "level gone: A",
+        "share years",
+        "<i>Mine</i>",
+    ):
         assert words in text
 
 
@@ -101,7 +114,9 @@ def test_a_random_effects_limits_are_those_of_its_predictions():
     own = jaxglm.relativities(new, "postcode")
     close(table["after"], own["relativity"], 1e-4)
     # Its own limits take the other estimates as known, so they are a little narrower.
-    widths = np.log(table["after_upper"] / table["after_lower"]) / np.log(own["upper"] / own["lower"]).to_numpy()
+    widths = (
+        np.log(table["after_upper"] / table["after_lower"]) / np.log(own["upper"] / own["lower"]).to_numpy()
+    )
     assert widths.between(1, 1.4).all()
 
 
@@ -126,7 +141,10 @@ def test_a_predictor_that_only_one_fit_has(tmp_path):
 
 def test_a_year_that_is_added_gets_the_sharper_test():
     first = year(0)
-    old, new = fitted("area", first, base="first"), fitted("area", pd.concat([first, year(1, 1500, C=1.15)]), base="first")
+    old, new = (
+        fitted("area", first, base="first"),
+        fitted("area", pd.concat([first, year(1, 1500, C=1.15)]), base="first"),
+    )
     assert tables(old, new)["area"].loc["C", "verdict"] == MOVED_IF_ADDED
     assert tables(new, old)["area"].loc["C", "verdict"] == ""
 
@@ -136,7 +154,9 @@ def test_few_reports_name_a_level_when_nothing_has_moved():
     named = np.zeros(2)
     for seed in range(0, 120, 2):
         first, second = year(seed, 1000), year(seed + 1, 1000)
-        old, *news = (fitted("area + sex + C(postcode)", rows) for rows in (first, second, pd.concat([first, second])))
+        old, *news = (
+            fitted("area + sex + C(postcode)", rows) for rows in (first, second, pd.concat([first, second]))
+        )
         named += [pd.concat(tables(old, new))["verdict"].str.startswith(MOVED).any() for new in news]
     assert (named <= stats.binom.ppf(0.99, 60, 0.05)).all()
 

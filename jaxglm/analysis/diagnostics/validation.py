@@ -99,7 +99,9 @@ def _titled(table: pd.DataFrame, title: str, factor: float | None) -> pd.DataFra
 
 def check_rebalance(rebalance: object) -> None:
     if not isinstance(rebalance, (bool, np.bool_)):
-        raise FormulaError(f"rebalance={rebalance!r} must be True or False. The factor is found from the rows.")
+        raise FormulaError(
+            f"rebalance={rebalance!r} must be True or False. The factor is found from the rows."
+        )
 
 
 def _factor(fit: Fit | Predictions, data: Any, purpose: str, unseen: str, rebalance: bool) -> float | None:
@@ -192,7 +194,12 @@ def by_rank(name: str, found: GroupTotals, bins: int) -> pd.DataFrame:
 
 
 def lift(
-    fit: Fit | Predictions, data: Any = None, *, bins: int = 10, unseen: str = "error", rebalance: bool = False
+    fit: Fit | Predictions,
+    data: Any = None,
+    *,
+    bins: int = 10,
+    unseen: str = "error",
+    rebalance: bool = False,
 ) -> pd.DataFrame:
     """Set actual against expected outcomes in bands of the expected rate.
 
@@ -314,7 +321,9 @@ def lorenz_table(by_rate: GroupTotals, response: str) -> pd.DataFrame:
     return for_plot(table, "lorenz", f"Lorenz curve of {response}: Gini {_gini(exposure, actual):.3f}")
 
 
-def holdout(fit: Fit | Predictions, data: Any = None, *, unseen: str = "error", rebalance: bool = False) -> pd.Series:
+def holdout(
+    fit: Fit | Predictions, data: Any = None, *, unseen: str = "error", rebalance: bool = False
+) -> pd.Series:
     """Judge a fit on some rows, usually ones that it has not seen.
 
     Args:

@@ -55,7 +55,7 @@ def refit_changes(before: Fit, after: Fit) -> list[Change]:
 
     The test takes the fits as independent. Shared rows correlate them positively, and so can only make it
     too cautious. If the new rows include all the old and the model is the same, the variance of a change is
-    the difference of the variances (Hausman, 1978), which gives the second verdict.
+    the difference of the variances, which gives the second verdict.
     """
     _check_comparable(before, after)
     books = list(filter(None, [Policies.of(after, None, before), Policies.of(before, None, after)]))
@@ -92,8 +92,8 @@ def _check_comparable(before: Fit, after: Fit) -> None:
         )
     if old.has_mean and new.has_mean and old.response != new.response:
         warn(
-            f"The old fit is of {old.response.name!r} and the new one of {new.response.name!r}. Their changes "
-            "mean something only if those are the same thing."
+            f"The old fit is of {old.response.name!r} and the new one of {new.response.name!r}. Their "
+            "changes mean something only if those are the same thing."
         )
     for fit in (before, after):
         warn_if_one_part(fit, fit.result.designs[MEAN].terms if fit.result.is_glm else (), "against=")
@@ -145,7 +145,9 @@ def _change(rates: Rates, names: tuple[str, ...], exposures: pd.Series) -> Chang
     effects = {}
     variances = {}
     untested = {}
-    for side, verdicts in zip(SIDES, (("new term", "new level"), ("term dropped", "level gone")), strict=True):
+    for side, verdicts in zip(
+        SIDES, (("new term", "new level"), ("term dropped", "level gone")), strict=True
+    ):
         effects[side] = variances[side] = reach = np.full(len(grid), np.nan)
         untested[verdicts[0]] = np.full(len(grid), not rates.is_read(side, names))
         if result := rates.results.get(side):
@@ -190,7 +192,9 @@ def _lacks(rates: Rates, result: Result, grid: pd.DataFrame, axes: dict[str, Axi
     return lacks
 
 
-def _effects(rates: Rates, result: Result, spread: Spread, is_relative: bool) -> tuple[np.ndarray, np.ndarray]:
+def _effects(
+    rates: Rates, result: Result, spread: Spread, is_relative: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """A fit's effect at each point but the last, measured from that if `is_relative`, and its variance."""
     shared = rates.shared
     eta = shared.predictor_at(result, spread.policies)

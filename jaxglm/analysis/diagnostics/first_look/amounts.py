@@ -46,7 +46,9 @@ class Amounts:
         for argument, total, value in (("counts", CLAIMS, counts), ("actual", COST, actual)):
             if isinstance(value, Mapping):
                 if not (value and all(isinstance(text, str) for text in (*value, *value.values()))):
-                    raise FormulaError(f"{argument}= takes a column, or a dict from each peril to its column.")
+                    raise FormulaError(
+                        f"{argument}= takes a column, or a dict from each peril to its column."
+                    )
                 perils[argument] = list(value)
                 given |= {of_peril(total, p): resolve(argument, text, columns) for p, text in value.items()}
             elif value is not None:
@@ -92,8 +94,9 @@ class Amounts:
                 yield "a claim with no exposure", has_claim & ~(values[EXPOSURE] > 0)
             yield f"zero exposure{' and no claim' * (len(values) > 1)}", (values[EXPOSURE] == 0) & ~has_claim
             yield "exposure above a year", totals[EXPOSURE] > _YEAR
-        by_peril = [p for p in self.perils if {of_peril(CLAIMS, p), of_peril(COST, p)} <= values.keys()]
-        for peril in by_peril or ([None] if {CLAIMS, COST} <= totals.keys() else []):
+        perils = None, *self.perils
+        paired = [p for p in perils if {of_peril(CLAIMS, p), of_peril(COST, p)} <= totals.keys()]
+        for peril in paired[1:] or paired:
             claims, cost = (totals[of_peril(total, peril)] for total in (CLAIMS, COST))
             yield of_peril("a cost with no count", peril), (cost != 0) & (claims == 0)
             yield of_peril("a count with no cost", peril), (claims != 0) & (cost == 0)

@@ -162,7 +162,9 @@ def _of_labels(name: str, key: Labels, weights: np.ndarray, rows: float) -> tupl
     groups = Groups(name, key.codes.astype(np.intp), list(key.levels), key.ordered)
     if len(levels) > _MOST_LEVELS:
         # Rounded, so that the order of adding up cannot break a tie.
-        sizes = pd.Series(np.bincount(key.codes, weights / weights.sum(), len(key.levels)).round(11), key.levels)
+        sizes = pd.Series(
+            np.bincount(key.codes, weights / weights.sum(), len(key.levels)).round(11), key.levels
+        )
         largest = sizes.drop(MISSING_LEVEL, errors="ignore").nlargest(_LARGEST).index.tolist()
         rest = f"({len(levels) - _LARGEST:,} others)"
         merged = dict.fromkeys(levels, rest) | dict(zip(largest, largest, strict=True))

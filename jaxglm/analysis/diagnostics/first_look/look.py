@@ -70,7 +70,9 @@ class Look:
 
     def with_rates(self, totals: pd.DataFrame, peril: str | None) -> pd.DataFrame:
         """Totals of all perils or of one, with the rates that they give."""
-        names = {of_peril(total, peril): total for total in (CLAIMS, COST) if of_peril(total, peril) in totals}
+        names = {
+            of_peril(total, peril): total for total in (CLAIMS, COST) if of_peril(total, peril) in totals
+        }
         table = totals[["rows", EXPOSURE, *names]].rename(columns=names)
         for rate, (above, below) in RATES.items():
             if above in table and below in table:
