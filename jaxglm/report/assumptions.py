@@ -19,7 +19,8 @@ _EFFECT = re.compile(
 _LOADING = re.compile(r"loaded by (?P<factor>[\d.e+-]+) for (?P<reason>.*)")
 # Words that only the full history needs: a long aside, and how a step works.
 _DETAIL = re.compile(
-    r" \([^()]{36,}\)$|(?<=^loaded for large claims),.*| for every policy$|, and 0 elsewhere$|, with halves going up$"
+    r" \([^()]{36,}\)$|(?<=^loaded for large claims),.*"
+    r"| for every policy$|, and 0 elsewhere$|, with halves going up$"
 )
 _LONG_DECIMAL = re.compile(r"(?<![\w.,])\d{1,4}\.\d{6,}(?![\w.])")
 _WITH_SUBJECT = (

@@ -38,7 +38,8 @@ table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabula
 th, td { padding: 2px 9px; border-bottom: 1px solid #e6e9ed; vertical-align: top }
 th { background: #f2f4f7; position: sticky; top: 0 }
 .table { max-height: 75em; overflow: auto }
-.warnings li, .alert { background: #fff4e0; border-left: 4px solid #d1581c; padding: .4em .7em; margin: .4em 0 }
+.warnings li, .alert { background: #fff4e0; border-left: 4px solid #d1581c; padding: .4em .7em;
+  margin: .4em 0 }
 .alert { display: block; color: inherit; font-weight: 600; padding: .2em .7em }
 .warnings ul { list-style: none; padding: 0 }
 .note, summary { color: #566070 }
@@ -196,7 +197,8 @@ class Page:
         alert = ""
         if self._warnings:
             place, count = self._warnings
-            alert = f'<a class="alert" href="#part{place}">This report has {counted(count, "warning")}.</a>\n'
+            words = f"This report has {counted(count, 'warning')}."
+            alert = f'<a class="alert" href="#part{place}">{words}</a>\n'
         return (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
             '<meta name="viewport" content="width=device-width, initial-scale=1">\n'

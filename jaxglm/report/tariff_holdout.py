@@ -35,7 +35,9 @@ def _with_claims(accounts: Accounts) -> dict[str, Review]:
         reviews = {"All components": accounts.whole}
         if accounts.claimed is not None:
             reviews["The components with claims, together"] = accounts.claimed
-        reviews |= {peril.name: review for peril, review in accounts.perils.items() if peril.actual != NO_CLAIMS}
+        reviews |= {
+            peril.name: review for peril, review in accounts.perils.items() if peril.actual != NO_CLAIMS
+        }
     return {title: review for title, review in reviews.items() if review.actual is not None}
 
 

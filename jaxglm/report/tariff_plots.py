@@ -91,7 +91,9 @@ def _is_ordered(rows: pd.DataFrame, table: RateTable) -> bool:
     return key.type == NUMBER and len(rows) <= _MOST_NUMBERS
 
 
-def _levels(axes: Axes, rows: pd.DataFrame, levels: pd.DataFrame, is_ordered: bool, panels: int) -> dict[str, Any]:
+def _levels(
+    axes: Axes, rows: pd.DataFrame, levels: pd.DataFrame, is_ordered: bool, panels: int
+) -> dict[str, Any]:
     """Draw one panel's `rows` of all the `levels`."""
     name = " and ".join(map(str, rows.index.names))
     if not is_ordered:

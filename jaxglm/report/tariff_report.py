@@ -73,7 +73,9 @@ def describe_tariff(
     if review is not None and not review.new.rates @ review.new.exposure:
         raise DataError("The plan charges this book nothing. Check its exposure, and the plan's conditions.")
     if review is not None and review.today is not None and not review.today.rates @ review.new.exposure:
-        raise DataError("Today's plan charges this book nothing. Check its conditions, or leave out against=.")
+        raise DataError(
+            "Today's plan charges this book nothing. Check its conditions, or leave out against=."
+        )
     describe_summary(page, tariff, accounts, notes)
     _premium(page, tariff, accounts, exposure)
     describe_tables(page, tariff, accounts)
@@ -119,8 +121,8 @@ def _premium(page: Page, tariff: Tariff, accounts: Accounts | None, exposure: st
     unclaimed = [peril.name for peril in accounts.perils if peril.actual is None]
     if 0 < len(unclaimed) < len(accounts.perils):
         notes.append(
-            f"No claims were given for {quoted(unclaimed)}, so the whole premium is not set beside the claims "
-            "of the others."
+            f"No claims were given for {quoted(unclaimed)}, so the whole premium is not set beside the "
+            "claims of the others."
         )
     page.note(" ".join(notes))
 

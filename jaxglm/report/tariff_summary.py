@@ -24,7 +24,9 @@ _LINES = 17
 _LINE_LENGTH = 66
 
 
-def describe_summary(page: Page, tariff: Tariff, accounts: Accounts | None, notes: str | Sequence[str] | None) -> None:
+def describe_summary(
+    page: Page, tariff: Tariff, accounts: Accounts | None, notes: str | Sequence[str] | None
+) -> None:
     page.chapter("Summary")
     if accounts is None:
         page.note("No book was given, so the plan's effect on one is not shown.")
@@ -102,7 +104,9 @@ def _loss_ratios(page: Page, accounts: Accounts) -> None:
     if accounts.whole.actual is not None:
         texts.insert(0, f"{totals['loss_ratio'].iloc[-1]:.1%} in all")
     if texts:
-        before = " A component's premium is before limits." if len(ratios) and accounts.whole.is_held.any() else ""
+        before = (
+            " A component's premium is before limits." if len(ratios) and accounts.whole.is_held.any() else ""
+        )
         page.text(f"Claims over the new premium: {', '.join(texts)}.{before}")
 
 
@@ -153,7 +157,9 @@ def _limits(page: Page, review: Review) -> None:
         f"{premiums[review.is_held].sum() / premiums.sum():.1%} of the premium."
     )
     holds = new.holds()
-    holds = holds.assign(rows=holds["rows"] / len(premiums), of_all_premium=holds["difference"] / premiums.sum())
+    holds = holds.assign(
+        rows=holds["rows"] / len(premiums), of_all_premium=holds["difference"] / premiums.sum()
+    )
     formats = {"rows": SHARE, "difference": amount, "of_all_premium": change}
     page.section(formatted("", holds, formats), style="short")
     page.note("The difference is what a limit adds to the premium, or gives up.")

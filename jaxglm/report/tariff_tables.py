@@ -121,8 +121,8 @@ def _all_components(page: Page, accounts: Accounts) -> None:
     whole = accounts.whole
     page.chapter("All components")
     page.note(
-        "Today's rates, and the claims of the whole book, belong to no one component, so they can be compared "
-        f"only with the sum. Its relativity is {_OF_A_SUM}."
+        "Today's rates, and the claims of the whole book, belong to no one component, so they can be "
+        f"compared only with the sum. Its relativity is {_OF_A_SUM}."
     )
     _explain_changes(page, whole)
     _explain_observed(page, whole)

@@ -6,7 +6,10 @@ import pandas as pd
 from jaxglm import RatingPlan
 
 AGES = "cut(age, [25, 40, 60])"
-DAMAGE = {"area": {"A": 1.0, "B": 1.3, "C": 1.7}, AGES: {"<25": 2.0, "25 to <40": 1.2, "40 to <60": 1.0, ">=60": 1.1}}
+DAMAGE = {
+    "area": {"A": 1.0, "B": 1.3, "C": 1.7},
+    AGES: {"<25": 2.0, "25 to <40": 1.2, "40 to <60": 1.0, ">=60": 1.1},
+}
 PLANS = {
     "damage": RatingPlan(150, DAMAGE, name="damage"),
     "injury": RatingPlan(90, {"area": {"A": 1.0, "B": 0.9, "C": 0.6}}, name="injury"),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import close
-from peril_book import ACTUAL, AGES, FEE, PLANS, peril_book
+from peril_book import ACTUAL, FEE, PLANS, peril_book
 from scipy.stats import binomtest
 from test_what_is_charged import numbers_under
 
@@ -20,7 +20,6 @@ from jaxglm.report import page as pages
 from jaxglm.report import tariff_tables
 from jaxglm.report.assumptions import assumptions_in
 from jaxglm.report.tariff_plots import table_picture
-from jaxglm.report.tariff_report import describe_tariff
 from jaxglm.results.sections import Section
 
 PERILS = sum(PLANS.values())
@@ -176,6 +175,19 @@ def test_rates_of_zero(today, rows, report):
     close(shown["exposure"].astype(float).sum(), rows["years"][rows["has_theft"]].sum(), 1e-4)
     if today != "premium" and today.tables:
         assert set(shown["change"]) == {"-20.00%"}
+
+
+def test_a_number_may_be_missing_without_the_cover(rows, report):
+    book = rows.assign(value=(1000 + 7.0 * rows.index.to_series()).where(rows["age"] > 30))
+    curve = Relativities("value", {1000: 1, 30000: 2}, interpolate=True)
+    bands = Relativities("cut(value, [9000])", {"<9000": 1, ">=9000": 1.2})
+    plan = PLANS["damage"] + RatingPlan(20, [curve, bands], name="glass").when("age > 30")
+    html = report(plan, data=book, holdout=book, against="premium", actual="loss_damage")
+    assert not re.search(r"\b(nan|inf)\b|Not shown|\(missing\)", words(html)) and "There are none." in html
+    assert f"only the {book['value'].count():,} rows with a cover" in html
+    paid = book.assign(new=plan.rate(book))[book["age"] <= 30]
+    change = (paid["new"] @ paid["years"]) / (paid["premium"] @ paid["years"]) - 1
+    assert re.search(rf"age > 30 \w+ {re.escape(f'{change:+.2%}')}", words(chapter("Changes", html)))
 
 
 def test_a_cover_that_no_row_has(rows, report):

@@ -37,7 +37,9 @@ def claim_limits(
     rest = total - claims
     rest_variance = np.maximum(total_variance - variance, 0)
 
-    def least_share(own: np.ndarray, own_variance: np.ndarray, other: np.ndarray, its: np.ndarray) -> np.ndarray:
+    def least_share(
+        own: np.ndarray, own_variance: np.ndarray, other: np.ndarray, its: np.ndarray
+    ) -> np.ndarray:
         with np.errstate(all="ignore"):
             # Costs with no scatter at all have as many degrees of freedom as make no difference.
             degrees = (2 * own**2 / own_variance, 2 * (other + size) ** 2 / (its + size**2))

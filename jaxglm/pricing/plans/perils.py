@@ -39,7 +39,9 @@ def perils_of(tariff: Tariff, actual: Any) -> list[Peril]:
         return [Peril(name, tuple(parts)) for name, parts in components.items()]
     choices = f"Choose from {quoted(components, len(components))}."
     if not actual:
-        raise FormulaError(f"actual= is empty. Give the column of claims of at least one component. {choices}")
+        raise FormulaError(
+            f"actual= is empty. Give the column of claims of at least one component. {choices}"
+        )
     for name, cost in actual.items():
         if name not in components:
             raise FormulaError(f"actual= names {name!r}, which is no component of the plan. {choices}")
@@ -87,7 +89,7 @@ class Accounts:
         if isinstance(actual, str):
             whole = _with_claims(whole, actual, "any component")
         elif known:
-            claims = np.sum([reviews[peril].actual for peril in known], axis=0)
+            claims = np.sum([each.actual for each in reviews.values() if each.actual is not None], axis=0)
             name = " + ".join(str(peril.actual) for peril in known if peril.actual != NO_CLAIMS) or NO_CLAIMS
             if len(known) == len(perils):
                 whole = replace(whole, actual=claims, actual_name=name)

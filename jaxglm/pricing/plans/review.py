@@ -63,7 +63,7 @@ class Review:
         return cls(book, Rated.of(tariff, book, exposure, unseen), today, claims, actual)
 
     def of_parts(self, names: Iterable[str]) -> Review:
-        """The book under some of the tariff's products alone, to which no limits, today's rates or claims belong."""
+        """The book under some of the tariff's products alone, with no limits, today's rates or claims."""
         tariff = self.new.tariff
         parts = {name: tariff.parts[name] for name in names}
         return Review(self.book, self.new.under(Tariff(parts, (), tariff.missing)), None, None)
@@ -75,7 +75,9 @@ class Review:
 
         def cut(rated: Rated) -> Rated:
             rows = rated.rows.without(~is_kept)
-            return replace(rated, rows=rows, exposure=rated.exposure[is_kept], unlimited=rated.unlimited[is_kept])
+            return replace(
+                rated, rows=rows, exposure=rated.exposure[is_kept], unlimited=rated.unlimited[is_kept]
+            )
 
         book = replace(self.book, source=_SomeRows(self.book.source, is_kept))
         actual = None if self.actual is None else self.actual[is_kept]
@@ -159,6 +161,15 @@ class Review:
     def _segmentations(self) -> list[tuple[str, str, Review]]:
         """Each variable's name, the term that groups it, and the rows that it rates."""
         found = [(each.name, self.segments_of(each), self.rated_by([each])) for each in self.variables]
+        # Who has an optional cover is a segment too. Only a part's last condition is known in every row.
+        covers = {
+            last
+            for each in self._rated
+            for part in each.tariff.parts.values()
+            for last in part.conditions[-1:]
+        }
+        for cover in sorted(covers.difference(self.variables), key=lambda each: each.name):
+            found.append((cover.name, cover.source if cover.column else f"I({cover.source})", self))
         return [(name, term, rated) for name, term, rated in found if rated.new.exposure.any()]
 
     def by_level(self, name: str, table: RateTable) -> pd.DataFrame:
@@ -168,7 +179,9 @@ class Review:
         """
         tariff = self.new.tariff
         if len(tariff.parts) > 1:
-            owners = {tariff.title_of(key, each): key for key, part in tariff.parts.items() for each in part.tables}
+            owners = {
+                tariff.title_of(key, each): key for key, part in tariff.parts.items() for each in part.tables
+            }
             return self.of_parts([owners[name]]).by_level(name, table)
         if self.covered is not self:
             return self.covered.by_level(name, table)
@@ -205,7 +218,9 @@ class Review:
         groups = self._groups(table)
         levels = _averaged(totals_by(groups, sums))
         if self.actual is not None:
-            cells = np.ravel_multi_index([each.codes for each in groups], [len(each.labels) for each in groups])
+            cells = np.ravel_multi_index(
+                [each.codes for each in groups], [len(each.labels) for each in groups]
+            )
             squares = squared_residuals(pd.factorize(cells)[0], sums["observed"], premium)
             levels["variance"] = totals_by(groups, {"variance": squares})["variance"]
             levels["lower"], levels["upper"] = observed_limits(levels, levels)
