@@ -128,7 +128,8 @@ class Page:
         """Add a small bar chart of shares, in text and boxes."""
         unit = _TALLEST_BAR / max(shares.values())
         bars = (
-            f'<span>{share:.1%} <i style="height:{unit * share:.0f}px"></i></span><span>{escape(name)} </span>'
+            f'<span>{share:.1%} <i style="height:{unit * share:.0f}px"></i></span>'
+            f"<span>{escape(name)} </span>"
             for name, share in shares.items()
         )
         self._add(f'<div class="bars">{"".join(bars)}</div>')

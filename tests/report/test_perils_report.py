@@ -109,7 +109,8 @@ def test_assumptions_keep_their_component_and_order():
 
 def test_held_and_averaged_columns_and_a_held_fee_are_assumptions(rows):
     plan = PERILS.at({"age": 45}).without("area", rows, exposure="years") + FEE
-    plan = plan.limit(minimum=200).balance(rows, 900_000, exposure="years", hold=["fee"])
+    with pytest.warns(jaxglm.FitWarning, match="flat fee"):
+        plan = plan.limit(minimum=200).balance(rows, 900_000, exposure="years", hold=["fee"])
     *steps, balance = assumptions_in(plan.history)
     assert steps == [
         "theft: charged only where has_theft is true",
