@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -33,14 +35,7 @@ _MOST_NAMED = 8
 def describe_refit(page: Page, before: Fit, after: Fit) -> None:
     changes = refit_changes(before, after)
     page.chapter("What the refit changed")
-    moved = [_name(change) for change in changes if (change.table["verdict"] == MOVED).any()]
-    page.lead(
-        f"Moved by more than chance: {first_few(moved, _MOST_NAMED)}."
-        if moved
-        else "Nothing is shown to have moved by more than chance."
-        if any(change.table["pvalue"].notna().any() for change in changes)
-        else "No change can be tested."
-    )
+    page.lead(_headline(changes))
     page.section(_fits(before, after))
     findings = [[_name(change), _findings(change)] for change in changes]
     page.section(Section("By variable", ["variable", "finding"], findings, left=2))
@@ -55,6 +50,19 @@ def describe_refit(page: Page, before: Fit, after: Fit) -> None:
         table = pd.concat(tables, axis=1)
         table.columns = [f"{side} {name}".removesuffix(" estimate") for side, name in table.columns]
         page.section(as_section("Other parameters, which are not tested", table))
+
+
+def _headline(changes: list[Change]) -> str:
+    if all(change.table["pvalue"].isna().all() for change in changes):
+        return "No change can be tested."
+    moved, if_added = (
+        [_name(change) for change in changes if (change.table["verdict"] == verdict).any()]
+        for verdict in (MOVED, MOVED_IF_ADDED)
+    )
+    words = f"Moved by more than chance: {first_few(moved, _MOST_NAMED) or 'nothing that the test can tell'}."
+    if more := [name for name in if_added if name not in moved]:
+        words += f" If rows were only added to the old ones: {first_few(more, _MOST_NAMED)}."
+    return words
 
 
 def _name(change: Change) -> str:
@@ -80,14 +88,19 @@ def _assumptions(before: Fit, after: Fit, changes: list[Change]) -> list[str]:
         "the variable. If every other level moved alike, it is the base that moved. A curve covers the range "
         "that both fits have seen. The limits are each fit's own, at 95%.",
         "The test takes the two fits as independent, as they are if they share no rows. If they share years, "
-        "their estimates are correlated, and the test is too cautious: what it finds has moved, but it misses "
-        "more. The sharp test is a fit to all the years, with the variable crossed with the year.",
+        "their estimates are correlated, and the test is too cautious: what it finds has moved, but it "
+        "misses more. The sharp test is a fit to all the years, with the variable crossed with the year.",
         "Many levels are tested, and one in twenty would pass 5% by chance. So a level has moved only if its "
         "adjusted p-value is under 5%. That is Holm's within the variable, times the number of variables. If "
         "nothing has changed, at most one such report in twenty names any level.",
         "The tests trust each fit's standard errors. Counts that vary more than the family allows need "
         "scale='pearson' in both fits, or robust().",
     ]
+    if before.result.spec.description() != after.result.spec.description():
+        notes.append(
+            "The models differ, so a change need not come from the experience. A term that comes, goes or "
+            "takes another form also moves the base rate, and the variables that go with it."
+        )
     if any((change.table["verdict"] == MOVED_IF_ADDED).any() for change in changes):
         notes.append(
             f'"{MOVED_IF_ADDED}" is a sharper test. It holds only if the new fit has every row of the old, '
@@ -126,7 +139,9 @@ def _findings(change: Change) -> str:
             places = np.flatnonzero(is_so)
             gaps = np.cumsum(~is_so & table["pvalue"].notna().to_numpy())[places]
             runs = np.split(table.index[places].to_numpy(), np.flatnonzero(np.diff(gaps)) + 1)
-            stretches = [f"from {run[0]} to {run[-1]}" if len(run) > 1 else f"at {run[0]}" for run in runs]
+            stretches = [
+                f"between {run[0]} and {run[-1]}" if len(run) > 1 else f"at {run[0]}" for run in runs
+            ]
             findings.append(f"{verdict}: {first_few(stretches, _MOST_NAMED)}")
         else:
             rows = rows.sort_values("pvalue", kind="stable")
@@ -143,15 +158,20 @@ def _variable(page: Page, change: Change) -> None:
     table = change.table
     page.heading(_name(change))
     if change.axes:
-        title = f"{change.term}, against {change.base}" + (f", at {change.condition}" * bool(change.condition))
+        title = f"{change.term}, against {change.base}" + (
+            f", at {change.condition}" * bool(change.condition)
+        )
         page.figure(_picture(change, title), title)
     elif change.condition:
         page.note(f"This is the rate at {change.condition}.")
     if len(table) > MOST_LISTED:
-        page.note(f"Of {counted(len(table), 'level')}, these are the {MOST_LISTED:,} with the least p-values.")
+        page.note(
+            f"Of {counted(len(table), 'level')}, these are the {MOST_LISTED:,} with the least p-values."
+        )
         table = table.iloc[np.sort(np.argsort(table["pvalue"].to_numpy(), kind="stable")[:MOST_LISTED])]
     if change.measure != "effect":
-        table = table.assign(change=table["change"].map(lambda x: f"{round(x, 4) + 0.0:+.2%}", "ignore").fillna(""))
+        shares = ["" if np.isnan(x) else f"{round(x, 4) + 0.0:+.2%}" for x in table["change"]]
+        table = table.assign(change=shares)
     names = {name: name.replace(side, new) for name in table for side, new in _NAMES.items() if side in name}
     table = table.rename(columns=names).rename_axis(change.term if change.axes else None)
     section = as_section("", table.drop(columns="exposure") if table["exposure"].isna().all() else table)
@@ -189,7 +209,11 @@ def _picture(change: Change, title: str) -> Figure:
         (handles[_NAMES[side]],) = axes.plot(at, table[side], style, color=colour, markersize=4)
     for verdict, name, marker in ((MOVED, MOVED, "o"), (MOVED_IF_ADDED, "if only added", "s")):
         if (is_so := (table["verdict"] == verdict).to_numpy()).any():
-            ring = {"color": COLOURS[1], "fillstyle": "none", "markersize": 5 if is_curve else 10}
+            ring: dict[str, Any] = {
+                "color": COLOURS[1],
+                "fillstyle": "none",
+                "markersize": 5 if is_curve else 10,
+            }
             (handles[name],) = axes.plot(x[is_so] + dodge, table["after"][is_so], marker, **ring)
     limits = table.filter(regex="_(lower|upper)$").to_numpy().ravel()
     fit_range(axes, table[list(SIDES)].to_numpy().ravel(), limits)
