@@ -15,7 +15,7 @@ from strategies import KINDS, OF_FIT, OF_MODEL, choices
 
 import jaxglm
 from jaxglm import GLM, ConvergenceError, DataError, FitWarning, FormulaError, Likelihood, Param
-from jaxglm.estimators.custom import climbs
+from jaxglm.estimators.custom import climbs, many_starts
 from jaxglm.estimators.custom.random_starts import within
 from jaxglm.estimators.custom.row_sample import on_sample
 from jaxglm.estimators.strategy import stages_for
@@ -78,6 +78,13 @@ LOW, HIGH = {"eta.Intercept": 0.0}, {"eta.Intercept": 12.0}
 LOCATION = Likelihood(cauchy, {"eta": "a + x"})
 
 
+@pytest.fixture(params=["alone", "together"])
+def either_way(request, monkeypatch):
+    """A short list is climbed one by one, and a long one as a batch."""
+    if request.param == "together":
+        monkeypatch.setattr(many_starts, "_SHORT_LIST", 0)
+
+
 def failed(fit):
     return fit.result.statistics.maxima["failed"]
 
@@ -120,6 +127,7 @@ def test_a_fit_that_is_already_the_best_is_left_as_it_is():
         assert MIXTURE.fit(data, start=start, starts=starts).params.equals(one.params)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_parts_in_another_order_are_the_same_maximum():
     data = clusters()
     poor = MIXTURE.fit(data, start=POOR)
@@ -242,6 +250,7 @@ def with_ties():
     return {"y": np.concatenate([rng.normal(-2, 1, 100), rng.normal(2, 1, 100), np.full(25, 6.0)])}
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_spike_is_a_failure_and_does_not_win():
     model = Likelihood(two_normals, params={"mu": Param(0, size=2), "sd": Param(1, lower=0, size=2)})
     spike = {"mu[0]": 0, "sd[0]": 2, "mu[1]": 6.0, "sd[1]": 0.1}
@@ -267,6 +276,7 @@ def pareto(shape, least, y):
     return jnp.log(shape) + shape * jnp.log(least) - (shape + 1) * jnp.log(y + least)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_start_that_fails_does_not_stop_the_others():
     y = stats.lomax.rvs(3, scale=2, size=300, random_state=0)
     model = Likelihood(pareto, params={"shape": -0.5, "least": 1})
@@ -337,14 +347,17 @@ def test_beside_each_feature_the_fit_is_that_from_the_better_camp(name):
         close(model.fit(CAMPS, starts=[HIGH, LOW]).maxima.iloc[1], [low.loglik, 1, low.loglik - paid])
 
 
-@pytest.mark.parametrize("way", ["wide", "long", pytest.param("accelerator", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "way", ["tiles", "wide", "long", pytest.param("accelerator", marks=pytest.mark.slow)]
+)
 def test_every_way_of_climbing_finds_the_same_maxima(way, monkeypatch):
     expected = LOCATION.fit(CAMPS, starts=[HIGH, LOW, LOW]).maxima
+    monkeypatch.setattr(many_starts, "_SHORT_LIST", 0)
     if way == "wide":
         monkeypatch.setattr(climbs, "_MOST_COORDINATES", 0)
     elif way == "long":
         monkeypatch.setattr("jaxglm.engine.batch.copies._MOST_TILED_ROWS", 0)
-    else:
+    elif way == "accelerator":
         monkeypatch.setenv("JAXGLM_ACCELERATOR_PATH", "1")
     close(LOCATION.fit(CAMPS, starts=[HIGH, LOW, LOW]).maxima, expected, 1e-10)
     close(LOCATION.fit(CAMPS, start=LOW, starts=12).loglik, expected["loglik"][0], 1e-10)

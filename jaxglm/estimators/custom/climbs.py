@@ -17,6 +17,7 @@ from jaxglm.estimators.stages import Stage, State, run
 from jaxglm.iterations import Iteration, Log
 from jaxglm.problem.parameters import started_at
 from jaxglm.problem.problem import Problem
+from jaxglm.problem.spikes import spike_advice
 
 # Two maxima are one if they differ by less than this share of the magnitude, and by less than the second.
 _SAME = 3e-8
@@ -135,9 +136,19 @@ class Climber:
 
     def alone(self, start: Climb, centre: Problem) -> Climb:
         """Climb by the ordinary solver. Without random effects, smooths keep the strengths of `centre`."""
-        if self.state.stage.integration.effects or not self.state.problem.setup.free_labels:
+        if self.state.stage.integration.effects:
             return self.finished(start)
-        return replace(self._run(self.state.stage.within[-1:], centre, start), state=None)
+        if centre.setup.free_labels:
+            found = replace(self._run(self.state.stage.within[-1:], centre, start), state=None)
+        else:
+            found = self.finished(start)
+        # As in a batch, a spike is no maximum, though a bound of next to 0 has stopped it.
+        objective = centre.objective(self.state.function)
+        if found.end is End.ARRIVED and objective.constraints.active(found.theta).nnz:
+            ends = (objective.values(objective.just_inside(each.theta)) for each in (start, found))
+            if spike_advice(centre, self.state.function, *ends):
+                return replace(start, end=End.SPIKE)
+        return found
 
     def finished(self, start: Climb) -> Climb:
         """Go through all the ordinary stages from here."""

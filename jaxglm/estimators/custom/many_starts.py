@@ -24,6 +24,8 @@ from jaxglm.problem.problem import Problem
 from jaxglm.spec.likelihood import LikelihoodSpec
 from jaxglm.spec.params import starts_of
 
+# So few starts do not repay the compiling of a batch, and each then ends exactly where `start=` would.
+_SHORT_LIST = 7
 _ROWS_TO_DRAW_ON = 128
 _DRAWN_AT_ONCE = 60
 # Random starts first climb on a sample: at least so many rows, and so many for each coordinate.
@@ -54,6 +56,8 @@ def climb_all(state: State) -> State:
         others = [climber.finished(each) for each in listed]
     elif isinstance(options.starts, int):
         others = search.climbed(search.on_samples(search.drawn(options.starts - 1)))
+    elif len(listed) <= _SHORT_LIST:
+        others = [climber.alone(x, search.centre) if x.end is End.CLIMBING else x for x in listed]
     else:
         others = search.climbed(listed, insists=True)
     best, *others = search.with_best_finished([ordinary, *others])
@@ -122,7 +126,7 @@ class _Search:
 
     Attributes:
         start: The problem at the ordinary start.
-        centre: That at the best maximum so far, with its smooths' strengths, or else where the search stalled.
+        centre: That at the best maximum so far, with its smooths' strengths, or where the search stalled.
     """
 
     climber: Climber
