@@ -82,16 +82,25 @@ def _tests(page: Page, fit: Fit) -> None:
 
 def _terms(page: Page, fit: Fit) -> None:
     page.chapter("Terms")
+    spec = fit.result.spec
+    reading = (
+        "The band around an expected rate is where the actual rate falls 95% of the time, if the model is "
+        "right."
+    )
+    if isinstance(spec, LikelihoodSpec):
+        reading = "A relativity is the exponential of an effect on its predictor."
+        for name, factor in spec.each.items():
+            base = spec.each_bases[spec.column_of(factor)]
+            reading += f" Each level's {name} is measured against that of {base}, which is 0."
     page.note(
         "Each variable's effect is shown over all the terms that read it, with 95% Wald limits, and its "
-        "title says what is held or left out. A curve is relative to the median of its variable. The band "
-        "around an expected rate is where the actual rate falls 95% of the time, if the model is right."
+        f"title says what is held or left out. A curve is relative to the median of its variable. {reading}"
     )
     judged = set()
     for predictor, design in fit.result.designs.items():
         for names, terms in _by_variables(design).items():
             with page.optional():
-                page.picture(relativities(fit, fit.result.spec.prefix(predictor) + ":".join(names)))
+                page.picture(relativities(fit, spec.prefix(predictor) + ":".join(names)))
             if (
                 predictor in _of_mean(fit)
                 and len(names) == 1

@@ -123,6 +123,8 @@ def test_a_density_without_its_constant_at_any_distance_from_zero(centre):
     model = Likelihood(loglik, {"eta": "x"}, params, cdf=lambda eta, sigma, level: ndtr((level - eta) / sigma))
     fit = model.fit(rows, start={"eta.Intercept": centre})
     close(residuals(fit)["quantile"], (rows["level"] - fit.predict(rows, "eta")) / fit.params["sigma"], 0, 1e-9)
+    with pytest.raises(DataError, match="disagrees"):
+        residuals(with_cdf(fit, lambda eta, sigma, level: (1 + ndtr((level - eta) / sigma)) / 2))
 
 
 @pytest.mark.slow
@@ -186,6 +188,7 @@ def test_ordered_categories():
         (lambda eta, n, e: jnp.where(n > 0, poisson_cdf(eta, n - 1, e), 0), "disagrees"),
         (lambda eta, n: poisson_cdf(eta, n, 1.0), "neither its jump nor its slope at 'n'"),
         (lambda eta, n, e: jnp.exp(poisson(eta, n, e)), "disagrees"),
+        (lambda eta, n, e: poisson_cdf(eta, n, e) / 2, "disagrees"),
         (lambda eta: jax.nn.sigmoid(eta), "must take the outcome"),
     ],
 )
@@ -220,6 +223,6 @@ def test_the_report_of_a_choice_among_levels(tmp_path):
     jaxglm.write_report(model.fit(simulated()), tmp_path / "report.html", holdout=simulated(300, 1))
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     pictures = " | ".join(re.findall(r'alt="([^"]*)"', page))
-    assert "Not shown" not in page and "lean[1]" in page
-    for shown in ("eta[fair].x", "eta[best].x", "Residuals of", "by x, on the holdout"):
+    assert "Not shown" not in page and "lean[1]" in page and "against that of poor" in page
+    for shown in ("eta[fair].x", "eta[best].x", "Residuals of grade", "by x, on the holdout"):
         assert shown in pictures

@@ -55,6 +55,9 @@ _HANDICAPS = np.array([[1.0], [1e4], [1e4], [1e4]])
 _SHIFT = 0.02
 # That comparison cannot see a density this far out in a tail.
 _FAR_TAIL = 1e-4
+# At this many times the largest outcome, a cdf is short of its end by less than the second number.
+_FAR_OUT = 100
+_SHORT = 0.05
 # Up to this share of the rows may match nothing, and get no residual.
 _FEW = 0.01
 
@@ -166,6 +169,11 @@ class _Rows:
         errors = np.abs(chances_under(shifted) - expected) / (_SHIFT * expected + _NOISE)
         errors[~(_SHIFT * expected > _NOISE)] = np.inf
         relative = judged(errors, chances[[_LOWEST, _CENSORED]].min(axis=0) < _FAR_TAIL)
+        # Changes would not show a wrong multiple of the cdf. That of a count may be anything below 0.
+        far = _FAR_OUT * (np.abs(y).max() + 1)
+        ends = [far] if relative.jumps.any() else [far, -far]
+        if any(abs(np.median(self.of(self.cdf, {outcome: 0 * y + end})) - 0.5) < 0.5 - _SHORT for end in ends):
+            return direct
         return min(direct, relative, key=lambda each: each.is_unmatched.sum())
 
     def _just_before(self, outcome: str) -> tuple[np.ndarray, np.ndarray]:

@@ -97,7 +97,7 @@ def residual_table(
             table, tails = _of_glm(fit, sample, values, shares, in_full)
         else:
             outcome, tails = cdf_tails(fit.result, source, sample, values)
-            response = fit.result.roles.named[RESPONSE if fit.result.has_mean else outcome].name
+            response = fit.result.roles.named[outcome].name
             table = _fitted_by_likelihood(fit, sample, values, outcome)
             table["quantile"] = _quantile_residuals(tails, shares)
         if np.any(values["replicate"] != 1):
