@@ -57,7 +57,12 @@ def draw(state, key):
 _, (positions, divergent) = jax.lax.scan(draw, state, jax.random.split(draws_key, DRAWS))
 draws = pd.DataFrame(np.asarray(positions), columns=fit.params.index)
 table = pd.DataFrame(
-    {"estimate": fit.params, "stderr": fit.stderr, "posterior mean": draws.mean(), "posterior sd": draws.std()}
+    {
+        "estimate": fit.params,
+        "stderr": fit.stderr,
+        "posterior mean": draws.mean(),
+        "posterior sd": draws.std(),
+    }
 )
 print(table.round(3), f"\n{int(divergent.sum())} of {DRAWS:,} steps diverged.", sep="\n")
 

@@ -110,7 +110,7 @@ def residuals(table: pd.DataFrame, column: str | None) -> Figure:
 
 
 def _against_fitted(axes: Axes, rows: pd.DataFrame, values: np.ndarray) -> None:
-    """Draw the residuals against the expected rate, or else the first predictor that varies, or else alone."""
+    """Draw the residuals against the expected rate, or the first predictor that varies, or else alone."""
     predictors = [name for name in rows if name.startswith(PREDICTOR) and rows[name].nunique() > 1]
     if fitted := "rate" if "rate" in rows else next(iter(predictors), None):
         # A custom likelihood keeps rows with no exposure, which have no rate.

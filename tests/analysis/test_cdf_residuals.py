@@ -58,7 +58,9 @@ def counts():
     return Likelihood(poisson, {"eta": "x"}, cdf=poisson_cdf).fit(simulated())
 
 
-@pytest.mark.parametrize("cdf", [poisson_cdf, listed_cdf, lambda eta, n, e: poisson_cdf(eta, jnp.floor(n), e)])
+@pytest.mark.parametrize(
+    "cdf", [poisson_cdf, listed_cdf, lambda eta, n, e: poisson_cdf(eta, jnp.floor(n), e)]
+)
 def test_counts_whatever_the_cdf_gives_between_them(counts, cdf):
     rows = simulated()
     exact = stats.poisson(rows["e"] * np.exp(counts.predict(rows, "eta")))
@@ -89,7 +91,11 @@ def test_replicates_and_random_effects_as_in_a_glm_and_with_no_factorial():
 
     arguments = {"exposure": "e", "replicate": "times"}
     model = Likelihood(
-        lambda eta, n, e: n * eta - mean(eta, e), {"eta": "x + (1 | g)"}, mean=mean, cdf=poisson_cdf, **arguments
+        lambda eta, n, e: n * eta - mean(eta, e),
+        {"eta": "x + (1 | g)"},
+        mean=mean,
+        cdf=poisson_cdf,
+        **arguments,
     )
     table = residuals(fit := model.fit(rows, quadrature=1), seed=4)
     built_in = residuals(GLM("n ~ x + (1 | g)", "poisson", **arguments).fit(rows, quadrature=1), seed=4)
@@ -120,9 +126,13 @@ def test_a_density_without_its_constant_at_any_distance_from_zero(centre):
 
     rows = simulated().assign(level=lambda rows: centre + rows["level"].round(2))
     params = {"sigma": Param(1, lower=0)}
-    model = Likelihood(loglik, {"eta": "x"}, params, cdf=lambda eta, sigma, level: ndtr((level - eta) / sigma))
+    model = Likelihood(
+        loglik, {"eta": "x"}, params, cdf=lambda eta, sigma, level: ndtr((level - eta) / sigma)
+    )
     fit = model.fit(rows, start={"eta.Intercept": centre})
-    close(residuals(fit)["quantile"], (rows["level"] - fit.predict(rows, "eta")) / fit.params["sigma"], 0, 1e-9)
+    close(
+        residuals(fit)["quantile"], (rows["level"] - fit.predict(rows, "eta")) / fit.params["sigma"], 0, 1e-9
+    )
     with pytest.raises(DataError, match="disagrees"):
         residuals(with_cdf(fit, lambda eta, sigma, level: (1 + ndtr((level - eta) / sigma)) / 2))
 
@@ -134,10 +144,17 @@ def test_a_density_that_is_infinite_at_its_ends():
     def cdf(y, mu, precision):
         return betainc(mu * precision, (1 - mu) * precision, y)
 
-    fit = Likelihood(densities.beta, params={"mu": Param(0.5, 0, 1), "precision": Param(1, 0)}, cdf=cdf).fit(rows)
+    fit = Likelihood(densities.beta, params={"mu": Param(0.5, 0, 1), "precision": Param(1, 0)}, cdf=cdf).fit(
+        rows
+    )
     mu, precision = fit.params
     table = residuals(fit)
-    close(table["quantile"], special.ndtri(stats.beta.cdf(rows["y"], mu * precision, (1 - mu) * precision)), 0, 1e-8)
+    close(
+        table["quantile"],
+        special.ndtri(stats.beta.cdf(rows["y"], mu * precision, (1 - mu) * precision)),
+        0,
+        1e-8,
+    )
     assert jaxglm.plot(table).axes[0].get_xlabel() == "quantile residual"
 
 

@@ -45,7 +45,11 @@ def test_any_point_is_the_sum_of_scipys_densities(book, float64):
     points = fit.params.to_numpy() + np.random.default_rng(0).normal(0, 0.02, (5, len(fit.params)))
     design = np.column_stack([np.ones(len(book)), pd.get_dummies(book["a"]).iloc[:, 1:], book[["x", "age"]]])
     means = book["e"].to_numpy() * np.exp(points @ design.T + book["off"].to_numpy())
-    close(jax.vmap(function)(points), stats.poisson.logpmf(book["count"], means) @ (book["w"] * book["trials"]), 1e-12)
+    close(
+        jax.vmap(function)(points),
+        stats.poisson.logpmf(book["count"], means) @ (book["w"] * book["trials"]),
+        1e-12,
+    )
     assert function(fit.params[::-1]) == function(list(fit.params))
     with pytest.raises(FormulaError, match="one vector of .* use jax.vmap"):
         function(points)

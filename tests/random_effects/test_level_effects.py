@@ -63,7 +63,9 @@ def test_effects_in_two_predictors_by_direct_integration():
     fit = Likelihood(loglik, {"centre": "x + (1 | h)", "spread": "(1 | h)"}).fit(rows)
     table, p = random_effects(fit, "h"), fit.params
     assert list(table["mode"]) == ["centre.Intercept", "spread.Intercept"]
-    pd.testing.assert_frame_equal(random_effects(fit, "spread.h"), table.xs("spread.Intercept", axis=1, level=1))
+    pd.testing.assert_frame_equal(
+        random_effects(fit, "spread.h"), table.xs("spread.Intercept", axis=1, level=1)
+    )
 
     own = rows[rows["h"] == 3]
     b = np.stack(np.meshgrid(*[np.linspace(-2.5, 2.5, 201)] * 2)).reshape(2, -1)

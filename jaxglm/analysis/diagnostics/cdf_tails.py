@@ -73,7 +73,7 @@ class _Match(NamedTuple):
 
 
 def cdf_tails(result: Result, source: Source, sample: Sample, values: Values) -> tuple[str, Tails]:
-    """The column that is the outcome, and each row's `Tails`, given the inputs of the likelihood in those rows."""
+    """The column that is the outcome, and each row's `Tails`. `values` are the likelihood's inputs."""
     spec, table = result.spec, sample.table
     assert isinstance(spec, LikelihoodSpec)
     columns = columns_of(spec.cdf, spec, result.roles, source.names)
@@ -81,7 +81,9 @@ def cdf_tails(result: Result, source: Source, sample: Sample, values: Values) ->
     read = further_columns(source, sample, further.values())
     values = values | {column_key(n): argument_values(spec, n, each, read) for n, each in further.items()}
     keys = [column_key(name) for name in columns]
-    rows = _Rows(result, traced_for(spec.cdf, spec, keys), traced_likelihood(spec, result.roles), values, table)
+    rows = _Rows(
+        result, traced_for(spec.cdf, spec, keys), traced_likelihood(spec, result.roles), values, table
+    )
     outcomes = [key for key in keys if key in rows.likelihood.arguments]
     if spec.outcome is not None:
         outcomes = [key for key in outcomes if key == column_key(spec.outcome)]
@@ -172,7 +174,9 @@ class _Rows:
         # Changes would not show a wrong multiple of the cdf. That of a count may be anything below 0.
         far = _FAR_OUT * (np.abs(y).max() + 1)
         ends = [far] if relative.jumps.any() else [far, -far]
-        if any(abs(np.median(self.of(self.cdf, {outcome: 0 * y + end})) - 0.5) < 0.5 - _SHORT for end in ends):
+        if any(
+            abs(np.median(self.of(self.cdf, {outcome: 0 * y + end})) - 0.5) < 0.5 - _SHORT for end in ends
+        ):
             return direct
         return min(direct, relative, key=lambda each: each.is_unmatched.sum())
 
@@ -196,7 +200,9 @@ class _Rows:
         free = np.array(estimates.names, str)[estimates.having("", "unidentified")]
         names = tuple(n for n in self.likelihood.arguments if n in self.result.effects or n in free)
         slopes = self.of(Slopes(self.likelihood, names))[1]
-        sizes = {name: np.sqrt(np.mean(np.nan_to_num(slopes[name], posinf=0, neginf=0) ** 2)) for name in names}
+        sizes = {
+            name: np.sqrt(np.mean(np.nan_to_num(slopes[name], posinf=0, neginf=0) ** 2)) for name in names
+        }
         # Unequal shares, so that a predictor's move does not cancel that of a cut.
         shares = generator(0, "cdf").uniform(0.5, 1, len(names))
         return {

@@ -115,7 +115,9 @@ def residual_table(
     return for_plot(frame, "residuals", f"{title} by {name}", by=column)
 
 
-def _of_glm(fit: Fit, sample: Sample, values: Values, shares: np.ndarray, in_full: bool) -> tuple[Values, Tails]:
+def _of_glm(
+    fit: Fit, sample: Sample, values: Values, shares: np.ndarray, in_full: bool
+) -> tuple[Values, Tails]:
     by_row = map_rows(_Parts(glm_rows(fit.result.glm)), values, len(shares), fit.result.placement)
     table = {"actual": by_row["y"], "expected": by_row["exposure"] * by_row["rate"], "rate": by_row["rate"]}
     tails = _tails(fit, values, by_row)

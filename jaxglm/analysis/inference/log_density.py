@@ -104,7 +104,9 @@ def _check_has_density(result: Result) -> None:
     if not result.is_glm:
         return
     spec = result.glm
-    if not spec.family.has_likelihood or (spec.family.dispersion == "none" and result.statistics.dispersion != 1):
+    if not spec.family.has_likelihood or (
+        spec.family.dispersion == "none" and result.statistics.dispersion != 1
+    ):
         raise FormulaError(
             "log_density needs a likelihood, and this fit has only a quasi-likelihood. For counts, leave out "
             "scale=, and allow for overdispersion with the negative binomial family. For amounts, choose a "
@@ -173,7 +175,9 @@ class _Density:
         is_infinite = np.isinf(estimates.reported)
         # Infinities do not say how they cancel. The fit's own stand for the limit that it found.
         is_limit = jnp.all((point == estimates.reported) | ~is_infinite)
-        point = jnp.where(estimates.having("fixed", "aliased") | (is_infinite & is_limit), estimates.values, point)
+        point = jnp.where(
+            estimates.having("fixed", "aliased") | (is_infinite & is_limit), estimates.values, point
+        )
 
         # Otherwise the compiler would work through the rows itself, wherever a step reads only columns.
         rows = Block(*jax.lax.optimization_barrier(self.rows.arrays), self.rows.rows)
