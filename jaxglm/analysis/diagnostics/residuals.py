@@ -97,7 +97,7 @@ def residual_table(
             table, tails = _of_glm(fit, sample, values, shares, in_full)
         else:
             outcome, tails = cdf_tails(fit.result, source, sample, values)
-            response = fit.result.roles.named[RESPONSE if fit.result.has_mean else outcome].name
+            response = fit.result.roles.named[outcome].name
             table = _fitted_by_likelihood(fit, sample, values, outcome)
             table["quantile"] = _quantile_residuals(tails, shares)
         if np.any(values["replicate"] != 1):
@@ -115,7 +115,9 @@ def residual_table(
     return for_plot(frame, "residuals", f"{title} by {name}", by=column)
 
 
-def _of_glm(fit: Fit, sample: Sample, values: Values, shares: np.ndarray, in_full: bool) -> tuple[Values, Tails]:
+def _of_glm(
+    fit: Fit, sample: Sample, values: Values, shares: np.ndarray, in_full: bool
+) -> tuple[Values, Tails]:
     by_row = map_rows(_Parts(glm_rows(fit.result.glm)), values, len(shares), fit.result.placement)
     table = {"actual": by_row["y"], "expected": by_row["exposure"] * by_row["rate"], "rate": by_row["rate"]}
     tails = _tails(fit, values, by_row)
