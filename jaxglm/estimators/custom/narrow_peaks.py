@@ -11,8 +11,8 @@ from jaxglm.errors import first_few
 from jaxglm.estimators.stages import State
 
 # A parameter rests on few rows if no more than so many, and this share of all, hold its curvature.
-_FEW_ROWS = 4
-_FEW_SHARE = 0.03
+_FEW_ROWS = 5
+_FEW_SHARE = 0.06
 # A maximum on a bound is a spike that the bound has stopped, if a curvature is this many times the usual.
 _SHARPER = 100
 
