@@ -170,7 +170,9 @@ def every_case(rows: int) -> dict[str, list[Case]]:
     for more in (
         peer_cases,
         custom_cases,
-        choice_cases, start_cases,         random_cases,
+        choice_cases,
+        start_cases,
+        random_cases,
         smooth_cases,
         claim_cases,
         batch_cases,

@@ -8,9 +8,8 @@ from functools import cache, partial
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy import stats
-
 from category_models import multinomial
+from jax.scipy import stats
 
 import jaxglm
 from jaxglm import GLM, Likelihood, Param, densities

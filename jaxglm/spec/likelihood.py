@@ -68,7 +68,7 @@ class LikelihoodSpec(Spec):
         return self.columns.get(argument, argument)
 
     def levels_of(self, argument: str) -> tuple[str, ...]:
-        """The levels that an argument is numbered by, if any. A response that is a number stays that number."""
+        """Any levels that an argument is numbered by. A response that is a number stays that number."""
         if argument != RESPONSE:
             return self.factors.get(argument, ())
         levels = self.factors.get(self.outcome or "", ())

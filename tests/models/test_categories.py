@@ -251,7 +251,9 @@ def test_an_increasing_vector_starts_spread_out_within_its_bounds(bounds):
 def test_the_mean_of_a_factor_is_of_its_own_numbers_or_else_of_its_codes(rows):
     for outcomes, first in ((rows["rating"], 1), (rows["rating"].map(dict(enumerate("abcd", 1))), 0)):
         levels = {"rating": sorted(set(outcomes))}
-        model = ordinal(factors=levels, mean=lambda eta, cut, first=first: chances(eta, cut) @ (jnp.arange(4.0) + first))
+        model = ordinal(
+            factors=levels, mean=lambda eta, cut, first=first: chances(eta, cut) @ (jnp.arange(4.0) + first)
+        )
         record = jaxglm.holdout(model.fit(rows.assign(rating=outcomes)), rows.assign(rating=outcomes))
         assert record["actual"] == (rows["rating"] - 1 + first).sum()
         close(record["ratio"], 1, 0.01)

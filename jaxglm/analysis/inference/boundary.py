@@ -8,8 +8,8 @@ from scipy import special
 
 from jaxglm.analysis.refit import refitted
 from jaxglm.models.fit import Fit
-from jaxglm.problem.variances import entries
 from jaxglm.problem.stated import stated_in
+from jaxglm.problem.variances import entries
 from jaxglm.spec.params import range_of
 
 Parameter = tuple[frozenset[str], frozenset[tuple[str, str]]]

@@ -109,14 +109,14 @@ def argument_values(spec: Spec, argument: str, expression: Expression, table: Ta
     except DataError:
         if expression.column is None:
             raise
-        levels = sorted(map(str, table.factorized(expression.column)[1]))
-        if len(levels) > _MOST_CATEGORIES or any(AMOUNT.fullmatch(level.strip()) for level in levels):
+        texts = sorted(map(str, table.factorized(expression.column)[1]))
+        if len(texts) > _MOST_CATEGORIES or any(AMOUNT.fullmatch(text.strip()) for text in texts):
             raise
         remedy = "Number the categories from 0 in a new column, and use that."
         if isinstance(spec, LikelihoodSpec) and argument in arguments_of(spec.loglik):
             remedy = f"To number the categories from 0, add factors=[{argument!r}]."
         raise DataError(
-            f"Column {expression.column!r} holds the text {quoted(levels)}, where a number is needed. "
+            f"Column {expression.column!r} holds the text {quoted(texts)}, where a number is needed. "
             + remedy
         ) from None
 
