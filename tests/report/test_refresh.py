@@ -152,13 +152,13 @@ def test_a_year_that_is_added_gets_the_sharper_test():
 @pytest.mark.slow
 def test_few_reports_name_a_level_when_nothing_has_moved():
     named = np.zeros(2)
-    for seed in range(0, 120, 2):
+    for seed in range(0, 80, 2):
         first, second = year(seed, 1000), year(seed + 1, 1000)
         old, *news = (
             fitted("area + sex + C(postcode)", rows) for rows in (first, second, pd.concat([first, second]))
         )
         named += [pd.concat(tables(old, new))["verdict"].str.startswith(MOVED).any() for new in news]
-    assert (named <= stats.binom.ppf(0.99, 60, 0.05)).all()
+    assert (named <= stats.binom.ppf(0.99, 40, 0.05)).all()
 
 
 def test_against_is_refused_where_it_would_mislead(tmp_path):

@@ -29,6 +29,8 @@ MOVED_IF_ADDED = "moved, if rows were only added"
 _NO_ERROR = 1e-9
 # The difference of two variances is itself too uncertain for a test, unless the new is under this share.
 _CLEARLY_SMALLER = 0.9
+# A book that has grown less is more likely another year, or a window that has moved on.
+_LEAST_GROWTH = 1.2
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def refit_changes(before: Fit, after: Fit) -> list[Change]:
         for names in rates.all_groups
     ]
     tested = sum(change.table["stderr"].notna().any() for change in changes)
-    may_be_added = _may_be_added(before.result, after.result)
+    may_be_added = _may_be_added(before, after)
     for table in (change.table for change in changes):
         shift = table.pop("shift").to_numpy()
         pvalue, adjusted = _pvalues(shift / table.pop("stderr").to_numpy(), tested)
@@ -101,8 +103,9 @@ def _check_comparable(before: Fit, after: Fit) -> None:
         warn("Only one of the fits has extra zeros. Its base rate is that of the count, and not of the mean.")
 
 
-def _may_be_added(old: Result, new: Result) -> bool:
-    """Whether the new fit may be the old model, with no penalty or constraint, on more rows."""
+def _may_be_added(before: Fit, after: Fit) -> bool:
+    """Whether the new fit may be the old model, with no penalty or constraint, on its rows and many more."""
+    old, new = before.result, after.result
 
     def model(result: Result) -> object:
         family = result.glm.family.name if result.is_glm else None
@@ -113,8 +116,11 @@ def _may_be_added(old: Result, new: Result) -> bool:
         is_penalised = result.random or result.statistics.smooths or spec.shrink or spec.has_lasso
         return not (is_penalised or spec.groups or spec.fixed or spec.bounds or spec.monotone)
 
-    has_grown = new.statistics.nobs > old.statistics.nobs or new.statistics.exposure > old.statistics.exposure
-    return has_grown and model(old) == model(new) and is_plain(old) and is_plain(new)
+    if not (model(old) == model(new) and is_plain(old) and is_plain(new)):
+        return False
+    had, has = (fit.table()["exposure"].dropna().groupby(level=0).sum() for fit in (before, after))
+    has_lost = (has.reindex(had.index, fill_value=0.0) < had * (1 - CANCELLED)).any()
+    return bool(new.statistics.exposure >= _LEAST_GROWTH * old.statistics.exposure and not has_lost)
 
 
 def _pvalues(z: np.ndarray, variables: int) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,8 @@ from jaxglm.data.table import Table
 from jaxglm.errors import DataError, counted, quoted
 
 BANDS = 20
+# The total by which bands are cut and levels ranked: the exposure, without any that is negative.
+_SIZE = "size"
 # Past the first number of levels, only the second are shown, and the rest as one.
 _MOST_LEVELS = 60
 _LARGEST = 40
@@ -67,7 +69,9 @@ class Column:
         if key is None:
             return cls(name, None, missing, _IDENTIFIER)
         rises = 0 if isinstance(key, Labels) else int((key[1:] >= key[:-1]).sum())
-        return cls(name, GroupTotals({name: key}, totals), missing, rises=rises)
+        return cls(
+            name, GroupTotals({name: key}, totals | {_SIZE: totals["exposure"].clip(0)}), missing, rises=rises
+        )
 
     def joined(self, other: Column) -> Column:
         both = replace(self, missing=self.missing + other.missing, rises=self.rises + other.rises)
@@ -90,9 +94,9 @@ class Column:
         if self.found is None:
             return None, self.reason
         key = self.found.keys[self.name]
-        totals = self.found.totals
+        totals = dict(self.found.totals)
         # Rows count for a little, so that a book or a column with no exposure is still cut evenly.
-        weights = totals["exposure"].clip(0)
+        weights = totals.pop(_SIZE)
         weights = weights + totals["rows"] * (1e-12 * weights.sum() / totals["rows"].sum() or 1.0)
         if isinstance(key, Labels):
             groups, words = _of_labels(self.name, key, weights, totals["rows"].sum())
