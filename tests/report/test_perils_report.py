@@ -118,7 +118,7 @@ def test_held_and_averaged_columns_and_a_held_fee_are_assumptions(rows):
         "damage + injury: averaged over area",
         "limited by a minimum of 200",
     ]
-    assert re.fullmatch(r"balanced to 900,000.00, by the factor [\d.]{3,7}; fee stays as it is.*", balance)
+    assert re.fullmatch(r"balanced to 900,000.00, by the factor [\d.]{3,7}; not scaled: fee.*", balance)
 
 
 def test_each_peril_stands_beside_its_own_claims(rows, report):
