@@ -21,6 +21,7 @@ nav:
   - tutorial.md
   - Fit:
       - data.md
+      - first-look.md
       - models.md
       - double-glm.md
       - distributions.md
@@ -34,7 +35,9 @@ nav:
       - diagnostics.md
   - Price:
       - rating-plans.md
+      - perils.md
       - tariffs.md
+      - refresh.md
       - prices.md
   - Run:
       - batches.md

@@ -34,6 +34,7 @@ from cases import Answer, Case, Side, all_cases
 from choice_cases import choice_cases
 from claim_cases import claim_cases
 from custom_cases import custom_cases
+from join_cases import join_cases
 from peer_cases import peer_cases
 from random_cases import random_cases
 from smooth_cases import smooth_cases
@@ -176,6 +177,7 @@ def every_case(rows: int) -> dict[str, list[Case]]:
         smooth_cases,
         claim_cases,
         batch_cases,
+        join_cases,
     ):
         cases |= more(rows)
     others = all_cases(rows, 1)

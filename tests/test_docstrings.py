@@ -11,6 +11,7 @@ from jaxglm.analysis.inference.merging import Merged
 from jaxglm.batches.batch import Batch
 from jaxglm.batches.many_models import Models
 from jaxglm.batches.resampling import Bootstrap, CrossValidation
+from jaxglm.pricing.claims import JoinedClaims
 from jaxglm.pricing.plans.impact import Impact
 from jaxglm.pricing.prices.optimize import OptimalPrices
 from jaxglm.pricing.prices.priced import PricedBook
@@ -29,6 +30,7 @@ RESULTS = (
     OptimalPrices,
     PricedBook,
     LargeClaims,
+    JoinedClaims,
 )
 
 

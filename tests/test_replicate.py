@@ -205,7 +205,8 @@ OWN_MODELS = {
 # These come before a fit, or are tried with another of the names above.
 TAKE_NO_FIT = """
     ConvergenceError DataError DataFile FitWarning FormulaError GLM JaxglmError Likelihood Param PowerLink
-    Predictions Relativities Tweedie associations densities experience monitor plot simulate_book split
+    Predictions Relativities Tweedie associations densities experience join_claims monitor plot
+    simulate_book split
 """
 WITH_RISK_PREMIUM = {"ClaimType", "large_claims"}
 

@@ -16,7 +16,7 @@ from jaxglm.data.labels import MISSING_LEVEL
 from jaxglm.data.table import Table
 from jaxglm.design.expression import Expression
 from jaxglm.errors import DataError, quoted
-from jaxglm.pricing.plans.keys import Key, finest
+from jaxglm.pricing.plans.keys import STEPS, Key, finest
 from jaxglm.pricing.plans.tables import RateTable
 from jaxglm.pricing.plans.unlisted import grid_codes, grid_shape
 
@@ -121,7 +121,18 @@ class HeldValues:
         if table.is_interpolated:
             return table
         held = self.mean_table([table], np.ones(1)) if self.leaves_look_up(table) else self._held_curve(table)
-        return held.trimmed() if held and len(held.listed) else None
+        return self._trimmed(held) if held and len(held.listed) else None
+
+    def _trimmed(self, table: RateTable) -> RateTable:
+        """A step that has lost its relativity must not just go, as the one below would then stand for it."""
+        trimmed = table.trimmed()
+        for before, after in zip(table.keys, trimmed.keys, strict=True):
+            if before.type == STEPS and (lost := [x for x in before.levels if x not in after.levels]):
+                raise DataError(
+                    f"{before.expression.name!r} has no relativity for {quoted(lost)} at {self.in_words()}. "
+                    "Give its table the combinations that it lacks."
+                )
+        return trimmed
 
     def _with_substitutes(self, table: RateTable) -> RateTable:
         def changed(keys: Sequence[Key]) -> tuple[Key, ...]:
@@ -194,7 +205,7 @@ class HeldValues:
             return table
         grid = finest([*keys, *(key for each in tables for key in self.other_keys(each.all_keys))])
         wanted = self._means(tables, shares, grid, "base").reshape(grid_shape(grid))
-        return table.trimmed().charging_unlisted(grid, wanted)
+        return self._trimmed(table).charging_unlisted(grid, wanted)
 
     def _means(
         self, tables: Sequence[RateTable], shares: np.ndarray, grid: list[Key], unseen: str

@@ -94,11 +94,8 @@ class RatingPlan(KnownPlan):
         if isinstance(fit, RatingPlan):
             raise FormulaError("from_fit takes a fit, and this is a plan already. Use it as it is.")
         if hasattr(fit, "smooth") or hasattr(fit, "frequency"):
-            way = "its smooth()" if hasattr(fit, "smooth") else "RiskPremium({'a': claim_type}).smooth(...)"
-            raise FormulaError(
-                f"from_fit takes a fit, not a {type(fit).__name__}. To get one, call {way}. Or multiply the "
-                "plans of the frequency and the severity."
-            )
+            way = "its plan()" if hasattr(fit, "smooth") else "RiskPremium({'a': claim_type}).plan()"
+            raise FormulaError(f"from_fit takes a fit, not a {type(fit).__name__}. For that, call {way}.")
         check_fit(fit, "RatingPlan.from_fit")
         return plan_of(tariff_of(fit.result, name, offsets))
 
