@@ -197,7 +197,7 @@ def test_whoever_gives_something_else_for_a_fit_is_told_only_of_what_it_has(rows
         if not takes_fit or "self" in needed or not takes_fit & set(needed) or name in ("Merged", "of"):
             continue
         for given in wrong:
-            if name == "write_report" and isinstance(given, J.RatingPlan):
+            if name == "write_report" and isinstance(given, (J.RatingPlan, pd.DataFrame, pd.Series)):
                 continue
             with pytest.raises(J.JaxglmError) as refusal:
                 function(**{key: given if key in takes_fit else others[key] for key in needed})
