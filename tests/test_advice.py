@@ -184,6 +184,7 @@ def test_whoever_gives_something_else_for_a_fit_is_told_only_of_what_it_has(rows
         "function": sum,
         "term": "area",
         "by": "area",
+        "grouping": "area",
     }
     tried = set()
     for name, function in public():
