@@ -158,7 +158,7 @@ class _Rows:
             scores = np.where(errors < _TOLERANCE, errors * _HANDICAPS, np.inf)
             kinds = scores.argmin(axis=0)
             jumps = np.where((kinds == _NEAR) & ~is_mass, 0.0, np.choose(kinds, chances))
-            return _Match(outcome, kinds, jumps, np.isinf(scores).all(axis=0), is_unjudged)
+            return _Match(outcome, kinds, jumps, np.isinf(scores.min(axis=0)), is_unjudged)
 
         chances = chances_under({})
         expected = np.tile(np.exp(self.loglik), (len(chances), 1))

@@ -180,7 +180,8 @@ class _Density:
         )
 
         # Otherwise the compiler would work through the rows itself, wherever a step reads only columns.
-        rows = Block(*jax.lax.optimization_barrier(self.rows.arrays), self.rows.rows)
+        codes, numeric, stored = jax.lax.optimization_barrier(self.rows.arrays)
+        rows = Block(codes, numeric, stored, self.rows.rows)
         constants, positions = scalar_values(self.result)
         values = {name: jnp.asarray(x) for name, x in constants.items()} | rows.columns
         if self.in_limit is not None:
@@ -234,7 +235,7 @@ def _forwards(function: RowFunction, names: tuple[str, ...]) -> RowFunction:
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
-    def _(point: tuple[Values], change: tuple[Values]) -> tuple[Array, Array]:
+    def _(point: tuple[Values], change: tuple[Values]) -> tuple[Array, Any]:
         slopes = _forwards(partial(_slopes, function, names), names)(*point)
         return wrapped(*point), sum(slopes[k] * change[0][name] for k, name in enumerate(names))
 
