@@ -58,7 +58,7 @@ def write_report(
     counts: str | Mapping[str, str] | None = None,
     actual: str | Mapping[str, str] | None = None,
     against: Fit | RatingPlan | str | os.PathLike[str] | None = None,
-    rebalance: bool = False,
+    rebalance: bool | None = None,
     notes: str | Sequence[str] | None = None,
 ) -> None:
     """Write one self-contained HTML page about a book, a fit or a rating plan.
@@ -83,10 +83,11 @@ def write_report(
         against: For a fit, an earlier fit or the path of its file. For a plan, today's plan or the column of
             today's rates, which by default is that of its limits.
         rebalance: Whether to scale what is expected of the holdout to its actual total, as `holdout` does.
+            By default that of a plan is scaled, and that of a fit is not.
         notes: The actuary's own paragraphs, which stand near the top.
     """
     check_writable(path)
-    check_rebalance(rebalance)
+    check_rebalance(False if rebalance is None else rebalance)
     kind = _kind_of(fit)
     given = {"data": data, "holdout": holdout, "exposure": exposure, "counts": counts, "actual": actual}
     given |= {
@@ -109,7 +110,16 @@ def write_report(
         today: Any = against
         with collecting_warnings() as warnings:
             describe_tariff(
-                page, fit, data, holdout, unseen, exposure, actual, today, notes, rebalance=rebalance
+                page,
+                fit,
+                data,
+                holdout,
+                unseen,
+                exposure,
+                actual,
+                today,
+                notes,
+                rebalance=rebalance is not False,
             )
         _write(page, warnings, path)
     elif isinstance(fit, Fit):
@@ -126,7 +136,7 @@ def write_report(
                 describe_refit(page, old, fit)
                 # It is what a reader of this report has come for.
                 page.chapters.insert(1, page.chapters.pop())
-            describe_fit(page, fit, holdout, unseen, rebalance)
+            describe_fit(page, fit, holdout, unseen, bool(rebalance))
         of_old = [f"Of the old fit: {warning}" for warning in old.warnings] if old is not None else []
         _write(page, [*fit.warnings, *of_old, *warnings], path)
     else:
