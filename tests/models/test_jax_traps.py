@@ -289,10 +289,10 @@ def test_an_ode_gets_advice_that_bears_on_it():
 
 
 def test_a_text_outcome_is_told_how_to_number_its_categories():
-    def fitted(column):
-        return Likelihood(squares, params={"mean": 0}, columns={"y": column}).fit(data)
+    def fitted(**arguments):
+        return Likelihood(squares, params={"mean": 0}, columns={"y": "tier"}, **arguments).fit(data)
 
     data = {"tier": ["tin", "gold", "tin", "silver"]}
-    with pytest.raises(DataError) as refusal:
-        fitted("tier")
-    close(fitted(re.search('"(.*)"', str(refusal.value))[1]).params, [(2 + 0 + 2 + 1) / 4])
+    with pytest.raises(DataError, match=r"add factors=\['y'\]"):
+        fitted()
+    close(fitted(factors=["y"]).params, [(2 + 0 + 2 + 1) / 4])

@@ -303,13 +303,13 @@ def test_the_advice_for_what_is_no_fit_can_be_followed(rows):
     claim_type = ClaimType(GLM("claims ~ area", "poisson", exposure="years").fit(rows))
     risk = RiskPremium({"name": claim_type})
     for thing, advice in [
-        (claim_type, r"RiskPremium\(.*\)\.smooth\("),
-        (risk, r"its smooth\(\)"),
+        (claim_type, r"the plan of RiskPremium\("),
+        (risk, r"its plan\(\)"),
         (RatingPlan(1), "already"),
     ]:
         with pytest.raises(FormulaError, match=advice):
             RatingPlan.from_fit(thing)
-    close(RatingPlan.from_fit(risk.smooth("area", rows, exposure="years")).rate(rows), risk.rate(rows), 1e-8)
+    close(risk.plan().rate(rows), risk.rate(rows), 1e-12)
 
 
 def test_a_step_over_two_columns_survives_a_book_without_it_or_is_warned_of(rows):

@@ -140,7 +140,7 @@ class CustomLaw(Law):
         if not np.array_equal(draw(0)[self._outcome], rounds[0][self._outcome]):
             raise FormulaError(
                 f"{self._name} gives other outcomes from the same seed. Draw only from its argument "
-                f"{self._generator!r}, and not from np.random. In SciPy, pass it as random_state=."
+                f"{self._generator!r}, and not from np.random. In SciPy, pass it as the random_state."
             )
         others = likelihood_columns(self._spec, self._result.roles)
         others = {key: each for key, each in others.items() if key not in ("replicate", self._outcome)}

@@ -94,8 +94,8 @@ class RatingPlan(KnownPlan):
         if isinstance(fit, RatingPlan):
             raise FormulaError("from_fit takes a fit, and this is a plan already. Use it as it is.")
         if hasattr(fit, "smooth") or hasattr(fit, "frequency"):
-            way = "its plan()" if hasattr(fit, "smooth") else "RiskPremium({'a': claim_type}).plan()"
-            raise FormulaError(f"from_fit takes a fit, not a {type(fit).__name__}. For that, call {way}.")
+            way = "its plan()" if hasattr(fit, "smooth") else "the plan of RiskPremium({'a': claim_type})"
+            raise FormulaError(f"from_fit takes a fit, not a {type(fit).__name__}. Take {way}.")
         check_fit(fit, "RatingPlan.from_fit")
         return plan_of(tariff_of(fit.result, name, offsets))
 
