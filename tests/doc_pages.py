@@ -16,6 +16,8 @@ import jaxglm
 from jaxglm.cli.main import main
 
 PAGES = {str(path.relative_to(ROOT)): path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+# The tutorial imports the script that simulates its files.
+sys.path.append(str(ROOT / "examples"))
 # A block that is run, and any block of output that follows it.
 EXAMPLE = re.compile(r"(```(python|toml|console)\n(.*?)```\n)(?:\n```text\n(.*?)```\n)?", re.DOTALL)
 

@@ -34,7 +34,8 @@ FLAG = r"(?<![\w-])--([a-z][a-z-]+)"
 FORMULA_FUNCTIONS = {*expression.TERM_FUNCTIONS, *expression.FUNCTIONS, *expression.DATE_FUNCTIONS, "offset"}
 FORMULA_ARGUMENTS = {"k", "by", *(name for names, _ in formula._SIGNATURES.values() for name in names)}
 JOB_KEYS = {*job._JOB_KEYS, *job_models.MODEL_KEYS, *job_models._LARGE_KEYS, *job_rows._HOLDOUT_KEYS}
-JOB_KEYS |= {*job_plans._KEYS, *job_plans._LIMIT_KEYS, *job_plans._TABULATE_KEYS, *job_prices._DEMAND_KEYS}
+JOB_KEYS |= {*job_plans._KEYS, *job_prices._DEMAND_KEYS}
+JOB_KEYS |= {name for change in job_plans.CHANGES.values() for name in change.arguments or ()}
 FLAGS = flag_names() | {"force", "device", "help"}
 
 

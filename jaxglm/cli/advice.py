@@ -14,7 +14,9 @@ from jaxglm.cli.arguments import flag_names
 _NEED_A_JOB = ("groups", "fixed", "bounds", "monotone", "shrink", "lasso", "fuse", "neighbours")
 _NEED_PYTHON = ("start", "offsets", "cluster", "default")
 # The methods of a plan that a job has as keys.
-_PLAN_KEYS = ("tabulate", "rebase", "adjust", "limit", "balance")
+_PLAN_KEYS = ("when", "at", "without", "loaded", "tabulate", "rebase", "adjust", "limit", "balance")
+# Arguments that a job has inside the table of such a key.
+_INNER_KEYS = {"hold": "balance", "like": "tabulate", "rate_decimals": "round"}
 _TEXT = r"""'[^']*'|"[^"]*\""""
 _VALUE = rf"{_TEXT}|\{{[^{{}}]*\}}|\[[^\[\]]*\]|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|True|False"
 # Quoted text is the user's own, and what stands in a call's brackets is that call's.
@@ -54,6 +56,8 @@ def reworded(message: str, is_job: bool) -> str:
             note("Python", found["python"] or (f"{call}()" if call else f"{name}="))
         elif call in _PLAN_KEYS:
             note("a plan's key of that name" if is_job else "a job or Python", f"{call}()")
+        elif name in _INNER_KEYS and is_job:
+            note(f"the table {_INNER_KEYS[name]} = {{ ... }}", f"{name}=")
         elif name in _NEED_A_JOB and not is_job:
             note("a job or Python", f"{name}=")
         elif name and (is_job or name in _flags()):

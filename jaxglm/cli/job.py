@@ -9,9 +9,12 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
-from jaxglm.cli.job_checks import check_keys, check_known, check_names, located
+from jaxglm.cli.job_checks import check_keys, check_known, check_names, check_notes, located
+from jaxglm.cli.job_claims import RECONCILIATION, check_claims, with_joined_cap
+from jaxglm.cli.job_components import components_to_come
+from jaxglm.cli.job_explore import PAGE, TABLES, explore_settings
 from jaxglm.cli.job_models import MODEL_KEYS, model_and_options, offset_steps
-from jaxglm.cli.job_plans import plan_needs, plan_outputs
+from jaxglm.cli.job_plans import check_components, plan_needs, plan_outputs, plan_settings
 from jaxglm.cli.job_prices import prices_needs, prices_outputs
 from jaxglm.cli.job_rows import Holdout, Selection
 from jaxglm.cli.options import READING_OPTIONS
@@ -36,6 +39,8 @@ _JOB_KEYS = {
     "memory_limit": (str, int),
     "devices": (str, int),
     "scheduler": str,
+    "claims": dict,
+    "explore": dict,
     "defaults": dict,
     "models": dict,
     "plans": dict,
@@ -76,10 +81,12 @@ class Job:
     entries: list[ModelStep] = field(default_factory=list)
     plans: list[Step] = field(default_factory=list)
     prices: list[Step] = field(default_factory=list)
+    # The steps "claims" and "explore", if the job has those tables.
+    first: dict[str, Step] = field(default_factory=dict)
 
     @property
     def steps(self) -> list[Step]:
-        return [*self.entries, *self.plans, *self.prices]
+        return [*self.first.values(), *self.entries, *self.plans, *self.prices]
 
     @property
     def out(self) -> Path:
@@ -94,6 +101,10 @@ class Job:
         data = {"path": data} if isinstance(data, str) else data
         check_keys(data, {"path": str} | dict.fromkeys(READING_OPTIONS, (str, int, list)), required=["path"])
         return DataFile(**data | {"path": self.beside(data["path"])})
+
+    def claims_in(self, data: DataFile) -> dict[str, Any] | None:
+        """The table [claims], if the job has one and joins it to this data."""
+        return self.settings.get("claims") if data == self.data_of({}) else None
 
     def beside(self, path: str) -> Path:
         return self.path.parent / Path(path).expanduser()
@@ -120,7 +131,10 @@ class Job:
         return next(step for step in self.steps if step.name == name)
 
     def file_read_by(self, step: Step) -> Path | None:
-        """The file that a plan is read from, if it is."""
+        """The file that a plan is read from, or that of the model which a model's report is against."""
+        if isinstance(step, ModelStep) and step.settings.get("against"):
+            path = self.beside(step.settings["against"])
+            return path / step.outputs[0] if path.is_dir() else path
         return self.beside(step.settings["read"]) if "read" in step.settings else None
 
 
@@ -135,21 +149,26 @@ def read_job(path: Path) -> Job:
     with located(path, "the top"):
         check_keys(settings, _JOB_KEYS, required=["data"])
         models, plans, prices = (settings.get(kind, {}) for kind in ("models", "plans", "prices"))
-        if len(models) > MOST_MODELS or not (models or plans):
+        first = [name for name in ("claims", "explore") if name in settings]
+        if len(models) > MOST_MODELS or not (models or plans or first):
             raise FormulaError(
-                f"A job has from 1 to {MOST_MODELS:,} tables such as [models.frequency], or a plan."
+                f"A job has from 1 to {MOST_MODELS:,} tables such as [models.frequency], or a plan, "
+                "[claims] or [explore]."
             )
-        check_names(["comparison", *models, *plans, *prices])
+        check_names(["comparison", *first, *models, *plans, *prices])
         job = Job(path, settings)
         job.rows_of({})
         job.holdout_of({})
     defaults = settings.get("defaults", {})
     with located(path, "[defaults]"):
         check_keys(defaults, MODEL_KEYS)
+    for name in first:
+        with located(path, f"[{name}]"):
+            job.first[name] = (_claims_step if name == "claims" else _explore_step)(settings[name], job)
     for name, table in models.items():
         with located(path, f"[models.{name}]"):
             check_keys(table, MODEL_KEYS)
-            job.entries.append(_model_step(name, defaults | table, job))
+            job.entries.append(_model_step(name, table, job))
     for name, table in plans.items():
         with located(path, f"[plans.{name}]"):
             job.plans.append(_plan_step(name, table, job))
@@ -172,6 +191,12 @@ def _check_steps(job: Job) -> None:
     outputs = [name.casefold() for step in job.steps for name in step.outputs]
     if twice := [name for name, count in Counter(outputs).items() if count > 1]:
         raise FormulaError(f"Two steps would write {twice[0]}. Rename one.")
+    for step in job.steps:
+        if job.claims_in(step.data) and step.settings.get("replicate", job.default("replicate")):
+            raise FormulaError(
+                "[claims] cannot go with replicate, which would count each claim of the file several times. "
+                "Leave it out, and give each row the whole exposure of the policies that it stands for."
+            )
 
 
 def _parsed(path: Path) -> dict[str, Any]:
@@ -190,7 +215,30 @@ def _parsed(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def _model_step(name: str, settings: dict[str, Any], job: Job) -> ModelStep:
+def _claims_step(table: dict[str, Any], job: Job) -> Step:
+    check_claims(table)
+    if job.data_of(table) == job.data_of({}):
+        raise FormulaError("Its data is the file of claims, and that at the top is the file of policies.")
+    return Step("claims", table, job.data_of({}), Selection(), [RECONCILIATION], [])
+
+
+def _explore_step(table: dict[str, Any], job: Job) -> Step:
+    settings = explore_settings(table, job.settings.get("defaults", {}))
+    return Step("explore", settings, job.data_of(table), job.rows_of(table), [PAGE, TABLES], [])
+
+
+def _model_step(name: str, table: dict[str, Any], job: Job) -> ModelStep:
+    settings = job.settings.get("defaults", {}) | table
+    data = job.data_of(settings)
+    has_report = settings.get("report", True)
+    check_notes(settings if has_report else table, has_report)
+    if not has_report:
+        if table.get("against"):
+            raise FormulaError("against is for the report, so it cannot go with report = false.")
+        settings.pop("against", None)
+    if settings.get("large", "") not in ("", False):
+        response = model_and_options(settings | {"large": ""})[0].spec.response.column
+        settings["large"] = with_joined_cap(settings["large"], response, job.claims_in(data))
     if isinstance(maps := settings.get("neighbours"), dict):
         # The pairs go into the settings, so that the model is fitted again once their file has changed.
         settings = settings | {"neighbours": {key: _pairs(pairs, job) for key, pairs in maps.items()}}
@@ -198,26 +246,30 @@ def _model_step(name: str, settings: dict[str, Any], job: Job) -> ModelStep:
     needs = [
         check_known([step], job.settings.get(f"{kind}s", ()))[0] for kind, step in offset_steps(settings)
     ]
-    data = job.data_of(settings)
     holdout = job.holdout_of(settings)
+    if table.get("rebalance") and not holdout:
+        raise FormulaError('rebalance scales the predictions for a holdout. Give one, as in "year == 2025".')
     if holdout and holdout.is_by_row_number and "holdout" not in settings and data != job.data_of({}):
         raise FormulaError(
             "The job's holdout is of rows, and this model reads other data. Hold out by a column that both "
             'have, as in holdout = { share = 0.25, by = "policy" }, or give this model holdout = "".'
         )
-    outputs = [f"{name}.json", *([f"{name}.html"] if settings.get("report", True) else [])]
+    outputs = [f"{name}.json", *([f"{name}.html"] if has_report else [])]
     rows = replace(job.rows_of(settings), holdout=holdout)
     return ModelStep(name, settings, data, rows, outputs, needs, model, options)
 
 
-def _plan_step(name: str, settings: Any, job: Job) -> Step:
-    exposure = job.default("exposure")
-    needs = plan_needs(settings, [step.name for step in job.steps], exposure)
-    if exposure:
-        settings = {"exposure": exposure} | settings
-    return Step(
-        name, settings, job.data_of(settings), job.rows_of(settings), plan_outputs(name, settings), needs
-    )
+def _plan_step(name: str, table: Any, job: Job) -> Step:
+    settings = plan_settings(table, job.default("exposure"))
+    needs = plan_needs(settings, [step.name for step in (*job.entries, *job.plans)])
+    if components := components_to_come(name, job.settings["plans"]):
+        check_components(settings, components)
+    step = Step(name, settings, job.data_of(table), job.rows_of(table), plan_outputs(name, settings), needs)
+    if job.has_holdout_report(step):
+        settings.setdefault("rebalance", bool(job.default("rebalance")))
+    elif settings.get("rebalance"):
+        raise FormulaError("rebalance is for the holdout in a plan's report. It needs a holdout, and actual.")
+    return step
 
 
 def _pairs(given: Any, job: Job) -> Any:

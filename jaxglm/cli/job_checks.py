@@ -59,3 +59,11 @@ def check_known(names: list[Any], known: Collection[str]) -> list[str]:
         if not isinstance(name, str) or name not in known:
             raise FormulaError(f"There is no {name!r} to use here. {suggest(name, known)}")
     return names
+
+
+def check_notes(settings: Mapping[str, Any], has_report: bool = True) -> None:
+    notes = settings.get("notes") or []
+    if not all(isinstance(text, str) for text in notes):
+        raise FormulaError("notes takes text, or a list of paragraphs.")
+    if notes and not has_report:
+        raise FormulaError("notes are for the report, so they cannot go with report = false.")

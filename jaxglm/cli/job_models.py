@@ -10,12 +10,13 @@ from jaxglm.cli.job_checks import check_keys
 from jaxglm.cli.options import glm
 from jaxglm.data.source import Source
 from jaxglm.design.expression import TOKEN
-from jaxglm.errors import FormulaError, check_choice, counted
+from jaxglm.errors import FormulaError, check_choice
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import GLM
 from jaxglm.models.model import variant
 from jaxglm.pricing.plans.plan import RatingPlan, plan_of
 from jaxglm.pricing.risk import LargeClaims, large_claims
+from jaxglm.pricing.risk.tariffs import exact_tariff, with_large_claims
 from jaxglm.results.scoring import UNSEEN_CHOICES
 from jaxglm.spec.arguments import is_positive
 from jaxglm.spec.options import FitOptions
@@ -33,14 +34,18 @@ _STEP_KEYS = {
     "filter": (str, list),
     "holdout": (str, float, dict),
     "unseen": str,
-    "large": (dict, str),
+    "large": (dict, bool, str),
+    "against": str,
+    "rebalance": bool,
+    "notes": (str, list),
     "report": bool,
 }
 MODEL_KEYS: dict[str, Any] = {argument.name: object for argument in fields(GLM)} | {
     "power": (int, float, str)
 }
 MODEL_KEYS |= _FIT_KEYS | _STEP_KEYS
-_LARGE_KEYS = {"cap": float, "counts": str, "propensity": str, "groups": dict, "shrink": dict}
+_LARGE_KEYS: dict[str, Any] = {"cap": float, "groups": dict, "shrink": dict}
+_LARGE_KEYS |= dict.fromkeys(("counts", "capped", "large", "propensity"), str)
 _STEP_KINDS = ("model", "plan")
 
 
@@ -54,7 +59,7 @@ def model_and_options(settings: Mapping[str, Any]) -> tuple[GLM, FitOptions]:
     if offset_steps(settings):
         arguments["offset"] = [each for each in _offsets(settings) if not isinstance(each, dict)] or None
     model = glm(**{key: value for key, value in arguments.items() if key not in _STEP_KEYS})
-    if "large" in arguments:
+    if arguments.get("large", False) is not False:
         _check_large(arguments["large"], model)
     return model, options
 
@@ -136,14 +141,4 @@ def with_capped_response(model: GLM, large: LargeClaims) -> GLM:
 
 def plan_of_model(name: str, fit: Fit, large: LargeClaims | None) -> RatingPlan:
     """A model's plan, with any large claims put back."""
-    plan = RatingPlan.from_fit(fit, name=name)
-    if large is None:
-        return plan
-    above = f"{counted(large.count, 'claim')} above {large.cap:,.10g}"
-    if large.propensity is None:
-        loaded = plan.tariff.changed(lambda part: part.times(large.load))
-        return plan_of(loaded.noted(f"{name}: loaded by the factor {large.load:.10g}, for {above}"))
-    chance = RatingPlan.from_fit(large.propensity, name=f"large {name}").tariff
-    excess = chance.changed(lambda part: part.times(large.excess))
-    step = f"large {name}: times {large.excess:,.2f}, the mean excess of {above}"
-    return plan + plan_of(excess.noted(step))
+    return plan_of(with_large_claims(exact_tariff(fit.result, name), name, large))

@@ -14,6 +14,7 @@ from jaxglm.design.expression import Expression
 from jaxglm.encoding.roles import resolve
 from jaxglm.errors import DataError, warn
 from jaxglm.pricing.book import Book
+from jaxglm.pricing.plans.perils import NO_CLAIMS
 
 # Past this many, the rows are not written out in memory.
 _MOST_REPEATED = 5_000_000
@@ -54,13 +55,23 @@ def plan_rows(job: Job, step: Step, sources: list[Source]) -> tuple[list[Source]
             f"replicate={replicate.name!r} is fractional or very large, so it multiplies each row's "
             "exposure, premium and claims. Counts and shares of rows take each row once."
         )
-    amounts = {}
-    for key, text in ({"exposure": "1"} | settings).items():
-        if key in ("exposure", "actual", "balance") and isinstance(text, str):
-            amount = resolve(key, text or "1", sources[0].names)
-            # A balance that reads no column is the total itself.
-            if amount.columns or key != "balance":
-                amounts[key] = Expression.parse(f"({amount.source}) * ({replicate.source})").source
+
+    def times(key: str, given: Any) -> Any:
+        if isinstance(given, dict):
+            return {name: times(key, each) for name, each in given.items()}
+        if not isinstance(given, str) or given == NO_CLAIMS:
+            return given
+        amount = resolve(key, given, sources[0].names)
+        # A balance that reads no column is the total itself.
+        if key == "balance" and not amount.columns:
+            return given
+        return Expression.parse(f"({amount.source}) * ({replicate.source})").source
+
+    amounts = {"exposure": times("exposure", settings.get("exposure") or "1")}
+    if "actual" in settings:
+        amounts["actual"] = times("actual", settings["actual"])
+    if "total" in (balance := settings.get("balance", {})):
+        amounts["balance"] = balance | {"total": times("balance", balance["total"])}
     return sources, settings | amounts
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, groupby
+from typing import Any
 
 import pandas as pd
 
@@ -105,7 +106,8 @@ class ModelRun:
         self.run.write(entry, entry.outputs[0], fit.save)
         held_out = entry.rows.held_out.of(source) if entry.rows.holdout else None
         for page in entry.outputs[1:]:
-            report = partial(save_report, fit, title=entry.name, holdout=held_out, unseen=_unseen(entry))
+            about = {"against": self.run.job.file_read_by(entry), "notes": entry.settings.get("notes")}
+            report = partial(save_report, fit, title=entry.name, holdout=held_out, **about, **_judging(entry))
             self.run.write(entry, page, report)
         return with_result(fit, training=None)
 
@@ -148,18 +150,18 @@ class ModelRun:
         try:
             # Its report has any warnings.
             with collecting_warnings():
-                found = holdout(
-                    fit, entry.rows.held_out.of(self.run.files[entry.data]), unseen=_unseen(entry)
-                )
+                found = holdout(fit, entry.rows.held_out.of(self.run.files[entry.data]), **_judging(entry))
         except JaxglmError as error:
             notes.append(f"On the holdout: {error}")
             return {}
         return {
             f"holdout_{name}": found[name]
-            for name in ("deviance", "loglik", "ratio", "gini")
+            for name in ("deviance", "loglik", "ratio", "gini", "rebalanced_by")
             if name in found
         }
 
 
-def _unseen(entry: ModelStep) -> str:
-    return entry.settings.get("unseen") or "average"
+def _judging(entry: ModelStep) -> dict[str, Any]:
+    """The arguments with which a fit is judged on its holdout."""
+    rebalance = bool(entry.rows.holdout and entry.settings.get("rebalance"))
+    return {"unseen": entry.settings.get("unseen") or "average", "rebalance": rebalance}

@@ -72,7 +72,7 @@ class Run:
         causes = {name: self.cause(step) for step in self.job.steps for name in step.outputs}
         if self.job.entries:
             causes[COMPARISON] = self.comparison_cause
-        read = filter(None, map(self.job.file_read_by, self.job.plans))
+        read = filter(None, map(self.job.file_read_by, self.job.steps))
         self.ledger.retire(
             causes, [path.name for path in read if path.parent.resolve() == self.job.out.resolve()]
         )
