@@ -34,7 +34,7 @@ def true_risk(rows):
 def year_of_policies(year, count):
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"policy": np.arange(count) + 100_001, "year": year})
-    rows["age"] = 18 + (np.round(62 * rng.beta(1.6, 2.2, count)).astype(int) + year - 2023) % 63
+    rows["age"] = 18 + (np.round(62 * rng.beta(1.6, 2.2, count)).astype(int) + year - 2025) % 63
     rows["area"] = rng.choice(list(AREAS), count, p=[0.25, 0.35, 0.25, 0.15])
     rows["vehicle"] = rng.choice(list(VEHICLES), count, p=[0.3, 0.5, 0.2])
     rows["sex"] = np.where(rng.random(count) < np.where(rows["vehicle"] == "large", 0.7, 0.45), "M", "F")

@@ -9,6 +9,7 @@ from helpers import close
 
 from jaxglm import RatingPlan
 from jaxglm.cli.main import main
+from jaxglm.pricing.book import Book
 
 MODELS = """
 [models.frequency]
@@ -119,6 +120,24 @@ def test_a_replicate_that_is_not_written_out_gives_the_same_money(seed, run, row
     assert "Counts and shares of rows take each row once" in run("grouped", steps, 'replicate = "k"')[1]
     run("long", steps)
     close(*(table[["exposure", "old", "new"]] for table in same_tariff(rows)))
+
+
+@pytest.mark.parametrize("most", [10**6, 0])
+def test_an_average_a_held_fee_and_claims_by_peril(most, run, rows, monkeypatch):
+    monkeypatch.setattr("jaxglm.cli.job_replicate._MOST_REPEATED", most)
+    reports = []
+    monkeypatch.setattr("jaxglm.cli.run.save_report", lambda *_, **about: reports.append(about))
+    steps = '[plans.risk]\nbase_rate = 99\ntables.area = { A = 1, B = 2, C = 5 }\nwithout = "area"\n'
+    steps += f'[plans.fee]\nbase_rate = 9\n{TODAY}[plans.tariff]\nadd = ["risk", "fee"]\nexport = []\n'
+    steps += 'against = "today"\nbalance = { total = "loss / 0.7", hold = ["fee"] }\n'
+    steps += 'actual = { risk = "loss", fee = "0" }\n'
+    run("grouped", steps, 'replicate = "k"'), run("long", steps)
+    close(*(table[["exposure", "old", "new"]] for table in same_tariff(rows)))
+    mean = np.average(rows["area"].map({"A": 1, "B": 2, "C": 5}), weights=rows["k"] * rows["years"])
+    close(RatingPlan.load("grouped/risk.json").base_rate, 99 * mean)
+    for about in reports:
+        close(Book.of(about["data"]).amounts("actual", about["actual"]["risk"]).sum(), rows["loss"] @ rows["k"])
+        assert about["actual"]["fee"] == "0"
 
 
 @pytest.mark.slow

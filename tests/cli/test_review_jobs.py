@@ -112,14 +112,25 @@ def test_offsets_from_models_and_plans_set_the_order(run, rows):
     assert code == 1 and "tier: It needs 'frequency', which failed" in said
 
 
-def test_a_propensity_of_large_claims_is_a_second_component(run, rows):
+def test_a_propensity_of_large_claims_is_a_second_part(run, rows):
     job = f'{HEAD}{FREQUENCY}{SEVERITY}large = {{ cap = 2000, propensity = "area" }}\n'
     job += '[plans.risk]\nmultiply = ["frequency", "severity"]\n'
     for text in (job, job + "export = []"):
         assert run(text)[0] == 0
         plan = RatingPlan.load("out/risk.json")
-        assert len(plan.components) == 2
+        assert list(plan.components) == ["risk"] and len(plan.tariff.parts) == 2
         close(plan.rate(rows) @ rows["years"], rows["loss"].sum(), 1e-8)
+
+
+def test_a_table_can_be_named_as_earlier_releases_did(run, rows):
+    job = f'{HEAD}{FREQUENCY}{SEVERITY}large = {{ cap = 2000, propensity = "area" }}\n'
+    job += '[plans.fee]\nbase_rate = 9\n[plans.risk]\nmultiply = ["severity", "frequency"]\nexport = []\n'
+    job += '[plans.all]\nadd = ["risk", "fee"]\ntables.sex = { F = 1, M = 1.1 }\nexport = []\n'
+    job += 'adjust."large severity x frequency x tables: area" = { C = 3.0 }\n'
+    assert run(job)[0] == 0
+    plan = RatingPlan.load("out/all.json")
+    assert list(plan.components) == ["risk", "fee"]
+    assert [plan.tables[f"risk (part {n}): area"]["relativity"]["C"] == 3 for n in (1, 2)] == [False, True]
 
 
 def test_a_balance_to_a_change_from_today(run, rows):
