@@ -62,7 +62,7 @@ def _loaded(plan: RatingPlan, loadings: dict[str, float], inputs: _Inputs) -> Ra
 
 
 def _tabulate(plan: RatingPlan, given: dict[str, Any], inputs: _Inputs) -> RatingPlan:
-    arguments = given | {"like": inputs.plan(given.get("like"))}
+    arguments: dict[str, Any] = given | {"like": inputs.plan(given.get("like"))}
     return plan.tabulate(inputs.book, exposure=inputs.exposure, **arguments)
 
 
@@ -75,7 +75,8 @@ def _adjust(plan: RatingPlan, relativities: Any, inputs: _Inputs) -> RatingPlan:
 
 
 def _limit(plan: RatingPlan, given: dict[str, Any], inputs: _Inputs) -> RatingPlan:
-    limits = given | {"against": inputs.plan(given.get("against") or inputs.settings.get("against"))}
+    today = inputs.plan(given.get("against") or inputs.settings.get("against"))
+    limits: dict[str, Any] = given | {"against": today}
     # Before a balance, the limits' effect would be of a base rate that is about to change.
     book = None if "balance" in inputs.settings else inputs.book
     return plan.limit(**limits, book=book, exposure=inputs.exposure)

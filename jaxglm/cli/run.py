@@ -213,7 +213,7 @@ def _plan(run: Run, step: Step, earlier: Callable[[str], RatingPlan]) -> RatingP
         writers[step.name + IMPACT_ENDING] = partial(save_table, review.impact_by_variable())
         print(f"{step.name}: {repr(review.impact).strip('<>').removeprefix('Impact: ')}", flush=True)
     for name in step.outputs:
-        options = {key: settings.get(key) for key in SQL_KEYS if name.endswith(".sql")}
+        options: dict[str, Any] = {key: settings.get(key) for key in SQL_KEYS if name.endswith(".sql")}
         writers.setdefault(name, partial(plan.save, **options))
     for name, save in writers.items():
         run.write(step, name, save)

@@ -73,7 +73,7 @@ def test_the_review_by_peril(run):
     technical = RatingPlan.load(results / "technical.json").rate(rows)
     close(rates @ rows["exposure"], technical @ rows["exposure"], 1e-6)
 
-    # Each bound is about three standard errors of one year's claims of that peril, outside the holdout.
+    # One year's claims, less the holdout, set each peril's level. Each bound is about three standard errors.
     share = np.average(rows["sex"] == "M", weights=rows["exposure"])
     men, women = (script["true_risk"](rows.assign(sex=sex)) for sex in "MF")
     for peril, loading, bound in (("damage", 1, 0.1), ("injury", 1.1, 0.38), ("glass", 1, 0.1)):

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 from helpers import close
 
-import jaxglm
 from jaxglm import GLM, RatingPlan
 from jaxglm.cli.main import main
+from jaxglm.report.assumptions import assumptions_in
 
 HEAD = """
 data = "policies.csv"
@@ -62,10 +62,17 @@ JOB = HEAD + FREQUENCY + SEVERITY + PLANS
 def files():
     rng = np.random.default_rng(0)
     policies = pd.DataFrame({"policy": np.arange(2000) // 2, "year": 2024 + np.arange(2000) % 2})
-    for name, levels in {"area": [*"ABC"], "sex": [*"FMM"], "has_glass": [0, 1], "age": range(20, 70)}.items():
+    for name, levels in {
+        "area": [*"ABC"],
+        "sex": [*"FMM"],
+        "has_glass": [0, 1],
+        "age": range(20, 70),
+    }.items():
         policies[name] = rng.choice(levels, 2000)
     policies["years"] = rng.uniform(0.3, 1, 2000).round(3)
-    claims = pd.DataFrame({"number": rng.integers(1010, size=1500), "year": rng.choice([2024, 2025, 2025], 1500)})
+    claims = pd.DataFrame(
+        {"number": rng.integers(1010, size=1500), "year": rng.choice([2024, 2025, 2025], 1500)}
+    )
     claims["peril"] = rng.choice(["damage", "damage", "glass"], 1500)
     claims["paid"] = rng.lognormal(6, 1, 1500).round(2) * (rng.random(1500) > 0.02)
     return policies, claims
@@ -103,7 +110,8 @@ def page(name):
 def test_perils_are_priced_from_the_two_files(flags, run, files, book):
     job = f'filter = "policy >= 50"\nholdout = "policy >= 900"{JOB}'
     code, said = run(job + '[prices.book]\nplan = "tariff"\nfilter = "claims_damage > 0"', *flags)
-    assert code == 0 and "1,500 claims: joined" in said and "warning" not in said
+    assert code == 0 and "1,500 claims: joined" in said and said.count("warning") == 1
+    assert "scales the flat fee 'glass'" in said and "balance = { ... }" in said
     account = pd.read_csv("out/reconciliation.csv", index_col=0)
     close(account[["claims", "amount"]].sum(), [1500, files[1]["paid"].sum()])
     assert account.loc["no policy", "claims"] == (files[1]["number"] >= 1000).sum()
@@ -123,7 +131,11 @@ def test_perils_are_priced_from_the_two_files(flags, run, files, book):
     close(tariff.rate(rows[["area", "has_glass"]]), rates, 1e-7)
 
     priced = pd.read_csv("out/book.csv")
-    close(priced[["loss_damage", "rate"]], rows.assign(rate=rates).query("claims_damage > 0")[["loss_damage", "rate"]], 1e-7)
+    close(
+        priced[["loss_damage", "rate"]],
+        rows.assign(rate=rates).query("claims_damage > 0")[["loss_damage", "rate"]],
+        1e-7,
+    )
     *statements, query = Path("out/tariff.sql").read_text().split(";\n\n")
     database = sqlite3.connect(":memory:")
     rows.to_sql("book", database)
@@ -186,14 +198,20 @@ def test_a_refit_is_reported_against_last_years_and_judged_on_a_later_year(run, 
     rates = old.groupby("area")["claims_damage"].sum() / old.groupby("area")["years"].sum()
     factor = new["claims_damage"].sum() / (new["area"].map(rates) @ new["years"])
     close(pd.read_csv("out/comparison.csv")[["holdout_ratio", "holdout_rebalanced_by"]], [[1, factor]], 1e-7)
-    assert all(words in page("frequency.html") for words in ("A wet spring.", "old fit", "ebalanced"))
-    assert all(words in page("tariff.html") for words in ("For the committee.", "claims in loss_damage"))
+    assert all(
+        words in page("frequency.html")
+        for words in ("A wet spring.", "What the refit changed", "is rebalanced")
+    )
+    assert all(
+        words in page("tariff.html")
+        for words in ("For the committee.", "claims in loss_damage", "is rebalanced")
+    )
     assert run(job)[1].count("skipped") == 5
     model.fit(book[:800]).save("last/frequency.json")
     assert "frequency: fitted" in run(job)[1]
     code, said = run(job.replace('"last"', '"out"'))
     assert code == 2 and "both reads and writes" in said
-    jaxglm.RatingPlan(1).save("last/frequency.json")
+    RatingPlan(1).save("last/frequency.json")
     assert run(job)[0] == 2
 
 
@@ -209,7 +227,7 @@ def test_a_refit_is_reported_against_last_years_and_judged_on_a_later_year(run, 
         ("damage = 900", "glass = 900", "has none for loss_damage"),
         ("large = true", "large = { cap = 500 }", "has 900 for loss_damage"),
         ("report = false", 'replicate = "age"', "cannot go with replicate"),
-        ("out =", 'scheduler = "none.json"\nout =', "cannot go with a scheduler"),
+        ("[claims]", 'scheduler = "none.json"\n[claims]', "cannot go with a scheduler"),
         ("large = true", 'against = "last.json"', "cannot go with report = false"),
         ("large = true", 'against = "last.json"\nreport = true', "no file last.json to read a model"),
         ("large = true", "rebalance = true", "Give one"),
@@ -231,6 +249,11 @@ def test_a_refit_is_reported_against_last_years_and_judged_on_a_later_year(run, 
 def test_a_bad_key_is_named_before_any_work(old, new, message, run):
     code, said = run(JOB.replace(old, new))
     assert code == 2 and message in said and not list(Path().glob("out/[!.]*"))
+
+
+def test_a_formula_of_several_lines_is_no_assumption(book):
+    plan = RatingPlan.from_fit(GLM("claims_damage ~ area\n    + sex", "poisson").fit(book))
+    assert "area + sex" in plan.history[0] and assumptions_in(plan.history) == []
 
 
 def test_policies_that_have_a_joined_column_already_are_refused(run, files):

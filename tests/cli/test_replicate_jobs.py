@@ -136,7 +136,9 @@ def test_an_average_a_held_fee_and_claims_by_peril(most, run, rows, monkeypatch)
     mean = np.average(rows["area"].map({"A": 1, "B": 2, "C": 5}), weights=rows["k"] * rows["years"])
     close(RatingPlan.load("grouped/risk.json").base_rate, 99 * mean)
     for about in reports:
-        close(Book.of(about["data"]).amounts("actual", about["actual"]["risk"]).sum(), rows["loss"] @ rows["k"])
+        close(
+            Book.of(about["data"]).amounts("actual", about["actual"]["risk"]).sum(), rows["loss"] @ rows["k"]
+        )
         assert about["actual"]["fee"] == "0"
 
 

@@ -105,7 +105,9 @@ def _in_words(result: Result) -> str:
         kind = str(result.glm.family)
         kind = f"ground-up {kind}" if result.glm.is_ground_up else kind
         kind = kind if result.glm.zero_inflation is None else f"zero-inflated {kind}"
-    return f"{kind} fit of {_terms_of(result)} to {plain_count(result.statistics.nobs):,} rows"
+    # A step of the history is one line, however the formula was laid out.
+    terms = " ".join(line.strip() for line in _terms_of(result).splitlines())
+    return f"{kind} fit of {terms} to {plain_count(result.statistics.nobs):,} rows"
 
 
 def _of_custom_mean(result: Result) -> tuple[float, list[NamedTable]]:
