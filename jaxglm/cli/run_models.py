@@ -106,9 +106,11 @@ class ModelRun:
         self.run.write(entry, entry.outputs[0], fit.save)
         held_out = entry.rows.held_out.of(source) if entry.rows.holdout else None
         for page in entry.outputs[1:]:
-            about = _judging(entry) | {"title": entry.name, "notes": entry.settings.get("notes")}
-            earlier = self.run.job.file_read_by(entry)
-            self.run.write(entry, page, partial(save_report, fit, holdout=held_out, against=earlier, **about))
+            about = _judging(entry)
+            about |= {"against": self.run.job.file_read_by(entry), "notes": entry.settings.get("notes")}
+            self.run.write(
+                entry, page, partial(save_report, fit, title=entry.name, holdout=held_out, **about)
+            )
         return with_result(fit, training=None)
 
     def plan_named(self, name: str) -> RatingPlan:
