@@ -30,7 +30,7 @@ from jaxglm.pricing.prices.optimize import OptimalPrices
 
 ARGUMENT = r"(?<![\w{}./-])([a-z_]+)=(?!=)"
 METHOD = r"(?<![\w{}])([A-Za-z_]+)\(\)"
-FLAG = r"(?<![\w-])--([a-z][a-z-]+)"
+FLAG = r"(?<![\w-])(?<!var\()--([a-z][a-z-]+)"
 FORMULA_FUNCTIONS = {*expression.TERM_FUNCTIONS, *expression.FUNCTIONS, *expression.DATE_FUNCTIONS, "offset"}
 FORMULA_ARGUMENTS = {"k", "by", *(name for names, _ in formula._SIGNATURES.values() for name in names)}
 JOB_KEYS = {*job._JOB_KEYS, *job_models.MODEL_KEYS, *job_models._LARGE_KEYS, *job_rows._HOLDOUT_KEYS}

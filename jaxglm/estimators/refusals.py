@@ -5,6 +5,7 @@ from __future__ import annotations
 from jaxglm.errors import FormulaError
 from jaxglm.estimators.glm.dispersion import estimated_dispersion_names
 from jaxglm.spec.glm import GLMSpec
+from jaxglm.spec.likelihood import LikelihoodSpec
 from jaxglm.spec.options import FitOptions
 from jaxglm.spec.spec import Spec
 
@@ -27,6 +28,11 @@ def check_combination(spec: Spec, options: FitOptions) -> None:
     check_penalties(spec)
     if options.starts is not None and isinstance(spec, GLMSpec):
         raise FormulaError("starts= is for a Likelihood, as a GLM finds its own start. Leave it out.")
+    if options.reml and isinstance(spec, LikelihoodSpec) and next(iter(spec.predictors), "") in spec.each:
+        raise FormulaError(
+            "reml=True integrates out the coefficients of one predictor, and each= makes one for every "
+            "level. Leave out reml=True."
+        )
     if spec.has_lasso and options.optimizer != "newton":
         raise FormulaError("lasso= and fuse= have an optimiser of their own. Leave out optimizer=.")
     if spec.cross_validated("lasso", "fuse"):

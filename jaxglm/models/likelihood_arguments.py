@@ -115,6 +115,12 @@ def likelihood_spec(model: Any, shared: dict[str, Any]) -> LikelihoodSpec:
     parts = {name: given.pop(name) for name in list(given) if _is_part(model, name)}
     if long := [name for name, param in parts.items() if param.size]:
         raise FormulaError(f"params= gives {quoted(long)} a size, but that is one number. Leave size= out.")
+    # What is said of an `each` predictor's coefficient holds for every level that has no word of its own.
+    for name in list(parts):
+        owner, _, coefficient = name.partition(".")
+        if owner in vectors:
+            param = parts.pop(name)
+            parts = {f"{element}.{coefficient}": param for element in vectors[owner] if element} | parts
     scalars: dict[str, Param] = {}
     chains = []
     for name, param in given.items():

@@ -154,6 +154,17 @@ def test_a_penalty_on_a_term_is_one_on_each_level(rows):
     assert len(jaxglm.penalty_path(choice(lasso={"a": 1.0}), rows, None, steps=3).params) == 3
 
 
+def test_a_coefficient_in_params_is_that_of_each_level(rows):
+    params = {"eta[top].x": Param(0.5, fixed=True), "eta.x": Param(0.25, fixed=True)}
+    fit = choice(params=params).fit(rows)
+    assert fit.params[[f"eta[{tier}].x" for tier in TIERS[1:]]].tolist() == [0.25, 0.25, 0.5]
+
+
+def test_reml_is_refused_as_it_would_favour_one_level(rows):
+    with pytest.raises(FormulaError, match="reml=True.*each="):
+        choice("x + (1 | g)").fit(rows, reml=True)
+
+
 @pytest.mark.slow
 def test_smooths_of_all_levels_have_one_test_that_allows_for_their_correlation(rows, chosen):
     straight = choice("a + s(x)", shrink={"s(x)": 1e9}).fit(rows)
