@@ -1,6 +1,5 @@
 """What JAX accepts without a word, in a function of the user's, is announced."""
 
-import re
 import warnings
 
 import jax

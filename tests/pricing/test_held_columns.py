@@ -269,3 +269,19 @@ def test_a_mean_that_no_tables_can_give_is_refused(rows):
     ]:
         with pytest.raises(DataError, match=words):
             RatingPlan(1, [Relativities(["area", "sex"], cells)]).without("sex", book, exposure=None)
+
+
+def test_the_history_gives_the_base_rate_of_a_year_on_a_straight_line(rows):
+    trended = rows.assign(y=1.1 ** (rows["year"] - 2024))
+    plan = RatingPlan.from_fit(GLM("y ~ year", "poisson", scale=1.0).fit(trended)).at({"year": 2023})
+    close(float(plan.history[-1].split(" becomes ")[1]), 1 / 1.1, 1e-7)
+
+
+def test_a_step_that_would_lose_its_relativity_is_refused(tmp_path):
+    table = RatingPlan(1, [Relativities(["sex", "age"], {("F", 20): 2, ("F", 30): 1, ("M", 20): 3})])
+    table.save(path := tmp_path / "plan.json")
+    path.write_text(path.read_text().replace('"type": "number"', '"type": "steps"'))
+    steps = RatingPlan.load(path)
+    assert steps.at({"sex": "F"}).rate({"age": [25, 35]}).tolist() == [2, 1]
+    with pytest.raises(DataError, match="'age' has no relativity for '30' at sex = 'M'"):
+        steps.at({"sex": "M"})

@@ -153,7 +153,7 @@ def _held(tariff: Tariff, value: HeldValues, notes: list[str]) -> Tariff:
         if not np.isfinite(factor):
             raise DataError(f"The rate of {name!r} is infinite at {value.in_words()}. Check that value.")
         parts[name] = split.held(value, factor, _REMEDY)
-        notes += _effects(name, split, factor)
+        notes += _effects(name, split, factor, parts[name].base_rate)
         notes += _cautions(split.own.tables | split.shared.tables, value)
     if not parts:
         raise FormulaError(
@@ -174,10 +174,12 @@ def _held(tariff: Tariff, value: HeldValues, notes: list[str]) -> Tariff:
     return replace(tariff, parts=parts, limits=tuple(limits), total=None)
 
 
-def _effects(name: str, split: Split, factor: float) -> list[str]:
+def _effects(name: str, split: Split, factor: float, base_rate: float) -> list[str]:
     effects = []
     if split.own.tables or split.own.columns:
-        effects.append(f"the base rate of {name} is multiplied by {factor:.10g}")
+        # Under a straight line in the year, the old base rate is that of year 0: the factor says nothing.
+        change = f"is multiplied by {factor:.10g}" if 1e-3 < factor < 1e3 else f"becomes {base_rate:.10g}"
+        effects.append(f"the base rate of {name} {change}")
     shared = [*split.shared.tables, *(x.name for x in (*split.shared.columns, *split.shared.conditions))]
     if shared:
         effects.append(f"{name} has {', '.join(shared)} as at that value")
