@@ -74,7 +74,7 @@ def statsmodels_choice(book: pd.DataFrame) -> Work:
 
 
 def sklearn_choice(book: pd.DataFrame) -> Work:
-    """On a sparse matrix, by Newton's method, which is its quickest way to the maximum."""
+    """On a sparse matrix, by newton-cg, which reaches the maximum sooner than lbfgs or newton-cholesky."""
     from sklearn.linear_model import LogisticRegression
     from sklearn.preprocessing import OneHotEncoder
 
@@ -83,7 +83,7 @@ def sklearn_choice(book: pd.DataFrame) -> Work:
         encoder = OneHotEncoder(drop="first")
         codes = encoder.fit_transform(factors.apply(lambda column: column.cat.codes))
         x = sp.hstack([codes, numbers.to_numpy()], format="csr")
-        fit = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-7).fit(x, book["tier"])
+        fit = LogisticRegression(C=np.inf, solver="newton-cg", tol=1e-6).fit(x, book["tier"])
         by_tier = np.column_stack([fit.coef_, fit.intercept_])
         columns = [f"{name}_{level}" for name in factors for level in factors[name].cat.categories[1:]]
         names = _names([*columns, *numbers, "Intercept"], len(by_tier) - 1)
