@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from jaxglm.design.expression import quote
 from jaxglm.design.formula import Atom
 from jaxglm.design.variables import band_labels
 from jaxglm.errors import DataError, FormulaError, suggest
+from jaxglm.spec.arguments import is_whole
 
 # A number with no more values than this is shown value by value.
 _FEW_VALUES = 25
@@ -59,7 +59,7 @@ def is_nested(fine: np.ndarray, coarse: np.ndarray) -> bool:
 
 
 def check_count(argument: str, value: object, least: int = 1) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+    if not (is_whole(value) and value >= least):
         raise FormulaError(f"{argument}={value!r} must be a whole number of at least {least}.")
 
 

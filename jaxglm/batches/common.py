@@ -29,7 +29,6 @@ from jaxglm.problem.solve import Search, solve
 from jaxglm.spec.glm import GLMSpec
 from jaxglm.spec.likelihood import LikelihoodSpec
 from jaxglm.spec.options import FitOptions
-from jaxglm.spec.params import starts_of
 
 # An ordinary member needs a fraction of these.
 _MOST_PASSES = 80
@@ -151,8 +150,7 @@ def _started(problem: Problem, options: FitOptions) -> Problem | None:
     spec = problem.spec
     start = starting_values(options, problem.only(*problem.values))
     if isinstance(spec, LikelihoodSpec):
-        params = spec.params | spec.stated
-        if any(len(starts_of(param)) > 1 and name not in start for name, param in params.items()):
+        if spec.grids(start):
             return None
         problem = at_first_starts(problem)
     return started_at(problem, start)

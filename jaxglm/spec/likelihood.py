@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from jaxglm.data.labels import NUMERAL
 from jaxglm.engine.jax_errors import name_of
 from jaxglm.errors import FormulaError, first_few
-from jaxglm.spec.params import Param, limits_of
+from jaxglm.spec.params import Param, limits_of, starts_of
 from jaxglm.spec.spec import Spec
 
 # The roles of the outcome and the exposure that go with a `mean`. No argument can have these names.
@@ -63,6 +63,11 @@ class LikelihoodSpec(Spec):
     def elements(self, arguments: Iterable[str]) -> list[str]:
         """The arguments, with the predictors or scalars of each vector in its place."""
         return [name for argument in arguments for name in self.vectors.get(argument, [argument]) if name]
+
+    def grids(self, given: Container[str]) -> dict[str, tuple[float, ...]]:
+        """The starts of each parameter that lists several, unless it is `given` one by name."""
+        listed = {name: starts_of(param) for name, param in (self.params | self.stated).items()}
+        return {name: starts for name, starts in listed.items() if len(starts) > 1 and name not in given}
 
     def column_of(self, argument: str) -> str:
         return self.columns.get(argument, argument)

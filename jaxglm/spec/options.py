@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxglm.engine.solvers.first_order import check_optimizer
 from jaxglm.errors import FormulaError, check_choice
+from jaxglm.spec.arguments import is_whole
 from jaxglm.spec.spec import EarlierFit
 
 # The outermost weights of a rule with many more points underflow.
@@ -74,9 +75,9 @@ class FitOptions:
             raise FormulaError(f"max_iterations={limit!r} must be a positive whole number.")
         if not (self.start is None or isinstance(self.start, _ONE_START)):
             raise FormulaError("start= takes an earlier fit, or values by name such as {'Intercept': -2.0}.")
-        if not (_is_whole(self.seed) and self.seed >= 0):
+        if not (is_whole(self.seed) and self.seed >= 0):
             raise FormulaError(f"seed={self.seed!r} must be a whole number, 0 or more.")
-        if _is_whole(self.starts):
+        if is_whole(self.starts):
             if not 1 <= self.starts <= _MOST_STARTS:
                 raise FormulaError(f"starts={self.starts} must be from 1 to {_MOST_STARTS:,}.")
             object.__setattr__(self, "starts", int(self.starts))
@@ -93,7 +94,3 @@ class FitOptions:
     @property
     def optimizer_name(self) -> str:
         return self.optimizer if isinstance(self.optimizer, str) else "optax"
-
-
-def _is_whole(number: Any) -> TypeGuard[int]:
-    return isinstance(number, Integral) and not isinstance(number, bool)

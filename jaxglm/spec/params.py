@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from jaxglm.errors import FormulaError
-from jaxglm.spec.arguments import frozen, is_number
+from jaxglm.spec.arguments import frozen, is_number, is_whole
 
 # The elements of all vectors are differentiated in pairs, so more would take hours to compile.
 _LONGEST = 100
@@ -62,7 +61,7 @@ class Param:
 
     def _check_vector(self) -> None:
         size = self.size
-        if not isinstance(size, Integral) or isinstance(size, bool) or not 1 <= size <= _LONGEST:
+        if not (is_whole(size) and 1 <= size <= _LONGEST):
             raise FormulaError(
                 f"size={size!r} must be a whole number from 1 to {_LONGEST}. For an effect of each of many "
                 "levels, put their factor in a predictor."

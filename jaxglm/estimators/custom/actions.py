@@ -33,7 +33,6 @@ from jaxglm.problem.problem import Problem
 from jaxglm.problem.stated import ordered_pairs, stated_in
 from jaxglm.problem.surfaces import intercepts_only
 from jaxglm.spec.likelihood import LikelihoodSpec
-from jaxglm.spec.params import starts_of
 
 # Each point of a grid of starts costs a pass over the rows.
 _LARGEST_GRID = 100_000
@@ -56,8 +55,7 @@ def find_start(state: State) -> State:
     problem = started_at(state.problem, start := state.given)
     function = state.function
     assert isinstance(problem.spec, LikelihoodSpec)
-    params = problem.spec.params | problem.spec.stated
-    grids = {name: starts_of(p) for name, p in params.items() if len(starts_of(p)) > 1 and name not in start}
+    grids = problem.spec.grids(start)
     if (size := math.prod(map(len, grids.values()))) > _LARGEST_GRID:
         raise FormulaError(f"The grid of starts has {size:,} points, and the limit is {_LARGEST_GRID:,}.")
     candidates = [

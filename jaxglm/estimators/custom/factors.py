@@ -50,8 +50,8 @@ def levels_in(spec: LikelihoodSpec, source: Source, placement: Placement) -> dic
     replicate = None if spec.replicate is None else resolve("replicate", spec.replicate, source.names)
     # A level whose rows are all dropped is none.
     others = _all_inputs(spec, source.names) if spec.missing == "drop" else []
-    count = partial(_counted, spec, factors, replicate, others)
     read = [*factors.values(), *filter(None, [replicate]), *others]
+    count = partial(_counted, spec, factors, replicate, read)
     pieces = source.parts([name for expression in read for name in expression.columns], placement.limit)
     parts = [count(source)] if pieces is None else pieces.each(partial(in_part, count))
     if not (used := [part for part in parts if not isinstance(part, NoRows)]):
@@ -75,10 +75,9 @@ def _counted(
     spec: LikelihoodSpec,
     factors: Mapping[str, Expression],
     replicate: Expression | None,
-    others: list[Expression],
+    read: list[Expression],
     source: Source,
 ) -> _Counted | NoRows:
-    read = [*factors.values(), *filter(None, [replicate]), *others]
     try:
         # The same warnings are given when the rows are encoded.
         with collecting_warnings():

@@ -22,7 +22,6 @@ from jaxglm.estimators.stages import State
 from jaxglm.problem.parameters import started_at, starting_values
 from jaxglm.problem.problem import Problem
 from jaxglm.spec.likelihood import LikelihoodSpec
-from jaxglm.spec.params import starts_of
 
 # So few starts do not repay the compiling of a batch, and each then ends exactly where `start=` would.
 _SHORT_LIST = 7
@@ -230,8 +229,7 @@ def _grid_points(
 ) -> np.ndarray:
     """θ at the other points of any grid of starts, or at so many of them."""
     assert isinstance(start.spec, LikelihoodSpec)
-    params = start.spec.params | start.spec.stated
-    grids = {name: starts_of(p) for name, p in params.items() if len(starts_of(p)) > 1 and name not in given}
+    grids = start.spec.grids(given)
     shape = [len(values) for values in grids.values()]
     thetas = []
     for number in rng.permutation(math.prod(shape))[: most + 1] if grids else ():
